@@ -4,6 +4,9 @@ import math
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -24,6 +27,29 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+_doubts: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+
+
+def doubt(message: str) -> None:
+    """Warn of something in the data that bears on the results, so that summaries repeat it."""
+    found = _doubts.get()
+    if message not in (found or ()):
+        warn(message, DataWarning)
+        if found is not None:
+            found.append(message)
+
+
+@contextmanager
+def collecting_doubts() -> Iterator[list[str]]:
+    """Yield the list of what :func:`doubt` is told meanwhile."""
+    found: list[str] = []
+    token = _doubts.set(found)
+    try:
+        yield found
+    finally:
+        _doubts.reset(token)
 
 
 def check_positive(**arguments: Any) -> None:

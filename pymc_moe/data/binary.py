@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.checks import DataWarning, warn
-from pymc_moe.data.columns import Levels, answer_key, declare_missing, listed, rows_text
+from pymc_moe.data.columns import Levels
+from pymc_moe.data.spelling import answer_key
+from pymc_moe.data.wording import declare_missing, listed, rows_text
 from pymc_moe.kernels.arrays import Floats
 
 Pair = tuple[Any, Any]

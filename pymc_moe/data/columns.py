@@ -1,58 +1,16 @@
 """Read one column as numbers or as levels."""
 
-import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_moe.checks import DataWarning, warn
+from pymc_moe.checks import doubt
+from pymc_moe.data.screening import few_values
+from pymc_moe.data.spelling import answer_key, loose_key, warn_of_merging
+from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
 from pymc_moe.kernels.arrays import Floats, Ints
-
-
-def plain(value: Any) -> Any:
-    """Return a cell as a plain Python value, with whole numbers as integers."""
-    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    return value if isinstance(value, bool | int | float | str) else str(value)
-
-
-def listed(values: Iterable[Any], most: int = 6) -> str:
-    """Quote the first few values, for a message."""
-    shown = [repr(plain(value)) for value in values]
-    return ", ".join(shown[:most]) + (
-        f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    )
-
-
-def rows_text(n: int) -> str:
-    """Return "1 row" or "2 rows"."""
-    return f"{n:,} row" + ("" if n == 1 else "s")
-
-
-def declare_missing(name: Any, value: Any) -> str:
-    """Return the advice that ends a message about a stray value."""
-    return f"If it means no answer, declare it with missing={{{name!r}: [{plain(value)!r}]}}."
-
-
-def answer_key(value: Any) -> str | float:
-    """Return what identifies an answer, whatever its letter case, spacing or numeric type.
-
-    >>> answer_key(" Don't  KNOW"), answer_key("9") == answer_key(9.0)
-    ("don't know", True)
-    """
-    value = plain(value)
-    if not isinstance(value, str):
-        return value
-    text = " ".join(value.split()).casefold()
-    try:
-        number = float(text)
-    except ValueError:
-        return text
-    return number if math.isfinite(number) and "_" not in text else text
 
 
 def numbers(column: pd.Series) -> Floats:
@@ -88,6 +46,12 @@ def location_and_spread(column: pd.Series) -> tuple[float, float]:
             f"Column {column.name!r} is constant ({plain(values[0])}), so it has no variance to "
             "fit. Leave it out of the responses."
         )
+    if len(few := few_values(values)):
+        doubt(
+            f"Column {column.name!r} has only {len(few)} different values ({listed(few, 11)}), "
+            "like a rating scale, but is modelled as continuous. Classes then settle on single "
+            "values, and the evidence favours too many. For such items use Categorical."
+        )
     return float(values.mean()), float(values.std())
 
 
@@ -103,10 +67,14 @@ def refuse_identifier(column: pd.Series) -> None:
 
 @dataclass(frozen=True)
 class Levels:
-    """The values that a column took in the training data, in order."""
+    """The values that a column took in the training data, in order.
+
+    ``scale`` has every level of an ordered categorical, those that nobody chose included.
+    """
 
     column: str
     values: tuple[Any, ...]
+    scale: tuple[Any, ...] = ()
 
     @classmethod
     def learn(cls, column: pd.Series, quiet: bool = False) -> "Levels":
@@ -117,7 +85,8 @@ class Levels:
         name = str(column.name)
         if isinstance(column.dtype, pd.CategoricalDtype):
             used = column.cat.remove_unused_categories().cat.categories
-            return cls(name, tuple(map(plain, used)))
+            scale = column.cat.categories if column.cat.ordered else ()
+            return cls(name, tuple(map(plain, used)), tuple(map(plain, scale)))
         spellings: dict[Any, list[Any]] = {}
         counts = column.value_counts()
         for value, _ in sorted(counts.items(), key=lambda item: (-item[1], str(item[0]))):
@@ -127,20 +96,17 @@ class Levels:
             )
         merged = [found for found in spellings.values() if len(set(map(str, found))) > 1]
         if merged and not quiet:
-            warn(
-                f"Column {name!r}: spellings such as {listed(merged[0])} are read as one answer. "
-                "To keep them apart, make the column categorical.",
-                DataWarning,
-            )
+            warn_of_merging(name, merged[0])
         keys = sorted(spellings, key=lambda key: (isinstance(key, str), key))
         return cls(name, tuple(spellings[key][0] for key in keys))
 
     def codes(self, column: pd.Series) -> Ints:
         """Return each row's level, −1 where missing. A level not seen in training is an error."""
-        exact = {value: code for code, value in enumerate(self.values)}
-        loose = {answer_key(value): code for value, code in exact.items()}
         found, values = pd.factorize(column)
-        codes = [exact.get(plain(value), loose.get(answer_key(value), -1)) for value in values]
+        codes = [-1] * len(values)
+        for key in (loose_key, answer_key, plain):
+            known = {key(value): code for code, value in enumerate(self.values)}
+            codes = [known.get(key(value), code) for value, code in zip(values, codes, strict=True)]
         if -1 in codes:
             place = codes.index(-1)
             raise ValueError(
@@ -149,3 +115,8 @@ class Levels:
                 f"with. It knows {listed(self.values, 12)}."
             )
         return np.array([*codes, -1])[found]
+
+    def categorical(self, column: pd.Series, whole_scale: bool) -> pd.Categorical:
+        """Return a column with these levels, or if asked with the whole ordered scale."""
+        found = pd.Categorical.from_codes(self.codes(column), list(self.values), bool(self.scale))
+        return found.set_categories(self.scale) if whole_scale and self.scale else found

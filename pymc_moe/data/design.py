@@ -2,49 +2,84 @@
 
 import math
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic import SimpleFormula
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor, Term
 
 from pymc_moe import limits
 from pymc_moe.checks import DataWarning, warn
-from pymc_moe.data.columns import Levels, listed, numbers, refuse_identifier, rows_text
+from pymc_moe.data.columns import Levels, numbers, refuse_identifier
+from pymc_moe.data.expression import Columns, Expression, as_table
 from pymc_moe.data.formula import Terms
 from pymc_moe.data.scaling import Scaling, warn_of_redundancy
+from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats
 
-
-def _learn_levels(column: pd.Series, declared: bool) -> Levels | None:
-    """Return a factor's levels, or None for a numeric column."""
-    name = column.name
-    if not declared and not isinstance(column.dtype, pd.CategoricalDtype):
-        if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
-            return None
-        parsed = pd.to_numeric(column.astype(object), errors="coerce").notna()
-        if parsed.mean() > 0.5:
-            advice = f"If it is a factor, write C({name}) or make the column categorical."
-            try:
-                numbers(column)
-            except ValueError as error:
-                raise ValueError(f"{error} {advice}") from None
-            if any(isinstance(value, str) for value in column.unique()):
-                warn(
-                    f"Column {name!r} holds numbers as text, and is read as numeric. {advice}",
-                    DataWarning,
-                )
-            return None
-    refuse_identifier(column)
-    return Levels.learn(column)
+# Begins the name under which formulaic looks a factor up, so that a column can be called "1".
+_MARK = "\0"
 
 
-def _check_size(terms: Terms, levels: dict[str, Levels], n_rows: int) -> None:
+def _is_factor(column: pd.Series) -> bool:
+    """Return whether a column holds levels, where the formula does not say."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
+        return False
+    parsed = pd.to_numeric(column.astype(object), errors="coerce").notna()
+    if parsed.mean() <= 0.5:
+        return True
+    advice = f"If it is a factor, write C({column.name}) or make the column categorical."
+    try:
+        numbers(column)
+    except ValueError as error:
+        raise ValueError(str(error) if parsed.all() else f"{error} {advice}") from None
+    if any(isinstance(value, str) for value in column.unique()):
+        warn(
+            f"Column {column.name!r} holds numbers as text, and is read as numeric. {advice}",
+            DataWarning,
+        )
+    return False
+
+
+@contextmanager
+def _evaluating(what: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # formulaic would code an unseen level as the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except Exception as error:
+        cause = str(error).replace(_MARK, "").rstrip(".")
+        raise ValueError(f"{what} cannot be evaluated: {cause}.") from None
+
+
+def _width(factor: Expression, values: Any, n_rows: int) -> tuple[int, bool]:
+    """Return a factor's number of levels or columns, and whether they are levels."""
+    table, about = as_table(values), getattr(values, "__formulaic_metadata__", None)
+    if table.shape[:1] != (n_rows,):
+        raise ValueError(f"The term {factor.text!r} does not give a value for each row.")
+    if table.dtype.kind in "OU" or getattr(values, "dtype", None) == "category":
+        return len(pd.unique(table.ravel())), True
+    if about and about.kind is Factor.Kind.CATEGORICAL:
+        return len(np.unique(table)), True
+    return table[0].size, False
+
+
+def _check_size(terms: Terms, values: Mapping[Expression, Any], n_rows: int) -> None:
     """Refuse a design that is too large, before it is made. Factors multiply in an interaction."""
-    widths = {terms.names[name]: len(found.values) - 1 for name, found in levels.items()}
-    widths |= {code: widths[name] for name, code in terms.declared_factors.items()}
-    n_columns = sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in terms.parsed)
+    widths = {factor: _width(factor, own, n_rows) for factor, own in values.items()}
+    by_term = [[widths[f] for f in term if not isinstance(f, str)] for term in terms.products]
+    n_columns = max(
+        sum(math.prod(n - has_levels for n, has_levels in term) for term in by_term),
+        *(math.prod(max(n, 1 + has_levels) for n, has_levels in term) for term in by_term),
+    )
     advice = "Use fewer covariates, levels or interactions."
     limits.check_count(n_columns, limits.MOST_COLUMNS, "model columns", advice)
     limits.check_memory(
@@ -52,38 +87,45 @@ def _check_size(terms: Terms, levels: dict[str, Levels], n_rows: int) -> None:
     )
 
 
-def _evaluate(
-    terms: Terms, levels: dict[str, Levels], spec: Any, frame: pd.DataFrame
-) -> tuple[Floats, Any]:
-    """Return the transposed design, (P, N), and formulaic's record of how it was made."""
-    columns = {
-        alias: pd.Categorical.from_codes(levels[name].codes(frame[name]), list(levels[name].values))
-        if name in levels
-        else numbers(frame[name])
-        for name, alias in terms.names.items()
-    }
-    table = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # formulaic would code an unseen level as the reference level.
-            warnings.simplefilter("error", DataMismatchWarning)
-            if spec is None:
-                matrix = terms.parsed.get_model_matrix(
-                    table, context={}, output="numpy", na_action="ignore"
-                )
-            else:
-                matrix = spec.get_model_matrix(table, context={})
-    except (FormulaicError, DataMismatchWarning) as error:
-        raise ValueError(
-            f"The formula {str(terms.parsed)!r} cannot be evaluated: {error}"
-        ) from None
-    x = np.array(np.asarray(matrix).T, dtype=float, order="C")
-    for name, column in zip(matrix.model_spec.column_names, x, strict=True):
+def _formula(terms: Terms) -> SimpleFormula:
+    """Return the terms as formulaic's, with nothing left for it to evaluate."""
+    return SimpleFormula(
+        Term(
+            Factor(f, eval_method="literal") if isinstance(f, str) else Factor(_MARK + f.text)
+            for f in term
+        )
+        for term in terms.products
+    )
+
+
+def _expand(
+    spec: Any, values: Mapping[Expression, Any], n_rows: int, **options: Any
+) -> tuple[Floats, tuple[str, ...], Any]:
+    """Return the transposed design, (P, N), its names, and formulaic's record of its making."""
+    context = {_MARK + factor.text: own for factor, own in values.items()}
+    with _evaluating(f"The formula with {listed((factor.text for factor in values), 20)}"):
+        matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context, **options)
+        x = np.array(np.asarray(matrix).T, dtype=float, order="C")
+    names = tuple(name.replace(_MARK, "") for name in matrix.model_spec.column_names)
+    for name, column in zip(names, x, strict=True):
         if n_bad := int((~np.isfinite(column)).sum()):
-            raise ValueError(
-                f"The term {terms.display(name)!r} is not finite in {rows_text(n_bad)}."
-            )
-    return x, matrix.model_spec
+            raise ValueError(f"The term {name!r} is not finite in {rows_text(n_bad)}.")
+    return x, names, matrix.model_spec
+
+
+def _inputs(
+    factor: Expression, frame: pd.DataFrame, levels: Mapping[str, Levels], numeric: frozenset[str]
+) -> Columns:
+    """Return the columns that a factor reads, as it sees them."""
+    return {
+        name: pd.Series(
+            numbers(frame[name])
+            if name in numeric and name != factor.declared_factor
+            else levels[name].categorical(frame[name], factor.compares),
+            name=name,
+        )
+        for name in factor.columns.values()
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,47 +135,67 @@ class Design:
     Attributes
     ----------
     terms
-    levels : of each column that is a factor
-    spec : formulaic's record, which holds such things as spline knots
+    factors : ``terms.expressions``, with such things as their spline knots
+    levels : of each column that is a factor in some term
+    numeric : the columns that are numbers outside ``C()``
+    spec : formulaic's record of the contrasts
     names : of the P model columns, the intercept first if there is one
-    has_intercept
     scaling : from the user's units to those that the prior sees
     """
 
     terms: Terms
+    factors: tuple[Expression, ...]
     levels: dict[str, Levels]
+    numeric: frozenset[str]
     spec: Any
     names: tuple[str, ...]
-    has_intercept: bool
     scaling: Scaling
 
     @classmethod
     def learn(cls, terms: Terms, frame: pd.DataFrame, standardize: bool) -> tuple["Design", Floats]:
         """Learn from complete training rows; also return their scaled design, (P, N)."""
-        found = {
-            name: _learn_levels(frame[name], name in terms.declared_factors)
-            for name in terms.columns
-        }
-        levels = {name: value for name, value in found.items() if value is not None}
+        declared = {factor.declared_factor for factor in terms.expressions}
+        bare = {c for f in terms.expressions for c in f.columns.values() if c != f.declared_factor}
+        bare -= declared if terms.spreads_factors else set()
+        numeric = frozenset(c for c in terms.columns if c in bare and not _is_factor(frame[c]))
+        levels = {}
+        for name in (name for name in terms.columns if name in declared or name not in numeric):
+            refuse_identifier(frame[name])
+            levels[name] = Levels.learn(frame[name])
         if single := [name for name, value in levels.items() if len(value.values) == 1]:
             warn(f"Constant covariates tell the model nothing: {listed(single)}.", DataWarning)
-        _check_size(terms, levels, len(frame))
-        x, spec = _evaluate(terms, levels, None, frame)
-        names = tuple(map(terms.display, spec.column_names))
+        factors, values = [], {}
+        for factor in terms.expressions:
+            columns = _inputs(factor, frame, levels, numeric)
+            with _evaluating(f"The term {factor.text!r}"):
+                learnt, values[factor] = factor.learn(columns)
+            factors.append(learnt)
+        _check_size(terms, values, len(frame))
+        options = {"output": "numpy", "na_action": "ignore"}
+        x, names, spec = _expand(_formula(terms), values, len(frame), **options)
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"Two model columns would be named {twice!r}. Rename one in the data.")
-        has_intercept = any(str(term) == "1" and term.degree == 0 for term in terms.parsed)
-        scaling = Scaling.learn(x, has_intercept, standardize)
+        scaling = Scaling.learn(x, terms.has_intercept, standardize)
         warn_of_redundancy(scaling.apply(x), names)
-        return cls(terms, levels, spec, names, has_intercept, scaling), x
+        return cls(terms, tuple(factors), levels, numeric, spec, names, scaling), x
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the first model column is an intercept."""
+        return self.terms.has_intercept
 
     def columns_behind(self, name: str) -> tuple[str, ...]:
         """Return the data's columns from which a model column is made."""
         place = self.names.index(name)
-        term = next(term for term, places in self.spec.term_indices.items() if place in places)
-        return tuple(map(self.terms.display, Terms.of_parsed([term]).columns))
+        terms = zip(self.terms.products, self.spec.term_indices.values(), strict=True)
+        return Terms(tuple(term for term, places in terms if place in places)).columns
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
         """Return the scaled design of complete rows, (P, N)."""
-        return self.scaling.apply(_evaluate(self.terms, self.levels, self.spec, frame)[0])
+        values = {}
+        for factor in self.factors:
+            columns = _inputs(factor, frame, self.levels, self.numeric)
+            with _evaluating(f"The term {factor.text!r}"):
+                values[factor] = factor.values(columns)
+        return self.scaling.apply(_expand(self.spec, values, len(frame))[0])

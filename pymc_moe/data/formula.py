@@ -1,120 +1,149 @@
-"""Parse a formula, or a list of column names, and find the columns that it uses."""
+"""Parse a formula, or a list of column names, into terms. Parsing runs nothing.
 
-import ast
+formulaic's parser evaluates some of the code that it meets. So it only splits the text into tokens,
+and then works out the algebra of a formula rebuilt from operators, numbers and neutral names.
+"""
+
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
+from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 
-_NAMESPACES = ("np", "contr")
+from pymc_moe.data.expression import Expression
 
-
-def parse_expression(code: str) -> tuple[ast.Expression, dict[str, str]]:
-    """Parse a term such as ``np.log(`net pay`)``; also return the quoted names' stand-ins."""
-    quoted: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        if match.group(1) is None:
-            return match.group(0)
-        quoted[f"quoted{len(quoted)}_"] = match.group(1)
-        return next(reversed(quoted))
-
-    return ast.parse(
-        re.sub(r"""`([^`]*)`|"[^"]*"|'[^']*'""", stand_in, code).strip(), mode="eval"
-    ), quoted
+_SYNTAX = re.compile(r"[-+*/:^~]+|[0-9.]*[0-9][0-9.]*|[()\[\]]|in")
+# Products of terms that the algebra may form, duplicates included.
+_MOST_PRODUCTS = 1e6
 
 
-def _columns_in(code: str) -> tuple[list[str], dict[str, str]]:
-    """Return the columns in a Python term, and the term by column if it is ``C(column, ...)``.
-
-    formulaic's own list leaves out the arguments of stateful transforms such as ``bs``.
-    """
-    tree, quoted = parse_expression(code)
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    functions = {id(call.func) for call in calls}
-    functions |= {
-        id(node.value)
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") in _NAMESPACES
-    }
-    names = [
-        quoted.get(node.id, node.id)
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Name) and id(node) not in functions
-    ]
-    for call in calls:
-        if (
-            getattr(call.func, "id", "") == "Q"
-            and call.args
-            and isinstance(call.args[0], ast.Constant)
-        ):
-            names.append(str(call.args[0].value))
-    names = [name for name in names if name not in ("Treatment", "Sum", "Helmert", "Diff", "Poly")]
-    match tree.body:
-        case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=factor), *_]):
-            return names, {quoted.get(factor, factor): code}
-    return names, {}
+class StoredFormula(str):
+    """A formula from a file, whose terms must all be ones that need no ``eval``."""
 
 
-@dataclass(frozen=True)
+class Version1Formula(StoredFormula):
+    """One from format version 1: ``C(k)`` makes k a factor in every term, and exp10(x) is x¹⁰."""
+
+
+def _tenth_power(x: Any) -> Any:
+    return x**10
+
+
+@dataclass(frozen=True, eq=False)
 class Terms:
     """The right-hand side of a formula.
 
     Attributes
     ----------
-    parsed : formulaic's terms
-    names : each column used, with the name that it has in ``parsed``
-    declared_factors : the columns that appear as ``C(column)``, each with that term
+    products : each term's factors, in the order of the model columns; a string is a number
+    spreads_factors : whether ``C(k)`` makes k a factor in the other terms too
     """
 
-    parsed: Any
-    names: dict[str, str]
-    declared_factors: dict[str, str]
+    products: tuple[tuple[Expression | str, ...], ...]
+    spreads_factors: bool = False
 
-    @classmethod
-    def of_columns(cls, columns: Iterable[Any]) -> "Terms":
-        """An intercept and each column. Stand-in names keep any character from acting as syntax."""
-        unique = dict.fromkeys(map(str, columns))
-        names = {column: f"column{place}_" for place, column in enumerate(unique)}
-        return cls(formulaic.Formula(" + ".join(["1", *names.values()])), names, {})
-
-    @classmethod
-    def of_parsed(cls, parsed: Any) -> "Terms":
-        """Find the columns of formulaic's terms."""
-        names: list[str] = []
-        declared: dict[str, str] = {}
-        for factor in (factor for term in parsed for factor in term.factors):
-            if factor.eval_method.value == "lookup":
-                names.append(factor.expr)
-            elif factor.eval_method.value == "python":
-                used, factors = _columns_in(factor.expr)
-                names += used
-                declared |= factors
-        return cls(parsed, {name: name for name in names}, declared)
+    @property
+    def expressions(self) -> list[Expression]:
+        """The distinct factors that are not numbers."""
+        return list(
+            dict.fromkeys(f for term in self.products for f in term if not isinstance(f, str))
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The data's columns that the terms use."""
-        return tuple(self.names)
+        return tuple(dict.fromkeys(c for f in self.expressions for c in f.columns.values()))
 
-    def display(self, name: str) -> str:
-        """Return a model column's name with any stand-in replaced by the user's own name."""
-        head, bracket, level = name.partition("[")
-        own = next((column for column, alias in self.names.items() if alias == head), head)
-        return own + bracket + level
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the first model column is an intercept."""
+        return ("1",) in self.products
 
 
-def _parse(text: str, argument: str) -> Any:
+def _neutral(text: str) -> tuple[str, dict[str, Expression]]:
+    """Return a formula with a neutral name for each factor, and the factor behind each name."""
+    words, factors = [], dict[str, tuple[str, Expression]]()
+    for token in tokenize(text):
+        word, kind = token.token, token.kind.value
+        if kind in ("name", "python") and word != ".":
+            factor = (
+                Expression.of_column(word)
+                if kind == "name"
+                else Expression.of_code(word, sanitize_python_code(word))
+            )
+            if isinstance(text, Version1Formula):
+                factor = replace(factor, functions=(("exp10", _tenth_power),))
+            word = factors.setdefault(factor.text, (f"t{len(factors)}", factor))[0]
+        elif "|" in word and kind == "operator":
+            raise NotImplementedError
+        elif not _SYNTAX.fullmatch(word):
+            raise SyntaxError(f"it cannot have {word!r} there.")
+        words.append("%in%" if word == "in" else word)
+    return " ".join(words), dict(factors.values())
+
+
+def _count_products(tree: Any) -> float:
+    """Return a bound on the products that expanding formulaic's tree forms."""
+    nodes, counts = [tree], dict[int, float]()
+    for node in nodes:
+        nodes += getattr(node, "args", ())
+    for node in reversed(nodes):
+        sizes = [counts[id(part)] for part in getattr(node, "args", ())]
+        match node.operator.symbol if sizes else "":
+            case "*" | ":":
+                count = sizes[0] * sizes[1] + sum(sizes) * (node.operator.symbol == "*")
+            case "**" | "^":
+                power = max(map(float, re.findall(r"\b\d+", str(node.args[1]))), default=1)
+                count = max(sizes[0], 2) ** min(power, 21)
+            case _:
+                count = max(sum(sizes), 1)
+        counts[id(node)] = min(count, 2 * _MOST_PRODUCTS)
+    return max(counts.values())
+
+
+@lru_cache(maxsize=64, typed=True)
+def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
+    """Return the left side, if there is one, and the right."""
     try:
-        return formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
+        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
+            neutral, factors = _neutral(text)
+        if _count_products(DefaultFormulaParser().get_ast(neutral)) > _MOST_PRODUCTS:
+            raise SyntaxError("it expands to too many terms.")
+        parsed = formulaic.Formula(neutral)
+    except NotImplementedError:
         raise ValueError(
-            f"{argument}={text!r} is not a valid formula: {str(error).splitlines()[0]} Put a "
-            "column name that has spaces or punctuation between backticks."
+            f"{argument}={text!r} has '|', but formulas here have no random effects. To give each "
+            "group its own intercept, write C(group): the prior shrinks them toward one another."
         ) from None
+    except (
+        FormulaicError, SyntaxError, ValueError, LookupError, TypeError, AttributeError,
+        StopIteration, RecursionError, MemoryError,
+    ) as error:  # fmt: skip
+        cause = re.sub(r"`t\d+`", "a term", str(error).partition("\n")[0])
+        raise ValueError(
+            f"{argument}={text!r} is not a valid formula: {cause} Put a column name that has "
+            "spaces or punctuation between backticks."
+        ) from None
+    for factor in factors.values():
+        if factor.is_python and isinstance(text, StoredFormula):
+            raise ValueError(
+                f"the formula's term {factor.text!r} is not one of the allowed transforms"
+            )
+
+    def side(terms: Sequence[Any]) -> Terms:
+        products = (tuple(factors.get(f.expr, f.expr) for f in term.factors) for term in terms)
+        return Terms(tuple(products), isinstance(text, Version1Formula))
+
+    if isinstance(parsed, formulaic.SimpleFormula):
+        return None, side(parsed)
+    return side(parsed.lhs), side(parsed.rhs)
 
 
 def parse_gate(gate: str | Iterable[str]) -> Terms:
@@ -122,21 +151,19 @@ def parse_gate(gate: str | Iterable[str]) -> Terms:
     if not isinstance(gate, str):
         if not isinstance(gate, Iterable):
             raise TypeError(f"gate must be a formula or a list of column names, not {gate!r}.")
-        return Terms.of_columns(gate)
-    parsed = _parse(gate, "gate")
-    if not isinstance(parsed, formulaic.SimpleFormula):
+        return Terms((("1",), *((Expression.of_column(c),) for c in dict.fromkeys(map(str, gate)))))
+    left, right = _parse(gate, "gate")
+    if left is not None:
         raise ValueError(f"gate={gate!r} must be a right-hand side only, such as 'age + sex'.")
-    if len(parsed) == 0:
+    if not right.products:
         raise ValueError(f"gate={gate!r} has no terms. For no covariates, use gate='1'.")
-    return Terms.of_parsed(parsed)
+    return right
 
 
 def parse_regression(formula: str) -> tuple[str, Terms]:
     """Return the response column and the terms of ``"y ~ x"``."""
-    parsed = _parse(formula, "formula") if isinstance(formula, str) else None
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if isinstance(left, formulaic.SimpleFormula) and isinstance(right, formulaic.SimpleFormula):
-        factors = [factor for term in left for factor in term.factors]
-        if len(factors) == 1 and factors[0].eval_method.value == "lookup" and len(right):
-            return factors[0].expr, Terms.of_parsed(right)
+    match _parse(formula, "formula") if isinstance(formula, str) else None:
+        case Terms(products=[[Expression(columns={"column": name}) as response]]), right:
+            if response.text == name and right.products:
+                return name, right
     raise ValueError(f"formula={formula!r} must be one column, '~', then terms, such as 'y ~ x'.")

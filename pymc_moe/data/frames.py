@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.checks import DataWarning, warn
-from pymc_moe.data.columns import answer_key
+from pymc_moe.data.spelling import loose_key
 from pymc_moe.kernels.arrays import Flags
 
 MissingCodes = Mapping[str, Sequence[Any]]
+_SETTLED = "labels that are no missing codes"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Return a pandas frame with text column names, from a frame, a dict of columns or an array."""
+    """Return a pandas frame with text column names, from a frame, a dict of columns or an array.
+
+    A named index can be used as a column, and comes after the others.
+    """
     if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "get_columns"):
         data = {column.name: _from_polars(column) for column in data.get_columns()}
     elif isinstance(data, np.ndarray) and data.ndim != (1 if data.dtype.names else 2):
@@ -25,7 +29,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
     if len(frame) == 0:
         raise ValueError("data has no rows.")
-    return frame.set_axis([str(name) for name in frame.columns], axis=1)
+    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    for level, name in enumerate(frame.index.names):
+        if name is not None and str(name) not in frame.columns:
+            frame = frame.assign(**{str(name): frame.index.get_level_values(level).array})
+    return frame
 
 
 def _from_polars(column: Any) -> Any:
@@ -71,6 +79,13 @@ def missing_codes(missing: Any, responses: Sequence[str]) -> dict[str, list[Any]
     return dict.fromkeys(responses, as_list(missing))
 
 
+def mark_settled(frame: pd.DataFrame, name: str, codes: Sequence[Any]) -> None:
+    """Note that a column's codes were applied before its labels, where a label reads like one."""
+    labels = frame[name].cat.categories if frame[name].dtype == "category" else ()
+    if kept := [text for text in labels if loose_key(text) in map(loose_key, codes)]:
+        frame.attrs.setdefault(_SETTLED, {})[name] = kept
+
+
 def select(frame: pd.DataFrame, names: Sequence[str], missing: MissingCodes) -> pd.DataFrame:
     """Copy the named columns, with blank text and the declared codes made missing."""
     require_columns(frame, names)
@@ -79,9 +94,11 @@ def select(frame: pd.DataFrame, names: Sequence[str], missing: MissingCodes) -> 
         column = selected[name]
         if name not in missing and pd.api.types.is_numeric_dtype(column):
             continue
-        codes = {"", *map(answer_key, missing.get(name, ()))}
+        codes = {"", *map(loose_key, missing.get(name, ()))}
+        if column.dtype == "category":
+            codes -= set(map(loose_key, frame.attrs.get(_SETTLED, {}).get(name, ())))
         try:
-            gaps = [value for value in column.dropna().unique() if answer_key(value) in codes]
+            gaps = [value for value in column.dropna().unique() if loose_key(value) in codes]
         except TypeError:
             raise ValueError(f"Column {name!r} must hold single numbers or words.") from None
         if gaps:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.checks import DataWarning, warn
-from pymc_moe.data.columns import listed, rows_text
+from pymc_moe.checks import DataWarning, doubt, warn
+from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats
 
 
@@ -52,6 +52,14 @@ class Scaling:
         slopes, is_first = beta * self.factor, np.eye(1, len(self.factor))[0]
         return slopes - (slopes * self.centre).sum(axis=-1, keepdims=True) * is_first
 
+    def from_user(self, beta: Any) -> Any:
+        """Undo :meth:`to_user`, but for the columns that are set to zero."""
+        unit, is_first = (
+            1.0 / np.where(self.factor, self.factor, 1.0),
+            np.eye(1, len(self.factor))[0],
+        )
+        return beta * unit + (beta * self.centre).sum(axis=-1, keepdims=True) * is_first
+
 
 def warn_of_redundancy(x: Floats, names: Sequence[str]) -> None:
     """Warn of constant, collinear or too many columns in a scaled design, (P, N)."""
@@ -72,8 +80,7 @@ def warn_of_redundancy(x: Floats, names: Sequence[str]) -> None:
     )
     involved = np.abs(vectors[:, values < 1e-12]).max(axis=1, initial=0.0) > 1e-4
     if involved.any():
-        warn(
+        doubt(
             f"The covariates {listed([names[p] for p in used[involved]], 10)} are duplicates or "
-            "sums of one another, so the data cannot tell their effects apart.",
-            DataWarning,
+            "sums of one another, so the data cannot tell their effects apart. Leave one out."
         )

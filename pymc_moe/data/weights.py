@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pymc_moe.data.columns import listed, numbers, rows_text
+from pymc_moe.data.columns import numbers
+from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Ints
 
 

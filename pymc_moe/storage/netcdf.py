@@ -4,25 +4,30 @@ import io
 import json
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
+import h5py
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_moe.checks import DataWarning, FitWarning, warn
+from pymc_moe import limits
+from pymc_moe.checks import FitWarning, collecting_doubts, warn
 from pymc_moe.compat import InferenceData, from_groups
-from pymc_moe.data.columns import listed
+from pymc_moe.data.wording import listed
 from pymc_moe.mixture import Mixture, mixture_of
 from pymc_moe.model import express
 from pymc_moe.points import additions
-from pymc_moe.posterior import Draws
+from pymc_moe.posterior import Draws, with_every_variable
 from pymc_moe.storage import specification, tables
 from pymc_moe.storage.atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "pymc_moe"
 
 
@@ -52,17 +57,20 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
     """
     mixture = mixture_of(model)
     groups = Draws.read(mixture, idata).groups
+    about = {"format_version": FORMAT_VERSION, "written_by": version("pymc-moe")}
     try:
         stored = {
             "specification": specification.to_json(mixture.specification),
             "codings": specification.codings_of(mixture),
+            "doubts": mixture.doubts,
         }
         own = tables.to_dataset(mixture.frame).assign_attrs(
-            {name: json.dumps(value) for name, value in stored.items()}
+            about | {name: json.dumps(value) for name, value in stored.items()}
         )
-    except ValueError as error:
-        own = xr.Dataset(attrs={"not_stored": str(error)})
-    own.attrs |= {"format_version": FORMAT_VERSION, "written_by": version("pymc-moe")}
+        # Whatever is saved must open.
+        _restore(own)
+    except (ValueError, TypeError) as error:
+        own = xr.Dataset(attrs=about | {"not_stored": str(error).rstrip(".")})
     tree = xr.DataTree.from_dict(
         {name: _storable(group) for name, group in {**groups, _GROUP: own}.items()}
     )
@@ -84,22 +92,56 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
         )
 
 
+def _restore(own: xr.Dataset) -> Mixture:
+    """Build the mixture from the package's group, and check it against the stored codings."""
+    stored = json.loads(own.attrs["specification"])
+    if own.attrs["format_version"] == 1:
+        stored["formula_version"] = 1
+    with warnings.catch_warnings(action="ignore"), collecting_doubts() as doubts:
+        mixture = Mixture.of_frame(tables.from_dataset(own), specification.from_json(stored))
+    specification.check_codings(mixture, json.loads(own.attrs["codings"]))
+    doubts = json.loads(own.attrs["doubts"]) if "doubts" in own.attrs else doubts
+    return replace(mixture, doubts=tuple(map(str, doubts)))
+
+
+def _measure(group: h5py.Group) -> int:
+    """Return the bytes that a group holds. HDF5 can also point into other files: refuse that."""
+    total = 0
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise ValueError(f"{name!r} is a link")
+        if isinstance(item := group[name], h5py.Group):
+            total += _measure(item)
+        elif isinstance(item, h5py.Dataset):
+            if item.external or item.is_virtual or "_Encoding" in item.attrs:
+                raise ValueError(f"{name!r} is not stored plainly")
+            total += item.nbytes
+    return total
+
+
+@contextmanager
+def _explained(path: Path, file: BinaryIO) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        file.seek(0)
+        kind = "is truncated or damaged" if file.read(4) == b"\x89HDF" else "is not a netCDF file"
+        raise ValueError(
+            f"{str(path)!r} {kind}, so it cannot be opened as a pymc_moe fit."
+        ) from error
+
+
 def read_groups(path: Path) -> dict[str, xr.Dataset]:
     """Return every group of a saved fit, in memory."""
     with path.open("rb") as file:
-        try:
-            with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
-                groups = {
-                    str(name): node.to_dataset().load() for name, node in tree.children.items()
-                }
-        except Exception as error:
-            file.seek(0)
-            kind = (
-                "is truncated or damaged" if file.read(4) == b"\x89HDF" else "is not a netCDF file"
-            )
-            raise ValueError(
-                f"{str(path)!r} {kind}, so it cannot be opened as a pymc_moe fit."
-            ) from error
+        with _explained(path, file), h5py.File(file, "r") as raw:
+            size = _measure(raw)
+        limits.check_memory(size / 8, f"Opening {str(path)!r}", "Use a larger machine.")
+        file.seek(0)
+        with _explained(path, file):
+            tree = xr.open_datatree(file, engine="h5netcdf", phony_dims="sort")
+            with tree:
+                groups = {str(k): node.to_dataset().load() for k, node in tree.children.items()}
     found: Any = groups[_GROUP].attrs.get("format_version") if _GROUP in groups else None
     if not isinstance(found, int | np.integer) or "posterior" not in groups:
         raise ValueError(
@@ -131,15 +173,12 @@ def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
         )
         return None, from_groups(groups)
     try:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            mixture = Mixture.build(
-                tables.from_dataset(own),
-                specification.from_json(json.loads(own.attrs["specification"])),
-            )
-        specification.check_codings(mixture, json.loads(own.attrs["codings"]))
-    except (ValueError, TypeError, KeyError, IndexError, AttributeError, SyntaxError) as error:
+        mixture = _restore(own)
+        groups = with_every_variable(mixture, groups)
+        return express(mixture, pm.Model(model=None)), from_groups(groups)
+    # A damaged specification can fail in any way.
+    except Exception as error:
         raise ValueError(
-            f"The model in {str(path)!r} cannot be restored: {error}. arviz.from_netcdf can still "
-            "open its draws."
+            f"The model in {str(path)!r} cannot be restored: {str(error).rstrip('.')}. "
+            "arviz.from_netcdf can still open its draws."
         ) from error
-    return express(mixture, pm.Model(model=None)), from_groups(groups)

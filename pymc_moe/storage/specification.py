@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.data.columns import plain
-from pymc_moe.data.formula import parse_gate, parse_regression
+from pymc_moe.data.formula import StoredFormula, Version1Formula
+from pymc_moe.data.wording import plain
 from pymc_moe.experts.base import Family
 from pymc_moe.mixture import Mixture, Specification
 from pymc_moe.model import coords_of
 from pymc_moe.priors.base import Prior
-from pymc_moe.storage.safe_formula import check_terms
 
 
 def _descendants(kind: Any) -> Iterator[type]:
@@ -49,40 +48,38 @@ def _encode(value: Any) -> Any:
     return None if value is None else plain(value)
 
 
-def _decode(stored: dict[str, Any]) -> Any:
-    arguments = {
-        name: _decode(value) if isinstance(value, dict) else value
-        for name, value in stored.items()
-        if name != "kind"
-    }
-    if stored["kind"] not in _kinds():
-        raise ValueError(
-            f"it uses {stored['kind']!r}, which this version of pymc_moe does not have"
-        )
-    return _kinds()[stored["kind"]](**arguments)
-
-
-def _check_formulas(specification: Specification) -> None:
-    check_terms(parse_gate(specification.gate))
-    for family in specification.experts:
-        if hasattr(family, "formula"):
-            check_terms(parse_regression(family.formula)[1])
+def _decode(stored: dict[str, Any], formula: type[StoredFormula]) -> Any:
+    arguments = dict(stored)
+    if (kind := arguments.pop("kind")) not in _kinds():
+        raise ValueError(f"it uses {kind!r}, which this version of pymc_moe does not have")
+    if "prior" in arguments:
+        arguments["prior"] = _decode(arguments["prior"], formula)
+    if isinstance(arguments.get("formula"), str):
+        arguments["formula"] = formula(arguments["formula"])
+    return _kinds()[kind](**arguments)
 
 
 def to_json(specification: Specification) -> dict[str, Any]:
     """Return the specification with its defaults written out. Raise if it would not load."""
-    _check_formulas(specification)
-    return {
+    stored = {
         f.name: _encode(getattr(specification, f.name)) for f in dataclasses.fields(specification)
     }
+    texts = [specification.gate, *(getattr(f, "formula", None) for f in specification.experts)]
+    if any(isinstance(text, Version1Formula) for text in texts):
+        stored["formula_version"] = 1
+    from_json(stored)
+    return stored
 
 
 def from_json(stored: dict[str, Any]) -> Specification:
-    """Undo :func:`to_json`. Formulas are parsed and checked, and not yet evaluated."""
-    decoded = {"experts": list(map(_decode, stored["experts"])), "prior": _decode(stored["prior"])}
-    specification = Specification.checked(**stored | decoded)
-    _check_formulas(specification)
-    return specification
+    """Undo :func:`to_json`. Formulas are marked as stored, so that none reaches ``eval``."""
+    arguments = dict(stored)
+    formula = Version1Formula if arguments.pop("formula_version", 2) == 1 else StoredFormula
+    arguments["experts"] = [_decode(family, formula) for family in stored["experts"]]
+    arguments["prior"] = _decode(stored["prior"], formula)
+    if isinstance(stored["gate"], str):
+        arguments["gate"] = formula(stored["gate"])
+    return Specification.checked(**arguments)
 
 
 def codings_of(mixture: Mixture) -> dict[str, Any]:

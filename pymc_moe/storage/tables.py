@@ -1,13 +1,18 @@
 """A data frame as netCDF variables."""
 
 import json
+import re
+from contextlib import suppress
+from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_moe.data.columns import plain
+from pymc_moe.checks import check_choice
+from pymc_moe.data.wording import plain
 
 
 def _to_variable(column: pd.Series, name: Any) -> xr.Variable:
@@ -28,18 +33,35 @@ def _to_variable(column: pd.Series, name: Any) -> xr.Variable:
             else pd.factorize(column)
         )
         about |= {"values": list(map(plain, levels)), "categorical": is_categorical}
+        about["ordered"] = is_categorical and bool(column.cat.ordered)
     return xr.Variable("row", values, {"about": json.dumps(about)})
+
+
+def _time_zone(text: str) -> tzinfo:
+    """Return the zone that pandas printed so, or UTC. pandas would open any file that it names."""
+    if found := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)", text):
+        return timezone(int(found[1] + "1") * timedelta(hours=int(found[2]), minutes=int(found[3])))
+    if found := re.fullmatch(r"(?:tzoffset\(.*, |(pytz).FixedOffset\()(-?\d+)\)", text):
+        return timezone(timedelta(seconds=int(found[2]) * (60 if found[1] else 1)))
+    name = re.sub(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", r"\1", text)
+    if name != "UTC" and re.fullmatch(r"[A-Z][\w+-]*(/[A-Z][\w+-]*){0,2}", name, re.ASCII):
+        with suppress(KeyError, ValueError, OSError):
+            return ZoneInfo(name)
+    return UTC
 
 
 def _from_variable(variable: xr.DataArray) -> pd.Series:
     about, values = json.loads(variable.attrs["about"]), variable.to_numpy()
     if "time" in about:
+        check_choice(("s", "ms", "us", "ns"), unit=about["unit"])
         times = pd.Series(values.astype(f"datetime64[{about['unit']}]"), name=about["name"])
-        return times.dt.tz_localize("UTC").astype(about["time"]) if "," in about["time"] else times
+        zone = about["time"].partition(", ")[2][:-1]
+        return times.dt.tz_localize("UTC").dt.tz_convert(_time_zone(zone)) if zone else times
     if "values" not in about:
         return pd.Series(values, name=about["name"])
     if about["categorical"]:
-        return pd.Series(pd.Categorical.from_codes(values, about["values"]), name=about["name"])
+        levels = pd.Categorical.from_codes(values, about["values"], about.get("ordered", False))
+        return pd.Series(levels, name=about["name"])
     return pd.Series(
         np.array([*about["values"], None], dtype=object)[values], name=about["name"]
     ).infer_objects()

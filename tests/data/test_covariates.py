@@ -141,7 +141,8 @@ def test_spellings_are_merged_aloud_unless_categorical():
     data.loc[0, "region"] = "North "
     with pytest.warns(moe.DataWarning, match="'north', 'North' are read as one"):
         assert len(build(data, "region").coords["covariate"]) == 3
-    assert len(build(data.astype({"region": "category"}), "region").coords["covariate"]) == 4
+    with pytest.warns(moe.DataWarning, match="'north', 'North '.*kept apart"):
+        assert len(build(data.astype({"region": "category"}), "region").coords["covariate"]) == 4
 
 
 def test_numbers_stored_as_text_are_read_aloud():

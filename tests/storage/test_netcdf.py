@@ -1,5 +1,7 @@
 import errno
 import json
+from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 
 import arviz as az
@@ -9,9 +11,12 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from dateutil import tz
 
 import pymc_moe as moe
 from pymc_moe.compat import groups_of
+from pymc_moe.mixture import mixture_of
+from pymc_moe.model import express
 from tests.examples import FAMILIES, ITEMS, PRIORS, build_quietly, fit, fitted, survey
 
 HERE = Path(__file__).parent
@@ -99,6 +104,63 @@ def test_version_1_files_open_for_good(name):
     assert np.isfinite(model.compile_logp()(model.initial_point()))
 
 
+def test_version_1_keeps_the_codings_that_it_was_fitted_with(tmp_path):
+    """C(wave) beside wave, exp10, look-alike levels, a dateutil zone, an unused column's codes."""
+    model, idata = moe.load(HERE / "version-1-codings.nc")
+    moe.save(tmp_path / "again.nc", model, idata)
+    expected = pd.read_csv(HERE / "version-1-codings.csv", index_col=0)
+    for own, draws in ((model, idata), moe.load(tmp_path / "again.nc")):
+        assert {"wave[1]:x", "town[T.Lyon.]"} <= set(own.coords["covariate"])
+        for rows in (None, mixture_of(own).frame):
+            np.testing.assert_allclose(
+                found := moe.membership(own, draws, rows), expected, atol=1e-8
+            )
+        assert found.index[0].isoformat() == "2020-01-01T00:00:00+01:00"
+        assert {rv.name for rv in own.free_RVs} - set(draws.posterior) == {"allocation"}
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [tz.gettz("Europe/Vienna"), tz.tzutc(), tz.tzlocal(), tz.tzoffset(None, -9000), "-03:30"],
+)
+def test_every_time_zone_comes_back(tmp_path, zone):
+    index = pd.date_range("2020-03-01", periods=40, tz=zone)
+    model = moe.build_model(survey(40).set_axis(index), moe.Bernoulli(ITEMS), "x", 2)
+    moe.save(tmp_path / "fit.nc", model, fit(model, 2, tune=2, chains=1))
+    found = moe.membership(*moe.load(tmp_path / "fit.nc")).index
+    assert (found == index).all()
+    assert isinstance(zone, tz.tzlocal) or list(found.hour) == list(index.hour)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: (x > 0).astype("boolean").mask(x > 2),
+        lambda x: pd.cut(x, 3),
+        lambda x: x.map(lambda value: Decimal(f"{value:.3f}")),
+        lambda x: x.round().astype("Int8"),
+        lambda x: x.astype("float32"),
+        lambda x: pd.Categorical(pd.to_datetime(1 + (x > 0), unit="D")),
+        lambda x: (x > 0).map({True: 1, False: "one"}).astype("category"),
+    ],
+)
+def test_whatever_is_saved_opens(tmp_path, change):
+    data = survey(60).assign(odd=lambda d: change(d["x"]), unused=1)
+    data.index = pd.period_range("2020-01", periods=60, freq="M")
+    model = build_quietly(data, moe.Bernoulli(ITEMS), "odd", 2, missing={"unused": [9]})
+    moe.save(tmp_path / "fit.nc", model, idata := fit(model, 2, tune=2, chains=1))
+    np.testing.assert_allclose(
+        moe.membership(*moe.load(tmp_path / "fit.nc")), moe.membership(model, idata), atol=1e-6
+    )
+
+
+def test_a_model_that_would_not_open_is_not_stored(tmp_path):
+    model = fitted(2, "x")[1]
+    broken = replace(mixture_of(model), frame=mixture_of(model).frame.assign(x=1.0))
+    with pytest.warns(moe.FitWarning, match="not the model"):
+        moe.save(tmp_path / "fit.nc", express(broken, pm.Model()), fitted(2, "x")[2])
+
+
 def test_arviz_opens_the_file(saved):
     expected = fitted()[2].posterior["beta"]
     np.testing.assert_array_equal(az.from_netcdf(saved).posterior["beta"], expected)
@@ -120,8 +182,8 @@ def test_truncated_damaged_foreign_and_newer_files_are_explained(saved, tmp_path
     with pytest.raises(ValueError, match="not written by"):
         moe.load(other)
     with h5netcdf.File(saved, "a") as file:
-        file["pymc_moe"].attrs["format_version"] = 2
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        file["pymc_moe"].attrs["format_version"] = 3
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         moe.load(saved)
 
 
@@ -134,13 +196,14 @@ def test_truncated_damaged_foreign_and_newer_files_are_explained(saved, tmp_path
         "x.to_csv('made')",
         "C(region, contr.treatment(base=open('made', 'w')))",
         "I([open('made', 'w') for _ in x])",
-        "I(x + 9**9**9)",
+        "center(open('made', 'w')) ~ x",
+        """center(x, '") or open("made", "w") or ("')""",
     ],
 )
 def test_loading_runs_no_code_from_the_file(saved, tmp_path, monkeypatch, term):
     monkeypatch.chdir(tmp_path)
     edit_specification(saved, gate=f"x + {term}")
-    with pytest.raises(ValueError, match="allowed transforms"):
+    with pytest.raises(ValueError, match=r"allowed transforms|not a valid formula"):
         moe.load(saved)
     assert list(tmp_path.iterdir()) == [saved]
 
