@@ -9,9 +9,12 @@ import pandas as pd
 from pymc_moe.checks import DataWarning, warn
 
 _NOTHING = {"", "na", "n/a", "#n/a", "nan", "null", "#null!", "<na>", "."}
+# Excel's errors, in any language: #DIV/0!, #VALUE!, #NAME?, #N/A.
+_ERROR = re.compile(r"#(?:[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|N/[ADB]|NV)")
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
 _PATTERNS = {
     mark: re.compile(
-        rf"[-+−]?(?:(?:[1-9]\d{{0,2}}(?:[{group}' \u00a0\u202f]\d{{3}})+|\d+)"
+        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{group}' \u00a0\u202f]\d{{3}})+|\d+)"
         rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
     )
     for mark, group in (".,", ",.")
@@ -20,20 +23,32 @@ _PATTERNS = {
 
 def is_gap(cell: Any) -> bool:
     """Return whether a cell is empty, or holds what programs write for a missing number."""
-    return isinstance(cell, str) and cell.casefold() in _NOTHING
+    return isinstance(cell, str) and (cell.casefold() in _NOTHING or bool(_ERROR.fullmatch(cell)))
+
+
+def signed(cell: str) -> str:
+    """Write full-width digits, and an accountant's negatives, in the usual way.
+
+    >>> signed("(3.5)"), signed("3.5-"), signed("１２．５")
+    ('-3.5', '-3.5', '12.5')
+    """
+    cell = cell if cell.isascii() else cell.translate(_NARROW)
+    if cell[-1:] in (")", "-") and (found := re.fullmatch(r"\(([\d.,' ]+)\)|([\d.,' ]+)-", cell)):
+        return "-" + (found[1] or found[2]).strip()
+    return cell
 
 
 def _number(cell: Any, mark: str) -> Any:
     """Return a cell as a number if it is one with this decimal mark, and otherwise as it is."""
-    if not isinstance(cell, str) or not _PATTERNS[mark].fullmatch(cell):
+    if not isinstance(cell, str) or not _PATTERNS[mark].fullmatch(text := signed(cell)):
         return cell
-    digits = re.sub(rf"[^-+\deE{mark}]", "", cell.replace("−", "-")).replace(",", ".")
+    digits = re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", ".")
     return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
 
 
 def _marks_shown(column: pd.Series) -> set[str]:
     """Return the decimal marks that some of a column's cells can only be read with."""
-    texts = [cell for cell in column.unique()[:2000] if isinstance(cell, str)]
+    texts = [signed(cell) for cell in column.unique()[:2000] if isinstance(cell, str)]
     fitting = (
         [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)] for cell in texts
     )
@@ -68,9 +83,10 @@ def _convert(column: pd.Series, mark: str) -> pd.Series:
     if counts[is_text].sum() > counts[~gaps].sum() / 2:
         # Among words, "n/a" may be an answer. R's NA is not, but might be North America.
         values, gaps = np.array(cells, dtype=object), np.isin(cells, ["", "NA"])
+        gaps |= [bool(_ERROR.fullmatch(str(cell))) for cell in cells]
         if "NA" in cells:
             warn(f"In column {column.name!r}, 'NA' is read as missing.", DataWarning)
-    elif any(isinstance(cell, str) and re.fullmatch(r"0\d+", cell) for cell in cells):
+    elif any(isinstance(cell, str) and re.fullmatch(r"[0０]\d+", cell) for cell in cells):
         # Leading zeros mark codes, such as postcodes, and not quantities.
         return pd.Series(
             np.where(gaps, None, cells.astype(str))[codes], column.index, "category", column.name

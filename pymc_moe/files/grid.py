@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from pymc_moe.checks import DataWarning, warn
-from pymc_moe.data.columns import listed
-from pymc_moe.files.cells import is_gap
+from pymc_moe.data.wording import listed
+from pymc_moe.files.cells import is_gap, signed
 
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
 Row = tuple[int, list[Any]]
@@ -21,7 +21,7 @@ def _filled(cells: Sequence[Any]) -> int:
 
 
 def _is_numeric(cell: Any) -> bool:
-    return cell != "" and bool(_NUMBER.fullmatch(str(cell)))
+    return cell != "" and bool(_NUMBER.fullmatch(signed(str(cell))))
 
 
 def _find_header(rows: Sequence[Row]) -> int:
@@ -30,8 +30,21 @@ def _find_header(rows: Sequence[Row]) -> int:
     usual = Counter(len(cells) for _, cells in rows[:200]).most_common(1)[0][0]
     for place, (_, cells) in enumerate(rows):
         if _filled(cells) >= max(0.8 * min(fullest, usual) - 0.5, min(2, fullest)):
-            return place
+            return place + _heads_groups(cells, [row for _, row in rows[place + 1 : place + 200]])
     return 0
+
+
+def _heads_groups(cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
+    """Return whether a row spans groups of columns, whose own names fill the row below it."""
+    if len(below) < 2:
+        return False
+    names = list(below[0])
+    spans = any(name != "" and cell == "" for cell, name in zip(cells[1:], names[1:], strict=False))
+    return spans and not any(
+        _is_numeric(name) or any(name in row[place : place + 1] for row in below[1:])
+        for place, name in enumerate(names)
+        if name != ""
+    )
 
 
 def _is_heading(cells: Sequence[Any], below: Sequence[Row]) -> bool:
@@ -39,7 +52,8 @@ def _is_heading(cells: Sequence[Any], below: Sequence[Row]) -> bool:
     odd = []
     for cell, *column in zip_longest(cells, *(row for _, row in below), fillvalue=""):
         seen = set(column) - {""}
-        if seen and (len(seen) <= len(column) / 4 or all(map(_is_numeric, seen))):
+        has_set_answers = cell != "" and len(seen) <= len(column) / 4
+        if seen and (has_set_answers or all(map(_is_numeric, seen))):
             is_text = isinstance(cell, str) and not (is_gap(cell) or _is_numeric(cell))
             odd.append(is_text and cell not in seen)
     return sum(odd) >= max(2, 0.8 * len(odd))
@@ -88,7 +102,7 @@ def table_in(grid: Sequence[Sequence[Any]]) -> pd.DataFrame:
     rows = [(number, cells) for number, cells in enumerate(stripped, 1) if _filled(cells)]
     place = _find_header(rows) if rows else 0
     if len(rows) - place < 2:
-        raise ValueError("It has no rows of data.")
+        raise ValueError(f"It {'has a header but' if rows else 'is empty, with'} no rows of data.")
     number, header = rows[place]
     names = [" ".join(str(cell).split()) for cell in header]
     named = [name for name in names if name]
@@ -105,7 +119,11 @@ def table_in(grid: Sequence[Sequence[Any]]) -> pd.DataFrame:
         and len({cells[0] for _, cells in body}) == len(body)
     ):
         names.insert(0, "")
-    width = max(n for n, name in enumerate(names, 1) if name)
+    width = max(
+        place + 1
+        for place, name in enumerate(names)
+        if name or any(_filled(cells[place : place + 1]) for _, cells in body)
+    )
     if long := [number for number, cells in body if _filled(cells[len(names) :])]:
         raise ValueError(
             f"Row {listed(long)} has more cells than the {len(names)} column names. A value may "

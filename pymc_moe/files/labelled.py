@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from pymc_moe.checks import DataWarning, warn
-from pymc_moe.data.columns import answer_key, listed, plain
+from pymc_moe.data.spelling import loose_key
+from pymc_moe.data.wording import listed, plain
 
 
 def read_labelled(path: Path) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
@@ -27,13 +28,16 @@ def read_labelled(path: Path) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
 def apply_labels(column: pd.Series, labels: Mapping[Any, str], missing: Sequence[Any]) -> pd.Series:
     """Return a column whose values all have labels as a categorical, in the order of its codes.
 
-    ``missing`` may name codes or labels.
+    ``missing`` may name codes or labels. A number, or anything that is a code, means the code.
     """
-    declared = set(map(answer_key, missing))
+    present = column.dropna().unique()
+    declared = {"", *map(loose_key, missing)}
+    words = {key for key in declared if isinstance(key, str) and key}
+    words -= set(map(loose_key, [*labels, *present]))
     gaps = [
         code
-        for code in column.dropna().unique()
-        if {answer_key(code), answer_key(labels.get(code, code))} & declared
+        for code in present
+        if loose_key(code) in declared or loose_key(labels.get(code, code)) in words
     ]
     column = column.mask(column.isin(gaps))
     codes = sorted(column.dropna().unique())

@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_moe.checks import check_choice
+from pymc_moe.checks import DataWarning, check_choice, warn
 from pymc_moe.data import frames
-from pymc_moe.data.columns import listed
-from pymc_moe.files import cells, grid, labelled, text
+from pymc_moe.data.spelling import loose_key
+from pymc_moe.files import cells, grid, labelled, text, workbook
 
 _LABELLED = (".sav", ".zsav", ".por", ".dta")
 # The package that each kind of file needs, and the extra that installs it.
@@ -72,27 +72,47 @@ def read_data(
             frame, labels = (
                 labelled.read_labelled(path) if suffix in _LABELLED else (pd.read_parquet(path), {})
             )
-            frame = frames.as_frame(frame)
-            frame = frame.iloc[:, _places(list(frame.columns), wanted)]
+            n_stored, frame = frame.shape[1], frames.as_frame(frame)
+            # A column that is stored as the index stays there, unless it is asked for.
+            asked = [*(wanted or ()), *(missing if isinstance(missing, Mapping) else ())]
+            unasked = set(range(n_stored, frame.shape[1])) - set(_places(list(frame), asked))
+            names = list(frame.columns)
+            frame = frame.iloc[:, [p for p in _places(names, wanted) if p not in unasked]]
         else:
             if suffix in _NEEDS:
-                rows = _sheet(path, sheet)
+                rows, hollows = workbook.read_sheet(path, sheet)
             else:
                 raw = gzip.decompress(path.read_bytes()) if suffix == ".gz" else path.read_bytes()
-                rows, separator = text.split(text.decode(raw, encoding), separator)
+                (rows, separator), hollows = text.split(text.decode(raw, encoding), separator), []
             table = grid.table_in(rows)
-            frame = cells.typed(table, _places(list(table.columns), wanted), separator, decimal)
+            places = _places(names := list(table.columns), wanted)
+            workbook.warn_of_hollows(hollows, table.index, places)
+            frame = cells.typed(table, places, separator, decimal)
     except (ValueError, EOFError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise ValueError(f"Cannot read {str(path)!r}. {error}") from None
     renamed = _respell(list(frame.columns), wanted or ())
     frame = frame.rename(columns=renamed)
     labels = {renamed.get(name, name): own for name, own in labels.items()}
     codes = frames.missing_codes(missing, list(frame.columns))
-    for name in (name for name in frame.columns if name in labels):
-        frame[name] = labelled.apply_labels(frame[name], labels[name], codes.get(name, ()))
-    for name in (name for name in codes if name in frame.columns):
-        frame[name] = frames.select(frame, [name], codes)[name]
+    _check_declared([name for name in codes if name not in (wanted or ())], names)
+    for name in dict.fromkeys(frame.columns):
+        if name in labels:
+            frame[name] = labelled.apply_labels(frame[name], labels[name], codes.get(name, ()))
+            frames.mark_settled(frame, name, codes.get(name, ()))
+        elif name in codes:
+            frame[name] = frames.select(frame, [name], codes)[name]
     return frame
+
+
+def _check_declared(declared: Sequence[str], names: Sequence[str]) -> None:
+    """Codes declared for a column that the file lacks would be left in as real values."""
+    for name in (name for name in declared if name not in names):
+        close = frames.closest(name, names)
+        message = f"missing names the column {name!r}, which the file does not have."
+        message += f" Did you mean {close!r}?" if close else ""
+        if close and loose_key(close) == loose_key(name):
+            raise ValueError(message)
+        warn(message, DataWarning)
 
 
 def _respell(names: Sequence[str], wanted: Sequence[str]) -> dict[str, str]:
@@ -113,13 +133,3 @@ def _places(names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
         (frames.closest(name, names) or name).casefold() for name in wanted if name not in names
     }
     return [place for place, name in enumerate(names) if name in wanted or name.casefold() in near]
-
-
-def _sheet(path: Path, sheet: str | None) -> list[list[Any]]:
-    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
-    tables = [name for name, found in sheets.items() if min(found.shape) > 1]
-    if sheet is None and len(tables) == 1:
-        sheet = tables[0]
-    if sheet not in sheets:
-        raise ValueError(f"Say which sheet to read: {listed(tables or sheets)}.")
-    return sheets[sheet].fillna("").to_numpy().tolist()

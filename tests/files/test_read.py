@@ -2,6 +2,7 @@ import gzip
 import warnings
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -173,3 +174,86 @@ def test_value_labels_and_declared_missing_codes(tmp_path, suffix):
 def test_a_file_that_is_not_what_its_name_says(tmp_path, suffix):
     with pytest.raises(ValueError, match="Cannot read"):
         read(tmp_path, CSV, "data" + suffix)
+
+
+def workbook(folder, rows, merged=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for area in merged:
+        book.active.merge_cells(area)
+    book.save(folder / "data.xlsx")
+    return folder / "data.xlsx"
+
+
+ROWS = [["who", "a", "b"], ["x", 1, 2], ["x", 3, 4], ["y", 5, 6]]
+
+
+def test_cells_that_look_filled_in_excel_but_are_not_are_named(tmp_path):
+    path = workbook(tmp_path, [*ROWS, ["y", 7, "=B5+1"], ["z", 8, 9]], ["A2:A3"])
+    with pytest.warns(moe.DataWarning) as caught:
+        assert moe.read_data(path).isna().sum().tolist() == [1, 0, 1]
+    assert "'C5' hold formulas" in str(caught[0].message)
+    assert "'A2:A3' are merged" in str(caught[1].message)
+    assert moe.read_data(path, ["a"])["a"].tolist() == [1, 3, 5, 7, 8]
+
+
+@pytest.mark.parametrize(
+    ("title", "merged"),
+    [(["Title"], "A1:B1"), (["Details", "Values"], "B1:C1"), (["Wave 1", None, "Wave 2"], "A1:B1")],
+)
+def test_a_merged_title_loses_no_column(tmp_path, title, merged):
+    frame = moe.read_data(workbook(tmp_path, [title, *ROWS], [merged]))
+    assert [list(frame.columns), *frame.to_numpy().tolist()] == ROWS
+
+
+def test_a_last_column_with_no_name_is_kept(tmp_path):
+    frame = moe.read_data(workbook(tmp_path, [["who", "a"], *ROWS[1:]]))
+    assert frame["column 3"].tolist() == [2, 4, 6]
+
+
+@pytest.mark.parametrize(("rows", "message"), [([], "is empty"), (ROWS[:1], "header but no rows")])
+def test_a_sheet_without_data_says_so(tmp_path, rows, message):
+    with pytest.raises(ValueError, match=message):
+        moe.read_data(workbook(tmp_path, rows))
+
+
+def test_spreadsheet_errors_and_other_ways_to_write_numbers(tmp_path):
+    text = 'n,w\n(3.5),#N/A\n3.5-,yes\n１２．５,no\n#DIV/0!,no\n#VALUE!,#REF!\n"(1,200.5)",#1\n'
+    frame = read(tmp_path, text)
+    np.testing.assert_array_equal(frame["n"], [-3.5, -3.5, 12.5, np.nan, np.nan, -1200.5])
+    assert frame["w"].dropna().tolist() == ["yes", "no", "no", "#1"]
+
+
+def test_a_label_that_reads_like_a_missing_code_is_kept(tmp_path):
+    frame = pd.DataFrame({"q": [1, 3, 9, 3], "t": ["a", "", "b", "a"]})
+    labels = {"q": {1: "8", 3: "9", 9: "Refused"}, "t": {"a": "Apple", "b": "Pear"}}
+    pyreadstat.write_sav(frame, tmp_path / "data.sav", variable_value_labels=labels)
+    found = moe.read_data(tmp_path / "data.sav", missing=[9])
+    assert found["q"].dropna().tolist() == ["8", "9", "9"]
+    assert found["t"].dropna().tolist() == ["Apple", "Pear", "Apple"]
+    model = moe.build_model(found, moe.Categorical(["q"]), "1", 1, missing=[9])
+    assert model.coords["answer"] == ("q = 8", "q = 9")
+
+
+def test_codes_for_a_column_that_the_file_lacks(tmp_path):
+    with pytest.raises(ValueError, match=r"'AGE'.*Did you mean 'age'"):
+        read(tmp_path, CSV, missing={"AGE": [999]})
+    with pytest.warns(moe.DataWarning, match=r"'ages'.*Did you mean 'age'"):
+        read(tmp_path, CSV, missing={"ages": [999]})
+
+
+def test_a_column_stored_as_the_index_can_be_used(tmp_path):
+    content = CLEAN.set_index("income").to_parquet()
+    frame = read(tmp_path, content, "data.parquet")
+    assert (frame.index.name, len(frame.columns)) == ("income", 3)
+    with pytest.warns(moe.DataWarning, match=r"'income' \(1\)"):
+        model = moe.build_model(frame, moe.Bernoulli(["agrees"]), "income", 1)
+    assert model.coords["covariate"] == ("Intercept", "income")
+    assert list(read(tmp_path, content, "data.parquet", columns=["income"])) == ["income"]
+
+
+def test_units_below_the_numeric_columns_only_are_left_out(tmp_path):
+    rows = "yes,no,1.5,30\nno,no,2.5,41\n" * 8
+    with pytest.warns(moe.DataWarning, match="Row 2 is read as part of the headings"):
+        assert read(tmp_path, "a,b,pay,age\n,,-,years\n" + rows)["age"].dtype.kind == "i"
