@@ -2,6 +2,9 @@
 
 from importlib.metadata import version as _version
 
+from pymc_moe import environment as _environment  # noqa: F401 (before PyMC is imported)
+
+# isort: split
 from pymc_moe import datasets
 from pymc_moe.attach import attach_gate
 from pymc_moe.checks import DataWarning, FitWarning

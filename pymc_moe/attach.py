@@ -9,9 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_moe.checks import DataWarning, warn
-from pymc_moe.data.columns import listed
 from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.frames import as_frame
+from pymc_moe.data.wording import listed
 from pymc_moe.experts.custom import Custom
 from pymc_moe.experts.user_graph import UserGraph
 from pymc_moe.mixture import Mixture, Specification

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_moe.classification import mean_membership, relative_entropy
-from pymc_moe.data.columns import listed
+from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.convergence import effective_size, rhat
 from pymc_moe.mixture import Mixture
 from pymc_moe.posterior import Draws
+from pymc_moe.results.gate_checks import gate_warnings
+from pymc_moe.results.response_checks import identification_warnings, variance_warnings
 
 # Memberships are averaged over this many draws, which is plenty for a check.
 CHECK_DRAWS = 100
@@ -32,6 +34,7 @@ class Diagnostics:
     baseline_rate : float
         The share of draws in which the reference class was the baseline. NaN with no baseline.
     warnings : tuple of str
+        Those about the data first, then those about the fit.
     """
 
     rhat: float
@@ -103,36 +106,8 @@ def _class_warnings(mixture: Mixture, sizes: Floats, rate: float, entropy: float
         )
 
 
-def _gate_warnings(mixture: Mixture, draws: Draws, probability: Floats) -> Iterator[str]:
-    rows, first = mixture.problem.rows, int(mixture.problem.has_intercept)
-    names, x, likeliest = (
-        np.array(mixture.design.names[first:]),
-        rows.x[first:],
-        probability.argmax(axis=0),
-    )
-    large = np.flatnonzero(np.bincount(likeliest, rows.weight) >= 10)
-    low = np.array([x.min(axis=1, where=likeliest == k, initial=np.inf) for k in large])
-    high = np.array([x.max(axis=1, where=likeliest == k, initial=-np.inf) for k in large])
-    beta = mixture.problem.beta(draws.thinned(1000))[..., first:]
-    # The gap between two classes' log odds, from one end of a covariate to the other.
-    span = np.quantile(np.ptp(beta, axis=1), 0.9, axis=0) * np.ptp(x, axis=1)
-    # Where the responses say little, the likeliest class follows any covariate without a break.
-    separating = (high.min(axis=0) < low.max(axis=0)) & (span > 8) if len(large) > 1 else span < 0
-    if separating.any():
-        yield (
-            f"The covariate {listed(names[separating])} separates two classes perfectly. The data "
-            "put no upper limit on its effect, whose size comes from the prior."
-        )
-    elif (span > 200).any():
-        yield (
-            f"The effects of {listed(names[span > 200])} drift to huge values: together the "
-            "covariates separate a class perfectly, or a class is empty. Their size means nothing. "
-            "Use a firmer prior, such as NormalGamma(c0=2, c1=2), or fewer classes."
-        )
-
-
 def diagnose(mixture: Mixture, draws: Draws) -> Diagnostics:
-    """Check convergence, overlap and separation."""
+    """Check convergence, and whether the data support the answer."""
     weight = mixture.problem.rows.weight
     probability = mean_membership(mixture.problem, draws.thinned(CHECK_DRAWS))
     entropy = relative_entropy(probability, weight)
@@ -140,10 +115,12 @@ def diagnose(mixture: Mixture, draws: Draws) -> Diagnostics:
     worst, least, notes = _convergence(mixture, draws)
     if mixture.problem.n_classes > 1:
         notes += _class_warnings(mixture, probability @ weight, rate, entropy)
-        notes += _gate_warnings(mixture, draws, probability)
+        notes += identification_warnings(mixture)
+        notes += gate_warnings(mixture, draws, probability)
+    notes += variance_warnings(mixture, draws, probability)
     if n_diverging := int(np.sum(draws.groups["sample_stats"].get("diverging", 0))):
         notes.append(f"NUTS diverged in {n_diverging:,} draws of the experts, which may be biased.")
     baseline_rate = (
         np.nan if draws.baseline is None else float((draws.baseline == draws.reference).mean())
     )
-    return Diagnostics(worst, least, rate, entropy, baseline_rate, tuple(notes))
+    return Diagnostics(worst, least, rate, entropy, baseline_rate, (*mixture.doubts, *notes))

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -10,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe import limits
-from pymc_moe.checks import check_choice, check_whole
+from pymc_moe.checks import check_choice, check_whole, collecting_doubts
 from pymc_moe.data import frames
-from pymc_moe.data.columns import Levels, listed, rows_text
+from pymc_moe.data.columns import Levels
 from pymc_moe.data.design import Design
 from pymc_moe.data.formula import parse_gate
+from pymc_moe.data.screening import screen
+from pymc_moe.data.spelling import unify
 from pymc_moe.data.weights import frequencies
+from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.experts.base import Family
 from pymc_moe.kernels.arrays import Flags, Ints
 from pymc_moe.priors.base import Prior, check_prior
@@ -159,6 +163,7 @@ class Mixture:
     components : the classes' names
     baseline_rank : the rank by size of the class that should start as the baseline, if any
     problem
+    doubts : the warnings about the data that summaries repeat
     """
 
     specification: Specification
@@ -169,6 +174,7 @@ class Mixture:
     components: list[Any]
     baseline_rank: int | None
     problem: Problem
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def build(cls, data: Any, spec: Specification) -> "Mixture":
@@ -176,6 +182,16 @@ class Mixture:
         whole = frames.as_frame(data)
         frames.require_columns(whole, spec.missing)
         frame = frames.select(whole, spec.columns, spec.missing)
+        with collecting_doubts() as doubts:
+            for name in spec.columns:
+                frame[name] = unify(frame[name])
+            mixture = cls.of_frame(frame, spec)
+        return replace(mixture, doubts=tuple(doubts))
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, spec: Specification) -> "Mixture":
+        """Learn the codings from columns whose gaps and spellings are settled."""
+        frames.require_columns(frame, spec.columns)
         count = frames.complete_rows(frame, spec.covariates).astype(np.int64)
         if spec.weights is not None:
             count[count > 0] = frequencies(frame[spec.weights][count > 0])
@@ -214,6 +230,10 @@ class Mixture:
         )
         design, x = Design.learn(parse_gate(spec.gate), used, spec.standardize)
         observations = Observations.collapse(x, experts, [e.encode(used) for e in experts], label)
+        items = {o.response for family in experts if family.n_answers for o in family.outcomes}
+        for name in dict.fromkeys([*spec.covariates, *spec.responses]):
+            is_factor = name in design.levels and name not in design.numeric
+            screen(used[name], is_amount=not is_factor and name not in items)
         n_pinned = len(labels.values) if labels else 0
         problem = Problem(
             observations, experts, spec.prior, n_classes, design.has_intercept, baseline, n_pinned
@@ -234,4 +254,8 @@ def mixture_of(model: Any) -> Mixture:
             f"Expected a model made by pymc_moe.build_model, not this {type(model).__name__}. "
             "A copy of such a model, or one changed by pm.do or pm.observe, does not count."
         )
+    # Containers that no longer fit the gate's rows stop only the sampler.
+    with suppress(ValueError):
+        if (problem := mixture.problem.refreshed()) is not mixture.problem:
+            setattr(model, ATTRIBUTE, mixture := replace(mixture, problem=problem))
     return mixture

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from pymc_moe.deterministics import MODELS
 from pymc_moe.experts.base import Family
 from pymc_moe.mixture import ATTRIBUTE, Mixture, Specification
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior
@@ -114,9 +115,13 @@ def express(mixture: Mixture, model: pm.Model) -> pm.Model:
     """Add a mixture's variables to ``model``, and return it."""
     if pytensor.config.floatX != "float64":
         raise ValueError("pymc_moe needs double precision: set pytensor.config.floatX = 'float64'.")
-    seen = mixture.problem.observations
+    seen, before = mixture.problem.observations, set(model.named_vars)
     with model:
-        model.add_coords(coords_of(mixture))
+        for name, values in coords_of(mixture).items():
+            # Relabelling renames rows. Were their number not constant, PyMC's predictive sampling
+            # would take that for new data, and draw the gate from its prior.
+            length = None if name in model.coords else pt.constant(len(values), dtype="int64")
+            model.add_coord(name, values, length=length)
         model.add_coord("obs", length=len(mixture.individuals))
         for name, value in constants_of(mixture).items():
             pm.Data(name, value)
@@ -125,6 +130,8 @@ def express(mixture: Mixture, model: pm.Model) -> pm.Model:
             family.add_variables(encoded[seen.pattern], allocation)
     setattr(model, ATTRIBUTE, mixture)
     model._pymc_moe_variables = frozenset(model.named_vars)
+    model._pymc_moe_own = model._pymc_moe_variables - before
+    MODELS.add(model)
     return model
 
 
@@ -141,8 +148,9 @@ def _add_gate(mixture: Mixture) -> Any:
             variance = variance[:, int(problem.has_intercept) :].set(shrunk)
         raw = pm.Normal("beta_raw", 0.0, pt.sqrt(variance), dims=("free_component", "covariate"))
         beta = beta[problem.free_classes].set(raw)
-    pm.Deterministic("beta", scaling.to_user(beta), dims=("component", "covariate"))
-    logits = pt.dot(beta, pt.constant(rows.x, name="design")).T
+    # The logits read beta, which is right under any labelling, where beta_raw needs its baseline.
+    beta = pm.Deterministic("beta", scaling.to_user(beta), dims=("component", "covariate"))
+    logits = pt.dot(scaling.from_user(beta), pt.constant(rows.x, name="design")).T
     share = (rows.weight / rows.weight.sum()) @ pt.special.softmax(logits, axis=1)
     pm.Deterministic("share", share, dims="component")
     return logits[rows.of_individual]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_moe.checks import check_whole
-from pymc_moe.compat import InferenceData, groups_of
+from pymc_moe.compat import InferenceData, from_groups, groups_of
 from pymc_moe.experts.base import Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.draws import evenly
@@ -137,3 +137,23 @@ def _check_match(mixture: Mixture, posterior: xr.Dataset) -> None:
                 f"These draws are not from this model: their {dim!r} is {found[:8]}, "
                 f"and the model's is {list(expected)[:8]}."
             )
+
+
+def with_every_variable(mixture: Mixture, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Add the experts' free variables that the posterior lacks, as format version 1 does.
+
+    PyMC's predictive sampling would draw those from their prior.
+    """
+    posterior, problem = groups["posterior"], mixture.problem
+    x = Draws.read(mixture, from_groups(groups)).x
+    x = x.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    variables = {
+        name: variable
+        for family, at, _ in problem.families()
+        for name, variable in family.report(x[..., at]).items()
+        if name not in posterior
+    }
+    if not variables:
+        return groups
+    coords = coords_of(mixture) | {dim: posterior[dim] for dim in SAMPLE_DIMS}
+    return groups | {"posterior": posterior.assign(dataset(variables, coords))}

@@ -275,6 +275,18 @@ class Problem:
         )
         return Profile([name for part in parts for name in part.names], values)
 
+    def refreshed(self) -> "Problem":
+        """Return the model on the data that its experts see now; itself if those are the same."""
+        seen, live = self.observations, [family.live_rows() for family in self.experts]
+        if all(rows is None for rows in live):
+            return self
+        old = [values[seen.pattern] for values in seen.encoded]
+        new = [before if rows is None else rows for before, rows in zip(old, live, strict=True)]
+        if all(map(np.array_equal, old, new)):
+            return self
+        x, label = self.rows.x[:, self.rows.of_individual], seen.label[seen.pattern]
+        return replace(self, observations=Observations.collapse(x, self.experts, new, label))
+
     def subset(self, individuals: Ints) -> "Problem":
         """Return the same model for some of the individuals."""
         seen, pattern = self.observations, self.observations.pattern[individuals]

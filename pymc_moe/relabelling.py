@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_moe.checks import FitWarning, warn
 from pymc_moe.compat import InferenceData, from_groups, groups_of
+from pymc_moe.data.wording import listed
+from pymc_moe.deterministics import STATISTIC, Recomputer, find_recomputer
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.matching import cluster_draws, reorder
 
@@ -18,7 +21,8 @@ def relabel(idata: InferenceData, *, drop: bool = False) -> InferenceData:
 
     The experts' parameters of all components of all draws are clustered by k-means, and each draw
     is reordered to match. Classes are numbered by falling share; those with known labels keep them.
-    ``beta`` becomes contrasts with the reference class, whose row is zero.
+    ``beta`` becomes contrasts with the reference class, whose row is zero. Your own deterministics
+    that read the classes are computed again, for which their model must still be in memory.
 
     Parameters
     ----------
@@ -85,7 +89,9 @@ def _reordered(array: xr.DataArray, dim: str, order: Ints) -> xr.DataArray:
     )
 
 
-def relabel_groups(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+def relabel_groups(
+    groups: Mapping[str, xr.Dataset], model: pm.Model | None = None
+) -> dict[str, xr.Dataset]:
     """Do the work of :func:`relabel` on groups, unless they are relabelled already."""
     posterior = groups["posterior"].copy()
     if "reference_class" in posterior.attrs:
@@ -99,7 +105,8 @@ def relabel_groups(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     names = posterior["component"].to_numpy()
     n_classes, shape = len(names), (posterior.sizes["chain"], posterior.sizes["draw"])
 
-    features = _features(posterior)
+    recompute = find_recomputer(posterior) if model is None else Recomputer(model, posterior)
+    features = _features(posterior.drop_vars(recompute.names if recompute else []))
     order, is_permutation = cluster_draws(features, n_pinned).match_all(features)
     mean_share = reorder(_by_draw(posterior["share"], "component"), order).mean(axis=0)
     order[:, n_pinned:] = order[:, n_pinned + np.argsort(-mean_share[n_pinned:], kind="stable")]
@@ -132,6 +139,20 @@ def relabel_groups(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     posterior["beta"] = posterior["beta"] - posterior["beta"].isel(component=reference, drop=True)
     if "free_component" in posterior.dims:
         posterior = posterior.assign_coords(free_component=free_names)
+    if recompute:
+        posterior = recompute(posterior)
+        if recompute.lost:
+            warn(
+                f"{listed(recompute.lost)} is left out, as it cannot be computed for the new "
+                "labels. Keep the variables that it reads in pm.sample's var_names.",
+                FitWarning,
+            )
+    elif np.any(groups.get("sample_stats", {}).get(STATISTIC, 0)):
+        warn(
+            "The model has deterministics that read the classes, and any that were stored still "
+            "follow the old labels. Build the model again with them, then relabel the raw draws.",
+            FitWarning,
+        )
     posterior = posterior.assign_attrs(
         reference_class=reference, non_permutation_rate=float(1.0 - is_permutation.mean())
     )

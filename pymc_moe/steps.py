@@ -12,12 +12,14 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 
+from pymc_moe.deterministics import STATISTIC, class_deterministics
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.mixture import mixture_of
 from pymc_moe.moves import conditional, joint, spike
 from pymc_moe.moves.base import Move
 from pymc_moe.moves.sweep import plan
 from pymc_moe.points import Point, PointMap
+from pymc_moe.problem import Problem
 from pymc_moe.sampling.start import StartMove
 
 
@@ -56,11 +58,17 @@ class _MoveStep(BlockedStep):
                 raise ValueError(f"{type(self).__name__} updates exactly {names}; leave out vars.")
         self.rng = np.random.default_rng(rng)
         self.tune, self.tuning = True, None
-        self._move = self.move_class(problem, **options)
+        self._options = options
+        self._prepare(problem.refreshed())
+
+    def _prepare(self, problem: Problem) -> None:
+        self._move = self.move_class(problem, **self._options)
         self._allocate = conditional.AllocationMove(problem) if "allocation" in self.parts else None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """Return the next point and this step's statistics. ``point`` is left as it is."""
+        if (problem := self._move.problem.refreshed()) is not self._move.problem:
+            self._prepare(problem)
         state = self._points.read(point)
         self._move.tuning = copy.copy(self.tuning)
         with one_blas_thread():
@@ -147,6 +155,14 @@ class StartStep(_MoveStep):
     name = "start"
     move_class = StartMove
     parts = ("gate", "scales", "experts", "allocation")
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {STATISTIC: (np.int64, [])}
+
+    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, **options: Any) -> None:
+        super().__init__(vars, model=model, **options)
+        self._stats = {STATISTIC: len(class_deterministics(pm.modelcontext(model)))}
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        return super().step(point)[0], [dict(self._stats)]
 
 
 def gibbs_steps(model: pm.Model, *, fast: bool = True, random_seed: Any = 0) -> list[BlockedStep]:

@@ -97,8 +97,8 @@ def mean(idata, name):
 
 def reference(path):
     """Return a file of reference data, or skip the test where there is none."""
-    folder = os.environ.get("PYMC_MOE_REFERENCE", Path(__file__).parents[2] / "shared")
-    if not (Path(folder) / path).exists():
+    folder = os.environ.get("PYMC_MOE_REFERENCE")
+    if not (folder and (Path(folder) / path).exists()):
         pytest.skip(f"no reference file {path}: set PYMC_MOE_REFERENCE to the folder that holds it")
     return Path(folder) / path
 

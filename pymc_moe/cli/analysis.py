@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_moe.classification import membership
 from pymc_moe.cli import outputs
-from pymc_moe.cli.messages import say
+from pymc_moe.cli.messages import in_the_commands_words, say
 from pymc_moe.cli.report import report
 from pymc_moe.compat import from_groups, groups_of
 from pymc_moe.evidence.candidate import Candidate, Recipe
@@ -117,6 +117,8 @@ class Analysis:
 
     def _write(self, fit: Fit, selection: Selection | None, notes: Sequence[str]) -> None:
         folder, recipe, found = self.running.folder, self.recipe, summary(*fit)
+        advice = tuple(map(in_the_commands_words, found.diagnostics.warnings))
+        found = replace(found, diagnostics=replace(found.diagnostics, warnings=advice))
         spec = self.mixtures[len(found.shares)].specification
         gate = spec.gate if isinstance(spec.gate, str) else ", ".join(spec.gate)
         settings = (

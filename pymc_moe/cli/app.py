@@ -18,6 +18,7 @@ from pymc_moe.evidence.selection import build_candidates
 from pymc_moe.experts.base import Family
 from pymc_moe.mixture import Specification, mixture_of
 from pymc_moe.sampling.sample import check_memory
+from pymc_moe.sampling.workers import available_cores
 from pymc_moe.storage.specification import to_json
 
 app = typer.Typer(
@@ -61,7 +62,7 @@ def _read(
     separator = "\t" if separator in ("tab", "\\t") else separator
     return moe.read_data(
         file,
-        columns,
+        [*columns, *missing],
         missing=missing,
         sheet=sheet,
         encoding=encoding,
@@ -84,7 +85,9 @@ def _analyse(
     mixtures, rows = build_candidates(
         data, spec, counts, recipe.evidence if len(counts) > 1 else None
     )
-    check_memory(mixtures[max(mixtures)], recipe.chains * recipe.draws)
+    jobs = len(mixtures) if len(counts) > 1 else recipe.chains
+    processes = min(jobs, running.cores or available_cores())
+    check_memory(list(mixtures.values()), recipe.chains * recipe.draws, processes)
     Analysis(title, mixtures, rows, recipe, data[identifiers], running).run(notes)
 
 
@@ -110,6 +113,14 @@ def fit(
     ] = None,
     logistic: Annotated[
         list[str] | None, _option("Responses", "A logistic regression.", metavar="FORMULA")
+    ] = None,
+    sd: Annotated[
+        list[str] | None,
+        _option(
+            "Responses",
+            "A guess of a continuous response's spread within a class.",
+            metavar="COLUMN=SD",
+        ),
     ] = None,
     gate: Annotated[str, _option("Model", "Covariates, as 'age + sex' or 'age,sex'.")] = "1",
     prior: Annotated[
@@ -172,6 +183,7 @@ def fit(
                 "Name the responses with --items, --categorical, --gaussian, --poisson, --linear "
                 "or --logistic."
             )
+        experts = arguments.with_spreads(experts, sd)
         check_whole(0, seed=seed)
         check_whole(1, cores=1 if cores is None else cores)
         counts, recipe = (
@@ -199,9 +211,7 @@ def fit(
                 f"The fit could not be saved, as {error}. Add it to the file as a column."
             ) from None
         copied = arguments.names(identifiers)
-        data = _read(
-            file, [*spec.columns, *copied, *codes], codes, sheet, encoding, separator, decimal
-        )
+        data = _read(file, [*spec.columns, *copied], codes, sheet, encoding, separator, decimal)
         running = Running(outputs.Folder(out), overwrite, cores)
         _analyse(
             f"Latent classes in {file.name}", data, spec, counts, recipe, copied, notes, running

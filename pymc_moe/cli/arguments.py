@@ -3,10 +3,12 @@
 import csv
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from pymc_moe import limits
 from pymc_moe.checks import check_choice
+from pymc_moe.experts.base import Family
 from pymc_moe.priors.base import Prior
 from pymc_moe.priors.dirichlet_laplace import DirichletLaplace
 from pymc_moe.priors.horseshoe import Horseshoe
@@ -86,3 +88,16 @@ def missing(texts: Sequence[str] | None, responses: Sequence[str]) -> dict[str, 
         for name in [column.strip()] if column else responses:
             codes.setdefault(name, []).extend(names([values]))
     return codes
+
+
+def with_spreads(experts: list[Family], texts: Sequence[str] | None) -> list[Family]:
+    """Give the continuous families the guesses in ``--sd COLUMN=SD``."""
+    experts = list(experts)
+    for text in texts or []:
+        column, _, value = (part.strip() for part in text.rpartition("="))
+        places = [p for p, f in enumerate(experts) if hasattr(f, "sd") and column in f.responses()]
+        if not places or not re.fullmatch(r"\d*\.?\d+(e[-+]?\d+)?", value):
+            raise ValueError(f"--sd must be a continuous response, '=', a number; not {text!r}.")
+        family: Any = experts[places[0]]
+        experts[places[0]] = replace(family, sd=(family.sd or {}) | {column: float(value)})
+    return experts

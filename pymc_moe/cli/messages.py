@@ -11,11 +11,11 @@ import typer
 from pymc_moe.checks import DataWarning, FitWarning
 
 
-def _in_the_commands_words(message: str) -> str:
+def in_the_commands_words(message: str) -> str:
     """Rewrite the library's advice as options."""
     message = re.sub(
-        r"missing=\{'(.*?)': \[(.*?)\]\}",
-        lambda m: f'--missing "{m[1]}={m[2].strip(chr(39) + chr(34))}"',
+        r"(missing|sd)=\{(['\"])(.*?)\2: \[?(.*?)\]?\}",
+        lambda m: '--{} "{}={}"'.format(m[1], m[3], m[4].strip("'\"").replace(", ", ",")),
         message,
     )
     for words, option in (
@@ -41,19 +41,21 @@ def plain_messages() -> Iterator[list[str]]:
     notes: list[str] = []
 
     def show(message: Any, category: type[Warning], *place: Any) -> None:
-        text = _in_the_commands_words(str(message))
+        text = in_the_commands_words(str(message))
         if text not in notes:
             say(f"Warning: {text}")
             notes.extend([text] * issubclass(category, DataWarning))
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
+        # Notices of coming changes in the dependencies are for programmers.
+        warnings.simplefilter("ignore", FutureWarning)
         for category in (DataWarning, FitWarning):
             warnings.simplefilter("always", category)
         try:
             yield notes
         except (ValueError, OSError, ImportError, RuntimeError, FloatingPointError) as error:
-            say(f"Error: {_in_the_commands_words(str(error))}")
+            say(f"Error: {in_the_commands_words(str(error))}")
             raise typer.Exit(1) from None
         except KeyboardInterrupt:
             say("Interrupted. Run the same command again to go on; finished fits are kept.")

@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 
 from pymc_moe import display
 from pymc_moe.classification import classification_table
+from pymc_moe.cli.messages import in_the_commands_words
 from pymc_moe.evidence.ranking import Fit, Selection
 from pymc_moe.mixture import mixture_of
 from pymc_moe.plots.classes import plot_certainty, plot_point_process, plot_profiles
@@ -69,6 +70,7 @@ def report(
     """Return the page. ``notes`` are the warnings that came from reading the data."""
     classes, *gate, checks = summary.sections()
     doubts = [*notes, *(selection.warnings() if selection else ()), *summary.diagnostics.warnings]
+    doubts = list(dict.fromkeys(map(in_the_commands_words, doubts)))
     parts = [f"<h1>{html.escape(title)}</h1>"]
     if doubts:
         items = "".join(f"<li>{html.escape(text)}</li>" for text in doubts)

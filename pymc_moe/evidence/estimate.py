@@ -20,6 +20,7 @@ from pymc_moe.checks import (
     warn,
 )
 from pymc_moe.compat import InferenceData
+from pymc_moe.data.wording import listed
 from pymc_moe.evidence.conditionals import check_closed_forms
 from pymc_moe.evidence.effort import settle
 from pymc_moe.evidence.mass import Mass
@@ -29,6 +30,7 @@ from pymc_moe.kernels.convergence import rhat
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.mixture import Mixture, mixture_of
 from pymc_moe.posterior import Draws
+from pymc_moe.results.response_checks import degenerate_responses
 
 _LARGEST_ERROR = 0.5
 
@@ -191,6 +193,12 @@ def estimate(
 
 def _reasons(mixture: Mixture, draws: Draws, error: float, unsound_error: float) -> Iterator[str]:
     """Yield each reason not to trust the estimate."""
+    if names := degenerate_responses(mixture, draws):
+        yield (
+            f"Many rows share single values of {listed(names)}, so the evidence rewards classes "
+            "that sit on those values, by as much as the prior allows. Group the values and use "
+            "Categorical."
+        )
     if unsound_error > 0.2:
         yield (
             "The importance density and the posterior do not overlap, so the error may be far "

@@ -104,7 +104,8 @@ def select_classes(
     mixtures, rows = build_candidates(
         data, specification, sorted(set(map(int, wanted))), recipe.evidence
     )
-    check_memory(mixtures[max(mixtures)], chains * draws)
+    processes = 1 if executor else min(len(mixtures), cores or available_cores())
+    check_memory(list(mixtures.values()), chains * draws, processes)
 
     fits = {}
     description = "Fitting K = " + ", ".join(map(str, mixtures))

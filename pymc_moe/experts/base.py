@@ -129,6 +129,10 @@ class Experts(ABC):
     def check_new_data(self) -> None:  # noqa: B027 (most families have nothing to check)
         """Raise if the experts can only be evaluated on the training rows."""
 
+    def live_rows(self) -> Floats | None:
+        """Return the individuals' encoded rows, if ``pm.set_data`` can change them."""
+        return None
+
     def clusterable(self, encoded: Floats) -> Floats:
         """Return numbers, (U, any), in which similar rows are near, to seed the search."""
         return encoded
@@ -212,6 +216,15 @@ class Experts(ABC):
     @abstractmethod
     def outcomes(self) -> list[Outcome]:
         """The F numbers whose expectations describe the responses."""
+
+    @property
+    def n_answers(self) -> list[int]:
+        """For items, how many answers each has. Too few cannot identify the classes."""
+        return []
+
+    def variances(self, theta: Floats) -> Floats | None:
+        """For continuous outcomes, return their variances within each class, (..., K, F)."""
+        return None
 
     def outcome_values(self, responses: Floats) -> Floats:
         """Return the outcomes, (N, F), of rows that begin with encoded responses."""

@@ -103,6 +103,10 @@ class BernoulliExperts(BetaExperts):
     def outcomes(self) -> list[Outcome]:
         return [Outcome(c.column, f"P({c.column} = {c.positive})") for c in self.codings]
 
+    @property
+    def n_answers(self) -> list[int]:
+        return [2] * len(self.codings)
+
     def expected(self, theta: Floats, encoded: Floats) -> Floats:
         return expit(self.by_class(theta))[:, None]
 

@@ -10,9 +10,11 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import block_diag
+from scipy.special import expit
 
 from pymc_moe.checks import check_positive
-from pymc_moe.data.columns import Levels, listed, refuse_identifier
+from pymc_moe.data.columns import Levels, refuse_identifier
+from pymc_moe.data.wording import listed
 from pymc_moe.experts.base import (
     Experts,
     Family,
@@ -131,8 +133,11 @@ class CategoricalExperts(BetaExperts):
         return values["stick" + self.suffix].ravel()
 
     def report(self, theta: Floats) -> dict[str, Variable]:
-        dims = ("component", "answer" + self.suffix)
-        return {"probability" + self.suffix: Variable(dims, self._probability(theta))}
+        s = self.suffix
+        return {
+            "probability" + s: Variable(("component", "answer" + s), self._probability(theta)),
+            "stick" + s: Variable(("component", "stick_answer" + s), expit(self.by_class(theta))),
+        }
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         mass = np.log(np.maximum(posterior["probability" + self.suffix] @ self._trials, 1e-300))
@@ -150,6 +155,10 @@ class CategoricalExperts(BetaExperts):
         return [
             Outcome(i.column, f"P({i.column} = {value})") for i in self.items for value in i.values
         ]
+
+    @property
+    def n_answers(self) -> list[int]:
+        return [len(item.values) for item in self.items]
 
     def outcome_values(self, responses: Floats) -> Floats:
         item, level = np.nonzero(self._answers >= 0)

@@ -106,6 +106,14 @@ class CustomExperts(Experts):
                 "of the data as they are."
             )
 
+    def live_rows(self) -> Floats | None:
+        table = self.graph.current_table()
+        if self.graph.columns is None:
+            return None
+        if len(bad := np.flatnonzero(np.isnan(table[self.rows]).any(axis=0))):
+            raise ValueError(f"{self.graph.columns[bad[0]]!r} now has missing values.")
+        return table[self.rows]
+
     def clusterable(self, encoded: Floats) -> Floats:
         if self.graph.columns is None:
             density = self.graph.at_trial_point[encoded[:, 0].astype(int)]
@@ -129,7 +137,7 @@ class CustomExperts(Experts):
         """Climb towards the conditional mode. This serves the search for a start, and no chain."""
         weight = counts.T
         if self.graph.columns is None:
-            weight = np.zeros(self.graph.at_trial_point.shape)
+            weight = np.zeros((len(self.graph.current_table()), self.n_classes))
             weight[data[:, 0].astype(int)] = counts.T
 
         def loss(theta: Floats) -> tuple[float, Floats]:

@@ -22,6 +22,7 @@ from pymc_moe.experts.base import (
     column_names,
 )
 from pymc_moe.experts.gaussian_prior import NormalWishart
+from pymc_moe.experts.spread import WITHIN, prior_variances, spread_guesses
 from pymc_moe.kernels import normal
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.normal_rows import NormalRows
@@ -49,6 +50,9 @@ class Gaussian(Family):
         In the data's units, squared. By default a tenth of each response's variance.
     dof : float, optional
         Above d − 1. By default d + 2, which makes ``scale`` the prior mean of Σ_k.
+    sd : float, or dict by column, optional
+        A guess of the standard deviation within a class, for classes much tighter than the data as
+        a whole. It sets ``scale``, and lowers ``mean_weight`` so that the means stay as free.
     """
 
     columns: Iterable[str]
@@ -57,6 +61,7 @@ class Gaussian(Family):
     mean_weight: float = 0.02
     scale: ArrayLike | None = None
     dof: float | None = None
+    sd: float | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", column_names(self.columns))
@@ -73,6 +78,7 @@ class Gaussian(Family):
                 raise ValueError(f"mean must be {d} finite numbers, not {self.mean!r}.")
         if self.scale is not None:
             self._scale_matrix()
+        object.__setattr__(self, "sd", spread_guesses(self.sd, self.scale, self.responses()))
 
     def _scale_matrix(self) -> Floats:
         d, scale = len(self.responses()), np.asarray(self.scale, dtype=float)
@@ -94,13 +100,15 @@ class Gaussian(Family):
         d = len(centre)
         if self.mean is not None:
             centre = np.asarray(self.mean, dtype=float) * np.ones(d)
+        within = prior_variances(self.sd, self.responses(), unit)
         scale = (
-            0.1 * np.eye(d) if self.scale is None else self._scale_matrix() / np.outer(unit, unit)
+            np.diag(within) if self.scale is None else self._scale_matrix() / np.outer(unit, unit)
         )
+        weight = self.mean_weight * min(1.0, float(within.min()) / WITHIN)
         if self.covariance == "diagonal":
             scale = scale * np.eye(d)
         dof = float(d + 2 if self.dof is None else self.dof)
-        prior = NormalWishart(n_classes, self.covariance, float(self.mean_weight), dof, scale)
+        prior = NormalWishart(n_classes, self.covariance, float(weight), dof, scale)
         return GaussianExperts(n_classes, suffix, self.responses(), centre, unit, prior)
 
 
@@ -206,7 +214,9 @@ class GaussianExperts(Experts):
 
     def to_values(self, theta: Floats) -> dict[str, Floats]:
         mean, factor = self.prior.unpack(theta)
-        bartlett = np.linalg.solve(self.prior.root, factor if self._factor_dims else factor[0])
+        bartlett = np.linalg.solve(
+            self.prior.root, factor if self._factor_dims else factor[..., 0, :, :]
+        )
         values = {
             "mu": self.centre + self.unit * mean,
             "cov_diagonal": 2.0 * np.log(np.einsum("...ii->...i", bartlett)),
@@ -230,10 +240,18 @@ class GaussianExperts(Experts):
     def report(self, theta: Floats) -> dict[str, Variable]:
         (mean, cov), s = self._mean_and_cov(theta), self.suffix
         dims = (*self._factor_dims, "response" + s, "other_response" + s)
-        return {
+        lead, values = self._factor_dims, self.to_values(theta)
+        variables = {
             "mu" + s: Variable(("component", "response" + s), mean),
-            "cov" + s: Variable(dims, cov if self._factor_dims else cov[..., 0, :, :]),
+            "cov" + s: Variable(dims, cov if lead else cov[..., 0, :, :]),
+            "cov_diagonal" + s: Variable(dims[:-1], np.exp(values["cov_diagonal" + s])),
         }
+        if (name := "cov_lower" + s) in values:
+            variables[name] = Variable((*lead, "response_pair" + s), values[name])
+        return variables
+
+    def variances(self, theta: Floats) -> Floats:
+        return np.einsum("...ii->...i", self._mean_and_cov(theta)[1])
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         cov = posterior["cov" + self.suffix] / np.outer(self.unit, self.unit)

@@ -14,6 +14,7 @@ from pymc_moe.data.columns import location_and_spread, numbers
 from pymc_moe.experts.base import Experts, Outcome, Profile, Variable
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.experts.regression import Regression, RegressionData, RegressionExperts
+from pymc_moe.experts.spread import prior_variances, spread_guesses
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.gig import draw_log_gamma
 from pymc_moe.kernels.normal import LOG_ROOT_2PI
@@ -36,19 +37,24 @@ class LinearRegression(Regression):
     dof, scale : float
         σ² ~ InverseGamma(dof / 2, scale / 2), with ``scale`` in the response's units, squared. By
         default it is a tenth of the response's variance.
+    sd : float, optional
+        A guess of σ, for lines much tighter than the data as a whole. It sets ``scale``.
     """
 
     dof: float = 3.0
     scale: float | None = None
+    sd: float | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive(dof=self.dof, scale=1.0 if self.scale is None else self.scale)
+        object.__setattr__(self, "sd", spread_guesses(self.sd, self.scale, self.responses()))
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         (response,), design = self.responses(), self.learn_design(frame)
         centre, unit = location_and_spread(frame[response])
-        scale = 0.1 * unit**2 if self.scale is None else self.scale
+        within = float(prior_variances(self.sd, [response], np.array([unit]))[0])
+        scale = within * unit**2 if self.scale is None else self.scale
         if not design.has_intercept:
             centre, unit = 0.0, math.hypot(centre, unit)
         return LinearExperts(
@@ -159,8 +165,14 @@ class LinearExperts(RegressionExperts):
 
     def report(self, theta: Floats) -> dict[str, Variable]:
         return super().report(theta) | {
-            self.named("sigma"): Variable(("component",), self._sigma(theta))
+            self.named("sigma"): Variable(("component",), self._sigma(theta)),
+            self.named("precision_raw"): Variable(
+                ("component",), np.exp(self.by_class(theta)[..., -1])
+            ),
         }
+
+    def variances(self, theta: Floats) -> Floats:
+        return self._sigma(theta)[..., None] ** 2
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         log_precision = -2.0 * np.log(posterior[self.named("sigma")] / self.unit)

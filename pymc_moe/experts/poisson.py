@@ -10,7 +10,8 @@ import pymc as pm
 from scipy.special import gammaln
 
 from pymc_moe.checks import check_positive
-from pymc_moe.data.columns import declare_missing, listed, numbers, rows_text
+from pymc_moe.data.columns import numbers
+from pymc_moe.data.wording import declare_missing, listed, rows_text
 from pymc_moe.experts.base import (
     Experts,
     Family,

@@ -65,19 +65,39 @@ class UserGraph:
         shared = [node for node in ancestors([self._density]) if isinstance(node, SharedVariable)]
         matched = {node: _matching_columns(node, frame) for node in shared}
         self._containers = {node: names for node, names in matched.items() if names}
+        self._n_rows = len(frame)
+        self._by_row = [n for n in shared if np.shape(n.get_value())[:1] == (self._n_rows,)]
         self.columns = self._portable_columns(frame)
+
+    def current_table(self) -> Floats:
+        """Return what the containers of ``columns`` hold now, (rows, columns)."""
+        for node in self._by_row:
+            if (n := len(node.get_value(borrow=True))) != self._n_rows:
+                raise ValueError(
+                    f"{node.name!r} now has {n:,} rows, but the gate's covariates have "
+                    f"{self._n_rows:,}. For other rows, build the model again."
+                )
+        held = [node.get_value(borrow=True) for node in self._containers]
+        return np.column_stack([np.empty((self._n_rows, 0)), *held])
+
+    @property
+    def at_trial_point(self) -> Floats:
+        """The log density, (rows, K), at a point near the start where the classes differ."""
+        return self.density(self._trial_point, self.current_table())
+
+    @cached_property
+    def _trial_point(self) -> list[Floats]:
+        rng = np.random.default_rng(0)
+        return [value + 0.1 * rng.standard_normal(value.shape) for value in self.start]
 
     def _compile(self, inputs: list[Any], outputs: Any) -> Callable[..., Any]:
         return compile_graph(inputs, outputs, on_unused_input="ignore", allow_input_downcast=True)
 
     def _portable_columns(self, frame: pd.DataFrame) -> list[str] | None:
         """Try the log density on other rows, at a point where the classes differ."""
-        rng = np.random.default_rng(0)
-        point = [value + 0.1 * rng.standard_normal(value.shape) for value in self.start]
+        rng, point, whole = np.random.default_rng(0), self._trial_point, self.current_table()
         columns = [name for names in self._containers.values() for name in names]
-        whole = frame[columns].to_numpy(float)
-        self.at_trial_point = self.density(point, whole)
-        if not columns or len(frame) < 3:
+        if not columns:
             return None
         rows = rng.permutation(len(frame))[: len(frame) // 2 + 1]
         try:
@@ -85,7 +105,12 @@ class UserGraph:
         except (ValueError, TypeError, AssertionError, IndexError):
             part = None
         expected = self.at_trial_point[rows]
-        if part is not None and part.shape == expected.shape and np.allclose(part, expected):
+        if (
+            len(frame) > 2
+            and part is not None
+            and part.shape == expected.shape
+            and np.allclose(part, expected)
+        ):
             return columns
         self._containers = {}
         del self._functions

@@ -16,9 +16,17 @@ _REORDER = {"contract", "reassoc", "arcp", "nsz"}
 _jit = partial(numba.njit, error_model="numpy")
 
 
+def _cached(function: Function, **options: Any) -> Function:
+    try:
+        return cast(Function, _jit(cache=True, **options)(function))
+    except RuntimeError:
+        # No folder can be written to, so each process compiles for itself.
+        return cast(Function, _jit(**options)(function))
+
+
 def kernel(function: Function) -> Function:
     """Compile a loop over rows that Python calls, and cache it on disk."""
-    return cast(Function, _jit(cache=True, fastmath=_REORDER)(function))
+    return _cached(function, fastmath=_REORDER)
 
 
 def inner_kernel(function: Function) -> Function:
@@ -33,7 +41,7 @@ def inner_kernel(function: Function) -> Function:
 def strict_kernel(function: Function) -> Function:
     """Compile and cache a function whose order of operations guards against overflow."""
     # Options left unset are inherited from whichever kernel calls the function first.
-    return cast(Function, _jit(cache=True, fastmath=False, forceinline=False)(function))
+    return _cached(function, fastmath=False, forceinline=False)
 
 
 @intrinsic

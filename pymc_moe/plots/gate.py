@@ -6,14 +6,15 @@ import pymc as pm
 from pymc_moe.cases import usable_rows
 from pymc_moe.checks import check_probability
 from pymc_moe.compat import InferenceData
-from pymc_moe.data.columns import listed, numbers
+from pymc_moe.data.columns import numbers
+from pymc_moe.data.wording import listed
 from pymc_moe.kernels.draws import interval
 from pymc_moe.mixture import mixture_of
 from pymc_moe.plots import style
 from pymc_moe.plots.style import Axes
 from pymc_moe.posterior import Draws
 from pymc_moe.prediction.gate import average_probabilities, training_levels
-from pymc_moe.summaries import gate_table
+from pymc_moe.results.tables import gate_table
 
 _MOST_ROWS = 60
 

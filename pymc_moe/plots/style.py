@@ -67,11 +67,16 @@ def row_axes(ax: Axes | None, names: Sequence[Any], n_series: int) -> tuple[Axes
 
 def legend(ax: Axes, **options: Any) -> None:
     """Put the legend above the axes, where it hides no data."""
-    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
+    handles, labels = ax.get_legend_handles_labels()
+    n_columns = max(2, 88 // (max(map(len, labels), default=0) + 6))
+    # matplotlib fills each column in turn, and people read along the rows.
+    order = sorted(range(len(labels)), key=lambda place: place % n_columns)
     ax.legend(
+        [handles[place] for place in order],
+        [labels[place] for place in order],
         loc="lower center",
         bbox_to_anchor=(0.5, 1.0),
-        ncols=max(2, 88 // (longest + 6)),
+        ncols=n_columns,
         frameon=False,
         fontsize=9,
         columnspacing=1.2,

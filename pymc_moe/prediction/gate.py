@@ -11,14 +11,15 @@ from scipy.special import softmax
 from pymc_moe.cases import Cases, usable_rows
 from pymc_moe.checks import check_probability
 from pymc_moe.compat import InferenceData
-from pymc_moe.data.columns import numbers, plain
+from pymc_moe.data.columns import numbers
+from pymc_moe.data.wording import plain
 from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.rows import Rows
 from pymc_moe.mixture import Mixture, mixture_of
 from pymc_moe.posterior import Draws
 from pymc_moe.prediction.intervals import row_intervals
-from pymc_moe.summaries import by_component, describe
+from pymc_moe.results.tables import by_component, describe
 
 
 def class_probabilities(

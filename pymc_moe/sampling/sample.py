@@ -1,16 +1,19 @@
 """Fit a model from start to finish."""
 
 import time
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from pymc_moe import limits
 from pymc_moe.checks import FitWarning, check_whole, random_generator, warn
 from pymc_moe.compat import InferenceData, from_groups, groups_of
+from pymc_moe.deterministics import class_deterministics
 from pymc_moe.diagnostics import diagnose
 from pymc_moe.experts.base import Variable
 from pymc_moe.experts.observed import observed_data
@@ -18,6 +21,7 @@ from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.likelihood import log_likelihood_group
 from pymc_moe.mixture import Mixture, mixture_of
 from pymc_moe.model import constants_of
+from pymc_moe.moves.joint import JointMove
 from pymc_moe.moves.sweep import Sweep
 from pymc_moe.points import additions
 from pymc_moe.posterior import Draws, dataset, posterior_of
@@ -83,15 +87,21 @@ def sample(
     check_whole(0, tune=tune)
     rng, context = random_generator(random_seed), process_context(mp_ctx)
     cores = min(chains, cores or available_cores())
-    schedule = Schedule(tune, draws, fast, keep_allocations)
-    check_memory(mixture, chains * draws, keep_allocations, log_likelihood)
+    # A deterministic that reads the allocation is computed again from it after relabelling.
+    keep = keep_allocations or model.named_vars.get("allocation") in set(
+        ancestors(class_deterministics(model))
+    )
+    schedule = Schedule(tune, draws, fast, keep)
+    check_memory([mixture], chains * draws, cores, keep, log_likelihood)
 
     if mixture.problem.needs_pymc or additions(model):
         groups = _sample_with_pymc(model, schedule, chains, cores, rng, context, progressbar)
     else:
         kept, stats = _run(mixture, schedule, chains, cores, rng, context, progressbar)
         groups = _groups_of_draws(model, kept, stats)
-    groups = relabel_groups(groups)
+    groups = relabel_groups(groups, model)
+    if not keep_allocations:
+        groups["posterior"] = groups["posterior"].drop_vars("allocation", errors="ignore")
     groups["posterior"].attrs.update(
         inference_library="pymc_moe",
         inference_library_version=version("pymc-moe"),
@@ -111,23 +121,34 @@ def sample(
         if log_likelihood:
             groups["log_likelihood"] = log_likelihood_group(mixture, result)
         for note in diagnose(mixture, result).warnings if compute_convergence_checks else ():
-            warn(note, FitWarning)
+            if note not in mixture.doubts:
+                warn(note, FitWarning)
     return from_groups(groups)
 
 
 def check_memory(
-    mixture: Mixture, n_draws: int, allocations: bool = False, log_likelihood: bool = False
+    mixtures: Sequence[Mixture],
+    n_draws: int,
+    processes: int,
+    allocations: bool = False,
+    log_likelihood: bool = False,
 ) -> None:
-    """Raise if the draws would not fit in memory."""
-    per_draw = 12 * mixture.problem.size + len(mixture.individuals) * (
-        allocations / 2 + log_likelihood
+    """Raise unless the memory holds all these fits' draws, and each process's working arrays."""
+    per_draw = sum(
+        12 * mixture.problem.size + len(mixture.individuals) * (allocations / 2 + log_likelihood)
+        for mixture in mixtures
     )
-    advice = "Keep fewer draws" + (
-        ", or turn off keep_allocations and log_likelihood."
-        if allocations or log_likelihood
-        else "."
+    # The design, the moves' scratch rows, the allocation, and the joint move's matrices.
+    working = max(
+        (len(p.rows.x) + 6 * p.n_classes + 16) * len(p.rows.weight)
+        + 3 * len(p.rows.of_individual)
+        + 8 * p.size**2 * JointMove.applies(p)
+        for p in (mixture.problem for mixture in mixtures)
     )
-    limits.check_memory(float(n_draws) * per_draw, f"{n_draws:,} draws", advice)
+    advice = "Keep fewer draws" + ", or use fewer cores" * (processes > 1)
+    advice += ", or turn off keep_allocations and log_likelihood" * (allocations or log_likelihood)
+    what = f"{n_draws:,} draws" + f" in {processes} processes" * (processes > 1)
+    limits.check_memory(float(n_draws) * per_draw + processes * working, what, advice + ".")
 
 
 def _run(

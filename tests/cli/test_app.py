@@ -1,6 +1,10 @@
+import html
+import os
 import re
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -117,3 +121,32 @@ def test_a_killed_run_keeps_its_files_and_goes_on(folder):
 def test_demo(folder):
     run("demo", "--rows", "600", "-o", "out", *QUICK[:6])
     assert "simulated survey" in (folder / "report.html").read_text()
+
+
+def test_doubts_about_the_data_reach_the_report_once_and_in_the_commands_words(folder):
+    data = survey(150).assign(y=lambda d: 40 * d["z"] + 0.2 * d["w"])
+    data.assign(x=data["x"].mask(data.index < 5, -99)).to_csv("data.csv", index=False)
+    printed = run(*FIT, "-k", "2", "--gaussian", "y")
+    page = html.unescape((folder / "report.html").read_text())
+    for advice in ('--missing "x=-99"', '--sd "y=0.'):
+        assert advice in " ".join(printed.split())
+        assert page.count(advice) == 1
+    again = run(*FIT, "-k", "2", "--gaussian", "y", "--sd", "y=0.2", "--overwrite")
+    assert "--sd" not in again
+    assert "--sd must be" in run(*FIT, "-k", "2", "--sd", "a=1", code=1)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_it_runs_where_neither_the_package_nor_the_home_can_be_written_to(folder):
+    """Files stand in the place of the cache folders, as permissions do not stop root."""
+    copy = shutil.copytree(
+        Path(moe.__file__).parent, "site/pymc_moe", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    Path(copy, "kernels/__pycache__").touch()
+    env = {"HOME": "/proc/nobody", "PYTHONPATH": "site", "PATH": os.environ["PATH"]}
+    command = [sys.executable, "-m", "pymc_moe", *FIT, "-k", "1-2"]
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "ArviZ" not in done.stderr
+    assert "favours K = 2" in (folder / "report.html").read_text()

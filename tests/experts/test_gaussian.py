@@ -54,7 +54,7 @@ def test_units_change_nothing_but_the_units(times, plus):
 
 
 def test_repeated_rows_do_not_collapse_a_covariance():
-    data = pd.concat([survey(100), *[survey(1).assign(u=9.0, v=9.0)] * 50])
+    data = pd.concat([survey(100), *[survey(1).assign(u=9.5, v=9.5)] * 50])
     cov = fit(moe.build_model(data, moe.Gaussian(["u", "v"]), "1", 3)).posterior["cov"]
     assert np.linalg.eigvalsh(cov).min() > 1e-3
 

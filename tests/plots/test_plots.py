@@ -4,6 +4,7 @@ import pytest
 
 import pymc_moe as moe
 from pymc_moe.evidence.ranking import Selection
+from pymc_moe.plots import style
 from tests.examples import FAMILIES, ITEMS, build_quietly, fit, fitted, mean, survey
 
 PLOTS = [moe.plot_profiles, moe.plot_gate, moe.plot_point_process, moe.plot_certainty]
@@ -96,3 +97,15 @@ def test_forty_long_names_stay_text_and_do_not_collide():
     boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
     assert len(boxes) == 40
     assert all(box.x0 >= 0 and box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_a_legend_that_wraps_reads_along_its_rows():
+    ax = style.axes(None)
+    for k in range(7):
+        ax.plot([], [], label=style.class_label(k, 0.5))
+    style.legend(ax)
+    ax.figure.canvas.draw()
+    texts = ax.get_legend().get_texts()
+    places = [(-round(t.get_window_extent().y0), t.get_window_extent().x0, t) for t in texts]
+    assert len({place[0] for place in places}) == 2
+    assert [int(text.get_text()[6]) for _, _, text in sorted(places)] == list(range(7))
