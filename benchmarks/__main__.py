@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import CAP, DRAWS, TUNE
-from studies.journal import saved, store
+from benchmarks.journal import saved, store
 
 SEEDS = (1, 2, 3)
 PROBLEMS = ("separated", "high_sparsity", "survey")

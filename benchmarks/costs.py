@@ -14,9 +14,9 @@ from scipy.linalg import blas
 
 import pymc_moe as moe
 from benchmarks.problems import survey_data, survey_model
-from pymc_moe.mixture import mixture_of
-from pymc_moe.moves.sweep import Sweep
-from pymc_moe.problem import Problem, State
+from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import disperse
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 import pymc_moe as moe
 from pymc_moe import datasets
-from pymc_moe.mixture import mixture_of
+from pymc_moe.model.bound_model import mixture_of
 
 
 def _split(problem: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Any, str, int]:

@@ -2,42 +2,43 @@
 
 from importlib.metadata import version as _version
 
-from pymc_moe import environment as _environment  # noqa: F401 (before PyMC is imported)
+from pymc_moe import compat as _compat  # noqa: F401 (before PyMC is imported)
 
 # isort: split
 from pymc_moe import datasets
-from pymc_moe.attach import attach_gate
-from pymc_moe.checks import DataWarning, FitWarning
-from pymc_moe.classification import classification_table, membership
+from pymc_moe.data.readers.read import read_data
 from pymc_moe.evidence.estimate import bridge_sampling
-from pymc_moe.evidence.selection import select_classes
 from pymc_moe.experts.bernoulli import Bernoulli
 from pymc_moe.experts.categorical import Categorical
 from pymc_moe.experts.gaussian import Gaussian
 from pymc_moe.experts.linear_regression import LinearRegression
 from pymc_moe.experts.logistic_regression import LogisticRegression
 from pymc_moe.experts.poisson import Poisson
-from pymc_moe.files.read import read_data
-from pymc_moe.likelihood import compute_log_likelihood
-from pymc_moe.model import build_model
-from pymc_moe.plots.classes import plot_certainty, plot_point_process, plot_profiles
-from pymc_moe.plots.evidence import plot_evidence
-from pymc_moe.plots.gate import plot_class_probability, plot_gate
-from pymc_moe.prediction.gate import class_probabilities, marginal_effects
-from pymc_moe.prediction.independence import local_independence
-from pymc_moe.prediction.responses import (
-    expected_responses,
-    log_predictive_density,
-    posterior_predictive,
-)
+from pymc_moe.fitting.sample import sample
+from pymc_moe.fitting.selection import select_classes
+from pymc_moe.model.attach import attach_gate
+from pymc_moe.model.graph import build_model
+from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
+from pymc_moe.output.plots.evidence import plot_evidence
+from pymc_moe.output.plots.gate import plot_class_probability, plot_gate
+from pymc_moe.output.saved.netcdf import load, save
 from pymc_moe.priors.dirichlet_laplace import DirichletLaplace
 from pymc_moe.priors.horseshoe import Horseshoe
 from pymc_moe.priors.normal_gamma import NormalGamma
 from pymc_moe.priors.ridge import Ridge
 from pymc_moe.priors.ssvs import SSVS
-from pymc_moe.relabelling import relabel
-from pymc_moe.sampling.sample import sample
-from pymc_moe.steps import (
+from pymc_moe.results.classification import classification_table, membership
+from pymc_moe.results.likelihood import compute_log_likelihood
+from pymc_moe.results.prediction.gate import class_probabilities, marginal_effects
+from pymc_moe.results.prediction.independence import local_independence
+from pymc_moe.results.prediction.responses import (
+    expected_responses,
+    log_predictive_density,
+    posterior_predictive,
+)
+from pymc_moe.results.relabelling import relabel
+from pymc_moe.results.summaries import summary
+from pymc_moe.sampling.steps import (
     AllocationStep,
     ExpertStep,
     JointStep,
@@ -47,8 +48,7 @@ from pymc_moe.steps import (
     SpikeStep,
     gibbs_steps,
 )
-from pymc_moe.storage.netcdf import load, save
-from pymc_moe.summaries import summary
+from pymc_moe.validation import DataWarning, FitWarning
 
 __version__ = _version("pymc-moe")
 

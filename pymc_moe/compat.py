@@ -1,14 +1,20 @@
-"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""All that differs between installations: PyMC 5 or 6, and a home folder that is read-only."""
 
+import atexit
+import os
+import shutil
+import sys
+import tempfile
 import warnings
 from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-USES_DATATREE = int(pm.__version__.partition(".")[0]) >= 6
+USES_DATATREE = int(version("pymc").partition(".")[0]) >= 6
 
 # ``arviz.InferenceData`` on PyMC 5, ``xarray.DataTree`` on PyMC 6.
 InferenceData = Any
@@ -48,3 +54,31 @@ def pointwise_loo(log_likelihood: np.ndarray) -> np.ndarray:
         warnings.simplefilter("ignore")
         result = arviz.loo(idata, pointwise=True, reff=1.0)
     return np.asarray(result.elpd_i if USES_DATATREE else result.loo_i)
+
+
+def _can_write(folder: Path) -> bool:
+    """Return whether a folder, or else the nearest one above it that exists, takes a new file."""
+    try:
+        tempfile.TemporaryFile(dir=next(p for p in (folder, *folder.parents) if p.exists())).close()
+    except OSError:
+        return False
+    return True
+
+
+def _redirect_caches() -> None:
+    """Point PyTensor, ArviZ and matplotlib to a temporary folder, unless the user has done so.
+
+    The first two refuse to be imported without a folder to write to.
+    """
+    home, flags = Path(os.path.abspath(os.path.expanduser("~"))), os.getenv("PYTENSOR_FLAGS", "")
+    if sys.platform == "win32" or all(map(_can_write, (home / ".pytensor", home / ".cache"))):
+        return
+    folder, owner = tempfile.mkdtemp(prefix="pymc-moe-"), os.getpid()
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    for name in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
+        os.environ.setdefault(name, folder)
+    if not ("compiledir" in flags or os.getenv("PYTENSORRC") or (home / ".pytensorrc").exists()):
+        os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder},{flags}".rstrip(",")
+
+
+_redirect_caches()

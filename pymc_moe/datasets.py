@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moe.checks import check_choice, check_whole
 from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.validation import check_choice, check_whole
 
 __all__ = [
     "GSS_ITEMS",

@@ -9,9 +9,9 @@ import warnings
 from concurrent.futures import as_completed
 from pathlib import Path
 
+from benchmarks.journal import saved, store
 from pymc_moe.sampling.workers import available_cores, worker_pool
 from studies.figures import draw
-from studies.journal import saved, store
 from studies.plan import STUDIES, collect, results_file, run
 from studies.tables import tables
 

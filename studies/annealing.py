@@ -20,8 +20,8 @@ from scipy.stats import gamma
 import pymc_moe as moe
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.compiled import exp_negative
-from pymc_moe.mixture import mixture_of
-from pymc_moe.posterior import Draws
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.results.draws import Draws
 
 THETA, C0, C1 = 0.1, 0.01, 0.01
 # λ is held to this range, whose prior mass is put back at the end. The posterior lies within it.

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pymc_moe as moe
-from pymc_moe.plots import style
+from pymc_moe.output.plots import style
 from studies.application import PRIOR, survey
 from studies.plan import CLASS_COUNTS, NAMES, PAPER_PRIORS, SCENARIOS, Results
 from studies.tables import log_bayes_factors

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from benchmarks.journal import saved
 from studies import application, experiments
-from studies.journal import saved
 
 SCENARIOS = ("separated", "overlapping", "high_sparsity", "complex_sparsity")
 PAPER_PRIORS = ("normal_gamma", "ssvs", "ridge")

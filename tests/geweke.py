@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 
-from pymc_moe.mixture import mixture_of
-from pymc_moe.moves.conditional import AllocationMove
-from pymc_moe.problem import Observations, State
+from pymc_moe.model.array_model import Observations, State
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.sampling.moves.conditional import AllocationMove
 
 # Under 1 in 200 seeds would fail a right sampler, on about 100 statistics.
 LIMIT = 4.1

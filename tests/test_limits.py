@@ -4,8 +4,8 @@ import pytest
 
 import pymc_moe as moe
 from pymc_moe import limits
-from pymc_moe.mixture import mixture_of
-from pymc_moe.sampling.sample import check_memory
+from pymc_moe.fitting.sample import check_memory
+from pymc_moe.model.bound_model import mixture_of
 from tests.examples import ITEMS, fitted, survey
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from benchmarks.journal import saved, store
 from studies import tables
-from studies.journal import saved, store
 from studies.plan import STUDIES, collect
 
 ROOT = Path(__file__).parents[1]

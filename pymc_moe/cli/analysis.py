@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pymc as pm
 
-from pymc_moe.classification import membership
 from pymc_moe.cli import outputs
 from pymc_moe.cli.messages import in_the_commands_words, say
-from pymc_moe.cli.report import report
 from pymc_moe.compat import from_groups, groups_of
-from pymc_moe.evidence.candidate import Candidate, Recipe
-from pymc_moe.evidence.ranking import Fit, Selection
-from pymc_moe.evidence.selection import Outcomes, failure, fit_candidates
-from pymc_moe.mixture import Mixture
-from pymc_moe.model import express
-from pymc_moe.sampling.sample import sample
-from pymc_moe.storage.atomic import replacing
-from pymc_moe.storage.netcdf import save
-from pymc_moe.summaries import summary
+from pymc_moe.fitting.candidate import Candidate, Recipe
+from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.fitting.sample import sample
+from pymc_moe.fitting.selection import Outcomes, failure, fit_candidates
+from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.graph import express
+from pymc_moe.output.report import report
+from pymc_moe.output.saved.atomic import replacing
+from pymc_moe.output.saved.netcdf import save
+from pymc_moe.results.classification import membership
+from pymc_moe.results.summaries import summary
 
 
 class Running(NamedTuple):
@@ -119,6 +119,8 @@ class Analysis:
         folder, recipe, found = self.running.folder, self.recipe, summary(*fit)
         advice = tuple(map(in_the_commands_words, found.diagnostics.warnings))
         found = replace(found, diagnostics=replace(found.diagnostics, warnings=advice))
+        ranking = map(in_the_commands_words, selection.warnings() if selection else ())
+        notes = list(dict.fromkeys([*notes, *ranking, *advice]))
         spec = self.mixtures[len(found.shares)].specification
         gate = spec.gate if isinstance(spec.gate, str) else ", ".join(spec.gate)
         settings = (

@@ -7,19 +7,19 @@ import pandas as pd
 import typer
 
 import pymc_moe as moe
-from pymc_moe.checks import check_whole
 from pymc_moe.cli import arguments, outputs
 from pymc_moe.cli.analysis import Analysis, Running
 from pymc_moe.cli.messages import plain_messages, say
 from pymc_moe.data.frames import require_columns
-from pymc_moe.evidence.candidate import Recipe
 from pymc_moe.evidence.estimate import Settings
-from pymc_moe.evidence.selection import build_candidates
 from pymc_moe.experts.base import Family
-from pymc_moe.mixture import Specification, mixture_of
-from pymc_moe.sampling.sample import check_memory
+from pymc_moe.fitting.candidate import Recipe
+from pymc_moe.fitting.sample import check_memory
+from pymc_moe.fitting.selection import build_candidates
+from pymc_moe.model.bound_model import Specification, mixture_of
+from pymc_moe.output.saved.specification import to_json
 from pymc_moe.sampling.workers import available_cores
-from pymc_moe.storage.specification import to_json
+from pymc_moe.validation import check_whole
 
 app = typer.Typer(
     help="Find latent classes, and the covariates that predict them.",

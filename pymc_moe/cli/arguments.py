@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from pymc_moe import limits
-from pymc_moe.checks import check_choice
 from pymc_moe.experts.base import Family
 from pymc_moe.priors.base import Prior
 from pymc_moe.priors.dirichlet_laplace import DirichletLaplace
@@ -15,6 +14,7 @@ from pymc_moe.priors.horseshoe import Horseshoe
 from pymc_moe.priors.normal_gamma import NormalGamma
 from pymc_moe.priors.ridge import Ridge
 from pymc_moe.priors.ssvs import SSVS
+from pymc_moe.validation import check_choice
 
 PRIORS = {
     "normal-gamma": NormalGamma,

@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from pymc_moe.checks import DataWarning, FitWarning
+from pymc_moe.validation import DataWarning, FitWarning
 
 
 def in_the_commands_words(message: str) -> str:

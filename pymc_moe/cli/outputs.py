@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_moe.evidence.candidate import Candidate, Recipe
-from pymc_moe.mixture import Mixture
-from pymc_moe.storage import specification
-from pymc_moe.storage.atomic import replacing
-from pymc_moe.storage.netcdf import read_groups
+from pymc_moe.fitting.candidate import Candidate, Recipe
+from pymc_moe.model.bound_model import Mixture
+from pymc_moe.output.saved import specification
+from pymc_moe.output.saved.atomic import replacing
+from pymc_moe.output.saved.netcdf import read_groups
 
 
 def _as_text(value: Any) -> Any:

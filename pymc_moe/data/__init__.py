@@ -1,1 +1,1 @@
-"""From users' frames to validated arrays."""
+"""From files and frames to checked arrays: readers, codings and formulas."""

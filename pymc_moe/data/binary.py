@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moe.checks import DataWarning, warn
 from pymc_moe.data.columns import Levels
 from pymc_moe.data.spelling import answer_key
 from pymc_moe.data.wording import declare_missing, listed, rows_text
 from pymc_moe.kernels.arrays import Floats
+from pymc_moe.validation import DataWarning, warn
 
 Pair = tuple[Any, Any]
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moe.checks import doubt
 from pymc_moe.data.screening import few_values
 from pymc_moe.data.spelling import answer_key, loose_key, warn_of_merging
 from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
 from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.validation import doubt
 
 
 def numbers(column: pd.Series) -> Floats:

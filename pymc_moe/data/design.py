@@ -14,13 +14,13 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from pymc_moe import limits
-from pymc_moe.checks import DataWarning, warn
 from pymc_moe.data.columns import Levels, numbers, refuse_identifier
 from pymc_moe.data.expression import Columns, Expression, as_table
 from pymc_moe.data.formula import Terms
 from pymc_moe.data.scaling import Scaling, warn_of_redundancy
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats
+from pymc_moe.validation import DataWarning, warn
 
 # Begins the name under which formulaic looks a factor up, so that a column can be called "1".
 _MARK = "\0"

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moe.checks import DataWarning, warn
 from pymc_moe.data.spelling import loose_key
 from pymc_moe.kernels.arrays import Flags
+from pymc_moe.validation import DataWarning, warn
 
 MissingCodes = Mapping[str, Sequence[Any]]
 _SETTLED = "labels that are no missing codes"

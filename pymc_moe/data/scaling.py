@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.checks import DataWarning, doubt, warn
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats
+from pymc_moe.validation import DataWarning, doubt, warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from pymc_moe.checks import doubt
 from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
+from pymc_moe.validation import doubt
 
 _NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3)]
 _HIGH = [*_NINES, 7, 8, 9, 66, 77, 88, 666, 777, 888, 7777, 8888, 77777, 88888, 99.9, 999.9]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moe.checks import doubt
 from pymc_moe.data.wording import listed, plain
+from pymc_moe.validation import doubt
 
 _LOOK_ALIKE = str.maketrans(
     dict.fromkeys("‘’ʼ´", "'") | dict.fromkeys("“”", '"') | dict.fromkeys("‐‑‒–—−", "-")

@@ -1,1 +1,1 @@
-"""The marginal likelihood, and the choice of the number of classes."""
+"""How well a model fits: its marginal likelihood by bridge sampling, and other criteria."""

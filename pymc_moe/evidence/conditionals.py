@@ -18,9 +18,9 @@ from pymc_moe.kernels import gate
 from pymc_moe.kernels.bridge import log_permanent
 from pymc_moe.kernels.gram import normal_equations
 from pymc_moe.kernels.normal import LOG_ROOT_2PI
-from pymc_moe.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
+from pymc_moe.model.array_model import Problem, State
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, log_normal
-from pymc_moe.problem import Problem, State
+from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
 
 _N_TERMS = 100
 

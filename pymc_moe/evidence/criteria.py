@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pymc_moe.climbing import climb
 from pymc_moe.compat import pointwise_loo
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.likelihood import pointwise
-from pymc_moe.problem import Problem
+from pymc_moe.model.array_model import Problem
+from pymc_moe.results.likelihood import pointwise
+from pymc_moe.sampling.climbing import climb
 
 # The pointwise log likelihood is held for this many draws × rows at a time.
 _CHUNK = 10_000_000

@@ -11,14 +11,6 @@ import pymc as pm
 from scipy.special import logsumexp, softmax
 
 from pymc_moe import limits
-from pymc_moe.checks import (
-    FitWarning,
-    check_choice,
-    check_positive,
-    check_whole,
-    random_generator,
-    warn,
-)
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import listed
 from pymc_moe.evidence.conditionals import check_closed_forms
@@ -28,9 +20,17 @@ from pymc_moe.evidence.regions import Region, split
 from pymc_moe.kernels.bridge import NOTHING
 from pymc_moe.kernels.convergence import rhat
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.mixture import Mixture, mixture_of
-from pymc_moe.posterior import Draws
-from pymc_moe.results.response_checks import degenerate_responses
+from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.results.draws import Draws
+from pymc_moe.results.response_warnings import degenerate_responses
+from pymc_moe.validation import (
+    FitWarning,
+    check_choice,
+    check_positive,
+    check_whole,
+    random_generator,
+    warn,
+)
 
 _LARGEST_ERROR = 0.5
 

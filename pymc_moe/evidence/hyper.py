@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
+from pymc_moe.model.array_model import Problem, State
 from pymc_moe.priors.base import Scales, bounded_root
-from pymc_moe.problem import Problem, State
 
 _DOF = 6.0
 _LOG_CONSTANT = math.lgamma((_DOF + 1) / 2) - math.lgamma(_DOF / 2) - 0.5 * math.log(_DOF * math.pi)

@@ -17,8 +17,8 @@ from pymc_moe.kernels import hamiltonian
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.bridge import Bridge, bridge
 from pymc_moe.kernels.spike import Tempering
-from pymc_moe.moves.spike import SpikeMove
-from pymc_moe.problem import State
+from pymc_moe.model.array_model import State
+from pymc_moe.sampling.moves.spike import SpikeMove
 
 _LEAPFROG_STEPS = 4
 

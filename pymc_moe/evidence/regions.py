@@ -17,13 +17,13 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.gap import find_gap
 from pymc_moe.kernels.matching import Pivot, assign, cluster_draws
-from pymc_moe.moves.base import Move
-from pymc_moe.moves.conditional import ExpertMove
-from pymc_moe.moves.joint import JointMove
-from pymc_moe.moves.sweep import Sweep
-from pymc_moe.posterior import Draws
+from pymc_moe.model.array_model import Problem, State
 from pymc_moe.priors.base import Scales
-from pymc_moe.problem import Problem, State
+from pymc_moe.results.draws import Draws
+from pymc_moe.sampling.moves.base import Move
+from pymc_moe.sampling.moves.conditional import ExpertMove
+from pymc_moe.sampling.moves.joint import JointMove
+from pymc_moe.sampling.moves.sweep import Sweep
 
 _WARM_UP, _DEEPEST = 100, 3
 # More draws than this add little to a bridge, and cost a likelihood each.

@@ -11,10 +11,10 @@ from pymc_moe.kernels import hamiltonian
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.draws import evenly
 from pymc_moe.kernels.sequential import choose_variances
-from pymc_moe.moves.joint import measure_curvature
-from pymc_moe.moves.spike import choose_candidates, draw_candidates
+from pymc_moe.model.array_model import Problem, State
 from pymc_moe.priors.base import Scales
-from pymc_moe.problem import Problem, State
+from pymc_moe.sampling.moves.joint import measure_curvature
+from pymc_moe.sampling.moves.spike import choose_candidates, draw_candidates
 
 
 def spaced(states: Sequence[State], most: int) -> list[State]:

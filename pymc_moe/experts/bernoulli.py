@@ -9,7 +9,6 @@ import pandas as pd
 import pymc as pm
 from scipy.special import expit, logit
 
-from pymc_moe.checks import check_positive
 from pymc_moe.data.binary import BinaryCoding, learn_binary_codings
 from pymc_moe.experts.base import (
     Experts,
@@ -23,6 +22,7 @@ from pymc_moe.experts.base import (
 from pymc_moe.experts.beta import BetaExperts
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.validation import check_positive
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ import pytensor.tensor as pt
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from pymc_moe.checks import check_positive
 from pymc_moe.data.columns import Levels, refuse_identifier
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.base import (
@@ -27,6 +26,7 @@ from pymc_moe.experts.base import (
 from pymc_moe.experts.beta import BetaExperts
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.validation import check_positive
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
-from pymc_moe.checks import check_choice, check_positive
 from pymc_moe.data.columns import location_and_spread, numbers
 from pymc_moe.experts.base import (
     Experts,
@@ -26,6 +25,7 @@ from pymc_moe.experts.spread import WITHIN, prior_variances, spread_guesses
 from pymc_moe.kernels import normal
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.normal_rows import NormalRows
+from pymc_moe.validation import check_choice, check_positive
 
 
 @dataclass(frozen=True)

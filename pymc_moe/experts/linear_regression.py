@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_moe.checks import check_positive
 from pymc_moe.data.columns import location_and_spread, numbers
 from pymc_moe.experts.base import Experts, Outcome, Profile, Variable
 from pymc_moe.experts.observed import observe_cells
@@ -19,6 +18,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.gig import draw_log_gamma
 from pymc_moe.kernels.normal import LOG_ROOT_2PI
 from pymc_moe.kernels.regression import draw_coefficients
+from pymc_moe.validation import check_positive
 
 
 @dataclass(frozen=True)

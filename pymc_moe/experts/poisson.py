@@ -9,7 +9,6 @@ import pandas as pd
 import pymc as pm
 from scipy.special import gammaln
 
-from pymc_moe.checks import check_positive
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.wording import declare_missing, listed, rows_text
 from pymc_moe.experts.base import (
@@ -24,6 +23,7 @@ from pymc_moe.experts.base import (
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.gig import draw_log_gamma
+from pymc_moe.validation import check_positive
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.checks import check_positive
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
+from pymc_moe.validation import check_positive
 
 # With no guess, a class is expected to have this part of a response's variance.
 WITHIN = 0.1

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_moe.checks import check_positive
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.priors.base import Prior, Scales, bounded_root
+from pymc_moe.validation import check_positive
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.checks import check_positive
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.priors.base import Prior, Scales, log_normal
+from pymc_moe.validation import check_positive
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_moe.checks import check_positive, check_probability
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.priors.base import Prior, Scales, log_normal
+from pymc_moe.validation import check_positive, check_probability
 
 
 @dataclass(frozen=True)

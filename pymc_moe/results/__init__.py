@@ -1,1 +1,1 @@
-"""What a fit says."""
+"""What the draws say: relabelled classes, warnings, summaries and predictions."""

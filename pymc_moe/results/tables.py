@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import interval
-from pymc_moe.mixture import Mixture
-from pymc_moe.posterior import Draws, flat
+from pymc_moe.model.bound_model import Mixture
+from pymc_moe.results.draws import Draws, flat
 
 
 def describe(values: Floats, index: pd.Index, level: float) -> pd.DataFrame:

@@ -1,1 +1,1 @@
-"""Starting values, chains, and ``sample``."""
+"""What moves a chain: the moves, their PyMC steps, the search for a start, and workers."""

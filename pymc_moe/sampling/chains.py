@@ -10,10 +10,10 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.moves.sweep import Sweep
+from pymc_moe.model.array_model import Problem, State
 from pymc_moe.priors.base import Scales
-from pymc_moe.problem import Problem, State
 from pymc_moe.sampling.interrupts import deferred_interrupt
+from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.workers import worker_pool
 
 # Chains take turns of about this many seconds, so that they stay level, and an interruption or the

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moe.climbing import climb
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.matching import assign
-from pymc_moe.moves.conditional import draw_experts
+from pymc_moe.model.array_model import UNKNOWN, Problem, State
 from pymc_moe.priors.ridge import Ridge
-from pymc_moe.problem import UNKNOWN, Problem, State
+from pymc_moe.sampling.climbing import climb
+from pymc_moe.sampling.moves.conditional import draw_experts
 
 # The search looks at a random sample of larger data.
 _MOST_INDIVIDUALS = 20_000

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.moves.base import Move
-from pymc_moe.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
-from pymc_moe.problem import UNKNOWN, Problem, State
+from pymc_moe.model.array_model import UNKNOWN, Problem, State
+from pymc_moe.sampling.moves.base import Move
+from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
 from pymc_moe.sampling.search import find_modes
 
 

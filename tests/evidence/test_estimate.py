@@ -14,7 +14,7 @@ from pymc_moe.compat import from_groups, groups_of
 from pymc_moe.evidence import mass
 from pymc_moe.kernels import gap
 from pymc_moe.kernels.bridge import bridge, log_permanent
-from pymc_moe.mixture import mixture_of
+from pymc_moe.model.bound_model import mixture_of
 from tests.examples import (
     FAMILIES,
     ITEMS,
@@ -27,7 +27,7 @@ from tests.examples import (
     tiny,
 )
 from tests.geweke import prior_draws
-from tests.test_relabelling import raw_draws
+from tests.results.test_relabelling import raw_draws
 
 
 def estimate(model, draws=1000, **options):

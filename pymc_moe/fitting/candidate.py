@@ -1,0 +1,76 @@
+"""Fit and score one number of classes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_moe.evidence import criteria
+from pymc_moe.evidence.estimate import Settings, estimate
+from pymc_moe.fitting.sample import sample
+from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.graph import express
+from pymc_moe.results.diagnostics import diagnose
+from pymc_moe.results.draws import Draws
+from pymc_moe.validation import check_whole
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How every number of classes is fitted."""
+
+    draws: int
+    tune: int
+    chains: int
+    entropy: int
+    evidence: Settings
+
+    def __post_init__(self) -> None:
+        check_whole(50, draws=self.draws)
+        check_whole(0, tune=self.tune)
+        check_whole(1, chains=self.chains)
+
+
+class Candidate(NamedTuple):
+    """A fit's groups of inference data, and its row of the table."""
+
+    groups: dict[str, xr.Dataset]
+    row: dict[str, Any]
+
+
+def fit_candidate(mixture: Mixture, recipe: Recipe) -> Candidate:
+    """Fit a model in this process. Its seed depends on K, and not on which others are fitted."""
+    problem = mixture.problem
+    rng = np.random.default_rng([recipe.entropy, problem.n_classes])
+    idata = sample(
+        express(mixture, pm.Model(model=None)),
+        recipe.draws,
+        tune=recipe.tune,
+        chains=recipe.chains,
+        cores=1,
+        random_seed=rng,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    draws = Draws.read(mixture, idata)
+    evidence, checks = estimate(mixture, draws, recipe.evidence, rng), diagnose(mixture, draws)
+    with one_blas_thread():
+        loo, loo_error = criteria.leave_one_out(problem, draws.thinned(1000))
+        log_likelihood = criteria.maximum_log_likelihood(problem, draws.thinned(100))
+    row = {
+        "log_evidence": evidence.log_evidence,
+        "mcse": evidence.mcse,
+        "reliable": evidence.reliable,
+        "loo": loo,
+        "loo_se": loo_error,
+        "log_likelihood": log_likelihood,
+        "bic": criteria.bic(problem, log_likelihood),
+        "entropy": checks.entropy,
+        "non_permutation_rate": checks.non_permutation_rate,
+        "smallest_share": float(draws.groups["posterior"]["share"].mean(("chain", "draw")).min()),
+        "note": evidence.reason,
+    }
+    return Candidate(draws.groups, row)

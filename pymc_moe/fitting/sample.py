@@ -1,0 +1,231 @@
+"""Fit a model from start to finish."""
+
+import time
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_moe import limits
+from pymc_moe.compat import InferenceData, from_groups, groups_of
+from pymc_moe.experts.base import Variable
+from pymc_moe.experts.observed import observed_data
+from pymc_moe.fitting.progress import progress_bar
+from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.model.array_model import UNKNOWN
+from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.model.deterministics import class_deterministics
+from pymc_moe.model.graph import constants_of
+from pymc_moe.results.diagnostics import diagnose
+from pymc_moe.results.draws import Draws, dataset, posterior_of
+from pymc_moe.results.likelihood import log_likelihood_group
+from pymc_moe.results.relabelling import relabel_groups
+from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
+from pymc_moe.sampling.moves.joint import JointMove
+from pymc_moe.sampling.moves.sweep import Sweep
+from pymc_moe.sampling.pymc_points import additions
+from pymc_moe.sampling.search import find_modes
+from pymc_moe.sampling.start import disperse
+from pymc_moe.sampling.steps import gibbs_steps
+from pymc_moe.sampling.workers import available_cores, process_context
+from pymc_moe.validation import FitWarning, check_whole, random_generator, warn
+
+
+def sample(
+    model: pm.Model,
+    draws: int = 1000,
+    *,
+    tune: int = 500,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    fast: bool = True,
+    keep_allocations: bool = False,
+    log_likelihood: bool = False,
+    progressbar: bool = True,
+    compute_convergence_checks: bool = True,
+    mp_ctx: Any = None,
+) -> InferenceData:
+    """Search for starting values, run the chains, relabel the classes and check the result.
+
+    Ctrl-C stops the chains and returns what they have drawn since warm-up.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From :func:`build_model`, or with a gate from :func:`attach_gate`.
+    draws, tune : int
+        Iterations that each chain keeps, and those of warm-up before them.
+    chains : int
+    cores : int, optional
+        Processes to use; by default one for each chain, as far as the machine allows.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same draws on one installation, whatever ``cores`` and ``mp_ctx``.
+    fast : bool
+        False gives the paper's plain sweep, which on large data needs far more draws.
+    keep_allocations : bool
+        Keep every individual's class in every draw, as ``posterior.allocation``.
+    log_likelihood : bool
+        Add the pointwise log likelihood, for ``az.loo``; see :func:`compute_log_likelihood`.
+    progressbar : bool
+    compute_convergence_checks : bool
+        Give a :class:`FitWarning` for each reason not to trust the fit.
+    mp_ctx : str or multiprocessing context, optional
+        How to start processes: by default "fork" on Linux, and "spawn" elsewhere.
+
+    Returns
+    -------
+    inference data
+        ``arviz.InferenceData`` on PyMC 5 and ``xarray.DataTree`` on PyMC 6, relabelled.
+    """
+    mixture, began = mixture_of(model), time.perf_counter()
+    check_whole(1, draws=draws, chains=chains, cores=1 if cores is None else cores)
+    check_whole(0, tune=tune)
+    rng, context = random_generator(random_seed), process_context(mp_ctx)
+    cores = min(chains, cores or available_cores())
+    # A deterministic that reads the allocation is computed again from it after relabelling.
+    keep = keep_allocations or model.named_vars.get("allocation") in set(
+        ancestors(class_deterministics(model))
+    )
+    schedule = Schedule(tune, draws, fast, keep)
+    check_memory([mixture], chains * draws, cores, keep, log_likelihood)
+
+    if mixture.problem.needs_pymc or additions(model):
+        groups = _sample_with_pymc(model, schedule, chains, cores, rng, context, progressbar)
+    else:
+        kept, stats = _run(mixture, schedule, chains, cores, rng, context, progressbar)
+        groups = _groups_of_draws(model, kept, stats)
+    groups = relabel_groups(groups, model)
+    if not keep_allocations:
+        groups["posterior"] = groups["posterior"].drop_vars("allocation", errors="ignore")
+    groups["posterior"].attrs.update(
+        inference_library="pymc_moe",
+        inference_library_version=version("pymc-moe"),
+        sampling_time=time.perf_counter() - began,
+        tuning_steps=tune,
+    )
+    if groups["posterior"].sizes["draw"] < draws or groups["posterior"].sizes["chain"] < chains:
+        sizes = groups["posterior"].sizes
+        groups["posterior"].attrs["interrupted"] = 1
+        warn(
+            f"Sampling was interrupted: {sizes['chain']} chains have {sizes['draw']:,} of "
+            f"{draws:,} draws.",
+            FitWarning,
+        )
+    if log_likelihood or compute_convergence_checks:
+        result = Draws.read(mixture, from_groups(groups))
+        if log_likelihood:
+            groups["log_likelihood"] = log_likelihood_group(mixture, result)
+        for note in diagnose(mixture, result).warnings if compute_convergence_checks else ():
+            if note not in mixture.doubts:
+                warn(note, FitWarning)
+    return from_groups(groups)
+
+
+def check_memory(
+    mixtures: Sequence[Mixture],
+    n_draws: int,
+    processes: int,
+    allocations: bool = False,
+    log_likelihood: bool = False,
+) -> None:
+    """Raise unless the memory holds all these fits' draws, and each process's working arrays."""
+    per_draw = sum(
+        12 * mixture.problem.size + len(mixture.individuals) * (allocations / 2 + log_likelihood)
+        for mixture in mixtures
+    )
+    # The design, the moves' scratch rows, the allocation, and the joint move's matrices.
+    working = max(
+        (len(p.rows.x) + 6 * p.n_classes + 16) * len(p.rows.weight)
+        + 3 * len(p.rows.of_individual)
+        + 8 * p.size**2 * JointMove.applies(p)
+        for p in (mixture.problem for mixture in mixtures)
+    )
+    advice = "Keep fewer draws" + ", or use fewer cores" * (processes > 1)
+    advice += ", or turn off keep_allocations and log_likelihood" * (allocations or log_likelihood)
+    what = f"{n_draws:,} draws" + f" in {processes} processes" * (processes > 1)
+    limits.check_memory(float(n_draws) * per_draw + processes * working, what, advice + ".")
+
+
+def _run(
+    mixture: Mixture,
+    schedule: Schedule,
+    n_chains: int,
+    cores: int,
+    rng: np.random.Generator,
+    context: Any,
+    show: bool,
+) -> tuple[list[list[Draw]], tuple[str, ...]]:
+    """Run the moves directly, which spares PyTensor's compilation and a pipe for every draw."""
+    problem, total = mixture.problem, n_chains * (schedule.tune + schedule.draws)
+    sweep, kept = Sweep(problem, schedule.fast), [list[Draw]() for _ in range(n_chains)]
+    with progress_bar(f"Sampling {n_chains} chains", total, show) as progress, one_blas_thread():
+        modes = find_modes(problem, mixture.baseline_rank, rng)
+        chains = [
+            Chain(disperse(problem, modes[place % len(modes)], own), own)
+            for place, own in enumerate(rng.spawn(n_chains))
+        ]
+        try:
+            run_chains(sweep, chains, schedule, kept, cores, context, progress)
+        except KeyboardInterrupt:
+            if not any(kept):
+                raise
+    # Cut to the rectangle that holds the most draws.
+    lengths = sorted(map(len, kept), reverse=True)
+    length = max(enumerate(lengths, 1), key=lambda pair: pair[0] * pair[1])[1]
+    return [chain[:length] for chain in kept if len(chain) >= length], sweep.stats
+
+
+def _groups_of_draws(
+    model: pm.Model, kept: list[list[Draw]], names: tuple[str, ...]
+) -> dict[str, xr.Dataset]:
+    mixture = mixture_of(model)
+    x, share = stack(kept, lambda draw: draw.state.x), stack(kept, lambda draw: draw.state.share)
+    posterior = posterior_of(mixture, x, stack_scales(kept), share)
+    if kept[0][0].state.allocation is not None and "allocation" in model.named_vars:
+        seen, (dim,) = mixture.problem.observations, model.named_vars_to_dims["allocation"]
+        unknown = np.flatnonzero(seen.label[seen.pattern] == UNKNOWN)
+        allocation = stack(kept, lambda draw: draw.state.allocation)[..., unknown]
+        posterior = posterior.assign(
+            dataset({"allocation": Variable((dim,), allocation)}, {dim: unknown})
+        )
+    stats = stack(kept, lambda draw: draw.stats)
+    return {
+        "posterior": posterior,
+        "sample_stats": dataset(
+            {name: Variable((), stats[..., s]) for s, name in enumerate(names)}, {}
+        ),
+        "observed_data": observed_data(model),
+        "constant_data": xr.Dataset(constants_of(mixture)),
+    }
+
+
+def _sample_with_pymc(
+    model: pm.Model,
+    schedule: Schedule,
+    chains: int,
+    cores: int,
+    rng: np.random.Generator,
+    context: Any,
+    show: bool,
+) -> dict[str, xr.Dataset]:
+    """Let PyMC run the steps, when the model has variables of the user's own."""
+    names = [variable.name for variable in model.free_RVs + model.deterministics]
+    raw = pm.sample(
+        schedule.draws,
+        tune=schedule.tune,
+        chains=chains,
+        cores=cores,
+        step=gibbs_steps(model, fast=schedule.fast, random_seed=rng),
+        random_seed=rng,
+        var_names=[name for name in names if schedule.keep_allocation or name != "allocation"],
+        progressbar=show,
+        compute_convergence_checks=False,
+        mp_ctx=context,
+        model=model,
+    )
+    return groups_of(raw) | {"observed_data": observed_data(model)}

@@ -1,0 +1,206 @@
+"""Fit a range of numbers of classes."""
+
+import warnings
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor, as_completed
+from contextlib import closing
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import pymc as pm
+
+from pymc_moe.compat import from_groups
+from pymc_moe.evidence.estimate import Settings, check_estimable
+from pymc_moe.experts.base import Family
+from pymc_moe.fitting.candidate import Candidate, Recipe, fit_candidate
+from pymc_moe.fitting.progress import progress_bar
+from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.fitting.sample import check_memory
+from pymc_moe.model.bound_model import Mixture, Specification
+from pymc_moe.model.graph import express
+from pymc_moe.priors.base import Prior
+from pymc_moe.priors.normal_gamma import NormalGamma
+from pymc_moe.sampling.workers import available_cores, worker_pool
+from pymc_moe.validation import DataWarning, FitWarning, check_whole, random_generator, warn
+
+Outcomes = Generator[tuple[int, Candidate | BaseException], None, None]
+
+
+def select_classes(
+    data: Any,
+    experts: Family | Sequence[Family],
+    gate: str | Iterable[str] = "1",
+    n_classes: Iterable[int] = range(1, 7),
+    *,
+    prior: Prior = NormalGamma(),  # noqa: B008 (frozen)
+    baseline: Any = "largest",
+    standardize: bool = True,
+    labels: str | None = None,
+    weights: str | None = None,
+    missing: Iterable[Any] | Mapping[str, Any] | None = None,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 4,
+    target_mcse: float = 0.25,
+    max_steps: int = 200,
+    random_seed: Any = None,
+    executor: Executor | None = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> Selection:
+    """Fit each number of classes, and compare them by their evidence.
+
+    A number that fails, or is cut off by Ctrl-C, is noted in the table, and the others are kept.
+    That, and any unreliable evidence, also gives a :class:`FitWarning`.
+
+    Parameters
+    ----------
+    data, experts, gate, prior, baseline, standardize, labels, weights, missing
+        As in :func:`build_model`.
+    n_classes : iterable of int
+    draws, tune, chains
+        As in :func:`sample`.
+    target_mcse, max_steps
+        As in :func:`bridge_sampling`.
+    random_seed : optional
+        The same seed gives the same numbers, on any workers with like processors and packages.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs one task for each number of classes. By default local processes do.
+    cores : int, optional
+        How many local processes to use; by default as many as the machine allows.
+    progressbar : bool
+
+    Returns
+    -------
+    Selection
+        With ``table``, ``fits`` and ``best``.
+    """
+    if not isinstance(n_classes, Iterable) or not (wanted := list(n_classes)):
+        raise ValueError(
+            f"n_classes must be some numbers of classes, such as range(1, 7), not {n_classes!r}."
+        )
+    for k in wanted:
+        check_whole(1, n_classes=k)
+    check_whole(1, cores=1 if cores is None else cores)
+    executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]
+    if not isinstance(executor, Executor | None):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}."
+        )
+    entropy = int(random_generator(random_seed).integers(2**63))
+    recipe = Recipe(draws, tune, chains, entropy, Settings("tempered", target_mcse, max_steps))
+    specification = Specification.checked(
+        experts,
+        gate,
+        missing,
+        n_classes=1,
+        prior=prior,
+        baseline=baseline,
+        standardize=standardize,
+        labels=labels,
+        weights=weights,
+    )
+    mixtures, rows = build_candidates(
+        data, specification, sorted(set(map(int, wanted))), recipe.evidence
+    )
+    processes = 1 if executor else min(len(mixtures), cores or available_cores())
+    check_memory(list(mixtures.values()), chains * draws, processes)
+
+    fits = {}
+    description = "Fitting K = " + ", ".join(map(str, mixtures))
+    with progress_bar(description, len(mixtures), progressbar) as progress:
+        try:
+            with closing(fit_candidates(mixtures, recipe, executor, cores)) as outcomes:
+                for done, (k, outcome) in enumerate(outcomes, 1):
+                    if isinstance(outcome, Candidate):
+                        model = express(mixtures[k], pm.Model(model=None))
+                        fits[k], rows[k] = Fit(model, from_groups(outcome.groups)), outcome.row
+                    else:
+                        rows[k] = failure(outcome)
+                    progress(done)
+        except KeyboardInterrupt:
+            if not fits:
+                raise
+            rows = {k: {"note": "was interrupted."} for k in mixtures} | rows
+    if not fits:
+        raise RuntimeError(
+            "Every fit failed. " + " ".join(f"K = {k} {row['note']}" for k, row in rows.items())
+        )
+    selection = Selection.rank(rows, fits)
+    for text in selection.warnings():
+        warn(text, FitWarning)
+    return selection
+
+
+def failure(error: BaseException) -> dict[str, Any]:
+    """Return the table's row for a fit that failed."""
+    return {"note": f"failed with {type(error).__name__}: {error}"}
+
+
+def build_candidates(
+    data: Any, specification: Specification, wanted: Sequence[int], evidence: Settings | None
+) -> tuple[dict[int, Mixture], dict[int, dict[str, Any]]]:
+    """Return the mixtures that can be built and rows for those that cannot. If none can, raise."""
+    mixtures: dict[int, Mixture] = {}
+    errors = {}
+    for k in wanted:
+        baseline = specification.baseline
+        if (
+            isinstance(baseline, Integral)
+            and specification.labels is None
+            and baseline < max(wanted)
+        ):
+            baseline = min(int(baseline), k - 1)
+        try:
+            with warnings.catch_warnings():
+                if mixtures:
+                    warnings.simplefilter("ignore", DataWarning)
+                mixture = Mixture.build(
+                    data, replace(specification, n_classes=k, baseline=baseline)
+                )
+            if evidence:
+                check_estimable(mixture, evidence)
+            mixtures[k] = mixture
+        except ValueError as error:
+            errors[k] = error
+    if not mixtures:
+        raise errors[wanted[0]]
+    return mixtures, {k: failure(error) for k, error in errors.items()}
+
+
+def _fit_on(executor: Executor, mixtures: Mapping[int, Mixture], recipe: Recipe) -> Outcomes:
+    # The slowest go first, so that the workers finish together.
+    futures = {
+        executor.submit(fit_candidate, mixtures[k], recipe): k
+        for k in sorted(mixtures, reverse=True)
+    }
+    try:
+        for future in as_completed(futures):
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = error  # type: ignore[assignment]
+            yield futures[future], outcome
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def fit_candidates(
+    mixtures: Mapping[int, Mixture], recipe: Recipe, executor: Executor | None, cores: int | None
+) -> Outcomes:
+    """Yield each number of classes with its fit, or its exception, as it finishes."""
+    if executor is not None:
+        yield from _fit_on(executor, mixtures, recipe)
+        return
+    broken = []
+    with worker_pool(min(len(mixtures), cores or available_cores()), None) as pool:
+        for k, outcome in _fit_on(pool, mixtures, recipe):
+            if isinstance(outcome, BrokenExecutor) and len(mixtures) > 1:
+                broken.append(k)
+            else:
+                yield k, outcome
+    # One worker's death, say for want of memory, takes the whole pool with it.
+    for k in broken:
+        yield from fit_candidates({k: mixtures[k]}, recipe, None, 1)

@@ -1,0 +1,142 @@
+"""Put the gate on experts that the user wrote in PyMC."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_moe.data.formula import parse_gate
+from pymc_moe.data.frames import as_frame
+from pymc_moe.data.wording import listed
+from pymc_moe.experts.custom import Custom
+from pymc_moe.experts.user_graph import UserGraph
+from pymc_moe.model.bound_model import Mixture, Specification
+from pymc_moe.model.graph import constants_of, coords_of, express
+from pymc_moe.priors.base import Prior
+from pymc_moe.priors.normal_gamma import NormalGamma
+from pymc_moe.validation import DataWarning, warn
+
+_GATE_NAMES = ("beta", "beta_raw", "share", "allocation", "label", "experts", "obs")
+
+
+def attach_gate(
+    data: Any,
+    log_density: Any,
+    gate: str | Iterable[str] = "1",
+    *,
+    prior: Prior = NormalGamma(),  # noqa: B008 (frozen)
+    baseline: Any = "largest",
+    standardize: bool = True,
+    labels: str | None = None,
+    weights: str | None = None,
+    missing: Mapping[str, Any] | None = None,
+    model: pm.Model | None = None,
+) -> pm.Model:
+    """Add the gate and the allocation to a model that holds the user's own experts.
+
+    :func:`sample` then updates the gate and allocation with this package's steps, and the model's
+    other variables with NUTS. There is no evidence, and no prediction of responses.
+
+    Parameters
+    ----------
+    data : data frame
+        Holds the gate's covariates.
+    log_density : tensor of shape (rows of ``data``, classes)
+        Each row's log density in each class.
+    gate, prior, baseline, standardize, labels, weights, missing
+        As in :func:`build_model`.
+    model : pymc.Model, optional
+        By default the current one. It needs a coordinate "component", with one entry for each
+        class, as the first dimension of every variable that differs between classes.
+
+    Returns
+    -------
+    pymc.Model
+        The same model.
+    """
+    model, frame = pm.modelcontext(model), as_frame(data)
+    if model.coords.get("component") is None:
+        raise ValueError(
+            "The model needs a coordinate for the classes: "
+            "pm.Model(coords={'component': range(K)})."
+        )
+    components = list(model.coords["component"])
+    _check_variables(model)
+    graph = UserGraph(model, pt.as_tensor(log_density), frame)
+    _check_density(graph, len(frame), len(components))
+    own = [
+        name for name in dict.fromkeys(graph.columns or ()) if name not in parse_gate(gate).columns
+    ]
+    specification = Specification.checked(
+        Custom(graph, tuple(own)),
+        gate,
+        missing,
+        n_classes=len(components),
+        prior=prior,
+        baseline=baseline,
+        standardize=standardize,
+        labels=labels,
+        weights=weights,
+    )
+    mixture = Mixture.build(frame, specification)
+    if labels is not None and mixture.components != components:
+        raise ValueError(
+            f"With these labels the 'component' coordinate must be {mixture.components}."
+        )
+    mixture = replace(mixture, components=components)
+    ours = {
+        *_GATE_NAMES,
+        *prior.local_names,
+        *prior.hyper_names,
+        *constants_of(mixture),
+        *coords_of(mixture),
+    }
+    if taken := sorted(ours & {*model.named_vars, *model.coords} - {"component"}):
+        raise ValueError(f"The gate needs the names {listed(taken)}, which the model already uses.")
+    return express(mixture, model)
+
+
+def _check_variables(model: pm.Model) -> None:
+    if model.name:
+        raise ValueError(f"attach_gate needs a model without a name, not {model.name!r}.")
+    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+        raise ValueError(
+            f"The experts' variables must be continuous, and {listed(discrete)} is not."
+        )
+    dims = {rv.name: tuple(model.named_vars_to_dims.get(rv.name, ())) for rv in model.free_RVs}
+    if late := [name for name, own in dims.items() if "component" in own[1:]]:
+        raise ValueError(f"'component' must be the first dimension of {listed(late)}.")
+    if not any("component" in own for own in dims.values()):
+        raise ValueError(
+            "No variable has the dimension 'component'. Give it to those that differ between "
+            "classes."
+        )
+
+
+def _check_density(graph: UserGraph, n_rows: int, n_classes: int) -> None:
+    density = graph.at_trial_point
+    if density.shape != (n_rows, n_classes):
+        raise ValueError(
+            f"log_density must have shape (rows, classes) = {(n_rows, n_classes)}, not "
+            f"{density.shape}."
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(density.max(axis=1)))):
+        raise ValueError(
+            f"log_density is not finite near the initial point, at row {listed(bad)}. A missing "
+            "response must add 0 to it."
+        )
+    for name, dims, value in zip(graph.names, graph.dims, graph.start, strict=True):
+        if "component" in dims and value.shape[:1] != (n_classes,):
+            raise ValueError(
+                f"{name!r} ties the classes together. The gate gives the class weights, so leave "
+                "it out."
+            )
+        if not dims and n_classes in value.shape:
+            warn(
+                f"{name!r} has no dims, so it is not relabelled. If it differs by class, give it "
+                "dims='component'.",
+                DataWarning,
+            )

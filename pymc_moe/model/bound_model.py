@@ -1,0 +1,261 @@
+"""A model's specification joined to its data: checked, coded, and ready to sample."""
+
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe import limits
+from pymc_moe.data import frames
+from pymc_moe.data.columns import Levels
+from pymc_moe.data.design import Design
+from pymc_moe.data.formula import parse_gate
+from pymc_moe.data.screening import screen
+from pymc_moe.data.spelling import unify
+from pymc_moe.data.weights import frequencies
+from pymc_moe.data.wording import listed, rows_text
+from pymc_moe.experts.base import Family
+from pymc_moe.kernels.arrays import Flags, Ints
+from pymc_moe.model.array_model import UNKNOWN, Observations, Problem
+from pymc_moe.priors.base import Prior, check_prior
+from pymc_moe.validation import check_choice, check_whole, collecting_doubts
+
+ATTRIBUTE = "_pymc_moe_mixture"
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of ``build_model`` other than the data."""
+
+    experts: tuple[Family, ...]
+    gate: str | list[str]
+    n_classes: int | None
+    prior: Prior
+    baseline: Any
+    standardize: bool
+    labels: str | None
+    weights: str | None
+    missing: dict[str, list[Any]]
+
+    @classmethod
+    def checked(cls, experts: Any, gate: Any, missing: Any, **others: Any) -> "Specification":
+        """Check what can be checked without the data, and put each argument in one form."""
+        many = isinstance(experts, list | tuple)
+        families = tuple(experts) if many else () if experts is None else (experts,)
+        if not all(isinstance(family, Family) for family in families):
+            raise TypeError(
+                "experts must be a family such as Bernoulli(columns), or a list of them, not "
+                f"{experts!r}."
+            )
+        check_prior(others["prior"])
+        check_choice((False, True), standardize=others["standardize"])
+        for name in ("labels", "weights"):
+            if not isinstance(others[name], str | Integral | None):
+                raise TypeError(
+                    f"{name} must be the name of a column, not {type(others[name]).__name__}."
+                )
+            others[name] = None if others[name] is None else str(others[name])
+        if others["labels"] is None and not families:
+            raise ValueError(
+                "With experts=None there is nothing to cluster: give experts, or labels."
+            )
+        if others["labels"] is None or others["n_classes"] is not None:
+            check_whole(1, n_classes=others["n_classes"])
+        if isinstance(gate, Iterable) and not isinstance(gate, str):
+            gate = [str(name) for name in gate]
+        responses = [name for family in families for name in family.responses()]
+        if repeated := [name for name, n in Counter(responses).items() if n > 1]:
+            raise ValueError(
+                f"Each response can be modelled once, but {listed(repeated)} is repeated."
+            )
+        if both := [
+            name for name in parse_gate(gate).columns if name in [*responses, others["labels"]]
+        ]:
+            raise ValueError(
+                f"Column {listed(both)} cannot be in the gate, as it is a response or the labels."
+            )
+        return cls(families, gate, missing=frames.missing_codes(missing, responses), **others)
+
+    @property
+    def responses(self) -> list[str]:
+        """The columns that the experts model."""
+        return [name for family in self.experts for name in family.responses()]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns without which a row is left out."""
+        own = [name for family in self.experts for name in family.predictors()]
+        return list(dict.fromkeys([*parse_gate(self.gate).columns, *own]))
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that the model uses."""
+        extra = [name for name in (self.labels, self.weights) if name is not None]
+        return list(dict.fromkeys([*self.covariates, *self.responses, *extra]))
+
+
+def _rank(baseline: Any, n_classes: int, labels: Levels | None) -> int:
+    """Return the rank by size that ``baseline`` asks for."""
+    rank = (
+        {"largest": 0, "smallest": n_classes - 1}.get(baseline)
+        if isinstance(baseline, str)
+        else baseline
+    )
+    if isinstance(rank, bool) or not isinstance(rank, Integral) or not 0 <= int(rank) < n_classes:
+        named = f"one of the labels ({listed(labels.values)}), " if labels else ""
+        raise ValueError(
+            f"baseline must be 'largest', 'smallest', {named}a rank by size from 0 to "
+            f"{n_classes - 1}, or None, not {baseline!r}."
+        )
+    return int(rank)
+
+
+def _choose_baseline(
+    baseline: Any, n_classes: int, labels: Levels | None, label: Ints
+) -> tuple[int | None, int | None]:
+    """Return the baseline's place among the classes, and its rank if the start arranges it."""
+    if baseline is None:
+        return (None if n_classes > 1 else 0), None
+    if labels is None:
+        return 0, _rank(baseline, n_classes, None)
+    if baseline in labels.values:
+        return labels.values.index(baseline), None
+    sizes = np.bincount(label[label != UNKNOWN])
+    return int(np.argsort(-sizes, kind="stable")[_rank(baseline, len(sizes), labels)]), None
+
+
+def _components(n_classes: int | None, labels: Levels | None) -> list[Any]:
+    """Name the classes: by their labels, or by number."""
+    if labels is None:
+        return list(range(n_classes or 0))
+    names = list(labels.values)
+    if not names:
+        raise ValueError(f"The labels in column {labels.column!r} are all missing.")
+    if n_classes is not None and n_classes < len(names):
+        raise ValueError(
+            f"n_classes is {n_classes}, but column {labels.column!r} has {len(names)} labels: "
+            f"{listed(names)}."
+        )
+    extra = range(1, (n_classes or 0) - len(names) + 1)
+    if all(type(name) is int for name in names):
+        return names + [max(names) + n for n in extra]
+    if extra or len(set(map(type, names))) > 1:
+        return [*map(str, names), *(f"unlabelled {n}" for n in extra)]
+    return names
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """What a built model knows of itself.
+
+    Attributes
+    ----------
+    specification
+    frame : the columns used, for every row of the input
+    individuals : (N,), each individual's row of ``frame``; a weight repeats a row
+    design : the gate's
+    labels
+    components : the classes' names
+    baseline_rank : the rank by size of the class that should start as the baseline, if any
+    problem
+    doubts : the warnings about the data that summaries repeat
+    """
+
+    specification: Specification
+    frame: pd.DataFrame
+    individuals: Ints
+    design: Design
+    labels: Levels | None
+    components: list[Any]
+    baseline_rank: int | None
+    problem: Problem
+    doubts: tuple[str, ...] = ()
+
+    @classmethod
+    def build(cls, data: Any, spec: Specification) -> "Mixture":
+        """Check ``data`` and learn the codings."""
+        whole = frames.as_frame(data)
+        frames.require_columns(whole, spec.missing)
+        frame = frames.select(whole, spec.columns, spec.missing)
+        with collecting_doubts() as doubts:
+            for name in spec.columns:
+                frame[name] = unify(frame[name])
+            mixture = cls.of_frame(frame, spec)
+        return replace(mixture, doubts=tuple(doubts))
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, spec: Specification) -> "Mixture":
+        """Learn the codings from columns whose gaps and spellings are settled."""
+        frames.require_columns(frame, spec.columns)
+        count = frames.complete_rows(frame, spec.covariates).astype(np.int64)
+        if spec.weights is not None:
+            count[count > 0] = frequencies(frame[spec.weights][count > 0])
+        limits.check_count(
+            int(count.sum()), limits.MOST_INDIVIDUALS, "individuals", "Fit a random sample."
+        )
+        individuals = np.repeat(np.arange(len(frame)), count)
+        used = frame.reset_index(drop=True)
+        used = used if (count == 1).all() else used.iloc[individuals]
+
+        labels = None if spec.labels is None else Levels.learn(used[spec.labels])
+        advice = "Use a smaller n_classes" + (
+            f", or check column {spec.labels!r}." if labels else "."
+        )
+        n_classes = int(spec.n_classes or len(labels.values if labels else ()))
+        if n_classes > len(used):
+            raise ValueError(
+                f"n_classes is {n_classes}, but the data has only {rows_text(len(used))} to fit."
+            )
+        limits.check_count(n_classes, limits.MOST_CLASSES, "classes", advice)
+        components = _components(spec.n_classes, labels)
+        if labels and not spec.experts and n_classes > len(labels.values):
+            raise ValueError(
+                "Without experts there can be no class beyond the labels: leave out n_classes."
+            )
+        if spec.responses and labels is None and used[spec.responses].isna().all(axis=None):
+            raise ValueError(f"Every response is missing in every row: {listed(spec.responses)}.")
+        label = labels.codes(used[labels.column]) if labels else np.full(len(used), UNKNOWN)
+        baseline, rank = _choose_baseline(spec.baseline, n_classes, labels, label)
+
+        kinds = [type(family) for family in spec.experts]
+        repeats = [kinds[: place + 1].count(kind) for place, kind in enumerate(kinds)]
+        experts = tuple(
+            family.bind(used, n_classes, f"_{n}" if n > 1 else "")
+            for family, n in zip(spec.experts, repeats, strict=True)
+        )
+        design, x = Design.learn(parse_gate(spec.gate), used, spec.standardize)
+        observations = Observations.collapse(x, experts, [e.encode(used) for e in experts], label)
+        items = {o.response for family in experts if family.n_answers for o in family.outcomes}
+        for name in dict.fromkeys([*spec.covariates, *spec.responses]):
+            is_factor = name in design.levels and name not in design.numeric
+            screen(used[name], is_amount=not is_factor and name not in items)
+        n_pinned = len(labels.values) if labels else 0
+        problem = Problem(
+            observations, experts, spec.prior, n_classes, design.has_intercept, baseline, n_pinned
+        )
+        return cls(spec, frame, individuals, design, labels, components, rank, problem)
+
+    @property
+    def is_used(self) -> Flags:
+        """Whether each row of ``frame`` was fitted."""
+        return np.bincount(self.individuals, minlength=len(self.frame)) > 0
+
+
+def mixture_of(model: Any) -> Mixture:
+    """Return what ``build_model`` recorded on ``model``."""
+    mixture = getattr(model, ATTRIBUTE, None)
+    if not isinstance(mixture, Mixture):
+        raise TypeError(
+            f"Expected a model made by pymc_moe.build_model, not this {type(model).__name__}. "
+            "A copy of such a model, or one changed by pm.do or pm.observe, does not count."
+        )
+    # Containers that no longer fit the gate's rows stop only the sampler.
+    with suppress(ValueError):
+        if (problem := mixture.problem.refreshed()) is not mixture.problem:
+            setattr(model, ATTRIBUTE, mixture := replace(mixture, problem=problem))
+    return mixture

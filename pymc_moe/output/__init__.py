@@ -1,0 +1,1 @@
+"""What leaves the program: plots, the report and saved fits."""

@@ -1,0 +1,154 @@
+"""Plots of the classes: their profiles, how well they separate, and how sure membership is."""
+
+import numpy as np
+import pymc as pm
+
+from pymc_moe.compat import InferenceData
+from pymc_moe.experts.base import Profile
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.draws import interval
+from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.output.plots import style
+from pymc_moe.output.plots.style import Axes
+from pymc_moe.results import display
+from pymc_moe.results.classification import mean_membership
+from pymc_moe.results.draws import Draws, flat
+from pymc_moe.validation import check_probability
+
+_MOST_ROWS = 60
+
+
+def _profile(mixture: Mixture, draws: Draws) -> Profile:
+    if not mixture.problem.experts:
+        raise ValueError("This model has no experts to plot.")
+    return mixture.problem.profile(draws.x)
+
+
+def _separation(values: Floats) -> Floats:
+    """Return the squared distances between classes, (pairs, F), in posterior sds."""
+    first, second = np.triu_indices(values.shape[1], 1)
+    mean, variance = values.mean(axis=0), values.var(axis=0)
+    return (mean[first] - mean[second]) ** 2 / (variance[first] + variance[second] + 1e-300)
+
+
+def plot_profiles(
+    model: pm.Model, idata: InferenceData, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Plot each class's parameters, with intervals.
+
+    Probabilities share one axis. Other quantities each have their own range, printed beside them.
+    Of more than 60 quantities, those that differ most between classes are shown.
+    """
+    check_probability(level=level)
+    mixture = mixture_of(model)
+    draws = Draws.read(mixture, idata)
+    names, values = _profile(mixture, draws)
+    shown = np.sort(np.argsort(-_separation(values).sum(axis=0), kind="stable")[:_MOST_ROWS])
+    note = f"; {len(shown)} of {len(names):,} shown" if len(shown) < len(names) else ""
+    names, values = [names[f] for f in shown], values[..., shown]
+    (low, high), middle = interval(values, level), np.median(values, axis=0)
+    ax, heights = style.row_axes(ax, names, len(middle))
+    is_probability = np.array([name.startswith("P(") for name in names])
+    if is_probability.all():
+        ax.set(xlim=(-0.02, 1.02), xlabel=f"probability, with {level * 100:g}% interval{note}")
+    else:
+        left, right = (
+            np.where(is_probability, 0, low.min(axis=0)),
+            np.where(is_probability, 1, high.max(axis=0)),
+        )
+        low, middle, high = (
+            (part - left) / np.where(right > left, right - left, 1) for part in (low, middle, high)
+        )
+        for place, side, ends in ((-0.03, "right", left), (1.03, "left", right)):
+            for row, end in enumerate(map(display.number, ends)):
+                ax.text(place, row, end, ha=side, va="center", fontsize=8, color="#555555")
+        ax.set(
+            xlim=(-0.18, 1.18),
+            xticks=[],
+            xlabel=f"each row on its own scale, with {level * 100:g}% interval{note}",
+        )
+    share = flat(draws.groups["posterior"]["share"]).mean(axis=0)
+    for k, name in enumerate(mixture.components):
+        ax.hlines(heights[k], low[k], high[k], color=style.colour(k), linewidth=1.5)
+        ax.plot(
+            middle[k],
+            heights[k],
+            style.marker(k),
+            color=style.colour(k),
+            markersize=4.5,
+            label=style.class_label(name, share[k]),
+        )
+    style.legend(ax)
+    return ax
+
+
+def plot_point_process(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None) -> Axes:
+    """Plot every draw's components in the two parameters that best tell the classes apart.
+
+    This is the view that relabelling clusters. Separate clouds mean well-defined classes. Draws
+    that were no permutation are grey.
+    """
+    mixture = mixture_of(model)
+    draws = Draws.read(mixture, idata)
+    names, values = _profile(mixture, draws)
+    # The logarithm favours quantities that separate every pair over those that separate one
+    # very well.
+    apart = _separation(values)
+    first = int(np.log1p(apart).sum(axis=0).argmax())
+    both = np.log1p(apart + apart[:, [first]]).sum(axis=0)
+    both[first] = -1.0
+    second, step = int(both.argmax()), max(1, len(values) // 1000)
+    x, y, vertical = values[::step, :, first], values[::step, :, second], names[second]
+    if len(names) == 1:
+        y, vertical = flat(draws.groups["posterior"]["share"])[::step], "share"
+    clean = flat(draws.groups["sample_stats"]["is_permutation"])[::step]
+    ax = style.axes(ax, 5.0, 6.5)
+    dots = {"s": 9, "alpha": 0.35, "linewidths": 0, "rasterized": True}
+    for k, name in enumerate(mixture.components):
+        ax.scatter(
+            x[clean, k],
+            y[clean, k],
+            marker=style.marker(k),
+            color=style.colour(k),
+            label=style.class_label(name),
+            **dots,
+        )
+    if not clean.all():
+        ax.scatter(x[~clean], y[~clean], color=style.GREY, label="no permutation", zorder=0, **dots)
+    ax.set(xlabel=style.literal(names[first], 60), ylabel=style.literal(vertical, 50))
+    style.legend(ax, markerscale=2.2)
+    for handle in ax.get_legend().legend_handles:
+        handle.set_alpha(1.0)
+    return ax
+
+
+def plot_certainty(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None) -> Axes:
+    """Plot, for each class, how sure the membership of those most likely in it is.
+
+    A curve shows the share of them whose probability is at least the value on the horizontal axis.
+    """
+    mixture = mixture_of(model)
+    weight = mixture.problem.rows.weight
+    probability = mean_membership(mixture.problem, Draws.read(mixture, idata).thinned(1000))
+    ax, grid = style.axes(ax), np.linspace(min(1 / len(probability), 0.5), 0.999, 200)
+    for k, name in enumerate(mixture.components):
+        own = probability.argmax(axis=0) == k
+        if own.any():
+            above = [
+                100 * weight[own & (probability[k] >= value)].sum() / weight[own].sum()
+                for value in grid
+            ]
+            label = f"{style.class_label(name)} (n = {weight[own].sum():,.0f})"
+            ax.plot(
+                grid,
+                above,
+                color=style.colour(k),
+                linestyle=style.line(k),
+                linewidth=2,
+                label=label,
+            )
+    ax.set(xlim=(grid[0], 1), ylim=(0, 102), ylabel="% of the class at least this sure")
+    ax.set_xlabel("probability of the likeliest class")
+    ax.grid(color="#e6e6e6")
+    style.legend(ax)
+    return ax

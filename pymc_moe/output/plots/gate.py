@@ -1,0 +1,135 @@
+"""Plots of the gate."""
+
+import numpy as np
+import pymc as pm
+
+from pymc_moe.compat import InferenceData
+from pymc_moe.data.columns import numbers
+from pymc_moe.data.wording import listed
+from pymc_moe.kernels.draws import interval
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.output.plots import style
+from pymc_moe.output.plots.style import Axes
+from pymc_moe.results.coded_rows import usable_rows
+from pymc_moe.results.draws import Draws
+from pymc_moe.results.prediction.gate import average_probabilities, training_levels
+from pymc_moe.results.tables import gate_table
+from pymc_moe.validation import check_probability
+
+_MOST_ROWS = 60
+
+
+def plot_gate(
+    model: pm.Model, idata: InferenceData, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Plot the gate's coefficients, with those that :func:`summary` selects in full colour.
+
+    To be comparable they are on the scale that the prior sees: by default per standard deviation,
+    or from one value to the other. Of more than 60 covariates, the strongest are shown.
+    """
+    check_probability(level=level)
+    mixture = mixture_of(model)
+    draws, design = Draws.read(mixture, idata), mixture.design
+    table, first = gate_table(mixture, draws, level)[0], int(design.has_intercept)
+    others = np.delete(np.arange(len(mixture.components)), draws.reference)
+    ax_note = "standardised covariates" if mixture.specification.standardize else "per unit"
+    if len(others) == 0 or len(design.names) == first:
+        ax = style.axes(ax, 1.5)
+        ax.text(0.5, 0.5, "The gate has no covariate effects.", ha="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return ax
+    unit = np.where(design.scaling.factor == 0, 1.0, design.scaling.factor)
+    mean, low, high = (
+        table[name].to_numpy().reshape(len(others), -1) / unit
+        for name in ("mean", "lower", "upper")
+    )
+    selected = table["selected"].to_numpy().reshape(mean.shape)
+    strongest = np.lexsort((-np.abs(mean[:, first:]).max(axis=0), ~selected[:, first:].any(axis=0)))
+    shown = first + np.sort(strongest[:_MOST_ROWS])
+    ax, heights = style.row_axes(ax, [design.names[p] for p in shown], len(others))
+    ax.axvline(0, color="black", linewidth=0.7)
+    for r, k in enumerate(others.tolist()):
+        for chosen in (False, True):
+            rows = selected[r, shown] == chosen
+            at, y, colour = shown[rows], heights[r, rows], style.colour(k) if chosen else style.GREY
+            ax.hlines(y, low[r, at], high[r, at], color=colour, linewidth=2 if chosen else 0.7)
+            label = style.class_label(mixture.components[k]) if chosen else None
+            ax.plot(
+                mean[r, at],
+                y,
+                style.marker(k),
+                color=colour,
+                markersize=5 if chosen else 2.5,
+                label=label,
+            )
+    ax.plot([], [], color=style.GREY, linewidth=0.7, label="not selected")
+    for label, matters in zip(ax.get_yticklabels(), selected[:, shown].any(axis=0), strict=True):
+        label.set(
+            fontweight="bold" if matters else "normal", color="black" if matters else "#555555"
+        )
+    if len(shown) < len(strongest):
+        ax_note += f"; {len(shown)} of {len(strongest):,} shown"
+    reference = style.literal(mixture.components[draws.reference], 30)
+    ax.set_xlabel(
+        f"log odds against class {reference}, with {level * 100:g}% interval\n({ax_note})"
+    )
+    style.legend(ax)
+    return ax
+
+
+def plot_class_probability(
+    model: pm.Model,
+    idata: InferenceData,
+    covariate: str,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each class's probability along one column of the data, with intervals.
+
+    At each value, everyone is given that value and keeps their other covariates, and their
+    probabilities are averaged. Of more than 2,000 individuals, an even sample is used.
+    """
+    check_probability(level=level)
+    mixture = mixture_of(model)
+    columns = list(mixture.design.terms.columns)
+    if covariate not in columns:
+        raise ValueError(
+            f"{covariate!r} is not one of the gate's covariates: "
+            f"{listed(columns, 20) or 'it has none'}."
+        )
+    beta = mixture.problem.beta(Draws.read(mixture, idata).thinned(400))
+    frame, positions = usable_rows(mixture, None, "gate")
+    levels = training_levels(mixture, covariate)
+    if not (values := list(levels or [])):
+        ends = np.quantile(numbers(frame[covariate].iloc[positions]), [0.005, 0.995])
+        values = np.linspace(ends[0], ends[1], 30).tolist()
+    sample = frame[columns].iloc[positions[:: -(-len(positions) // 2000)]].copy()
+    curves = []
+    for value in values:
+        sample[covariate] = value
+        curves.append(average_probabilities(mixture, sample, beta))
+    by_draw = np.moveaxis(np.array(curves), 0, -1)
+    (low, high), middle = interval(by_draw, level), np.median(by_draw, axis=0)
+    words = f"probability of the class, with {level * 100:g}% interval"
+    if levels:
+        ax, heights = style.row_axes(ax, levels, len(middle))
+        ax.set(xlim=(0, 1), xlabel=words, ylabel=style.literal(covariate, 30))
+    else:
+        ax = style.axes(ax)
+        ax.set(
+            ylim=(0, 1),
+            xlim=(values[0], values[-1]),
+            xlabel=style.literal(covariate, 70),
+            ylabel=words,
+        )
+    for k, name in enumerate(mixture.components):
+        look = {"color": style.colour(k), "label": style.class_label(name)}
+        if levels:
+            ax.hlines(heights[k], low[k], high[k], color=style.colour(k), linewidth=1.5)
+            ax.plot(middle[k], heights[k], style.marker(k), markersize=5, **look)
+        else:
+            ax.fill_between(values, low[k], high[k], color=style.colour(k), alpha=0.2, linewidth=0)
+            ax.plot(values, middle[k], linestyle=style.line(k), linewidth=2, **look)
+    style.legend(ax)
+    return ax

@@ -1,0 +1,184 @@
+"""Save a fit to one netCDF file, and open it again."""
+
+import io
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_moe import limits
+from pymc_moe.compat import InferenceData, from_groups
+from pymc_moe.data.wording import listed
+from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.model.graph import express
+from pymc_moe.output.saved import specification, tables
+from pymc_moe.output.saved.atomic import replacing
+from pymc_moe.results.draws import Draws, with_every_variable
+from pymc_moe.sampling.pymc_points import additions
+from pymc_moe.validation import FitWarning, collecting_doubts, warn
+
+FORMAT_VERSION = 2
+_GROUP = "pymc_moe"
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """Return a copy with attributes that netCDF can hold, compressed and with checksums."""
+    group = group.drop_encoding()
+    simple = str | int | float | np.number | np.ndarray
+    group.attrs = {
+        k: v if isinstance(v, simple) and not isinstance(v, bool) else str(v)
+        for k, v in group.attrs.items()
+    }
+    for variable in group.data_vars.values():
+        if variable.dtype.kind in "biuf" and variable.ndim and variable.size:
+            variable.encoding = {"zlib": True, "complevel": 1, "fletcher32": True}
+    return group
+
+
+def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) -> None:
+    """Write a fit to one netCDF file, which ArviZ can also open.
+
+    The file holds the relabelled draws, the model's specification and codings, and **the columns
+    of the data that the model uses, with the data's index**. An existing file is replaced only once
+    the new one is whole.
+
+    Your own experts, and formulas with transforms that :func:`load` does not allow, cannot be
+    stored. The draws are then saved without the model, with a warning.
+    """
+    mixture = mixture_of(model)
+    groups = Draws.read(mixture, idata).groups
+    about = {"format_version": FORMAT_VERSION, "written_by": version("pymc-moe")}
+    try:
+        stored = {
+            "specification": specification.to_json(mixture.specification),
+            "codings": specification.codings_of(mixture),
+            "doubts": mixture.doubts,
+        }
+        own = tables.to_dataset(mixture.frame).assign_attrs(
+            about | {name: json.dumps(value) for name, value in stored.items()}
+        )
+        # Whatever is saved must open.
+        _restore(own)
+    except (ValueError, TypeError) as error:
+        own = xr.Dataset(attrs=about | {"not_stored": str(error).rstrip(".")})
+    tree = xr.DataTree.from_dict(
+        {name: _storable(group) for name, group in {**groups, _GROUP: own}.items()}
+    )
+    # HDF5 can crash the process when a write fails, so it only ever writes to memory.
+    image = io.BytesIO()
+    tree.to_netcdf(image, engine="h5netcdf")
+    with replacing(Path(path)) as temporary:
+        temporary.write_bytes(image.getbuffer())
+    if "not_stored" in own.attrs:
+        warn(
+            f"The draws are saved, but not the model: {own.attrs['not_stored']}. Keep the code "
+            "that builds it.",
+            FitWarning,
+        )
+    elif added := [variable.name for variable in additions(model)]:
+        warn(
+            f"The draws of {listed(added)} are saved, but a loaded model will not have them.",
+            FitWarning,
+        )
+
+
+def _restore(own: xr.Dataset) -> Mixture:
+    """Build the mixture from the package's group, and check it against the stored codings."""
+    stored = json.loads(own.attrs["specification"])
+    if own.attrs["format_version"] == 1:
+        stored["formula_version"] = 1
+    with warnings.catch_warnings(action="ignore"), collecting_doubts() as doubts:
+        mixture = Mixture.of_frame(tables.from_dataset(own), specification.from_json(stored))
+    specification.check_codings(mixture, json.loads(own.attrs["codings"]))
+    doubts = json.loads(own.attrs["doubts"]) if "doubts" in own.attrs else doubts
+    return replace(mixture, doubts=tuple(map(str, doubts)))
+
+
+def _measure(group: h5py.Group) -> int:
+    """Return the bytes that a group holds. HDF5 can also point into other files: refuse that."""
+    total = 0
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise ValueError(f"{name!r} is a link")
+        if isinstance(item := group[name], h5py.Group):
+            total += _measure(item)
+        elif isinstance(item, h5py.Dataset):
+            if item.external or item.is_virtual or "_Encoding" in item.attrs:
+                raise ValueError(f"{name!r} is not stored plainly")
+            total += item.nbytes
+    return total
+
+
+@contextmanager
+def _explained(path: Path, file: BinaryIO) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        file.seek(0)
+        kind = "is truncated or damaged" if file.read(4) == b"\x89HDF" else "is not a netCDF file"
+        raise ValueError(
+            f"{str(path)!r} {kind}, so it cannot be opened as a pymc_moe fit."
+        ) from error
+
+
+def read_groups(path: Path) -> dict[str, xr.Dataset]:
+    """Return every group of a saved fit, in memory."""
+    with path.open("rb") as file:
+        with _explained(path, file), h5py.File(file, "r") as raw:
+            size = _measure(raw)
+        limits.check_memory(size / 8, f"Opening {str(path)!r}", "Use a larger machine.")
+        file.seek(0)
+        with _explained(path, file):
+            tree = xr.open_datatree(file, engine="h5netcdf", phony_dims="sort")
+            with tree:
+                groups = {str(k): node.to_dataset().load() for k, node in tree.children.items()}
+    found: Any = groups[_GROUP].attrs.get("format_version") if _GROUP in groups else None
+    if not isinstance(found, int | np.integer) or "posterior" not in groups:
+        raise ValueError(
+            f"{str(path)!r} was not written by pymc_moe.save. If it holds draws, try "
+            "arviz.from_netcdf."
+        )
+    if found > FORMAT_VERSION:
+        raise ValueError(
+            f"{str(path)!r} has format version {found}, and this pymc_moe reads up to "
+            f"{FORMAT_VERSION}. Upgrade to pymc_moe {groups[_GROUP].attrs.get('written_by')} or "
+            "later."
+        )
+    return groups
+
+
+def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
+    """Return ``(model, idata)`` from a file that :func:`save` wrote, under any PyMC version.
+
+    Loading runs no code from the file. Where the model could not be stored it is None, with a
+    warning: build it again with your own code, and use it with these draws.
+    """
+    groups = read_groups(Path(path))
+    own = groups.pop(_GROUP)
+    if "not_stored" in own.attrs:
+        warn(
+            f"{str(path)!r} holds draws but no model, because {own.attrs['not_stored']}. Build "
+            "the model again with your code.",
+            FitWarning,
+        )
+        return None, from_groups(groups)
+    try:
+        mixture = _restore(own)
+        groups = with_every_variable(mixture, groups)
+        return express(mixture, pm.Model(model=None)), from_groups(groups)
+    # A damaged specification can fail in any way.
+    except Exception as error:
+        raise ValueError(
+            f"The model in {str(path)!r} cannot be restored: {str(error).rstrip('.')}. "
+            "arviz.from_netcdf can still open its draws."
+        ) from error

@@ -1,0 +1,108 @@
+"""A model's specification and codings as JSON."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pymc_moe.data.formula import StoredFormula, Version1Formula
+from pymc_moe.data.wording import plain
+from pymc_moe.experts.base import Family
+from pymc_moe.model.bound_model import Mixture, Specification
+from pymc_moe.model.graph import coords_of
+from pymc_moe.priors.base import Prior
+
+
+def _descendants(kind: Any) -> Iterator[type]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def _kinds() -> dict[str, type]:
+    """Return the package's own families and priors, the only classes that a file can name."""
+    found = (*_descendants(Family), *_descendants(Prior))
+    return {
+        kind.__name__: kind
+        for kind in found
+        if kind.__module__.startswith("pymc_moe.") and kind.__name__ != "Custom"
+    }
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, Family | Prior):
+        if type(value) not in _kinds().values():
+            raise ValueError("its experts or prior are your own code")
+        own = dataclasses.fields(value)  # type: ignore[arg-type]
+        return {
+            "kind": type(value).__name__,
+            **{f.name: _encode(getattr(value, f.name)) for f in own},
+        }
+    if isinstance(value, dict):
+        return {name: _encode(item) for name, item in value.items()}
+    if np.iterable(value) and not isinstance(value, str):
+        return [
+            _encode(item) for item in (np.asarray(value) if hasattr(value, "__array__") else value)
+        ]
+    return None if value is None else plain(value)
+
+
+def _decode(stored: dict[str, Any], formula: type[StoredFormula]) -> Any:
+    arguments = dict(stored)
+    if (kind := arguments.pop("kind")) not in _kinds():
+        raise ValueError(f"it uses {kind!r}, which this version of pymc_moe does not have")
+    if "prior" in arguments:
+        arguments["prior"] = _decode(arguments["prior"], formula)
+    if isinstance(arguments.get("formula"), str):
+        arguments["formula"] = formula(arguments["formula"])
+    return _kinds()[kind](**arguments)
+
+
+def to_json(specification: Specification) -> dict[str, Any]:
+    """Return the specification with its defaults written out. Raise if it would not load."""
+    stored = {
+        f.name: _encode(getattr(specification, f.name)) for f in dataclasses.fields(specification)
+    }
+    texts = [specification.gate, *(getattr(f, "formula", None) for f in specification.experts)]
+    if any(isinstance(text, Version1Formula) for text in texts):
+        stored["formula_version"] = 1
+    from_json(stored)
+    return stored
+
+
+def from_json(stored: dict[str, Any]) -> Specification:
+    """Undo :func:`to_json`. Formulas are marked as stored, so that none reaches ``eval``."""
+    arguments = dict(stored)
+    formula = Version1Formula if arguments.pop("formula_version", 2) == 1 else StoredFormula
+    arguments["experts"] = [_decode(family, formula) for family in stored["experts"]]
+    arguments["prior"] = _decode(stored["prior"], formula)
+    if isinstance(stored["gate"], str):
+        arguments["gate"] = formula(stored["gate"])
+    return Specification.checked(**arguments)
+
+
+def codings_of(mixture: Mixture) -> dict[str, Any]:
+    """Return how the data were coded, for readers of the file and as a check on loading."""
+    design = mixture.design
+    return {
+        "coords": _encode(coords_of(mixture)),
+        "levels": {name: list(levels.values) for name, levels in design.levels.items()},
+        "outcomes": [
+            outcome.name for family in mixture.problem.experts for outcome in family.outcomes
+        ],
+        "centre": design.scaling.centre.tolist(),
+        "factor": design.scaling.factor.tolist(),
+    }
+
+
+def check_codings(mixture: Mixture, stored: dict[str, Any]) -> None:
+    """Raise unless the rebuilt model codes its data as the saved one did."""
+    for name, value in codings_of(mixture).items():
+        numeric = name in ("centre", "factor") and len(value) == len(stored[name])
+        if not (
+            np.allclose(value, stored[name], rtol=1e-8, atol=1e-12)
+            if numeric
+            else value == stored[name]
+        ):
+            raise ValueError(f"its data no longer give the saved {name}")

@@ -1,0 +1,88 @@
+"""A data frame as netCDF variables."""
+
+import json
+import re
+from contextlib import suppress
+from datetime import UTC, timedelta, timezone, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_moe.data.wording import plain
+from pymc_moe.validation import check_choice
+
+
+def _to_variable(column: pd.Series, name: Any) -> xr.Variable:
+    """Store numbers and times as they are, and anything else as codes into a list of values."""
+    about: dict[str, Any] = {"name": None if name is None else plain(name)}
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        values = column.to_numpy()
+    elif column.dtype.kind == "M":
+        about |= {"time": str(column.dtype), "unit": column.dt.unit}
+        values = column.astype(np.int64).to_numpy()
+    elif pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "b":
+        values = column.to_numpy(float, na_value=np.nan)
+    else:
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        values, levels = (
+            (column.cat.codes.to_numpy(), column.cat.categories)
+            if is_categorical
+            else pd.factorize(column)
+        )
+        about |= {"values": list(map(plain, levels)), "categorical": is_categorical}
+        about["ordered"] = is_categorical and bool(column.cat.ordered)
+    return xr.Variable("row", values, {"about": json.dumps(about)})
+
+
+def _time_zone(text: str) -> tzinfo:
+    """Return the zone that pandas printed so, or UTC. pandas would open any file that it names."""
+    if found := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)", text):
+        return timezone(int(found[1] + "1") * timedelta(hours=int(found[2]), minutes=int(found[3])))
+    if found := re.fullmatch(r"(?:tzoffset\(.*, |(pytz).FixedOffset\()(-?\d+)\)", text):
+        return timezone(timedelta(seconds=int(found[2]) * (60 if found[1] else 1)))
+    name = re.sub(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", r"\1", text)
+    if name != "UTC" and re.fullmatch(r"[A-Z][\w+-]*(/[A-Z][\w+-]*){0,2}", name, re.ASCII):
+        with suppress(KeyError, ValueError, OSError):
+            return ZoneInfo(name)
+    return UTC
+
+
+def _from_variable(variable: xr.DataArray) -> pd.Series:
+    about, values = json.loads(variable.attrs["about"]), variable.to_numpy()
+    if "time" in about:
+        check_choice(("s", "ms", "us", "ns"), unit=about["unit"])
+        times = pd.Series(values.astype(f"datetime64[{about['unit']}]"), name=about["name"])
+        zone = about["time"].partition(", ")[2][:-1]
+        return times.dt.tz_localize("UTC").dt.tz_convert(_time_zone(zone)) if zone else times
+    if "values" not in about:
+        return pd.Series(values, name=about["name"])
+    if about["categorical"]:
+        levels = pd.Categorical.from_codes(values, about["values"], about.get("ordered", False))
+        return pd.Series(levels, name=about["name"])
+    return pd.Series(
+        np.array([*about["values"], None], dtype=object)[values], name=about["name"]
+    ).infer_objects()
+
+
+def to_dataset(frame: pd.DataFrame) -> xr.Dataset:
+    """Return the columns and the index under neutral names, as netCDF allows few characters."""
+    levels = [pd.Series(frame.index.get_level_values(n)) for n in range(frame.index.nlevels)]
+    variables = {f"index_{n}": _to_variable(level, level.name) for n, level in enumerate(levels)}
+    return xr.Dataset(
+        variables | {f"column_{n}": _to_variable(frame[name], name) for n, name in enumerate(frame)}
+    )
+
+
+def from_dataset(dataset: xr.Dataset) -> pd.DataFrame:
+    """Undo :func:`to_dataset`."""
+
+    def numbered(stem: str) -> list[pd.Series]:
+        count = sum(str(name).startswith(stem) for name in dataset.data_vars)
+        return [_from_variable(dataset[f"{stem}{n}"]) for n in range(count)]
+
+    levels = numbered("index_")
+    index = pd.Index(levels[0]) if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return pd.concat(numbered("column_"), axis=1).set_axis(index)

@@ -1,0 +1,82 @@
+"""Who belongs to which class, and how clearly."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.special import entr
+
+from pymc_moe.compat import InferenceData
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.model.array_model import Problem
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.results.coded_rows import Cases
+from pymc_moe.results.draws import Draws
+
+
+def mean_membership(problem: Problem, x: Floats) -> Floats:
+    """Average each distinct row's class probabilities, (K, G), over the draws ``x``, (S, D)."""
+    total, one = np.zeros((2, problem.n_classes, len(problem.rows.weight)))
+    with one_blas_thread():
+        for draw in x:
+            problem.classify(draw, one)
+            total += one
+    return total / len(x)
+
+
+def relative_entropy(probability: Floats, weight: Floats) -> float:
+    """Return 1 − (mean entropy of ``probability``, (K, G)) / log K: 1 if every class is certain."""
+    if len(probability) == 1:
+        return 1.0
+    return float(
+        1.0 - np.average(entr(probability).sum(axis=0), weights=weight) / np.log(len(probability))
+    )
+
+
+def membership(
+    model: pm.Model, idata: InferenceData, data: Any = None, *, max_draws: int | None = None
+) -> pd.DataFrame:
+    """Return each row's posterior probability of each class, given its covariates and responses.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : inference data
+    data : data frame, optional
+        New rows, coded as in training. By default the training rows.
+    max_draws : int, optional
+        Average over at most so many draws, to save time on large data.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each input row, with the same index, and a column for each class. A row that
+        lacks a covariate is NaN. One with no responses has its gate probabilities.
+    """
+    mixture = mixture_of(model)
+    x = Draws.read(mixture, idata).thinned(max_draws)
+    cases = Cases.read(mixture, data)
+    columns = pd.Index(mixture.components, name="component")
+    return cases.by_row(mean_membership(cases.problem, x).T, columns)
+
+
+def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
+    """Return the mean membership probabilities of individuals, by their likeliest class.
+
+    A row is a likeliest class and a column a true one. A diagonal near 1 means that assigning
+    everyone to their likeliest class makes few mistakes. Column ``n`` counts the individuals.
+    """
+    mixture = mixture_of(model)
+    weight = mixture.problem.rows.weight
+    probability = mean_membership(mixture.problem, Draws.read(mixture, idata).thinned(1000))
+    assigned = (probability.argmax(axis=0) == np.arange(len(probability))[:, None]) * weight
+    n = assigned.sum(axis=1)
+    table = pd.DataFrame(
+        assigned @ probability.T / np.where(n > 0, n, np.nan)[:, None],
+        pd.Index(mixture.components, name="likeliest"),
+        pd.Index(mixture.components, name="component"),
+    )
+    table.insert(len(n), "n", n.astype(int), allow_duplicates=True)
+    return table

@@ -1,0 +1,126 @@
+"""Reasons not to trust a fit, in plain words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_moe.data.wording import listed
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.convergence import effective_size, rhat
+from pymc_moe.model.bound_model import Mixture
+from pymc_moe.results.classification import mean_membership, relative_entropy
+from pymc_moe.results.draws import Draws
+from pymc_moe.results.gate_warnings import gate_warnings
+from pymc_moe.results.response_warnings import identification_warnings, variance_warnings
+
+# Memberships are averaged over this many draws, which is plenty for a check.
+CHECK_DRAWS = 100
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Checks of a fit.
+
+    Attributes
+    ----------
+    rhat, ess : float
+        The largest R-hat and smallest bulk effective sample size over ``beta``, ``share`` and the
+        experts' parameters. NaN with fewer than eight draws a chain.
+    non_permutation_rate : float
+        The share of draws whose components did not fall one to a class.
+    entropy : float
+        Relative entropy: 1 if every membership is certain, 0 if all classes are equally likely.
+    baseline_rate : float
+        The share of draws in which the reference class was the baseline. NaN with no baseline.
+    warnings : tuple of str
+        Those about the data first, then those about the fit.
+    """
+
+    rhat: float
+    ess: float
+    non_permutation_rate: float
+    entropy: float
+    baseline_rate: float
+    warnings: tuple[str, ...]
+
+
+def _monitored(mixture: Mixture, draws: Draws) -> tuple[list[str], Floats]:
+    """Return the names and draws, (chain, draw, Q), of the quantities that a reader sees."""
+    posterior, classes = draws.groups["posterior"], mixture.components
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
+    names = [
+        f"the effect of {name!r} on class {k}" for k in classes for name in mixture.design.names
+    ]
+    names += [f"the share of class {k}" for k in classes]
+    parts = [
+        posterior[name].transpose("chain", "draw", "component", ...).to_numpy()
+        for name in ("beta", "share")
+    ]
+    profile = mixture.problem.profile(draws.x)
+    names += [f"{name} in class {k}" for k in classes for name in profile.names]
+    parts.append(profile.values)
+    values = np.concatenate([part.reshape(shape) for part in parts], axis=2)
+    varies = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values).max(axis=(0, 1)))
+    return [names[q] for q in varies], values[..., varies]
+
+
+def _convergence(mixture: Mixture, draws: Draws) -> tuple[float, float, list[str]]:
+    names, values = _monitored(mixture, draws)
+    if values.shape[1] < 8 or not names:
+        return np.nan, np.nan, ["There are too few draws to check convergence."] * bool(names)
+    chunks = np.array_split(values, 1 + values.size // 2_000_000, axis=2)
+    ratio, size = (np.concatenate([check(c) for c in chunks]) for check in (rhat, effective_size))
+    worst, least = int(ratio.argmax()), int(size.argmin())
+    notes = []
+    if ratio[worst] > 1.05:
+        notes.append(
+            f"The chains disagree: R-hat is {ratio[worst]:.2f} for {names[worst]}. They may have "
+            "found different solutions, so do not rely on this fit. Try more draws and tuning, or "
+            "fewer classes."
+        )
+    elif ratio[worst] > 1.02 or size[least] < 100:
+        notes.append(
+            f"The chains are too short: R-hat reaches {ratio[worst]:.3f}, and {names[least]} has "
+            f"only {size[least]:.0f} effective draws. Run more draws."
+        )
+    return float(ratio[worst]), float(size[least]), notes
+
+
+def _class_warnings(mixture: Mixture, sizes: Floats, rate: float, entropy: float) -> Iterator[str]:
+    if rate > 0.05:
+        yield (
+            f"The classes overlap: in {rate:.0%} of draws two of them could not be told apart, so "
+            "their profiles and effects are blurred together. There may be too many classes."
+        )
+    elif entropy < 0.5:
+        yield (
+            f"The classes overlap: relative entropy is {entropy:.2f}, so many rows could belong to "
+            "more than one. Use the membership probabilities, not the likeliest class."
+        )
+    few = min(5.0, 0.1 * float(sizes.sum()))
+    if small := [mixture.components[k] for k in np.flatnonzero(sizes < few)]:
+        yield (
+            f"Class {listed(small)} is nearly empty, so its estimates are mostly the prior. There "
+            "may be too many classes."
+        )
+
+
+def diagnose(mixture: Mixture, draws: Draws) -> Diagnostics:
+    """Check convergence, and whether the data support the answer."""
+    weight = mixture.problem.rows.weight
+    probability = mean_membership(mixture.problem, draws.thinned(CHECK_DRAWS))
+    entropy = relative_entropy(probability, weight)
+    rate = float(draws.groups["posterior"].attrs["non_permutation_rate"])
+    worst, least, notes = _convergence(mixture, draws)
+    if mixture.problem.n_classes > 1:
+        notes += _class_warnings(mixture, probability @ weight, rate, entropy)
+        notes += identification_warnings(mixture)
+        notes += gate_warnings(mixture, draws, probability)
+    notes += variance_warnings(mixture, draws, probability)
+    if n_diverging := int(np.sum(draws.groups["sample_stats"].get("diverging", 0))):
+        notes.append(f"NUTS diverged in {n_diverging:,} draws of the experts, which may be biased.")
+    baseline_rate = (
+        np.nan if draws.baseline is None else float((draws.baseline == draws.reference).mean())
+    )
+    return Diagnostics(worst, least, rate, entropy, baseline_rate, (*mixture.doubts, *notes))

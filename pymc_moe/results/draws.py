@@ -1,0 +1,159 @@
+"""Convert between the sampler's arrays and inference data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_moe.compat import InferenceData, from_groups, groups_of
+from pymc_moe.experts.base import Variable
+from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.draws import evenly
+from pymc_moe.kernels.matching import reorder
+from pymc_moe.model.array_model import State
+from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.graph import coords_of
+from pymc_moe.priors.base import Scales
+from pymc_moe.results.relabelling import free_rows, relabel_groups
+from pymc_moe.validation import check_whole
+
+SAMPLE_DIMS = ("chain", "draw")
+
+
+def dataset(variables: dict[str, Variable], coords: dict[str, Any]) -> xr.Dataset:
+    """Return variables that have leading axes (chain, draw) as a group of inference data."""
+    out = xr.Dataset(
+        {name: ((*SAMPLE_DIMS, *dims), values) for name, (dims, values) in variables.items()}
+    )
+    coords = {dim: np.arange(out.sizes[dim]) for dim in SAMPLE_DIMS} | coords
+    return out.assign_coords({dim: values for dim, values in coords.items() if dim in out.dims})
+
+
+def posterior_of(
+    mixture: Mixture, x: Floats, scales: Sequence[Scales], share: Floats
+) -> xr.Dataset:
+    """Return the raw posterior group, from arrays with leading axes (chain, draw)."""
+    problem = mixture.problem
+    beta = problem.beta(x)
+    variables = {
+        "beta": Variable(("component", "covariate"), mixture.design.scaling.to_user(beta)),
+        "share": Variable(("component",), share),
+    }
+    for family, at, _ in problem.families():
+        variables |= family.report(x[..., at])
+    if len(problem.free_classes):
+        raw = beta[..., problem.free_classes, :]
+        variables["beta_raw"] = Variable(("free_component", "covariate"), raw)
+    for shrinkage, values in zip(problem.shrinkages, scales, strict=True):
+        for name, array in shrinkage.variables(values).items():
+            variables[name] = Variable(shrinkage.dims[: array.ndim - 2], array)
+    return dataset(variables, coords_of(mixture))
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A relabelled posterior as the sampler's arrays, with the chains end to end.
+
+    Attributes
+    ----------
+    x : (S, D), in which each draw's own baseline has zero coefficients
+    scales : those of each shrinkage; the gate's rows are the draw's other classes, in order
+    baseline : (S,), or None where the model has none
+    reference : the class against which ``beta`` is reported
+    groups : the relabelled inference data
+    """
+
+    x: Floats
+    scales: list[Scales]
+    baseline: Ints | None
+    reference: int
+    groups: dict[str, xr.Dataset]
+
+    @classmethod
+    def read(cls, mixture: Mixture, idata: InferenceData) -> "Draws":
+        """Read the result of ``sample``, or of ``pm.sample``, which is relabelled first."""
+        groups, problem = groups_of(idata), mixture.problem
+        _check_match(mixture, groups["posterior"])
+        groups = relabel_groups(groups)
+        posterior = groups["posterior"]
+        values = {
+            str(name): flat(array)
+            for name, array in posterior.data_vars.items()
+            if name != "allocation"
+        }
+        n_draws, reference = len(values["share"]), int(posterior.attrs["reference_class"])
+        baseline, rows = None, np.tile(problem.free_classes, (n_draws, 1))
+        if problem.baseline is not None:
+            baseline = flat(groups["sample_stats"]["baseline_class"])
+            if len(baseline) != n_draws:
+                raise ValueError("The posterior and sample_stats groups hold different draws.")
+            rows = free_rows(baseline, reference, problem.n_classes)
+        x = np.zeros((n_draws, problem.size))
+        try:
+            if rows.size:
+                problem.beta(x)[np.arange(n_draws)[:, None], rows] = values["beta_raw"]
+            for family, at, _ in problem.families():
+                x[:, at] = family.restore(values)
+            scales = [shrinkage.restore(values, (n_draws,)) for shrinkage in problem.shrinkages]
+        except KeyError as error:
+            raise ValueError(
+                f"The posterior has no variable {error}, which this model needs."
+            ) from None
+        if problem.gate_shrinkage:
+            scales[0] = Scales(*(reorder(part, np.argsort(rows, axis=1)) for part in scales[0]))
+        return cls(x, scales, baseline, reference, groups)
+
+    def state(self, draw: int) -> State:
+        """Return one draw as a state."""
+        scales = [Scales(local[draw], hyper[draw]) for local, hyper in self.scales]
+        return State(self.x[draw].copy(), scales)
+
+    def thinned(self, most: int | None) -> Floats:
+        """Return at most so many rows of ``x``, evenly spaced."""
+        if most is not None:
+            check_whole(1, max_draws=most)
+        if most is None or most >= len(self.x):
+            return self.x
+        return self.x[evenly(most, len(self.x))]
+
+
+def flat(array: xr.DataArray) -> np.ndarray:
+    """Return a variable's values with the chains end to end, (S, ...)."""
+    values = array.transpose(*SAMPLE_DIMS, ...).to_numpy()
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def _check_match(mixture: Mixture, posterior: xr.Dataset) -> None:
+    for dim, expected in coords_of(mixture).items():
+        if dim == "free_component" or (
+            dim not in posterior.dims and dim not in ("component", "covariate")
+        ):
+            continue
+        found = posterior[dim].to_numpy().tolist() if dim in posterior.dims else []
+        if found != list(expected):
+            raise ValueError(
+                f"These draws are not from this model: their {dim!r} is {found[:8]}, "
+                f"and the model's is {list(expected)[:8]}."
+            )
+
+
+def with_every_variable(mixture: Mixture, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Add the experts' free variables that the posterior lacks, as format version 1 does.
+
+    PyMC's predictive sampling would draw those from their prior.
+    """
+    posterior, problem = groups["posterior"], mixture.problem
+    x = Draws.read(mixture, from_groups(groups)).x
+    x = x.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    variables = {
+        name: variable
+        for family, at, _ in problem.families()
+        for name, variable in family.report(x[..., at]).items()
+        if name not in posterior
+    }
+    if not variables:
+        return groups
+    coords = coords_of(mixture) | {dim: posterior[dim] for dim in SAMPLE_DIMS}
+    return groups | {"posterior": posterior.assign(dataset(variables, coords))}

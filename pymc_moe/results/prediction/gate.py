@@ -1,0 +1,140 @@
+"""What the covariates alone say about class."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.special import softmax
+
+from pymc_moe.compat import InferenceData
+from pymc_moe.data.columns import numbers
+from pymc_moe.data.wording import plain
+from pymc_moe.kernels import gate
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.rows import Rows
+from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.results.coded_rows import Cases, usable_rows
+from pymc_moe.results.draws import Draws
+from pymc_moe.results.prediction.intervals import row_intervals
+from pymc_moe.results.tables import by_component, describe
+from pymc_moe.validation import check_probability
+
+
+def class_probabilities(
+    model: pm.Model,
+    idata: InferenceData,
+    data: Any = None,
+    *,
+    level: float = 0.95,
+    max_draws: int | None = 1000,
+) -> pd.DataFrame:
+    """Return each row's class probabilities from its covariates alone, with intervals.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : inference data
+    data : data frame, optional
+        Needs only the gate's covariates. By default the training rows.
+    level : float
+        The probability inside each interval.
+    max_draws : int or None
+        Use at most so many draws.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each input row. ``result["mean"]``, ``result["lower"]`` and ``result["upper"]``
+        each have a column for every class.
+    """
+    mixture = mixture_of(model)
+    beta, cases = (
+        mixture.problem.beta(Draws.read(mixture, idata).thinned(max_draws)),
+        Cases.read(mixture, data, "gate"),
+    )
+
+    def evaluate(draw: Floats, rows: slice) -> Floats:
+        return softmax(draw @ cases.problem.rows.x[:, rows], axis=0).T
+
+    return row_intervals(cases, beta, evaluate, mixture.components, "component", level)
+
+
+def average_probabilities(mixture: Mixture, frame: pd.DataFrame, beta: Floats) -> Floats:
+    """Return the gate's probabilities averaged over complete rows, (S, K), for draws (S, K, P)."""
+    rows = Rows.collapse(mixture.design.matrix(frame), np.zeros(len(frame), dtype=np.int64))
+    rest = (
+        np.zeros((beta.shape[1], 1)),
+        rows.pattern,
+        rows.weight,
+        rows.edges,
+        np.empty((0, 0)),
+        np.empty(0),
+    )
+    return np.array([gate.classify(np.ascontiguousarray(draw), rows.x, *rest)[1] for draw in beta])
+
+
+def training_levels(mixture: Mixture, name: str) -> list[Any] | None:
+    """Return a covariate's values if it is a factor or has just two; otherwise None."""
+    if name in mixture.design.levels:
+        return list(mixture.design.levels[name].values)
+    values = np.unique(numbers(mixture.frame[name].iloc[mixture.individuals]))
+    return list(map(plain, values)) if len(values) <= 2 else None
+
+
+def _effects(mixture: Mixture, frame: pd.DataFrame, beta: Floats) -> Iterator[tuple[str, Floats]]:
+    def average(name: str, value: Any) -> Floats:
+        changed = frame.copy()
+        changed[name] = value
+        return average_probabilities(mixture, changed, beta)
+
+    for name in mixture.design.terms.columns:
+        if levels := training_levels(mixture, name):
+            first = average(name, levels[0])
+            for value in levels[1:]:
+                yield f"{name}: {value} vs {levels[0]}", average(name, value) - first
+        else:
+            values, seen = (
+                numbers(frame[name]),
+                numbers(mixture.frame[name].iloc[mixture.individuals]),
+            )
+            # Stepping inward at either end keeps within the range of a spline or a logarithm.
+            step = 1e-5 * seen.std()
+            low = np.where(values - step < seen.min(), values, values - step / 2)
+            low = np.where(values + step > seen.max(), values - step, low)
+            yield name, (average(name, low + step) - average(name, low)) / step
+
+
+def marginal_effects(
+    model: pm.Model,
+    idata: InferenceData,
+    data: Any = None,
+    *,
+    level: float = 0.95,
+    max_draws: int | None = 500,
+) -> pd.DataFrame:
+    """Return the average marginal effect of each covariate on each class's probability.
+
+    For a numeric covariate that is the slope per unit, through every term that uses it; for a
+    factor or a column with two values, the difference from its first level. Both are averaged over
+    the rows. Effects need no reference class, and sum to zero over the classes.
+
+    The parameters are those of :func:`class_probabilities`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By component and covariate: ``mean``, ``sd``, ``lower`` and ``upper``.
+    """
+    check_probability(level=level)
+    mixture = mixture_of(model)
+    beta = mixture.problem.beta(Draws.read(mixture, idata).thinned(max_draws))
+    frame, positions = usable_rows(mixture, data, "gate")
+    if len(positions) == 0:
+        raise ValueError("No row of data has every covariate.")
+    effects = dict(
+        _effects(mixture, frame[list(mixture.design.terms.columns)].iloc[positions], beta)
+    )
+    values = np.stack(list(effects.values()), axis=2) if effects else beta[..., :0]
+    return describe(values, by_component(mixture.components, effects, "covariate"), level)

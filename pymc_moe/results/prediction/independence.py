@@ -1,0 +1,93 @@
+"""Check that the classes explain the association between every two responses."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_moe import limits
+from pymc_moe.compat import InferenceData
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.draws import evenly
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.results.draws import Draws
+from pymc_moe.results.prediction.responses import outcomes_of, replicates
+from pymc_moe.validation import check_whole, random_generator
+
+
+def local_independence(
+    model: pm.Model, idata: InferenceData, *, n_replicates: int = 500, random_seed: Any = None
+) -> pd.DataFrame:
+    """Compare each pair of responses' association with that in posterior predictive replicates.
+
+    The association is the correlation among those who answered both; for a categorical item, that
+    of each level's indicator. A pair's discrepancy is the mean squared gap between its correlations
+    and the replicates' mean, in units of the replicates' standard deviation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By pair, worst first: ``n`` who answered both, ``discrepancy``, ``p_value`` (the share of
+        replicates with at least that discrepancy), and the ``observed`` and ``expected`` values of
+        the correlation that fits worst. A p-value near zero suggests one more class, or dropping
+        one of the two. Such p-values are conservative.
+    """
+    check_whole(20, n_replicates=n_replicates)
+    mixture, rng = mixture_of(model), random_generator(random_seed)
+    problem, seen = mixture.problem, mixture.problem.observations
+    response, names = pd.factorize(
+        pd.Series([outcome.response for outcome in outcomes_of(problem)])
+    )
+    limits.check_memory(
+        3.0 * n_replicates * len(response) ** 2, "The pairwise check", "Use fewer n_replicates."
+    )
+
+    def values(responses: Sequence[Floats]) -> Floats:
+        return np.hstack(
+            [f.outcome_values(own) for f, own in zip(problem.experts, responses, strict=True)]
+        )
+
+    actual = np.ma.masked_invalid(values([own[seen.pattern] for own in seen.encoded]))
+    present, centre = 1.0 - np.ma.getmaskarray(actual), actual.mean(axis=0).filled(0.0)
+    n = present.T @ present
+
+    def correlation(y: Floats) -> Floats:
+        y = (y - centre) * present
+        mean = y.T @ present / np.maximum(n, 1)
+        spread = np.maximum((y**2).T @ present - n * mean**2, 1e-300) ** 0.5
+        return np.clip((y.T @ y - n * mean * mean.T) / np.maximum(spread * spread.T, 1e-300), -1, 1)
+
+    x = Draws.read(mixture, idata).x
+    x = x[evenly(n_replicates, len(x))]
+    found = np.array(
+        [
+            correlation(actual.filled(0.0)),
+            *(correlation(values(y)) for y in replicates(problem, x, rng)),
+        ]
+    )
+    expected = found[1:].mean(axis=0)
+    squares = (found - expected) ** 2 / (found[1:].var(axis=0) + 1e-12)
+    rows = []
+    for a, b in zip(*np.triu_indices(len(names), 1), strict=True):
+        cells = np.nonzero((response == a)[:, None] & (response == b))
+        own = squares[:, *cells]
+        discrepancy, worst = own.mean(axis=1), tuple(axis[own[0].argmax()] for axis in cells)
+        p_value = (discrepancy[1:] >= discrepancy[0]).mean()
+        rows.append(
+            (
+                names[a],
+                names[b],
+                int(n[worst]),
+                discrepancy[0],
+                p_value,
+                found[0][worst],
+                expected[worst],
+            )
+        )
+    table = pd.DataFrame(
+        rows, columns=["first", "second", "n", "discrepancy", "p_value", "observed", "expected"]
+    )
+    table = table[table["n"] > 2].set_index(["first", "second"])
+    return table.sort_values(["p_value", "discrepancy"], ascending=[True, False])

@@ -1,0 +1,127 @@
+"""What a fit predicts of the responses."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.special import softmax
+
+from pymc_moe import limits
+from pymc_moe.compat import InferenceData, from_groups
+from pymc_moe.experts.base import Outcome, Variable
+from pymc_moe.kernels import gate
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.model.array_model import UNKNOWN, Problem
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.graph import coords_of
+from pymc_moe.results.coded_rows import Cases
+from pymc_moe.results.draws import Draws, dataset
+from pymc_moe.results.likelihood import pointwise
+from pymc_moe.results.prediction.intervals import row_intervals
+from pymc_moe.validation import random_generator
+
+
+def outcomes_of(problem: Problem) -> list[Outcome]:
+    """Return the outcomes of every family, of which there must be some."""
+    if not problem.experts:
+        raise ValueError("This model has no experts, and so no responses.")
+    return [outcome for family in problem.experts for outcome in family.outcomes]
+
+
+def expected_responses(
+    model: pm.Model,
+    idata: InferenceData,
+    data: Any = None,
+    *,
+    level: float = 0.95,
+    max_draws: int | None = 1000,
+) -> pd.DataFrame:
+    """Return each row's expected responses given its covariates, Σ_k π_ik E_k[y], with intervals.
+
+    An item's expectation is the probability of an answer. The parameters and the result's layout
+    are those of :func:`class_probabilities`; ``data`` also needs the experts' own covariates.
+    """
+    mixture = mixture_of(model)
+    names = [outcome.name for outcome in outcomes_of(mixture.problem)]
+    x, cases = (
+        Draws.read(mixture, idata).thinned(max_draws),
+        Cases.read(mixture, data, "covariates"),
+    )
+    problem = cases.problem
+
+    def evaluate(draw: Floats, rows: slice) -> Floats:
+        chance = softmax(problem.beta(draw) @ problem.rows.x[:, rows], axis=0)[..., None]
+        families = zip(problem.families(), problem.observations.encoded, strict=True)
+        pattern = problem.rows.pattern[rows]
+        return np.hstack(
+            [
+                (chance * f.expected(draw[at], own[pattern])).sum(axis=0)
+                for (f, at, _), own in families
+            ]
+        )
+
+    return row_intervals(cases, x, evaluate, names, "response", level)
+
+
+def log_predictive_density(
+    model: pm.Model, idata: InferenceData, data: Any, *, max_draws: int | None = None
+) -> pd.Series:
+    """Return log p(y_i | x_i, training data) for held-out rows, with the classes summed out.
+
+    Missing responses are integrated out, and a row that lacks a covariate is NaN. Weights are not
+    applied: each row's value is that of one individual.
+    """
+    mixture = mixture_of(model)
+    x, cases = Draws.read(mixture, idata).thinned(max_draws), Cases.read(mixture, data)
+    total = np.full(len(cases.problem.rows.weight), -np.inf)
+    for values in pointwise(cases.problem, x):
+        total = np.logaddexp(total, values)
+    return cases.by_row(total[:, None] - np.log(len(x)), pd.Index(["log_density"]))["log_density"]
+
+
+def replicates(problem: Problem, x: Floats, rng: np.random.Generator) -> Iterator[list[Floats]]:
+    """For each draw, yield every family's responses for new individuals with the same covariates.
+
+    Their classes are drawn from the gate, except where a label is known.
+    """
+    seen, rows = problem.observations, problem.rows
+    encoded, label = [own[seen.pattern] for own in seen.encoded], seen.label[seen.pattern]
+    for draw in x:
+        chance = softmax(problem.beta(draw) @ rows.x, axis=0)
+        allocation = gate.allocate(chance, rows.of_individual, rng.random(len(label)))
+        allocation = np.where(label == UNKNOWN, allocation, label)
+        yield [
+            f.simulate(draw[at], own, allocation, rng)
+            for (f, at, _), own in zip(problem.families(), encoded, strict=True)
+        ]
+
+
+def posterior_predictive(
+    model: pm.Model, idata: InferenceData, *, random_seed: Any = None
+) -> InferenceData:
+    """Return ``idata``, relabelled, with the ``posterior_predictive`` group that ArviZ expects.
+
+    It holds one replicate of the responses for each draw, coded as ``observed_data`` is, and has no
+    gaps. That is draws × rows × responses numbers, so thin a large fit first:
+    ``idata.sel(draw=slice(None, None, 10))``.
+    """
+    mixture = mixture_of(model)
+    problem, n = mixture.problem, len(mixture.individuals)
+    n_outcomes, draws = len(outcomes_of(problem)), Draws.read(mixture, idata)
+    limits.check_memory(
+        2.0 * len(draws.x) * n * n_outcomes, "The posterior predictive draws", limits.THIN_FIRST
+    )
+    posterior, variables = draws.groups["posterior"], {}
+    by_family = zip(*replicates(problem, draws.x, random_generator(random_seed)), strict=True)
+    for family, values in zip(problem.experts, by_family, strict=True):
+        name, dims = family.observed
+        shape = (posterior.sizes["chain"], posterior.sizes["draw"], n, -1)[: 2 + len(dims)]
+        variables[name] = Variable(dims, np.array(values, dtype=model[name].dtype).reshape(shape))
+    coords = coords_of(mixture) | {
+        "chain": posterior["chain"],
+        "draw": posterior["draw"],
+        "obs": np.arange(n),
+    }
+    return from_groups(draws.groups | {"posterior_predictive": dataset(variables, coords)})

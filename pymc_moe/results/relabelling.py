@@ -1,0 +1,180 @@
+"""Undo label switching."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_moe.compat import InferenceData, from_groups, groups_of
+from pymc_moe.data.wording import listed
+from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.matching import cluster_draws, reorder
+from pymc_moe.model.deterministics import STATISTIC, Recomputer, find_recomputer
+from pymc_moe.validation import FitWarning, warn
+
+_GATE_VARIABLES = ("beta", "share")
+
+
+def relabel(idata: InferenceData, *, drop: bool = False) -> InferenceData:
+    """Give each class one label in every draw of every chain.
+
+    The experts' parameters of all components of all draws are clustered by k-means, and each draw
+    is reordered to match. Classes are numbered by falling share; those with known labels keep them.
+    ``beta`` becomes contrasts with the reference class, whose row is zero. Your own deterministics
+    that read the classes are computed again, for which their model must still be in memory.
+
+    Parameters
+    ----------
+    idata : inference data
+        From ``pm.sample(step=gibbs_steps(model))``. What ``sample`` returns is relabelled already.
+    drop : bool
+        A draw is no permutation if two of its components are nearest to the same class. By default
+        it gets the best one-to-one match, and ``sample_stats.is_permutation`` is false. With
+        ``drop`` such draws are removed, as in the paper, and chains are cut to equal length.
+
+    Returns
+    -------
+    inference data
+        New data; the argument is not changed. ``posterior.attrs`` has ``non_permutation_rate`` and
+        ``reference_class``. ``sample_stats.permutation`` holds the raw component that each class
+        came from, and ``sample_stats.baseline_class`` the class that was the draw's baseline.
+    """
+    groups = relabel_groups(groups_of(idata))
+    return from_groups(_drop_non_permutations(groups) if drop else groups)
+
+
+def free_rows(baseline: Ints, reference: int, n_classes: int) -> Ints:
+    """Return the class that each row of a ``free_component`` variable belongs to, (S, K − 1).
+
+    The rows are the classes other than the reference. In a draw whose baseline is another class,
+    that class's row holds the reference's values: both describe the contrast between the two.
+    """
+    rows = np.delete(np.arange(n_classes), reference)
+    return np.where(rows == baseline[:, None], reference, rows)
+
+
+def _by_draw(array: xr.DataArray, dim: str) -> np.ndarray:
+    values = array.transpose("chain", "draw", dim, ...).to_numpy()
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def _features(posterior: xr.Dataset) -> Floats:
+    """Return the experts' parameters, (S, K, F), without the scales of their priors."""
+    share = _by_draw(posterior["share"], "component")
+    parts = [
+        _by_draw(array, "component").reshape(*share.shape, -1)
+        for name, array in posterior.data_vars.items()
+        if "component" in array.dims
+        and name not in _GATE_VARIABLES
+        and "obs" not in array.dims
+        and "_prior_" not in str(name)
+    ]
+    return np.concatenate(parts, axis=2).astype(float) if parts else share[..., None]
+
+
+def _choose_reference(share: Floats, baseline: Ints, rank: int) -> int:
+    """Return the class of the asked-for rank, or the usual baseline if it is as good as tied."""
+    usual = int(np.bincount(baseline).argmax())
+    if rank < 0:
+        return usual
+    gap = share[:, usual] - share[:, rank]
+    return usual if abs(gap.mean()) <= 2.0 * gap.std() else rank
+
+
+def _reordered(array: xr.DataArray, dim: str, order: Ints) -> xr.DataArray:
+    moved = array.transpose("chain", "draw", dim, ...)
+    return moved.copy(data=reorder(_by_draw(array, dim), order).reshape(moved.shape)).transpose(
+        *array.dims
+    )
+
+
+def relabel_groups(
+    groups: Mapping[str, xr.Dataset], model: pm.Model | None = None
+) -> dict[str, xr.Dataset]:
+    """Do the work of :func:`relabel` on groups, unless they are relabelled already."""
+    posterior = groups["posterior"].copy()
+    if "reference_class" in posterior.attrs:
+        return dict(groups)
+    for name in _GATE_VARIABLES:
+        if name not in posterior:
+            raise ValueError(f"The posterior has no {name!r}: keep it in pm.sample's var_names.")
+    constants = groups.get("constant_data", {})
+    rank = int(np.ravel(constants.get("baseline_rank", 0))[0])
+    n_pinned = int(np.ravel(constants.get("n_labelled_classes", 0))[0])
+    names = posterior["component"].to_numpy()
+    n_classes, shape = len(names), (posterior.sizes["chain"], posterior.sizes["draw"])
+
+    recompute = find_recomputer(posterior) if model is None else Recomputer(model, posterior)
+    features = _features(posterior.drop_vars(recompute.names if recompute else []))
+    order, is_permutation = cluster_draws(features, n_pinned).match_all(features)
+    mean_share = reorder(_by_draw(posterior["share"], "component"), order).mean(axis=0)
+    order[:, n_pinned:] = order[:, n_pinned + np.argsort(-mean_share[n_pinned:], kind="stable")]
+    inverse = np.argsort(order, axis=1)
+    share = reorder(_by_draw(posterior["share"], "component"), order)
+    stats = {
+        "is_permutation": (("chain", "draw"), is_permutation.reshape(shape)),
+        "permutation": (("chain", "draw", "component"), order.reshape(*shape, n_classes)),
+    }
+
+    # The raw baseline is the class whose coefficients are zero throughout.
+    fixed = np.flatnonzero(~_by_draw(posterior["beta"], "component").any(axis=(0, 2)))
+    free_order, free_names = order, names
+    reference = int(share.mean(axis=0).argmax())
+    if len(fixed):
+        baseline = inverse[:, fixed[0]]
+        reference = _choose_reference(share, baseline, rank)
+        raw = np.take_along_axis(order, free_rows(baseline, reference, n_classes), axis=1)
+        free_order, free_names = raw - (raw > fixed[0]), np.delete(names, reference)
+        stats["baseline_class"] = (("chain", "draw"), baseline.reshape(shape))
+
+    for name, array in groups["posterior"].data_vars.items():
+        if "component" in array.dims:
+            posterior[name] = _reordered(array, "component", order)
+        elif "free_component" in array.dims:
+            posterior[name] = _reordered(array, "free_component", free_order)
+        elif name == "allocation":
+            values = reorder(inverse.astype(array.dtype), array.to_numpy().reshape(len(order), -1))
+            posterior[name] = array.copy(data=values.reshape(array.shape))
+    posterior["beta"] = posterior["beta"] - posterior["beta"].isel(component=reference, drop=True)
+    if "free_component" in posterior.dims:
+        posterior = posterior.assign_coords(free_component=free_names)
+    if recompute:
+        posterior = recompute(posterior)
+        if recompute.lost:
+            warn(
+                f"{listed(recompute.lost)} is left out, as it cannot be computed for the new "
+                "labels. Keep the variables that it reads in pm.sample's var_names.",
+                FitWarning,
+            )
+    elif np.any(groups.get("sample_stats", {}).get(STATISTIC, 0)):
+        warn(
+            "The model has deterministics that read the classes, and any that were stored still "
+            "follow the old labels. Build the model again with them, then relabel the raw draws.",
+            FitWarning,
+        )
+    posterior = posterior.assign_attrs(
+        reference_class=reference, non_permutation_rate=float(1.0 - is_permutation.mean())
+    )
+    coords = {dim: posterior[dim] for dim in ("chain", "draw", "component")}
+    sample_stats = groups.get("sample_stats", xr.Dataset()).assign(xr.Dataset(stats, coords))
+    return {**groups, "posterior": posterior, "sample_stats": sample_stats}
+
+
+def _drop_non_permutations(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    flags = groups["sample_stats"]["is_permutation"].to_numpy()
+    length = int(flags.sum(axis=1).min())
+    if length == 0:
+        raise ValueError(
+            "A chain has no draw that is a permutation. Use fewer classes, or drop=False."
+        )
+    if length < flags.shape[1] / 2:
+        warn(f"Only {length:,} of {flags.shape[1]:,} draws are left in each chain.", FitWarning)
+    kept = xr.DataArray([np.flatnonzero(chain)[:length] for chain in flags], dims=("chain", "draw"))
+    return {
+        name: group.drop_vars("draw").isel(draw=kept).assign_coords(draw=np.arange(length))
+        if (group.sizes.get("chain"), group.sizes.get("draw")) == flags.shape
+        and not name.startswith("warmup")
+        else group
+        for name, group in groups.items()
+    }

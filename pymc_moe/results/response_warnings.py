@@ -1,0 +1,147 @@
+"""Classes that the responses cannot identify, and variances that they do not set."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_moe.data.screening import few_values
+from pymc_moe.data.wording import listed
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.model.bound_model import Mixture
+from pymc_moe.results.classification import mean_membership
+from pymc_moe.results.draws import Draws
+
+# Classes smaller than this have a warning of their own.
+_FEWEST = 5.0
+
+
+def n_learnable(answers: Sequence[int], n_classes: int) -> int:
+    """Return how many parameters the table of items with so many answers can tell apart.
+
+    That is the rank of its Jacobian at a random point. It can be below both the number of
+    parameters and that of free cells, as with four yes/no items in three classes (Goodman 1974).
+
+    >>> n_learnable([2, 2], 2), n_learnable([2, 2, 2], 2), n_learnable([2, 2, 2, 2], 3)
+    (3, 7, 13)
+    """
+    rng, tangents = np.random.default_rng(0), []
+    for _ in range(n_classes):
+        point = [rng.standard_normal((1, n)) for n in answers]
+        for j, n in enumerate(answers):
+            parts: list[Any] = [*point[:j], np.eye(n), *point[j + 1 :]]
+            tangents.append(reduce(np.kron, parts))
+    return int(np.linalg.matrix_rank(np.vstack(tangents))) - 1
+
+
+def identification_warnings(mixture: Mixture) -> Iterator[str]:
+    """Yield a warning if the responses are all items, and too few for the classes."""
+    problem = mixture.problem
+    by_family = [family.n_answers for family in problem.experts]
+    if problem.n_pinned or not all(by_family):
+        return
+    answers = [n for own in by_family for n in own]
+    n_cells, width = math.prod(answers), sum(answers) - len(answers)
+    if n_cells > 4096:
+        return
+    varies = bool(np.ptp(problem.rows.x, axis=1).any())
+
+    def is_identified(k: int) -> bool:
+        # Covariates move the shares, which reveals the whole plane through the k classes' tables.
+        is_revealed = varies and n_cells - k >= width
+        return k == 1 or is_revealed or n_learnable(answers, k) == k * (width + 1) - 1
+
+    n_classes = problem.n_classes
+    if not is_identified(n_classes):
+        most = next(k for k in range(n_classes - 1, 0, -1) if is_identified(k))
+        yield (
+            f"The items {listed(mixture.specification.responses)} cannot identify {n_classes} "
+            f"classes: their table of {n_cells} cells tells apart only "
+            f"{n_learnable(answers, n_classes)} of the {n_classes * (width + 1) - 1} parameters. "
+            "Quite different shares and profiles fit equally well, and the prior chooses among "
+            f"them. Add items, or use at most {most} class{'es' * (most > 1)}."
+        )
+
+
+class _Measure(NamedTuple):
+    """One continuous response, over the U patterns that have it.
+
+    Attributes
+    ----------
+    name
+    values : (U,)
+    counts : (K, U), the expected individuals of each class
+    fitted, seen : (K,), each class's variance in the posterior, and that of its members' residuals
+    """
+
+    name: str
+    values: Floats
+    counts: Floats
+    fitted: Floats
+    seen: Floats
+
+
+def _measures(mixture: Mixture, draws: Draws, probability: Floats) -> Iterator[_Measure]:
+    problem, rows, x = mixture.problem, mixture.problem.rows, draws.thinned(20)
+    for (family, at, _), encoded in zip(
+        problem.families(), problem.observations.encoded, strict=True
+    ):
+        if (variances := family.variances(x[:, at])) is None:
+            continue
+        counts = np.array([np.bincount(rows.pattern, own * rows.weight) for own in probability])
+        values = family.outcome_values(encoded)
+        has = ~np.isnan(values)
+        squares = (np.nan_to_num(values - family.expected(draw[at], encoded)) ** 2 for draw in x)
+        totals = np.median([np.einsum("ku,kuf->kf", counts, own) for own in squares], axis=0)
+        for j, outcome in enumerate(family.outcomes):
+            own, fitted = counts[:, has[:, j]], np.median(variances[..., j], axis=0)
+            seen = totals[:, j] / np.maximum(own.sum(axis=1), 1e-300)
+            if np.ptp(fitted) == 0:
+                seen[:] = totals[:, j].sum() / own.sum()
+            yield _Measure(outcome.name, values[has[:, j], j], own, fitted, seen)
+
+
+def _collapses(mixture: Mixture, measure: _Measure) -> Iterator[str]:
+    values, kind = np.unique(measure.values, return_inverse=True)
+    for k, counts in zip(mixture.components, measure.counts, strict=True):
+        by_value = np.bincount(kind, counts)
+        if by_value.max() >= max(0.9 * by_value.sum(), _FEWEST):
+            yield (
+                f"Class {k} has collapsed onto the value {values[by_value.argmax()]:g} of "
+                f"{measure.name!r} ({by_value.max():,.0f} individuals). It stands for a pile of "
+                "equal values, not a group, and the prior sets its variance and the evidence. If "
+                "that value means no answer, declare it missing; if it is a floor or a ceiling, "
+                "group the values and use Categorical."
+            )
+
+
+def degenerate_responses(mixture: Mixture, draws: Draws) -> list[str]:
+    """Return the continuous responses whose density a class can raise without bound."""
+    probability = mean_membership(mixture.problem, draws.thinned(20))
+    return [
+        measure.name
+        for measure in _measures(mixture, draws, probability)
+        if any(_collapses(mixture, measure))
+        or len(few_values(measure.values.repeat(measure.counts.sum(axis=0).round().astype(int))))
+    ]
+
+
+def variance_warnings(mixture: Mixture, draws: Draws, probability: Floats) -> Iterator[str]:
+    """Yield a warning for each class on one value, and each variance that is mostly the prior's."""
+    for measure in _measures(mixture, draws, probability):
+        name, _, counts, fitted, seen = measure
+        if collapses := list(_collapses(mixture, measure)):
+            yield from collapses
+            continue
+        ratio = np.where(counts.sum(axis=1) >= 2 * _FEWEST, fitted / np.maximum(seen, 1e-300), 1.0)
+        if np.abs(np.log(ratio)).max() > math.log(2.0):
+            k = int(np.abs(np.log(ratio)).argmax())
+            yield (
+                f"The prior sets the variance of {name!r} more than the data do: class "
+                f"{mixture.components[k]} gets a standard deviation of {fitted[k] ** 0.5:.3g}, "
+                f"where its members show {seen[k] ** 0.5:.2g}. Intervals, memberships and the "
+                "evidence are off accordingly. Give the family a guess of the spread within a "
+                f"class, as sd={{{name!r}: {seen[k] ** 0.5:.2g}}}."
+            )

@@ -1,0 +1,37 @@
+"""Climb to a local maximum, with the classes summed out."""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.model.array_model import Problem
+
+
+def climb(
+    problem: Problem, x: Floats, precision: Floats | float, prior_weight: float, n_iterations: int
+) -> tuple[Floats, float]:
+    """Return the point that L-BFGS reaches from ``x``, and the objective there.
+
+    The objective is ``problem.log_target(x, prior_weight) − Σ precision · x² / 2``.
+    """
+    # In these units every parameter has roughly the same curvature.
+    unit = problem.units / math.sqrt(
+        1.0 + 0.1 * len(problem.rows.of_individual) / problem.n_classes
+    )
+
+    def loss(step: Floats) -> tuple[float, Floats]:
+        point = x + unit * step
+        value, gradient = problem.log_target(point, prior_weight)
+        value -= 0.5 * float((precision * point) @ point)
+        return (
+            (-value, unit * (precision * point - gradient))
+            if math.isfinite(value)
+            else (1e100, 0 * step)
+        )
+
+    options = {"maxiter": n_iterations, "maxcor": 20, "gtol": 1e-2, "ftol": 1e-12}
+    with np.errstate(all="ignore"):
+        best = minimize(loss, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options)
+    return x + unit * best.x, -float(best.fun)

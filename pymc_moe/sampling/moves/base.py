@@ -1,0 +1,33 @@
+"""What every move has."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymc_moe.model.array_model import Problem, State
+
+
+class Move(ABC):
+    """A transition that leaves the posterior invariant.
+
+    Attributes
+    ----------
+    stats : names of the numbers that a call returns
+    tuning : all that the move has learnt of one chain; everything else is data or scratch space
+    """
+
+    stats: ClassVar[tuple[str, ...]] = ()
+    tuning: Any = None
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @staticmethod
+    @abstractmethod
+    def applies(problem: Problem) -> bool:
+        """Return whether the move has anything to do in this model."""
+
+    @abstractmethod
+    def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
+        """Change ``state``, and return the values of ``stats``."""

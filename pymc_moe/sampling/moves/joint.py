@@ -1,0 +1,123 @@
+"""Move the gate and the experts together, with the classes summed out."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_moe.kernels import hamiltonian
+from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.matching import Pivot
+from pymc_moe.model.array_model import Problem, State
+from pymc_moe.sampling.moves.base import Move
+
+# Each call factors a D × D matrix, which past this size costs more than the move gains.
+MOST_PARAMETERS = 1000
+_ACCEPTANCE = 0.8
+# Three eighths of a normal posterior's period: past the quarter at which it forgets its start,
+# which offsets the other moves' positive autocorrelation, and well short of the half.
+_TIME = 0.75 * math.pi
+_MOST_STEPS = 12
+
+
+def measure_curvature(problem: Problem, x: Floats) -> Floats:
+    """Return minus the Hessian of ``problem.log_target`` at ``x``, (D, D)."""
+    return hamiltonian.curvature(problem.log_target, x, 1e-5 * problem.units)
+
+
+def pivot_at(problem: Problem, x: Floats, information: Floats) -> Pivot:
+    """Return classes centred on the experts in ``x``, as widely spread as ``information`` says."""
+    precision = information.diagonal()[problem.expert_index]
+    return Pivot(x[problem.expert_index], 1.0 / np.sqrt(precision + 1e-8), problem.n_pinned)
+
+
+@dataclass(eq=False)
+class JointTuning:
+    """What the joint move has learnt, with classes in the order of ``pivot``.
+
+    Attributes
+    ----------
+    curvature : (D, D), a running average in warm-up; ``information`` is its definite version
+    """
+
+    curvature: Floats
+    information: Floats
+    pivot: Pivot
+    log_step: float = math.log(0.3)
+    iteration: int = 0
+    n_measured: int = 1
+    last_measured: int = 0
+
+
+class JointMove(Move):
+    """Hamiltonian Monte Carlo on all coefficients and expert parameters, given the scales.
+
+    The mass matrix is the likelihood's information, learnt in warm-up, plus the current prior
+    precision. It follows the labels: each call matches the state's classes to the learnt ones, and
+    rejects an end point that would match differently, which keeps the move reversible.
+    """
+
+    stats = ("joint_acceptance", "joint_step_size")
+    tuning: JointTuning | None
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        return (
+            problem.is_differentiable and problem.n_classes > 1 and problem.size <= MOST_PARAMETERS
+        )
+
+    def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
+        problem, active = self.problem, self.problem.active
+        if self.tuning is None:
+            curvature = measure_curvature(problem, state.x)
+            information = hamiltonian.make_semidefinite(curvature)
+            self.tuning = JointTuning(
+                curvature, information, pivot_at(problem, state.x, information)
+            )
+        tuning = self.tuning
+        order = tuning.pivot.match(state.x[problem.expert_index])
+        learnt = problem.places(np.argsort(order))[active]
+        information = tuning.information.take(learnt, axis=0).take(learnt, axis=1)
+        precision = 1.0 / problem.variance(state.scales)[active]
+
+        x = state.x.copy()
+
+        def target(free: Floats) -> tuple[float, Floats]:
+            x[active] = free
+            value, gradient = problem.log_target(x)
+            return value, gradient[active]
+
+        step_size = math.exp(tuning.log_step)
+        n_steps = min(round(_TIME / step_size), _MOST_STEPS)
+        mass = hamiltonian.factor_mass(information, precision)
+        # Now and then a much shorter step gets through where the posterior is narrow.
+        jitter = rng.uniform(0.2, 0.8) if rng.random() < 0.15 else rng.uniform(0.9, 1.2)
+        x[active], acceptance = hamiltonian.trajectory(
+            target, state.x[active], precision, mass, step_size * jitter, n_steps, rng
+        )
+        if (
+            rng.random() < acceptance
+            and (tuning.pivot.match(x[problem.expert_index]) == order).all()
+        ):
+            state.x = x
+        state.allocation = None
+        if tune:
+            self._learn(tuning, state, order, acceptance)
+        return acceptance, step_size
+
+    def _learn(self, tuning: JointTuning, state: State, order: Ints, acceptance: float) -> None:
+        """Adapt the step size, and at ever longer intervals the information."""
+        tuning.iteration += 1
+        gain = 1.0 / (tuning.iteration + 5) ** 0.6
+        tuning.log_step = min(max(tuning.log_step + gain * (acceptance - _ACCEPTANCE), -7.0), 0.2)
+        x = state.x[self.problem.places(order)]
+        pivot = tuning.pivot
+        centre = pivot.centre + 0.05 * (x[self.problem.expert_index] - pivot.centre)
+        if tuning.iteration >= 1.25 * tuning.last_measured + 8:
+            tuning.n_measured, tuning.last_measured = tuning.n_measured + 1, tuning.iteration
+            # Later measurements count for more, as the early ones may precede convergence.
+            weight = 2.0 / (tuning.n_measured + 1)
+            tuning.curvature += weight * (measure_curvature(self.problem, x) - tuning.curvature)
+            tuning.information = hamiltonian.make_semidefinite(tuning.curvature)
+            pivot = pivot_at(self.problem, x, tuning.information)
+        tuning.pivot = Pivot(centre, pivot.spread, pivot.n_pinned)

@@ -1,0 +1,67 @@
+"""The moves of one iteration, in order."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_moe.model.array_model import Problem, State
+from pymc_moe.sampling.moves.base import Move
+from pymc_moe.sampling.moves.conditional import (
+    AllocationMove,
+    ExpertMove,
+    PermutationMove,
+    PolyaGammaMove,
+    ScaleMove,
+)
+from pymc_moe.sampling.moves.joint import JointMove
+from pymc_moe.sampling.moves.spike import SpikeMove
+
+
+def plan(problem: Problem, fast: bool) -> list[tuple[type[Move], dict[str, Any]]]:
+    """Return the moves that suit a problem, each with its options.
+
+    Those that condition on the allocation come first, and those that sum it out just before it is
+    redrawn.
+    """
+    extra: list[type[Move]] = [SpikeMove, JointMove] if fast else []
+    moves: list[tuple[type[Move], dict[str, Any]]] = [
+        (ExpertMove, {}),
+        # It adds little beside the joint move, but it works however far off a chain is.
+        (PolyaGammaMove, {"rate": 0.1 if fast and JointMove.applies(problem) else 1.0}),
+        (ScaleMove, {}),
+        *((move, {}) for move in extra),
+        (AllocationMove, {}),
+        (PermutationMove, {}),
+    ]
+    return [(move, options) for move, options in moves if move.applies(problem)]
+
+
+class Sweep:
+    """One iteration of the sampler. It can serve many chains, if each keeps its ``tuning``."""
+
+    def __init__(self, problem: Problem, fast: bool = True, permute: bool = True) -> None:
+        self.problem = problem
+        self.moves = [
+            move(problem, **options)
+            for move, options in plan(problem, fast)
+            if permute or move is not PermutationMove
+        ]
+        self.stats = ("log_likelihood_total", *(name for move in self.moves for name in move.stats))
+        self._allocate = next(move for move in self.moves if isinstance(move, AllocationMove))
+
+    @property
+    def tuning(self) -> list[Any]:
+        """What each move has learnt."""
+        return [move.tuning for move in self.moves]
+
+    @tuning.setter
+    def tuning(self, values: list[Any] | None) -> None:
+        for place, move in enumerate(self.moves):
+            move.tuning = None if values is None else values[place]
+
+    def __call__(self, state: State, rng: np.random.Generator, tune: bool = False) -> list[float]:
+        """Advance ``state``, and return the values of ``stats``."""
+        if state.allocation is None:
+            self._allocate(state, rng, tune)
+        stats = [value for move in self.moves for value in move(state, rng, tune)]
+        return [state.log_likelihood, *stats]

@@ -1,0 +1,95 @@
+"""Convert between PyMC's points and the sampler's states."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_moe.model.array_model import UNKNOWN, State
+from pymc_moe.model.bound_model import mixture_of
+
+Point = dict[str, np.ndarray]
+
+
+def additions(model: pm.Model) -> list[Any]:
+    """Return the variables that the user added after the model was built."""
+    return [v for name, v in model.named_vars.items() if name not in model._pymc_moe_variables]
+
+
+class PointMap:
+    """Where a model's points keep each part of a state.
+
+    Attributes
+    ----------
+    names : the model's free variables by part: "gate", "scales", "experts" and "allocation"
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        self.problem = problem = mixture_of(model).problem
+        seen, start = problem.observations, problem.start()
+        self._label = (
+            seen.label[seen.pattern] if problem.n_classes > 1 else np.zeros_like(seen.pattern)
+        )
+        self._unknown = np.flatnonzero(self._label == UNKNOWN)
+        own = [(family, at) for family, at, _ in problem.families() if not family.sampled_by_pymc]
+        self.names = {
+            "gate": ["beta_raw"] * bool(len(problem.free_classes)),
+            "scales": [n for s in problem.shrinkages for n in s.variables(s.start())],
+            "experts": [n for family, at in own for n in family.to_values(start.x[at])],
+            "allocation": ["allocation"] * bool(len(self._unknown)),
+        }
+        values = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+        self._keys = {name: value.name for name, value in values.items()}
+        self._dtypes = {name: value.dtype for name, value in values.items()}
+        # PyMC samples a positive scale as its logarithm, under another name.
+        self._logged = {name for name in self.names["scales"] if self._keys[name] != name}
+        self._refuse_dependent_additions(model)
+
+    def _refuse_dependent_additions(self, model: pm.Model) -> None:
+        updated = {model[name] for names in self.names.values() for name in names}
+        for added in additions(model):
+            if added in model.basic_RVs + model.potentials and updated & set(ancestors([added])):
+                raise ValueError(
+                    f"{added.name!r} was added to the model and depends on the mixture's "
+                    "variables. The Gibbs steps would ignore it and give a wrong posterior. "
+                    "Write such terms as your own experts, with attach_gate."
+                )
+
+    def read(self, point: Mapping[str, np.ndarray]) -> State:
+        """Return a state that shares no memory with ``point``."""
+        problem = self.problem
+        values = {name: np.asarray(point[key]) for name, key in self._keys.items()}
+        values |= {name: np.exp(values[name]) for name in self._logged}
+        x = np.zeros(problem.size)
+        if self.names["gate"]:
+            problem.beta(x)[problem.free_classes] = values["beta_raw"]
+        for family, at, _ in problem.families():
+            x[at] = family.from_values(values)
+        allocation = self._label.copy()
+        if self.names["allocation"]:
+            allocation[self._unknown] = chosen = values["allocation"]
+            if chosen.min() < 0 or chosen.max() >= problem.n_classes:
+                raise ValueError(f"allocation must lie between 0 and {problem.n_classes - 1}.")
+        return State(x, [shrinkage.restore(values) for shrinkage in problem.shrinkages], allocation)
+
+    def write(self, state: State, point: Point, parts: Iterable[str]) -> Point:
+        """Return a copy of ``point``, in the same order, with some parts taken from ``state``."""
+        problem, values = self.problem, dict[str, Any]()
+        if "gate" in parts and self.names["gate"]:
+            values["beta_raw"] = problem.beta(state.x)[problem.free_classes]
+        if "scales" in parts:
+            for shrinkage, scales in zip(problem.shrinkages, state.scales, strict=True):
+                values |= shrinkage.variables(scales)
+            values |= {name: np.log(values[name]) for name in self._logged}
+        if "experts" in parts:
+            for family, at, _ in problem.families():
+                values |= family.to_values(state.x[at])
+        if "allocation" in parts and self.names["allocation"]:
+            assert state.allocation is not None
+            values["allocation"] = state.allocation[self._unknown]
+        return point | {
+            self._keys[name]: np.array(value, dtype=self._dtypes[name], order="C")
+            for name, value in values.items()
+        }

@@ -1,0 +1,139 @@
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_moe as moe
+from pymc_moe.evidence import criteria
+from pymc_moe.fitting import candidate
+from pymc_moe.fitting.ranking import Selection
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.results.draws import Draws
+from tests.examples import ITEMS, fit, fitted, reference, survey
+
+QUICK = {
+    "draws": 200,
+    "tune": 60,
+    "chains": 2,
+    "target_mcse": 0.3,
+    "random_seed": 1,
+    "progressbar": False,
+}
+
+
+def select(n_classes, **options):
+    return moe.select_classes(
+        survey(150, gaps=0.1), moe.Bernoulli(ITEMS), "x", n_classes, **QUICK | options
+    )
+
+
+@cache
+def local():
+    return select(range(1, 4))
+
+
+def test_the_true_number_wins():
+    choice = local()
+    assert choice.best == 2 == choice.table["bic"].idxmin()
+    assert choice.table["probability"].sum() == pytest.approx(1)
+    assert choice.table.drop(columns="note").notna().all(axis=None)
+    assert moe.membership(*choice.fits[2]).shape == (150, 2)
+    assert "favours K = 2" in str(choice)
+
+
+def test_dask_gives_the_same_numbers():
+    distributed = pytest.importorskip("distributed")
+    settings = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        table = select([1, 2], executor=client).table
+    same = ["log_evidence", "mcse", "loo", "bic", "entropy"]
+    pd.testing.assert_frame_equal(table[same], local().table.loc[[1, 2], same], check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "dies",
+    [
+        False,
+        pytest.param(True, marks=pytest.mark.skipif(sys.platform != "linux", reason="needs fork")),
+    ],
+)
+def test_one_failure_loses_nothing_else(dies, monkeypatch):
+    expected, real = local().table.loc[2, "log_evidence"], candidate.estimate
+
+    def fragile(mixture, *arguments):
+        if mixture.problem.n_classes == 1:
+            os._exit(1) if dies else 1 / 0
+        return real(mixture, *arguments)
+
+    monkeypatch.setattr(candidate, "estimate", fragile)
+    with ThreadPoolExecutor(1) as threads, pytest.warns(moe.FitWarning, match="K = (1|151) failed"):
+        choice = select([1, 2, 151], executor=None if dies else threads)
+    assert list(choice.fits) == [2]
+    assert choice.table.loc[2, "log_evidence"] == expected
+    assert "only 150 rows" in choice.table.loc[151, "note"]
+    assert "failed" in str(choice)
+
+
+def test_unreliable_evidence_is_never_ranked_silently():
+    rows = local().table.to_dict("index")
+    rows[2] |= {"reliable": False, "note": "It did not converge."}
+    choice = Selection.rank(rows, local().fits)
+    assert list(choice.warnings()) == [
+        "K = 2 is ranked on unreliable evidence. It did not converge."
+    ]
+    assert "unreliable" in choice._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_classes": 3}, "range"),
+        ({"n_classes": [0, 1]}, "n_classes"),
+        ({"executor": 4}, "executor"),
+        ({"draws": 5}, "draws"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        select(**{"n_classes": [1]} | options)
+
+
+def test_arviz_compares_models_by_the_summed_out_likelihood(monkeypatch):
+    data, model, idata = fitted(2, "x")
+    fits = {
+        "two": moe.compute_log_likelihood(model, idata),
+        "one": fit(moe.build_model(data, moe.Bernoulli(ITEMS), "x", 1), 300, log_likelihood=True),
+    }
+    np.testing.assert_allclose(
+        fits["two"].log_likelihood["responses"].sum("obs"),
+        idata.sample_stats["log_likelihood_total"],
+    )
+    assert list(az.compare(fits).index) == ["two", "one"]
+    monkeypatch.setattr(criteria, "_CHUNK", 50_000)
+    loo, _ = criteria.leave_one_out(
+        mixture_of(model).problem, Draws.read(mixture_of(model), idata).x
+    )
+    theirs = az.loo(fits["two"])
+    assert loo == pytest.approx(
+        theirs.elpd if hasattr(theirs, "elpd") else theirs.elpd_loo, abs=0.1
+    )
+
+
+@pytest.mark.parametrize(("n_classes", "expected"), [(2, -317.2568), (3, -293.705)])
+def test_bic_uses_polcas_maximum(n_classes, expected):
+    data = pd.read_csv(reference("data/carcinoma.csv"))
+    model = moe.build_model(data, moe.Bernoulli(data.columns), "1", n_classes)
+    x = Draws.read(mixture_of(model), fit(model, 50)).x
+    assert criteria.maximum_log_likelihood(mixture_of(model).problem, x) == pytest.approx(
+        expected, abs=0.3
+    )

@@ -1,0 +1,125 @@
+import numpy as np
+import pytest
+
+import pymc_moe as moe
+from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.sampling.moves import conditional
+from pymc_moe.sampling.moves.joint import JointMove
+from pymc_moe.sampling.moves.spike import SpikeMove
+from pymc_moe.sampling.moves.sweep import Sweep
+from tests.examples import FAMILIES, PRIORS, tiny
+from tests.geweke import LIMIT, worst_z
+
+
+def build(family="bernoulli", prior="normal_gamma", **options):
+    return moe.build_model(tiny(), FAMILIES[family], "x + w", 3, prior=PRIORS[prior], **options)
+
+
+def plain(problem):
+    return Sweep(problem, fast=False).moves
+
+
+def spike_alone(problem):
+    return [SpikeMove(problem), conditional.PermutationMove(problem)]
+
+
+def frozen(model, make_moves):
+    """Tune on the model's own data, which has nothing to do with the test's draws."""
+    problem, rng = mixture_of(model).problem, np.random.default_rng(1)
+    sweep, state = Sweep(problem), problem.start()
+    for _ in range(60):
+        sweep(state, rng, tune=True)
+    tuning = next(move.tuning for move in sweep.moves if isinstance(move, JointMove))
+
+    def make(problem):
+        moves = make_moves(problem)
+        next(move for move in moves if isinstance(move, JointMove)).tuning = tuning
+        return moves
+
+    return make
+
+
+def joint_alone(problem):
+    return [JointMove(problem), conditional.PermutationMove(problem)]
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_plain_sweep_under_each_prior(prior):
+    assert worst_z(build(prior=prior), plain, rounds=2, repeats=2) < LIMIT
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_plain_sweep_with_each_family(family):
+    assert worst_z(build(family), plain, n=500) < LIMIT
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_spike_move_under_each_prior(prior):
+    assert worst_z(build(prior=prior), spike_alone, rounds=1, repeats=4) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("gate", "prior"),
+    [("region + x", moe.Ridge(30.0)), ("0 + region", moe.NormalGamma(0.5, 3.0, 20.0))],
+)
+def test_spike_move_with_sparse_columns(gate, prior):
+    model = moe.build_model(tiny(), FAMILIES["bernoulli"], gate, 3, prior=prior)
+    problem = mixture_of(model).problem
+    assert len(problem.rows.sparse_columns(problem.has_intercept).rows)
+    assert worst_z(model, spike_alone, n=1500, rounds=1, repeats=4) < LIMIT
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "gaussian", "linear"])
+def test_joint_move(family):
+    model = build(family)
+    assert worst_z(model, frozen(model, joint_alone), n=500, rounds=1, repeats=3) < LIMIT
+
+
+def test_whole_sweep_with_no_baseline():
+    model = build(baseline=None)
+    assert worst_z(model, frozen(model, lambda problem: Sweep(problem).moves), n=500) < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "prior"),
+    [(f, "normal_gamma") for f in FAMILIES] + [("bernoulli", p) for p in PRIORS][1:],
+)
+def test_whole_sweep_at_length(family, prior):
+    model = build(family, prior)
+    moves = frozen(model, lambda problem: Sweep(problem).moves)
+    assert worst_z(model, moves, n=3000, rounds=4) < LIMIT
+
+
+def test_the_papers_printed_sign_is_caught(monkeypatch):
+    """The mean with κ − ΩC, as printed."""
+    rivals, draw = {}, conditional.draw_coefficients
+    log_rivals = conditional.gate.log_rivals
+
+    def remember(eta, k, out):
+        rivals["C"] = log_rivals(eta, k, out).copy()
+
+    monkeypatch.setattr(conditional.gate, "log_rivals", remember)
+    monkeypatch.setattr(
+        conditional,
+        "draw_coefficients",
+        lambda x, omega, target, *rest: draw(x, omega, target - 2 * omega * rivals["C"], *rest),
+    )
+    assert worst_z(build(), plain, n=300) > 2 * LIMIT
+
+
+def test_permuting_the_baseline_is_caught():
+    """Subtracting a new baseline's row and carrying on changes the target."""
+
+    def permute_all(problem):
+        def move(state, rng, tune):
+            order = rng.permutation(3)
+            state.x, state.allocation = (
+                state.x[problem.places(order)],
+                np.argsort(order)[state.allocation],
+            )
+            problem.beta(state.x)[:] -= problem.beta(state.x)[0].copy()
+
+        return [*plain(problem), move]
+
+    assert worst_z(build(), permute_all, n=300) > 2 * LIMIT
