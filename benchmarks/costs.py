@@ -14,8 +14,8 @@ from scipy.linalg import blas
 
 import pymc_moe as moe
 from benchmarks.problems import survey_data, survey_model
-from pymc_moe.model.array_model import Problem, State
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import disperse
@@ -53,20 +53,20 @@ def _timed(*calls: Callable[[], Any], repeats: int) -> list[float]:
     return np.median(times, axis=0).tolist()
 
 
-def _warm(n_rows: int | None, fast: bool) -> tuple[Problem, State, Callable[[], Any]]:
-    problem, rng = mixture_of(survey_model(survey_data(n_rows))).problem, np.random.default_rng(1)
-    sweep, state = Sweep(problem, fast), disperse(problem, find_modes(problem, 0, rng)[0], rng)
+def _warm(n_rows: int | None, fast: bool) -> tuple[ArrayModel, State, Callable[[], Any]]:
+    arrays, rng = bound_model_of(survey_model(survey_data(n_rows))).arrays, np.random.default_rng(1)
+    sweep, state = Sweep(arrays, fast), disperse(arrays, find_modes(arrays, 0, rng)[0], rng)
     for _ in range(60):
         sweep(state, rng, tune=True)
-    return problem, state, lambda: sweep(state, rng)
+    return arrays, state, lambda: sweep(state, rng)
 
 
 def floor() -> dict[str, Any]:
     """A plain sweep against its Pólya-Gamma draws and one ``dsyrk`` for each class."""
-    problem, state, sweep = _warm(None, fast=False)
-    x, rng = problem.rows.x, np.random.default_rng(1)
-    eta, out = problem.beta(state.x) @ x, np.empty(x.shape[1])
-    tilts = [eta[k] - np.logaddexp.reduce(np.delete(eta, k, axis=0)) for k in problem.free_classes]
+    arrays, state, sweep = _warm(None, fast=False)
+    x, rng = arrays.rows.x, np.random.default_rng(1)
+    eta, out = arrays.beta(state.x) @ x, np.empty(x.shape[1])
+    tilts = [eta[k] - np.logaddexp.reduce(np.delete(eta, k, axis=0)) for k in arrays.free_classes]
 
     def draws() -> None:
         for tilt in tilts:

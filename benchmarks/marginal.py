@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from scipy.special import expit
 
 from pymc_moe.experts.gaussian import GaussianExperts
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import disperse
@@ -45,11 +45,11 @@ def _bivariate_normal(experts: Any, y: np.ndarray, theta: np.ndarray, start: dic
 
 def marginal_model(model: pm.Model, seed: int) -> tuple[pm.Model, dict[str, Any]]:
     """Return the NUTS version of a normal-gamma model, and a start from our own search."""
-    mixture, rng = mixture_of(model), np.random.default_rng(seed)
-    problem, prior, seen = mixture.problem, mixture.problem.prior, mixture.problem.observations
-    state = disperse(problem, find_modes(problem, mixture.baseline_rank, rng)[0], rng)
-    x, first = problem.rows.x[:, problem.rows.of_individual], int(problem.has_intercept)
-    beta = problem.beta(state.x)[1:]
+    bound, rng = bound_model_of(model), np.random.default_rng(seed)
+    arrays, prior, seen = bound.arrays, bound.arrays.prior, bound.arrays.observations
+    state = disperse(arrays, find_modes(arrays, bound.baseline_rank, rng)[0], rng)
+    x, first = arrays.rows.x[:, arrays.rows.of_individual], int(arrays.has_intercept)
+    beta = arrays.beta(state.x)[1:]
     # λ = 2 and these gammas give every coefficient variance 1, as in our own start.
     start = {
         "lam": np.full(len(beta), 2.0),
@@ -66,13 +66,13 @@ def marginal_model(model: pm.Model, seed: int) -> tuple[pm.Model, dict[str, Any]
             start["intercept"] = beta[:, :1]
             intercept = pm.Normal("intercept", 0, INTERCEPT_VARIANCE**0.5, shape=(len(beta), 1))
             free = pt.concatenate([intercept, free], axis=1)
-        pm.Deterministic("beta", mixture.design.scaling.to_user(free))
+        pm.Deterministic("beta", bound.design.scaling.to_user(free))
         logits = pt.concatenate(
             [np.zeros((x.shape[1], 1)), np.ascontiguousarray(x.T) @ free.T], axis=1
         )
-        (experts,) = problem.experts
+        (experts,) = arrays.experts
         density = _bivariate_normal if isinstance(experts, GaussianExperts) else _bernoulli
-        log_f = density(experts, seen.encoded[0][seen.pattern], state.x[problem.slices[0]], start)
+        log_f = density(experts, seen.encoded[0][seen.pattern], state.x[arrays.slices[0]], start)
         pm.Potential(
             "y",
             (pm.math.logsumexp(logits + log_f, axis=1) - pm.math.logsumexp(logits, axis=1)).sum(),

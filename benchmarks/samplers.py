@@ -13,7 +13,7 @@ from benchmarks import CAP, DRAWS, TUNE
 from benchmarks.marginal import marginal_model
 from benchmarks.problems import build
 from pymc_moe.experts.gaussian import GaussianExperts
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 
 # The usual four chains where NUTS can finish them within the cap, and otherwise one.
 CHAINS = {"separated": 4, "high_sparsity": 1, "survey": 1}
@@ -136,7 +136,7 @@ def stepmix(problem: str, seed: int) -> dict[str, Any]:
     """Wall time of one EM run with default settings, which gives a point estimate."""
     from stepmix.stepmix import StepMix
 
-    ours = mixture_of(build(problem)).problem
+    ours = bound_model_of(build(problem)).arrays
     seen, rows = ours.observations, ours.rows
     kind = "gaussian_full" if isinstance(ours.experts[0], GaussianExperts) else "binary"
     em = StepMix(

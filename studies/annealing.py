@@ -20,7 +20,7 @@ from scipy.stats import gamma
 import pymc_moe as moe
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.compiled import exp_negative
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.results.draws import Draws
 
 THETA, C0, C1 = 0.1, 0.01, 0.01
@@ -116,11 +116,11 @@ def annealed_evidence(data: pd.DataFrame, seed: int) -> dict[str, Any]:
         "compute_convergence_checks": False,
     }
     idata = moe.sample(model, 500, random_seed=seed, **options)
-    problem, z = mixture_of(model).problem, moe.membership(model, idata).to_numpy().argmax(axis=1)
+    arrays, z = bound_model_of(model).arrays, moe.membership(model, idata).to_numpy().argmax(axis=1)
     member, log_chance = np.empty((4, len(z))), []
-    for draw in Draws.read(mixture_of(model), idata).x:
-        problem.classify(draw, member)
-        log_chance.append(np.log(member[z, problem.rows.of_individual]).sum())
+    for draw in Draws.read(bound_model_of(model), idata).x:
+        arrays.classify(draw, member)
+        log_chance.append(np.log(member[z, arrays.rows.of_individual]).sum())
     y, x = (
         data[["y1", "y2"]].to_numpy(),
         np.ascontiguousarray(data.filter(regex=r"^x").to_numpy().T),

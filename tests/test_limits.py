@@ -5,7 +5,7 @@ import pytest
 import pymc_moe as moe
 from pymc_moe import limits
 from pymc_moe.fitting.sample import check_memory
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from tests.examples import ITEMS, fitted, survey
 
 
@@ -48,6 +48,6 @@ def test_a_containers_limit_counts_unless_overridden(monkeypatch, tmp_path):
 def test_memory_is_summed_over_parallel_chains(monkeypatch):
     model = moe.build_model(survey(20_000), moe.Bernoulli(ITEMS), "x + w", 2)
     monkeypatch.setenv("PYMC_MOE_MEMORY_GB", "0.015")
-    check_memory([mixture_of(model)], 40, 1)
+    check_memory([bound_model_of(model)], 40, 1)
     with pytest.raises(ValueError, match=r"in 4 processes.*fewer cores"):
         moe.sample(model, 10, cores=4)

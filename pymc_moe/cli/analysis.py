@@ -15,7 +15,7 @@ from pymc_moe.fitting.candidate import Candidate, Recipe
 from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.fitting.sample import sample
 from pymc_moe.fitting.selection import Outcomes, failure, fit_candidates
-from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express
 from pymc_moe.output.report import report
 from pymc_moe.output.saved.atomic import replacing
@@ -38,12 +38,12 @@ class Analysis:
 
     Attributes
     ----------
-    mixtures : for each number of classes
+    candidates : for each number of classes
     rows : the table's rows for numbers that could not be built
     """
 
     title: str
-    mixtures: Mapping[int, Mixture]
+    candidates: Mapping[int, BoundModel]
     rows: Mapping[int, dict[str, Any]]
     recipe: Recipe
     identifiers: pd.DataFrame
@@ -52,14 +52,12 @@ class Analysis:
     @property
     def compares(self) -> bool:
         """Whether there are several numbers of classes."""
-        return len(self.mixtures) + len(self.rows) > 1
+        return len(self.candidates) + len(self.rows) > 1
 
     def run(self, notes: Sequence[str]) -> None:
         """Fit what is not yet fitted, and write the results. ``notes`` go into the report."""
         folder = self.running.folder
-        marks = {
-            k: outputs.fingerprint(mixture, self.recipe) for k, mixture in self.mixtures.items()
-        }
+        marks = {k: outputs.fingerprint(bound, self.recipe) for k, bound in self.candidates.items()}
         paths = {k: folder.candidate(k) if self.compares else folder.fit for k in marks}
         done = {k: found for k in marks if (found := outputs.finished(paths[k], marks[k]))}
         # A run that was cut off while it wrote its results may finish them.
@@ -74,7 +72,7 @@ class Analysis:
 
         rows, models = (
             dict(self.rows),
-            {k: express(m, pm.Model(model=None)) for k, m in self.mixtures.items()},
+            {k: express(m, pm.Model(model=None)) for k, m in self.candidates.items()},
         )
         with closing(self._fit({k: models[k] for k in marks if k not in done})) as outcomes:
             for k, outcome in outcomes:
@@ -99,7 +97,7 @@ class Analysis:
         recipe, cores = self.recipe, self.running.cores
         if self.compares and models:
             say(f"Fitting K = {', '.join(map(str, models))}. Each is saved as it finishes.")
-            yield from fit_candidates({k: self.mixtures[k] for k in models}, recipe, None, cores)
+            yield from fit_candidates({k: self.candidates[k] for k in models}, recipe, None, cores)
             return
         for k, model in models.items():
             idata = sample(
@@ -121,7 +119,7 @@ class Analysis:
         found = replace(found, diagnostics=replace(found.diagnostics, warnings=advice))
         ranking = map(in_the_commands_words, selection.warnings() if selection else ())
         notes = list(dict.fromkeys([*notes, *ranking, *advice]))
-        spec = self.mixtures[len(found.shares)].specification
+        spec = self.candidates[len(found.shares)].specification
         gate = spec.gate if isinstance(spec.gate, str) else ", ".join(spec.gate)
         settings = (
             f"Gate: {gate}. Prior: {spec.prior}. {recipe.chains} chains of {recipe.draws:,} draws "

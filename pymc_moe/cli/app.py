@@ -16,7 +16,7 @@ from pymc_moe.experts.base import Family
 from pymc_moe.fitting.candidate import Recipe
 from pymc_moe.fitting.sample import check_memory
 from pymc_moe.fitting.selection import build_candidates
-from pymc_moe.model.bound_model import Specification, mixture_of
+from pymc_moe.model.bound_model import Specification, bound_model_of
 from pymc_moe.output.saved.specification import to_json
 from pymc_moe.sampling.workers import available_cores
 from pymc_moe.validation import check_whole
@@ -82,13 +82,13 @@ def _analyse(
     running: Running,
 ) -> None:
     require_columns(data, identifiers)
-    mixtures, rows = build_candidates(
+    candidates, rows = build_candidates(
         data, spec, counts, recipe.evidence if len(counts) > 1 else None
     )
-    jobs = len(mixtures) if len(counts) > 1 else recipe.chains
+    jobs = len(candidates) if len(counts) > 1 else recipe.chains
     processes = min(jobs, running.cores or available_cores())
-    check_memory(list(mixtures.values()), recipe.chains * recipe.draws, processes)
-    Analysis(title, mixtures, rows, recipe, data[identifiers], running).run(notes)
+    check_memory(list(candidates.values()), recipe.chains * recipe.draws, processes)
+    Analysis(title, candidates, rows, recipe, data[identifiers], running).run(notes)
 
 
 @app.command()
@@ -240,7 +240,7 @@ def predict(
         model, idata = moe.load(saved)
         if model is None:
             raise ValueError("The command needs a saved model. Use these draws from Python.")
-        spec, copied = mixture_of(model).specification, arguments.names(identifiers)
+        spec, copied = bound_model_of(model).specification, arguments.names(identifiers)
         data = _read(
             file, [*spec.columns, *copied], spec.missing, sheet, encoding, separator, decimal
         )

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_moe.fitting.candidate import Candidate, Recipe
-from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.saved import specification
 from pymc_moe.output.saved.atomic import replacing
 from pymc_moe.output.saved.netcdf import read_groups
@@ -51,12 +51,12 @@ def write_memberships(path: Path, probabilities: pd.DataFrame, identifiers: pd.D
         table.to_csv(temporary, encoding="utf-8-sig")
 
 
-def fingerprint(mixture: Mixture, recipe: Recipe) -> str:
+def fingerprint(bound: BoundModel, recipe: Recipe) -> str:
     """Return what identifies a fit's data and settings."""
-    digest = hashlib.sha256(pd.util.hash_pandas_object(mixture.frame).to_numpy().tobytes())
+    digest = hashlib.sha256(pd.util.hash_pandas_object(bound.frame).to_numpy().tobytes())
     parts = (
-        specification.to_json(mixture.specification),
-        specification.codings_of(mixture)["coords"],
+        specification.to_json(bound.specification),
+        specification.codings_of(bound)["coords"],
         asdict(recipe),
     )
     digest.update(json.dumps(parts, sort_keys=True).encode())

@@ -18,22 +18,20 @@ from pymc_moe.kernels import gate
 from pymc_moe.kernels.bridge import log_permanent
 from pymc_moe.kernels.gram import normal_equations
 from pymc_moe.kernels.normal import LOG_ROOT_2PI
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, log_normal
 from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
 
 _N_TERMS = 100
 
 
-def check_closed_forms(problem: Problem) -> None:
+def check_closed_forms(arrays: ArrayModel) -> None:
     """Raise unless the prior and every family have the closed forms that this density needs."""
-    counts = np.zeros((problem.n_classes, len(problem.observations.label)))
+    counts = np.zeros((arrays.n_classes, len(arrays.observations.label)))
     missing = [
-        type(f).__name__
-        for f, _, data in problem.families()
-        if f.log_marginal(data, counts) is None
+        type(f).__name__ for f, _, data in arrays.families() if f.log_marginal(data, counts) is None
     ]
-    part = problem.gate_shrinkage
+    part = arrays.gate_shrinkage
     if part and part.prior.log_marginal(np.ones(part.index.shape), part.start().hyper) is None:
         missing.append(type(part.prior).__name__)
     if missing:
@@ -48,12 +46,12 @@ class Conditionals:
     """A mixture over stored sweeps of Π_k N(β_k | allocation, ω, v) p(experts | allocation)."""
 
     def __init__(self, region: Region, states: Sequence[State], rng: np.random.Generator) -> None:
-        self._problem = problem = region.problem
-        self._pivot, self._hyper = region.pivot, HyperDensity(problem, states)
-        rows, seen, free = problem.rows, problem.observations, problem.free_classes
+        self._arrays = arrays = region.arrays
+        self._pivot, self._hyper = region.pivot, HyperDensity(arrays, states)
+        rows, seen, free = arrays.rows, arrays.observations, arrays.free_classes
         states = [state.copy() for state in spaced(states, _N_TERMS)]
-        allocate, augmenter = AllocationMove(problem), PolyaGammaMove(problem)
-        self._counts = np.empty((len(states), problem.n_classes, len(seen.label)))
+        allocate, augmenter = AllocationMove(arrays), PolyaGammaMove(arrays)
+        self._counts = np.empty((len(states), arrays.n_classes, len(seen.label)))
         self._mean = np.empty((len(states), len(free), len(rows.x)))
         # Each conditional's precision is root · root'.
         self._root = np.empty((*self._mean.shape, len(rows.x)))
@@ -65,11 +63,11 @@ class Conditionals:
             by_row = gate.tally(
                 state.allocation,
                 rows.of_individual,
-                np.empty((problem.n_classes, len(rows.weight))),
+                np.empty((arrays.n_classes, len(rows.weight))),
             )
             eta, sd = (
-                problem.beta(state.x) @ rows.x,
-                np.sqrt(problem.beta(problem.variance(state.scales))),
+                arrays.beta(state.x) @ rows.x,
+                np.sqrt(arrays.beta(arrays.variance(state.scales))),
             )
             for r, k in enumerate(free):
                 gram, h = normal_equations(rows.x, *augmenter.augment(eta, by_row, k, rng))
@@ -79,24 +77,24 @@ class Conditionals:
                 self._root[s, r] = factor / sd[k, :, None]
             marginals = [
                 family.log_marginal(data, self._counts[s]) or 0.0
-                for family, _, data in problem.families()
+                for family, _, data in arrays.families()
             ]
             log_roots = np.log(np.einsum("rpp->rp", self._root[s])) - LOG_ROOT_2PI
             self._log_constant[s] = log_roots.sum() - sum(marginals)
 
     def forward(self, rng: np.random.Generator) -> float:
         """Return the log weight of one draw from the mixture."""
-        problem, s = self._problem, rng.integers(len(self._counts))
-        state = State(problem.start().x, self._hyper.draw(rng))
-        draw_experts(problem, state, self._counts[s], rng)
-        for k, mean, root in zip(problem.free_classes, self._mean[s], self._root[s], strict=True):
-            problem.beta(state.x)[k] = mean + solve_triangular(
+        arrays, s = self._arrays, rng.integers(len(self._counts))
+        state = State(arrays.start().x, self._hyper.draw(rng))
+        draw_experts(arrays, state, self._counts[s], rng)
+        for k, mean, root in zip(arrays.free_classes, self._mean[s], self._root[s], strict=True):
+            arrays.beta(state.x)[k] = mean + solve_triangular(
                 root, rng.standard_normal(len(mean)), lower=True, trans="T"
             )
-        order = self._pivot.match(state.x[problem.expert_index])
-        if problem.baseline is not None and order[problem.baseline] != problem.baseline:
+        order = self._pivot.match(state.x[arrays.expert_index])
+        if arrays.baseline is not None and order[arrays.baseline] != arrays.baseline:
             return -math.inf
-        state.x = state.x[problem.places(order)]
+        state.x = state.x[arrays.places(order)]
         return self.backward(state)
 
     def backward(self, state: State) -> float:
@@ -104,20 +102,20 @@ class Conditionals:
 
         The experts' prior is a factor of the target and of every term, so both leave it out.
         """
-        problem, free, swapped = (
-            self._problem,
-            self._problem.free_classes,
-            self._problem.exchangeable,
+        arrays, free, swapped = (
+            self._arrays,
+            self._arrays.free_classes,
+            self._arrays.exchangeable,
         )
-        beta = problem.beta(state.x)[free]
-        log_target = problem.classify(state.x)[0] + self._hyper.log_weight(state.scales)
-        intercepts = beta[:, : int(problem.has_intercept)]
+        beta = arrays.beta(state.x)[free]
+        log_target = arrays.classify(state.x)[0] + self._hyper.log_weight(state.scales)
+        intercepts = beta[:, : int(arrays.has_intercept)]
         log_target += float(log_normal(intercepts, INTERCEPT_VARIANCE).sum())
-        if part := problem.gate_shrinkage:
+        if part := arrays.gate_shrinkage:
             log_prior = part.prior.log_marginal(state.x[part.index], state.scales[0].hyper)
             log_target += float(np.asarray(log_prior).sum())
         # fit[s, k, j]: the point's class j under term s's conditional for class k.
-        fit = self._counts @ problem.log_density(state.x).T
+        fit = self._counts @ arrays.log_density(state.x).T
         white = (beta - self._mean[:, :, None]) @ self._root
         fit[:, free[:, None], free] -= 0.5 * np.einsum("skjp,skjp->skj", white, white)
         fixed = np.delete(np.einsum("skk->sk", fit), swapped, axis=1).sum(axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_moe.compat import pointwise_loo
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import Problem
+from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.results.likelihood import pointwise
 from pymc_moe.sampling.climbing import climb
 
@@ -17,13 +17,13 @@ _CHUNK = 10_000_000
 _PRIOR_WEIGHT = 0.01
 
 
-def leave_one_out(problem: Problem, x: Floats) -> tuple[float, float]:
+def leave_one_out(arrays: ArrayModel, x: Floats) -> tuple[float, float]:
     """Return the Pareto-smoothed leave-one-out log density of draws ``x``, and its error."""
-    rows = problem.rows
+    rows = arrays.rows
     _, first = np.unique(rows.of_individual, return_index=True)
     parts = []
     for individuals in np.array_split(first, 1 + len(first) * len(x) // _CHUNK):
-        part = problem.subset(individuals)
+        part = arrays.subset(individuals)
         values = np.array(list(pointwise(part, x)))
         # A row with no responses has the same likelihood in every draw, and no tail to smooth.
         each, varies = values[0].copy(), np.ptp(values, axis=0) > 1e-9
@@ -34,13 +34,13 @@ def leave_one_out(problem: Problem, x: Floats) -> tuple[float, float]:
     return float(each.sum()), float(each.std() * math.sqrt(len(each)))
 
 
-def maximum_log_likelihood(problem: Problem, x: Floats) -> float:
+def maximum_log_likelihood(arrays: ArrayModel, x: Floats) -> float:
     """Return the likelihood's local maximum nearest the best of the draws ``x``."""
-    start = max(x, key=lambda draw: problem.classify(draw)[0])
-    return problem.classify(climb(problem, start, 0.0, _PRIOR_WEIGHT, 1000)[0])[0]
+    start = max(x, key=lambda draw: arrays.classify(draw)[0])
+    return arrays.classify(climb(arrays, start, 0.0, _PRIOR_WEIGHT, 1000)[0])[0]
 
 
-def bic(problem: Problem, log_likelihood: float) -> float:
+def bic(arrays: ArrayModel, log_likelihood: float) -> float:
     """Return −2 log L + (number of parameters) log N."""
-    n_parameters = problem.size - len(problem.rows.x)
-    return n_parameters * math.log(len(problem.rows.of_individual)) - 2.0 * log_likelihood
+    n_parameters = arrays.size - len(arrays.rows.x)
+    return n_parameters * math.log(len(arrays.rows.of_individual)) - 2.0 * log_likelihood

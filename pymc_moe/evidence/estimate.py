@@ -20,7 +20,7 @@ from pymc_moe.evidence.regions import Region, split
 from pymc_moe.kernels.bridge import NOTHING
 from pymc_moe.kernels.convergence import rhat
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.model.bound_model import BoundModel, bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.response_warnings import degenerate_responses
 from pymc_moe.validation import (
@@ -108,26 +108,24 @@ def bridge_sampling(
         The longest tempered path to try; those on offer have 12, 50, 200 and 800 steps.
     random_seed : optional
     """
-    settings, mixture = Settings(method, target_mcse, max_steps), mixture_of(model)
-    evidence = estimate(
-        mixture, Draws.read(mixture, idata), settings, random_generator(random_seed)
-    )
+    settings, bound = Settings(method, target_mcse, max_steps), bound_model_of(model)
+    evidence = estimate(bound, Draws.read(bound, idata), settings, random_generator(random_seed))
     if not evidence.reliable:
         warn(f"The evidence is not reliable. {evidence.reason}", FitWarning)
     return evidence
 
 
-def check_estimable(mixture: Mixture, settings: Settings) -> None:
+def check_estimable(bound: BoundModel, settings: Settings) -> None:
     """Raise if the model's evidence cannot be estimated in this way."""
-    problem = mixture.problem
-    if problem.needs_pymc:
+    arrays = bound.arrays
+    if arrays.needs_pymc:
         raise NotImplementedError(
             "The evidence is not available for experts attached with attach_gate. Compare models "
             "with az.loo."
         )
     if settings.method == "conditionals":
-        check_closed_forms(problem)
-    elif not problem.is_differentiable:
+        check_closed_forms(arrays)
+    elif not arrays.is_differentiable:
         raise ValueError(
             "The default method needs experts with gradients. Use method='conditionals'."
         )
@@ -137,19 +135,19 @@ def check_estimable(mixture: Mixture, settings: Settings) -> None:
             "responses."
         )
         limits.check_count(
-            problem.size, limits.MOST_EVIDENCE_PARAMETERS, "parameters to integrate", advice
+            arrays.size, limits.MOST_EVIDENCE_PARAMETERS, "parameters to integrate", advice
         )
 
 
-def _parts(mixture: Mixture, masses: Sequence[Mass], log_copies: float) -> pd.DataFrame:
+def _parts(bound: BoundModel, masses: Sequence[Mass], log_copies: float) -> pd.DataFrame:
     """Add up the regions of each baseline."""
     rows = {}
-    for baseline in sorted({mass.region.problem.baseline for mass in masses}, key=lambda b: b or 0):
-        own = [mass for mass in masses if mass.region.problem.baseline == baseline]
+    for baseline in sorted({mass.region.arrays.baseline for mass in masses}, key=lambda b: b or 0):
+        own = [mass for mass in masses if mass.region.arrays.baseline == baseline]
         value, error, overlap = np.transpose(
             [(mass.estimate.value, mass.estimate.error, mass.estimate.overlap) for mass in own]
         )
-        rows[None if baseline is None else mixture.components[baseline]] = {
+        rows[None if baseline is None else bound.components[baseline]] = {
             "log_evidence": logsumexp(value) + log_copies,
             "mcse": np.linalg.norm(softmax(value) * error.clip(max=1e6)),
             "overlap": softmax(value) @ overlap,
@@ -163,20 +161,20 @@ def _parts(mixture: Mixture, masses: Sequence[Mass], log_copies: float) -> pd.Da
 
 
 def estimate(
-    mixture: Mixture, draws: Draws, settings: Settings, rng: np.random.Generator
+    bound: BoundModel, draws: Draws, settings: Settings, rng: np.random.Generator
 ) -> Evidence:
     """Do the work of :func:`bridge_sampling`."""
-    check_estimable(mixture, settings)
-    problem = mixture.problem
+    check_estimable(bound, settings)
+    arrays = bound.arrays
 
     def measure(region: Region) -> Mass:
         return Mass(region, settings.method, settings.max_steps, rng.spawn(1)[0])
 
     with one_blas_thread():
-        masses, error, unsound_error = settle(split(problem, draws), measure, settings.target_mcse)
-        reasons = list(_reasons(mixture, draws, error, unsound_error))
-    log_copies = math.lgamma(len(problem.exchangeable) + 1)
-    parts = _parts(mixture, masses, log_copies)
+        masses, error, unsound_error = settle(split(arrays, draws), measure, settings.target_mcse)
+        reasons = list(_reasons(bound, draws, error, unsound_error))
+    log_copies = math.lgamma(len(arrays.exchangeable) + 1)
+    parts = _parts(bound, masses, log_copies)
     one_sided = [(mass.estimate.importance, mass.estimate.reciprocal) for mass in masses]
     importance, reciprocal = (logsumexp(one_sided, axis=0) + log_copies).tolist()
     return Evidence(
@@ -186,14 +184,14 @@ def estimate(
         reason=" ".join(reasons),
         importance_sampling=importance,
         reciprocal=reciprocal,
-        baseline_probability=parts["probability"].iloc[: 0 if problem.baseline is None else None],
+        baseline_probability=parts["probability"].iloc[: 0 if arrays.baseline is None else None],
         parts=parts,
     )
 
 
-def _reasons(mixture: Mixture, draws: Draws, error: float, unsound_error: float) -> Iterator[str]:
+def _reasons(bound: BoundModel, draws: Draws, error: float, unsound_error: float) -> Iterator[str]:
     """Yield each reason not to trust the estimate."""
-    if names := degenerate_responses(mixture, draws):
+    if names := degenerate_responses(bound, draws):
         yield (
             f"Many rows share single values of {listed(names)}, so the evidence rewards classes "
             "that sit on those values, by as much as the prior allows. Group the values and use "
@@ -208,13 +206,13 @@ def _reasons(mixture: Mixture, draws: Draws, error: float, unsound_error: float)
     elif not error <= _LARGEST_ERROR:
         yield f"Its standard error is {error:.2f}. Try more draws, or a larger max_steps."
     n_chains = draws.groups["posterior"].sizes["chain"]
-    by_chain = draws.x.reshape(n_chains, -1, mixture.problem.size)
+    by_chain = draws.x.reshape(n_chains, -1, bound.arrays.size)
     if by_chain.shape[1] < 50:
         yield "The chains have too few draws to show that they converged."
         return
     # The likelihood needs no relabelling, so surplus classes do not upset this check.
     thinned = by_chain[:, :: -(-by_chain.shape[1] // 250)]
-    fits = np.array([[[mixture.problem.classify(x)[0]] for x in chain] for chain in thinned])
+    fits = np.array([[[bound.arrays.classify(x)[0]] for x in chain] for chain in thinned])
     if np.ptp(fits) > 0 and (ratio := float(rhat(fits)[0])) > 1.1:
         yield (
             f"The chains disagree: the log likelihood's R-hat is {ratio:.2f}. Try more tuning and "

@@ -93,9 +93,9 @@ class Mass:
         # A density's far draws may overflow on their way to a weight of zero.
         with np.errstate(all="ignore"):
             if self._method == "conditionals":
-                mixture = Conditionals(self.region, fitted, rng)
-                forward = [mixture.forward(rng) for _ in range(n_runs)]
-                backward = [mixture.backward(state) for state in held_out]
+                bound = Conditionals(self.region, fitted, rng)
+                forward = [bound.forward(rng) for _ in range(n_runs)]
+                backward = [bound.backward(state) for state in held_out]
                 return bridge(np.array(forward), np.array(backward)), n_steps
             path = Path(self.region, fitted, 4 if n_draws < 400 else 16)
             if n_steps:

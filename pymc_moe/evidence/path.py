@@ -27,17 +27,17 @@ class Path:
     """The moves between a region's posterior and a surrogate fitted to ``states``."""
 
     def __init__(self, region: Region, states: Sequence[State], n_curvatures: int) -> None:
-        self._problem, self._contains, self._states = region.problem, region.contains, states
-        self._surrogate = Surrogate(region.problem, states, n_curvatures)
-        self._spike = SpikeMove(region.problem) if region.problem.gate_shrinkage else None
+        self._arrays, self._contains, self._states = region.arrays, region.contains, states
+        self._surrogate = Surrogate(region.arrays, states, n_curvatures)
+        self._spike = SpikeMove(region.arrays) if region.arrays.gate_shrinkage else None
         self._step_size = 0.4
         self._factored: tuple[Floats, tuple[Floats, Floats]] | None = None
 
     def _gap(self, x: Floats) -> float:
         """Return log L − log L̃."""
-        problem = self._problem
-        value = problem.classify(x)[0] + problem.log_expert_prior(x)
-        return value - self._surrogate.log_likelihood(x[problem.active])[0]
+        arrays = self._arrays
+        value = arrays.classify(x)[0] + arrays.log_expert_prior(x)
+        return value - self._surrogate.log_likelihood(x[arrays.active])[0]
 
     def _mass(self, precision: Floats) -> tuple[Floats, Floats]:
         """Return the factored mass matrix, which under Ridge is the same at every step."""
@@ -47,17 +47,17 @@ class Path:
         return self._factored[1]
 
     def _move_jointly(self, state: State, heat: float, rng: np.random.Generator) -> float:
-        problem, active, x = self._problem, self._problem.active, state.x.copy()
+        arrays, active, x = self._arrays, self._arrays.active, state.x.copy()
 
         def target(free: Floats) -> tuple[float, Floats]:
             x[active] = free
-            value, gradient = problem.log_target(x)
+            value, gradient = arrays.log_target(x)
             rough, rough_gradient = self._surrogate.log_likelihood(free)
             return heat * value + (1 - heat) * rough, heat * gradient[active] + (
                 1 - heat
             ) * rough_gradient
 
-        precision = 1.0 / problem.variance(state.scales)[active]
+        precision = 1.0 / arrays.variance(state.scales)[active]
         mass = self._mass(precision)
         step_size = self._step_size * math.exp(rng.uniform(-0.5, 0.3))
         x[active], acceptance = hamiltonian.trajectory(
@@ -70,12 +70,12 @@ class Path:
     def _move_spikes(
         self, state: State, heat: float, backwards: bool, rng: np.random.Generator
     ) -> None:
-        problem, surrogate = self._problem, self._surrogate
+        arrays, surrogate = self._arrays, self._surrogate
 
         def tempering(k: int) -> Tempering:
-            first = int(np.searchsorted(problem.active, problem.gate_index[k, 0]))
-            own = slice(first, first + len(problem.rows.x))
-            pull = surrogate.linear[own] - surrogate.information[own] @ state.x[problem.active]
+            first = int(np.searchsorted(arrays.active, arrays.gate_index[k, 0]))
+            own = slice(first, first + len(arrays.rows.x))
+            pull = surrogate.linear[own] - surrogate.information[own] @ state.x[arrays.active]
             return Tempering(
                 heat, (1 - heat) * pull, (1 - heat) * surrogate.information[own, own], backwards
             )

@@ -17,7 +17,7 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.gap import find_gap
 from pymc_moe.kernels.matching import Pivot, assign, cluster_draws
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.results.draws import Draws
 from pymc_moe.sampling.moves.base import Move
@@ -34,7 +34,7 @@ _MOST_DRAWS = 2000
 class Region:
     """One region, and draws from the posterior confined to it, in the order of their chains."""
 
-    problem: Problem
+    arrays: ArrayModel
     pivot: Pivot
     start: State
     states: list[State]
@@ -43,7 +43,7 @@ class Region:
 
     def contains(self, x: Floats) -> bool:
         """Return whether the experts in ``x`` match the pivot in order, and lie within the cuts."""
-        experts = x[self.problem.expert_index]
+        experts = x[self.arrays.expert_index]
         order = self.pivot.match(experts)
         return bool((order[1:] > order[:-1]).all()) and all(
             normal @ experts.ravel() > offset for normal, offset in self.cuts
@@ -51,7 +51,7 @@ class Region:
 
     def halves(self) -> list["Region"]:
         """Return the two sides of a plane between two modes of the draws, or none if one mode."""
-        x = np.array([state.x[self.problem.expert_index].ravel() for state in self.states])
+        x = np.array([state.x[self.arrays.expert_index].ravel() for state in self.states])
         if len(self.cuts) == _DEEPEST or (cut := find_gap(x)) is None:
             return []
         halves = []
@@ -66,7 +66,7 @@ class Region:
         if len(self.states) >= n_draws:
             return
         if self._sweep is None:
-            self._sweep = Sweep(self.problem, permute=False)
+            self._sweep = Sweep(self.arrays, permute=False)
             self._sweep.moves = [
                 _Confined(move, self) if isinstance(move, ExpertMove | JointMove) else move
                 for move in self._sweep.moves
@@ -82,11 +82,11 @@ class _Confined(Move):
     """A reversible move whose steps out of a region are rejected, which keeps it exact there."""
 
     def __init__(self, move: Move, region: Region) -> None:
-        super().__init__(move.problem)
+        super().__init__(move.arrays)
         self._move, self._contains = move, region.contains
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
+    def applies(arrays: ArrayModel) -> bool:
         return True
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
@@ -98,44 +98,44 @@ class _Confined(Move):
 
 
 def _in_order(
-    problem: Problem, state: State, baseline: int | None, order: np.ndarray
+    arrays: ArrayModel, state: State, baseline: int | None, order: np.ndarray
 ) -> int | None:
     """Give class k all that belongs to class order[k], and return the baseline's new place."""
-    state.x = state.x[problem.places(order)]
-    for s, shrinkage in enumerate(problem.shrinkages):
+    state.x = state.x[arrays.places(order)]
+    for s, shrinkage in enumerate(arrays.shrinkages):
         rows = order
-        if shrinkage is problem.gate_shrinkage and baseline is not None:
+        if shrinkage is arrays.gate_shrinkage and baseline is not None:
             rows = order[order != baseline]
             rows = rows - (rows > baseline)
         state.scales[s] = Scales(state.scales[s].local[rows], state.scales[s].hyper[rows])
     return None if baseline is None else int(np.argsort(order)[baseline])
 
 
-def split(problem: Problem, draws: Draws) -> list[Region]:
+def split(arrays: ArrayModel, draws: Draws) -> list[Region]:
     """Return the regions, each with the draws that fall in it; the most visited comes first."""
-    features = draws.x[:, problem.expert_index]
-    pivot = cluster_draws(features, problem.n_pinned)
+    features = draws.x[:, arrays.expert_index]
+    pivot = cluster_draws(features, arrays.n_pinned)
     orders, _ = pivot.match_all(features)
     # Number the pivot's classes as the draws are numbered.
-    usual = np.zeros((problem.n_classes, problem.n_classes))
-    np.add.at(usual, (orders, np.arange(problem.n_classes)), 1.0)
-    names = assign(-usual, problem.n_pinned)
+    usual = np.zeros((arrays.n_classes, arrays.n_classes))
+    np.add.at(usual, (orders, np.arange(arrays.n_classes)), 1.0)
+    names = assign(-usual, arrays.n_pinned)
     pivot, orders = (
-        Pivot(pivot.centre[names], pivot.spread[names], problem.n_pinned),
+        Pivot(pivot.centre[names], pivot.spread[names], arrays.n_pinned),
         orders[:, names],
     )
 
-    can_change = problem.baseline is not None and problem.n_pinned == 0
+    can_change = arrays.baseline is not None and arrays.n_pinned == 0
     found: dict[int | None, list[State]] = {
-        b: [] for b in (range(problem.n_classes) if can_change else [problem.baseline])
+        b: [] for b in (range(arrays.n_classes) if can_change else [arrays.baseline])
     }
     for s, order in enumerate(orders):
         state, baseline = draws.state(s), None if draws.baseline is None else int(draws.baseline[s])
-        found[_in_order(problem, state, baseline, order)].append(state)
+        found[_in_order(arrays, state, baseline, order)].append(state)
     last = max(found.values(), key=len)[-1]
     regions = []
     for baseline, states in found.items():
-        own = replace(problem, baseline=baseline)
+        own = replace(arrays, baseline=baseline)
         start = states[-1].copy() if states else replace(own.start(), x=last.x.copy())
         if baseline is not None:
             own.beta(start.x)[:] -= own.beta(start.x)[baseline].copy()

@@ -11,7 +11,7 @@ from pymc_moe.kernels import hamiltonian
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.draws import evenly
 from pymc_moe.kernels.sequential import choose_variances
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.moves.joint import measure_curvature
 from pymc_moe.sampling.moves.spike import choose_candidates, draw_candidates
@@ -35,29 +35,29 @@ class Surrogate:
 
     Attributes
     ----------
-    information, linear : over ``problem.active``
+    information, linear : over ``arrays.active``
     """
 
-    def __init__(self, problem: Problem, states: Sequence[State], n_curvatures: int) -> None:
-        self.problem, active = problem, problem.active
+    def __init__(self, arrays: ArrayModel, states: Sequence[State], n_curvatures: int) -> None:
+        self.arrays, active = arrays, arrays.active
         curvature = sum(
-            measure_curvature(problem, state.x) for state in spaced(states, n_curvatures)
+            measure_curvature(arrays, state.x) for state in spaced(states, n_curvatures)
         )
         information = hamiltonian.make_semidefinite(
             np.asarray(curvature)[np.ix_(active, active)] / n_curvatures
         )
         self.information = _definite(information)
         x = np.array([state.x for state in spaced(states, 400)])
-        gradient = np.mean([problem.log_target(draw)[1] for draw in x], axis=0)
+        gradient = np.mean([arrays.log_target(draw)[1] for draw in x], axis=0)
         self.linear = gradient[active] + self.information @ x.mean(axis=0)[active]
-        self._hyper = HyperDensity(problem, states)
+        self._hyper = HyperDensity(arrays, states)
 
         # Coefficients whose variance is still to be chosen stand in with their posterior size.
         shrunk = np.concatenate(
-            [np.empty(0, int), *(part.index.ravel() for part in problem.shrinkages)]
+            [np.empty(0, int), *(part.index.ravel() for part in arrays.shrinkages)]
         )
         at = np.searchsorted(active, shrunk)
-        variance = problem.variance(states[0].scales)[active]
+        variance = arrays.variance(states[0].scales)[active]
         unit = 1.0 / self.information.diagonal()[at]
         variance[at] = self._reference = np.clip(
             (x[:, shrunk] ** 2).mean(axis=0), 0.02 * unit, 1e6 * unit
@@ -121,7 +121,7 @@ class Surrogate:
         log_weight = self._log_reference + self._hyper.log_weight(scales)
         if not scales:
             return scales, log_weight
-        parts = list(zip(self.problem.shrinkages, scales, strict=True))
+        parts = list(zip(self.arrays.shrinkages, scales, strict=True))
         candidates = [draw_candidates(part.prior, own, n_candidates, rng) for part, own in parts]
         variances = np.vstack(
             [
@@ -143,13 +143,13 @@ class Surrogate:
 
     def draw(self, n_candidates: int, rng: np.random.Generator) -> tuple[State, float]:
         """Draw a state, with a log weight that makes it count as one from prior × L̃."""
-        problem = self.problem
+        arrays = self.arrays
         scales, log_weight = self._choose(self._hyper.draw(rng), n_candidates, False, rng)
-        precision = 1.0 / problem.variance(scales)[problem.active]
+        precision = 1.0 / arrays.variance(scales)[arrays.active]
         scale, factor = hamiltonian.factor_mass(self.information, precision, jitter=0.0)
         half = blas.dtrsv(factor, scale * self.linear, lower=1) + rng.standard_normal(len(scale))
-        x = np.zeros(problem.size)
-        x[problem.active] = scale * blas.dtrsv(factor, half, lower=1, trans=1)
+        x = np.zeros(arrays.size)
+        x[arrays.active] = scale * blas.dtrsv(factor, half, lower=1, trans=1)
         return State(x, scales), log_weight
 
     def log_weight(self, state: State, n_candidates: int, rng: np.random.Generator) -> float:

@@ -11,7 +11,7 @@ from pymc_moe.evidence import criteria
 from pymc_moe.evidence.estimate import Settings, estimate
 from pymc_moe.fitting.sample import sample
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express
 from pymc_moe.results.diagnostics import diagnose
 from pymc_moe.results.draws import Draws
@@ -41,12 +41,12 @@ class Candidate(NamedTuple):
     row: dict[str, Any]
 
 
-def fit_candidate(mixture: Mixture, recipe: Recipe) -> Candidate:
+def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
     """Fit a model in this process. Its seed depends on K, and not on which others are fitted."""
-    problem = mixture.problem
-    rng = np.random.default_rng([recipe.entropy, problem.n_classes])
+    arrays = bound.arrays
+    rng = np.random.default_rng([recipe.entropy, arrays.n_classes])
     idata = sample(
-        express(mixture, pm.Model(model=None)),
+        express(bound, pm.Model(model=None)),
         recipe.draws,
         tune=recipe.tune,
         chains=recipe.chains,
@@ -55,11 +55,11 @@ def fit_candidate(mixture: Mixture, recipe: Recipe) -> Candidate:
         progressbar=False,
         compute_convergence_checks=False,
     )
-    draws = Draws.read(mixture, idata)
-    evidence, checks = estimate(mixture, draws, recipe.evidence, rng), diagnose(mixture, draws)
+    draws = Draws.read(bound, idata)
+    evidence, checks = estimate(bound, draws, recipe.evidence, rng), diagnose(bound, draws)
     with one_blas_thread():
-        loo, loo_error = criteria.leave_one_out(problem, draws.thinned(1000))
-        log_likelihood = criteria.maximum_log_likelihood(problem, draws.thinned(100))
+        loo, loo_error = criteria.leave_one_out(arrays, draws.thinned(1000))
+        log_likelihood = criteria.maximum_log_likelihood(arrays, draws.thinned(100))
     row = {
         "log_evidence": evidence.log_evidence,
         "mcse": evidence.mcse,
@@ -67,7 +67,7 @@ def fit_candidate(mixture: Mixture, recipe: Recipe) -> Candidate:
         "loo": loo,
         "loo_se": loo_error,
         "log_likelihood": log_likelihood,
-        "bic": criteria.bic(problem, log_likelihood),
+        "bic": criteria.bic(arrays, log_likelihood),
         "entropy": checks.entropy,
         "non_permutation_rate": checks.non_permutation_rate,
         "smallest_share": float(draws.groups["posterior"]["share"].mean(("chain", "draw")).min()),

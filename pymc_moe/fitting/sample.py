@@ -17,7 +17,7 @@ from pymc_moe.experts.observed import observed_data
 from pymc_moe.fitting.progress import progress_bar
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import UNKNOWN
-from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.model.bound_model import BoundModel, bound_model_of
 from pymc_moe.model.deterministics import class_deterministics
 from pymc_moe.model.graph import constants_of
 from pymc_moe.results.diagnostics import diagnose
@@ -82,7 +82,7 @@ def sample(
     inference data
         ``arviz.InferenceData`` on PyMC 5 and ``xarray.DataTree`` on PyMC 6, relabelled.
     """
-    mixture, began = mixture_of(model), time.perf_counter()
+    bound, began = bound_model_of(model), time.perf_counter()
     check_whole(1, draws=draws, chains=chains, cores=1 if cores is None else cores)
     check_whole(0, tune=tune)
     rng, context = random_generator(random_seed), process_context(mp_ctx)
@@ -92,12 +92,12 @@ def sample(
         ancestors(class_deterministics(model))
     )
     schedule = Schedule(tune, draws, fast, keep)
-    check_memory([mixture], chains * draws, cores, keep, log_likelihood)
+    check_memory([bound], chains * draws, cores, keep, log_likelihood)
 
-    if mixture.problem.needs_pymc or additions(model):
+    if bound.arrays.needs_pymc or additions(model):
         groups = _sample_with_pymc(model, schedule, chains, cores, rng, context, progressbar)
     else:
-        kept, stats = _run(mixture, schedule, chains, cores, rng, context, progressbar)
+        kept, stats = _run(bound, schedule, chains, cores, rng, context, progressbar)
         groups = _groups_of_draws(model, kept, stats)
     groups = relabel_groups(groups, model)
     if not keep_allocations:
@@ -117,17 +117,17 @@ def sample(
             FitWarning,
         )
     if log_likelihood or compute_convergence_checks:
-        result = Draws.read(mixture, from_groups(groups))
+        result = Draws.read(bound, from_groups(groups))
         if log_likelihood:
-            groups["log_likelihood"] = log_likelihood_group(mixture, result)
-        for note in diagnose(mixture, result).warnings if compute_convergence_checks else ():
-            if note not in mixture.doubts:
+            groups["log_likelihood"] = log_likelihood_group(bound, result)
+        for note in diagnose(bound, result).warnings if compute_convergence_checks else ():
+            if note not in bound.doubts:
                 warn(note, FitWarning)
     return from_groups(groups)
 
 
 def check_memory(
-    mixtures: Sequence[Mixture],
+    candidates: Sequence[BoundModel],
     n_draws: int,
     processes: int,
     allocations: bool = False,
@@ -135,15 +135,15 @@ def check_memory(
 ) -> None:
     """Raise unless the memory holds all these fits' draws, and each process's working arrays."""
     per_draw = sum(
-        12 * mixture.problem.size + len(mixture.individuals) * (allocations / 2 + log_likelihood)
-        for mixture in mixtures
+        12 * bound.arrays.size + len(bound.individuals) * (allocations / 2 + log_likelihood)
+        for bound in candidates
     )
     # The design, the moves' scratch rows, the allocation, and the joint move's matrices.
     working = max(
         (len(p.rows.x) + 6 * p.n_classes + 16) * len(p.rows.weight)
         + 3 * len(p.rows.of_individual)
         + 8 * p.size**2 * JointMove.applies(p)
-        for p in (mixture.problem for mixture in mixtures)
+        for p in (bound.arrays for bound in candidates)
     )
     advice = "Keep fewer draws" + ", or use fewer cores" * (processes > 1)
     advice += ", or turn off keep_allocations and log_likelihood" * (allocations or log_likelihood)
@@ -152,7 +152,7 @@ def check_memory(
 
 
 def _run(
-    mixture: Mixture,
+    bound: BoundModel,
     schedule: Schedule,
     n_chains: int,
     cores: int,
@@ -161,12 +161,12 @@ def _run(
     show: bool,
 ) -> tuple[list[list[Draw]], tuple[str, ...]]:
     """Run the moves directly, which spares PyTensor's compilation and a pipe for every draw."""
-    problem, total = mixture.problem, n_chains * (schedule.tune + schedule.draws)
-    sweep, kept = Sweep(problem, schedule.fast), [list[Draw]() for _ in range(n_chains)]
+    arrays, total = bound.arrays, n_chains * (schedule.tune + schedule.draws)
+    sweep, kept = Sweep(arrays, schedule.fast), [list[Draw]() for _ in range(n_chains)]
     with progress_bar(f"Sampling {n_chains} chains", total, show) as progress, one_blas_thread():
-        modes = find_modes(problem, mixture.baseline_rank, rng)
+        modes = find_modes(arrays, bound.baseline_rank, rng)
         chains = [
-            Chain(disperse(problem, modes[place % len(modes)], own), own)
+            Chain(disperse(arrays, modes[place % len(modes)], own), own)
             for place, own in enumerate(rng.spawn(n_chains))
         ]
         try:
@@ -183,11 +183,11 @@ def _run(
 def _groups_of_draws(
     model: pm.Model, kept: list[list[Draw]], names: tuple[str, ...]
 ) -> dict[str, xr.Dataset]:
-    mixture = mixture_of(model)
+    bound = bound_model_of(model)
     x, share = stack(kept, lambda draw: draw.state.x), stack(kept, lambda draw: draw.state.share)
-    posterior = posterior_of(mixture, x, stack_scales(kept), share)
+    posterior = posterior_of(bound, x, stack_scales(kept), share)
     if kept[0][0].state.allocation is not None and "allocation" in model.named_vars:
-        seen, (dim,) = mixture.problem.observations, model.named_vars_to_dims["allocation"]
+        seen, (dim,) = bound.arrays.observations, model.named_vars_to_dims["allocation"]
         unknown = np.flatnonzero(seen.label[seen.pattern] == UNKNOWN)
         allocation = stack(kept, lambda draw: draw.state.allocation)[..., unknown]
         posterior = posterior.assign(
@@ -200,7 +200,7 @@ def _groups_of_draws(
             {name: Variable((), stats[..., s]) for s, name in enumerate(names)}, {}
         ),
         "observed_data": observed_data(model),
-        "constant_data": xr.Dataset(constants_of(mixture)),
+        "constant_data": xr.Dataset(constants_of(bound)),
     }
 
 

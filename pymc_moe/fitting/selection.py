@@ -17,7 +17,7 @@ from pymc_moe.fitting.candidate import Candidate, Recipe, fit_candidate
 from pymc_moe.fitting.progress import progress_bar
 from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.fitting.sample import check_memory
-from pymc_moe.model.bound_model import Mixture, Specification
+from pymc_moe.model.bound_model import BoundModel, Specification
 from pymc_moe.model.graph import express
 from pymc_moe.priors.base import Prior
 from pymc_moe.priors.normal_gamma import NormalGamma
@@ -101,20 +101,20 @@ def select_classes(
         labels=labels,
         weights=weights,
     )
-    mixtures, rows = build_candidates(
+    candidates, rows = build_candidates(
         data, specification, sorted(set(map(int, wanted))), recipe.evidence
     )
-    processes = 1 if executor else min(len(mixtures), cores or available_cores())
-    check_memory(list(mixtures.values()), chains * draws, processes)
+    processes = 1 if executor else min(len(candidates), cores or available_cores())
+    check_memory(list(candidates.values()), chains * draws, processes)
 
     fits = {}
-    description = "Fitting K = " + ", ".join(map(str, mixtures))
-    with progress_bar(description, len(mixtures), progressbar) as progress:
+    description = "Fitting K = " + ", ".join(map(str, candidates))
+    with progress_bar(description, len(candidates), progressbar) as progress:
         try:
-            with closing(fit_candidates(mixtures, recipe, executor, cores)) as outcomes:
+            with closing(fit_candidates(candidates, recipe, executor, cores)) as outcomes:
                 for done, (k, outcome) in enumerate(outcomes, 1):
                     if isinstance(outcome, Candidate):
-                        model = express(mixtures[k], pm.Model(model=None))
+                        model = express(candidates[k], pm.Model(model=None))
                         fits[k], rows[k] = Fit(model, from_groups(outcome.groups)), outcome.row
                     else:
                         rows[k] = failure(outcome)
@@ -122,7 +122,7 @@ def select_classes(
         except KeyboardInterrupt:
             if not fits:
                 raise
-            rows = {k: {"note": "was interrupted."} for k in mixtures} | rows
+            rows = {k: {"note": "was interrupted."} for k in candidates} | rows
     if not fits:
         raise RuntimeError(
             "Every fit failed. " + " ".join(f"K = {k} {row['note']}" for k, row in rows.items())
@@ -140,9 +140,9 @@ def failure(error: BaseException) -> dict[str, Any]:
 
 def build_candidates(
     data: Any, specification: Specification, wanted: Sequence[int], evidence: Settings | None
-) -> tuple[dict[int, Mixture], dict[int, dict[str, Any]]]:
-    """Return the mixtures that can be built and rows for those that cannot. If none can, raise."""
-    mixtures: dict[int, Mixture] = {}
+) -> tuple[dict[int, BoundModel], dict[int, dict[str, Any]]]:
+    """Return the models that can be built and rows for those that cannot. If none can, raise."""
+    candidates: dict[int, BoundModel] = {}
     errors = {}
     for k in wanted:
         baseline = specification.baseline
@@ -154,26 +154,26 @@ def build_candidates(
             baseline = min(int(baseline), k - 1)
         try:
             with warnings.catch_warnings():
-                if mixtures:
+                if candidates:
                     warnings.simplefilter("ignore", DataWarning)
-                mixture = Mixture.build(
+                bound = BoundModel.build(
                     data, replace(specification, n_classes=k, baseline=baseline)
                 )
             if evidence:
-                check_estimable(mixture, evidence)
-            mixtures[k] = mixture
+                check_estimable(bound, evidence)
+            candidates[k] = bound
         except ValueError as error:
             errors[k] = error
-    if not mixtures:
+    if not candidates:
         raise errors[wanted[0]]
-    return mixtures, {k: failure(error) for k, error in errors.items()}
+    return candidates, {k: failure(error) for k, error in errors.items()}
 
 
-def _fit_on(executor: Executor, mixtures: Mapping[int, Mixture], recipe: Recipe) -> Outcomes:
+def _fit_on(executor: Executor, candidates: Mapping[int, BoundModel], recipe: Recipe) -> Outcomes:
     # The slowest go first, so that the workers finish together.
     futures = {
-        executor.submit(fit_candidate, mixtures[k], recipe): k
-        for k in sorted(mixtures, reverse=True)
+        executor.submit(fit_candidate, candidates[k], recipe): k
+        for k in sorted(candidates, reverse=True)
     }
     try:
         for future in as_completed(futures):
@@ -188,19 +188,22 @@ def _fit_on(executor: Executor, mixtures: Mapping[int, Mixture], recipe: Recipe)
 
 
 def fit_candidates(
-    mixtures: Mapping[int, Mixture], recipe: Recipe, executor: Executor | None, cores: int | None
+    candidates: Mapping[int, BoundModel],
+    recipe: Recipe,
+    executor: Executor | None,
+    cores: int | None,
 ) -> Outcomes:
     """Yield each number of classes with its fit, or its exception, as it finishes."""
     if executor is not None:
-        yield from _fit_on(executor, mixtures, recipe)
+        yield from _fit_on(executor, candidates, recipe)
         return
     broken = []
-    with worker_pool(min(len(mixtures), cores or available_cores()), None) as pool:
-        for k, outcome in _fit_on(pool, mixtures, recipe):
-            if isinstance(outcome, BrokenExecutor) and len(mixtures) > 1:
+    with worker_pool(min(len(candidates), cores or available_cores()), None) as pool:
+        for k, outcome in _fit_on(pool, candidates, recipe):
+            if isinstance(outcome, BrokenExecutor) and len(candidates) > 1:
                 broken.append(k)
             else:
                 yield k, outcome
     # One worker's death, say for want of memory, takes the whole pool with it.
     for k in broken:
-        yield from fit_candidates({k: mixtures[k]}, recipe, None, 1)
+        yield from fit_candidates({k: candidates[k]}, recipe, None, 1)

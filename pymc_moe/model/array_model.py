@@ -59,7 +59,7 @@ class State:
     Attributes
     ----------
     x : (D,), the gate's K × P coefficients, zero in the baseline's row, then each family's theta
-    scales : those of each of ``Problem.shrinkages``
+    scales : those of each of ``ArrayModel.shrinkages``
     allocation : (N,), or None after a move that summed the classes out
     share, log_likelihood : as of the last draw of the allocation
     """
@@ -76,7 +76,7 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class ArrayModel:
     """Everything that the sampler needs, and nothing of PyMC or pandas.
 
     Attributes
@@ -275,7 +275,7 @@ class Problem:
         )
         return Profile([name for part in parts for name in part.names], values)
 
-    def refreshed(self) -> "Problem":
+    def refreshed(self) -> "ArrayModel":
         """Return the model on the data that its experts see now; itself if those are the same."""
         seen, live = self.observations, [family.live_rows() for family in self.experts]
         if all(rows is None for rows in live):
@@ -287,7 +287,7 @@ class Problem:
         x, label = self.rows.x[:, self.rows.of_individual], seen.label[seen.pattern]
         return replace(self, observations=Observations.collapse(x, self.experts, new, label))
 
-    def subset(self, individuals: Ints) -> "Problem":
+    def subset(self, individuals: Ints) -> "ArrayModel":
         """Return the same model for some of the individuals."""
         seen, pattern = self.observations, self.observations.pattern[individuals]
         x = self.rows.x[:, self.rows.of_individual[individuals]]

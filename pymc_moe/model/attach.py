@@ -13,7 +13,7 @@ from pymc_moe.data.frames import as_frame
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.custom import Custom
 from pymc_moe.experts.user_graph import UserGraph
-from pymc_moe.model.bound_model import Mixture, Specification
+from pymc_moe.model.bound_model import BoundModel, Specification
 from pymc_moe.model.graph import constants_of, coords_of, express
 from pymc_moe.priors.base import Prior
 from pymc_moe.priors.normal_gamma import NormalGamma
@@ -81,22 +81,22 @@ def attach_gate(
         labels=labels,
         weights=weights,
     )
-    mixture = Mixture.build(frame, specification)
-    if labels is not None and mixture.components != components:
+    bound = BoundModel.build(frame, specification)
+    if labels is not None and bound.components != components:
         raise ValueError(
-            f"With these labels the 'component' coordinate must be {mixture.components}."
+            f"With these labels the 'component' coordinate must be {bound.components}."
         )
-    mixture = replace(mixture, components=components)
+    bound = replace(bound, components=components)
     ours = {
         *_GATE_NAMES,
         *prior.local_names,
         *prior.hyper_names,
-        *constants_of(mixture),
-        *coords_of(mixture),
+        *constants_of(bound),
+        *coords_of(bound),
     }
     if taken := sorted(ours & {*model.named_vars, *model.coords} - {"component"}):
         raise ValueError(f"The gate needs the names {listed(taken)}, which the model already uses.")
-    return express(mixture, model)
+    return express(bound, model)
 
 
 def _check_variables(model: pm.Model) -> None:

@@ -21,7 +21,7 @@ from pymc_moe.data.weights import frequencies
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.experts.base import Family
 from pymc_moe.kernels.arrays import Flags, Ints
-from pymc_moe.model.array_model import UNKNOWN, Observations, Problem
+from pymc_moe.model.array_model import UNKNOWN, ArrayModel, Observations
 from pymc_moe.priors.base import Prior, check_prior
 from pymc_moe.validation import check_choice, check_whole, collecting_doubts
 
@@ -150,7 +150,7 @@ def _components(n_classes: int | None, labels: Levels | None) -> list[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class BoundModel:
     """What a built model knows of itself.
 
     Attributes
@@ -162,7 +162,7 @@ class Mixture:
     labels
     components : the classes' names
     baseline_rank : the rank by size of the class that should start as the baseline, if any
-    problem
+    arrays
     doubts : the warnings about the data that summaries repeat
     """
 
@@ -173,11 +173,11 @@ class Mixture:
     labels: Levels | None
     components: list[Any]
     baseline_rank: int | None
-    problem: Problem
+    arrays: ArrayModel
     doubts: tuple[str, ...] = ()
 
     @classmethod
-    def build(cls, data: Any, spec: Specification) -> "Mixture":
+    def build(cls, data: Any, spec: Specification) -> "BoundModel":
         """Check ``data`` and learn the codings."""
         whole = frames.as_frame(data)
         frames.require_columns(whole, spec.missing)
@@ -185,11 +185,11 @@ class Mixture:
         with collecting_doubts() as doubts:
             for name in spec.columns:
                 frame[name] = unify(frame[name])
-            mixture = cls.of_frame(frame, spec)
-        return replace(mixture, doubts=tuple(doubts))
+            bound = cls.of_frame(frame, spec)
+        return replace(bound, doubts=tuple(doubts))
 
     @classmethod
-    def of_frame(cls, frame: pd.DataFrame, spec: Specification) -> "Mixture":
+    def of_frame(cls, frame: pd.DataFrame, spec: Specification) -> "BoundModel":
         """Learn the codings from columns whose gaps and spellings are settled."""
         frames.require_columns(frame, spec.columns)
         count = frames.complete_rows(frame, spec.covariates).astype(np.int64)
@@ -235,10 +235,10 @@ class Mixture:
             is_factor = name in design.levels and name not in design.numeric
             screen(used[name], is_amount=not is_factor and name not in items)
         n_pinned = len(labels.values) if labels else 0
-        problem = Problem(
+        arrays = ArrayModel(
             observations, experts, spec.prior, n_classes, design.has_intercept, baseline, n_pinned
         )
-        return cls(spec, frame, individuals, design, labels, components, rank, problem)
+        return cls(spec, frame, individuals, design, labels, components, rank, arrays)
 
     @property
     def is_used(self) -> Flags:
@@ -246,16 +246,16 @@ class Mixture:
         return np.bincount(self.individuals, minlength=len(self.frame)) > 0
 
 
-def mixture_of(model: Any) -> Mixture:
+def bound_model_of(model: Any) -> BoundModel:
     """Return what ``build_model`` recorded on ``model``."""
-    mixture = getattr(model, ATTRIBUTE, None)
-    if not isinstance(mixture, Mixture):
+    bound = getattr(model, ATTRIBUTE, None)
+    if not isinstance(bound, BoundModel):
         raise TypeError(
             f"Expected a model made by pymc_moe.build_model, not this {type(model).__name__}. "
             "A copy of such a model, or one changed by pm.do or pm.observe, does not count."
         )
     # Containers that no longer fit the gate's rows stop only the sampler.
     with suppress(ValueError):
-        if (problem := mixture.problem.refreshed()) is not mixture.problem:
-            setattr(model, ATTRIBUTE, mixture := replace(mixture, problem=problem))
-    return mixture
+        if (arrays := bound.arrays.refreshed()) is not bound.arrays:
+            setattr(model, ATTRIBUTE, bound := replace(bound, arrays=arrays))
+    return bound

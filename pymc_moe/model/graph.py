@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from pymc_moe.experts.base import Family
 from pymc_moe.model.array_model import UNKNOWN
-from pymc_moe.model.bound_model import ATTRIBUTE, Mixture, Specification
+from pymc_moe.model.bound_model import ATTRIBUTE, BoundModel, Specification
 from pymc_moe.model.deterministics import MODELS
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior
 from pymc_moe.priors.normal_gamma import NormalGamma
@@ -85,69 +85,69 @@ def build_model(
         labels=labels,
         weights=weights,
     )
-    return express(Mixture.build(data, specification), pm.Model(model=None))
+    return express(BoundModel.build(data, specification), pm.Model(model=None))
 
 
-def coords_of(mixture: Mixture) -> dict[str, Any]:
+def coords_of(bound: BoundModel) -> dict[str, Any]:
     """Return the model's dimensions that do not count rows."""
-    problem, names = mixture.problem, list(mixture.design.names)
+    arrays, names = bound.arrays, list(bound.design.names)
     coords = {
-        "component": mixture.components,
-        "free_component": [mixture.components[k] for k in problem.free_classes],
+        "component": bound.components,
+        "free_component": [bound.components[k] for k in arrays.free_classes],
         "covariate": names,
-        "shrunk_covariate": names[int(problem.has_intercept) :],
+        "shrunk_covariate": names[int(arrays.has_intercept) :],
     }
-    for family in problem.experts:
+    for family in arrays.experts:
         coords |= family.coords()
     return {name: values for name, values in coords.items() if len(values)}
 
 
-def constants_of(mixture: Mixture) -> dict[str, int]:
+def constants_of(bound: BoundModel) -> dict[str, int]:
     """Return what ``relabel`` needs to know of the model, which it finds in ``constant_data``."""
-    rank = mixture.baseline_rank
+    rank = bound.baseline_rank
     return {
         "baseline_rank": -1 if rank is None else rank,
-        "n_labelled_classes": mixture.problem.n_pinned,
+        "n_labelled_classes": bound.arrays.n_pinned,
     }
 
 
-def express(mixture: Mixture, model: pm.Model) -> pm.Model:
-    """Add a mixture's variables to ``model``, and return it."""
+def express(bound: BoundModel, model: pm.Model) -> pm.Model:
+    """Add a bound model's variables to ``model``, and return it."""
     if pytensor.config.floatX != "float64":
         raise ValueError("pymc_moe needs double precision: set pytensor.config.floatX = 'float64'.")
-    seen, before = mixture.problem.observations, set(model.named_vars)
+    seen, before = bound.arrays.observations, set(model.named_vars)
     with model:
-        for name, values in coords_of(mixture).items():
+        for name, values in coords_of(bound).items():
             # Relabelling renames rows. Were their number not constant, PyMC's predictive sampling
             # would take that for new data, and draw the gate from its prior.
             length = None if name in model.coords else pt.constant(len(values), dtype="int64")
             model.add_coord(name, values, length=length)
-        model.add_coord("obs", length=len(mixture.individuals))
-        for name, value in constants_of(mixture).items():
+        model.add_coord("obs", length=len(bound.individuals))
+        for name, value in constants_of(bound).items():
             pm.Data(name, value)
-        allocation = _add_allocation(model, mixture, _add_gate(mixture))
-        for family, encoded in zip(mixture.problem.experts, seen.encoded, strict=True):
+        allocation = _add_allocation(model, bound, _add_gate(bound))
+        for family, encoded in zip(bound.arrays.experts, seen.encoded, strict=True):
             family.add_variables(encoded[seen.pattern], allocation)
-    setattr(model, ATTRIBUTE, mixture)
+    setattr(model, ATTRIBUTE, bound)
     model._pymc_moe_variables = frozenset(model.named_vars)
     model._pymc_moe_own = model._pymc_moe_variables - before
     MODELS.add(model)
     return model
 
 
-def _add_gate(mixture: Mixture) -> Any:
+def _add_gate(bound: BoundModel) -> Any:
     """Add the coefficients and class shares, and return each individual's logits, (N, K)."""
-    problem, scaling, rows = mixture.problem, mixture.design.scaling, mixture.problem.rows
-    beta = pt.zeros(problem.gate_index.shape)
-    if len(problem.free_classes):
+    arrays, scaling, rows = bound.arrays, bound.design.scaling, bound.arrays.rows
+    beta = pt.zeros(arrays.gate_index.shape)
+    if len(arrays.free_classes):
         variance = pt.full(
-            (len(problem.free_classes), len(rows.x)), INTERCEPT_VARIANCE, dtype="float64"
+            (len(arrays.free_classes), len(rows.x)), INTERCEPT_VARIANCE, dtype="float64"
         )
-        if shrinkage := problem.gate_shrinkage:
-            shrunk = problem.prior.add_variables(shrinkage.prefix, shrinkage.dims)
-            variance = variance[:, int(problem.has_intercept) :].set(shrunk)
+        if shrinkage := arrays.gate_shrinkage:
+            shrunk = arrays.prior.add_variables(shrinkage.prefix, shrinkage.dims)
+            variance = variance[:, int(arrays.has_intercept) :].set(shrunk)
         raw = pm.Normal("beta_raw", 0.0, pt.sqrt(variance), dims=("free_component", "covariate"))
-        beta = beta[problem.free_classes].set(raw)
+        beta = beta[arrays.free_classes].set(raw)
     # The logits read beta, which is right under any labelling, where beta_raw needs its baseline.
     beta = pm.Deterministic("beta", scaling.to_user(beta), dims=("component", "covariate"))
     logits = pt.dot(scaling.from_user(beta), pt.constant(rows.x, name="design")).T
@@ -156,12 +156,12 @@ def _add_gate(mixture: Mixture) -> Any:
     return logits[rows.of_individual]
 
 
-def _add_allocation(model: pm.Model, mixture: Mixture, logits: Any) -> Any:
+def _add_allocation(model: pm.Model, bound: BoundModel, logits: Any) -> Any:
     """Add the known and the unknown classes, and return every individual's, (N,)."""
-    seen = mixture.problem.observations
+    seen = bound.arrays.observations
     label = seen.label[seen.pattern]
     known, unknown = np.flatnonzero(label != UNKNOWN), np.flatnonzero(label == UNKNOWN)
-    if mixture.problem.n_classes == 1:
+    if bound.arrays.n_classes == 1:
         return np.zeros_like(label)
     if len(known) == 0:
         return pm.Categorical("allocation", logit_p=logits, dims="obs")

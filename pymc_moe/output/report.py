@@ -10,7 +10,7 @@ from importlib.metadata import version
 import matplotlib.pyplot as plt
 
 from pymc_moe.fitting.ranking import Fit, Selection
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
 from pymc_moe.output.plots.evidence import plot_evidence
 from pymc_moe.output.plots.gate import plot_class_probability, plot_gate
@@ -48,7 +48,7 @@ def _figure(ax: Axes, caption: str) -> str:
 
 def _leading_covariates(fit: Fit, summary: Summary) -> list[str]:
     """Return up to three of the data's columns whose effects are clearest."""
-    design, chosen = mixture_of(fit.model).design, summary.selected
+    design, chosen = bound_model_of(fit.model).design, summary.selected
     ranked = (
         (chosen["mean"].abs() / chosen["sd"])
         .sort_values(ascending=False)

@@ -10,18 +10,18 @@ from scipy.special import entr
 from pymc_moe.compat import InferenceData
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import Problem
-from pymc_moe.model.bound_model import mixture_of
-from pymc_moe.results.coded_rows import Cases
+from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws
 
 
-def mean_membership(problem: Problem, x: Floats) -> Floats:
+def mean_membership(arrays: ArrayModel, x: Floats) -> Floats:
     """Average each distinct row's class probabilities, (K, G), over the draws ``x``, (S, D)."""
-    total, one = np.zeros((2, problem.n_classes, len(problem.rows.weight)))
+    total, one = np.zeros((2, arrays.n_classes, len(arrays.rows.weight)))
     with one_blas_thread():
         for draw in x:
-            problem.classify(draw, one)
+            arrays.classify(draw, one)
             total += one
     return total / len(x)
 
@@ -55,11 +55,11 @@ def membership(
         One row for each input row, with the same index, and a column for each class. A row that
         lacks a covariate is NaN. One with no responses has its gate probabilities.
     """
-    mixture = mixture_of(model)
-    x = Draws.read(mixture, idata).thinned(max_draws)
-    cases = Cases.read(mixture, data)
-    columns = pd.Index(mixture.components, name="component")
-    return cases.by_row(mean_membership(cases.problem, x).T, columns)
+    bound = bound_model_of(model)
+    x = Draws.read(bound, idata).thinned(max_draws)
+    coded = CodedRows.read(bound, data)
+    columns = pd.Index(bound.components, name="component")
+    return coded.by_row(mean_membership(coded.arrays, x).T, columns)
 
 
 def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
@@ -68,15 +68,15 @@ def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     A row is a likeliest class and a column a true one. A diagonal near 1 means that assigning
     everyone to their likeliest class makes few mistakes. Column ``n`` counts the individuals.
     """
-    mixture = mixture_of(model)
-    weight = mixture.problem.rows.weight
-    probability = mean_membership(mixture.problem, Draws.read(mixture, idata).thinned(1000))
+    bound = bound_model_of(model)
+    weight = bound.arrays.rows.weight
+    probability = mean_membership(bound.arrays, Draws.read(bound, idata).thinned(1000))
     assigned = (probability.argmax(axis=0) == np.arange(len(probability))[:, None]) * weight
     n = assigned.sum(axis=1)
     table = pd.DataFrame(
         assigned @ probability.T / np.where(n > 0, n, np.nan)[:, None],
-        pd.Index(mixture.components, name="likeliest"),
-        pd.Index(mixture.components, name="component"),
+        pd.Index(bound.components, name="likeliest"),
+        pd.Index(bound.components, name="component"),
     )
     table.insert(len(n), "n", n.astype(int), allow_duplicates=True)
     return table

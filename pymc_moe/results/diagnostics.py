@@ -8,7 +8,7 @@ import numpy as np
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.convergence import effective_size, rhat
-from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.classification import mean_membership, relative_entropy
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.gate_warnings import gate_warnings
@@ -45,19 +45,17 @@ class Diagnostics:
     warnings: tuple[str, ...]
 
 
-def _monitored(mixture: Mixture, draws: Draws) -> tuple[list[str], Floats]:
+def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
     """Return the names and draws, (chain, draw, Q), of the quantities that a reader sees."""
-    posterior, classes = draws.groups["posterior"], mixture.components
+    posterior, classes = draws.groups["posterior"], bound.components
     shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
-    names = [
-        f"the effect of {name!r} on class {k}" for k in classes for name in mixture.design.names
-    ]
+    names = [f"the effect of {name!r} on class {k}" for k in classes for name in bound.design.names]
     names += [f"the share of class {k}" for k in classes]
     parts = [
         posterior[name].transpose("chain", "draw", "component", ...).to_numpy()
         for name in ("beta", "share")
     ]
-    profile = mixture.problem.profile(draws.x)
+    profile = bound.arrays.profile(draws.x)
     names += [f"{name} in class {k}" for k in classes for name in profile.names]
     parts.append(profile.values)
     values = np.concatenate([part.reshape(shape) for part in parts], axis=2)
@@ -65,8 +63,8 @@ def _monitored(mixture: Mixture, draws: Draws) -> tuple[list[str], Floats]:
     return [names[q] for q in varies], values[..., varies]
 
 
-def _convergence(mixture: Mixture, draws: Draws) -> tuple[float, float, list[str]]:
-    names, values = _monitored(mixture, draws)
+def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[str]]:
+    names, values = _monitored(bound, draws)
     if values.shape[1] < 8 or not names:
         return np.nan, np.nan, ["There are too few draws to check convergence."] * bool(names)
     chunks = np.array_split(values, 1 + values.size // 2_000_000, axis=2)
@@ -87,7 +85,7 @@ def _convergence(mixture: Mixture, draws: Draws) -> tuple[float, float, list[str
     return float(ratio[worst]), float(size[least]), notes
 
 
-def _class_warnings(mixture: Mixture, sizes: Floats, rate: float, entropy: float) -> Iterator[str]:
+def _class_warnings(bound: BoundModel, sizes: Floats, rate: float, entropy: float) -> Iterator[str]:
     if rate > 0.05:
         yield (
             f"The classes overlap: in {rate:.0%} of draws two of them could not be told apart, so "
@@ -99,28 +97,28 @@ def _class_warnings(mixture: Mixture, sizes: Floats, rate: float, entropy: float
             "more than one. Use the membership probabilities, not the likeliest class."
         )
     few = min(5.0, 0.1 * float(sizes.sum()))
-    if small := [mixture.components[k] for k in np.flatnonzero(sizes < few)]:
+    if small := [bound.components[k] for k in np.flatnonzero(sizes < few)]:
         yield (
             f"Class {listed(small)} is nearly empty, so its estimates are mostly the prior. There "
             "may be too many classes."
         )
 
 
-def diagnose(mixture: Mixture, draws: Draws) -> Diagnostics:
+def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
     """Check convergence, and whether the data support the answer."""
-    weight = mixture.problem.rows.weight
-    probability = mean_membership(mixture.problem, draws.thinned(CHECK_DRAWS))
+    weight = bound.arrays.rows.weight
+    probability = mean_membership(bound.arrays, draws.thinned(CHECK_DRAWS))
     entropy = relative_entropy(probability, weight)
     rate = float(draws.groups["posterior"].attrs["non_permutation_rate"])
-    worst, least, notes = _convergence(mixture, draws)
-    if mixture.problem.n_classes > 1:
-        notes += _class_warnings(mixture, probability @ weight, rate, entropy)
-        notes += identification_warnings(mixture)
-        notes += gate_warnings(mixture, draws, probability)
-    notes += variance_warnings(mixture, draws, probability)
+    worst, least, notes = _convergence(bound, draws)
+    if bound.arrays.n_classes > 1:
+        notes += _class_warnings(bound, probability @ weight, rate, entropy)
+        notes += identification_warnings(bound)
+        notes += gate_warnings(bound, draws, probability)
+    notes += variance_warnings(bound, draws, probability)
     if n_diverging := int(np.sum(draws.groups["sample_stats"].get("diverging", 0))):
         notes.append(f"NUTS diverged in {n_diverging:,} draws of the experts, which may be biased.")
     baseline_rate = (
         np.nan if draws.baseline is None else float((draws.baseline == draws.reference).mean())
     )
-    return Diagnostics(worst, least, rate, entropy, baseline_rate, (*mixture.doubts, *notes))
+    return Diagnostics(worst, least, rate, entropy, baseline_rate, (*bound.doubts, *notes))

@@ -13,7 +13,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.draws import evenly
 from pymc_moe.kernels.matching import reorder
 from pymc_moe.model.array_model import State
-from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import coords_of
 from pymc_moe.priors.base import Scales
 from pymc_moe.results.relabelling import free_rows, relabel_groups
@@ -32,24 +32,24 @@ def dataset(variables: dict[str, Variable], coords: dict[str, Any]) -> xr.Datase
 
 
 def posterior_of(
-    mixture: Mixture, x: Floats, scales: Sequence[Scales], share: Floats
+    bound: BoundModel, x: Floats, scales: Sequence[Scales], share: Floats
 ) -> xr.Dataset:
     """Return the raw posterior group, from arrays with leading axes (chain, draw)."""
-    problem = mixture.problem
-    beta = problem.beta(x)
+    arrays = bound.arrays
+    beta = arrays.beta(x)
     variables = {
-        "beta": Variable(("component", "covariate"), mixture.design.scaling.to_user(beta)),
+        "beta": Variable(("component", "covariate"), bound.design.scaling.to_user(beta)),
         "share": Variable(("component",), share),
     }
-    for family, at, _ in problem.families():
+    for family, at, _ in arrays.families():
         variables |= family.report(x[..., at])
-    if len(problem.free_classes):
-        raw = beta[..., problem.free_classes, :]
+    if len(arrays.free_classes):
+        raw = beta[..., arrays.free_classes, :]
         variables["beta_raw"] = Variable(("free_component", "covariate"), raw)
-    for shrinkage, values in zip(problem.shrinkages, scales, strict=True):
+    for shrinkage, values in zip(arrays.shrinkages, scales, strict=True):
         for name, array in shrinkage.variables(values).items():
             variables[name] = Variable(shrinkage.dims[: array.ndim - 2], array)
-    return dataset(variables, coords_of(mixture))
+    return dataset(variables, coords_of(bound))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +72,10 @@ class Draws:
     groups: dict[str, xr.Dataset]
 
     @classmethod
-    def read(cls, mixture: Mixture, idata: InferenceData) -> "Draws":
+    def read(cls, bound: BoundModel, idata: InferenceData) -> "Draws":
         """Read the result of ``sample``, or of ``pm.sample``, which is relabelled first."""
-        groups, problem = groups_of(idata), mixture.problem
-        _check_match(mixture, groups["posterior"])
+        groups, arrays = groups_of(idata), bound.arrays
+        _check_match(bound, groups["posterior"])
         groups = relabel_groups(groups)
         posterior = groups["posterior"]
         values = {
@@ -84,24 +84,24 @@ class Draws:
             if name != "allocation"
         }
         n_draws, reference = len(values["share"]), int(posterior.attrs["reference_class"])
-        baseline, rows = None, np.tile(problem.free_classes, (n_draws, 1))
-        if problem.baseline is not None:
+        baseline, rows = None, np.tile(arrays.free_classes, (n_draws, 1))
+        if arrays.baseline is not None:
             baseline = flat(groups["sample_stats"]["baseline_class"])
             if len(baseline) != n_draws:
                 raise ValueError("The posterior and sample_stats groups hold different draws.")
-            rows = free_rows(baseline, reference, problem.n_classes)
-        x = np.zeros((n_draws, problem.size))
+            rows = free_rows(baseline, reference, arrays.n_classes)
+        x = np.zeros((n_draws, arrays.size))
         try:
             if rows.size:
-                problem.beta(x)[np.arange(n_draws)[:, None], rows] = values["beta_raw"]
-            for family, at, _ in problem.families():
+                arrays.beta(x)[np.arange(n_draws)[:, None], rows] = values["beta_raw"]
+            for family, at, _ in arrays.families():
                 x[:, at] = family.restore(values)
-            scales = [shrinkage.restore(values, (n_draws,)) for shrinkage in problem.shrinkages]
+            scales = [shrinkage.restore(values, (n_draws,)) for shrinkage in arrays.shrinkages]
         except KeyError as error:
             raise ValueError(
                 f"The posterior has no variable {error}, which this model needs."
             ) from None
-        if problem.gate_shrinkage:
+        if arrays.gate_shrinkage:
             scales[0] = Scales(*(reorder(part, np.argsort(rows, axis=1)) for part in scales[0]))
         return cls(x, scales, baseline, reference, groups)
 
@@ -125,8 +125,8 @@ def flat(array: xr.DataArray) -> np.ndarray:
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
-def _check_match(mixture: Mixture, posterior: xr.Dataset) -> None:
-    for dim, expected in coords_of(mixture).items():
+def _check_match(bound: BoundModel, posterior: xr.Dataset) -> None:
+    for dim, expected in coords_of(bound).items():
         if dim == "free_component" or (
             dim not in posterior.dims and dim not in ("component", "covariate")
         ):
@@ -139,21 +139,21 @@ def _check_match(mixture: Mixture, posterior: xr.Dataset) -> None:
             )
 
 
-def with_every_variable(mixture: Mixture, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+def with_every_variable(bound: BoundModel, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Add the experts' free variables that the posterior lacks, as format version 1 does.
 
     PyMC's predictive sampling would draw those from their prior.
     """
-    posterior, problem = groups["posterior"], mixture.problem
-    x = Draws.read(mixture, from_groups(groups)).x
+    posterior, arrays = groups["posterior"], bound.arrays
+    x = Draws.read(bound, from_groups(groups)).x
     x = x.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
     variables = {
         name: variable
-        for family, at, _ in problem.families()
+        for family, at, _ in arrays.families()
         for name, variable in family.report(x[..., at]).items()
         if name not in posterior
     }
     if not variables:
         return groups
-    coords = coords_of(mixture) | {dim: posterior[dim] for dim in SAMPLE_DIMS}
+    coords = coords_of(bound) | {dim: posterior[dim] for dim in SAMPLE_DIMS}
     return groups | {"posterior": posterior.assign(dataset(variables, coords))}

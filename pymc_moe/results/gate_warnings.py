@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_moe.data.wording import listed, plain
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
-from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.tables import gate_table
 
@@ -15,9 +15,9 @@ from pymc_moe.results.tables import gate_table
 _UNEXPLAINED = 0.2
 
 
-def _separating(mixture: Mixture, probability: Floats, span: Floats) -> Flags:
+def _separating(bound: BoundModel, probability: Floats, span: Floats) -> Flags:
     """Flag the model columns of which two classes share no range."""
-    rows, likeliest = mixture.problem.rows, probability.argmax(axis=0)
+    rows, likeliest = bound.arrays.rows, probability.argmax(axis=0)
     large = np.flatnonzero(np.bincount(likeliest, rows.weight) >= 10)
     if len(large) < 2:
         return span < 0
@@ -27,12 +27,12 @@ def _separating(mixture: Mixture, probability: Floats, span: Floats) -> Flags:
     return (high.min(axis=0) < low.max(axis=0)) & (span > 8)
 
 
-def _groupings(mixture: Mixture) -> Iterator[tuple[str, list[str], Ints, list[int]]]:
+def _groupings(bound: BoundModel) -> Iterator[tuple[str, list[str], Ints, list[int]]]:
     """Yield each factor or dummy: its name, levels, each individual's level, and model columns."""
-    design, rows = mixture.design, mixture.problem.rows
+    design, rows = bound.design, bound.arrays.rows
     behind, done = list(map(design.columns_behind, design.names)), set[int]()
     for name in design.terms.columns:
-        column = mixture.frame[name].iloc[mixture.individuals]
+        column = bound.frame[name].iloc[bound.individuals]
         places = [p for p, columns in enumerate(behind) if columns == (name,)]
         if places and name in design.levels:
             codes, values = design.levels[name].codes(column), design.levels[name].values
@@ -49,15 +49,15 @@ def _groupings(mixture: Mixture) -> Iterator[tuple[str, list[str], Ints, list[in
 
 
 def _one_sided_levels(
-    mixture: Mixture, probability: Floats, beta: Floats, skipped: Flags
+    bound: BoundModel, probability: Floats, beta: Floats, skipped: Flags
 ) -> Iterator[tuple[str, list[int]]]:
     """Yield a warning for each factor with a level that a class never has, and its columns."""
-    rows, classes = mixture.problem.rows, mixture.components
+    rows, classes = bound.arrays.rows, bound.components
     member, share = (
         probability[:, rows.of_individual],
         probability @ rows.weight / rows.weight.sum(),
     )
-    for name, levels, codes, places in _groupings(mixture):
+    for name, levels, codes, places in _groupings(bound):
         found = np.array([np.bincount(codes, own, len(levels)) for own in member])
         size = found.sum(axis=0)
         # The far end of each class's odds against its nearest rival, over this factor's levels.
@@ -84,9 +84,9 @@ def _one_sided_levels(
         )
 
 
-def _collinear(mixture: Mixture, draws: Draws, beta: Floats) -> Iterator[str]:
+def _collinear(bound: BoundModel, draws: Draws, beta: Floats) -> Iterator[str]:
     """Yield a warning for each set of collinear columns that matters, though none is selected."""
-    rows, names = mixture.problem.rows, np.array(mixture.design.names)
+    rows, names = bound.arrays.rows, np.array(bound.design.names)
     used = np.flatnonzero(np.ptp(rows.x, axis=1) > 0)
     if not 1 < len(used) < len(rows.weight) / 2:
         return
@@ -98,7 +98,7 @@ def _collinear(mixture: Mixture, draws: Draws, beta: Floats) -> Iterator[str]:
     inverse = np.linalg.inv(correlation + 1e-6 * np.eye(len(sd)))
     others = np.delete(np.arange(beta.shape[1]), draws.reference)
     contrast = (beta[:, others] - beta[:, [draws.reference]])[..., used] * sd
-    selected = gate_table(mixture, draws, 0.95)[0]["selected"].to_numpy().reshape(len(others), -1)
+    selected = gate_table(bound, draws, 0.95)[0]["selected"].to_numpy().reshape(len(others), -1)
     named = np.zeros(len(used), dtype=bool)
     for p in np.flatnonzero(inverse.diagonal() > 1 / _UNEXPLAINED):
         group = np.abs(inverse[p]) > 0.2 * inverse[p, p]
@@ -110,24 +110,24 @@ def _collinear(mixture: Mixture, draws: Draws, beta: Floats) -> Iterator[str]:
             yield (
                 f"The covariates {listed(names[used[group]])} are nearly collinear "
                 f"(R² = {1 - 1 / inverse[p, p]:.3f}). Together they clearly predict class "
-                f"{listed(mixture.components[k] for k in others[matters])}, but the data cannot "
+                f"{listed(bound.components[k] for k in others[matters])}, but the data cannot "
                 "say which one does, so none is selected. Keep one, or combine them."
             )
 
 
-def gate_warnings(mixture: Mixture, draws: Draws, probability: Floats) -> Iterator[str]:
+def gate_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
     """Yield each reason to doubt an effect, given the distinct rows' memberships, (K, G)."""
-    names, beta = np.array(mixture.design.names), mixture.problem.beta(draws.thinned(1000))
+    names, beta = np.array(bound.design.names), bound.arrays.beta(draws.thinned(1000))
     # The gap between two classes' log odds, from one end of a covariate to the other.
-    span = np.quantile(np.ptp(beta, axis=1), 0.9, axis=0) * np.ptp(mixture.problem.rows.x, axis=1)
-    explained = _separating(mixture, probability, span)
+    span = np.quantile(np.ptp(beta, axis=1), 0.9, axis=0) * np.ptp(bound.arrays.rows.x, axis=1)
+    explained = _separating(bound, probability, span)
     if explained.any():
         yield (
             f"The covariate {listed(names[explained])} separates two classes perfectly. The data "
             "put no upper limit on its effect, whose size comes from the prior. Report only its "
             "direction."
         )
-    for text, places in _one_sided_levels(mixture, probability, beta, explained.copy()):
+    for text, places in _one_sided_levels(bound, probability, beta, explained.copy()):
         explained[places] = True
         yield text
     if (span > 200).any() and not explained.any():
@@ -136,4 +136,4 @@ def gate_warnings(mixture: Mixture, draws: Draws, probability: Floats) -> Iterat
             "covariates separate a class perfectly, or a class is empty. Their size means nothing. "
             "Use a firmer prior, such as NormalGamma(c0=2, c1=2), or fewer classes."
         )
-    yield from _collinear(mixture, draws, beta)
+    yield from _collinear(bound, draws, beta)

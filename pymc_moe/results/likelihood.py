@@ -11,27 +11,27 @@ from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.experts.base import Variable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import Problem
-from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.bound_model import BoundModel, bound_model_of
 from pymc_moe.results.draws import Draws, dataset
 
 
-def pointwise(problem: Problem, x: Floats) -> Iterator[Floats]:
+def pointwise(arrays: ArrayModel, x: Floats) -> Iterator[Floats]:
     """Yield the log likelihood of each distinct row, (G,), for each draw in ``x``, (S, D)."""
     for draw in x:
-        values = np.empty(len(problem.rows.weight))
+        values = np.empty(len(arrays.rows.weight))
         with one_blas_thread():
-            problem.classify(draw, pointwise=values)
+            arrays.classify(draw, pointwise=values)
         yield values
 
 
-def log_likelihood_group(mixture: Mixture, draws: Draws) -> xr.Dataset:
+def log_likelihood_group(bound: BoundModel, draws: Draws) -> xr.Dataset:
     """Return the ``log_likelihood`` group."""
-    posterior, n = draws.groups["posterior"], len(mixture.individuals)
+    posterior, n = draws.groups["posterior"], len(bound.individuals)
     limits.check_memory(float(n) * len(draws.x), "The pointwise log likelihood", limits.THIN_FIRST)
     values = np.empty((len(draws.x), n))
-    for out, rows in zip(values, pointwise(mixture.problem, draws.x), strict=True):
-        rows.take(mixture.problem.rows.of_individual, out=out)
+    for out, rows in zip(values, pointwise(bound.arrays, draws.x), strict=True):
+        rows.take(bound.arrays.rows.of_individual, out=out)
     variable = Variable(("obs",), values.reshape(posterior.sizes["chain"], -1, n))
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], "obs": np.arange(n)}
     return dataset({"responses": variable}, coords)
@@ -44,6 +44,6 @@ def compute_log_likelihood(model: pm.Model, idata: InferenceData) -> InferenceDa
     ``pm.compute_log_likelihood`` would condition on each individual's class instead, which is
     wrong for cross-validation.
     """
-    mixture = mixture_of(model)
-    draws = Draws.read(mixture, idata)
-    return from_groups(draws.groups | {"log_likelihood": log_likelihood_group(mixture, draws)})
+    bound = bound_model_of(model)
+    draws = Draws.read(bound, idata)
+    return from_groups(draws.groups | {"log_likelihood": log_likelihood_group(bound, draws)})

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_moe.data.screening import few_values
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.bound_model import Mixture
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.classification import mean_membership
 from pymc_moe.results.draws import Draws
 
@@ -36,28 +36,28 @@ def n_learnable(answers: Sequence[int], n_classes: int) -> int:
     return int(np.linalg.matrix_rank(np.vstack(tangents))) - 1
 
 
-def identification_warnings(mixture: Mixture) -> Iterator[str]:
+def identification_warnings(bound: BoundModel) -> Iterator[str]:
     """Yield a warning if the responses are all items, and too few for the classes."""
-    problem = mixture.problem
-    by_family = [family.n_answers for family in problem.experts]
-    if problem.n_pinned or not all(by_family):
+    arrays = bound.arrays
+    by_family = [family.n_answers for family in arrays.experts]
+    if arrays.n_pinned or not all(by_family):
         return
     answers = [n for own in by_family for n in own]
     n_cells, width = math.prod(answers), sum(answers) - len(answers)
     if n_cells > 4096:
         return
-    varies = bool(np.ptp(problem.rows.x, axis=1).any())
+    varies = bool(np.ptp(arrays.rows.x, axis=1).any())
 
     def is_identified(k: int) -> bool:
         # Covariates move the shares, which reveals the whole plane through the k classes' tables.
         is_revealed = varies and n_cells - k >= width
         return k == 1 or is_revealed or n_learnable(answers, k) == k * (width + 1) - 1
 
-    n_classes = problem.n_classes
+    n_classes = arrays.n_classes
     if not is_identified(n_classes):
         most = next(k for k in range(n_classes - 1, 0, -1) if is_identified(k))
         yield (
-            f"The items {listed(mixture.specification.responses)} cannot identify {n_classes} "
+            f"The items {listed(bound.specification.responses)} cannot identify {n_classes} "
             f"classes: their table of {n_cells} cells tells apart only "
             f"{n_learnable(answers, n_classes)} of the {n_classes * (width + 1) - 1} parameters. "
             "Quite different shares and profiles fit equally well, and the prior chooses among "
@@ -83,10 +83,10 @@ class _Measure(NamedTuple):
     seen: Floats
 
 
-def _measures(mixture: Mixture, draws: Draws, probability: Floats) -> Iterator[_Measure]:
-    problem, rows, x = mixture.problem, mixture.problem.rows, draws.thinned(20)
+def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[_Measure]:
+    arrays, rows, x = bound.arrays, bound.arrays.rows, draws.thinned(20)
     for (family, at, _), encoded in zip(
-        problem.families(), problem.observations.encoded, strict=True
+        arrays.families(), arrays.observations.encoded, strict=True
     ):
         if (variances := family.variances(x[:, at])) is None:
             continue
@@ -103,9 +103,9 @@ def _measures(mixture: Mixture, draws: Draws, probability: Floats) -> Iterator[_
             yield _Measure(outcome.name, values[has[:, j], j], own, fitted, seen)
 
 
-def _collapses(mixture: Mixture, measure: _Measure) -> Iterator[str]:
+def _collapses(bound: BoundModel, measure: _Measure) -> Iterator[str]:
     values, kind = np.unique(measure.values, return_inverse=True)
-    for k, counts in zip(mixture.components, measure.counts, strict=True):
+    for k, counts in zip(bound.components, measure.counts, strict=True):
         by_value = np.bincount(kind, counts)
         if by_value.max() >= max(0.9 * by_value.sum(), _FEWEST):
             yield (
@@ -117,22 +117,22 @@ def _collapses(mixture: Mixture, measure: _Measure) -> Iterator[str]:
             )
 
 
-def degenerate_responses(mixture: Mixture, draws: Draws) -> list[str]:
+def degenerate_responses(bound: BoundModel, draws: Draws) -> list[str]:
     """Return the continuous responses whose density a class can raise without bound."""
-    probability = mean_membership(mixture.problem, draws.thinned(20))
+    probability = mean_membership(bound.arrays, draws.thinned(20))
     return [
         measure.name
-        for measure in _measures(mixture, draws, probability)
-        if any(_collapses(mixture, measure))
+        for measure in _measures(bound, draws, probability)
+        if any(_collapses(bound, measure))
         or len(few_values(measure.values.repeat(measure.counts.sum(axis=0).round().astype(int))))
     ]
 
 
-def variance_warnings(mixture: Mixture, draws: Draws, probability: Floats) -> Iterator[str]:
+def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
     """Yield a warning for each class on one value, and each variance that is mostly the prior's."""
-    for measure in _measures(mixture, draws, probability):
+    for measure in _measures(bound, draws, probability):
         name, _, counts, fitted, seen = measure
-        if collapses := list(_collapses(mixture, measure)):
+        if collapses := list(_collapses(bound, measure)):
             yield from collapses
             continue
         ratio = np.where(counts.sum(axis=1) >= 2 * _FEWEST, fitted / np.maximum(seen, 1e-300), 1.0)
@@ -140,7 +140,7 @@ def variance_warnings(mixture: Mixture, draws: Draws, probability: Floats) -> It
             k = int(np.abs(np.log(ratio)).argmax())
             yield (
                 f"The prior sets the variance of {name!r} more than the data do: class "
-                f"{mixture.components[k]} gets a standard deviation of {fitted[k] ** 0.5:.3g}, "
+                f"{bound.components[k]} gets a standard deviation of {fitted[k] ** 0.5:.3g}, "
                 f"where its members show {seen[k] ** 0.5:.2g}. Intervals, memberships and the "
                 "evidence are off accordingly. Give the family a guess of the spread within a "
                 f"class, as sd={{{name!r}: {seen[k] ** 0.5:.2g}}}."

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.diagnostics import Diagnostics, diagnose
 from pymc_moe.results.draws import Draws, flat
@@ -143,22 +143,22 @@ def summary(model: pm.Model, idata: InferenceData, *, level: float = 0.95) -> Su
         The probability inside each interval.
     """
     check_probability(level=level)
-    mixture = mixture_of(model)
-    draws = Draws.read(mixture, idata)
-    names, values = mixture.problem.profile(draws.x)
-    gate, rule = gate_table(mixture, draws, level)
+    bound = bound_model_of(model)
+    draws = Draws.read(bound, idata)
+    names, values = bound.arrays.profile(draws.x)
+    gate, rule = gate_table(bound, draws, level)
     return Summary(
         shares=describe(
             flat(draws.groups["posterior"]["share"]),
-            pd.Index(mixture.components, name="component"),
+            pd.Index(bound.components, name="component"),
             level,
         ),
-        profiles=describe(values, by_component(mixture.components, names, "quantity"), level),
+        profiles=describe(values, by_component(bound.components, names, "quantity"), level),
         gate=gate,
-        reference=mixture.components[draws.reference],
+        reference=bound.components[draws.reference],
         rule=rule,
         level=level,
-        diagnostics=diagnose(mixture, draws),
-        n_individuals=len(mixture.individuals),
-        n_left_out=int((~mixture.is_used).sum()),
+        diagnostics=diagnose(bound, draws),
+        n_individuals=len(bound.individuals),
+        n_left_out=int((~bound.is_used).sum()),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.interrupts import deferred_interrupt
 from pymc_moe.sampling.moves.sweep import Sweep
@@ -71,9 +71,9 @@ def _advance(
 _worker_sweep: Sweep
 
 
-def _start_worker(problem: Problem, fast: bool) -> None:
+def _start_worker(arrays: ArrayModel, fast: bool) -> None:
     global _worker_sweep
-    _worker_sweep = Sweep(problem, fast)
+    _worker_sweep = Sweep(arrays, fast)
 
 
 def _advance_in_worker(schedule: Schedule, chain: Chain, until: int) -> tuple[Chain, list[Draw]]:
@@ -111,7 +111,7 @@ def run_chains(
             while not interrupted() and (place := next_chain()) is not None:
                 record(place, _advance(sweep, schedule, chains[place], end))
         return
-    with worker_pool(cores, mp_ctx, _start_worker, sweep.problem, schedule.fast) as pool:
+    with worker_pool(cores, mp_ctx, _start_worker, sweep.arrays, schedule.fast) as pool:
         running: dict[Future[Any], int] = {}
         while True:
             # One turn more than there are workers, so that none waits for this process.

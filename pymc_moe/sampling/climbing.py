@@ -6,24 +6,22 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import Problem
+from pymc_moe.model.array_model import ArrayModel
 
 
 def climb(
-    problem: Problem, x: Floats, precision: Floats | float, prior_weight: float, n_iterations: int
+    arrays: ArrayModel, x: Floats, precision: Floats | float, prior_weight: float, n_iterations: int
 ) -> tuple[Floats, float]:
     """Return the point that L-BFGS reaches from ``x``, and the objective there.
 
-    The objective is ``problem.log_target(x, prior_weight) − Σ precision · x² / 2``.
+    The objective is ``arrays.log_target(x, prior_weight) − Σ precision · x² / 2``.
     """
     # In these units every parameter has roughly the same curvature.
-    unit = problem.units / math.sqrt(
-        1.0 + 0.1 * len(problem.rows.of_individual) / problem.n_classes
-    )
+    unit = arrays.units / math.sqrt(1.0 + 0.1 * len(arrays.rows.of_individual) / arrays.n_classes)
 
     def loss(step: Floats) -> tuple[float, Floats]:
         point = x + unit * step
-        value, gradient = problem.log_target(point, prior_weight)
+        value, gradient = arrays.log_target(point, prior_weight)
         value -= 0.5 * float((precision * point) @ point)
         return (
             (-value, unit * (precision * point - gradient))

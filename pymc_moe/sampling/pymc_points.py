@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_moe.model.array_model import UNKNOWN, State
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 
 Point = dict[str, np.ndarray]
 
@@ -27,16 +27,16 @@ class PointMap:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        self.problem = problem = mixture_of(model).problem
-        seen, start = problem.observations, problem.start()
+        self.arrays = arrays = bound_model_of(model).arrays
+        seen, start = arrays.observations, arrays.start()
         self._label = (
-            seen.label[seen.pattern] if problem.n_classes > 1 else np.zeros_like(seen.pattern)
+            seen.label[seen.pattern] if arrays.n_classes > 1 else np.zeros_like(seen.pattern)
         )
         self._unknown = np.flatnonzero(self._label == UNKNOWN)
-        own = [(family, at) for family, at, _ in problem.families() if not family.sampled_by_pymc]
+        own = [(family, at) for family, at, _ in arrays.families() if not family.sampled_by_pymc]
         self.names = {
-            "gate": ["beta_raw"] * bool(len(problem.free_classes)),
-            "scales": [n for s in problem.shrinkages for n in s.variables(s.start())],
+            "gate": ["beta_raw"] * bool(len(arrays.free_classes)),
+            "scales": [n for s in arrays.shrinkages for n in s.variables(s.start())],
             "experts": [n for family, at in own for n in family.to_values(start.x[at])],
             "allocation": ["allocation"] * bool(len(self._unknown)),
         }
@@ -59,32 +59,32 @@ class PointMap:
 
     def read(self, point: Mapping[str, np.ndarray]) -> State:
         """Return a state that shares no memory with ``point``."""
-        problem = self.problem
+        arrays = self.arrays
         values = {name: np.asarray(point[key]) for name, key in self._keys.items()}
         values |= {name: np.exp(values[name]) for name in self._logged}
-        x = np.zeros(problem.size)
+        x = np.zeros(arrays.size)
         if self.names["gate"]:
-            problem.beta(x)[problem.free_classes] = values["beta_raw"]
-        for family, at, _ in problem.families():
+            arrays.beta(x)[arrays.free_classes] = values["beta_raw"]
+        for family, at, _ in arrays.families():
             x[at] = family.from_values(values)
         allocation = self._label.copy()
         if self.names["allocation"]:
             allocation[self._unknown] = chosen = values["allocation"]
-            if chosen.min() < 0 or chosen.max() >= problem.n_classes:
-                raise ValueError(f"allocation must lie between 0 and {problem.n_classes - 1}.")
-        return State(x, [shrinkage.restore(values) for shrinkage in problem.shrinkages], allocation)
+            if chosen.min() < 0 or chosen.max() >= arrays.n_classes:
+                raise ValueError(f"allocation must lie between 0 and {arrays.n_classes - 1}.")
+        return State(x, [shrinkage.restore(values) for shrinkage in arrays.shrinkages], allocation)
 
     def write(self, state: State, point: Point, parts: Iterable[str]) -> Point:
         """Return a copy of ``point``, in the same order, with some parts taken from ``state``."""
-        problem, values = self.problem, dict[str, Any]()
+        arrays, values = self.arrays, dict[str, Any]()
         if "gate" in parts and self.names["gate"]:
-            values["beta_raw"] = problem.beta(state.x)[problem.free_classes]
+            values["beta_raw"] = arrays.beta(state.x)[arrays.free_classes]
         if "scales" in parts:
-            for shrinkage, scales in zip(problem.shrinkages, state.scales, strict=True):
+            for shrinkage, scales in zip(arrays.shrinkages, state.scales, strict=True):
                 values |= shrinkage.variables(scales)
             values |= {name: np.log(values[name]) for name in self._logged}
         if "experts" in parts:
-            for family, at, _ in problem.families():
+            for family, at, _ in arrays.families():
                 values |= family.to_values(state.x[at])
         if "allocation" in parts and self.names["allocation"]:
             assert state.allocation is not None

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.matching import assign
-from pymc_moe.model.array_model import UNKNOWN, Problem, State
+from pymc_moe.model.array_model import UNKNOWN, ArrayModel, State
 from pymc_moe.priors.ridge import Ridge
 from pymc_moe.sampling.climbing import climb
 from pymc_moe.sampling.moves.conditional import draw_experts
@@ -41,11 +41,11 @@ class _Run:
         """The mean log density over the later half of the last round."""
         return float(np.mean(self.scores[len(self.scores) // 2 :]))
 
-    def advance(self, problem: Problem, size: Ints, n: int, rng: np.random.Generator) -> None:
+    def advance(self, arrays: ArrayModel, size: Ints, n: int, rng: np.random.Generator) -> None:
         self.scores = []
         for _ in range(n):
-            draw_experts(problem, self.state, self.counts, rng)
-            log_joint = problem.log_density(self.state.x)
+            draw_experts(arrays, self.state, self.counts, rng)
+            log_joint = arrays.log_density(self.state.x)
             log_joint = log_joint + np.log(rng.dirichlet(self.counts.sum(axis=1) + 4.0))[:, None]
             top = log_joint.max(axis=0)
             joint = np.exp(log_joint - top)
@@ -54,19 +54,21 @@ class _Run:
             self.counts = _draw_counts(size, joint, rng)
 
 
-def _features(problem: Problem) -> Floats:
+def _features(arrays: ArrayModel) -> Floats:
     """Return the response patterns, standardised, with gaps at the mean."""
-    encoded = zip(problem.experts, problem.observations.encoded, strict=True)
+    encoded = zip(arrays.experts, arrays.observations.encoded, strict=True)
     values = np.ma.masked_invalid(np.hstack([family.clusterable(rows) for family, rows in encoded]))
     return np.ma.filled((values - values.mean(axis=0)) / values.std(axis=0), 0.0)
 
 
-def _partition(problem: Problem, features: Floats, size: Ints, rng: np.random.Generator) -> Floats:
+def _partition(
+    arrays: ArrayModel, features: Floats, size: Ints, rng: np.random.Generator
+) -> Floats:
     """Return counts, (K, U), that put each pattern with the nearest of K well-spread seeds."""
-    label, n_classes = problem.observations.label, problem.n_classes
+    label, n_classes = arrays.observations.label, arrays.n_classes
     distance = np.empty((n_classes, len(size)))
     for k in range(n_classes):
-        if k < problem.n_pinned and (label == k).any():
+        if k < arrays.n_pinned and (label == k).any():
             seed = features[label == k].mean(axis=0)
         else:
             chance = size * (distance[:k].min(axis=0) + 1e-9 if k else 1.0)
@@ -76,20 +78,20 @@ def _partition(problem: Problem, features: Floats, size: Ints, rng: np.random.Ge
     return (nearest == np.arange(n_classes)[:, None]) * size.astype(float)
 
 
-def _search_without_gate(problem: Problem, rng: np.random.Generator) -> list[_Run]:
+def _search_without_gate(arrays: ArrayModel, rng: np.random.Generator) -> list[_Run]:
     """Start many runs, and keep halving them. The best comes first."""
-    size, features = np.bincount(problem.observations.pattern), _features(problem)
+    size, features = np.bincount(arrays.observations.pattern), _features(arrays)
     runs = []
     for place in range(_ROUNDS[0][0]):
         # Seeds in a random projection find classes that no ball encloses, such as crossing lines.
         view = (
             features @ rng.standard_normal((features.shape[1], 2)) if place % 3 == 2 else features
         )
-        runs.append(_Run(problem.start(), _partition(problem, view, size, rng)))
+        runs.append(_Run(arrays.start(), _partition(arrays, view, size, rng)))
     for n_runs, n_iterations in _ROUNDS:
         runs = runs[:n_runs]
         for run in runs:
-            run.advance(problem, size, n_iterations, rng)
+            run.advance(arrays, size, n_iterations, rng)
         runs.sort(key=lambda run: -run.score)
     return runs
 
@@ -102,15 +104,15 @@ class _Mode(NamedTuple):
     membership: Floats
 
 
-def _finish(problem: Problem, run: _Run) -> _Mode:
+def _finish(arrays: ArrayModel, run: _Run) -> _Mode:
     """Bring in the gate, under a mild prior that favours no class, and climb to the mode."""
     x, score, size = run.state.x.copy(), run.score, run.counts.sum(axis=1) + 1.0
-    if problem.has_intercept:
-        problem.beta(x)[:, 0] = np.log(size / size.mean())
-    if problem.is_differentiable:
-        x, score = climb(problem, x, 1.0 / problem.variance(run.state.scales), 1.0, _CLIMB)
-    membership = np.empty((problem.n_classes, len(problem.rows.weight)))
-    problem.classify(x, membership)
+    if arrays.has_intercept:
+        arrays.beta(x)[:, 0] = np.log(size / size.mean())
+    if arrays.is_differentiable:
+        x, score = climb(arrays, x, 1.0 / arrays.variance(run.state.scales), 1.0, _CLIMB)
+    membership = np.empty((arrays.n_classes, len(arrays.rows.weight)))
+    arrays.classify(x, membership)
     return _Mode(score, x, membership)
 
 
@@ -126,51 +128,51 @@ def _principal_side(features: Floats, weight: Floats, rng: np.random.Generator) 
     return centred @ direction > 0
 
 
-def _split_and_merge(problem: Problem, mode: _Mode, rng: np.random.Generator) -> Iterator[_Run]:
+def _split_and_merge(arrays: ArrayModel, mode: _Mode, rng: np.random.Generator) -> Iterator[_Run]:
     """Yield runs in which the class that would be missed least takes half of another.
 
     A poor mode usually spends two classes on one group, and one class on two.
     """
     rows, size, features = (
-        problem.rows,
-        np.bincount(problem.observations.pattern),
-        _features(problem),
+        arrays.rows,
+        np.bincount(arrays.observations.pattern),
+        _features(arrays),
     )
     member = mode.membership + 1e-12
     share = member @ rows.weight / rows.weight.sum()
     kept = np.log(member.sum(axis=0) - member + 1e-12) - np.log(1.0 - share + 1e-9)[:, None]
-    spare = problem.n_pinned + int((kept @ rows.weight)[problem.n_pinned :].argmax())
+    spare = arrays.n_pinned + int((kept @ rows.weight)[arrays.n_pinned :].argmax())
     member[spare] = 0.0
     member *= rows.weight / member.sum(axis=0)
     counts = np.array([np.bincount(rows.pattern, own, len(size)) for own in member], dtype=float)
-    for k in np.argsort(-counts.sum(axis=1))[: min(problem.n_classes - 1, _MOST_SPLITS)]:
+    for k in np.argsort(-counts.sum(axis=1))[: min(arrays.n_classes - 1, _MOST_SPLITS)]:
         halves = counts.copy()
         halves[spare] = counts[k] * _principal_side(features, counts[k] + 1e-12, rng)
         halves[k] -= halves[spare]
-        run = _Run(replace(problem.start(), x=mode.x.copy()), _draw_counts(size, halves, rng))
-        problem.beta(run.state.x)[:] = 0.0
-        run.advance(problem, size, 10, rng)
+        run = _Run(replace(arrays.start(), x=mode.x.copy()), _draw_counts(size, halves, rng))
+        arrays.beta(run.state.x)[:] = 0.0
+        run.advance(arrays, size, 10, rng)
         yield run
 
 
 def find_modes(
-    problem: Problem, baseline_rank: int | None, rng: np.random.Generator
+    arrays: ArrayModel, baseline_rank: int | None, rng: np.random.Generator
 ) -> list[Floats]:
     """Return parameter vectors at the best modes found, all with the same class as baseline.
 
     Modes of nearly equal height are all returned, so that chains disagree if they really differ.
     """
-    n_individuals = len(problem.rows.of_individual)
-    if problem.n_classes == 1 or not problem.experts:
-        return [problem.start().x]
-    searched = replace(problem, prior=Ridge(1.0), baseline=None)
+    n_individuals = len(arrays.rows.of_individual)
+    if arrays.n_classes == 1 or not arrays.experts:
+        return [arrays.start().x]
+    searched = replace(arrays, prior=Ridge(1.0), baseline=None)
     if n_individuals > _MOST_INDIVIDUALS:
         searched = searched.subset(
             np.sort(rng.choice(n_individuals, _MOST_INDIVIDUALS, replace=False))
         )
     found = [_finish(searched, run) for run in _search_without_gate(searched, rng)]
     found.sort(key=lambda mode: -mode.score)
-    for _ in range(problem.n_classes - problem.n_pinned):
+    for _ in range(arrays.n_classes - arrays.n_pinned):
         before = found[0]
         found += [_finish(searched, run) for run in _split_and_merge(searched, before, rng)]
         found.sort(key=lambda mode: -mode.score)
@@ -183,8 +185,8 @@ def find_modes(
     modes = []
     for mode in found:
         if mode.score >= found[0].score - _NEARLY_EQUAL:
-            x = mode.x[problem.places(assign(-best @ mode.membership.T, problem.n_pinned))]
-            if problem.baseline is not None:
-                problem.beta(x)[:] -= problem.beta(x)[problem.baseline].copy()
+            x = mode.x[arrays.places(assign(-best @ mode.membership.T, arrays.n_pinned))]
+            if arrays.baseline is not None:
+                arrays.beta(x)[:] -= arrays.beta(x)[arrays.baseline].copy()
             modes.append(x)
     return modes

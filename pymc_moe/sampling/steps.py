@@ -13,8 +13,8 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import Problem
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.model.deterministics import STATISTIC, class_deterministics
 from pymc_moe.sampling.moves import conditional, joint, spike
 from pymc_moe.sampling.moves.base import Move
@@ -47,9 +47,9 @@ class _MoveStep(BlockedStep):
     ) -> None:
         model = pm.modelcontext(model)
         self._points = PointMap(model)
-        problem = self._points.problem
+        arrays = self._points.arrays
         names = [name for part in self.parts for name in self._points.names[part]]
-        if not names or not self.move_class.applies(problem):
+        if not names or not self.move_class.applies(arrays):
             raise ValueError(f"{type(self).__name__} has nothing that it can update in this model.")
         self.vars = [model.rvs_to_values[model[name]] for name in names]
         if vars is not None:
@@ -59,16 +59,16 @@ class _MoveStep(BlockedStep):
         self.rng = np.random.default_rng(rng)
         self.tune, self.tuning = True, None
         self._options = options
-        self._prepare(problem.refreshed())
+        self._prepare(arrays.refreshed())
 
-    def _prepare(self, problem: Problem) -> None:
-        self._move = self.move_class(problem, **self._options)
-        self._allocate = conditional.AllocationMove(problem) if "allocation" in self.parts else None
+    def _prepare(self, arrays: ArrayModel) -> None:
+        self._move = self.move_class(arrays, **self._options)
+        self._allocate = conditional.AllocationMove(arrays) if "allocation" in self.parts else None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """Return the next point and this step's statistics. ``point`` is left as it is."""
-        if (problem := self._move.problem.refreshed()) is not self._move.problem:
-            self._prepare(problem)
+        if (arrays := self._move.arrays.refreshed()) is not self._move.arrays:
+            self._prepare(arrays)
         state = self._points.read(point)
         self._move.tuning = copy.copy(self.tuning)
         with one_blas_thread():
@@ -181,13 +181,13 @@ def gibbs_steps(model: pm.Model, *, fast: bool = True, random_seed: Any = 0) -> 
         Seeds the search for starting values; ``pm.sample``'s own seed does the rest. The starts
         are used unless ``initvals`` sets the experts' parameters or the allocation.
     """
-    mixture, names = mixture_of(model), PointMap(model).names
+    bound, names = bound_model_of(model), PointMap(model).names
     kinds = {step.move_class: step for step in _MoveStep.__subclasses__()}
-    start = {"baseline_rank": mixture.baseline_rank, "random_seed": random_seed}
-    moves = plan(mixture.problem, fast)
+    start = {"baseline_rank": bound.baseline_rank, "random_seed": random_seed}
+    moves = plan(bound.arrays, fast)
     moves.insert(0, (StartMove, start))
     return [
         kinds[move](model=model, **options)
         for move, options in moves
-        if move.applies(mixture.problem) and any(names[part] for part in kinds[move].parts)
+        if move.applies(bound.arrays) and any(names[part] for part in kinds[move].parts)
     ]

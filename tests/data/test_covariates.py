@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from tests.examples import ITEMS, fit, mean, survey
 
 
@@ -121,7 +121,7 @@ def test_columns_named_like_transforms_or_with_dots_work():
 
 
 def test_dummies_are_centred_but_keep_their_unit():
-    x = mixture_of(build(survey(90), "x + region")).design.matrix(survey(90))
+    x = bound_model_of(build(survey(90), "x + region")).design.matrix(survey(90))
     np.testing.assert_allclose(x[1:].mean(axis=1), 0, atol=1e-12)
     np.testing.assert_allclose([x[1].std(), np.ptp(x[2]), np.ptp(x[3])], 1)
 

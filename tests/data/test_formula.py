@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pymc_moe as moe
 from pymc_moe.data.design import Design
 from pymc_moe.data.formula import StoredFormula, parse_gate
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from tests.examples import ITEMS, fit, survey
 
 DATA = survey(60).assign(wave=np.arange(60) % 3 + 1).assign(**{"net pay": lambda d: d["time"] ** 2})
@@ -124,7 +124,7 @@ def test_an_ordered_categorical_keeps_its_order(tmp_path):
     moe.save(tmp_path / "fit.nc", model, fit(model, 5, tune=5))
     new = pd.DataFrame({"grade": ["low", "mid", "high"], "x": 1.0})
     for own in (model, moe.load(tmp_path / "fit.nc")[0]):
-        np.testing.assert_allclose(np.diff(mixture_of(own).design.matrix(new)[1]), [1, 0])
+        np.testing.assert_allclose(np.diff(bound_model_of(own).design.matrix(new)[1]), [1, 0])
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_infinity_written_as_text_is_no_reason_to_use_c():
 def test_unicode_forms_are_one_level_in_training_and_in_new_rows(dtype):
     forms = ["Québec", unicodedata.normalize("NFD", "Québec"), "Lyon", "Ｌｙｏｎ", "Ly\u00adon"]
     data = DATA.assign(town=pd.Series(forms * 12, dtype=dtype))
-    design = mixture_of(moe.build_model(data, moe.Bernoulli(ITEMS), "town", 2)).design
+    design = bound_model_of(moe.build_model(data, moe.Bernoulli(ITEMS), "town", 2)).design
     assert len(design.names) == 2
     np.testing.assert_array_equal(design.matrix(data[:5])[1] > 0, [1, 1, 0, 0, 0])
 

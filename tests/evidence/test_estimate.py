@@ -14,7 +14,7 @@ from pymc_moe.compat import from_groups, groups_of
 from pymc_moe.evidence import mass
 from pymc_moe.kernels import gap
 from pymc_moe.kernels.bridge import bridge, log_permanent
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from tests.examples import (
     FAMILIES,
     ITEMS,
@@ -41,8 +41,8 @@ def assert_agrees(evidence, expected, error=0.0):
 
 def by_prior_sampling(model, n=5000):
     """Average the likelihood over PyMC's own draws from the prior."""
-    problem = mixture_of(model).problem
-    values = np.array([problem.classify(state.x)[0] for state, _ in prior_draws(model, n, 2)])
+    arrays = bound_model_of(model).arrays
+    values = np.array([arrays.classify(state.x)[0] for state, _ in prior_draws(model, n, 2)])
     weights = np.exp(values - values.max())
     error = weights.std() / weights.mean() / math.sqrt(n)
     assert error < 0.1
@@ -165,20 +165,19 @@ def test_other_forms_of_baseline(options, method):
         "prior": moe.SSVS(0.1, 1.0),
     }
     model = moe.build_model(data, **settings | options)
-    problem, rng = mixture_of(model).problem, np.random.default_rng(0)
-    x = rng.logistic(size=(20_000, problem.size))
+    arrays, rng = bound_model_of(model).arrays, np.random.default_rng(0)
+    x = rng.logistic(size=(20_000, arrays.size))
     variance = np.stack(
         [
-            np.full((20_000, problem.n_classes), 10.0),
-            rng.choice([0.1, 1.0], (20_000, problem.n_classes)),
+            np.full((20_000, arrays.n_classes), 10.0),
+            rng.choice([0.1, 1.0], (20_000, arrays.n_classes)),
         ],
         2,
     )
-    problem.beta(x)[:] = (
-        rng.normal(0, np.sqrt(variance))
-        * (np.arange(problem.n_classes) != problem.baseline)[:, None]
+    arrays.beta(x)[:] = (
+        rng.normal(0, np.sqrt(variance)) * (np.arange(arrays.n_classes) != arrays.baseline)[:, None]
     )
-    weights = np.exp([problem.classify(draw)[0] for draw in x])
+    weights = np.exp([arrays.classify(draw)[0] for draw in x])
     evidence = estimate(model, 600, method=method)
     assert_agrees(
         evidence, math.log(weights.mean()), weights.std() / weights.mean() / math.sqrt(len(x))
@@ -209,14 +208,14 @@ def test_the_tempered_path_is_exact_from_a_poor_surrogate(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("problem", "place"),
+    ("name", "place"),
     [
         *(("overlapping", place) for place in range(6)),
         *(pytest.param("separated", place, marks=pytest.mark.slow) for place in (0, 1)),
     ],
 )
-def test_stored_oracles(problem, place):
-    model, case = reference_case(problem, place)
+def test_stored_oracles(name, place):
+    model, case = reference_case(name, place)
     idata = fit(model, 1500)
     evidence = moe.bridge_sampling(model, idata, random_seed=1, target_mcse=0.05)
     assert evidence.reliable

@@ -4,23 +4,23 @@ import pytest
 from scipy import stats
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from tests.examples import fit, mean, survey
 
 
 def test_density_with_gaps_is_the_marginal_normal():
     rng = np.random.default_rng(0)
     y = np.where(rng.random((60, 5)) < 0.4, np.nan, 3 * rng.standard_normal((60, 5)) + 7)
-    problem = mixture_of(moe.build_model(y, moe.Gaussian(range(5)), "1", 2)).problem
-    (experts,), x = problem.experts, 0.5 * rng.standard_normal(problem.size)
-    reported = experts.report(x[problem.slices[0]])
+    arrays = bound_model_of(moe.build_model(y, moe.Gaussian(range(5)), "1", 2)).arrays
+    (experts,), x = arrays.experts, 0.5 * rng.standard_normal(arrays.size)
+    reported = experts.report(x[arrays.slices[0]])
     mu, cov = reported["mu"].values[1], reported["cov"].values[1]
     expected = [
         stats.multivariate_normal.logpdf(row[o], mu[o], cov[np.ix_(o, o)]) if o.any() else 0.0
         for row, o in zip(y, ~np.isnan(y), strict=True)
     ]
     np.testing.assert_allclose(
-        problem.log_density(x)[1, problem.observations.pattern], expected, atol=1e-9
+        arrays.log_density(x)[1, arrays.observations.pattern], expected, atol=1e-9
     )
 
 

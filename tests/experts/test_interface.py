@@ -6,27 +6,27 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from tests.examples import FAMILIES, fit, survey, tiny
 from tests.geweke import prior_draws
 
 
-def problem_and_point(family):
-    problem = mixture_of(moe.build_model(tiny(), family, "x", 3)).problem
-    return problem, 0.5 * np.random.default_rng(0).standard_normal(problem.size)
+def arrays_and_point(family):
+    arrays = bound_model_of(moe.build_model(tiny(), family, "x", 3)).arrays
+    return arrays, 0.5 * np.random.default_rng(0).standard_normal(arrays.size)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_gradient_matches_differences(family):
-    problem, x = problem_and_point(FAMILIES[family])
-    numeric = approx_fprime(x, lambda x: problem.log_target(x)[0], 1e-7)
-    np.testing.assert_allclose(problem.log_target(x)[1], numeric, atol=1e-4, rtol=1e-4)
+    arrays, x = arrays_and_point(FAMILIES[family])
+    numeric = approx_fprime(x, lambda x: arrays.log_target(x)[0], 1e-7)
+    np.testing.assert_allclose(arrays.log_target(x)[1], numeric, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_restore_undoes_report(family):
-    problem, x = problem_and_point(FAMILIES[family])
-    for experts, at, _ in problem.families():
+    arrays, x = arrays_and_point(FAMILIES[family])
+    for experts, at, _ in arrays.families():
         theta = np.stack([x[at], -x[at]])
         reported = {name: variable.values for name, variable in experts.report(theta).items()}
         np.testing.assert_allclose(experts.restore(reported), theta, atol=1e-9)
@@ -36,22 +36,20 @@ def test_restore_undoes_report(family):
 def test_log_prior_is_the_normalised_density_of_the_models_prior(family):
     """Under the prior p, a narrow normal density q has E[q / p] = 1."""
     model = moe.build_model(tiny(), FAMILIES[family], "1", 2)
-    problem = mixture_of(model).problem
+    arrays = bound_model_of(model).arrays
     x = np.array([state.x for state, _ in prior_draws(model, 4000, 1)])
-    own = np.flatnonzero(np.isinf(problem.variance(problem.start().scales)))
+    own = np.flatnonzero(np.isinf(arrays.variance(arrays.start().scales)))
     low, centre, high = np.quantile(x[:, own], [0.16, 0.5, 0.84], axis=0)
     log_q = stats.norm.logpdf(x[:, own], centre, 0.36 * (high - low)).sum(axis=1)
-    ratio = np.exp(log_q - [problem.log_expert_prior(draw) for draw in x])
+    ratio = np.exp(log_q - [arrays.log_expert_prior(draw) for draw in x])
     assert ratio.std() / np.sqrt(len(x)) < 0.06
     assert abs(ratio.mean() - 1) < 4 * ratio.std() / np.sqrt(len(x))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_simulations_average_to_the_expectation(family):
-    problem, x = problem_and_point(FAMILIES[family])
-    for (experts, at, _), rows in zip(
-        problem.families(), problem.observations.encoded, strict=True
-    ):
+    arrays, x = arrays_and_point(FAMILIES[family])
+    for (experts, at, _), rows in zip(arrays.families(), arrays.observations.encoded, strict=True):
         rows, n = rows[[0] * 20_000], 20_000
         values = experts.outcome_values(
             experts.simulate(x[at], rows, np.full(n, 2), np.random.default_rng(0))

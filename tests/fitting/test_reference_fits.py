@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.results.draws import Draws
 from tests.examples import build_quietly, fit, mean, reference, reference_case
 
@@ -23,12 +23,12 @@ def within_uncertainty(draws, expected, n_sd=2.0):
 @pytest.mark.parametrize("place", range(1, 6))
 def test_same_class_probabilities_of_the_oracles(place, fast):
     model, case = reference_case("overlapping", place)
-    problem = mixture_of(model).problem
-    draws = Draws.read(mixture_of(model), fit(model, 12_000, chains=1, fast=fast))
-    member, total = np.empty((problem.n_classes, len(problem.rows.weight))), 0.0
+    arrays = bound_model_of(model).arrays
+    draws = Draws.read(bound_model_of(model), fit(model, 12_000, chains=1, fast=fast))
+    member, total = np.empty((arrays.n_classes, len(arrays.rows.weight))), 0.0
     for x in draws.x:
-        problem.classify(x, member)
-        total += member[:, problem.rows.of_individual].T @ member[:, problem.rows.of_individual]
+        arrays.classify(x, member)
+        total += member[:, arrays.rows.of_individual].T @ member[:, arrays.rows.of_individual]
     apart = ~np.eye(len(total), dtype=bool)
     np.testing.assert_allclose(
         (total / len(draws.x))[apart], np.array(case["same_class"])[apart], atol=0.02
@@ -38,7 +38,7 @@ def test_same_class_probabilities_of_the_oracles(place, fast):
 def test_general_social_survey_matches_flexmix():
     data = moe.datasets.load_gss().query("year >= 2010").dropna(subset=moe.datasets.GSS_ITEMS)
     model = build_quietly(data, moe.Bernoulli(moe.datasets.GSS_ITEMS), GSS_GATE, 3)
-    assert len(mixture_of(model).individuals) == 6468
+    assert len(bound_model_of(model).individuals) == 6468
     idata = fit(model, 300, tune=150)
     np.testing.assert_allclose(mean(idata, "share"), [0.453, 0.370, 0.177], atol=0.02)
     profiles = [
@@ -85,12 +85,12 @@ def test_election_matches_polca():
     data = pd.read_csv(reference("data/election.csv"))
     experts = moe.Categorical(data.columns[:12])
     model = build_quietly(data.dropna(subset=experts.columns), experts, "PARTY", 3)
-    mixture, idata = mixture_of(model), fit(model, 400, tune=150)
-    x = Draws.read(mixture, idata).x.mean(axis=0)
-    x[mixture.problem.slices[0]] = mixture.problem.experts[0].restore(
+    bound, idata = bound_model_of(model), fit(model, 400, tune=150)
+    x = Draws.read(bound, idata).x.mean(axis=0)
+    x[bound.arrays.slices[0]] = bound.arrays.experts[0].restore(
         {"probability": mean(idata, "probability")}
     )
-    assert mixture.problem.classify(x)[0] == pytest.approx(-16222.32, abs=10)
+    assert bound.arrays.classify(x)[0] == pytest.approx(-16222.32, abs=10)
     with_gaps = fit(build_quietly(data, experts, "PARTY", 3), tune=100)
     np.testing.assert_allclose(
         np.sort(mean(with_gaps, "share")), np.sort(mean(idata, "share")), atol=0.05

@@ -12,7 +12,7 @@ import pymc_moe as moe
 from pymc_moe.evidence import criteria
 from pymc_moe.fitting import candidate
 from pymc_moe.fitting.ranking import Selection
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.results.draws import Draws
 from tests.examples import ITEMS, fit, fitted, reference, survey
 
@@ -70,10 +70,10 @@ def test_dask_gives_the_same_numbers():
 def test_one_failure_loses_nothing_else(dies, monkeypatch):
     expected, real = local().table.loc[2, "log_evidence"], candidate.estimate
 
-    def fragile(mixture, *arguments):
-        if mixture.problem.n_classes == 1:
+    def fragile(bound, *arguments):
+        if bound.arrays.n_classes == 1:
             os._exit(1) if dies else 1 / 0
-        return real(mixture, *arguments)
+        return real(bound, *arguments)
 
     monkeypatch.setattr(candidate, "estimate", fragile)
     with ThreadPoolExecutor(1) as threads, pytest.warns(moe.FitWarning, match="K = (1|151) failed"):
@@ -121,7 +121,7 @@ def test_arviz_compares_models_by_the_summed_out_likelihood(monkeypatch):
     assert list(az.compare(fits).index) == ["two", "one"]
     monkeypatch.setattr(criteria, "_CHUNK", 50_000)
     loo, _ = criteria.leave_one_out(
-        mixture_of(model).problem, Draws.read(mixture_of(model), idata).x
+        bound_model_of(model).arrays, Draws.read(bound_model_of(model), idata).x
     )
     theirs = az.loo(fits["two"])
     assert loo == pytest.approx(
@@ -133,7 +133,7 @@ def test_arviz_compares_models_by_the_summed_out_likelihood(monkeypatch):
 def test_bic_uses_polcas_maximum(n_classes, expected):
     data = pd.read_csv(reference("data/carcinoma.csv"))
     model = moe.build_model(data, moe.Bernoulli(data.columns), "1", n_classes)
-    x = Draws.read(mixture_of(model), fit(model, 50)).x
-    assert criteria.maximum_log_likelihood(mixture_of(model).problem, x) == pytest.approx(
+    x = Draws.read(bound_model_of(model), fit(model, 50)).x
+    assert criteria.maximum_log_likelihood(bound_model_of(model).arrays, x) == pytest.approx(
         expected, abs=0.3
     )

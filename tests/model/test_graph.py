@@ -5,15 +5,15 @@ from scipy import stats
 from scipy.special import log_softmax
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.pymc_points import PointMap
 from tests.examples import FAMILIES, ITEMS, PRIORS, survey, tiny
 
 
 def random_point(model, seed=0):
-    problem, rng = mixture_of(model).problem, np.random.default_rng(seed)
-    sweep, state = Sweep(problem, fast=False), problem.start()
+    arrays, rng = bound_model_of(model).arrays, np.random.default_rng(seed)
+    sweep, state = Sweep(arrays, fast=False), arrays.start()
     for _ in range(4):
         sweep(state, rng)
     points = PointMap(model)
@@ -53,8 +53,8 @@ def test_logp_is_the_papers_model_by_hand():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_samplers_density_is_the_models(family, gaps):
     model = moe.build_model(tiny() if gaps else survey(20), FAMILIES[family], "x + region", 3)
-    problem, (state, point) = mixture_of(model).problem, random_point(model)
-    log_f = problem.log_density(state.x)[state.allocation, problem.observations.pattern]
+    arrays, (state, point) = bound_model_of(model).arrays, random_point(model)
+    log_f = arrays.log_density(state.x)[state.allocation, arrays.observations.pattern]
     assert model.compile_logp(model.observed_RVs)(point) == pytest.approx(log_f.sum(), rel=1e-8)
     np.testing.assert_allclose(PointMap(model).read(point).x, state.x, rtol=1e-8)
 

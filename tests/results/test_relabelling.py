@@ -5,7 +5,7 @@ import xarray as xr
 
 import pymc_moe as moe
 from pymc_moe.compat import from_groups, groups_of
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.results.draws import Draws
 from tests.examples import ITEMS, PROFILES, fit, fitted, mean, survey, tiny
 
@@ -58,11 +58,11 @@ def test_overlapping_draws_can_be_recovered_whole(baseline):
     beta = np.take_along_axis(raw.posterior["beta"].to_numpy(), order[..., None], 2)
     np.testing.assert_allclose(idata.posterior["beta"], beta - beta[:, :, reference, None])
 
-    mixture = mixture_of(model)
-    draws = Draws.read(mixture, idata)
-    coefficients = mixture.problem.beta(draws.x)
+    bound = bound_model_of(model)
+    draws = Draws.read(bound, idata)
+    coefficients = bound.arrays.beta(draws.x)
     np.testing.assert_allclose(
-        mixture.design.scaling.to_user(coefficients), beta.reshape(300, 3, 3), atol=1e-9
+        bound.design.scaling.to_user(coefficients), beta.reshape(300, 3, 3), atol=1e-9
     )
     # Each coefficient still sits beside its own variance.
     free = coefficients[coefficients.any(axis=2)].reshape(300, -1, 3)

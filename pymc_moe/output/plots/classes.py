@@ -7,7 +7,7 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.experts.base import Profile
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import interval
-from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.model.bound_model import BoundModel, bound_model_of
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results import display
@@ -18,10 +18,10 @@ from pymc_moe.validation import check_probability
 _MOST_ROWS = 60
 
 
-def _profile(mixture: Mixture, draws: Draws) -> Profile:
-    if not mixture.problem.experts:
+def _profile(bound: BoundModel, draws: Draws) -> Profile:
+    if not bound.arrays.experts:
         raise ValueError("This model has no experts to plot.")
-    return mixture.problem.profile(draws.x)
+    return bound.arrays.profile(draws.x)
 
 
 def _separation(values: Floats) -> Floats:
@@ -40,9 +40,9 @@ def plot_profiles(
     Of more than 60 quantities, those that differ most between classes are shown.
     """
     check_probability(level=level)
-    mixture = mixture_of(model)
-    draws = Draws.read(mixture, idata)
-    names, values = _profile(mixture, draws)
+    bound = bound_model_of(model)
+    draws = Draws.read(bound, idata)
+    names, values = _profile(bound, draws)
     shown = np.sort(np.argsort(-_separation(values).sum(axis=0), kind="stable")[:_MOST_ROWS])
     note = f"; {len(shown)} of {len(names):,} shown" if len(shown) < len(names) else ""
     names, values = [names[f] for f in shown], values[..., shown]
@@ -68,7 +68,7 @@ def plot_profiles(
             xlabel=f"each row on its own scale, with {level * 100:g}% interval{note}",
         )
     share = flat(draws.groups["posterior"]["share"]).mean(axis=0)
-    for k, name in enumerate(mixture.components):
+    for k, name in enumerate(bound.components):
         ax.hlines(heights[k], low[k], high[k], color=style.colour(k), linewidth=1.5)
         ax.plot(
             middle[k],
@@ -88,9 +88,9 @@ def plot_point_process(model: pm.Model, idata: InferenceData, *, ax: Axes | None
     This is the view that relabelling clusters. Separate clouds mean well-defined classes. Draws
     that were no permutation are grey.
     """
-    mixture = mixture_of(model)
-    draws = Draws.read(mixture, idata)
-    names, values = _profile(mixture, draws)
+    bound = bound_model_of(model)
+    draws = Draws.read(bound, idata)
+    names, values = _profile(bound, draws)
     # The logarithm favours quantities that separate every pair over those that separate one
     # very well.
     apart = _separation(values)
@@ -104,7 +104,7 @@ def plot_point_process(model: pm.Model, idata: InferenceData, *, ax: Axes | None
     clean = flat(draws.groups["sample_stats"]["is_permutation"])[::step]
     ax = style.axes(ax, 5.0, 6.5)
     dots = {"s": 9, "alpha": 0.35, "linewidths": 0, "rasterized": True}
-    for k, name in enumerate(mixture.components):
+    for k, name in enumerate(bound.components):
         ax.scatter(
             x[clean, k],
             y[clean, k],
@@ -127,11 +127,11 @@ def plot_certainty(model: pm.Model, idata: InferenceData, *, ax: Axes | None = N
 
     A curve shows the share of them whose probability is at least the value on the horizontal axis.
     """
-    mixture = mixture_of(model)
-    weight = mixture.problem.rows.weight
-    probability = mean_membership(mixture.problem, Draws.read(mixture, idata).thinned(1000))
+    bound = bound_model_of(model)
+    weight = bound.arrays.rows.weight
+    probability = mean_membership(bound.arrays, Draws.read(bound, idata).thinned(1000))
     ax, grid = style.axes(ax), np.linspace(min(1 / len(probability), 0.5), 0.999, 200)
-    for k, name in enumerate(mixture.components):
+    for k, name in enumerate(bound.components):
         own = probability.argmax(axis=0) == k
         if own.any():
             above = [

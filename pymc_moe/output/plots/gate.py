@@ -7,7 +7,7 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.draws import interval
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results.coded_rows import usable_rows
@@ -28,11 +28,11 @@ def plot_gate(
     or from one value to the other. Of more than 60 covariates, the strongest are shown.
     """
     check_probability(level=level)
-    mixture = mixture_of(model)
-    draws, design = Draws.read(mixture, idata), mixture.design
-    table, first = gate_table(mixture, draws, level)[0], int(design.has_intercept)
-    others = np.delete(np.arange(len(mixture.components)), draws.reference)
-    ax_note = "standardised covariates" if mixture.specification.standardize else "per unit"
+    bound = bound_model_of(model)
+    draws, design = Draws.read(bound, idata), bound.design
+    table, first = gate_table(bound, draws, level)[0], int(design.has_intercept)
+    others = np.delete(np.arange(len(bound.components)), draws.reference)
+    ax_note = "standardised covariates" if bound.specification.standardize else "per unit"
     if len(others) == 0 or len(design.names) == first:
         ax = style.axes(ax, 1.5)
         ax.text(0.5, 0.5, "The gate has no covariate effects.", ha="center", transform=ax.transAxes)
@@ -53,7 +53,7 @@ def plot_gate(
             rows = selected[r, shown] == chosen
             at, y, colour = shown[rows], heights[r, rows], style.colour(k) if chosen else style.GREY
             ax.hlines(y, low[r, at], high[r, at], color=colour, linewidth=2 if chosen else 0.7)
-            label = style.class_label(mixture.components[k]) if chosen else None
+            label = style.class_label(bound.components[k]) if chosen else None
             ax.plot(
                 mean[r, at],
                 y,
@@ -69,7 +69,7 @@ def plot_gate(
         )
     if len(shown) < len(strongest):
         ax_note += f"; {len(shown)} of {len(strongest):,} shown"
-    reference = style.literal(mixture.components[draws.reference], 30)
+    reference = style.literal(bound.components[draws.reference], 30)
     ax.set_xlabel(
         f"log odds against class {reference}, with {level * 100:g}% interval\n({ax_note})"
     )
@@ -91,16 +91,16 @@ def plot_class_probability(
     probabilities are averaged. Of more than 2,000 individuals, an even sample is used.
     """
     check_probability(level=level)
-    mixture = mixture_of(model)
-    columns = list(mixture.design.terms.columns)
+    bound = bound_model_of(model)
+    columns = list(bound.design.terms.columns)
     if covariate not in columns:
         raise ValueError(
             f"{covariate!r} is not one of the gate's covariates: "
             f"{listed(columns, 20) or 'it has none'}."
         )
-    beta = mixture.problem.beta(Draws.read(mixture, idata).thinned(400))
-    frame, positions = usable_rows(mixture, None, "gate")
-    levels = training_levels(mixture, covariate)
+    beta = bound.arrays.beta(Draws.read(bound, idata).thinned(400))
+    frame, positions = usable_rows(bound, None, "gate")
+    levels = training_levels(bound, covariate)
     if not (values := list(levels or [])):
         ends = np.quantile(numbers(frame[covariate].iloc[positions]), [0.005, 0.995])
         values = np.linspace(ends[0], ends[1], 30).tolist()
@@ -108,7 +108,7 @@ def plot_class_probability(
     curves = []
     for value in values:
         sample[covariate] = value
-        curves.append(average_probabilities(mixture, sample, beta))
+        curves.append(average_probabilities(bound, sample, beta))
     by_draw = np.moveaxis(np.array(curves), 0, -1)
     (low, high), middle = interval(by_draw, level), np.median(by_draw, axis=0)
     words = f"probability of the class, with {level * 100:g}% interval"
@@ -123,7 +123,7 @@ def plot_class_probability(
             xlabel=style.literal(covariate, 70),
             ylabel=words,
         )
-    for k, name in enumerate(mixture.components):
+    for k, name in enumerate(bound.components):
         look = {"color": style.colour(k), "label": style.class_label(name)}
         if levels:
             ax.hlines(heights[k], low[k], high[k], color=style.colour(k), linewidth=1.5)

@@ -19,7 +19,7 @@ import xarray as xr
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.data.wording import listed
-from pymc_moe.model.bound_model import Mixture, mixture_of
+from pymc_moe.model.bound_model import BoundModel, bound_model_of
 from pymc_moe.model.graph import express
 from pymc_moe.output.saved import specification, tables
 from pymc_moe.output.saved.atomic import replacing
@@ -55,16 +55,16 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
     Your own experts, and formulas with transforms that :func:`load` does not allow, cannot be
     stored. The draws are then saved without the model, with a warning.
     """
-    mixture = mixture_of(model)
-    groups = Draws.read(mixture, idata).groups
+    bound = bound_model_of(model)
+    groups = Draws.read(bound, idata).groups
     about = {"format_version": FORMAT_VERSION, "written_by": version("pymc-moe")}
     try:
         stored = {
-            "specification": specification.to_json(mixture.specification),
-            "codings": specification.codings_of(mixture),
-            "doubts": mixture.doubts,
+            "specification": specification.to_json(bound.specification),
+            "codings": specification.codings_of(bound),
+            "doubts": bound.doubts,
         }
-        own = tables.to_dataset(mixture.frame).assign_attrs(
+        own = tables.to_dataset(bound.frame).assign_attrs(
             about | {name: json.dumps(value) for name, value in stored.items()}
         )
         # Whatever is saved must open.
@@ -92,16 +92,16 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
         )
 
 
-def _restore(own: xr.Dataset) -> Mixture:
-    """Build the mixture from the package's group, and check it against the stored codings."""
+def _restore(own: xr.Dataset) -> BoundModel:
+    """Build the model from the package's group, and check it against the stored codings."""
     stored = json.loads(own.attrs["specification"])
     if own.attrs["format_version"] == 1:
         stored["formula_version"] = 1
     with warnings.catch_warnings(action="ignore"), collecting_doubts() as doubts:
-        mixture = Mixture.of_frame(tables.from_dataset(own), specification.from_json(stored))
-    specification.check_codings(mixture, json.loads(own.attrs["codings"]))
+        bound = BoundModel.of_frame(tables.from_dataset(own), specification.from_json(stored))
+    specification.check_codings(bound, json.loads(own.attrs["codings"]))
     doubts = json.loads(own.attrs["doubts"]) if "doubts" in own.attrs else doubts
-    return replace(mixture, doubts=tuple(map(str, doubts)))
+    return replace(bound, doubts=tuple(map(str, doubts)))
 
 
 def _measure(group: h5py.Group) -> int:
@@ -173,9 +173,9 @@ def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
         )
         return None, from_groups(groups)
     try:
-        mixture = _restore(own)
-        groups = with_every_variable(mixture, groups)
-        return express(mixture, pm.Model(model=None)), from_groups(groups)
+        bound = _restore(own)
+        groups = with_every_variable(bound, groups)
+        return express(bound, pm.Model(model=None)), from_groups(groups)
     # A damaged specification can fail in any way.
     except Exception as error:
         raise ValueError(

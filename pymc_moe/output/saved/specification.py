@@ -9,7 +9,7 @@ import numpy as np
 from pymc_moe.data.formula import StoredFormula, Version1Formula
 from pymc_moe.data.wording import plain
 from pymc_moe.experts.base import Family
-from pymc_moe.model.bound_model import Mixture, Specification
+from pymc_moe.model.bound_model import BoundModel, Specification
 from pymc_moe.model.graph import coords_of
 from pymc_moe.priors.base import Prior
 
@@ -82,23 +82,23 @@ def from_json(stored: dict[str, Any]) -> Specification:
     return Specification.checked(**arguments)
 
 
-def codings_of(mixture: Mixture) -> dict[str, Any]:
+def codings_of(bound: BoundModel) -> dict[str, Any]:
     """Return how the data were coded, for readers of the file and as a check on loading."""
-    design = mixture.design
+    design = bound.design
     return {
-        "coords": _encode(coords_of(mixture)),
+        "coords": _encode(coords_of(bound)),
         "levels": {name: list(levels.values) for name, levels in design.levels.items()},
         "outcomes": [
-            outcome.name for family in mixture.problem.experts for outcome in family.outcomes
+            outcome.name for family in bound.arrays.experts for outcome in family.outcomes
         ],
         "centre": design.scaling.centre.tolist(),
         "factor": design.scaling.factor.tolist(),
     }
 
 
-def check_codings(mixture: Mixture, stored: dict[str, Any]) -> None:
+def check_codings(bound: BoundModel, stored: dict[str, Any]) -> None:
     """Raise unless the rebuilt model codes its data as the saved one did."""
-    for name, value in codings_of(mixture).items():
+    for name, value in codings_of(bound).items():
         numeric = name in ("centre", "factor") and len(value) == len(stored[name])
         if not (
             np.allclose(value, stored[name], rtol=1e-8, atol=1e-12)

@@ -14,8 +14,8 @@ from pymc_moe.data.wording import plain
 from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.rows import Rows
-from pymc_moe.model.bound_model import Mixture, mixture_of
-from pymc_moe.results.coded_rows import Cases, usable_rows
+from pymc_moe.model.bound_model import BoundModel, bound_model_of
+from pymc_moe.results.coded_rows import CodedRows, usable_rows
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.intervals import row_intervals
 from pymc_moe.results.tables import by_component, describe
@@ -49,21 +49,21 @@ def class_probabilities(
         One row for each input row. ``result["mean"]``, ``result["lower"]`` and ``result["upper"]``
         each have a column for every class.
     """
-    mixture = mixture_of(model)
-    beta, cases = (
-        mixture.problem.beta(Draws.read(mixture, idata).thinned(max_draws)),
-        Cases.read(mixture, data, "gate"),
+    bound = bound_model_of(model)
+    beta, coded = (
+        bound.arrays.beta(Draws.read(bound, idata).thinned(max_draws)),
+        CodedRows.read(bound, data, "gate"),
     )
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
-        return softmax(draw @ cases.problem.rows.x[:, rows], axis=0).T
+        return softmax(draw @ coded.arrays.rows.x[:, rows], axis=0).T
 
-    return row_intervals(cases, beta, evaluate, mixture.components, "component", level)
+    return row_intervals(coded, beta, evaluate, bound.components, "component", level)
 
 
-def average_probabilities(mixture: Mixture, frame: pd.DataFrame, beta: Floats) -> Floats:
+def average_probabilities(bound: BoundModel, frame: pd.DataFrame, beta: Floats) -> Floats:
     """Return the gate's probabilities averaged over complete rows, (S, K), for draws (S, K, P)."""
-    rows = Rows.collapse(mixture.design.matrix(frame), np.zeros(len(frame), dtype=np.int64))
+    rows = Rows.collapse(bound.design.matrix(frame), np.zeros(len(frame), dtype=np.int64))
     rest = (
         np.zeros((beta.shape[1], 1)),
         rows.pattern,
@@ -75,29 +75,29 @@ def average_probabilities(mixture: Mixture, frame: pd.DataFrame, beta: Floats) -
     return np.array([gate.classify(np.ascontiguousarray(draw), rows.x, *rest)[1] for draw in beta])
 
 
-def training_levels(mixture: Mixture, name: str) -> list[Any] | None:
+def training_levels(bound: BoundModel, name: str) -> list[Any] | None:
     """Return a covariate's values if it is a factor or has just two; otherwise None."""
-    if name in mixture.design.levels:
-        return list(mixture.design.levels[name].values)
-    values = np.unique(numbers(mixture.frame[name].iloc[mixture.individuals]))
+    if name in bound.design.levels:
+        return list(bound.design.levels[name].values)
+    values = np.unique(numbers(bound.frame[name].iloc[bound.individuals]))
     return list(map(plain, values)) if len(values) <= 2 else None
 
 
-def _effects(mixture: Mixture, frame: pd.DataFrame, beta: Floats) -> Iterator[tuple[str, Floats]]:
+def _effects(bound: BoundModel, frame: pd.DataFrame, beta: Floats) -> Iterator[tuple[str, Floats]]:
     def average(name: str, value: Any) -> Floats:
         changed = frame.copy()
         changed[name] = value
-        return average_probabilities(mixture, changed, beta)
+        return average_probabilities(bound, changed, beta)
 
-    for name in mixture.design.terms.columns:
-        if levels := training_levels(mixture, name):
+    for name in bound.design.terms.columns:
+        if levels := training_levels(bound, name):
             first = average(name, levels[0])
             for value in levels[1:]:
                 yield f"{name}: {value} vs {levels[0]}", average(name, value) - first
         else:
             values, seen = (
                 numbers(frame[name]),
-                numbers(mixture.frame[name].iloc[mixture.individuals]),
+                numbers(bound.frame[name].iloc[bound.individuals]),
             )
             # Stepping inward at either end keeps within the range of a spline or a logarithm.
             step = 1e-5 * seen.std()
@@ -128,13 +128,11 @@ def marginal_effects(
         By component and covariate: ``mean``, ``sd``, ``lower`` and ``upper``.
     """
     check_probability(level=level)
-    mixture = mixture_of(model)
-    beta = mixture.problem.beta(Draws.read(mixture, idata).thinned(max_draws))
-    frame, positions = usable_rows(mixture, data, "gate")
+    bound = bound_model_of(model)
+    beta = bound.arrays.beta(Draws.read(bound, idata).thinned(max_draws))
+    frame, positions = usable_rows(bound, data, "gate")
     if len(positions) == 0:
         raise ValueError("No row of data has every covariate.")
-    effects = dict(
-        _effects(mixture, frame[list(mixture.design.terms.columns)].iloc[positions], beta)
-    )
+    effects = dict(_effects(bound, frame[list(bound.design.terms.columns)].iloc[positions], beta))
     values = np.stack(list(effects.values()), axis=2) if effects else beta[..., :0]
-    return describe(values, by_component(mixture.components, effects, "covariate"), level)
+    return describe(values, by_component(bound.components, effects, "covariate"), level)

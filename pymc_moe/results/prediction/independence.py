@@ -11,7 +11,7 @@ from pymc_moe import limits
 from pymc_moe.compat import InferenceData
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import evenly
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.responses import outcomes_of, replicates
 from pymc_moe.validation import check_whole, random_generator
@@ -35,18 +35,16 @@ def local_independence(
         one of the two. Such p-values are conservative.
     """
     check_whole(20, n_replicates=n_replicates)
-    mixture, rng = mixture_of(model), random_generator(random_seed)
-    problem, seen = mixture.problem, mixture.problem.observations
-    response, names = pd.factorize(
-        pd.Series([outcome.response for outcome in outcomes_of(problem)])
-    )
+    bound, rng = bound_model_of(model), random_generator(random_seed)
+    arrays, seen = bound.arrays, bound.arrays.observations
+    response, names = pd.factorize(pd.Series([outcome.response for outcome in outcomes_of(arrays)]))
     limits.check_memory(
         3.0 * n_replicates * len(response) ** 2, "The pairwise check", "Use fewer n_replicates."
     )
 
     def values(responses: Sequence[Floats]) -> Floats:
         return np.hstack(
-            [f.outcome_values(own) for f, own in zip(problem.experts, responses, strict=True)]
+            [f.outcome_values(own) for f, own in zip(arrays.experts, responses, strict=True)]
         )
 
     actual = np.ma.masked_invalid(values([own[seen.pattern] for own in seen.encoded]))
@@ -59,12 +57,12 @@ def local_independence(
         spread = np.maximum((y**2).T @ present - n * mean**2, 1e-300) ** 0.5
         return np.clip((y.T @ y - n * mean * mean.T) / np.maximum(spread * spread.T, 1e-300), -1, 1)
 
-    x = Draws.read(mixture, idata).x
+    x = Draws.read(bound, idata).x
     x = x[evenly(n_replicates, len(x))]
     found = np.array(
         [
             correlation(actual.filled(0.0)),
-            *(correlation(values(y)) for y in replicates(problem, x, rng)),
+            *(correlation(values(y)) for y in replicates(arrays, x, rng)),
         ]
     )
     expected = found[1:].mean(axis=0)

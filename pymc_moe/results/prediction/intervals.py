@@ -8,14 +8,14 @@ import pandas as pd
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import interval
-from pymc_moe.results.coded_rows import Cases
+from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.validation import check_probability
 
 _CHUNK = 10_000_000
 
 
 def row_intervals(
-    cases: Cases,
+    coded: CodedRows,
     x: Floats,
     evaluate: Callable[[Floats, slice], Floats],
     names: Sequence[Any],
@@ -27,7 +27,7 @@ def row_intervals(
     ``evaluate(draw, rows)`` gives the quantities, (rows, names), for a slice of the distinct rows.
     """
     check_probability(level=level)
-    n_rows, step = len(cases.problem.rows.weight), max(1, _CHUNK // (len(x) * len(names)))
+    n_rows, step = len(coded.arrays.rows.weight), max(1, _CHUNK // (len(x) * len(names)))
     parts = []
     for start in range(0, n_rows, step):
         values = np.array([evaluate(draw, slice(start, start + step)) for draw in x])
@@ -35,4 +35,4 @@ def row_intervals(
     columns = pd.MultiIndex.from_product(
         [["mean", "lower", "upper"], list(names)], names=[None, kind]
     )
-    return cases.by_row(np.vstack(parts), columns)
+    return coded.by_row(np.vstack(parts), columns)

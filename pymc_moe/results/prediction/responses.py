@@ -13,21 +13,21 @@ from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.experts.base import Outcome, Variable
 from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import UNKNOWN, Problem
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.array_model import UNKNOWN, ArrayModel
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.model.graph import coords_of
-from pymc_moe.results.coded_rows import Cases
+from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws, dataset
 from pymc_moe.results.likelihood import pointwise
 from pymc_moe.results.prediction.intervals import row_intervals
 from pymc_moe.validation import random_generator
 
 
-def outcomes_of(problem: Problem) -> list[Outcome]:
+def outcomes_of(arrays: ArrayModel) -> list[Outcome]:
     """Return the outcomes of every family, of which there must be some."""
-    if not problem.experts:
+    if not arrays.experts:
         raise ValueError("This model has no experts, and so no responses.")
-    return [outcome for family in problem.experts for outcome in family.outcomes]
+    return [outcome for family in arrays.experts for outcome in family.outcomes]
 
 
 def expected_responses(
@@ -43,18 +43,18 @@ def expected_responses(
     An item's expectation is the probability of an answer. The parameters and the result's layout
     are those of :func:`class_probabilities`; ``data`` also needs the experts' own covariates.
     """
-    mixture = mixture_of(model)
-    names = [outcome.name for outcome in outcomes_of(mixture.problem)]
-    x, cases = (
-        Draws.read(mixture, idata).thinned(max_draws),
-        Cases.read(mixture, data, "covariates"),
+    bound = bound_model_of(model)
+    names = [outcome.name for outcome in outcomes_of(bound.arrays)]
+    x, coded = (
+        Draws.read(bound, idata).thinned(max_draws),
+        CodedRows.read(bound, data, "covariates"),
     )
-    problem = cases.problem
+    arrays = coded.arrays
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
-        chance = softmax(problem.beta(draw) @ problem.rows.x[:, rows], axis=0)[..., None]
-        families = zip(problem.families(), problem.observations.encoded, strict=True)
-        pattern = problem.rows.pattern[rows]
+        chance = softmax(arrays.beta(draw) @ arrays.rows.x[:, rows], axis=0)[..., None]
+        families = zip(arrays.families(), arrays.observations.encoded, strict=True)
+        pattern = arrays.rows.pattern[rows]
         return np.hstack(
             [
                 (chance * f.expected(draw[at], own[pattern])).sum(axis=0)
@@ -62,7 +62,7 @@ def expected_responses(
             ]
         )
 
-    return row_intervals(cases, x, evaluate, names, "response", level)
+    return row_intervals(coded, x, evaluate, names, "response", level)
 
 
 def log_predictive_density(
@@ -73,28 +73,28 @@ def log_predictive_density(
     Missing responses are integrated out, and a row that lacks a covariate is NaN. Weights are not
     applied: each row's value is that of one individual.
     """
-    mixture = mixture_of(model)
-    x, cases = Draws.read(mixture, idata).thinned(max_draws), Cases.read(mixture, data)
-    total = np.full(len(cases.problem.rows.weight), -np.inf)
-    for values in pointwise(cases.problem, x):
+    bound = bound_model_of(model)
+    x, coded = Draws.read(bound, idata).thinned(max_draws), CodedRows.read(bound, data)
+    total = np.full(len(coded.arrays.rows.weight), -np.inf)
+    for values in pointwise(coded.arrays, x):
         total = np.logaddexp(total, values)
-    return cases.by_row(total[:, None] - np.log(len(x)), pd.Index(["log_density"]))["log_density"]
+    return coded.by_row(total[:, None] - np.log(len(x)), pd.Index(["log_density"]))["log_density"]
 
 
-def replicates(problem: Problem, x: Floats, rng: np.random.Generator) -> Iterator[list[Floats]]:
+def replicates(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> Iterator[list[Floats]]:
     """For each draw, yield every family's responses for new individuals with the same covariates.
 
     Their classes are drawn from the gate, except where a label is known.
     """
-    seen, rows = problem.observations, problem.rows
+    seen, rows = arrays.observations, arrays.rows
     encoded, label = [own[seen.pattern] for own in seen.encoded], seen.label[seen.pattern]
     for draw in x:
-        chance = softmax(problem.beta(draw) @ rows.x, axis=0)
+        chance = softmax(arrays.beta(draw) @ rows.x, axis=0)
         allocation = gate.allocate(chance, rows.of_individual, rng.random(len(label)))
         allocation = np.where(label == UNKNOWN, allocation, label)
         yield [
             f.simulate(draw[at], own, allocation, rng)
-            for (f, at, _), own in zip(problem.families(), encoded, strict=True)
+            for (f, at, _), own in zip(arrays.families(), encoded, strict=True)
         ]
 
 
@@ -107,19 +107,19 @@ def posterior_predictive(
     gaps. That is draws × rows × responses numbers, so thin a large fit first:
     ``idata.sel(draw=slice(None, None, 10))``.
     """
-    mixture = mixture_of(model)
-    problem, n = mixture.problem, len(mixture.individuals)
-    n_outcomes, draws = len(outcomes_of(problem)), Draws.read(mixture, idata)
+    bound = bound_model_of(model)
+    arrays, n = bound.arrays, len(bound.individuals)
+    n_outcomes, draws = len(outcomes_of(arrays)), Draws.read(bound, idata)
     limits.check_memory(
         2.0 * len(draws.x) * n * n_outcomes, "The posterior predictive draws", limits.THIN_FIRST
     )
     posterior, variables = draws.groups["posterior"], {}
-    by_family = zip(*replicates(problem, draws.x, random_generator(random_seed)), strict=True)
-    for family, values in zip(problem.experts, by_family, strict=True):
+    by_family = zip(*replicates(arrays, draws.x, random_generator(random_seed)), strict=True)
+    for family, values in zip(arrays.experts, by_family, strict=True):
         name, dims = family.observed
         shape = (posterior.sizes["chain"], posterior.sizes["draw"], n, -1)[: 2 + len(dims)]
         variables[name] = Variable(dims, np.array(values, dtype=model[name].dtype).reshape(shape))
-    coords = coords_of(mixture) | {
+    coords = coords_of(bound) | {
         "chain": posterior["chain"],
         "draw": posterior["draw"],
         "obs": np.arange(n),

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 
 
 class Move(ABC):
@@ -20,12 +20,12 @@ class Move(ABC):
     stats: ClassVar[tuple[str, ...]] = ()
     tuning: Any = None
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, arrays: ArrayModel) -> None:
+        self.arrays = arrays
 
     @staticmethod
     @abstractmethod
-    def applies(problem: Problem) -> bool:
+    def applies(arrays: ArrayModel) -> bool:
         """Return whether the move has anything to do in this model."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.polya_gamma import draw_polya_gamma
 from pymc_moe.kernels.regression import draw_coefficients
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.sampling.moves.base import Move
 
 
@@ -21,29 +21,29 @@ class PolyaGammaMove(Move):
     Identical rows share one draw of their summed ω.
     """
 
-    def __init__(self, problem: Problem, rate: float = 1.0) -> None:
+    def __init__(self, arrays: ArrayModel, rate: float = 1.0) -> None:
         """``rate`` is the probability that a call updates any one class."""
-        super().__init__(problem)
+        super().__init__(arrays)
         self._rate = rate
-        n_rows = len(problem.rows.weight)
-        self._counts, self._eta = np.empty((2, problem.n_classes, n_rows))
+        n_rows = len(arrays.rows.weight)
+        self._counts, self._eta = np.empty((2, arrays.n_classes, n_rows))
         self._work = np.empty((3, n_rows))
-        self._half = 0.5 * problem.rows.weight
+        self._half = 0.5 * arrays.rows.weight
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
-        return problem.n_classes > 1
+    def applies(arrays: ArrayModel) -> bool:
+        return arrays.n_classes > 1
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        problem, rows = self.problem, self.problem.rows
-        classes = problem.free_classes
+        arrays, rows = self.arrays, self.arrays.rows
+        classes = arrays.free_classes
         if self._rate < 1.0:
             classes = classes[rng.random(len(classes)) < self._rate]
         if len(classes) == 0:
             return ()
         assert state.allocation is not None
         counts = gate.tally(state.allocation, rows.of_individual, self._counts)
-        beta, variance = problem.beta(state.x), problem.beta(problem.variance(state.scales))
+        beta, variance = arrays.beta(state.x), arrays.beta(arrays.variance(state.scales))
         eta = np.matmul(beta, rows.x, out=self._eta)
         for k in classes:
             omega, target = self.augment(eta, counts, k, rng)
@@ -58,9 +58,7 @@ class PolyaGammaMove(Move):
         """Return ω_k and κ_k + Ω_k C_k, in reused arrays, from logits and counts, (K, G)."""
         rivals, tilt, omega = self._work
         gate.log_rivals(eta, k, rivals)
-        draw_polya_gamma(
-            self.problem.rows.weight, np.subtract(eta[k], rivals, out=tilt), rng, omega
-        )
+        draw_polya_gamma(self.arrays.rows.weight, np.subtract(eta[k], rivals, out=tilt), rng, omega)
         target = np.multiply(omega, rivals, out=rivals)
         target += counts[k]
         target -= self._half
@@ -71,13 +69,13 @@ class ScaleMove(Move):
     """Update the priors' local and global scales given the coefficients."""
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
-        return any(shrinkage.prior.local_names for shrinkage in problem.shrinkages)
+    def applies(arrays: ArrayModel) -> bool:
+        return any(shrinkage.prior.local_names for shrinkage in arrays.shrinkages)
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         state.scales = [
             shrinkage.prior.update(state.x[shrinkage.index], scales, rng)
-            for shrinkage, scales in zip(self.problem.shrinkages, state.scales, strict=True)
+            for shrinkage, scales in zip(self.arrays.shrinkages, state.scales, strict=True)
         ]
         return ()
 
@@ -85,46 +83,48 @@ class ScaleMove(Move):
 class ExpertMove(Move):
     """Update every family's parameters given the allocation."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._counts = np.empty((problem.n_classes, len(problem.observations.label)))
+    def __init__(self, arrays: ArrayModel) -> None:
+        super().__init__(arrays)
+        self._counts = np.empty((arrays.n_classes, len(arrays.observations.label)))
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
-        return bool(problem.experts) and not problem.needs_pymc
+    def applies(arrays: ArrayModel) -> bool:
+        return bool(arrays.experts) and not arrays.needs_pymc
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         assert state.allocation is not None
-        counts = gate.tally(state.allocation, self.problem.observations.pattern, self._counts)
-        draw_experts(self.problem, state, counts, rng)
+        counts = gate.tally(state.allocation, self.arrays.observations.pattern, self._counts)
+        draw_experts(self.arrays, state, counts, rng)
         return ()
 
 
-def draw_experts(problem: Problem, state: State, counts: Floats, rng: np.random.Generator) -> None:
+def draw_experts(
+    arrays: ArrayModel, state: State, counts: Floats, rng: np.random.Generator
+) -> None:
     """Update the experts given ``counts`` of individuals by class and response pattern, (K, U)."""
-    variance = problem.variance(state.scales)
-    for family, at, data in problem.families():
+    variance = arrays.variance(state.scales)
+    for family, at, data in arrays.families():
         state.x[at] = family.draw(state.x[at], data, counts, variance[at], rng)
 
 
 class AllocationMove(Move):
     """Draw each individual's class, with P(z_i = k) ∝ π_ik f_k(y_i)."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._membership = np.empty((problem.n_classes, len(problem.rows.weight)))
-        self._uniform = np.empty(len(problem.rows.of_individual))
+    def __init__(self, arrays: ArrayModel) -> None:
+        super().__init__(arrays)
+        self._membership = np.empty((arrays.n_classes, len(arrays.rows.weight)))
+        self._uniform = np.empty(len(arrays.rows.of_individual))
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
+    def applies(arrays: ArrayModel) -> bool:
         return True
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        state.log_likelihood, state.share = self.problem.classify(state.x, self._membership)
+        state.log_likelihood, state.share = self.arrays.classify(state.x, self._membership)
         if not np.isfinite(state.log_likelihood):
             raise FloatingPointError("The log likelihood is not finite at the current draw.")
         uniform = rng.random(out=self._uniform)
-        state.allocation = gate.allocate(self._membership, self.problem.rows.of_individual, uniform)
+        state.allocation = gate.allocate(self._membership, self.arrays.rows.of_individual, uniform)
         return ()
 
 
@@ -135,12 +135,12 @@ class PermutationMove(Move):
     """
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
+    def applies(arrays: ArrayModel) -> bool:
         # The user's own priors may differ between classes, and NUTS's tuning would not follow.
-        return len(problem.exchangeable) > 1 and not problem.needs_pymc
+        return len(arrays.exchangeable) > 1 and not arrays.needs_pymc
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        order = np.arange(self.problem.n_classes)
-        order[self.problem.exchangeable] = rng.permutation(self.problem.exchangeable)
-        self.problem.reorder(state, order)
+        order = np.arange(self.arrays.n_classes)
+        order[self.arrays.exchangeable] = rng.permutation(self.arrays.exchangeable)
+        self.arrays.reorder(state, order)
         return ()

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_moe.kernels import hamiltonian
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.matching import Pivot
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.sampling.moves.base import Move
 
 # Each call factors a D × D matrix, which past this size costs more than the move gains.
@@ -20,15 +20,15 @@ _TIME = 0.75 * math.pi
 _MOST_STEPS = 12
 
 
-def measure_curvature(problem: Problem, x: Floats) -> Floats:
-    """Return minus the Hessian of ``problem.log_target`` at ``x``, (D, D)."""
-    return hamiltonian.curvature(problem.log_target, x, 1e-5 * problem.units)
+def measure_curvature(arrays: ArrayModel, x: Floats) -> Floats:
+    """Return minus the Hessian of ``arrays.log_target`` at ``x``, (D, D)."""
+    return hamiltonian.curvature(arrays.log_target, x, 1e-5 * arrays.units)
 
 
-def pivot_at(problem: Problem, x: Floats, information: Floats) -> Pivot:
+def pivot_at(arrays: ArrayModel, x: Floats, information: Floats) -> Pivot:
     """Return classes centred on the experts in ``x``, as widely spread as ``information`` says."""
-    precision = information.diagonal()[problem.expert_index]
-    return Pivot(x[problem.expert_index], 1.0 / np.sqrt(precision + 1e-8), problem.n_pinned)
+    precision = information.diagonal()[arrays.expert_index]
+    return Pivot(x[arrays.expert_index], 1.0 / np.sqrt(precision + 1e-8), arrays.n_pinned)
 
 
 @dataclass(eq=False)
@@ -61,30 +61,28 @@ class JointMove(Move):
     tuning: JointTuning | None
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
-        return (
-            problem.is_differentiable and problem.n_classes > 1 and problem.size <= MOST_PARAMETERS
-        )
+    def applies(arrays: ArrayModel) -> bool:
+        return arrays.is_differentiable and arrays.n_classes > 1 and arrays.size <= MOST_PARAMETERS
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        problem, active = self.problem, self.problem.active
+        arrays, active = self.arrays, self.arrays.active
         if self.tuning is None:
-            curvature = measure_curvature(problem, state.x)
+            curvature = measure_curvature(arrays, state.x)
             information = hamiltonian.make_semidefinite(curvature)
             self.tuning = JointTuning(
-                curvature, information, pivot_at(problem, state.x, information)
+                curvature, information, pivot_at(arrays, state.x, information)
             )
         tuning = self.tuning
-        order = tuning.pivot.match(state.x[problem.expert_index])
-        learnt = problem.places(np.argsort(order))[active]
+        order = tuning.pivot.match(state.x[arrays.expert_index])
+        learnt = arrays.places(np.argsort(order))[active]
         information = tuning.information.take(learnt, axis=0).take(learnt, axis=1)
-        precision = 1.0 / problem.variance(state.scales)[active]
+        precision = 1.0 / arrays.variance(state.scales)[active]
 
         x = state.x.copy()
 
         def target(free: Floats) -> tuple[float, Floats]:
             x[active] = free
-            value, gradient = problem.log_target(x)
+            value, gradient = arrays.log_target(x)
             return value, gradient[active]
 
         step_size = math.exp(tuning.log_step)
@@ -97,7 +95,7 @@ class JointMove(Move):
         )
         if (
             rng.random() < acceptance
-            and (tuning.pivot.match(x[problem.expert_index]) == order).all()
+            and (tuning.pivot.match(x[arrays.expert_index]) == order).all()
         ):
             state.x = x
         state.allocation = None
@@ -110,14 +108,14 @@ class JointMove(Move):
         tuning.iteration += 1
         gain = 1.0 / (tuning.iteration + 5) ** 0.6
         tuning.log_step = min(max(tuning.log_step + gain * (acceptance - _ACCEPTANCE), -7.0), 0.2)
-        x = state.x[self.problem.places(order)]
+        x = state.x[self.arrays.places(order)]
         pivot = tuning.pivot
-        centre = pivot.centre + 0.05 * (x[self.problem.expert_index] - pivot.centre)
+        centre = pivot.centre + 0.05 * (x[self.arrays.expert_index] - pivot.centre)
         if tuning.iteration >= 1.25 * tuning.last_measured + 8:
             tuning.n_measured, tuning.last_measured = tuning.n_measured + 1, tuning.iteration
             # Later measurements count for more, as the early ones may precede convergence.
             weight = 2.0 / (tuning.n_measured + 1)
-            tuning.curvature += weight * (measure_curvature(self.problem, x) - tuning.curvature)
+            tuning.curvature += weight * (measure_curvature(self.arrays, x) - tuning.curvature)
             tuning.information = hamiltonian.make_semidefinite(tuning.curvature)
-            pivot = pivot_at(self.problem, x, tuning.information)
+            pivot = pivot_at(self.arrays, x, tuning.information)
         tuning.pivot = Pivot(centre, pivot.spread, pivot.n_pinned)

@@ -8,7 +8,7 @@ from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.spike import UNTEMPERED, Tempering, spike_sweep
 from pymc_moe.kernels.stretch import N_TRIES, stretch_sweep
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior, Scales
 from pymc_moe.sampling.moves.base import Move
 
@@ -40,16 +40,16 @@ class SpikeMove(Move):
 
     stats = ("spike_acceptance",)
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        n_rows = len(problem.rows.weight)
-        self._eta, self._joint, self._log_f = np.empty((3, problem.n_classes, n_rows))
+    def __init__(self, arrays: ArrayModel) -> None:
+        super().__init__(arrays)
+        n_rows = len(arrays.rows.weight)
+        self._eta, self._joint, self._log_f = np.empty((3, arrays.n_classes, n_rows))
         self._work, self._space = np.empty((2, n_rows)), np.empty((3, 3, n_rows))
-        self._sparse = problem.rows.sparse_columns(problem.has_intercept)
+        self._sparse = arrays.rows.sparse_columns(arrays.has_intercept)
 
     @staticmethod
-    def applies(problem: Problem) -> bool:
-        return problem.n_classes > 1
+    def applies(arrays: ArrayModel) -> bool:
+        return arrays.n_classes > 1
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         return (self.sweep(state, rng, lambda k: UNTEMPERED),)
@@ -62,20 +62,18 @@ class SpikeMove(Move):
         backwards: bool = False,
     ) -> float:
         """Update each class k under ``tempering(k)``, and return the acceptance rate."""
-        problem, rows, free = self.problem, self.problem.rows, self.problem.free_classes
-        beta, first = problem.beta(state.x), int(problem.has_intercept)
+        arrays, rows, free = self.arrays, self.arrays.rows, self.arrays.free_classes
+        beta, first = arrays.beta(state.x), int(arrays.has_intercept)
         variance = np.full((len(free), len(rows.x), 1), INTERCEPT_VARIANCE)
-        if problem.gate_shrinkage:
-            candidates = draw_candidates(problem.prior, state.scales[0], N_CANDIDATES, rng)
+        if arrays.gate_shrinkage:
+            candidates = draw_candidates(arrays.prior, state.scales[0], N_CANDIDATES, rng)
             variance = variance.repeat(candidates.shape[2], axis=2)
-            variance[:, first:] = problem.prior.variance_of(candidates)
+            variance[:, first:] = arrays.prior.variance_of(candidates)
         noise = rng.random((len(free), 3, len(rows.x)))
         noise[:, 0] = rng.standard_normal((len(free), len(rows.x)))
         chosen = np.zeros((len(free), len(rows.x)), dtype=np.int64)
 
-        log_f = problem.log_density(state.x).take(
-            rows.pattern, axis=1, out=self._log_f, mode="clip"
-        )
+        log_f = arrays.log_density(state.x).take(rows.pattern, axis=1, out=self._log_f, mode="clip")
         eta = np.matmul(beta, rows.x, out=self._eta)
         joint = np.add(eta, log_f, out=self._joint)
         odds, ratio = self._work
@@ -101,7 +99,7 @@ class SpikeMove(Move):
             if k != order[-1][1]:
                 np.add(np.matmul(beta[k], rows.x, out=eta[k]), log_f[k], out=joint[k])
 
-        if problem.gate_shrinkage:
+        if arrays.gate_shrinkage:
             local = choose_candidates(candidates, chosen[:, first:])
             state.scales[0] = Scales(local, state.scales[0].hyper)
         state.allocation = None

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.model.array_model import Problem, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import (
     AllocationMove,
@@ -17,8 +17,8 @@ from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.spike import SpikeMove
 
 
-def plan(problem: Problem, fast: bool) -> list[tuple[type[Move], dict[str, Any]]]:
-    """Return the moves that suit a problem, each with its options.
+def plan(arrays: ArrayModel, fast: bool) -> list[tuple[type[Move], dict[str, Any]]]:
+    """Return the moves that suit a model, each with its options.
 
     Those that condition on the allocation come first, and those that sum it out just before it is
     redrawn.
@@ -27,23 +27,23 @@ def plan(problem: Problem, fast: bool) -> list[tuple[type[Move], dict[str, Any]]
     moves: list[tuple[type[Move], dict[str, Any]]] = [
         (ExpertMove, {}),
         # It adds little beside the joint move, but it works however far off a chain is.
-        (PolyaGammaMove, {"rate": 0.1 if fast and JointMove.applies(problem) else 1.0}),
+        (PolyaGammaMove, {"rate": 0.1 if fast and JointMove.applies(arrays) else 1.0}),
         (ScaleMove, {}),
         *((move, {}) for move in extra),
         (AllocationMove, {}),
         (PermutationMove, {}),
     ]
-    return [(move, options) for move, options in moves if move.applies(problem)]
+    return [(move, options) for move, options in moves if move.applies(arrays)]
 
 
 class Sweep:
     """One iteration of the sampler. It can serve many chains, if each keeps its ``tuning``."""
 
-    def __init__(self, problem: Problem, fast: bool = True, permute: bool = True) -> None:
-        self.problem = problem
+    def __init__(self, arrays: ArrayModel, fast: bool = True, permute: bool = True) -> None:
+        self.arrays = arrays
         self.moves = [
-            move(problem, **options)
-            for move, options in plan(problem, fast)
+            move(arrays, **options)
+            for move, options in plan(arrays, fast)
             if permute or move is not PermutationMove
         ]
         self.stats = ("log_likelihood_total", *(name for move in self.moves for name in move.stats))

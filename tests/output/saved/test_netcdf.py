@@ -15,7 +15,7 @@ from dateutil import tz
 
 import pymc_moe as moe
 from pymc_moe.compat import groups_of
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.model.graph import express
 from tests.examples import FAMILIES, ITEMS, PRIORS, build_quietly, fit, fitted, survey
 
@@ -111,7 +111,7 @@ def test_version_1_keeps_the_codings_that_it_was_fitted_with(tmp_path):
     expected = pd.read_csv(HERE / "version-1-codings.csv", index_col=0)
     for own, draws in ((model, idata), moe.load(tmp_path / "again.nc")):
         assert {"wave[1]:x", "town[T.Lyon.]"} <= set(own.coords["covariate"])
-        for rows in (None, mixture_of(own).frame):
+        for rows in (None, bound_model_of(own).frame):
             np.testing.assert_allclose(
                 found := moe.membership(own, draws, rows), expected, atol=1e-8
             )
@@ -156,7 +156,7 @@ def test_whatever_is_saved_opens(tmp_path, change):
 
 def test_a_model_that_would_not_open_is_not_stored(tmp_path):
     model = fitted(2, "x")[1]
-    broken = replace(mixture_of(model), frame=mixture_of(model).frame.assign(x=1.0))
+    broken = replace(bound_model_of(model), frame=bound_model_of(model).frame.assign(x=1.0))
     with pytest.warns(moe.FitWarning, match="not the model"):
         moe.save(tmp_path / "fit.nc", express(broken, pm.Model()), fitted(2, "x")[2])
 

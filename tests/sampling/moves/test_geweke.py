@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.sampling.moves import conditional
 from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.spike import SpikeMove
@@ -15,32 +15,32 @@ def build(family="bernoulli", prior="normal_gamma", **options):
     return moe.build_model(tiny(), FAMILIES[family], "x + w", 3, prior=PRIORS[prior], **options)
 
 
-def plain(problem):
-    return Sweep(problem, fast=False).moves
+def plain(arrays):
+    return Sweep(arrays, fast=False).moves
 
 
-def spike_alone(problem):
-    return [SpikeMove(problem), conditional.PermutationMove(problem)]
+def spike_alone(arrays):
+    return [SpikeMove(arrays), conditional.PermutationMove(arrays)]
 
 
 def frozen(model, make_moves):
     """Tune on the model's own data, which has nothing to do with the test's draws."""
-    problem, rng = mixture_of(model).problem, np.random.default_rng(1)
-    sweep, state = Sweep(problem), problem.start()
+    arrays, rng = bound_model_of(model).arrays, np.random.default_rng(1)
+    sweep, state = Sweep(arrays), arrays.start()
     for _ in range(60):
         sweep(state, rng, tune=True)
     tuning = next(move.tuning for move in sweep.moves if isinstance(move, JointMove))
 
-    def make(problem):
-        moves = make_moves(problem)
+    def make(arrays):
+        moves = make_moves(arrays)
         next(move for move in moves if isinstance(move, JointMove)).tuning = tuning
         return moves
 
     return make
 
 
-def joint_alone(problem):
-    return [JointMove(problem), conditional.PermutationMove(problem)]
+def joint_alone(arrays):
+    return [JointMove(arrays), conditional.PermutationMove(arrays)]
 
 
 @pytest.mark.parametrize("prior", PRIORS)
@@ -64,8 +64,8 @@ def test_spike_move_under_each_prior(prior):
 )
 def test_spike_move_with_sparse_columns(gate, prior):
     model = moe.build_model(tiny(), FAMILIES["bernoulli"], gate, 3, prior=prior)
-    problem = mixture_of(model).problem
-    assert len(problem.rows.sparse_columns(problem.has_intercept).rows)
+    arrays = bound_model_of(model).arrays
+    assert len(arrays.rows.sparse_columns(arrays.has_intercept).rows)
     assert worst_z(model, spike_alone, n=1500, rounds=1, repeats=4) < LIMIT
 
 
@@ -77,7 +77,7 @@ def test_joint_move(family):
 
 def test_whole_sweep_with_no_baseline():
     model = build(baseline=None)
-    assert worst_z(model, frozen(model, lambda problem: Sweep(problem).moves), n=500) < LIMIT
+    assert worst_z(model, frozen(model, lambda arrays: Sweep(arrays).moves), n=500) < LIMIT
 
 
 @pytest.mark.slow
@@ -87,7 +87,7 @@ def test_whole_sweep_with_no_baseline():
 )
 def test_whole_sweep_at_length(family, prior):
     model = build(family, prior)
-    moves = frozen(model, lambda problem: Sweep(problem).moves)
+    moves = frozen(model, lambda arrays: Sweep(arrays).moves)
     assert worst_z(model, moves, n=3000, rounds=4) < LIMIT
 
 
@@ -111,15 +111,15 @@ def test_the_papers_printed_sign_is_caught(monkeypatch):
 def test_permuting_the_baseline_is_caught():
     """Subtracting a new baseline's row and carrying on changes the target."""
 
-    def permute_all(problem):
+    def permute_all(arrays):
         def move(state, rng, tune):
             order = rng.permutation(3)
             state.x, state.allocation = (
-                state.x[problem.places(order)],
+                state.x[arrays.places(order)],
                 np.argsort(order)[state.allocation],
             )
-            problem.beta(state.x)[:] -= problem.beta(state.x)[0].copy()
+            arrays.beta(state.x)[:] -= arrays.beta(state.x)[0].copy()
 
-        return [*plain(problem), move]
+        return [*plain(arrays), move]
 
     assert worst_z(build(), permute_all, n=300) > 2 * LIMIT

@@ -4,7 +4,7 @@ import numpy as np
 
 import pymc_moe as moe
 from pymc_moe.kernels import hamiltonian
-from pymc_moe.model.bound_model import mixture_of
+from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.sampling.moves.joint import JointMove
 from tests.examples import ITEMS, survey
 
@@ -22,9 +22,9 @@ def test_long_steps_keep_a_normal_distribution():
 
 def test_the_move_accepts_as_often_as_it_should():
     model = moe.build_model(survey(200), moe.Bernoulli(ITEMS), "x", 2)
-    problem, rng = mixture_of(model).problem, np.random.default_rng(0)
-    move, state, moved, chance = JointMove(problem), problem.start(), [], []
-    problem.experts[0].by_class(state.x[problem.slices[0]])[:] = [[2.0], [-2.0]]
+    arrays, rng = bound_model_of(model).arrays, np.random.default_rng(0)
+    move, state, moved, chance = JointMove(arrays), arrays.start(), [], []
+    arrays.experts[0].by_class(state.x[arrays.slices[0]])[:] = [[2.0], [-2.0]]
     for turn in range(1100):
         before = state.x
         chance.append(move(state, rng, turn < 100)[0])
