@@ -72,7 +72,7 @@ class Analysis:
 
         rows, models = (
             dict(self.rows),
-            {k: express(m, pm.Model(model=None)) for k, m in self.candidates.items()},
+            {k: express(m) for k, m in self.candidates.items()},
         )
         with closing(self._fit({k: models[k] for k in marks if k not in done})) as outcomes:
             for k, outcome in outcomes:

@@ -16,7 +16,8 @@ from pymc_moe.experts.base import Family
 from pymc_moe.fitting.candidate import Recipe
 from pymc_moe.fitting.sample import check_memory
 from pymc_moe.fitting.selection import build_candidates
-from pymc_moe.model.bound_model import Specification, bound_model_of
+from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.specification import Specification
 from pymc_moe.output.saved.specification import to_json
 from pymc_moe.sampling.workers import available_cores
 from pymc_moe.validation import check_whole
@@ -193,16 +194,9 @@ def fit(
         codes = arguments.missing(
             missing, [name for family in experts for name in family.responses()]
         )
-        spec = Specification.checked(
-            experts,
-            arguments.gate(gate),
-            codes,
-            n_classes=counts[0],
-            prior=arguments.prior(prior, theta),
-            baseline=arguments.baseline(baseline),
-            standardize=True,
-            labels=None,
-            weights=weights,
+        chosen = {"prior": arguments.prior(prior, theta), "baseline": arguments.baseline(baseline)}
+        spec = Specification(
+            experts, arguments.gate(gate), counts[0], weights=weights, missing=codes, **chosen
         )
         try:
             to_json(spec)
@@ -270,21 +264,10 @@ def demo(
 ) -> None:
     """Fit four classes to a simulated survey, and write the same files as fit."""
     with plain_messages() as notes:
-        spec = Specification.checked(
-            moe.Bernoulli(moe.datasets.SURVEY_ITEMS),
-            moe.datasets.SURVEY_GATE,
-            None,
-            n_classes=4,
-            prior=moe.NormalGamma(theta=0.05),
-            baseline="largest",
-            standardize=True,
-            labels=None,
-            weights=None,
-        )
-        data, recipe = (
-            moe.datasets.simulate_survey(rows, random_seed=1),
-            Recipe(draws, tune, chains, 1, Settings()),
-        )
+        experts, prior = moe.Bernoulli(moe.datasets.SURVEY_ITEMS), moe.NormalGamma(theta=0.05)
+        spec = Specification(experts, moe.datasets.SURVEY_GATE, 4, prior=prior)
+        data = moe.datasets.simulate_survey(rows, random_seed=1)
+        recipe = Recipe(draws, tune, chains, 1, Settings())
         say("Fitting a simulated survey. The first run on a machine also compiles the sampler.")
         running = Running(outputs.Folder(out), overwrite, None)
         _analyse(

@@ -1,34 +1,23 @@
 """What the package needs of a family of experts.
 
 A user names a :class:`Family`. Bound to their data it becomes :class:`Experts`, which hold the
-codings and the prior, and do the mathematics. The experts' parameters are one unconstrained vector
-``theta``: K runs of ``width`` entries, one for each class, then ``n_shared`` common to all.
+codings and the prior, declare their parameters, and do the mathematics.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_moe.experts.parameters import Layout
+from pymc_moe.experts.parameters import Parameter as Parameter
+from pymc_moe.experts.parameters import Profile as Profile
+from pymc_moe.experts.parameters import Variable as Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.priors.shrinkage import Shrinkage
-
-
-class Variable(NamedTuple):
-    """A posterior variable: its dimensions and values, after any leading axes for draws."""
-
-    dims: tuple[str, ...]
-    values: Floats
-
-
-class Profile(NamedTuple):
-    """What describes each class to a reader: a name for each of F quantities, and (..., K, F)."""
-
-    names: list[str]
-    values: Floats
 
 
 class Observed(NamedTuple):
@@ -72,33 +61,22 @@ def column_names(columns: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
+@dataclass(frozen=True)
+class ColumnFamily(Family):
+    """A family that models each of some columns."""
+
+    columns: Iterable[str]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", column_names(self.columns))
+
+    def responses(self) -> tuple[str, ...]:
+        return tuple(self.columns)
+
+
 @dataclass(frozen=True, eq=False)
-class Experts(ABC):
-    """One family's experts for K classes.
-
-    Attributes
-    ----------
-    n_classes
-    suffix : ends every variable and dimension name, so that a family can appear twice in a model
-    """
-
-    n_classes: int
-    suffix: str
-
-    @property
-    @abstractmethod
-    def width(self) -> int:
-        """Number of parameters of each class."""
-
-    @property
-    def n_shared(self) -> int:
-        """Number of parameters common to all classes."""
-        return 0
-
-    @property
-    def size(self) -> int:
-        """Length of ``theta``."""
-        return self.n_classes * self.width + self.n_shared
+class Experts(Layout, ABC):
+    """One family's experts for K classes. :class:`Layout` describes their vector ``theta``."""
 
     @property
     def shrinkage(self) -> Shrinkage | None:
@@ -115,18 +93,13 @@ class Experts(ABC):
         """Whether PyMC's own steps update ``theta``, so that :meth:`draw` only serves the start."""
         return False
 
-    def by_class(self, theta: Floats) -> Floats:
-        """Return the classes' own parameters, (..., K, width)."""
-        own = theta[..., : self.n_classes * self.width]
-        return own.reshape(*theta.shape[:-1], self.n_classes, self.width)
-
     # Data
 
     @abstractmethod
     def encode(self, frame: pd.DataFrame) -> Floats:
         """Return what the experts need of each row, (N, c): the responses first, NaN if missing."""
 
-    def check_new_data(self) -> None:  # noqa: B027 (most families have nothing to check)
+    def check_new_data(self) -> None:
         """Raise if the experts can only be evaluated on the training rows."""
 
     def live_rows(self) -> Floats | None:
@@ -165,6 +138,10 @@ class Experts(ABC):
         update must be reversible, as an exact draw is: the evidence rejects some of its results.
         """
 
+    def draws_each_individual(self, data: Any) -> bool:
+        """Return whether :meth:`draw` takes time for each individual, not only for each row."""
+        return False
+
     def log_marginal(self, data: Any, counts: Floats) -> float | None:
         """Return log p(y | allocation) if it has a closed form. The paper's bridge needs it."""
         return None
@@ -173,39 +150,11 @@ class Experts(ABC):
         """Return the gradient in ``theta`` of Σ_ku weight_ku log f_k(y_u). Optional."""
         raise NotImplementedError
 
-    # The PyMC model
-
-    @abstractmethod
-    def coords(self) -> dict[str, list[str]]:
-        """Return the dimensions that the family adds to the model."""
+    # The PyMC model and prediction, for one draw of ``theta``
 
     @abstractmethod
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
         """Add the parameters and the observed responses to the current model."""
-
-    @abstractmethod
-    def to_values(self, theta: Floats) -> dict[str, Floats]:
-        """Return each free variable on the scale on which PyMC samples it."""
-
-    @abstractmethod
-    def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        """Undo :meth:`to_values`."""
-
-    # Results. ``theta`` may have leading axes for draws.
-
-    @abstractmethod
-    def report(self, theta: Floats) -> dict[str, Variable]:
-        """Return the posterior's variables, in the user's units."""
-
-    @abstractmethod
-    def restore(self, posterior: Mapping[str, Floats]) -> Floats:
-        """Undo :meth:`report`."""
-
-    @abstractmethod
-    def profile(self, theta: Floats) -> Profile:
-        """Return what a summary shows of each class."""
-
-    # Prediction, for one draw of ``theta``
 
     @property
     @abstractmethod
@@ -218,11 +167,11 @@ class Experts(ABC):
         """The F numbers whose expectations describe the responses."""
 
     @property
-    def n_answers(self) -> list[int]:
+    def answers_per_item(self) -> list[int]:
         """For items, how many answers each has. Too few cannot identify the classes."""
         return []
 
-    def variances(self, theta: Floats) -> Floats | None:
+    def outcome_variances(self, theta: Floats) -> Floats | None:
         """For continuous outcomes, return their variances within each class, (..., K, F)."""
         return None
 

@@ -1,32 +1,24 @@
 """Yes/no items."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from pymc_moe.data.binary import BinaryCoding, learn_binary_codings
-from pymc_moe.experts.base import (
-    Experts,
-    Family,
-    Observed,
-    Outcome,
-    Profile,
-    Variable,
-    column_names,
-)
+from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.beta import BetaExperts
 from pymc_moe.experts.observed import observe_cells
+from pymc_moe.experts.parameters import Parameter, Profile
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.validation import check_positive
 
 
 @dataclass(frozen=True)
-class Bernoulli(Family):
+class Bernoulli(ColumnFamily):
     """Binary items, independent within a class: y_j ~ Bernoulli(p_kj), p_kj ~ Beta(a, b).
 
     The posterior gains ``p`` (component, item). Items may be coded 0/1, 1/2, False/True or no/yes,
@@ -41,17 +33,13 @@ class Bernoulli(Family):
         The answer that counts as 1 in every item.
     """
 
-    columns: Iterable[str]
     a: float = 1.0
     b: float = 1.0
     positive: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "columns", column_names(self.columns))
+        super().__post_init__()
         check_positive(a=self.a, b=self.b)
-
-    def responses(self) -> tuple[str, ...]:
-        return tuple(self.columns)
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         codings = learn_binary_codings(frame[list(self.columns)], self.positive)
@@ -65,35 +53,21 @@ class BernoulliExperts(BetaExperts):
 
     codings: tuple[BinaryCoding, ...]
 
+    def declare(self) -> list[Parameter]:
+        return [Parameter("p", {"item": [coding.column for coding in self.codings]}, "logit")]
+
     def encode(self, frame: pd.DataFrame) -> Floats:
         return np.column_stack([coding.encode(frame) for coding in self.codings])
 
     def prepare(self, encoded: Floats) -> Floats:
         return np.hstack([encoded == 1, encoded == 0]).astype(float, order="F")
 
-    def coords(self) -> dict[str, list[str]]:
-        return {"item" + self.suffix: [coding.column for coding in self.codings]}
-
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
-        p = pm.Beta("p" + self.suffix, self.a, self.b, dims=("component", "item" + self.suffix))
+        p = self.add_parameter("p", pm.Beta, self.a, self.b)
         observe_cells(self.observed, pm.Bernoulli, [p[allocation]], encoded)
 
-    def to_values(self, theta: Floats) -> dict[str, Floats]:
-        return {"p" + self.suffix: self.by_class(theta)}
-
-    def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        return values["p" + self.suffix].ravel()
-
-    def report(self, theta: Floats) -> dict[str, Variable]:
-        dims = ("component", "item" + self.suffix)
-        return {"p" + self.suffix: Variable(dims, expit(self.by_class(theta)))}
-
-    def restore(self, posterior: Mapping[str, Floats]) -> Floats:
-        p = np.clip(posterior["p" + self.suffix], 1e-300, 1 - 1e-16)
-        return logit(p).reshape(*p.shape[:-2], -1)
-
     def profile(self, theta: Floats) -> Profile:
-        return Profile([outcome.name for outcome in self.outcomes], expit(self.by_class(theta)))
+        return super().profile(theta)._replace(names=[outcome.name for outcome in self.outcomes])
 
     @property
     def observed(self) -> Observed:
@@ -104,7 +78,7 @@ class BernoulliExperts(BetaExperts):
         return [Outcome(c.column, f"P({c.column} = {c.positive})") for c in self.codings]
 
     @property
-    def n_answers(self) -> list[int]:
+    def answers_per_item(self) -> list[int]:
         return [2] * len(self.codings)
 
     def expected(self, theta: Floats, encoded: Floats) -> Floats:

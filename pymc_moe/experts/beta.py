@@ -21,10 +21,6 @@ class BetaExperts(Experts):
     a: Floats
     b: Floats
 
-    @property
-    def width(self) -> int:
-        return len(self.a)
-
     def log_chances(self, theta: Floats) -> Floats:
         """Return log p, then log(1 − p), (..., K, 2J)."""
         odds = self.by_class(theta)

@@ -1,6 +1,6 @@
 """Items with any number of answers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,27 +10,19 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import block_diag
-from scipy.special import expit
 
 from pymc_moe.data.columns import Levels, refuse_identifier
 from pymc_moe.data.wording import listed
-from pymc_moe.experts.base import (
-    Experts,
-    Family,
-    Observed,
-    Outcome,
-    Profile,
-    Variable,
-    column_names,
-)
+from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.beta import BetaExperts
 from pymc_moe.experts.observed import observe_cells
+from pymc_moe.experts.parameters import Parameter, Profile, Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.validation import check_positive
 
 
 @dataclass(frozen=True)
-class Categorical(Family):
+class Categorical(ColumnFamily):
     """Items with any answers, independent within a class, each with a symmetric Dirichlet prior.
 
     The posterior gains ``probability`` (component, answer), where an answer is named
@@ -43,15 +35,11 @@ class Categorical(Family):
         The Dirichlet prior's parameter.
     """
 
-    columns: Iterable[str]
     concentration: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "columns", column_names(self.columns))
+        super().__post_init__()
         check_positive(concentration=self.concentration)
-
-    def responses(self) -> tuple[str, ...]:
-        return tuple(self.columns)
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         for name in self.columns:
@@ -74,6 +62,10 @@ class CategoricalExperts(BetaExperts):
     """
 
     items: tuple[Levels, ...]
+
+    def declare(self) -> list[Parameter]:
+        sticks = [f"{item.column} = {value}" for item in self.items for value in item.values[:-1]]
+        return [Parameter("stick", {"stick_answer": sticks}, "logit")]
 
     @cached_property
     def _trials(self) -> Floats:
@@ -107,37 +99,26 @@ class CategoricalExperts(BetaExperts):
         return np.asfortranarray(np.nan_to_num(self.outcome_values(encoded)) @ self._trials)
 
     def coords(self) -> dict[str, list[str]]:
-        own = self._trials[:, : self.width].argmax(axis=0)
-        return {
-            "question" + self.suffix: [item.column for item in self.items],
-            "answer" + self.suffix: self._names,
-            "stick_answer" + self.suffix: np.array(self._names)[own].tolist(),
+        questions = [item.column for item in self.items]
+        return super().coords() | {
+            self.named("question"): questions,
+            self.named("answer"): self._names,
         }
 
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
-        s = self.suffix
-        stick = pm.Beta("stick" + s, self.a, self.b, dims=("component", "stick_answer" + s))
+        stick = self.add_parameter("stick", pm.Beta, self.a, self.b)
         log_chances = pt.concatenate([pt.log(stick), pt.log1p(-stick)], axis=1)
-        probability = pm.Deterministic(
-            "probability" + s,
+        probability, dims = (
             pt.exp(log_chances @ self._trials.T),
-            dims=("component", "answer" + s),
+            ("component", self.named("answer")),
         )
+        probability = pm.Deterministic(self.named("probability"), probability, dims=dims)
         table = probability[:, self._answers] * (self._answers >= 0)
         observe_cells(self.observed, pm.Categorical, [table[allocation]], encoded)
 
-    def to_values(self, theta: Floats) -> dict[str, Floats]:
-        return {"stick" + self.suffix: self.by_class(theta)}
-
-    def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        return values["stick" + self.suffix].ravel()
-
     def report(self, theta: Floats) -> dict[str, Variable]:
-        s = self.suffix
-        return {
-            "probability" + s: Variable(("component", "answer" + s), self._probability(theta)),
-            "stick" + s: Variable(("component", "stick_answer" + s), expit(self.by_class(theta))),
-        }
+        probability = Variable(("component", self.named("answer")), self._probability(theta))
+        return {self.named("probability"): probability} | super().report(theta)
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         mass = np.log(np.maximum(posterior["probability" + self.suffix] @ self._trials, 1e-300))
@@ -157,7 +138,7 @@ class CategoricalExperts(BetaExperts):
         ]
 
     @property
-    def n_answers(self) -> list[int]:
+    def answers_per_item(self) -> list[int]:
         return [len(item.values) for item in self.items]
 
     def outcome_values(self, responses: Floats) -> Floats:

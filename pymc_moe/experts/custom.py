@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,7 +10,8 @@ import pymc as pm
 from scipy.optimize import minimize
 
 from pymc_moe.data.columns import numbers
-from pymc_moe.experts.base import Experts, Family, Observed, Outcome, Profile, Variable
+from pymc_moe.experts.base import Experts, Family, Observed, Outcome
+from pymc_moe.experts.parameters import Parameter, Profile
 from pymc_moe.experts.user_graph import UserGraph
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.gate import EXCLUDED
@@ -45,45 +45,25 @@ class CustomExperts(Experts):
     graph: UserGraph
     rows: Ints
 
-    @cached_property
-    def _is_own(self) -> list[bool]:
-        return [dims[:1] == ("component",) for dims in self.graph.dims]
-
-    @property
-    def width(self) -> int:
-        own = (
-            value[0].size for value, own in zip(self.graph.start, self._is_own, strict=True) if own
-        )
-        return sum(own)
-
-    @property
-    def n_shared(self) -> int:
-        return sum(value.size for value in self.graph.start) - self.n_classes * self.width
+    def declare(self) -> list[Parameter]:
+        found = []
+        for name, dims, value in zip(
+            self.graph.names, self.graph.dims, self.graph.start, strict=True
+        ):
+            is_own = dims[:1] == ("component",)
+            axes = {str(axis): range(n) for axis, n in enumerate(value.shape[is_own:])}
+            found.append(Parameter(name, axes, shared=not is_own))
+        return found
 
     @property
     def sampled_by_pymc(self) -> bool:
         return True
 
     def _flatten(self, point: list[Floats]) -> Floats:
-        pairs = list(zip(point, self._is_own, strict=True))
-        own = np.hstack([value.reshape(self.n_classes, -1) for value, own in pairs if own])
-        return np.concatenate([own.ravel(), *(np.ravel(value) for value, own in pairs if not own)])
-
-    @cached_property
-    def _places(self) -> list[Ints]:
-        """Where each variable's entries lie in ``theta``."""
-        ends = np.cumsum([value.size for value in self.graph.start])[:-1]
-
-        def shaped(flat: Any) -> list[Any]:
-            return [
-                part.reshape(v.shape)
-                for part, v in zip(np.split(flat, ends), self.graph.start, strict=True)
-            ]
-
-        return shaped(np.argsort(self._flatten(shaped(np.arange(self.size)))))
+        return self.from_values(dict(zip(self.graph.names, map(np.asarray, point), strict=True)))
 
     def _point(self, theta: Floats) -> list[Floats]:
-        return [np.asarray(theta[places]) for places in self._places]
+        return list(map(np.asarray, self.to_values(theta).values()))
 
     def start(self) -> Floats:
         return self._flatten(self.graph.start)
@@ -155,12 +135,6 @@ class CustomExperts(Experts):
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
         pm.Potential("experts", self.graph.log_density[self.rows, allocation], dims="obs")
 
-    def to_values(self, theta: Floats) -> dict[str, Floats]:
-        return dict(zip(self.graph.names, self._point(theta), strict=True))
-
-    def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        return self._flatten([values[name] for name in self.graph.names])
-
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         draws = zip(*(posterior[name] for name in self.graph.names), strict=True)
         return np.array([self._flatten(self.graph.unconstrain(*draw)) for draw in draws])
@@ -168,21 +142,15 @@ class CustomExperts(Experts):
     def profile(self, theta: Floats) -> Profile:
         draws = [self.graph.constrain(*self._point(draw)) for draw in theta]
         names, parts = [], []
-        for name, own, values in zip(
-            self.graph.names, self._is_own, zip(*draws, strict=True), strict=True
-        ):
-            if own:
-                names += [
-                    name + (str(list(at)) if at else "") for at in np.ndindex(values[0].shape[1:])
-                ]
+        for p, values in zip(self.declare(), zip(*draws, strict=True), strict=True):
+            if not p.shared:
+                cells = np.ndindex(values[0].shape[1:])
+                names += [p.name + (str(list(at)) if at else "") for at in cells]
                 parts.append(np.reshape(values, (len(theta), self.n_classes, -1)))
         return Profile(names, np.concatenate(parts, axis=2))
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
         _unavailable("The evidence")
-
-    def report(self, theta: Floats) -> dict[str, Variable]:
-        _unavailable("Sampling without PyMC")
 
     @property
     def observed(self) -> Observed:

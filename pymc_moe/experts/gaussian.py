@@ -1,6 +1,6 @@
 """Continuous responses."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,16 +11,9 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_moe.data.columns import location_and_spread, numbers
-from pymc_moe.experts.base import (
-    Experts,
-    Family,
-    Observed,
-    Outcome,
-    Profile,
-    Variable,
-    column_names,
-)
+from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.gaussian_prior import NormalWishart
+from pymc_moe.experts.parameters import Parameter, Profile, Variable
 from pymc_moe.experts.spread import WITHIN, prior_variances, spread_guesses
 from pymc_moe.kernels import normal
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -29,7 +22,7 @@ from pymc_moe.validation import check_choice, check_positive
 
 
 @dataclass(frozen=True)
-class Gaussian(Family):
+class Gaussian(ColumnFamily):
     """Multivariate normal responses, y ~ N(μ_k, Σ_k), with a conjugate prior:
 
         Σ_k ~ InverseWishart(dof, scale),   μ_k | Σ_k ~ N(mean, Σ_k / mean_weight).
@@ -55,7 +48,6 @@ class Gaussian(Family):
         a whole. It sets ``scale``, and lowers ``mean_weight`` so that the means stay as free.
     """
 
-    columns: Iterable[str]
     covariance: str = "full"
     mean: ArrayLike | None = None
     mean_weight: float = 0.02
@@ -64,7 +56,7 @@ class Gaussian(Family):
     sd: float | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "columns", column_names(self.columns))
+        super().__post_init__()
         check_choice(("full", "diagonal", "shared"), covariance=self.covariance)
         check_positive(mean_weight=self.mean_weight)
         d = len(self.responses())
@@ -92,9 +84,6 @@ class Gaussian(Family):
             f"scale must be {d} positive numbers or a positive definite {d} × {d} matrix."
         )
 
-    def responses(self) -> tuple[str, ...]:
-        return tuple(self.columns)
-
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         centre, unit = np.array([location_and_spread(frame[name]) for name in self.columns]).T
         d = len(centre)
@@ -121,13 +110,15 @@ class GaussianExperts(Experts):
     unit: Floats
     prior: NormalWishart
 
-    @property
-    def width(self) -> int:
-        return self.prior.width
-
-    @property
-    def n_shared(self) -> int:
-        return self.prior.size - self.n_classes * self.width
+    def declare(self) -> list[Parameter]:
+        """PyMC has no inverse Wishart, so Σ comes from Bartlett's decomposition of Σ⁻¹."""
+        names, shared = self.columns, not self._factor_dims
+        pairs = [f"{names[a]}, {names[b]}" for a, b in zip(*self._below, strict=True)]
+        return [
+            Parameter("mu", {"response": names}),
+            Parameter("cov_diagonal", {"response": names}, "log", shared),
+            *[Parameter("cov_lower", {"response_pair": pairs}, None, shared)] * bool(pairs),
+        ]
 
     def encode(self, frame: pd.DataFrame) -> Floats:
         return np.column_stack([numbers(frame[name]) for name in self.columns])
@@ -152,6 +143,9 @@ class GaussianExperts(Experts):
         """Draw the gaps from their conditional normal, then μ and Σ given the completed rows."""
         return self.prior.draw(theta, data.moments(theta, counts, rng), rng)
 
+    def draws_each_individual(self, data: NormalRows) -> bool:
+        return data.has_gaps
+
     def log_marginal(self, data: NormalRows, counts: Floats) -> float | None:
         if data.has_gaps:
             return None
@@ -172,43 +166,26 @@ class GaussianExperts(Experts):
         return rows[rows > columns], columns[rows > columns]
 
     def coords(self) -> dict[str, list[str]]:
-        names = list(self.columns)
-        coords = {"response" + self.suffix: names, "other_response" + self.suffix: names}
-        if pairs := [f"{names[a]}, {names[b]}" for a, b in zip(*self._below, strict=True)]:
-            coords["response_pair" + self.suffix] = pairs
-        return coords
+        return super().coords() | {self.named("other_response"): list(self.columns)}
 
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
-        """PyMC has no inverse Wishart, so Σ comes from Bartlett's decomposition of Σ⁻¹."""
         prior, s, lead = self.prior, self.suffix, self._factor_dims
         response, diagonal = "response" + s, np.arange(prior.d)
-        squares = pm.Gamma(
-            "cov_diagonal" + s, prior.chi_square_dof / 2, 0.5, dims=(*lead, response)
-        )
+        squares = self.add_parameter("cov_diagonal", pm.Gamma, prior.chi_square_dof / 2, 0.5)
         bartlett = pt.zeros((*[self.n_classes] * len(lead), prior.d, prior.d))
         bartlett = bartlett[..., diagonal, diagonal].set(pt.sqrt(squares))
         if len(self._below[0]):
-            lower = pm.Normal("cov_lower" + s, dims=(*lead, "response_pair" + s))
-            bartlett = bartlett[..., *self._below].set(lower)
+            bartlett = bartlett[..., *self._below].set(self.add_parameter("cov_lower", pm.Normal))
         root = pt.linalg.inv(prior.root @ bartlett) * self.unit
         cov = pm.Deterministic(
             "cov" + s, root.mT @ root, dims=(*lead, response, "other_response" + s)
         )
-        mu = pm.MvNormal("mu" + s, self.centre, cov / prior.weight, dims=("component", response))
+        mu = self.add_parameter("mu", pm.MvNormal, self.centre, cov / prior.weight)
         mu, cov = mu[allocation], cov[allocation] if lead else cov
         name, dims = self.observed
         if np.isnan(encoded).any():
-            observed = pt.constant(encoded)
-            pm.CustomDist(
-                name,
-                mu,
-                cov,
-                dist=_normal,
-                logp=_logp_with_gaps,
-                signature="(d),(d,d)->(d)",
-                observed=observed,
-                dims=dims,
-            )
+            gaps = {"dist": _normal, "logp": _logp_with_gaps, "signature": "(d),(d,d)->(d)"}
+            pm.CustomDist(name, mu, cov, observed=pt.constant(encoded), dims=dims, **gaps)
         else:
             pm.MvNormal(name, mu, cov, observed=encoded, dims=dims)
 
@@ -225,9 +202,8 @@ class GaussianExperts(Experts):
         return {name + self.suffix: value for name, value in values.items() if value.size}
 
     def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        bartlett = np.exp(0.5 * values["cov_diagonal" + self.suffix])[..., None] * np.eye(
-            self.prior.d
-        )
+        roots = np.exp(0.5 * values["cov_diagonal" + self.suffix])
+        bartlett = roots[..., None] * np.eye(self.prior.d)
         bartlett[..., *self._below] = values.get("cov_lower" + self.suffix, 0.0)
         mean = (values["mu" + self.suffix] - self.centre) / self.unit
         return self.prior.pack(mean, self.prior.root @ bartlett)
@@ -238,19 +214,12 @@ class GaussianExperts(Experts):
         return self.centre + self.unit * mean, root.swapaxes(-1, -2) @ root
 
     def report(self, theta: Floats) -> dict[str, Variable]:
-        (mean, cov), s = self._mean_and_cov(theta), self.suffix
-        dims = (*self._factor_dims, "response" + s, "other_response" + s)
-        lead, values = self._factor_dims, self.to_values(theta)
-        variables = {
-            "mu" + s: Variable(("component", "response" + s), mean),
-            "cov" + s: Variable(dims, cov if lead else cov[..., 0, :, :]),
-            "cov_diagonal" + s: Variable(dims[:-1], np.exp(values["cov_diagonal" + s])),
-        }
-        if (name := "cov_lower" + s) in values:
-            variables[name] = Variable((*lead, "response_pair" + s), values[name])
-        return variables
+        cov, lead = self._mean_and_cov(theta)[1], self._factor_dims
+        dims = (*lead, self.named("response"), self.named("other_response"))
+        own = {self.named("cov"): Variable(dims, cov if lead else cov[..., 0, :, :])}
+        return super().report(theta) | own
 
-    def variances(self, theta: Floats) -> Floats:
+    def outcome_variances(self, theta: Floats) -> Floats:
         return np.einsum("...ii->...i", self._mean_and_cov(theta)[1])
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:

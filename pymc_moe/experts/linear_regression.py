@@ -10,8 +10,9 @@ import pandas as pd
 import pymc as pm
 
 from pymc_moe.data.columns import location_and_spread, numbers
-from pymc_moe.experts.base import Experts, Outcome, Profile, Variable
+from pymc_moe.experts.base import Experts, Outcome
 from pymc_moe.experts.observed import observe_cells
+from pymc_moe.experts.parameters import Parameter, Profile, Variable
 from pymc_moe.experts.regression import Regression, RegressionData, RegressionExperts
 from pymc_moe.experts.spread import prior_variances, spread_guesses
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -57,17 +58,8 @@ class LinearRegression(Regression):
         scale = within * unit**2 if self.scale is None else self.scale
         if not design.has_intercept:
             centre, unit = 0.0, math.hypot(centre, unit)
-        return LinearExperts(
-            n_classes,
-            suffix,
-            response,
-            design,
-            self.prior,
-            centre,
-            unit,
-            self.dof / 2,
-            scale / 2 / unit**2,
-        )
+        gamma = self.dof / 2, scale / 2 / unit**2
+        return LinearExperts(n_classes, suffix, response, design, self.prior, centre, unit, *gamma)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +73,8 @@ class LinearExperts(RegressionExperts):
     shape: float
     rate: float
 
-    @property
-    def width(self) -> int:
-        return len(self.design.names) + 1
+    def declare(self) -> list[Parameter]:
+        return [*super().declare(), Parameter("precision_raw", {}, "log")]
 
     def _sigma(self, theta: Floats) -> Floats:
         return self.unit * np.exp(-0.5 * self.by_class(theta)[..., -1])
@@ -101,10 +92,8 @@ class LinearExperts(RegressionExperts):
         return RegressionData(x, present * (y - self.centre) / self.unit, present)
 
     def log_density(self, theta: Floats, data: RegressionData) -> Floats:
-        log_precision, residual = (
-            self.by_class(theta)[:, -1:],
-            data.y - self.coefficients(theta) @ data.x,
-        )
+        log_precision = self.by_class(theta)[:, -1:]
+        residual = data.y - self.coefficients(theta) @ data.x
         constant = 0.5 * log_precision - LOG_ROOT_2PI - math.log(self.unit)
         return data.present * (constant - 0.5 * np.exp(log_precision) * residual**2)
 
@@ -150,33 +139,22 @@ class LinearExperts(RegressionExperts):
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
         mean = self.centre + self.unit * self.add_predictor(encoded, allocation)
         shape, rate = np.float64(self.shape), np.float64(self.rate)
-        precision = pm.Gamma(self.named("precision_raw"), shape, rate, dims="component")
+        precision = self.add_parameter("precision_raw", pm.Gamma, shape, rate)
         sigma = pm.Deterministic(self.named("sigma"), self.unit / precision**0.5, dims="component")
         observe_cells(
             self.observed, pm.Normal, [mean, sigma[allocation]], encoded[:, 0], discrete=False
         )
 
-    def to_values(self, theta: Floats) -> dict[str, Floats]:
-        return super().to_values(theta) | {self.named("precision_raw"): self.by_class(theta)[:, -1]}
-
-    def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        raw, log_precision = values[self.named("coef_raw")], values[self.named("precision_raw")]
-        return np.concatenate([raw, log_precision[..., None]], axis=-1).reshape(*raw.shape[:-2], -1)
-
     def report(self, theta: Floats) -> dict[str, Variable]:
-        return super().report(theta) | {
-            self.named("sigma"): Variable(("component",), self._sigma(theta)),
-            self.named("precision_raw"): Variable(
-                ("component",), np.exp(self.by_class(theta)[..., -1])
-            ),
-        }
+        sigma = Variable(("component",), self._sigma(theta))
+        return super().report(theta) | {self.named("sigma"): sigma}
 
-    def variances(self, theta: Floats) -> Floats:
+    def outcome_variances(self, theta: Floats) -> Floats:
         return self._sigma(theta)[..., None] ** 2
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
-        log_precision = -2.0 * np.log(posterior[self.named("sigma")] / self.unit)
-        return self.from_values({**posterior, self.named("precision_raw"): log_precision})
+        precision = (self.unit / posterior[self.named("sigma")]) ** 2
+        return super().restore({**posterior, self.named("precision_raw"): precision})
 
     def profile(self, theta: Floats) -> Profile:
         names, values = super().profile(theta)

@@ -9,8 +9,9 @@ import pymc as pm
 from scipy.special import expit, log_expit
 
 from pymc_moe.data.binary import BinaryCoding, learn_binary_codings
-from pymc_moe.experts.base import Experts, Outcome, Profile
+from pymc_moe.experts.base import Experts, Outcome
 from pymc_moe.experts.observed import observe_cells
+from pymc_moe.experts.parameters import Profile
 from pymc_moe.experts.regression import Regression, RegressionData, RegressionExperts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.polya_gamma import draw_polya_gamma
@@ -73,6 +74,9 @@ class LogisticExperts(RegressionExperts):
             omega = draw_polya_gamma(n, new[k] @ x, rng, np.empty(len(n))) if len(n) else n
             new[k] = draw_coefficients(x, omega, n * (data.y[rows] - 0.5), own, new[k], rng)
         return new.ravel()
+
+    def draws_each_individual(self, data: RegressionData) -> bool:
+        return True
 
     def gradient(self, theta: Floats, data: RegressionData, weight: Floats) -> Floats:
         residual = data.y - expit(self.coefficients(theta) @ data.x)

@@ -1,6 +1,5 @@
 """What regression experts share: a formula, and coefficients that may be shrunk."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -8,15 +7,15 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 
 from pymc_moe.data.design import Design
 from pymc_moe.data.formula import parse_regression
-from pymc_moe.experts.base import Experts, Family, Observed, Profile, Variable
+from pymc_moe.experts.base import Experts, Family, Observed
+from pymc_moe.experts.parameters import Parameter, Profile, Variable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior, check_prior, log_normal
 from pymc_moe.priors.ridge import Ridge
-from pymc_moe.priors.shrinkage import Shrinkage
+from pymc_moe.priors.shrinkage import Shrinkage, add_prior_sd
 
 
 @dataclass(frozen=True)
@@ -63,15 +62,13 @@ class RegressionExperts(Experts):
     design: Design
     prior: Prior
 
-    @property
-    def width(self) -> int:
-        return len(self.design.names)
+    def declare(self) -> list[Parameter]:
+        return [Parameter("coef_raw", {"term": self.design.names})]
 
     def named(self, name: str) -> str:
-        """Return the model's name for one of this family's variables or dimensions."""
         return self.stem + name + self.suffix
 
-    def coefficients(self, theta: Floats) -> Floats:
+    def coefficients(self, theta: Any) -> Any:
         """Return a view of the standardised coefficients, (..., K, Q)."""
         return self.by_class(theta)[..., : len(self.design.names)]
 
@@ -81,8 +78,7 @@ class RegressionExperts(Experts):
 
     @cached_property
     def shrinkage(self) -> Shrinkage | None:
-        index = self.coefficients(np.arange(self.size, dtype=float)).astype(np.int64)
-        index = index[:, int(self.design.has_intercept) :]
+        index = self.coefficients(np.arange(self.size))[:, int(self.design.has_intercept) :]
         prefix, dims = self.named("coef") + "_prior_", ("component", self.named("shrunk_term"))
         return (
             Shrinkage(self.prior, prefix, dims, np.arange(self.n_classes), index)
@@ -106,41 +102,19 @@ class RegressionExperts(Experts):
         return RegressionData(x, np.nan_to_num(y), (~np.isnan(y)).astype(float))
 
     def coords(self) -> dict[str, list[str]]:
-        names = list(self.design.names)
-        return {
-            self.named("term"): names,
-            self.named("shrunk_term"): names[int(self.design.has_intercept) :],
-        }
+        shrunk = list(self.design.names[int(self.design.has_intercept) :])
+        return super().coords() | {self.named("shrunk_term"): shrunk}
 
     def add_predictor(self, encoded: Floats, allocation: Any) -> Any:
         """Add the coefficients to the model, and return each individual's linear predictor."""
-        variance = pt.full(
-            (self.n_classes, len(self.design.names)), INTERCEPT_VARIANCE, dtype="float64"
-        )
-        if self.shrinkage:
-            shrunk = self.prior.add_variables(self.shrinkage.prefix, self.shrinkage.dims)
-            variance = variance[:, int(self.design.has_intercept) :].set(shrunk)
-        dims = ("component", self.named("term"))
-        raw = pm.Normal(self.named("coef_raw"), 0.0, pt.sqrt(variance), dims=dims)
+        shape, dims = (self.n_classes, len(self.design.names)), ("component", self.named("term"))
+        raw = self.add_parameter("coef_raw", pm.Normal, 0.0, add_prior_sd(self.shrinkage, shape))
         pm.Deterministic(self.named("coef"), self.to_user(raw), dims=dims)
         return (raw[allocation] * encoded[:, 1:]).sum(axis=1)
 
-    def to_values(self, theta: Floats) -> dict[str, Floats]:
-        return {self.named("coef_raw"): self.coefficients(theta)}
-
-    def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        raw = values[self.named("coef_raw")]
-        return raw.reshape(*raw.shape[:-2], -1)
-
     def report(self, theta: Floats) -> dict[str, Variable]:
-        dims, raw = ("component", self.named("term")), self.coefficients(theta)
-        return {
-            self.named("coef"): Variable(dims, self.to_user(raw)),
-            self.named("coef_raw"): Variable(dims, raw),
-        }
-
-    def restore(self, posterior: Mapping[str, Floats]) -> Floats:
-        return self.from_values(posterior)
+        coef = Variable(("component", self.named("term")), self.to_user(self.coefficients(theta)))
+        return {self.named("coef"): coef} | super().report(theta)
 
     def profile(self, theta: Floats) -> Profile:
         names = [f"{self.response} ~ {name}" for name in self.design.names]

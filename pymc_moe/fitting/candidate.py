@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_moe.evidence import criteria
@@ -46,7 +45,7 @@ def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
     arrays = bound.arrays
     rng = np.random.default_rng([recipe.entropy, arrays.n_classes])
     idata = sample(
-        express(bound, pm.Model(model=None)),
+        express(bound),
         recipe.draws,
         tune=recipe.tune,
         chains=recipe.chains,

@@ -12,8 +12,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups, groups_of
-from pymc_moe.experts.base import Variable
 from pymc_moe.experts.observed import observed_data
+from pymc_moe.experts.parameters import Variable
 from pymc_moe.fitting.progress import progress_bar
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import UNKNOWN

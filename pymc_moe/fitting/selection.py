@@ -8,8 +8,6 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-import pymc as pm
-
 from pymc_moe.compat import from_groups
 from pymc_moe.evidence.estimate import Settings, check_estimable
 from pymc_moe.experts.base import Family
@@ -17,28 +15,22 @@ from pymc_moe.fitting.candidate import Candidate, Recipe, fit_candidate
 from pymc_moe.fitting.progress import progress_bar
 from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.fitting.sample import check_memory
-from pymc_moe.model.bound_model import BoundModel, Specification
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express
-from pymc_moe.priors.base import Prior
-from pymc_moe.priors.normal_gamma import NormalGamma
+from pymc_moe.model.specification import Specification, takes_options
 from pymc_moe.sampling.workers import available_cores, worker_pool
 from pymc_moe.validation import DataWarning, FitWarning, check_whole, random_generator, warn
 
 Outcomes = Generator[tuple[int, Candidate | BaseException], None, None]
 
 
+@takes_options
 def select_classes(
     data: Any,
     experts: Family | Sequence[Family],
     gate: str | Iterable[str] = "1",
     n_classes: Iterable[int] = range(1, 7),
     *,
-    prior: Prior = NormalGamma(),  # noqa: B008 (frozen)
-    baseline: Any = "largest",
-    standardize: bool = True,
-    labels: str | None = None,
-    weights: str | None = None,
-    missing: Iterable[Any] | Mapping[str, Any] | None = None,
     draws: int = 1000,
     tune: int = 500,
     chains: int = 4,
@@ -48,6 +40,7 @@ def select_classes(
     executor: Executor | None = None,
     cores: int | None = None,
     progressbar: bool = True,
+    **options: Any,
 ) -> Selection:
     """Fit each number of classes, and compare them by their evidence.
 
@@ -56,7 +49,7 @@ def select_classes(
 
     Parameters
     ----------
-    data, experts, gate, prior, baseline, standardize, labels, weights, missing
+    data, experts, gate, and the keywords of a model
         As in :func:`build_model`.
     n_classes : iterable of int
     draws, tune, chains
@@ -90,20 +83,8 @@ def select_classes(
         )
     entropy = int(random_generator(random_seed).integers(2**63))
     recipe = Recipe(draws, tune, chains, entropy, Settings("tempered", target_mcse, max_steps))
-    specification = Specification.checked(
-        experts,
-        gate,
-        missing,
-        n_classes=1,
-        prior=prior,
-        baseline=baseline,
-        standardize=standardize,
-        labels=labels,
-        weights=weights,
-    )
-    candidates, rows = build_candidates(
-        data, specification, sorted(set(map(int, wanted))), recipe.evidence
-    )
+    spec, counts = Specification(experts, gate, 1, **options), sorted(set(map(int, wanted)))
+    candidates, rows = build_candidates(data, spec, counts, recipe.evidence)
     processes = 1 if executor else min(len(candidates), cores or available_cores())
     check_memory(list(candidates.values()), chains * draws, processes)
 
@@ -114,7 +95,7 @@ def select_classes(
             with closing(fit_candidates(candidates, recipe, executor, cores)) as outcomes:
                 for done, (k, outcome) in enumerate(outcomes, 1):
                     if isinstance(outcome, Candidate):
-                        model = express(candidates[k], pm.Model(model=None))
+                        model = express(candidates[k])
                         fits[k], rows[k] = Fit(model, from_groups(outcome.groups)), outcome.row
                     else:
                         rows[k] = failure(outcome)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.experts.base import Experts, Profile
+from pymc_moe.experts.base import Experts
+from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.rows import Rows, distinct

@@ -1,6 +1,6 @@
 """Put the gate on experts that the user wrote in PyMC."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,27 +13,22 @@ from pymc_moe.data.frames import as_frame
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.custom import Custom
 from pymc_moe.experts.user_graph import UserGraph
-from pymc_moe.model.bound_model import BoundModel, Specification
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import constants_of, coords_of, express
-from pymc_moe.priors.base import Prior
-from pymc_moe.priors.normal_gamma import NormalGamma
+from pymc_moe.model.specification import Specification, takes_options
 from pymc_moe.validation import DataWarning, warn
 
 _GATE_NAMES = ("beta", "beta_raw", "share", "allocation", "label", "experts", "obs")
 
 
+@takes_options
 def attach_gate(
     data: Any,
     log_density: Any,
     gate: str | Iterable[str] = "1",
     *,
-    prior: Prior = NormalGamma(),  # noqa: B008 (frozen)
-    baseline: Any = "largest",
-    standardize: bool = True,
-    labels: str | None = None,
-    weights: str | None = None,
-    missing: Mapping[str, Any] | None = None,
     model: pm.Model | None = None,
+    **options: Any,
 ) -> pm.Model:
     """Add the gate and the allocation to a model that holds the user's own experts.
 
@@ -46,7 +41,7 @@ def attach_gate(
         Holds the gate's covariates.
     log_density : tensor of shape (rows of ``data``, classes)
         Each row's log density in each class.
-    gate, prior, baseline, standardize, labels, weights, missing
+    gate, and the keywords of a model
         As in :func:`build_model`.
     model : pymc.Model, optional
         By default the current one. It needs a coordinate "component", with one entry for each
@@ -67,33 +62,16 @@ def attach_gate(
     _check_variables(model)
     graph = UserGraph(model, pt.as_tensor(log_density), frame)
     _check_density(graph, len(frame), len(components))
-    own = [
-        name for name in dict.fromkeys(graph.columns or ()) if name not in parse_gate(gate).columns
-    ]
-    specification = Specification.checked(
-        Custom(graph, tuple(own)),
-        gate,
-        missing,
-        n_classes=len(components),
-        prior=prior,
-        baseline=baseline,
-        standardize=standardize,
-        labels=labels,
-        weights=weights,
-    )
-    bound = BoundModel.build(frame, specification)
-    if labels is not None and bound.components != components:
+    own = tuple(c for c in dict.fromkeys(graph.columns or ()) if c not in parse_gate(gate).columns)
+    spec = Specification(Custom(graph, own), gate, len(components), **options)
+    bound = BoundModel.build(frame, spec)
+    if spec.labels is not None and bound.components != components:
         raise ValueError(
             f"With these labels the 'component' coordinate must be {bound.components}."
         )
     bound = replace(bound, components=components)
-    ours = {
-        *_GATE_NAMES,
-        *prior.local_names,
-        *prior.hyper_names,
-        *constants_of(bound),
-        *coords_of(bound),
-    }
+    scales = *spec.prior.local_names, *spec.prior.hyper_names
+    ours = {*_GATE_NAMES, *scales, *constants_of(bound), *coords_of(bound)}
     if taken := sorted(ours & {*model.named_vars, *model.coords} - {"component"}):
         raise ValueError(f"The gate needs the names {listed(taken)}, which the model already uses.")
     return express(bound, model)

@@ -1,7 +1,5 @@
 """A model's specification joined to its data: checked, coded, and ready to sample."""
 
-from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -19,84 +17,12 @@ from pymc_moe.data.screening import screen
 from pymc_moe.data.spelling import unify
 from pymc_moe.data.weights import frequencies
 from pymc_moe.data.wording import listed, rows_text
-from pymc_moe.experts.base import Family
 from pymc_moe.kernels.arrays import Flags, Ints
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel, Observations
-from pymc_moe.priors.base import Prior, check_prior
-from pymc_moe.validation import check_choice, check_whole, collecting_doubts
+from pymc_moe.model.specification import Specification
+from pymc_moe.validation import collecting_doubts
 
 ATTRIBUTE = "_pymc_moe_mixture"
-
-
-@dataclass(frozen=True)
-class Specification:
-    """The arguments of ``build_model`` other than the data."""
-
-    experts: tuple[Family, ...]
-    gate: str | list[str]
-    n_classes: int | None
-    prior: Prior
-    baseline: Any
-    standardize: bool
-    labels: str | None
-    weights: str | None
-    missing: dict[str, list[Any]]
-
-    @classmethod
-    def checked(cls, experts: Any, gate: Any, missing: Any, **others: Any) -> "Specification":
-        """Check what can be checked without the data, and put each argument in one form."""
-        many = isinstance(experts, list | tuple)
-        families = tuple(experts) if many else () if experts is None else (experts,)
-        if not all(isinstance(family, Family) for family in families):
-            raise TypeError(
-                "experts must be a family such as Bernoulli(columns), or a list of them, not "
-                f"{experts!r}."
-            )
-        check_prior(others["prior"])
-        check_choice((False, True), standardize=others["standardize"])
-        for name in ("labels", "weights"):
-            if not isinstance(others[name], str | Integral | None):
-                raise TypeError(
-                    f"{name} must be the name of a column, not {type(others[name]).__name__}."
-                )
-            others[name] = None if others[name] is None else str(others[name])
-        if others["labels"] is None and not families:
-            raise ValueError(
-                "With experts=None there is nothing to cluster: give experts, or labels."
-            )
-        if others["labels"] is None or others["n_classes"] is not None:
-            check_whole(1, n_classes=others["n_classes"])
-        if isinstance(gate, Iterable) and not isinstance(gate, str):
-            gate = [str(name) for name in gate]
-        responses = [name for family in families for name in family.responses()]
-        if repeated := [name for name, n in Counter(responses).items() if n > 1]:
-            raise ValueError(
-                f"Each response can be modelled once, but {listed(repeated)} is repeated."
-            )
-        if both := [
-            name for name in parse_gate(gate).columns if name in [*responses, others["labels"]]
-        ]:
-            raise ValueError(
-                f"Column {listed(both)} cannot be in the gate, as it is a response or the labels."
-            )
-        return cls(families, gate, missing=frames.missing_codes(missing, responses), **others)
-
-    @property
-    def responses(self) -> list[str]:
-        """The columns that the experts model."""
-        return [name for family in self.experts for name in family.responses()]
-
-    @property
-    def covariates(self) -> list[str]:
-        """The columns without which a row is left out."""
-        own = [name for family in self.experts for name in family.predictors()]
-        return list(dict.fromkeys([*parse_gate(self.gate).columns, *own]))
-
-    @property
-    def columns(self) -> list[str]:
-        """Every column that the model uses."""
-        extra = [name for name in (self.labels, self.weights) if name is not None]
-        return list(dict.fromkeys([*self.covariates, *self.responses, *extra]))
 
 
 def _rank(baseline: Any, n_classes: int, labels: Levels | None) -> int:
@@ -230,7 +156,9 @@ class BoundModel:
         )
         design, x = Design.learn(parse_gate(spec.gate), used, spec.standardize)
         observations = Observations.collapse(x, experts, [e.encode(used) for e in experts], label)
-        items = {o.response for family in experts if family.n_answers for o in family.outcomes}
+        items = {
+            o.response for family in experts if family.answers_per_item for o in family.outcomes
+        }
         for name in dict.fromkeys([*spec.covariates, *spec.responses]):
             is_factor = name in design.levels and name not in design.numeric
             screen(used[name], is_amount=not is_factor and name not in items)

@@ -1,6 +1,6 @@
 """Express the gated mixture as a PyMC model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,19 @@ import pytensor.tensor as pt
 
 from pymc_moe.experts.base import Family
 from pymc_moe.model.array_model import UNKNOWN
-from pymc_moe.model.bound_model import ATTRIBUTE, BoundModel, Specification
+from pymc_moe.model.bound_model import ATTRIBUTE, BoundModel
 from pymc_moe.model.deterministics import MODELS
-from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior
-from pymc_moe.priors.normal_gamma import NormalGamma
+from pymc_moe.model.specification import Specification, takes_options
+from pymc_moe.priors.shrinkage import add_prior_sd
 
 
+@takes_options
 def build_model(
     data: Any,
     experts: Family | Sequence[Family] | None,
     gate: str | Iterable[str] = "1",
     n_classes: int | None = None,
-    *,
-    prior: Prior = NormalGamma(),  # noqa: B008 (frozen)
-    baseline: Any = "largest",
-    standardize: bool = True,
-    labels: str | None = None,
-    weights: str | None = None,
-    missing: Iterable[Any] | Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> pm.Model:
     """Build a mixture of experts whose class probabilities depend on covariates.
 
@@ -74,18 +69,7 @@ def build_model(
     >>> model.coords["covariate"]
     ('Intercept', 'age', 'rural')
     """
-    specification = Specification.checked(
-        experts,
-        gate,
-        missing,
-        n_classes=n_classes,
-        prior=prior,
-        baseline=baseline,
-        standardize=standardize,
-        labels=labels,
-        weights=weights,
-    )
-    return express(BoundModel.build(data, specification), pm.Model(model=None))
+    return express(BoundModel.build(data, Specification(experts, gate, n_classes, **options)))
 
 
 def coords_of(bound: BoundModel) -> dict[str, Any]:
@@ -111,8 +95,9 @@ def constants_of(bound: BoundModel) -> dict[str, int]:
     }
 
 
-def express(bound: BoundModel, model: pm.Model) -> pm.Model:
-    """Add a bound model's variables to ``model``, and return it."""
+def express(bound: BoundModel, model: pm.Model | None = None) -> pm.Model:
+    """Add a bound model's variables to ``model``, by default a new one, and return it."""
+    model = pm.Model(model=None) if model is None else model
     if pytensor.config.floatX != "float64":
         raise ValueError("pymc_moe needs double precision: set pytensor.config.floatX = 'float64'.")
     seen, before = bound.arrays.observations, set(model.named_vars)
@@ -140,13 +125,8 @@ def _add_gate(bound: BoundModel) -> Any:
     arrays, scaling, rows = bound.arrays, bound.design.scaling, bound.arrays.rows
     beta = pt.zeros(arrays.gate_index.shape)
     if len(arrays.free_classes):
-        variance = pt.full(
-            (len(arrays.free_classes), len(rows.x)), INTERCEPT_VARIANCE, dtype="float64"
-        )
-        if shrinkage := arrays.gate_shrinkage:
-            shrunk = arrays.prior.add_variables(shrinkage.prefix, shrinkage.dims)
-            variance = variance[:, int(arrays.has_intercept) :].set(shrunk)
-        raw = pm.Normal("beta_raw", 0.0, pt.sqrt(variance), dims=("free_component", "covariate"))
+        sd = add_prior_sd(arrays.gate_shrinkage, (len(arrays.free_classes), len(rows.x)))
+        raw = pm.Normal("beta_raw", 0.0, sd, dims=("free_component", "covariate"))
         beta = beta[arrays.free_classes].set(raw)
     # The logits read beta, which is right under any labelling, where beta_raw needs its baseline.
     beta = pm.Deterministic("beta", scaling.to_user(beta), dims=("component", "covariate"))

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.priors.base import Prior, Scales, bounded
+from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior, Scales, bounded
 
 
 @dataclass(frozen=True)
@@ -55,3 +57,12 @@ class Shrinkage:
                 value = values[self.prefix + name]
                 out[..., place] = bounded(value) if value.dtype.kind == "f" else value
         return Scales(local, hyper)
+
+
+def add_prior_sd(shrinkage: Shrinkage | None, shape: tuple[int, int]) -> Any:
+    """Add a prior's scales to the current model. Return all coefficients' sd, any intercept first."""
+    variance = pt.full(shape, INTERCEPT_VARIANCE, dtype="float64")
+    if shrinkage:
+        shrunk = shrinkage.prior.add_variables(shrinkage.prefix, shrinkage.dims)
+        variance = variance[:, -shrinkage.index.shape[1] :].set(shrunk)
+    return pt.sqrt(variance)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_moe.compat import InferenceData, from_groups, groups_of
-from pymc_moe.experts.base import Variable
+from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.draws import evenly
 from pymc_moe.kernels.matching import reorder

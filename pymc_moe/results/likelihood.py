@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups
-from pymc_moe.experts.base import Variable
+from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import ArrayModel

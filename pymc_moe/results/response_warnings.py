@@ -39,7 +39,7 @@ def n_learnable(answers: Sequence[int], n_classes: int) -> int:
 def identification_warnings(bound: BoundModel) -> Iterator[str]:
     """Yield a warning if the responses are all items, and too few for the classes."""
     arrays = bound.arrays
-    by_family = [family.n_answers for family in arrays.experts]
+    by_family = [family.answers_per_item for family in arrays.experts]
     if arrays.n_pinned or not all(by_family):
         return
     answers = [n for own in by_family for n in own]
@@ -88,7 +88,7 @@ def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[
     for (family, at, _), encoded in zip(
         arrays.families(), arrays.observations.encoded, strict=True
     ):
-        if (variances := family.variances(x[:, at])) is None:
+        if (variances := family.outcome_variances(x[:, at])) is None:
             continue
         counts = np.array([np.bincount(rows.pattern, own * rows.weight) for own in probability])
         values = family.outcome_values(encoded)

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.experts.base import Profile
+from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import interval
 from pymc_moe.model.bound_model import BoundModel, bound_model_of

@@ -175,7 +175,7 @@ def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
     try:
         bound = _restore(own)
         groups = with_every_variable(bound, groups)
-        return express(bound, pm.Model(model=None)), from_groups(groups)
+        return express(bound), from_groups(groups)
     # A damaged specification can fail in any way.
     except Exception as error:
         raise ValueError(

@@ -9,8 +9,9 @@ import numpy as np
 from pymc_moe.data.formula import StoredFormula, Version1Formula
 from pymc_moe.data.wording import plain
 from pymc_moe.experts.base import Family
-from pymc_moe.model.bound_model import BoundModel, Specification
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import coords_of
+from pymc_moe.model.specification import Specification
 from pymc_moe.priors.base import Prior
 
 
@@ -79,7 +80,7 @@ def from_json(stored: dict[str, Any]) -> Specification:
     arguments["prior"] = _decode(stored["prior"], formula)
     if isinstance(stored["gate"], str):
         arguments["gate"] = formula(stored["gate"])
-    return Specification.checked(**arguments)
+    return Specification(**arguments)
 
 
 def codings_of(bound: BoundModel) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from scipy.special import softmax
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups
-from pymc_moe.experts.base import Outcome, Variable
+from pymc_moe.experts.base import Outcome
+from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel

@@ -1,0 +1,154 @@
+"""A family's declared parameters, and all that follows from them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from pymc_moe.kernels.arrays import Floats, Ints
+
+# From the scale on which PyMC samples a variable to its own, and back.
+_TRANSFORMS: dict[str | None, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    None: (np.asarray, np.asarray),
+    "log": (np.exp, lambda value: np.log(np.maximum(value, 1e-300))),
+    "logit": (expit, lambda value: logit(np.clip(value, 1e-300, 1 - 1e-16))),
+}
+
+
+class Parameter(NamedTuple):
+    """A free variable of the PyMC model.
+
+    Attributes
+    ----------
+    name
+    coords : its dimensions after "component", each with its labels
+    transform : "log", "logit" or None, as PyMC transforms its distribution
+    shared : whether all classes have the same one, so that it has no "component"
+    """
+
+    name: str
+    coords: Mapping[str, Sequence[Any]] = {}
+    transform: str | None = None
+    shared: bool = False
+
+
+class Variable(NamedTuple):
+    """A posterior variable: its dimensions and values, after any leading axes for draws."""
+
+    dims: tuple[str, ...]
+    values: Floats
+
+
+class Profile(NamedTuple):
+    """What describes each class to a reader: a name for each of F quantities, and (..., K, F)."""
+
+    names: list[str]
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The declared parameters as one unconstrained vector, ``theta``.
+
+    It has K runs of ``width`` entries, one for each class, then ``n_shared`` common to all. In the
+    methods here, ``theta`` may have leading axes for draws.
+
+    Attributes
+    ----------
+    n_classes
+    suffix : ends every variable and dimension name, so that a family can appear twice in a model
+    """
+
+    n_classes: int
+    suffix: str
+
+    def declare(self) -> Sequence[Parameter]:
+        """Return the parameters, in their order in ``theta``, with names that lack the suffix."""
+        return ()
+
+    def named(self, name: str) -> str:
+        """Return the model's name for one of the family's variables or dimensions."""
+        return name + self.suffix
+
+    def _count(self, shared: bool) -> int:
+        own = (p.coords.values() for p in self.declare() if p.shared == shared)
+        return sum(math.prod(map(len, labels)) for labels in own)
+
+    @cached_property
+    def width(self) -> int:
+        """Number of parameters of each class."""
+        return self._count(shared=False)
+
+    @cached_property
+    def n_shared(self) -> int:
+        """Number of parameters common to all classes."""
+        return self._count(shared=True)
+
+    @property
+    def size(self) -> int:
+        """Length of ``theta``."""
+        return self.n_classes * self.width + self.n_shared
+
+    def by_class(self, theta: Any) -> Any:
+        """Return a view of the classes' own parameters, (..., K, width)."""
+        own = theta[..., : self.n_classes * self.width]
+        return own.reshape(*theta.shape[:-1], self.n_classes, self.width)
+
+    @cached_property
+    def _declared(self) -> dict[str, tuple[Parameter, tuple[str, ...], Ints]]:
+        """By its name in the model, each parameter, its dims there, and its places in ``theta``."""
+        places = np.arange(self.size)
+        left, found = [self.by_class(places), places[self.size - self.n_shared :]], {}
+        for p in self.declare():
+            shape = tuple(map(len, p.coords.values()))
+            own, left[p.shared] = np.split(left[p.shared], [math.prod(shape)], axis=-1)
+            dims = ("component",) * (not p.shared) + tuple(map(self.named, p.coords))
+            found[self.named(p.name)] = p, dims, own.reshape(own.shape[:-1] + shape)
+        return found
+
+    def coords(self) -> dict[str, list[str]]:
+        """Return the dimensions that the family adds to the model."""
+        return {self.named(dim): list(own) for p in self.declare() for dim, own in p.coords.items()}
+
+    def add_parameter(self, name: str, distribution: Any, *arguments: Any) -> Any:
+        """Add a parameter with this PyMC prior to the current model, and return it."""
+        return distribution(self.named(name), *arguments, dims=self._declared[self.named(name)][1])
+
+    def to_values(self, theta: Floats) -> dict[str, Floats]:
+        """Return each free variable on the scale on which PyMC samples it."""
+        return {name: theta[..., places] for name, (*_, places) in self._declared.items()}
+
+    def from_values(self, values: Mapping[str, Floats]) -> Floats:
+        """Undo :meth:`to_values`."""
+        name, (*_, places) = next(iter(self._declared.items()))
+        theta = np.empty((*values[name].shape[: values[name].ndim - places.ndim], self.size))
+        for name, (*_, places) in self._declared.items():
+            theta[..., places] = values[name]
+        return theta
+
+    def report(self, theta: Floats) -> dict[str, Variable]:
+        """Return the posterior's variables."""
+        values = self.to_values(theta)
+        return {
+            name: Variable(dims, _TRANSFORMS[p.transform][0](values[name]))
+            for name, (p, dims, _) in self._declared.items()
+        }
+
+    def restore(self, posterior: Mapping[str, Floats]) -> Floats:
+        """Undo :meth:`report`."""
+        back = {name: _TRANSFORMS[p.transform][1] for name, (p, *_) in self._declared.items()}
+        return self.from_values({name: undo(posterior[name]) for name, undo in back.items()})
+
+    def profile(self, theta: Floats) -> Profile:
+        """Return what a summary shows of each class: by default, its own parameters."""
+        own, found = [p for p in self.declare() if not p.shared], self.report(theta)
+        cells = ((p.name, at) for p in own for at in product(*p.coords.values()))
+        names = [name + f"({', '.join(map(str, at))})" * bool(at) for name, at in cells]
+        shape = (*theta.shape[:-1], self.n_classes, -1)
+        parts = [found[self.named(p.name)].values.reshape(shape) for p in own]
+        return Profile(names, np.concatenate(parts, axis=-1))

@@ -1,0 +1,101 @@
+"""All that describes a model apart from its data. Each option is declared here, once."""
+
+import functools
+import inspect
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
+from typing import Any, TypeVar, cast
+
+from pymc_moe.data import frames
+from pymc_moe.data.formula import parse_gate
+from pymc_moe.data.wording import listed
+from pymc_moe.experts.base import Family
+from pymc_moe.priors.base import Prior, check_prior
+from pymc_moe.priors.normal_gamma import NormalGamma
+from pymc_moe.validation import check_choice, check_whole
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of ``build_model`` other than the data, checked, and each in one form."""
+
+    experts: Any
+    gate: Any = "1"
+    n_classes: int | None = None
+    _: KW_ONLY
+    prior: Prior = NormalGamma()  # noqa: RUF009 (frozen)
+    baseline: Any = "largest"
+    standardize: bool = True
+    labels: str | None = None
+    weights: str | None = None
+    missing: Any = None
+
+    def __post_init__(self) -> None:
+        settle, given = functools.partial(object.__setattr__, self), self.experts
+        many = isinstance(given, list | tuple)
+        settle("experts", tuple(given) if many else () if given is None else (given,))
+        if not all(isinstance(family, Family) for family in self.experts):
+            raise TypeError(
+                "experts must be a family such as Bernoulli(columns), or a list of them, not "
+                f"{given!r}."
+            )
+        check_prior(self.prior)
+        check_choice((False, True), standardize=self.standardize)
+        for name in ("labels", "weights"):
+            if not isinstance(value := getattr(self, name), str | Integral | None):
+                raise TypeError(f"{name} must be the name of a column, not {type(value).__name__}.")
+            settle(name, None if value is None else str(value))
+        if self.labels is None and not self.experts:
+            raise ValueError(
+                "With experts=None there is nothing to cluster: give experts, or labels."
+            )
+        if self.labels is None or self.n_classes is not None:
+            check_whole(1, n_classes=self.n_classes)
+        if isinstance(self.gate, Iterable) and not isinstance(self.gate, str):
+            settle("gate", [str(name) for name in self.gate])
+        if repeated := [name for name, n in Counter(self.responses).items() if n > 1]:
+            raise ValueError(
+                f"Each response can be modelled once, but {listed(repeated)} is repeated."
+            )
+        taken = [*self.responses, self.labels]
+        if both := [name for name in parse_gate(self.gate).columns if name in taken]:
+            raise ValueError(
+                f"Column {listed(both)} cannot be in the gate, as it is a response or the labels."
+            )
+        settle("missing", frames.missing_codes(self.missing, self.responses))
+
+    @property
+    def responses(self) -> list[str]:
+        """The columns that the experts model."""
+        return [name for family in self.experts for name in family.responses()]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns without which a row is left out."""
+        own = [name for family in self.experts for name in family.predictors()]
+        return list(dict.fromkeys([*parse_gate(self.gate).columns, *own]))
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that the model uses."""
+        extra = [name for name in (self.labels, self.weights) if name is not None]
+        return list(dict.fromkeys([*self.covariates, *self.responses, *extra]))
+
+
+def takes_options(function: Function) -> Function:
+    """Give a function's ``**options`` the names and defaults of the specification's keywords."""
+    own, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    options = [p for p in inspect.signature(Specification).parameters.values() if p.kind is keyword]
+    parameters = sorted([*options, *list(own.parameters.values())[:-1]], key=lambda p: p.kind)
+    signature = function.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        signature.bind(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return cast(Function, checked)
