@@ -38,6 +38,7 @@ GROUPS = {
         ("costs", "floor"),
         ("costs", "scaling", False),
         ("costs", "scaling", True),
+        ("costs", "counts"),
         ("costs", "startup"),
         ("costs", "memory", 120_000),
         ("costs", "memory", 1_000_000),

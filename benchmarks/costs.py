@@ -53,8 +53,8 @@ def _timed(*calls: Callable[[], Any], repeats: int) -> list[float]:
     return np.median(times, axis=0).tolist()
 
 
-def _warm(n_rows: int | None, fast: bool) -> tuple[ArrayModel, State, Callable[[], Any]]:
-    arrays, rng = bound_model_of(survey_model(survey_data(n_rows))).arrays, np.random.default_rng(1)
+def _warm(model: Any, fast: bool) -> tuple[ArrayModel, State, Callable[[], Any]]:
+    arrays, rng = bound_model_of(model).arrays, np.random.default_rng(1)
     sweep, state = Sweep(arrays, fast), disperse(arrays, find_modes(arrays, 0, rng)[0], rng)
     for _ in range(60):
         sweep(state, rng, tune=True)
@@ -63,7 +63,7 @@ def _warm(n_rows: int | None, fast: bool) -> tuple[ArrayModel, State, Callable[[
 
 def floor() -> dict[str, Any]:
     """A plain sweep against its Pólya-Gamma draws and one ``dsyrk`` for each class."""
-    arrays, state, sweep = _warm(None, fast=False)
+    arrays, state, sweep = _warm(survey_model(survey_data()), fast=False)
     x, rng = arrays.rows.x, np.random.default_rng(1)
     eta, out = arrays.beta(state.x) @ x, np.empty(x.shape[1])
     tilts = [eta[k] - np.logaddexp.reduce(np.delete(eta, k, axis=0)) for k in arrays.free_classes]
@@ -88,10 +88,19 @@ def floor() -> dict[str, Any]:
 
 def scaling(fast: bool) -> dict[str, Any]:
     """The time of a sweep on ten times the rows."""
-    small, large = (_warm(n_rows, fast)[2] for n_rows in (12_000, 120_000))
+    small, large = (_warm(survey_model(survey_data(n)), fast)[2] for n in (12_000, 120_000))
     # Ten small sweeps in a row, so that they find their data in cache, as in a real chain.
     few, many = _timed(lambda: [small() for _ in range(10)], large, repeats=30)
     return {"small_ms": 100 * few, "large_ms": 1e3 * many, "ratio": 10 * many / few}
+
+
+def counts() -> dict[str, Any]:
+    """A sweep on 1,000 rows whose counts sum to a million, against one on the rows alone."""
+    data = survey_data(1000).assign(n=np.random.default_rng(1).multinomial(10**6, [1e-3] * 1000))
+    sweeps = [_warm(survey_model(data, weights=name), True)[2] for name in (None, "n")]
+    # Means over many sweeps, as a costly move may be a rare one.
+    plain, weighted = _timed(*(lambda s=s: [s() for _ in range(10_000)] for s in sweeps), repeats=1)
+    return {"plain_ms": plain / 10, "weighted_ms": weighted / 10, "ratio": weighted / plain}
 
 
 def memory(n_rows: int) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pymc as pm
@@ -19,10 +20,12 @@ def survey_data(n_rows: int | None = None, seed: int = 0) -> pd.DataFrame:
     return datasets.simulate_survey(n_rows or 11_922, seed)
 
 
-def survey_model(data: pd.DataFrame) -> pm.Model:
+def survey_model(data: pd.DataFrame, **options: Any) -> pm.Model:
     """Return the model of the paper's application."""
     experts = moe.Bernoulli(datasets.SURVEY_ITEMS)
-    return moe.build_model(data, experts, datasets.SURVEY_GATE, 4, prior=moe.NormalGamma(0.05))
+    return moe.build_model(
+        data, experts, datasets.SURVEY_GATE, 4, prior=moe.NormalGamma(0.05), **options
+    )
 
 
 def build(name: str) -> pm.Model:

@@ -5,12 +5,10 @@ transition of ours with new data. If the transition is right, the joint distribu
 was, so any statistic's change has mean zero, with an exact standard error.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 
-from pymc_moe.model.array_model import Observations, State
+from pymc_moe.model.array_model import State
 from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.sampling.moves.conditional import AllocationMove
 
@@ -19,7 +17,7 @@ LIMIT = 4.1
 
 
 def prior_draws(model, n, seed):
-    """Return n states, with the responses drawn with each, by PyMC's forward sampler."""
+    """Return n states, each with its classes and responses, by PyMC's forward sampler."""
     arrays = bound_model_of(model).arrays
     variables = model.basic_RVs + model.deterministics
     values = dict(
@@ -32,11 +30,11 @@ def prior_draws(model, n, seed):
     draws = []
     for s in range(n):
         own = {name: value[s] for name, value in values.items()}
-        state = State(x[s], [part.restore(own) for part in arrays.shrinkages], own["allocation"])
+        state = State(x[s], [part.restore(own) for part in arrays.shrinkages], None)
         responses = [
             own[f.observed.name].reshape(len(own["allocation"]), -1) for f in arrays.experts
         ]
-        draws.append((state, responses))
+        draws.append((state, own["allocation"], responses))
     return draws
 
 
@@ -47,18 +45,14 @@ def with_responses(arrays, responses):
     for rows, new in zip(encoded, responses, strict=True):
         old = rows[:, : new.shape[1]]
         old[:] = np.where(np.isnan(old), np.nan, new)
-    x = arrays.rows.x[:, arrays.rows.of_individual]
-    return replace(
-        arrays,
-        observations=Observations.collapse(x, arrays.experts, encoded, seen.label[seen.pattern]),
-    )
+    return arrays.subset(slice(None), encoded)
 
 
-def statistics(arrays, state):
+def statistics(arrays, state, z):
     """Bounded functions of everything, summed over the labels that a permutation shuffles."""
     bounded = np.arcsinh(np.clip(state.x, -50, 50))
     own = bounded[np.hstack([arrays.gate_index, arrays.expert_index])]
-    free, z = own[arrays.free_classes], state.allocation
+    free = own[arrays.free_classes]
     shared = np.delete(bounded, np.append(arrays.gate_index, arrays.expert_index))
     parts = [free.sum(0), np.abs(free).sum(0), own[0], np.abs(own[0]), shared, np.abs(shared)]
     parts += [(free * np.roll(free, 1, axis=1)).sum(0), free[0] * free[-1]]
@@ -86,22 +80,21 @@ def worst_z(model, make_moves, n=700, rounds=3, repeats=1, seed=0):
     base, rng = bound_model_of(model).arrays, np.random.default_rng(seed)
     encoded = [rows[base.observations.pattern] for rows in base.observations.encoded]
     changes = []
-    for state, responses in prior_draws(model, n, seed):
+    for state, z, responses in prior_draws(model, n, seed):
         arrays = with_responses(base, responses)
-        before = statistics(arrays, state)
+        before = statistics(arrays, state, z)
         for turn in range(rounds):
             if turn:
                 families = zip(base.families(), encoded, strict=True)
-                new = [
-                    f.simulate(state.x[at], rows, state.allocation, rng)
-                    for (f, at, _), rows in families
-                ]
+                new = [f.simulate(state.x[at], rows, z, rng) for (f, at, _), rows in families]
                 arrays = with_responses(base, new)
+            state.counts = counts = arrays.rows.count(z, arrays.n_classes)
             for move in make_moves(arrays) * repeats:
                 move(state, rng, False)
-            if state.allocation is None:
+            if state.counts is None:
                 AllocationMove(arrays)(state, rng, False)
-        changes.append(statistics(arrays, state) - before)
+            z = z if state.counts is counts else arrays.rows.allocate(state.counts, rng)
+        changes.append(statistics(arrays, state, z) - before)
     changes = np.array(changes)
     moved = changes.std(axis=0) > 1e-9
     assert moved.sum() >= 5

@@ -14,7 +14,6 @@ from scipy.special import logsumexp
 from pymc_moe.evidence.hyper import HyperDensity
 from pymc_moe.evidence.regions import Region
 from pymc_moe.evidence.surrogate import spaced
-from pymc_moe.kernels import gate
 from pymc_moe.kernels.bridge import log_permanent
 from pymc_moe.kernels.gram import normal_equations
 from pymc_moe.kernels.normal import LOG_ROOT_2PI
@@ -58,19 +57,12 @@ class Conditionals:
         self._log_constant = np.empty(len(states))
         for s, state in enumerate(states):
             allocate(state, rng, False)
-            assert state.allocation is not None
-            gate.tally(state.allocation, seen.pattern, self._counts[s])
-            by_row = gate.tally(
-                state.allocation,
-                rows.of_individual,
-                np.empty((arrays.n_classes, len(rows.weight))),
-            )
-            eta, sd = (
-                arrays.beta(state.x) @ rows.x,
-                np.sqrt(arrays.beta(arrays.variance(state.scales))),
-            )
+            assert state.counts is not None
+            self._counts[s] = rows.by_pattern(state.counts)
+            eta = arrays.beta(state.x) @ rows.x
+            sd = np.sqrt(arrays.beta(arrays.variance(state.scales)))
             for r, k in enumerate(free):
-                gram, h = normal_equations(rows.x, *augmenter.augment(eta, by_row, k, rng))
+                gram, h = normal_equations(rows.x, *augmenter.augment(eta, state.counts, k, rng))
                 factor = np.linalg.cholesky(np.eye(len(h)) + gram * sd[k] * sd[k, :, None])
                 half = solve_triangular(factor, sd[k] * h, lower=True)
                 self._mean[s, r] = sd[k] * solve_triangular(factor, half, lower=True, trans="T")

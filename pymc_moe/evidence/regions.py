@@ -75,7 +75,7 @@ class Region:
                 self._sweep(self.start, rng, tune=True)
         while len(self.states) < n_draws:
             self._sweep(self.start, rng)
-            self.states.append(replace(self.start.copy(), allocation=None))
+            self.states.append(replace(self.start.copy(), counts=None))
 
 
 class _Confined(Move):

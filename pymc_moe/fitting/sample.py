@@ -186,10 +186,10 @@ def _groups_of_draws(
     bound = bound_model_of(model)
     x, share = stack(kept, lambda draw: draw.state.x), stack(kept, lambda draw: draw.state.share)
     posterior = posterior_of(bound, x, stack_scales(kept), share)
-    if kept[0][0].state.allocation is not None and "allocation" in model.named_vars:
+    if kept[0][0].allocation is not None and "allocation" in model.named_vars:
         seen, (dim,) = bound.arrays.observations, model.named_vars_to_dims["allocation"]
         unknown = np.flatnonzero(seen.label[seen.pattern] == UNKNOWN)
-        allocation = stack(kept, lambda draw: draw.state.allocation)[..., unknown]
+        allocation = stack(kept, lambda draw: draw.allocation)[..., unknown]
         posterior = posterior.assign(
             dataset({"allocation": Variable((dim,), allocation)}, {dim: unknown})
         )

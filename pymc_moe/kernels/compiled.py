@@ -1,4 +1,4 @@
-"""How hot loops are compiled, and an exponential that the compiler can vectorise."""
+"""How hot loops are compiled, and an exponential and logarithm that vectorise."""
 
 import math
 from collections.abc import Callable
@@ -45,11 +45,14 @@ def strict_kernel(function: Function) -> Function:
 
 
 @intrinsic
-def _float_from_bits(typing_context: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.float64))
+def _same_bits(typing_context: Any, value: Any) -> Any:
+    """Read a float's bits as an integer, or the reverse."""
+    other = numba.int64 if value == numba.float64 else numba.float64
 
-    return numba.float64(numba.int64), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(other))
+
+    return other(value), generate
 
 
 @_jit(fastmath={"contract"}, forceinline=True)
@@ -68,5 +71,38 @@ def exp_negative(x: float) -> float:
     even = 1.0 + r2 * (1 / 2 + r2 * (1 / 24 + r2 * even))
     odd = 1 / 5040 + r2 * (1 / 362880 + r2 * (1 / 39916800))
     odd = 1.0 + r2 * (1 / 6 + r2 * (1 / 120 + r2 * odd))
-    value = (even + r * odd) * _float_from_bits((np.int64(np.int32(n)) + 1023) << 52)
+    value = (even + r * odd) * _same_bits((np.int64(np.int32(n)) + 1023) << 52)
     return value if x > -300.0 else 0.0
+
+
+@_jit(fastmath={"contract"}, forceinline=True)
+def log_positive(x: float) -> float:
+    """Return log(x) for a positive normal float, with relative error under 1e-15."""
+    # x = 2ⁿm with m between √½ and √2, where log m = 2 artanh((m − 1) / (m + 1)).
+    n = (_same_bits(x) - 0x3FE6A09E667F3BCD) >> 52
+    m = _same_bits(_same_bits(x) - (n << 52))
+    s = (m - 1.0) / (m + 1.0)
+    z = s * s
+    tail = 1 / 11 + z * (1 / 13 + z * (1 / 15 + z * (1 / 17 + z * (1 / 19))))
+    series = 1.0 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * (1 / 9 + z * tail))))
+    return np.int32(n) * math.log(2.0) + 2.0 * s * series
+
+
+@inner_kernel
+def weighted_log_sum(values: Any, weight: Any, n: int) -> float:
+    """Return Σ weight · log(values) over the first n, for values between 1/100 and 100."""
+    total = 0.0
+    for first in range(0, n, 128):
+        part, w, product, spread = values[first:], weight[first:], 1.0, 0.0
+        for i in range(min(128, n - first)):
+            product *= part[i]
+            spread += abs(w[i] - w[0])
+        if spread == 0.0:
+            # Where the weights are equal, one logarithm serves many rows.
+            total += w[0] * math.log(product)
+        else:
+            for i in range(min(128, n - first)):
+                total += w[i] * log_positive(part[i])
+            # NaN and infinity must show, and the bits of neither would.
+            total += 0.0 * product
+    return total

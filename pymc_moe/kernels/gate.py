@@ -2,8 +2,8 @@
 
 Shapes: K classes, P covariates, G distinct rows, U distinct response patterns, N individuals.
 ``x`` is the transposed design, (P, G). ``log_f`` holds log f_k(y) for each pattern, (K, U), and
-``pattern`` each row's pattern, (G,). Rows are worked in blocks that stay in cache: ``edges`` gives
-their bounds, and the rows of one block all have the same ``weight``.
+``pattern`` each row's pattern, (G,). Each row's log likelihood counts ``weight`` times, a real
+number. Rows are worked in blocks that stay in cache.
 """
 
 import math
@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.compiled import exp_negative, inner_kernel, kernel
+from pymc_moe.kernels.compiled import exp_negative, inner_kernel, kernel, weighted_log_sum
 
 BLOCK = 512
 # The log density of a class that a known label rules out. Finite, so that differences are too.
@@ -41,10 +41,8 @@ def _logits(beta: Floats, x: Floats, start: int, n: int, eta: Floats) -> None:
 
 
 @inner_kernel
-def _add_scores(
-    residual: Floats, weight: float, x: Floats, start: int, n: int, gradient: Floats
-) -> None:
-    """Add weight · residual_k'x of one block to every row of ``gradient`` but the first."""
+def _add_scores(residual: Floats, x: Floats, start: int, n: int, gradient: Floats) -> None:
+    """Add residual_k'x of one block to every row of ``gradient`` but the first."""
     n_classes, n_columns = gradient.shape
     last = n_columns - 1
     for p in range(0, n_columns, 4):
@@ -60,7 +58,7 @@ def _add_scores(
                 s3 += r[i] * x3[i]
             sums = (s0, s1, s2, s3)
             for j in range(min(4, n_columns - p)):
-                gradient[k, p + j] += weight * sums[j]
+                gradient[k, p + j] += sums[j]
 
 
 @inner_kernel
@@ -87,14 +85,14 @@ def _softmax(values: Floats, n: int, top: Floats, total: Floats) -> None:
 
 @inner_kernel
 def _block(
-    beta: Floats, x: Floats, log_f: Floats, pattern: Ints, start: int, n: int, space: Floats
+    beta: Floats, x: Floats, log_f: Floats, pattern: Ints, weight: Floats, start: int, space: Floats
 ) -> float:
     """Return a block's log likelihood, leaving its parts in ``space``, (2K + 4, BLOCK).
 
     The first K rows of ``space`` get π_k, and the next K the membership π_k f_k / Σ_j π_j f_j.
     A row's log likelihood is space[-4] + log(space[-3]).
     """
-    n_classes = beta.shape[0]
+    n_classes, n, w = beta.shape[0], min(BLOCK, len(weight) - start), weight[start:]
     gate, member = space[:n_classes], space[n_classes : 2 * n_classes]
     top, total, gate_top, gate_total = space[-4], space[-3], space[-2], space[-1]
     _logits(beta, x, start, n, gate)
@@ -109,37 +107,29 @@ def _block(
     for i in range(n):
         top[i] -= gate_top[i]
         total[i] /= gate_total[i]
-        value += top[i]
-    # Each ratio lies within [1/K, K], so one logarithm serves many rows.
-    for first in range(0, n, 128):
-        part = total[first:]
-        product = 1.0
-        for i in range(min(128, n - first)):
-            product *= part[i]
-        value += math.log(product)
-    return value
+        value += w[i] * top[i]
+    return value + weighted_log_sum(total, w, n)
 
 
 @kernel
 def likelihood_gradient(
-    beta: Floats, x: Floats, log_f: Floats, pattern: Ints, weight: Floats, edges: Ints
+    beta: Floats, x: Floats, log_f: Floats, pattern: Ints, weight: Floats
 ) -> tuple[float, Floats, Floats]:
-    """Return ℓ = Σ_i log Σ_k π_ik f_ik, ∂ℓ/∂β of (K, P), and ∂ℓ/∂log_f of (K, U)."""
+    """Return ℓ = Σ_i w_i log Σ_k π_ik f_ik, ∂ℓ/∂β of (K, P), and ∂ℓ/∂log_f of (K, U)."""
     n_classes = beta.shape[0]
     space = np.empty((2 * n_classes + 4, BLOCK))
     gradient, expected = np.zeros(beta.shape), np.zeros(log_f.shape)
     value = 0.0
-    for b in range(len(edges) - 1):
-        start, n = edges[b], edges[b + 1] - edges[b]
-        w, patterns = weight[start], pattern[start:]
-        value += w * _block(beta, x, log_f, pattern, start, n, space)
+    for start in range(0, len(weight), BLOCK):
+        n, w, patterns = min(BLOCK, len(weight) - start), weight[start:], pattern[start:]
+        value += _block(beta, x, log_f, pattern, weight, start, space)
         for k in range(n_classes):
             residual, member, counts = space[k], space[n_classes + k], expected[k]
             for i in range(n):
-                residual[i] = member[i] - residual[i]
+                residual[i] = w[i] * (member[i] - residual[i])
             for i in range(n):
-                counts[np.uint64(patterns[i])] += w * member[i]
-        _add_scores(space, w, x, start, n, gradient)
+                counts[np.uint64(patterns[i])] += w[i] * member[i]
+        _add_scores(space, x, start, n, gradient)
     for k in range(1, n_classes):
         for p in range(beta.shape[1]):
             gradient[0, p] -= gradient[k, p]
@@ -153,11 +143,10 @@ def classify(
     log_f: Floats,
     pattern: Ints,
     weight: Floats,
-    edges: Ints,
     membership: Floats,
     pointwise: Floats,
 ) -> tuple[float, Floats]:
-    """Return the log likelihood and the mean of π over individuals, (K,).
+    """Return the log likelihood and the weighted sum of π, (K,).
 
     Also fills ``membership``, (K, G), and each row's log likelihood ``pointwise``, (G,), unless
     they are empty.
@@ -165,16 +154,15 @@ def classify(
     n_classes = beta.shape[0]
     space = np.empty((2 * n_classes + 4, BLOCK))
     share = np.zeros(n_classes)
-    value = size = 0.0
-    for b in range(len(edges) - 1):
-        start, n = edges[b], edges[b + 1] - edges[b]
-        value += weight[start] * _block(beta, x, log_f, pattern, start, n, space)
-        size += weight[start] * n
+    value = 0.0
+    for start in range(0, len(weight), BLOCK):
+        n, w = min(BLOCK, len(weight) - start), weight[start:]
+        value += _block(beta, x, log_f, pattern, weight, start, space)
         for k in range(n_classes):
             gate, total = space[k], 0.0
             for i in range(n):
-                total += gate[i]
-            share[k] += weight[start] * total
+                total += w[i] * gate[i]
+            share[k] += total
             if membership.size:
                 member, out = space[n_classes + k], membership[k, start:]
                 for i in range(n):
@@ -182,31 +170,7 @@ def classify(
         if pointwise.size:
             for i in range(n):
                 pointwise[start + i] = space[-4, i] + math.log(space[-3, i])
-    for k in range(n_classes):
-        share[k] /= size
     return value, share
-
-
-@kernel
-def allocate(membership: Floats, row: Ints, uniform: Floats) -> Ints:
-    """Draw each individual's class, (N,), from the column of ``membership`` that ``row`` names."""
-    allocation = np.empty(len(row), np.int64)
-    for i in range(len(row)):
-        left, chosen = uniform[i], 0
-        for k in range(membership.shape[0] - 1):
-            left -= membership[k, row[i]]
-            chosen += left >= 0.0
-        allocation[i] = chosen
-    return allocation
-
-
-@kernel
-def tally(allocation: Ints, cell: Ints, counts: Floats) -> Floats:
-    """Count individuals by class and ``cell``, both (N,), into ``counts``, (K, cells)."""
-    counts[:] = 0.0
-    for i in range(len(cell)):
-        counts[allocation[i], cell[i]] += 1.0
-    return counts
 
 
 @kernel

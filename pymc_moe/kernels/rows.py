@@ -1,12 +1,13 @@
 """Collapse identical rows, so that the work is done once for each."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.gate import BLOCK
+from pymc_moe.kernels.compiled import kernel
 
 
 def distinct(columns: Floats, code: Ints | None = None) -> tuple[Ints, Ints]:
@@ -29,17 +30,48 @@ def distinct(columns: Floats, code: Ints | None = None) -> tuple[Ints, Ints]:
     return first, kind
 
 
-def _block_edges(weight: np.ndarray) -> Ints:
-    changes = np.flatnonzero(np.diff(weight)) + 1
-    return np.union1d(np.arange(0, len(weight), BLOCK), np.append(changes, len(weight)))
+@kernel
+def _count_few(chance: Floats, size: Ints, uniform: Floats, counts: Floats) -> None:
+    """Add to ``counts`` a class for each individual of the first rows, which have ``size``."""
+    used = 0
+    for i in range(len(size)):
+        for _ in range(size[i]):
+            left, chosen = uniform[used], 0
+            for k in range(len(counts) - 1):
+                left -= chance[k, i]
+                chosen += left >= 0.0
+            counts[np.uint64(chosen), i] += 1.0
+            used += 1
+
+
+@kernel
+def _deal(left: Floats, row: Ints, uniform: Floats) -> Ints:
+    """Give each individual a class, from those ``left`` in its row, (K, G), without replacement."""
+    allocation = np.empty(len(row), np.int64)
+    for i in range(len(row)):
+        k, place = 0, uniform[i] * left[:, row[i]].sum() - left[0, row[i]]
+        while place >= 0.0 and k < len(left) - 1:
+            k += 1
+            place -= left[k, row[i]]
+        allocation[i] = k
+        left[k, row[i]] -= 1.0
+    return allocation
+
+
+@kernel
+def _add_up(values: Floats, cell: Ints, n_cells: int) -> Floats:
+    out = np.zeros((len(values), n_cells))
+    for k in range(len(values)):
+        for i in range(len(cell)):
+            out[k, np.uint64(cell[i])] += values[k, i]
+    return out
 
 
 class SparseColumns(NamedTuple):
     """The columns in which most rows have one usual value, as a factor's dummies do.
 
     Column p's other rows are ``rows[starts[p]:starts[p + 1]]``, which is empty for a dense column.
-    ``values`` holds how far they are from ``usual[p]``, and ``weight`` their weights. Their blocks
-    are ``edges[edge_starts[p]:edge_starts[p + 1]]``.
+    ``values`` holds how far they are from ``usual[p]``, and ``weight`` their weights.
     """
 
     usual: Floats
@@ -47,44 +79,67 @@ class SparseColumns(NamedTuple):
     rows: Ints
     values: Floats
     weight: Floats
-    edge_starts: Ints
-    edges: Ints
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The distinct combinations of covariates and responses, as the gate's kernels take them.
+    """The distinct individuals, as the kernels take them.
+
+    An individual is what has one class: covariates for the gate, a pattern of responses, and a
+    weight. Identical ones share a row, so that a sweep costs nothing for each of them.
 
     Attributes
     ----------
     x : (P, G), the transposed design
     pattern : (G,), each row's response pattern
-    weight : (G,), how many individuals each row stands for
-    edges : bounds of blocks of rows with equal weight
-    of_individual : (N,), each individual's row
+    weight : (G,), how often each row's log likelihood counts
+    of_individual : (N,), each individual's row; rows are in order of their size
     """
 
     x: Floats
     pattern: Ints
     weight: Floats
-    edges: Ints
     of_individual: Ints
 
     @classmethod
     def collapse(cls, x: Floats, pattern: Ints) -> "Rows":
         """Collapse individuals with design ``x``, (P, N), and response ``pattern``, (N,)."""
         first, kind = distinct(x, pattern)
-        weight = np.bincount(kind)
+        size = np.bincount(kind)
         # In the order of the data, neighbouring individuals have neighbouring rows.
-        order = np.lexsort((first, weight))
-        first, weight = first[order], weight[order]
-        return cls(
-            x=np.ascontiguousarray(x.take(first, axis=1)),
-            pattern=pattern[first],
-            weight=weight.astype(float),
-            edges=_block_edges(weight),
-            of_individual=np.argsort(order)[kind],
-        )
+        order = np.lexsort((first, size))
+        x = np.ascontiguousarray(x.take(first[order], axis=1))
+        return cls(x, pattern[first[order]], size[order].astype(float), np.argsort(order)[kind])
+
+    @cached_property
+    def size(self) -> Ints:
+        """How many individuals each row has, (G,)."""
+        return np.bincount(self.of_individual)
+
+    def draw_counts(self, chance: Floats, rng: np.random.Generator) -> Floats:
+        """Share each row's individuals among the classes by ``chance``; both are (K, G)."""
+        counts, n = np.zeros(chance.shape), np.searchsorted(self.size, 30)
+        _count_few(chance, self.size[:n], rng.random(self.size[:n].sum()), counts)
+        if n < len(self.size):
+            counts[:, n:] = rng.multinomial(self.size[n:], chance[:, n:].T).T
+        return counts
+
+    def allocate(self, counts: Floats, rng: np.random.Generator) -> Ints:
+        """Draw each individual's class, (N,), given its row's ``counts``, (K, G)."""
+        return _deal(counts.copy(), self.of_individual, rng.random(len(self.of_individual)))
+
+    def count(self, allocation: Ints, n_classes: int) -> Floats:
+        """Undo :meth:`allocate`."""
+        cell = allocation * len(self.weight) + self.of_individual
+        return np.bincount(cell, None, n_classes * len(self.weight)).reshape(n_classes, -1) * 1.0
+
+    @cached_property
+    def _n_patterns(self) -> int:
+        return int(self.pattern.max()) + 1
+
+    def by_pattern(self, values: Floats) -> Floats:
+        """Add up ``values``, (K, G), over the rows of each response pattern, (K, U)."""
+        return _add_up(values, self.pattern, self._n_patterns)
 
     def sparse_columns(self, has_intercept: bool) -> SparseColumns:
         """Find the sparse columns. Without an intercept to absorb it, the usual value is zero."""
@@ -94,13 +149,10 @@ class Rows:
             others = np.flatnonzero(column != usual[p])
             rows.append(others if len(others) <= 0.4 * len(column) else others[:0])
             usual[p] *= len(rows[p]) > 0
-        edges = [_block_edges(self.weight[own]) for own in rows]
         return SparseColumns(
             usual=usual,
             starts=np.cumsum([0, *map(len, rows)]),
             rows=np.concatenate(rows),
             values=np.concatenate([self.x[p, own] - usual[p] for p, own in enumerate(rows)]),
             weight=self.weight[np.concatenate(rows)],
-            edge_starts=np.cumsum([0, *map(len, edges)]),
-            edges=np.concatenate(edges),
         )

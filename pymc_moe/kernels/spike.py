@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.compiled import exp_negative, inner_kernel, strict_kernel
+from pymc_moe.kernels.compiled import exp_negative, inner_kernel, strict_kernel, weighted_log_sum
+from pymc_moe.kernels.gate import BLOCK
 from pymc_moe.kernels.rows import SparseColumns
 
 
@@ -32,21 +33,15 @@ UNTEMPERED = Tempering(1.0, np.empty(0), np.empty((0, 0)), False)
 
 @inner_kernel
 def evaluate(
-    odds: Floats,
-    ratio: Floats,
-    column: Floats,
-    shift: float,
-    weight: Floats,
-    edges: Ints,
-    out: Floats,
+    odds: Floats, ratio: Floats, column: Floats, shift: float, weight: Floats, out: Floats
 ) -> float:
     """Return the log likelihood at a = odds + shift · column; ``out`` gets a, ℓ' and −ℓ''."""
-    value = 0.0
-    for b in range(len(edges) - 1):
-        start, n = edges[b], edges[b + 1] - edges[b]
+    value, factor = 0.0, out[3]
+    for start in range(0, len(weight), BLOCK):
+        n, w = min(BLOCK, len(weight) - start), weight[start:]
         old, d, x = odds[start:], ratio[start:], column[start:]
         new, slope, curvature = out[0, start:], out[1, start:], out[2, start:]
-        linear, product = 0.0, 1.0
+        linear = 0.0
         for i in range(n):
             a = old[i] + shift * x[i]
             c = a + d[i]
@@ -56,33 +51,27 @@ def evaluate(
             # max(a + d, 0) less the constant max(d, 0), which is huge where a label is known.
             inside = a + (d[i] if d[i] < 0.0 else 0.0)
             outside = -d[i] if d[i] > 0.0 else 0.0
-            linear += (inside if inside > outside else outside) - (a if a > 0.0 else 0.0)
-            product *= (1.0 + e_member) * gate
+            linear += w[i] * ((inside if inside > outside else outside) - (a if a > 0.0 else 0.0))
+            factor[i] = (1.0 + e_member) * gate
             new[i] = a
             slope[i] = (member if c > 0.0 else e_member * member) - (
                 gate if a > 0.0 else e_gate * gate
             )
             curvature[i] = e_gate * gate * gate - e_member * member * member
-        value += weight[start] * (linear + math.log(product))
+        value += linear + weighted_log_sum(factor, w, n)
     return value
 
 
 @inner_kernel
-def _derivatives(rows: Floats, column: Floats, weight: Floats, edges: Ints) -> tuple[float, float]:
+def _derivatives(rows: Floats, column: Floats, weight: Floats) -> tuple[float, float]:
     """Return ℓ' along ``column`` and a positive stand-in for −ℓ''."""
     gradient = hessian = squares = 0.0
-    for b in range(len(edges) - 1):
-        start, n = edges[b], edges[b + 1] - edges[b]
-        slope, curvature, x = rows[1, start:], rows[2, start:], column[start:]
-        g = h = s = 0.0
-        for i in range(n):
-            score = slope[i] * x[i]
-            g += score
-            s += score * score
-            h += curvature[i] * x[i] * x[i]
-        gradient += weight[start] * g
-        hessian += weight[start] * h
-        squares += weight[start] * s
+    slope, curvature = rows[1], rows[2]
+    for i in range(len(weight)):
+        score = slope[i] * column[i]
+        gradient += weight[i] * score
+        squares += weight[i] * score * score
+        hessian += weight[i] * curvature[i] * column[i] * column[i]
     # A mixture's likelihood need not be concave; the squared scores are never negative.
     return gradient, max(hessian, 0.5 * squares)
 
@@ -138,7 +127,6 @@ def spike_sweep(
     candidates: Floats,
     x: Floats,
     weight: Floats,
-    edges: Ints,
     sparse: SparseColumns,
     odds: Floats,
     ratio: Floats,
@@ -160,17 +148,17 @@ def spike_sweep(
     ----------
     beta : (P,)
     candidates : (P, M)
-    x, weight, edges : as in :mod:`pymc_moe.kernels.gate`
+    x, weight : as in :mod:`pymc_moe.kernels.gate`
     sparse
     odds, ratio : (G,), a and d
     noise : (3, P), one standard normal row and two uniform ones
-    space : (3, 3, G), scratch
+    space : (3, 4, G), scratch
     chosen : (P,), the index of each coefficient's variance, updated in place
     tempering
     """
     heat, pull, stiffness, backwards = tempering
     current, trial, gathered = space[0], space[1], space[2]
-    whole = evaluate(odds, ratio, x[0], 0.0, weight, edges, current)
+    whole = evaluate(odds, ratio, x[0], 0.0, weight, current)
     probability, accepted = np.empty(candidates.shape[1]), 0
     for turn in range(len(beta)):
         p = len(beta) - 1 - turn if backwards else turn
@@ -178,15 +166,14 @@ def spike_sweep(
         rows = sparse.rows[first:last]
         if len(rows):
             column, w = sparse.values[first:last], sparse.weight[first:last]
-            blocks = sparse.edges[sparse.edge_starts[p] : sparse.edge_starts[p + 1]]
             a, d = gathered[0], gathered[1]
             for i in range(len(rows)):
                 a[i], d[i] = current[0, np.uint64(rows[i])], ratio[np.uint64(rows[i])]
-            value = evaluate(a, d, column, 0.0, w, blocks, trial)
-            gradient, precision = _derivatives(trial, column, w, blocks)
+            value = evaluate(a, d, column, 0.0, w, trial)
+            gradient, precision = _derivatives(trial, column, w)
         else:
-            column, w, blocks, a, d, value = x[p], weight, edges, current[0], ratio, whole
-            gradient, precision = _derivatives(current, column, w, blocks)
+            column, w, a, d, value = x[p], weight, current[0], ratio, whole
+            gradient, precision = _derivatives(current, column, w)
         old, usual, slope, bend = beta[p], sparse.usual[p], 0.0, 0.0
         if len(pull):
             slope = pull[p] - usual * pull[0]
@@ -196,8 +183,8 @@ def spike_sweep(
             old, candidates[p], gradient, precision, noise[0, p], noise[1, p], probability
         )
 
-        change = evaluate(a, d, column, new - old, w, blocks, trial) - value
-        gradient, precision = _derivatives(trial, column, w, blocks)
+        change = evaluate(a, d, column, new - old, w, trial) - value
+        gradient, precision = _derivatives(trial, column, w)
         shift = new - old
         gradient, precision = heat * gradient + slope - bend * shift, heat * precision + bend
         linear = gradient + precision * new

@@ -52,12 +52,8 @@ def stretch_sweep(
         first, last = sparse.starts[p], sparse.starts[p + 1]
         if first == last or abs(beta[p]) <= _LARGE:
             continue
-        rows, column, w = (
-            sparse.rows[first:last],
-            sparse.values[first:last],
-            sparse.weight[first:last],
-        )
-        blocks = sparse.edges[sparse.edge_starts[p] : sparse.edge_starts[p + 1]]
+        rows, column = sparse.rows[first:last], sparse.values[first:last]
+        w = sparse.weight[first:last]
         for i in range(len(rows)):
             a[i], d[i] = odds[rows[i]], ratio[rows[i]]
         now, current = beta[p], 0.0
@@ -66,7 +62,7 @@ def stretch_sweep(
             if abs(new) <= _LARGE:
                 continue
             intercept = beta[0] - (new - beta[p]) * sparse.usual[p]
-            value = evaluate(a, d, column, new - beta[p], w, blocks, trial) + math.log(abs(new))
+            value = evaluate(a, d, column, new - beta[p], w, trial) + math.log(abs(new))
             value += (
                 _log_mixture(new, candidates[p], probability)
                 - 0.5 * intercept**2 / candidates[0, 0]

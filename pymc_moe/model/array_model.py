@@ -61,13 +61,13 @@ class State:
     ----------
     x : (D,), the gate's K × P coefficients, zero in the baseline's row, then each family's theta
     scales : those of each of ``ArrayModel.shrinkages``
-    allocation : (N,), or None after a move that summed the classes out
-    share, log_likelihood : as of the last draw of the allocation
+    counts : (K, G), each row's individuals by class; None after a move that summed the classes out
+    share, log_likelihood : as of the last draw of the counts
     """
 
     x: Floats
     scales: list[Scales]
-    allocation: Ints | None = None
+    counts: Floats | None = None
     share: Floats | None = None
     log_likelihood: float = np.nan
 
@@ -206,8 +206,8 @@ class ArrayModel:
         for s, shrinkage in enumerate(self.shrinkages):
             rows = np.searchsorted(shrinkage.classes, order[shrinkage.classes])
             state.scales[s] = Scales(state.scales[s].local[rows], state.scales[s].hyper[rows])
-        if state.allocation is not None:
-            state.allocation = np.argsort(order)[state.allocation]
+        if state.counts is not None:
+            state.counts = state.counts[order]
         if state.share is not None:
             state.share = state.share[order]
 
@@ -239,16 +239,11 @@ class ArrayModel:
     ) -> tuple[float, Floats]:
         """Return the log likelihood and shares; see :func:`pymc_moe.kernels.gate.classify`."""
         rows = self.rows
-        return gate.classify(
-            self.beta(x),
-            rows.x,
-            self.log_density(x),
-            rows.pattern,
-            rows.weight,
-            rows.edges,
-            np.empty((0, 0)) if membership is None else membership,
-            np.empty(0) if pointwise is None else pointwise,
-        )
+        arguments = self.beta(x), rows.x, self.log_density(x), rows.pattern, rows.weight
+        membership = np.empty((0, 0)) if membership is None else membership
+        pointwise = np.empty(0) if pointwise is None else pointwise
+        value, total = gate.classify(*arguments, membership, pointwise)
+        return value, total / total.sum()
 
     def log_expert_prior(self, x: Floats) -> float:
         """Return the log prior of the parameters that have no variance in :meth:`variance`."""
@@ -258,7 +253,7 @@ class ArrayModel:
         """Return the log likelihood plus :meth:`log_expert_prior`, and its gradient, (D,)."""
         rows = self.rows
         value, gate_gradient, expected = gate.likelihood_gradient(
-            self.beta(x), rows.x, self.log_density(x), rows.pattern, rows.weight, rows.edges
+            self.beta(x), rows.x, self.log_density(x), rows.pattern, rows.weight
         )
         gradient = np.empty(self.size)
         gradient[: self.n_gate] = gate_gradient.ravel()
@@ -283,16 +278,13 @@ class ArrayModel:
             return self
         old = [values[seen.pattern] for values in seen.encoded]
         new = [before if rows is None else rows for before, rows in zip(old, live, strict=True)]
-        if all(map(np.array_equal, old, new)):
-            return self
-        x, label = self.rows.x[:, self.rows.of_individual], seen.label[seen.pattern]
-        return replace(self, observations=Observations.collapse(x, self.experts, new, label))
+        return self if all(map(np.array_equal, old, new)) else self.subset(slice(None), new)
 
-    def subset(self, individuals: Ints) -> "ArrayModel":
-        """Return the same model for some of the individuals."""
+    def subset(self, individuals: Ints | slice, encoded: Any = None) -> "ArrayModel":
+        """Return the same model for some of the individuals, with other responses if given."""
         seen, pattern = self.observations, self.observations.pattern[individuals]
         x = self.rows.x[:, self.rows.of_individual[individuals]]
-        encoded = [values[pattern] for values in seen.encoded]
+        encoded = encoded or [values[pattern] for values in seen.encoded]
         return replace(
             self, observations=Observations.collapse(x, self.experts, encoded, seen.label[pattern])
         )

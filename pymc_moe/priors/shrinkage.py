@@ -60,7 +60,7 @@ class Shrinkage:
 
 
 def add_prior_sd(shrinkage: Shrinkage | None, shape: tuple[int, int]) -> Any:
-    """Add a prior's scales to the current model. Return all coefficients' sd, any intercept first."""
+    """Add a prior's scales to the current model. Return each coefficient's sd, intercept first."""
     variance = pt.full(shape, INTERCEPT_VARIANCE, dtype="float64")
     if shrinkage:
         shrunk = shrinkage.prior.add_variables(shrinkage.prefix, shrinkage.dims)

@@ -90,7 +90,7 @@ def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[
     ):
         if (variances := family.outcome_variances(x[:, at])) is None:
             continue
-        counts = np.array([np.bincount(rows.pattern, own * rows.weight) for own in probability])
+        counts = rows.by_pattern(probability * rows.weight)
         values = family.outcome_values(encoded)
         has = ~np.isnan(values)
         squares = (np.nan_to_num(values - family.expected(draw[at], encoded)) ** 2 for draw in x)

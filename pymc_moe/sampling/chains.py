@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import Scales
@@ -26,6 +26,7 @@ class Draw(NamedTuple):
 
     state: State
     stats: list[float]
+    allocation: Ints | None
 
 
 @dataclass(eq=False)
@@ -58,9 +59,12 @@ def _advance(
         while chain.iteration < until:
             stats = sweep(state, chain.rng, chain.iteration < schedule.tune)
             if chain.iteration >= schedule.tune:
-                assert state.allocation is not None
-                allocation = state.allocation.astype(np.int8) if schedule.keep_allocation else None
-                kept.append(Draw(replace(state.copy(), allocation=allocation), stats))
+                allocation = None
+                if schedule.keep_allocation and state.counts is not None:
+                    # A stream of its own, so that keeping them changes no draw.
+                    dealt = sweep.arrays.rows.allocate(state.counts, chain.rng.spawn(1)[0])
+                    allocation = dealt.astype(np.int8)
+                kept.append(Draw(replace(state.copy(), counts=None), stats, allocation))
             chain.iteration += 1
             if time.perf_counter() > deadline:
                 break

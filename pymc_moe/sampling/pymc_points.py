@@ -72,9 +72,10 @@ class PointMap:
             allocation[self._unknown] = chosen = values["allocation"]
             if chosen.min() < 0 or chosen.max() >= arrays.n_classes:
                 raise ValueError(f"allocation must lie between 0 and {arrays.n_classes - 1}.")
-        return State(x, [shrinkage.restore(values) for shrinkage in arrays.shrinkages], allocation)
+        scales = [shrinkage.restore(values) for shrinkage in arrays.shrinkages]
+        return State(x, scales, arrays.rows.count(allocation, arrays.n_classes))
 
-    def write(self, state: State, point: Point, parts: Iterable[str]) -> Point:
+    def write(self, state: State, point: Point, parts: Iterable[str], rng: Any) -> Point:
         """Return a copy of ``point``, in the same order, with some parts taken from ``state``."""
         arrays, values = self.arrays, dict[str, Any]()
         if "gate" in parts and self.names["gate"]:
@@ -87,8 +88,8 @@ class PointMap:
             for family, at, _ in arrays.families():
                 values |= family.to_values(state.x[at])
         if "allocation" in parts and self.names["allocation"]:
-            assert state.allocation is not None
-            values["allocation"] = state.allocation[self._unknown]
+            assert state.counts is not None
+            values["allocation"] = arrays.rows.allocate(state.counts, rng)[self._unknown]
         return point | {
             self._keys[name]: np.array(value, dtype=self._dtypes[name], order="C")
             for name, value in values.items()

@@ -133,18 +133,14 @@ def _split_and_merge(arrays: ArrayModel, mode: _Mode, rng: np.random.Generator) 
 
     A poor mode usually spends two classes on one group, and one class on two.
     """
-    rows, size, features = (
-        arrays.rows,
-        np.bincount(arrays.observations.pattern),
-        _features(arrays),
-    )
+    rows, size, features = arrays.rows, np.bincount(arrays.observations.pattern), _features(arrays)
     member = mode.membership + 1e-12
     share = member @ rows.weight / rows.weight.sum()
     kept = np.log(member.sum(axis=0) - member + 1e-12) - np.log(1.0 - share + 1e-9)[:, None]
     spare = arrays.n_pinned + int((kept @ rows.weight)[arrays.n_pinned :].argmax())
     member[spare] = 0.0
     member *= rows.weight / member.sum(axis=0)
-    counts = np.array([np.bincount(rows.pattern, own, len(size)) for own in member], dtype=float)
+    counts = rows.by_pattern(member)
     for k in np.argsort(-counts.sum(axis=1))[: min(arrays.n_classes - 1, _MOST_SPLITS)]:
         halves = counts.copy()
         halves[spare] = counts[k] * _principal_side(features, counts[k] + 1e-12, rng)
@@ -163,14 +159,17 @@ def find_modes(
     Modes of nearly equal height are all returned, so that chains disagree if they really differ.
     """
     n_individuals = len(arrays.rows.of_individual)
-    if arrays.n_classes == 1 or not arrays.experts:
+    if arrays.n_classes == 1:
         return [arrays.start().x]
     searched = replace(arrays, prior=Ridge(1.0), baseline=None)
-    if n_individuals > _MOST_INDIVIDUALS:
+    if len(arrays.rows.weight) > _MOST_INDIVIDUALS:
         searched = searched.subset(
             np.sort(rng.choice(n_individuals, _MOST_INDIVIDUALS, replace=False))
         )
-    found = [_finish(searched, run) for run in _search_without_gate(searched, rng)]
+    # Without experts every class is known, and the gate has one mode.
+    plain = _Run(searched.start(), np.zeros((arrays.n_classes, 1)), [0.0])
+    runs = _search_without_gate(searched, rng) if arrays.experts else [plain]
+    found = [_finish(searched, run) for run in runs]
     found.sort(key=lambda mode: -mode.score)
     for _ in range(arrays.n_classes - arrays.n_pinned):
         before = found[0]

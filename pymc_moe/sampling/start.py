@@ -10,6 +10,7 @@ from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel, State
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
+from pymc_moe.sampling.moves.sweep import affordable_rate
 from pymc_moe.sampling.search import find_modes
 
 
@@ -20,20 +21,17 @@ def disperse(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -> Stat
     would otherwise be lost), and the gate with little shrinkage and some noise.
     """
     state = replace(arrays.start(), x=mode.copy())
-    allocate, seen = AllocationMove(arrays), arrays.observations
-    allocate(state, rng, False)
-    assert state.allocation is not None
-    size = np.bincount(state.allocation)[state.allocation]
-    half = rng.random(len(size)) < np.maximum(0.5, 30.0 / size)
-    counts = np.zeros((arrays.n_classes, len(seen.label)))
-    np.add.at(counts, (state.allocation[half], seen.pattern[half]), 1.0)
-    draw_experts(arrays, state, counts, rng)
+    AllocationMove(arrays)(state, rng, False)
+    assert state.counts is not None
+    counts = arrays.rows.by_pattern(state.counts).astype(np.int64)
+    kept = np.clip(30.0 / np.maximum(counts.sum(axis=1, keepdims=True), 1), 0.5, 1.0)
+    draw_experts(arrays, state, rng.binomial(counts, kept).astype(float), rng)
     if PolyaGammaMove.applies(arrays):
         draw_gate = PolyaGammaMove(arrays)
-        for _ in range(5):
+        for _ in range(5 if affordable_rate(arrays) > 0.02 else 0):
             draw_gate(state, rng, False)
         free = arrays.gate_index[arrays.free_classes]
-        spread = min(4.0 / len(size) ** 0.5, 1.0 / free.shape[1] ** 0.5)
+        spread = min(4.0 / counts.sum() ** 0.5, 1.0 / free.shape[1] ** 0.5)
         state.x[free] += spread * arrays.units[free] * rng.standard_normal(free.shape)
     return state
 
@@ -56,15 +54,15 @@ class StartMove(Move):
         is_first, self.tuning = self.tuning is None, True
         if not is_first:
             return ()
-        assert state.allocation is not None
+        assert state.counts is not None
         seen, experts = self.arrays.observations, state.x[self.arrays.expert_index]
-        latent = state.allocation[seen.label[seen.pattern] == UNKNOWN]
-        if len(np.unique(latent)) > 1 or (not experts.size and state.x.any()):
+        latent = state.counts @ (seen.label[seen.rows.pattern] == UNKNOWN)
+        if np.count_nonzero(latent) > 1 or (not experts.size and state.x.any()):
             return ()
         if (experts == experts[0]).all():
             start = disperse(self.arrays, self._modes[rng.integers(len(self._modes))], rng)
-            state.x, state.scales, state.allocation = start.x, start.scales, start.allocation
+            state.x, state.scales, state.counts = start.x, start.scales, start.counts
         else:
             # The user chose the experts; PyMC's default allocation would at once undo that.
-            state.allocation = None
+            state.counts = None
         return ()

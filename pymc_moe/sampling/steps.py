@@ -62,6 +62,7 @@ class _MoveStep(BlockedStep):
         self._prepare(arrays.refreshed())
 
     def _prepare(self, arrays: ArrayModel) -> None:
+        self._points.arrays = arrays
         self._move = self.move_class(arrays, **self._options)
         self._allocate = conditional.AllocationMove(arrays) if "allocation" in self.parts else None
 
@@ -73,11 +74,11 @@ class _MoveStep(BlockedStep):
         self._move.tuning = copy.copy(self.tuning)
         with one_blas_thread():
             stats = self._move(state, self.rng, self.tune)
-            if state.allocation is None and self._allocate:
+            if state.counts is None and self._allocate:
                 self._allocate(state, self.rng, self.tune)
         self.tuning = self._move.tuning
         named = dict(zip(self._move.stats, stats, strict=True))
-        return self._points.write(state, point, self.parts), [named]
+        return self._points.write(state, point, self.parts, self.rng), [named]
 
 
 def _stats(move: type[Move]) -> dict[str, tuple[type, list[int]]]:

@@ -44,3 +44,18 @@ def test_other_weights_are_refused(weight, message):
         moe.build_model(
             survey(20).assign(count=[weight] + [1] * 19), EXPERTS, "x", 2, weights="count"
         )
+
+
+@pytest.mark.parametrize("labels", [None, "z"])
+def test_a_table_of_large_counts_is_fitted_without_drawing_for_each_individual(labels):
+    """The counts are exactly those of a model, which the posterior must then pin down."""
+    cells = pd.DataFrame(np.indices((2,) * 5).reshape(5, -1).T, columns=["x", "z", "a", "b", "c"])
+    gate, p = np.where(cells["x"], 0.5, 0.2), np.where(cells["z"], 0.2, 0.85)[:, None]
+    items = np.where(cells[["a", "b", "c"]], p, 1 - p).prod(axis=1)
+    cells["n"] = (1e5 * np.where(cells["z"], gate, 1 - gate) * items).round()
+    experts = None if labels else moe.Bernoulli(["a", "b", "c"])
+    model = moe.build_model(cells, experts, "x", 2, weights="n", labels=labels)
+    found = moe.summary(model, fit(model, 300, tune=100))
+    assert found.diagnostics.warnings == ()
+    assert (np.abs(found.gate["mean"] - np.log([0.25, 4])) < 0.4 * found.gate["sd"]).all()
+    assert found.gate["sd"].max() < 0.015

@@ -37,7 +37,7 @@ def test_log_prior_is_the_normalised_density_of_the_models_prior(family):
     """Under the prior p, a narrow normal density q has E[q / p] = 1."""
     model = moe.build_model(tiny(), FAMILIES[family], "1", 2)
     arrays = bound_model_of(model).arrays
-    x = np.array([state.x for state, _ in prior_draws(model, 4000, 1)])
+    x = np.array([state.x for state, *_ in prior_draws(model, 4000, 1)])
     own = np.flatnonzero(np.isinf(arrays.variance(arrays.start().scales)))
     low, centre, high = np.quantile(x[:, own], [0.16, 0.5, 0.84], axis=0)
     log_q = stats.norm.logpdf(x[:, own], centre, 0.36 * (high - low)).sum(axis=1)

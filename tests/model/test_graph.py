@@ -17,7 +17,7 @@ def random_point(model, seed=0):
     for _ in range(4):
         sweep(state, rng)
     points = PointMap(model)
-    return state, points.write(state, model.initial_point(), list(points.names))
+    return state, points.write(state, model.initial_point(), list(points.names), rng)
 
 
 def test_logp_is_the_papers_model_by_hand():
@@ -54,7 +54,7 @@ def test_logp_is_the_papers_model_by_hand():
 def test_the_samplers_density_is_the_models(family, gaps):
     model = moe.build_model(tiny() if gaps else survey(20), FAMILIES[family], "x + region", 3)
     arrays, (state, point) = bound_model_of(model).arrays, random_point(model)
-    log_f = arrays.log_density(state.x)[state.allocation, arrays.observations.pattern]
+    log_f = arrays.log_density(state.x)[point["allocation"], arrays.observations.pattern]
     assert model.compile_logp(model.observed_RVs)(point) == pytest.approx(log_f.sum(), rel=1e-8)
     np.testing.assert_allclose(PointMap(model).read(point).x, state.x, rtol=1e-8)
 

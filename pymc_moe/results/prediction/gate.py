@@ -64,15 +64,9 @@ def class_probabilities(
 def average_probabilities(bound: BoundModel, frame: pd.DataFrame, beta: Floats) -> Floats:
     """Return the gate's probabilities averaged over complete rows, (S, K), for draws (S, K, P)."""
     rows = Rows.collapse(bound.design.matrix(frame), np.zeros(len(frame), dtype=np.int64))
-    rest = (
-        np.zeros((beta.shape[1], 1)),
-        rows.pattern,
-        rows.weight,
-        rows.edges,
-        np.empty((0, 0)),
-        np.empty(0),
-    )
-    return np.array([gate.classify(np.ascontiguousarray(draw), rows.x, *rest)[1] for draw in beta])
+    rest = np.zeros((beta.shape[1], 1)), rows.pattern, rows.weight, np.empty((0, 0)), np.empty(0)
+    totals = [gate.classify(np.ascontiguousarray(draw), rows.x, *rest)[1] for draw in beta]
+    return np.array(totals) / rows.weight.sum()
 
 
 def training_levels(bound: BoundModel, name: str) -> list[Any] | None:

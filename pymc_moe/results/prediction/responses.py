@@ -12,7 +12,6 @@ from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.experts.base import Outcome
 from pymc_moe.experts.parameters import Variable
-from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel
 from pymc_moe.model.bound_model import bound_model_of
@@ -91,7 +90,7 @@ def replicates(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> Itera
     encoded, label = [own[seen.pattern] for own in seen.encoded], seen.label[seen.pattern]
     for draw in x:
         chance = softmax(arrays.beta(draw) @ rows.x, axis=0)
-        allocation = gate.allocate(chance, rows.of_individual, rng.random(len(label)))
+        allocation = rows.allocate(rows.draw_counts(chance, rng), rng)
         allocation = np.where(label == UNKNOWN, allocation, label)
         yield [
             f.simulate(draw[at], own, allocation, rng)

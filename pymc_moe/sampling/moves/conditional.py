@@ -26,7 +26,7 @@ class PolyaGammaMove(Move):
         super().__init__(arrays)
         self._rate = rate
         n_rows = len(arrays.rows.weight)
-        self._counts, self._eta = np.empty((2, arrays.n_classes, n_rows))
+        self._eta = np.empty((arrays.n_classes, n_rows))
         self._work = np.empty((3, n_rows))
         self._half = 0.5 * arrays.rows.weight
 
@@ -41,12 +41,11 @@ class PolyaGammaMove(Move):
             classes = classes[rng.random(len(classes)) < self._rate]
         if len(classes) == 0:
             return ()
-        assert state.allocation is not None
-        counts = gate.tally(state.allocation, rows.of_individual, self._counts)
+        assert state.counts is not None
         beta, variance = arrays.beta(state.x), arrays.beta(arrays.variance(state.scales))
         eta = np.matmul(beta, rows.x, out=self._eta)
         for k in classes:
-            omega, target = self.augment(eta, counts, k, rng)
+            omega, target = self.augment(eta, state.counts, k, rng)
             beta[k] = draw_coefficients(rows.x, omega, target, variance[k], beta[k], rng)
             if k != classes[-1]:
                 np.matmul(beta[k], rows.x, out=eta[k])
@@ -83,18 +82,19 @@ class ScaleMove(Move):
 class ExpertMove(Move):
     """Update every family's parameters given the allocation."""
 
-    def __init__(self, arrays: ArrayModel) -> None:
+    def __init__(self, arrays: ArrayModel, rate: float = 1.0) -> None:
+        """``rate`` is the probability that a call updates them."""
         super().__init__(arrays)
-        self._counts = np.empty((arrays.n_classes, len(arrays.observations.label)))
+        self._rate = rate
 
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
         return bool(arrays.experts) and not arrays.needs_pymc
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        assert state.allocation is not None
-        counts = gate.tally(state.allocation, self.arrays.observations.pattern, self._counts)
-        draw_experts(self.arrays, state, counts, rng)
+        assert state.counts is not None
+        if self._rate == 1.0 or rng.random() < self._rate:
+            draw_experts(self.arrays, state, self.arrays.rows.by_pattern(state.counts), rng)
         return ()
 
 
@@ -108,12 +108,11 @@ def draw_experts(
 
 
 class AllocationMove(Move):
-    """Draw each individual's class, with P(z_i = k) ∝ π_ik f_k(y_i)."""
+    """Count each row's individuals by class, with P(z_i = k) ∝ π_ik f_k(y_i)."""
 
     def __init__(self, arrays: ArrayModel) -> None:
         super().__init__(arrays)
         self._membership = np.empty((arrays.n_classes, len(arrays.rows.weight)))
-        self._uniform = np.empty(len(arrays.rows.of_individual))
 
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
@@ -123,8 +122,7 @@ class AllocationMove(Move):
         state.log_likelihood, state.share = self.arrays.classify(state.x, self._membership)
         if not np.isfinite(state.log_likelihood):
             raise FloatingPointError("The log likelihood is not finite at the current draw.")
-        uniform = rng.random(out=self._uniform)
-        state.allocation = gate.allocate(self._membership, self.arrays.rows.of_individual, uniform)
+        state.counts = self.arrays.rows.draw_counts(self._membership, rng)
         return ()
 
 

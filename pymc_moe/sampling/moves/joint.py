@@ -98,7 +98,7 @@ class JointMove(Move):
             and (tuning.pivot.match(x[arrays.expert_index]) == order).all()
         ):
             state.x = x
-        state.allocation = None
+        state.counts = None
         if tune:
             self._learn(tuning, state, order, acceptance)
         return acceptance, step_size

@@ -44,7 +44,7 @@ class SpikeMove(Move):
         super().__init__(arrays)
         n_rows = len(arrays.rows.weight)
         self._eta, self._joint, self._log_f = np.empty((3, arrays.n_classes, n_rows))
-        self._work, self._space = np.empty((2, n_rows)), np.empty((3, 3, n_rows))
+        self._work, self._space = np.empty((2, n_rows)), np.empty((3, 4, n_rows))
         self._sparse = arrays.rows.sparse_columns(arrays.has_intercept)
 
     @staticmethod
@@ -93,8 +93,8 @@ class SpikeMove(Move):
                     beta[k], variance[r], self._sparse, odds, ratio, *draws, self._space, chosen[r]
                 )
             accepted += spike_sweep(
-                beta[k], variance[r], rows.x, rows.weight, rows.edges, self._sparse, odds, ratio,
-                noise[r], self._space, chosen[r], own,
+                beta[k], variance[r], rows.x, rows.weight, self._sparse, odds, ratio, noise[r],
+                self._space, chosen[r], own,
             )  # fmt: skip
             if k != order[-1][1]:
                 np.add(np.matmul(beta[k], rows.x, out=eta[k]), log_f[k], out=joint[k])
@@ -102,5 +102,5 @@ class SpikeMove(Move):
         if arrays.gate_shrinkage:
             local = choose_candidates(candidates, chosen[:, first:])
             state.scales[0] = Scales(local, state.scales[0].hyper)
-        state.allocation = None
+        state.counts = None
         return accepted / chosen.size

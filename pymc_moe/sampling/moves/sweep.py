@@ -17,6 +17,11 @@ from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.spike import SpikeMove
 
 
+def affordable_rate(arrays: ArrayModel) -> float:
+    """Return how often a move may draw for each individual, if a sweep is to cost by the row."""
+    return min(1.0, (1.5 * len(arrays.rows.weight) + 500) / len(arrays.rows.of_individual))
+
+
 def plan(arrays: ArrayModel, fast: bool) -> list[tuple[type[Move], dict[str, Any]]]:
     """Return the moves that suit a model, each with its options.
 
@@ -24,10 +29,13 @@ def plan(arrays: ArrayModel, fast: bool) -> list[tuple[type[Move], dict[str, Any
     redrawn.
     """
     extra: list[type[Move]] = [SpikeMove, JointMove] if fast else []
+    has_joint = fast and JointMove.applies(arrays)
+    rate = affordable_rate(arrays) if has_joint else 1.0
+    is_costly = any(family.draws_each_individual(data) for family, _, data in arrays.families())
     moves: list[tuple[type[Move], dict[str, Any]]] = [
-        (ExpertMove, {}),
+        (ExpertMove, {"rate": rate if is_costly else 1.0}),
         # It adds little beside the joint move, but it works however far off a chain is.
-        (PolyaGammaMove, {"rate": 0.1 if fast and JointMove.applies(arrays) else 1.0}),
+        (PolyaGammaMove, {"rate": 0.1 * rate if has_joint else 1.0}),
         (ScaleMove, {}),
         *((move, {}) for move in extra),
         (AllocationMove, {}),
@@ -61,7 +69,7 @@ class Sweep:
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool = False) -> list[float]:
         """Advance ``state``, and return the values of ``stats``."""
-        if state.allocation is None:
+        if state.counts is None:
             self._allocate(state, rng, tune)
         stats = [value for move in self.moves for value in move(state, rng, tune)]
         return [state.log_likelihood, *stats]

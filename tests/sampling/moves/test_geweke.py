@@ -114,10 +114,7 @@ def test_permuting_the_baseline_is_caught():
     def permute_all(arrays):
         def move(state, rng, tune):
             order = rng.permutation(3)
-            state.x, state.allocation = (
-                state.x[arrays.places(order)],
-                np.argsort(order)[state.allocation],
-            )
+            state.x, state.counts = state.x[arrays.places(order)], state.counts[order]
             arrays.beta(state.x)[:] -= arrays.beta(state.x)[0].copy()
 
         return [*plain(arrays), move]
