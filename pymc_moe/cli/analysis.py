@@ -70,10 +70,8 @@ class Analysis:
         for k in done:
             say(f"K = {k} is already fitted to the same data and settings.")
 
-        rows, models = (
-            dict(self.rows),
-            {k: express(m) for k, m in self.candidates.items()},
-        )
+        rows = dict(self.rows)
+        models = {k: express(m) for k, m in self.candidates.items()}
         with closing(self._fit({k: models[k] for k in marks if k not in done})) as outcomes:
             for k, outcome in outcomes:
                 if isinstance(outcome, Candidate):
@@ -125,10 +123,8 @@ class Analysis:
             f"Gate: {gate}. Prior: {spec.prior}. {recipe.chains} chains of {recipe.draws:,} draws "
             f"after {recipe.tune:,} of warm-up, seed {recipe.entropy}."
         )
-        page, probabilities = (
-            report(self.title, fit, found, selection, notes, settings),
-            membership(*fit, max_draws=1000),
-        )
+        page = report(self.title, fit, found, selection, notes, settings)
+        probabilities = membership(*fit, max_draws=1000)
         if self.compares:
             save(folder.fit, *fit)
         outputs.write_memberships(folder.memberships, probabilities, self.identifiers)

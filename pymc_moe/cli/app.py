@@ -187,10 +187,8 @@ def fit(
         experts = arguments.with_spreads(experts, sd)
         check_whole(0, seed=seed)
         check_whole(1, cores=1 if cores is None else cores)
-        counts, recipe = (
-            arguments.class_counts(classes),
-            Recipe(draws, tune, chains, seed, Settings(target_mcse=0.25, max_steps=50)),
-        )
+        counts = arguments.class_counts(classes)
+        recipe = Recipe(draws, tune, chains, seed, Settings(target_mcse=0.25, max_steps=50))
         codes = arguments.missing(
             missing, [name for family in experts for name in family.responses()]
         )

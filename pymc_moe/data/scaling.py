@@ -54,10 +54,8 @@ class Scaling:
 
     def from_user(self, beta: Any) -> Any:
         """Undo :meth:`to_user`, but for the columns that are set to zero."""
-        unit, is_first = (
-            1.0 / np.where(self.factor, self.factor, 1.0),
-            np.eye(1, len(self.factor))[0],
-        )
+        unit = 1.0 / np.where(self.factor, self.factor, 1.0)
+        is_first = np.eye(1, len(self.factor))[0]
         return beta * unit + (beta * self.centre).sum(axis=-1, keepdims=True) * is_first
 
 

@@ -94,11 +94,9 @@ class Conditionals:
 
         The experts' prior is a factor of the target and of every term, so both leave it out.
         """
-        arrays, free, swapped = (
-            self._arrays,
-            self._arrays.free_classes,
-            self._arrays.exchangeable,
-        )
+        arrays = self._arrays
+        free = self._arrays.free_classes
+        swapped = self._arrays.exchangeable
         beta = arrays.beta(state.x)[free]
         log_target = arrays.classify(state.x)[0] + self._hyper.log_weight(state.scales)
         intercepts = beta[:, : int(arrays.has_intercept)]

@@ -120,10 +120,8 @@ def split(arrays: ArrayModel, draws: Draws) -> list[Region]:
     usual = np.zeros((arrays.n_classes, arrays.n_classes))
     np.add.at(usual, (orders, np.arange(arrays.n_classes)), 1.0)
     names = assign(-usual, arrays.n_pinned)
-    pivot, orders = (
-        Pivot(pivot.centre[names], pivot.spread[names], arrays.n_pinned),
-        orders[:, names],
-    )
+    pivot = Pivot(pivot.centre[names], pivot.spread[names], arrays.n_pinned)
+    orders = orders[:, names]
 
     can_change = arrays.baseline is not None and arrays.n_pinned == 0
     found: dict[int | None, list[State]] = {

@@ -108,10 +108,8 @@ class CategoricalExperts(BetaExperts):
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
         stick = self.add_parameter("stick", pm.Beta, self.a, self.b)
         log_chances = pt.concatenate([pt.log(stick), pt.log1p(-stick)], axis=1)
-        probability, dims = (
-            pt.exp(log_chances @ self._trials.T),
-            ("component", self.named("answer")),
-        )
+        probability = pt.exp(log_chances @ self._trials.T)
+        dims = ("component", self.named("answer"))
         probability = pm.Deterministic(self.named("probability"), probability, dims=dims)
         table = probability[:, self._answers] * (self._answers >= 0)
         observe_cells(self.observed, pm.Categorical, [table[allocation]], encoded)

@@ -53,10 +53,8 @@ def _one_sided_levels(
 ) -> Iterator[tuple[str, list[int]]]:
     """Yield a warning for each factor with a level that a class never has, and its columns."""
     rows, classes = bound.arrays.rows, bound.components
-    member, share = (
-        probability[:, rows.of_individual],
-        probability @ rows.weight / rows.weight.sum(),
-    )
+    member = probability[:, rows.of_individual]
+    share = probability @ rows.weight / rows.weight.sum()
     for name, levels, codes, places in _groupings(bound):
         found = np.array([np.bincount(codes, own, len(levels)) for own in member])
         size = found.sum(axis=0)

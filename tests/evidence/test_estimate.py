@@ -42,7 +42,7 @@ def assert_agrees(evidence, expected, error=0.0):
 def by_prior_sampling(model, n=5000):
     """Average the likelihood over PyMC's own draws from the prior."""
     arrays = bound_model_of(model).arrays
-    values = np.array([arrays.classify(state.x)[0] for state, _ in prior_draws(model, n, 2)])
+    values = np.array([arrays.classify(state.x)[0] for state, *_ in prior_draws(model, n, 2)])
     weights = np.exp(values - values.max())
     error = weights.std() / weights.mean() / math.sqrt(n)
     assert error < 0.1

@@ -52,10 +52,8 @@ def plot_profiles(
     if is_probability.all():
         ax.set(xlim=(-0.02, 1.02), xlabel=f"probability, with {level * 100:g}% interval{note}")
     else:
-        left, right = (
-            np.where(is_probability, 0, low.min(axis=0)),
-            np.where(is_probability, 1, high.max(axis=0)),
-        )
+        left = np.where(is_probability, 0, low.min(axis=0))
+        right = np.where(is_probability, 1, high.max(axis=0))
         low, middle, high = (
             (part - left) / np.where(right > left, right - left, 1) for part in (low, middle, high)
         )

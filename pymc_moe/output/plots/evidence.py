@@ -15,10 +15,8 @@ def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(selection, Selection):
         raise TypeError(f"Expected the result of select_classes, not {type(selection).__name__}.")
-    ax, table = (
-        style.axes(ax, 3.8, 6.5),
-        selection.table[np.isfinite(selection.table["log_evidence"])],
-    )
+    ax = style.axes(ax, 3.8, 6.5)
+    table = selection.table[np.isfinite(selection.table["log_evidence"])]
     factor = table["log_bayes_factor"]
     ax.errorbar(
         table.index,

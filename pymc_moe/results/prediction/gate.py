@@ -50,10 +50,8 @@ def class_probabilities(
         each have a column for every class.
     """
     bound = bound_model_of(model)
-    beta, coded = (
-        bound.arrays.beta(Draws.read(bound, idata).thinned(max_draws)),
-        CodedRows.read(bound, data, "gate"),
-    )
+    beta = bound.arrays.beta(Draws.read(bound, idata).thinned(max_draws))
+    coded = CodedRows.read(bound, data, "gate")
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
         return softmax(draw @ coded.arrays.rows.x[:, rows], axis=0).T
@@ -89,10 +87,8 @@ def _effects(bound: BoundModel, frame: pd.DataFrame, beta: Floats) -> Iterator[t
             for value in levels[1:]:
                 yield f"{name}: {value} vs {levels[0]}", average(name, value) - first
         else:
-            values, seen = (
-                numbers(frame[name]),
-                numbers(bound.frame[name].iloc[bound.individuals]),
-            )
+            values = numbers(frame[name])
+            seen = numbers(bound.frame[name].iloc[bound.individuals])
             # Stepping inward at either end keeps within the range of a spline or a logarithm.
             step = 1e-5 * seen.std()
             low = np.where(values - step < seen.min(), values, values - step / 2)

@@ -45,10 +45,8 @@ def expected_responses(
     """
     bound = bound_model_of(model)
     names = [outcome.name for outcome in outcomes_of(bound.arrays)]
-    x, coded = (
-        Draws.read(bound, idata).thinned(max_draws),
-        CodedRows.read(bound, data, "covariates"),
-    )
+    x = Draws.read(bound, idata).thinned(max_draws)
+    coded = CodedRows.read(bound, data, "covariates")
     arrays = coded.arrays
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
