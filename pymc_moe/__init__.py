@@ -7,6 +7,7 @@ from pymc_moe import compat as _compat  # noqa: F401 (before PyMC is imported)
 # isort: split
 from pymc_moe import datasets
 from pymc_moe.data.readers.read import read_data
+from pymc_moe.data.survey import Survey
 from pymc_moe.evidence.estimate import bridge_sampling
 from pymc_moe.experts.bernoulli import Bernoulli
 from pymc_moe.experts.categorical import Categorical
@@ -73,6 +74,7 @@ __all__ = [
     "Ridge",
     "ScaleStep",
     "SpikeStep",
+    "Survey",
     "attach_gate",
     "bridge_sampling",
     "build_model",

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.journal import saved
-from studies import application, experiments
+from studies import application, experiments, surveys
 
 SCENARIOS = ("separated", "overlapping", "high_sparsity", "complex_sparsity")
 PAPER_PRIORS = ("normal_gamma", "ssvs", "ridge")
 CLASS_COUNTS = range(2, 7)
+GAPS = ("normal", "skewed", "skewed_pair", "factor")
 NAMES: dict[Any, str] = {
     "normal_gamma": "Normal-gamma",
     "learnt_theta": "Normal-gamma, θ learnt",
@@ -28,6 +29,14 @@ NAMES: dict[Any, str] = {
     "gss": "GSS",
     "tempered": "The default",
     "conditionals": "The paper's",
+    "design": "The whole design",
+    "weights_only": "Weights only",
+    "normal": "Normal",
+    "skewed": "Skewed",
+    "skewed_pair": "Skewed, neighbour too",
+    "factor": "Factor",
+    "impute": "`impute=True`",
+    "complete_rows": "Complete rows",
 }
 Results = dict[str, pd.DataFrame]
 STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
@@ -52,6 +61,12 @@ STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
             for p, r, s, k in product(PAPER_PRIORS, range(1, 11), SCENARIOS, CLASS_COUNTS)
         ],
     ),
+    "design": (surveys.design, list(product((30, 200), surveys.DESIGNS, range(1, 201)))),
+    "design_choice": (
+        surveys.design_choice,
+        list(product((30, 200), surveys.DESIGNS, range(1, 201))),
+    ),
+    "gaps": (surveys.gaps, list(product(GAPS, ("impute", "complete_rows"), range(1, 201)))),
 }
 
 

@@ -145,9 +145,45 @@ def application(runs: pd.DataFrame) -> str:
     return "\n\n".join([_markdown(headings, rows), *best])
 
 
+def _rates(runs: pd.DataFrame, first: Sequence[str], columns: dict[str, str]) -> str:
+    """Each setting's mean of some columns: a bias with its simulation error, or a rate."""
+
+    def cell(values: pd.Series) -> str:
+        if "bias" in values.name:
+            return f"{values.mean():.3f} ± {values.sem():.3f}"
+        return f"{values.mean():.1%}"
+
+    groups = runs.groupby(level=[0, 1], sort=False)
+    rows = [[*key, *(cell(own[name]) for name in columns)] for key, own in groups]
+    return _markdown([*first, *columns.values()], rows)
+
+
+def design(runs: pd.DataFrame) -> str:
+    """Coverage, false selection and power under a design."""
+    covered = {"shares": "Shares", "items": "Items", "person": "Person's", "area": "Cluster's"}
+    kinds = {"person": "person's", "area": "cluster's"}
+    null = {f"{kind}_null": f"Null, {words}" for kind, words in kinds.items()}
+    power = {f"{kind}_power": f"Power, {words}" for kind, words in kinds.items()}
+    return _rates(runs, ["Clusters", "Fit"], covered | null | power)
+
+
+def design_choice(runs: pd.DataFrame) -> str:
+    """How often each number of classes was chosen under a design."""
+    names = {f"K = {k}": runs["best"] == k for k in range(2, 6)}
+    return _rates(pd.DataFrame(names), ["Clusters", "Fit"], {name: name for name in names})
+
+
+def gaps(runs: pd.DataFrame) -> str:
+    """Bias and coverage where a covariate has gaps."""
+    columns = {"bias": "Slope's bias", "covers": "Coverage", "neighbour": "Neighbour selected"}
+    columns |= {"share_bias": "Share's bias", "share_covers": "Coverage"}
+    return _rates(runs, ["Covariate", "Fit"], columns)
+
+
 def tables(results: Results) -> Iterator[str]:
     """Yield a heading and a table for each study that has results."""
     writers: dict[str, Any] = {"logit": first_study, "mixture": second_study}
-    writers |= {write.__name__: write for write in (choice, spread, annealing, application)}
+    named = choice, spread, annealing, application, design, design_choice, gaps
+    writers |= {write.__name__: write for write in named}
     for study, runs in results.items():
         yield f"## {study}: {len(runs):,} runs\n\n{writers[study](runs)}\n"

@@ -136,6 +136,19 @@ def fit(
     weights: Annotated[
         str | None, _option("Model", "A column of frequencies.", metavar="COLUMN")
     ] = None,
+    survey_weights: Annotated[
+        str | None, _option("Survey", "A column of sampling weights.", metavar="COLUMN")
+    ] = None,
+    strata: Annotated[str | None, _option("Survey", "The strata.", metavar="COLUMN")] = None,
+    clusters: Annotated[
+        str | None, _option("Survey", "The primary sampling units.", metavar="COLUMN")
+    ] = None,
+    subset: Annotated[
+        str | None, _option("Survey", "The rows to fit: a yes/no column, or as 'age >= 18'.")
+    ] = None,
+    impute: Annotated[
+        bool, _option("Model", "Keep rows that lack some covariates.", "--impute")
+    ] = False,
     missing: Annotated[
         list[str] | None,
         _option(
@@ -192,9 +205,17 @@ def fit(
         codes = arguments.missing(
             missing, [name for family in experts for name in family.responses()]
         )
-        chosen = {"prior": arguments.prior(prior, theta), "baseline": arguments.baseline(baseline)}
+        design = survey_weights, strata, clusters, subset
         spec = Specification(
-            experts, arguments.gate(gate), counts[0], weights=weights, missing=codes, **chosen
+            experts,
+            arguments.gate(gate),
+            counts[0],
+            prior=arguments.prior(prior, theta),
+            baseline=arguments.baseline(baseline),
+            weights=weights,
+            missing=codes,
+            survey=moe.Survey(*design) if any(design) else None,
+            impute=impute,
         )
         try:
             to_json(spec)

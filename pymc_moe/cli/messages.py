@@ -18,7 +18,10 @@ def in_the_commands_words(message: str) -> str:
         lambda m: '--{} "{}={}"'.format(m[1], m[3], m[4].strip("'\"").replace(", ", ",")),
         message,
     )
+    message = re.sub(r"survey=Survey\(weights=(.*?)\)\.", r"--survey-weights \1.", message)
+    message = re.sub(r"\b(weights|subset)=(?=['\"])", r"--\1 ", message)
     for words, option in (
+        ("impute=True", "--impute"),
         ("use Categorical", "use --categorical"),
         ("n_classes", "--classes"),
         ("ive the encoding", "ive --encoding"),

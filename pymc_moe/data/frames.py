@@ -106,17 +106,19 @@ def select(frame: pd.DataFrame, names: Sequence[str], missing: MissingCodes) -> 
     return selected
 
 
-def complete_rows(frame: pd.DataFrame, names: Sequence[str], refuse_none: bool = True) -> Flags:
+def complete_rows(
+    frame: pd.DataFrame, names: Sequence[str], refuse_none: bool = True, advice: str = ""
+) -> Flags:
     """Return which rows have all the named covariates, and warn once about the others."""
     gaps = frame[list(names)].isna()
     complete = ~gaps.any(axis=1).to_numpy(dtype=bool)
     if not complete.all():
         counts = ", ".join(f"{name!r} ({n:,})" for name, n in gaps.sum().items() if n)
         if refuse_none and not complete.any():
-            raise ValueError(f"Every row lacks a covariate. Missing values: {counts}.")
+            raise ValueError(f"Every row lacks a covariate. Missing values: {counts}.{advice}")
         warn(
             f"{(~complete).sum():,} of {len(frame):,} rows lack a covariate and are left out. "
-            f"Missing values: {counts}.",
+            f"Missing values: {counts}.{advice}",
             DataWarning,
         )
     return complete

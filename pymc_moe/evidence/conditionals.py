@@ -26,6 +26,8 @@ _N_TERMS = 100
 
 def check_closed_forms(arrays: ArrayModel) -> None:
     """Raise unless the prior and every family have the closed forms that this density needs."""
+    if not arrays.is_plain:
+        raise ValueError("method='conditionals' cannot take impute=True. Use the default method.")
     counts = np.zeros((arrays.n_classes, len(arrays.observations.label)))
     missing = [
         type(f).__name__ for f, _, data in arrays.families() if f.log_marginal(data, counts) is None

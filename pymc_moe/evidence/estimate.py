@@ -12,7 +12,6 @@ from scipy.special import logsumexp, softmax
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData
-from pymc_moe.data.wording import listed
 from pymc_moe.evidence.conditionals import check_closed_forms
 from pymc_moe.evidence.effort import settle
 from pymc_moe.evidence.mass import Mass
@@ -22,7 +21,7 @@ from pymc_moe.kernels.convergence import rhat
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel, bound_model_of
 from pymc_moe.results.draws import Draws
-from pymc_moe.results.response_warnings import degenerate_responses
+from pymc_moe.results.response_warnings import degeneracy
 from pymc_moe.validation import (
     FitWarning,
     check_choice,
@@ -118,6 +117,7 @@ def bridge_sampling(
 def check_estimable(bound: BoundModel, settings: Settings) -> None:
     """Raise if the model's evidence cannot be estimated in this way."""
     arrays = bound.arrays
+    bound.refuse_survey("The evidence", "Use select_classes, which holds out whole clusters.")
     if arrays.needs_pymc:
         raise NotImplementedError(
             "The evidence is not available for experts attached with attach_gate. Compare models "
@@ -191,12 +191,8 @@ def estimate(
 
 def _reasons(bound: BoundModel, draws: Draws, error: float, unsound_error: float) -> Iterator[str]:
     """Yield each reason not to trust the estimate."""
-    if names := degenerate_responses(bound, draws):
-        yield (
-            f"Many rows share single values of {listed(names)}, so the evidence rewards classes "
-            "that sit on those values, by as much as the prior allows. Group the values and use "
-            "Categorical."
-        )
+    if note := degeneracy(bound, draws):
+        yield note
     if unsound_error > 0.2:
         yield (
             "The importance density and the posterior do not overlap, so the error may be far "

@@ -18,6 +18,7 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.bridge import Bridge, bridge
 from pymc_moe.kernels.spike import Tempering
 from pymc_moe.model.array_model import State
+from pymc_moe.sampling.moves.jump import JumpMove, jump
 from pymc_moe.sampling.moves.spike import SpikeMove
 
 _LEAPFROG_STEPS = 4
@@ -29,7 +30,8 @@ class Path:
     def __init__(self, region: Region, states: Sequence[State], n_curvatures: int) -> None:
         self._arrays, self._contains, self._states = region.arrays, region.contains, states
         self._surrogate = Surrogate(region.arrays, states, n_curvatures)
-        self._spike = SpikeMove(region.arrays) if region.arrays.gate_shrinkage else None
+        has_spike = region.arrays.gate_shrinkage and SpikeMove.applies(region.arrays)
+        self._spike = SpikeMove(region.arrays) if has_spike else None
         self._step_size = 0.4
         self._factored: tuple[Floats, tuple[Floats, Floats]] | None = None
 
@@ -46,22 +48,21 @@ class Path:
             self._factored = precision, mass
         return self._factored[1]
 
+    def _target(self, heat: float) -> hamiltonian.Target:
+        def target(free: Floats) -> tuple[float, Floats]:
+            value, gradient = self._arrays.active_target(free)
+            rough, slope = self._surrogate.log_likelihood(free)
+            return heat * value + (1 - heat) * rough, heat * gradient + (1 - heat) * slope
+
+        return target
+
     def _move_jointly(self, state: State, heat: float, rng: np.random.Generator) -> float:
         arrays, active, x = self._arrays, self._arrays.active, state.x.copy()
-
-        def target(free: Floats) -> tuple[float, Floats]:
-            x[active] = free
-            value, gradient = arrays.log_target(x)
-            rough, rough_gradient = self._surrogate.log_likelihood(free)
-            return heat * value + (1 - heat) * rough, heat * gradient[active] + (
-                1 - heat
-            ) * rough_gradient
-
         precision = 1.0 / arrays.variance(state.scales)[active]
         mass = self._mass(precision)
         step_size = self._step_size * math.exp(rng.uniform(-0.5, 0.3))
         x[active], acceptance = hamiltonian.trajectory(
-            target, state.x[active], precision, mass, step_size, _LEAPFROG_STEPS, rng
+            self._target(heat), state.x[active], precision, mass, step_size, _LEAPFROG_STEPS, rng
         )
         if rng.random() < acceptance and self._contains(x):
             state.x = x
@@ -82,6 +83,11 @@ class Path:
 
         if self._spike:
             self._spike.sweep(state, rng, tempering, backwards)
+        elif JumpMove.applies(arrays):
+            before = state.x, state.scales
+            jump(arrays, state, self._target(heat), surrogate.information, 0.2, rng)
+            if not self._contains(state.x):
+                state.x, state.scales = before
 
     def tune(self, rng: np.random.Generator) -> None:
         """Set the leapfrog step, from the draws that the surrogate was fitted to."""

@@ -22,7 +22,7 @@ from pymc_moe.priors.base import Scales
 from pymc_moe.results.draws import Draws
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import ExpertMove
-from pymc_moe.sampling.moves.joint import JointMove
+from pymc_moe.sampling.moves.joint import InformedMove
 from pymc_moe.sampling.moves.sweep import Sweep
 
 _WARM_UP, _DEEPEST = 100, 3
@@ -68,7 +68,7 @@ class Region:
         if self._sweep is None:
             self._sweep = Sweep(self.arrays, permute=False)
             self._sweep.moves = [
-                _Confined(move, self) if isinstance(move, ExpertMove | JointMove) else move
+                _Confined(move, self) if isinstance(move, ExpertMove | InformedMove) else move
                 for move in self._sweep.moves
             ]
             for _ in range(_WARM_UP):
@@ -90,10 +90,10 @@ class _Confined(Move):
         return True
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        before = state.x.copy()
+        before = state.x.copy(), state.scales
         stats = self._move(state, rng, tune)
         if not self._contains(state.x):
-            state.x = before
+            state.x, state.scales = before
         return stats
 
 

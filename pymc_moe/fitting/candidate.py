@@ -8,12 +8,14 @@ import xarray as xr
 
 from pymc_moe.evidence import criteria
 from pymc_moe.evidence.estimate import Settings, estimate
+from pymc_moe.evidence.held_out import held_out_clusters
 from pymc_moe.fitting.sample import sample
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express
 from pymc_moe.results.diagnostics import diagnose
 from pymc_moe.results.draws import Draws
+from pymc_moe.results.response_warnings import degeneracy
 from pymc_moe.validation import check_whole
 
 
@@ -55,11 +57,26 @@ def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
         compute_convergence_checks=False,
     )
     draws = Draws.read(bound, idata)
-    evidence, checks = estimate(bound, draws, recipe.evidence, rng), diagnose(bound, draws)
+    checks, share = diagnose(bound, draws), draws.groups["posterior"]["share"]
     with one_blas_thread():
-        loo, loo_error = criteria.leave_one_out(arrays, draws.thinned(1000))
-        log_likelihood = criteria.maximum_log_likelihood(arrays, draws.thinned(100))
-    row = {
+        row = (
+            _by_design(bound, draws) if arrays.clusters else _by_evidence(bound, draws, recipe, rng)
+        )
+    row |= {
+        "entropy": checks.entropy,
+        "non_permutation_rate": checks.non_permutation_rate,
+        "smallest_share": float(share.mean(("chain", "draw")).min()),
+    }
+    return Candidate(draws.groups, row)
+
+
+def _by_evidence(
+    bound: BoundModel, draws: Draws, recipe: Recipe, rng: np.random.Generator
+) -> dict[str, Any]:
+    arrays, evidence = bound.arrays, estimate(bound, draws, recipe.evidence, rng)
+    loo, loo_error = criteria.leave_one_out(arrays, draws.thinned(1000))
+    log_likelihood = criteria.maximum_log_likelihood(arrays, draws.thinned(100))
+    return {
         "log_evidence": evidence.log_evidence,
         "mcse": evidence.mcse,
         "reliable": evidence.reliable,
@@ -67,9 +84,12 @@ def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
         "loo_se": loo_error,
         "log_likelihood": log_likelihood,
         "bic": criteria.bic(arrays, log_likelihood),
-        "entropy": checks.entropy,
-        "non_permutation_rate": checks.non_permutation_rate,
-        "smallest_share": float(draws.groups["posterior"]["share"].mean(("chain", "draw")).min()),
         "note": evidence.reason,
     }
-    return Candidate(draws.groups, row)
+
+
+def _by_design(bound: BoundModel, draws: Draws) -> dict[str, Any]:
+    scores, weights = held_out_clusters(bound.arrays, draws.thinned(100))
+    note = degeneracy(bound, draws)
+    folds = {"fold_scores": scores.tolist(), "fold_weights": weights.tolist()}
+    return {"held_out": float(scores.sum()), **folds, "reliable": not note, "note": note}

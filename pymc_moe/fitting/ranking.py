@@ -11,7 +11,7 @@ import pymc as pm
 from pymc_moe.compat import InferenceData
 from pymc_moe.results import display
 
-_COLUMNS = {
+_EVIDENCE_COLUMNS = {
     "log_evidence": ("log evidence", "{:,.1f}"),
     "mcse": ("±", "{:.2f}"),
     "log_bayes_factor": ("log BF", "{:,.1f}"),
@@ -21,11 +21,35 @@ _COLUMNS = {
     "loo_se": None,
     "log_likelihood": None,
     "bic": ("BIC", "{:,.1f}"),
+}
+_DESIGN_COLUMNS = {
+    "held_out": ("held-out log density", "{:,.1f}"),
+    "difference": ("against best", "{:,.1f}"),
+    "difference_se": ("±", "{:,.1f}"),
+    "reliable": None,
+}
+_COMMON_COLUMNS = {
     "entropy": ("entropy", "{:.2f}"),
     "non_permutation_rate": ("non-perm.", "{:.0%}"),
     "smallest_share": ("smallest", "{:.1%}"),
     "note": None,
 }
+
+_COLUMNS = {
+    "evidence": _EVIDENCE_COLUMNS | _COMMON_COLUMNS,
+    "held-out clusters": _DESIGN_COLUMNS | _COMMON_COLUMNS,
+}
+
+
+def _paired_error(row: Mapping[str, Any], best: Mapping[str, Any]) -> float:
+    """Return the standard error of the gap between two held-out scores, from their folds."""
+    if "fold_scores" not in row:
+        return np.nan
+    gap, weight = (
+        np.subtract(row["fold_scores"], best["fold_scores"]),
+        np.array(row["fold_weights"]),
+    )
+    return float(np.std(gap - weight * gap.sum() / weight.sum(), ddof=1) * len(gap) ** 0.5)
 
 
 class Fit(NamedTuple):
@@ -46,27 +70,44 @@ class Selection:
         ``probability``, if all are equally likely beforehand; ``reliable``; the leave-one-out log
         density ``loo`` and ``loo_se``; the maximised ``log_likelihood`` and ``bic``; relative
         ``entropy``; ``non_permutation_rate``; ``smallest_share``; and a ``note`` that says why an
-        estimate is unreliable or a fit failed.
+        estimate is unreliable or a fit failed. Under a survey design, the columns up to ``bic``
+        give way to the ``held_out`` log density, its ``difference`` from the highest with
+        ``difference_se``, and ``reliable``.
     fits : dict
         For each number of classes that was fitted, its ``(model, idata)``.
     best : int
-        The number with the highest evidence.
+        The number with the highest evidence; under a design, the smallest whose score is within one
+        standard error of the highest.
+    criterion : "evidence" or "held-out clusters"
     """
 
     table: pd.DataFrame
     fits: dict[int, Fit]
     best: int
+    criterion: str = "evidence"
 
     @classmethod
     def rank(cls, rows: Mapping[int, Mapping[str, Any]], fits: dict[int, Fit]) -> "Selection":
         """Compare rows, of which a failed fit's has only its note."""
         index = pd.Index(sorted(rows), name="n_classes")
-        table = pd.DataFrame([{"reliable": False, **rows[k]} for k in index], index, list(_COLUMNS))
+        is_survey = any("held_out" in row for row in rows.values())
+        criterion, fits = (
+            "held-out clusters" if is_survey else "evidence",
+            dict(sorted(fits.items())),
+        )
+        records = [{"reliable": False, **rows[k]} for k in index]
+        table = pd.DataFrame(records, index, list(_COLUMNS[criterion]))
+        if is_survey:
+            table["difference"] = table["held_out"] - table["held_out"].max()
+            highest = rows[table["held_out"].idxmax()]
+            table["difference_se"] = [_paired_error(row, highest) for row in records]
+            is_close = -table["difference"] <= table["difference_se"]
+            return cls(table, fits, int(is_close.idxmax()), criterion)
         table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
         table["probability"] = (
             np.exp(table["log_bayes_factor"]) / np.exp(table["log_bayes_factor"]).sum()
         )
-        return cls(table, dict(sorted(fits.items())), int(table["log_evidence"].idxmax()))
+        return cls(table, fits, int(table["log_evidence"].idxmax()))
 
     def warnings(self) -> Iterator[str]:
         """Yield each reason to doubt the ranking."""
@@ -77,6 +118,8 @@ class Selection:
                 + ("is ranked on unreliable evidence. " if k in self.fits else "")
                 + row["note"]
             )
+        if self.criterion != "evidence":
+            return
         close = -table["log_bayes_factor"] < 2 * np.hypot(table["mcse"], table["mcse"][self.best])
         if rivals := [str(k) for k in table.index[close] if k != self.best]:
             yield (
@@ -87,14 +130,24 @@ class Selection:
         """Return the comparison as a heading, sentences and a formatted table."""
         shown = {
             form[0]: self.table[name].map(form[1].format).where(self.table[name].notna(), "")
-            for name, form in _COLUMNS.items()
+            for name, form in _COLUMNS[self.criterion].items()
             if form
         }
-        lines = [f"The evidence favours K = {self.best}."]
+        table = self.table
+        if self.criterion == "evidence":
+            lines, is_near = (
+                [f"The evidence favours K = {self.best}."],
+                table["log_bayes_factor"] > -3,
+            )
+        else:
+            lines = [
+                f"Prediction of held-out clusters favours K = {self.best}, the fewest classes "
+                "within one standard error of the best score."
+            ]
+            is_near = -table["difference"] <= 2 * table["difference_se"]
         if self.best == max(self.fits) and len(self.fits) > 1:
             lines[0] += " That is the most that was fitted, so more classes may do better still."
-        near = self.table.index[self.table["log_bayes_factor"] > -3].drop(self.best)
-        if len(near):
+        if len(near := table.index[is_near].drop(self.best)):
             lines[0] += f" It is not strong evidence against K = {', '.join(map(str, near))}."
         lines += [f"Warning: {text}" for text in self.warnings()]
         return [display.Section("Number of classes", lines, pd.DataFrame(shown).rename_axis("K"))]

@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -21,15 +23,15 @@ from pymc_moe.model.bound_model import BoundModel, bound_model_of
 from pymc_moe.model.deterministics import class_deterministics
 from pymc_moe.model.graph import constants_of
 from pymc_moe.results.diagnostics import diagnose
-from pymc_moe.results.draws import Draws, dataset, posterior_of
-from pymc_moe.results.likelihood import log_likelihood_group
+from pymc_moe.results.draws import DESIGN_MARK, Draws, dataset, posterior_of
+from pymc_moe.results.likelihood import check_pointwise, log_likelihood_group
 from pymc_moe.results.relabelling import relabel_groups
 from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
 from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.pymc_points import additions
 from pymc_moe.sampling.search import find_modes
-from pymc_moe.sampling.start import disperse
+from pymc_moe.sampling.start import disperse, measure_design
 from pymc_moe.sampling.steps import gibbs_steps
 from pymc_moe.sampling.workers import available_cores, process_context
 from pymc_moe.validation import FitWarning, check_whole, random_generator, warn
@@ -92,13 +94,14 @@ def sample(
         ancestors(class_deterministics(model))
     )
     schedule = Schedule(tune, draws, fast, keep)
+    if log_likelihood:
+        check_pointwise(bound)
     check_memory([bound], chains * draws, cores, keep, log_likelihood)
 
     if bound.arrays.needs_pymc or additions(model):
         groups = _sample_with_pymc(model, schedule, chains, cores, rng, context, progressbar)
     else:
-        kept, stats = _run(bound, schedule, chains, cores, rng, context, progressbar)
-        groups = _groups_of_draws(model, kept, stats)
+        groups = _run(model, schedule, chains, cores, rng, context, progressbar)
     groups = relabel_groups(groups, model)
     if not keep_allocations:
         groups["posterior"] = groups["posterior"].drop_vars("allocation", errors="ignore")
@@ -108,6 +111,8 @@ def sample(
         sampling_time=time.perf_counter() - began,
         tuning_steps=tune,
     )
+    if bound.specification.survey:
+        groups["posterior"].attrs[DESIGN_MARK] = 1
     if groups["posterior"].sizes["draw"] < draws or groups["posterior"].sizes["chain"] < chains:
         sizes = groups["posterior"].sizes
         groups["posterior"].attrs["interrupted"] = 1
@@ -142,6 +147,7 @@ def check_memory(
     working = max(
         (len(p.rows.x) + 6 * p.n_classes + 16) * len(p.rows.weight)
         + 3 * len(p.rows.of_individual)
+        + (p.rows.completions.x.size if p.rows.completions else 0)
         + 8 * p.size**2 * JointMove.applies(p)
         for p in (bound.arrays for bound in candidates)
     )
@@ -152,23 +158,28 @@ def check_memory(
 
 
 def _run(
-    bound: BoundModel,
+    model: pm.Model,
     schedule: Schedule,
     n_chains: int,
     cores: int,
     rng: np.random.Generator,
     context: Any,
     show: bool,
-) -> tuple[list[list[Draw]], tuple[str, ...]]:
+) -> dict[str, xr.Dataset]:
     """Run the moves directly, which spares PyTensor's compilation and a pipe for every draw."""
+    bound = bound_model_of(model)
     arrays, total = bound.arrays, n_chains * (schedule.tune + schedule.draws)
     sweep, kept = Sweep(arrays, schedule.fast), [list[Draw]() for _ in range(n_chains)]
     with progress_bar(f"Sampling {n_chains} chains", total, show) as progress, one_blas_thread():
-        modes = find_modes(arrays, bound.baseline_rank, rng)
-        chains = [
-            Chain(disperse(arrays, modes[place % len(modes)], own), own)
-            for place, own in enumerate(rng.spawn(n_chains))
-        ]
+        modes, chains = find_modes(arrays, bound.baseline_rank, rng), []
+        design = measure_design(arrays, modes[0], rng) if arrays.clusters else None
+        for mode, own in zip(cycle(modes), rng.spawn(n_chains)):
+            if design:
+                chains.append(Chain(replace(arrays.start(), x=design.start(mode, own)), own))
+            else:
+                chains.append(Chain(disperse(arrays, mode, own), own))
+        if design:
+            sweep = Sweep(replace(arrays, adjustment=(design.x, design.adjustment)))
         try:
             run_chains(sweep, chains, schedule, kept, cores, context, progress)
         except KeyboardInterrupt:
@@ -177,7 +188,12 @@ def _run(
     # Cut to the rectangle that holds the most draws.
     lengths = sorted(map(len, kept), reverse=True)
     length = max(enumerate(lengths, 1), key=lambda pair: pair[0] * pair[1])[1]
-    return [chain[:length] for chain in kept if len(chain) >= length], sweep.stats
+    kept = [chain[:length] for chain in kept if len(chain) >= length]
+    groups = _groups_of_draws(model, kept, sweep.stats)
+    if design:
+        share = groups["posterior"]["share"]
+        share.values = design.vary_shares(share.to_numpy(), rng)
+    return groups
 
 
 def _groups_of_draws(

@@ -44,6 +44,9 @@ def select_classes(
 ) -> Selection:
     """Fit each number of classes, and compare them by their evidence.
 
+    Under a survey design the evidence is not calibrated. Each number is then scored on held-out
+    clusters, and the smallest within one standard error of the best score is chosen.
+
     A number that fails, or is cut off by Ctrl-C, is noted in the table, and the others are kept.
     That, and any unreliable evidence, also gives a :class:`FitWarning`.
 
@@ -140,7 +143,7 @@ def build_candidates(
                 bound = BoundModel.build(
                     data, replace(specification, n_classes=k, baseline=baseline)
                 )
-            if evidence:
+            if evidence and not specification.survey:
                 check_estimable(bound, evidence)
             candidates[k] = bound
         except ValueError as error:

@@ -19,7 +19,7 @@ EXCLUDED = -1e200
 
 
 @inner_kernel
-def _logits(beta: Floats, x: Floats, start: int, n: int, eta: Floats) -> None:
+def logits(beta: Floats, x: Floats, start: int, n: int, eta: Floats) -> None:
     """Write η_k = x'(β_k − β_0) for one block, four columns at a time to save on stores."""
     n_classes, n_columns = beta.shape
     for k in range(n_classes):
@@ -41,7 +41,7 @@ def _logits(beta: Floats, x: Floats, start: int, n: int, eta: Floats) -> None:
 
 
 @inner_kernel
-def _add_scores(residual: Floats, x: Floats, start: int, n: int, gradient: Floats) -> None:
+def add_scores(residual: Floats, x: Floats, start: int, n: int, gradient: Floats) -> None:
     """Add residual_k'x of one block to every row of ``gradient`` but the first."""
     n_classes, n_columns = gradient.shape
     last = n_columns - 1
@@ -62,7 +62,7 @@ def _add_scores(residual: Floats, x: Floats, start: int, n: int, gradient: Float
 
 
 @inner_kernel
-def _softmax(values: Floats, n: int, top: Floats, total: Floats) -> None:
+def softmax(values: Floats, n: int, top: Floats, total: Floats) -> None:
     """Normalise the first n columns in place; each one's log sum is top + log(total)."""
     first = values[0]
     for i in range(n):
@@ -95,14 +95,14 @@ def _block(
     n_classes, n, w = beta.shape[0], min(BLOCK, len(weight) - start), weight[start:]
     gate, member = space[:n_classes], space[n_classes : 2 * n_classes]
     top, total, gate_top, gate_total = space[-4], space[-3], space[-2], space[-1]
-    _logits(beta, x, start, n, gate)
+    logits(beta, x, start, n, gate)
     patterns = pattern[start:]
     for k in range(n_classes):
         eta, joint, density = gate[k], member[k], log_f[k]
         for i in range(n):
             joint[i] = eta[i] + density[np.uint64(patterns[i])]
-    _softmax(gate, n, gate_top, gate_total)
-    _softmax(member, n, top, total)
+    softmax(gate, n, gate_top, gate_total)
+    softmax(member, n, top, total)
     value = 0.0
     for i in range(n):
         top[i] -= gate_top[i]
@@ -129,7 +129,7 @@ def likelihood_gradient(
                 residual[i] = w[i] * (member[i] - residual[i])
             for i in range(n):
                 counts[np.uint64(patterns[i])] += w[i] * member[i]
-        _add_scores(space, x, start, n, gradient)
+        add_scores(space, x, start, n, gradient)
     for k in range(1, n_classes):
         for p in range(beta.shape[1]):
             gradient[0, p] -= gradient[k, p]

@@ -5,9 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
+from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.compiled import kernel
+from pymc_moe.kernels.completions import Completions, Covariates, completed_likelihood
 
 
 def distinct(columns: Floats, code: Ints | None = None) -> tuple[Ints, Ints]:
@@ -32,7 +35,7 @@ def distinct(columns: Floats, code: Ints | None = None) -> tuple[Ints, Ints]:
 
 @kernel
 def _count_few(chance: Floats, size: Ints, uniform: Floats, counts: Floats) -> None:
-    """Add to ``counts`` a class for each individual of the first rows, which have ``size``."""
+    """Add to ``counts`` a class for each individual, in rows that have ``size``."""
     used = 0
     for i in range(len(size)):
         for _ in range(size[i]):
@@ -93,35 +96,109 @@ class Rows:
     x : (P, G), the transposed design
     pattern : (G,), each row's response pattern
     weight : (G,), how often each row's log likelihood counts
-    of_individual : (N,), each individual's row; rows are in order of their size
+    of_individual : (N,), each individual's row
+    completions : those of the last rows, whose covariates have gaps, and whose ``x`` is their mean
     """
 
     x: Floats
     pattern: Ints
     weight: Floats
     of_individual: Ints
+    completions: Completions | None = None
 
     @classmethod
-    def collapse(cls, x: Floats, pattern: Ints) -> "Rows":
-        """Collapse individuals with design ``x``, (P, N), and response ``pattern``, (N,)."""
-        first, kind = distinct(x, pattern)
-        size = np.bincount(kind)
+    def collapse(
+        cls, covariates: Covariates, pattern: Ints, weight: Floats | None = None
+    ) -> "Rows":
+        """Collapse individuals, each with a response ``pattern`` and a ``weight``, by default 1."""
+        x, gap, completions = covariates
+        gap = np.full(len(pattern), -1) if gap is None else gap
+        first, kind = distinct(x, pattern + (gap + 1) * (pattern.max() + 1))
         # In the order of the data, neighbouring individuals have neighbouring rows.
-        order = np.lexsort((first, size))
-        x = np.ascontiguousarray(x.take(first[order], axis=1))
-        return cls(x, pattern[first[order]], size[order].astype(float), np.argsort(order)[kind])
+        order = np.lexsort((first, np.bincount(kind), gap[first] >= 0))
+        first, row = first[order], np.argsort(order)[kind]
+        gap = gap[first][gap[first] >= 0]
+        completions = completions.take(gap) if completions and len(gap) else None
+        x = np.ascontiguousarray(x.take(first, axis=1))
+        return cls(x, pattern[first], np.bincount(row, weight).astype(float), row, completions)
+
+    @cached_property
+    def n_complete(self) -> int:
+        """How many rows have no gaps."""
+        return len(self.weight) - (len(self.completions.starts) - 1 if self.completions else 0)
+
+    def covariates(self, individuals: Ints | slice) -> Covariates:
+        """Undo :meth:`collapse` for some individuals."""
+        row = self.of_individual[individuals]
+        return Covariates(self.x[:, row], np.maximum(row - self.n_complete, -1), self.completions)
+
+    # The gate, and the likelihood; see :mod:`pymc_moe.kernels.gate`
+
+    def gate(self, beta: Floats, rows: slice = slice(None)) -> Floats:
+        """Return the class probabilities of a run of rows, (K, rows), given their covariates."""
+        chance = softmax(beta @ self.x[:, rows], axis=0)
+        if self.completions and len(own := np.arange(len(self.weight))[rows] - self.n_complete):
+            some = self.completions.take(own[own >= 0])
+            if len(some.chance):
+                chance[:, own >= 0] = some.average(softmax(beta @ some.x, axis=0))
+        return chance
+
+    def _completed(self, beta: Floats, log_f: Floats, gradient: Floats) -> tuple[Floats, ...]:
+        assert self.completions is not None
+        own = log_f.take(self.pattern[self.n_complete :], axis=1)
+        weight = self.weight[self.n_complete :]
+        return weight, *completed_likelihood(beta, self.completions, own, weight, gradient)
+
+    def likelihood_gradient(self, beta: Floats, log_f: Floats) -> tuple[float, Floats, Floats]:
+        """Return the log likelihood, and its gradients in ``beta`` and ``log_f``."""
+        n = self.n_complete
+        found = gate.likelihood_gradient(beta, self.x, log_f, self.pattern, self.weight[:n])
+        if self.completions is None:
+            return found
+        weight, each, _, member = self._completed(beta, log_f, slope := np.zeros(beta.shape))
+        expected = _add_up(member * weight, self.pattern[n:], log_f.shape[1])
+        return found[0] + float(weight @ each), found[1] + slope, found[2] + expected
+
+    def classify(
+        self,
+        beta: Floats,
+        log_f: Floats,
+        membership: Floats | None = None,
+        pointwise: Floats | None = None,
+    ) -> tuple[float, Floats]:
+        """Return the log likelihood and the shares, and fill the arrays that are given."""
+        membership = np.empty((0, 0)) if membership is None else membership
+        pointwise, n = np.empty(0) if pointwise is None else pointwise, self.n_complete
+        value, total = gate.classify(
+            beta, self.x, log_f, self.pattern, self.weight[:n], membership, pointwise
+        )
+        if self.completions:
+            weight, each, chance, member = self._completed(beta, log_f, np.empty((0, 0)))
+            value, total = value + float(weight @ each), total + chance @ weight
+            if membership.size:
+                membership[:, n:] = member
+            if pointwise.size:
+                pointwise[n:] = each
+        return value, total / total.sum()
+
+    # The individuals' classes
 
     @cached_property
     def size(self) -> Ints:
         """How many individuals each row has, (G,)."""
         return np.bincount(self.of_individual)
 
+    @cached_property
+    def _few_and_many(self) -> tuple[Ints, int, Ints]:
+        few = np.where(self.size < 30, self.size, 0)
+        return few, int(few.sum()), np.flatnonzero(few == 0)
+
     def draw_counts(self, chance: Floats, rng: np.random.Generator) -> Floats:
         """Share each row's individuals among the classes by ``chance``; both are (K, G)."""
-        counts, n = np.zeros(chance.shape), np.searchsorted(self.size, 30)
-        _count_few(chance, self.size[:n], rng.random(self.size[:n].sum()), counts)
-        if n < len(self.size):
-            counts[:, n:] = rng.multinomial(self.size[n:], chance[:, n:].T).T
+        counts, (few, n_draws, many) = np.zeros(chance.shape), self._few_and_many
+        _count_few(chance, few, rng.random(n_draws), counts)
+        if len(many):
+            counts[:, many] = rng.multinomial(self.size[many], chance[:, many].T).T
         return counts
 
     def allocate(self, counts: Floats, rng: np.random.Generator) -> Ints:

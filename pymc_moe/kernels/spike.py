@@ -103,7 +103,7 @@ def pick(probability: Floats, uniform: float) -> int:
 
 
 @strict_kernel
-def _propose(
+def propose(
     old: float,
     variance: Floats,
     gradient: float,
@@ -179,7 +179,7 @@ def spike_sweep(
             slope = pull[p] - usual * pull[0]
             bend = stiffness[p, p] - usual * (2.0 * stiffness[0, p] - usual * stiffness[0, 0])
         gradient, precision = heat * gradient + slope, heat * precision + bend
-        m, new, forward = _propose(
+        m, new, forward = propose(
             old, candidates[p], gradient, precision, noise[0, p], noise[1, p], probability
         )
 

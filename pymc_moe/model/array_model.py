@@ -11,6 +11,8 @@ from pymc_moe.experts.base import Experts
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.clusters import Clusters
+from pymc_moe.kernels.completions import Covariates
 from pymc_moe.kernels.rows import Rows, distinct
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior, Scales
 from pymc_moe.priors.shrinkage import Shrinkage
@@ -37,15 +39,20 @@ class Observations:
 
     @classmethod
     def collapse(
-        cls, x: Floats, experts: Sequence[Experts], encoded: Sequence[Floats], label: Ints
+        cls,
+        x: Covariates,
+        experts: Sequence[Experts],
+        encoded: Sequence[Floats],
+        label: Ints,
+        weight: Floats | None = None,
     ) -> "Observations":
-        """Collapse N individuals: ``x`` is (P, N), each of ``encoded`` (N, c), ``label`` (N,)."""
+        """Collapse N individuals: each of ``encoded`` is (N, c); ``label`` and ``weight``, (N,)."""
         first, pattern = distinct(np.vstack([label.astype(float), *(e.T for e in encoded)]))
         order = np.argsort(first)
         first, pattern = first[order], np.argsort(order)[pattern]
         patterns = tuple(values[first] for values in encoded)
         data = tuple(family.prepare(e) for family, e in zip(experts, patterns, strict=True))
-        return cls(Rows.collapse(x, pattern), patterns, data, label[first])
+        return cls(Rows.collapse(x, pattern, weight), patterns, data, label[first])
 
     @cached_property
     def pattern(self) -> Ints:
@@ -89,6 +96,9 @@ class ArrayModel:
     has_intercept : whether the design's first column is an intercept, which is not shrunk
     baseline : the class whose coefficients are zero, or None
     n_pinned : the first so many classes have known labels
+    clusters : the survey design, if there is one
+    adjustment : a point c, (D,), and a matrix A, with which :meth:`log_target` takes the likelihood
+        at c + A(x − c), so that it has the design's covariance
     """
 
     observations: Observations
@@ -98,6 +108,8 @@ class ArrayModel:
     has_intercept: bool
     baseline: int | None
     n_pinned: int = 0
+    clusters: Clusters | None = None
+    adjustment: tuple[Floats, Floats] | None = None
 
     # Layout of the parameter vector
 
@@ -172,6 +184,11 @@ class ArrayModel:
         """Whether :meth:`log_target` is available."""
         return all(family.differentiable for family in self.experts)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the gate given the classes is a multinomial logit: no design, and no gaps."""
+        return self.clusters is None and self.rows.completions is None
+
     @cached_property
     def units(self) -> Floats:
         """For each parameter, a change that moves a row's log density by about one, (D,)."""
@@ -238,12 +255,16 @@ class ArrayModel:
         self, x: Floats, membership: Floats | None = None, pointwise: Floats | None = None
     ) -> tuple[float, Floats]:
         """Return the log likelihood and shares; see :func:`pymc_moe.kernels.gate.classify`."""
-        rows = self.rows
-        arguments = self.beta(x), rows.x, self.log_density(x), rows.pattern, rows.weight
-        membership = np.empty((0, 0)) if membership is None else membership
-        pointwise = np.empty(0) if pointwise is None else pointwise
-        value, total = gate.classify(*arguments, membership, pointwise)
-        return value, total / total.sum()
+        return self.rows.classify(self.beta(x), self.log_density(x), membership, pointwise)
+
+    def log_likelihood(self, x: Floats) -> tuple[float, Floats]:
+        """Return the weighted log likelihood and its gradient, (D,)."""
+        value, slope, expected = self.rows.likelihood_gradient(self.beta(x), self.log_density(x))
+        gradient = np.empty(self.size)
+        gradient[: self.n_gate] = slope.ravel()
+        for family, at, data in self.families():
+            gradient[at] = family.gradient(x[at], data, expected)
+        return value, gradient
 
     def log_expert_prior(self, x: Floats) -> float:
         """Return the log prior of the parameters that have no variance in :meth:`variance`."""
@@ -251,17 +272,24 @@ class ArrayModel:
 
     def log_target(self, x: Floats, prior_weight: float = 1.0) -> tuple[float, Floats]:
         """Return the log likelihood plus :meth:`log_expert_prior`, and its gradient, (D,)."""
-        rows = self.rows
-        value, gate_gradient, expected = gate.likelihood_gradient(
-            self.beta(x), rows.x, self.log_density(x), rows.pattern, rows.weight
-        )
-        gradient = np.empty(self.size)
-        gradient[: self.n_gate] = gate_gradient.ravel()
-        for family, at, data in self.families():
-            log_prior, prior_gradient = family.log_prior(x[at])
+        if self.adjustment is None:
+            value, gradient = self.log_likelihood(x)
+        else:
+            centre, matrix = self.adjustment
+            value, gradient = self.log_likelihood(centre + matrix @ (x - centre))
+            gradient = gradient @ matrix
+        for family, at, _ in self.families():
+            log_prior, slope = family.log_prior(x[at])
             value += prior_weight * log_prior
-            gradient[at] = family.gradient(x[at], data, expected) + prior_weight * prior_gradient
+            gradient[at] += prior_weight * slope
         return value, gradient
+
+    def active_target(self, free: Floats) -> tuple[float, Floats]:
+        """Return :meth:`log_target` and its gradient, as functions of the active parameters."""
+        x = np.zeros(self.size)
+        x[self.active] = free
+        value, gradient = self.log_target(x)
+        return value, gradient[self.active]
 
     def profile(self, x: Floats) -> Profile:
         """Return what describes each class to a reader, over all families, for draws (S, D)."""
@@ -283,8 +311,9 @@ class ArrayModel:
     def subset(self, individuals: Ints | slice, encoded: Any = None) -> "ArrayModel":
         """Return the same model for some of the individuals, with other responses if given."""
         seen, pattern = self.observations, self.observations.pattern[individuals]
-        x = self.rows.x[:, self.rows.of_individual[individuals]]
+        x, label = self.rows.covariates(individuals), seen.label[pattern]
         encoded = encoded or [values[pattern] for values in seen.encoded]
-        return replace(
-            self, observations=Observations.collapse(x, self.experts, encoded, seen.label[pattern])
-        )
+        clusters = self.clusters and self.clusters.take(individuals)
+        weight = clusters.weight if clusters else None
+        seen = Observations.collapse(x, self.experts, encoded, label, weight)
+        return replace(self, observations=seen, clusters=clusters)

@@ -64,6 +64,8 @@ def attach_gate(
     _check_density(graph, len(frame), len(components))
     own = tuple(c for c in dict.fromkeys(graph.columns or ()) if c not in parse_gate(gate).columns)
     spec = Specification(Custom(graph, own), gate, len(components), **options)
+    if spec.survey or spec.impute:
+        raise ValueError("survey and impute are for the built-in families, not for attach_gate.")
     bound = BoundModel.build(frame, spec)
     if spec.labels is not None and bound.components != components:
         raise ValueError(

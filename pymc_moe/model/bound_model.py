@@ -13,11 +13,15 @@ from pymc_moe.data import frames
 from pymc_moe.data.columns import Levels
 from pymc_moe.data.design import Design
 from pymc_moe.data.formula import parse_gate
+from pymc_moe.data.imputation import Imputer, stand_ins
 from pymc_moe.data.screening import screen
 from pymc_moe.data.spelling import unify
 from pymc_moe.data.weights import frequencies
 from pymc_moe.data.wording import listed, rows_text
-from pymc_moe.kernels.arrays import Flags, Ints
+from pymc_moe.experts.base import Experts
+from pymc_moe.kernels.arrays import Flags, Floats, Ints
+from pymc_moe.kernels.clusters import Clusters
+from pymc_moe.kernels.completions import Covariates
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel, Observations
 from pymc_moe.model.specification import Specification
 from pymc_moe.validation import collecting_doubts
@@ -75,6 +79,47 @@ def _components(n_classes: int | None, labels: Levels | None) -> list[Any]:
     return names
 
 
+def _individuals(frame: pd.DataFrame, spec: Specification) -> tuple[Ints, Clusters | None]:
+    """Return the row of each individual to fit, and how they were sampled."""
+    weight = spec.survey.row_weights(frame) if spec.survey else np.ones(len(frame))
+    wanted = frame[weight > 0] if spec.survey else frame
+    if not spec.impute:
+        can_help = wanted[list(parse_gate(spec.gate).columns)].isna().any(axis=None)
+        advice = " To keep such rows, use impute=True." if can_help else ""
+        weight[weight > 0] *= frames.complete_rows(wanted, spec.covariates, advice=advice)
+    elif gaps := [name for name in spec.predictors if wanted[name].isna().any()]:
+        raise ValueError(
+            f"impute=True completes only the gate's covariates, and the experts need {gaps[0]!r}, "
+            f"which is missing in {rows_text(int(wanted[gaps[0]].isna().sum()))}. Leave out those "
+            "rows, or that predictor."
+        )
+    count = (weight > 0).astype(np.int64)
+    if spec.weights is not None:
+        count[count > 0] = frequencies(frame[spec.weights][count > 0])
+    limits.check_count(
+        int(count.sum()), limits.MOST_INDIVIDUALS, "individuals", "Fit a random sample."
+    )
+    clusters = spec.survey.sampled(frame, weight) if spec.survey else None
+    return np.repeat(np.arange(len(frame)), count), clusters
+
+
+def _answers(experts: tuple[Experts, ...], encoded: list[Floats], label: Ints) -> Floats:
+    """Return numbers that stand for each individual's responses and label, NaN if unknown."""
+    classes = np.where(label[:, None] == UNKNOWN, np.nan, label[:, None] == np.arange(label.max()))
+    return np.hstack([classes, *(f.clusterable(e) for f, e in zip(experts, encoded, strict=True))])
+
+
+def _check_summable(arrays: ArrayModel) -> None:
+    """Raise if a design or gaps leave the sampler no move: both need the classes summed out."""
+    if arrays.is_plain:
+        return
+    option = "survey" if arrays.clusters else "impute=True"
+    if not arrays.is_differentiable:
+        raise ValueError(f"{option} needs experts with gradients, as the built-in families have.")
+    advice = f"That is the limit with {option}: use fewer classes, covariates or responses."
+    limits.check_count(arrays.size, limits.MOST_JOINT_PARAMETERS, "parameters", advice)
+
+
 @dataclass(frozen=True, eq=False)
 class BoundModel:
     """What a built model knows of itself.
@@ -85,6 +130,7 @@ class BoundModel:
     frame : the columns used, for every row of the input
     individuals : (N,), each individual's row of ``frame``; a weight repeats a row
     design : the gate's
+    imputer : with ``impute``, the model of the gate's covariates
     labels
     components : the classes' names
     baseline_rank : the rank by size of the class that should start as the baseline, if any
@@ -96,6 +142,7 @@ class BoundModel:
     frame: pd.DataFrame
     individuals: Ints
     design: Design
+    imputer: Imputer | None
     labels: Levels | None
     components: list[Any]
     baseline_rank: int | None
@@ -109,7 +156,7 @@ class BoundModel:
         frames.require_columns(whole, spec.missing)
         frame = frames.select(whole, spec.columns, spec.missing)
         with collecting_doubts() as doubts:
-            for name in spec.columns:
+            for name in spec.modelled:
                 frame[name] = unify(frame[name])
             bound = cls.of_frame(frame, spec)
         return replace(bound, doubts=tuple(doubts))
@@ -118,15 +165,9 @@ class BoundModel:
     def of_frame(cls, frame: pd.DataFrame, spec: Specification) -> "BoundModel":
         """Learn the codings from columns whose gaps and spellings are settled."""
         frames.require_columns(frame, spec.columns)
-        count = frames.complete_rows(frame, spec.covariates).astype(np.int64)
-        if spec.weights is not None:
-            count[count > 0] = frequencies(frame[spec.weights][count > 0])
-        limits.check_count(
-            int(count.sum()), limits.MOST_INDIVIDUALS, "individuals", "Fit a random sample."
-        )
-        individuals = np.repeat(np.arange(len(frame)), count)
+        individuals, clusters = _individuals(frame, spec)
         used = frame.reset_index(drop=True)
-        used = used if (count == 1).all() else used.iloc[individuals]
+        used = used if np.array_equal(individuals, used.index) else used.iloc[individuals]
 
         labels = None if spec.labels is None else Levels.learn(used[spec.labels])
         advice = "Use a smaller n_classes" + (
@@ -154,8 +195,17 @@ class BoundModel:
             family.bind(used, n_classes, f"_{n}" if n > 1 else "")
             for family, n in zip(spec.experts, repeats, strict=True)
         )
-        design, x = Design.learn(parse_gate(spec.gate), used, spec.standardize)
-        observations = Observations.collapse(x, experts, [e.encode(used) for e in experts], label)
+        terms, encoded = parse_gate(spec.gate), [family.encode(used) for family in experts]
+        gate, weight = (
+            used[list(terms.columns)],
+            clusters.weight if clusters else np.ones(len(used)),
+        )
+        design, x = Design.learn(terms, stand_ins(gate) if spec.impute else gate, spec.standardize)
+        covariates, imputer = Covariates(x), None
+        if spec.impute and terms.columns:
+            imputer = Imputer.learn(gate, design.levels, _answers(experts, encoded, label), weight)
+            covariates = imputer.code(design, gate)
+        observations = Observations.collapse(covariates, experts, encoded, label, weight)
         items = {
             o.response for family in experts if family.answers_per_item for o in family.outcomes
         }
@@ -164,9 +214,28 @@ class BoundModel:
             screen(used[name], is_amount=not is_factor and name not in items)
         n_pinned = len(labels.values) if labels else 0
         arrays = ArrayModel(
-            observations, experts, spec.prior, n_classes, design.has_intercept, baseline, n_pinned
+            observations,
+            experts,
+            spec.prior,
+            n_classes,
+            design.has_intercept,
+            baseline,
+            n_pinned,
+            clusters,
         )
-        return cls(spec, frame, individuals, design, labels, components, rank, arrays)
+        _check_summable(arrays)
+        return cls(spec, frame, individuals, design, imputer, labels, components, rank, arrays)
+
+    def covariates(self, frame: pd.DataFrame) -> Covariates:
+        """Code rows' covariates as the training rows' were."""
+        if self.imputer:
+            return self.imputer.code(self.design, frame)
+        return Covariates(self.design.matrix(frame))
+
+    def refuse_survey(self, what: str, advice: str) -> None:
+        """Raise if the model has a survey design, under which ``what`` is not valid."""
+        if self.specification.survey:
+            raise ValueError(f"{what} is not valid under a survey design. {advice}")
 
     @property
     def is_used(self) -> Flags:

@@ -33,7 +33,7 @@ def build_model(
     ----------
     data : data frame
         pandas or Polars; or a NumPy array, whose columns are named by number. A missing response
-        is integrated out. A row with a missing covariate is left out, with a warning.
+        is integrated out. For a missing covariate, see ``impute``.
     experts : family, list of families, or None
         Such as ``Bernoulli(items)``. Those in a list are independent within a class. None, with
         ``labels``, gives a multinomial logit.
@@ -56,6 +56,12 @@ def build_model(
         A column of whole numbers: how many identical individuals each row stands for.
     missing : list or dict, optional
         Values that mean no answer: a list for all responses, or a list for each named column.
+    survey : Survey, optional
+        The sample's weights, strata and clusters. Fit such a model with :func:`sample`: its
+        ``logp`` is that of the unweighted rows.
+    impute : bool
+        Keep rows that lack some of the gate's covariates, taken to be missing at random. By
+        default they are left out, with a warning.
 
     Returns
     -------
@@ -131,6 +137,11 @@ def _add_gate(bound: BoundModel) -> Any:
     # The logits read beta, which is right under any labelling, where beta_raw needs its baseline.
     beta = pm.Deterministic("beta", scaling.to_user(beta), dims=("component", "covariate"))
     logits = pt.dot(scaling.from_user(beta), pt.constant(rows.x, name="design")).T
+    if some := rows.completions:
+        chance = pt.special.softmax(pt.dot(scaling.from_user(beta), some.x).T, axis=1)
+        row = np.repeat(np.arange(len(some.starts) - 1), np.diff(some.starts))
+        mean = pt.zeros((row[-1] + 1, arrays.n_classes))[row].inc(chance * some.chance[:, None])
+        logits = pt.concatenate([logits[: rows.n_complete], pt.log(mean + 1e-300)])
     share = (rows.weight / rows.weight.sum()) @ pt.special.softmax(logits, axis=1)
     pm.Deterministic("share", share, dims="component")
     return logits[rows.of_individual]

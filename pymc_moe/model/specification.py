@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 from pymc_moe.data import frames
 from pymc_moe.data.formula import parse_gate
+from pymc_moe.data.survey import Survey
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.base import Family
 from pymc_moe.priors.base import Prior, check_prior
@@ -33,6 +34,8 @@ class Specification:
     labels: str | None = None
     weights: str | None = None
     missing: Any = None
+    survey: Survey | None = None
+    impute: bool = False
 
     def __post_init__(self) -> None:
         settle, given = functools.partial(object.__setattr__, self), self.experts
@@ -44,7 +47,14 @@ class Specification:
                 f"{given!r}."
             )
         check_prior(self.prior)
-        check_choice((False, True), standardize=self.standardize)
+        check_choice((False, True), standardize=self.standardize, impute=self.impute)
+        if not isinstance(self.survey, Survey | None):
+            raise TypeError(f"survey must be a Survey(weights, ...), not {self.survey!r}.")
+        if self.survey and self.weights is not None:
+            raise ValueError(
+                f"weights={self.weights!r} counts identical individuals, and cannot be used with "
+                "survey. Give the Survey one column of weights, on one row for each person."
+            )
         for name in ("labels", "weights"):
             if not isinstance(value := getattr(self, name), str | Integral | None):
                 raise TypeError(f"{name} must be the name of a column, not {type(value).__name__}.")
@@ -74,16 +84,33 @@ class Specification:
         return [name for family in self.experts for name in family.responses()]
 
     @property
+    def predictors(self) -> list[str]:
+        """The experts' own covariates."""
+        return [name for family in self.experts for name in family.predictors()]
+
+    @property
     def covariates(self) -> list[str]:
-        """The columns without which a row is left out."""
-        own = [name for family in self.experts for name in family.predictors()]
-        return list(dict.fromkeys([*parse_gate(self.gate).columns, *own]))
+        """The gate's covariates and the experts'."""
+        return list(dict.fromkeys([*parse_gate(self.gate).columns, *self.predictors]))
+
+    @property
+    def required(self) -> list[str]:
+        """The columns without which a row has no result."""
+        return self.predictors if self.impute else self.covariates
+
+    @property
+    def modelled(self) -> list[str]:
+        """The covariates, responses and labels."""
+        labels = [] if self.labels is None else [self.labels]
+        return list(dict.fromkeys([*self.covariates, *self.responses, *labels]))
 
     @property
     def columns(self) -> list[str]:
         """Every column that the model uses."""
-        extra = [name for name in (self.labels, self.weights) if name is not None]
-        return list(dict.fromkeys([*self.covariates, *self.responses, *extra]))
+        weights = [] if self.weights is None else [self.weights]
+        return list(
+            dict.fromkeys(self.modelled + (self.survey.columns if self.survey else weights))
+        )
 
 
 def takes_options(function: Function) -> Function:

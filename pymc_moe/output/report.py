@@ -79,6 +79,8 @@ def report(
         caption = (
             "The evidence for each number of classes. A log Bayes factor below −3 is strong "
             "evidence against it."
+            if selection.criterion == "evidence"
+            else "How well each number predicts held-out clusters, ± two standard errors."
         )
         parts.append(_figure(plot_evidence(selection), caption))
     parts.append(display.as_html([classes], 2))

@@ -53,7 +53,8 @@ def membership(
     -------
     pandas.DataFrame
         One row for each input row, with the same index, and a column for each class. A row that
-        lacks a covariate is NaN. One with no responses has its gate probabilities.
+        lacks a covariate is NaN, unless the model imputes. One with no responses has its
+        gate probabilities.
     """
     bound = bound_model_of(model)
     x = Draws.read(bound, idata).thinned(max_draws)
@@ -66,7 +67,8 @@ def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     """Return the mean membership probabilities of individuals, by their likeliest class.
 
     A row is a likeliest class and a column a true one. A diagonal near 1 means that assigning
-    everyone to their likeliest class makes few mistakes. Column ``n`` counts the individuals.
+    everyone to their likeliest class makes few mistakes. Column ``n`` counts the individuals;
+    under a survey design, by weights that add up to their number.
     """
     bound = bound_model_of(model)
     weight = bound.arrays.rows.weight
@@ -78,5 +80,5 @@ def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
         pd.Index(bound.components, name="likeliest"),
         pd.Index(bound.components, name="component"),
     )
-    table.insert(len(n), "n", n.astype(int), allow_duplicates=True)
+    table.insert(len(n), "n", n.round().astype(int), allow_duplicates=True)
     return table

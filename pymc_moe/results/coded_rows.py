@@ -1,5 +1,6 @@
 """The rows for which a user wants results: the training data, or new data coded in the same way."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -7,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data import frames
+from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel, Observations
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.validation import DataWarning, warn
 
 Needs = Literal["gate", "covariates", "responses"]
 
 
 def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFrame, Ints]:
-    """Return the needed columns, and the positions of the rows that have every covariate."""
+    """Return the needed columns, and the positions of the rows with enough covariates."""
     if data is None:
         return bound.frame, bound.individuals
     spec, whole = bound.specification, frames.as_frame(data)
@@ -26,7 +29,53 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
             family.check_new_data()
         names = [*covariates, *spec.responses, *([spec.labels] if spec.labels in whole else [])]  # type: ignore[list-item]
     frame = frames.select(whole, list(dict.fromkeys(names)), spec.missing)
-    return frame, np.flatnonzero(frames.complete_rows(frame, covariates, refuse_none=False))
+    required = [name for name in covariates if name in spec.required and needs != "gate"]
+    required = required if spec.impute else covariates
+    return frame, np.flatnonzero(frames.complete_rows(frame, required, refuse_none=False))
+
+
+def _code(bound: BoundModel, used: pd.DataFrame, needs: Needs) -> ArrayModel:
+    spec, label = bound.specification, np.full(len(used), UNKNOWN)
+    experts = () if needs == "gate" else bound.arrays.experts
+    if needs == "covariates":
+        unknown = [name for name in spec.responses if name not in spec.covariates]
+        used = used.assign(**dict.fromkeys(unknown, np.nan))
+    elif needs == "responses" and bound.labels and bound.labels.column in used:
+        label = bound.labels.codes(used[bound.labels.column])
+    encoded = [family.encode(used) for family in experts]
+    observations = Observations.collapse(bound.covariates(used), experts, encoded, label)
+    return replace(bound.arrays, observations=observations, experts=experts, clusters=None)
+
+
+def _whole_sample(bound: BoundModel, needs: Needs) -> Ints:
+    """Return the positions of a survey's rows, fitted or not, but for any that cannot be coded."""
+    frame, fitted = bound.frame, bound.frame.iloc[bound.individuals]
+    usable = frame[bound.specification.required].notna().all(axis=1).to_numpy(copy=True)
+
+    def can_code(name: str, values: Any) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                _code(bound, fitted.iloc[[0] * len(values)].assign(**{name: values}), needs)
+        except ValueError:
+            return False
+        return True
+
+    for name in bound.specification.modelled:
+        new = frame[name][usable & ~frame[name].isin(fitted[name])].dropna().unique()
+        if len(new) == 0 or can_code(name, new):
+            continue
+        if len(new) <= 30:
+            new = [value for place, value in enumerate(new) if not can_code(name, new[[place]])]
+        elif new.dtype.kind in "iuf":
+            new = new[(new < fitted[name].min()) | (new > fitted[name].max())]
+        lost = usable & frame[name].isin(new).to_numpy()
+        warn(
+            f"There is no result for {rows_text(int(lost.sum()))} outside the fit, where {name!r} "
+            f"is {listed(new)}: the fitted rows have no such value.",
+            DataWarning,
+        )
+        usable &= ~lost
+    return np.flatnonzero(usable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,26 +101,12 @@ class CodedRows:
         model has no experts either, and takes the gate's part of a parameter vector.
         """
         frame, positions = usable_rows(bound, data, needs)
-        if len(positions) == 0 or (data is None and needs == "responses"):
+        if data is None and bound.specification.survey:
+            positions = _whole_sample(bound, needs)
+        is_fitted = data is None and needs == "responses" and positions is bound.individuals
+        if len(positions) == 0 or is_fitted:
             return cls(bound.arrays, frame.index, positions)
-        used, label = frame.iloc[positions], np.full(len(positions), UNKNOWN)
-        experts = () if needs == "gate" else bound.arrays.experts
-        if needs == "covariates":
-            unknown = [
-                name
-                for name in bound.specification.responses
-                if name not in bound.specification.covariates
-            ]
-            used = used.assign(**dict.fromkeys(unknown, np.nan))
-        elif needs == "responses" and bound.labels and bound.labels.column in used:
-            label = bound.labels.codes(used[bound.labels.column])
-        encoded = [family.encode(used) for family in experts]
-        observations = Observations.collapse(bound.design.matrix(used), experts, encoded, label)
-        return cls(
-            replace(bound.arrays, observations=observations, experts=experts),
-            frame.index,
-            positions,
-        )
+        return cls(_code(bound, frame.iloc[positions], needs), frame.index, positions)
 
     def by_row(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
         """Spread the distinct rows' values, (G, columns), over the user's; NaN if unusable."""

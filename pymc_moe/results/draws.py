@@ -20,6 +20,8 @@ from pymc_moe.results.relabelling import free_rows, relabel_groups
 from pymc_moe.validation import check_whole
 
 SAMPLE_DIMS = ("chain", "draw")
+# The attribute of a posterior that was drawn under a survey design.
+DESIGN_MARK = "survey_design"
 
 
 def dataset(variables: dict[str, Variable], coords: dict[str, Any]) -> xr.Dataset:
@@ -126,6 +128,13 @@ def flat(array: xr.DataArray) -> np.ndarray:
 
 
 def _check_match(bound: BoundModel, posterior: xr.Dataset) -> None:
+    if bool(bound.specification.survey) != (DESIGN_MARK in posterior.attrs):
+        raise ValueError(
+            "These draws ignore the model's survey design: pm.sample fits the unweighted rows. "
+            "Use pymc_moe.sample."
+            if bound.specification.survey
+            else "These draws are not from this model: they have a survey design, and it has none."
+        )
     for dim, expected in coords_of(bound).items():
         if dim == "free_component" or (
             dim not in posterior.dims and dim not in ("component", "covariate")

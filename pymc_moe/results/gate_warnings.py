@@ -56,7 +56,7 @@ def _one_sided_levels(
     member = probability[:, rows.of_individual]
     share = probability @ rows.weight / rows.weight.sum()
     for name, levels, codes, places in _groupings(bound):
-        found = np.array([np.bincount(codes, own, len(levels)) for own in member])
+        found = np.array([np.bincount(codes + 1, own, len(levels) + 1)[1:] for own in member])
         size = found.sum(axis=0)
         # The far end of each class's odds against its nearest rival, over this factor's levels.
         effect = beta[..., places] * np.ptp(rows.x[places], axis=1)

@@ -25,6 +25,14 @@ def pointwise(arrays: ArrayModel, x: Floats) -> Iterator[Floats]:
         yield values
 
 
+def check_pointwise(bound: BoundModel) -> None:
+    """Raise if leaving one individual out is no valid check of the model."""
+    bound.refuse_survey(
+        "The pointwise log likelihood, and so LOO,",
+        "Compare numbers of classes with select_classes, which holds out whole clusters.",
+    )
+
+
 def log_likelihood_group(bound: BoundModel, draws: Draws) -> xr.Dataset:
     """Return the ``log_likelihood`` group."""
     posterior, n = draws.groups["posterior"], len(bound.individuals)
@@ -45,5 +53,6 @@ def compute_log_likelihood(model: pm.Model, idata: InferenceData) -> InferenceDa
     wrong for cross-validation.
     """
     bound = bound_model_of(model)
+    check_pointwise(bound)
     draws = Draws.read(bound, idata)
     return from_groups(draws.groups | {"log_likelihood": log_likelihood_group(bound, draws)})

@@ -117,15 +117,19 @@ def _collapses(bound: BoundModel, measure: _Measure) -> Iterator[str]:
             )
 
 
-def degenerate_responses(bound: BoundModel, draws: Draws) -> list[str]:
-    """Return the continuous responses whose density a class can raise without bound."""
+def degeneracy(bound: BoundModel, draws: Draws) -> str:
+    """Say so if a class can raise a continuous response's density without bound."""
     probability = mean_membership(bound.arrays, draws.thinned(20))
-    return [
+    names = [
         measure.name
         for measure in _measures(bound, draws, probability)
         if any(_collapses(bound, measure))
         or len(few_values(measure.values.repeat(measure.counts.sum(axis=0).round().astype(int))))
     ]
+    return bool(names) * (
+        f"Many rows share single values of {listed(names)}, so the evidence rewards classes that "
+        "sit on those values, by as much as the prior allows. Group the values and use Categorical."
+    )
 
 
 def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:

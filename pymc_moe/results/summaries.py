@@ -11,6 +11,12 @@ from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.diagnostics import Diagnostics, diagnose
 from pymc_moe.results.draws import Draws, flat
+from pymc_moe.results.sample_design import (
+    SampleDesign,
+    design_effects,
+    imputation_sentence,
+    imputed_counts,
+)
 from pymc_moe.results.tables import by_component, describe, gate_table
 from pymc_moe.validation import check_probability
 
@@ -20,7 +26,7 @@ class Summary:
     """A fit in tables. Print it, or let a notebook show it.
 
     Tables have the posterior ``mean`` and ``sd``, and ``lower`` and ``upper`` bounds of an
-    equal-tailed interval.
+    equal-tailed interval. Under a survey design they also have each ``design_effect``.
 
     Attributes
     ----------
@@ -38,6 +44,12 @@ class Summary:
     level : float
     diagnostics : Diagnostics
     n_individuals, n_left_out : int
+    design : SampleDesign or None
+        A survey's ``n_clusters``, ``n_strata``, ``df`` and ``effective_size``.
+    n_imputed : int
+        Individuals with an imputed covariate.
+    imputed : pandas.Series
+        By covariate, how many values were imputed.
     """
 
     shares: pd.DataFrame
@@ -49,6 +61,9 @@ class Summary:
     diagnostics: Diagnostics
     n_individuals: int
     n_left_out: int
+    design: SampleDesign | None
+    n_imputed: int
+    imputed: pd.Series
 
     @property
     def selected(self) -> pd.DataFrame:
@@ -67,6 +82,8 @@ class Summary:
                 ],
             }
         ).T
+        if self.design and len(self.shares) > 1:
+            classes.loc["design effect"] = self.shares["design_effect"].map("{:.1f}".format)
         if len(self.profiles):
             means = self.profiles["mean"].unstack("component", sort=False)
             classes = pd.concat([classes, means.apply(display.row_of_numbers, axis=1)])
@@ -74,7 +91,9 @@ class Summary:
         n_classes = f"{len(self.shares)} class" + ("es" if len(self.shares) > 1 else "")
         sections = [
             display.Section(
-                f"{n_classes}, {self.n_individuals:,} individuals{left_out}", [], classes
+                f"{n_classes}, {self.n_individuals:,} individuals{left_out}",
+                self._about_sample(),
+                classes,
             )
         ]
         if len(self.gate) and set(self.gate.index.unique("covariate")) != {"Intercept"}:
@@ -88,6 +107,19 @@ class Summary:
             *sections,
             display.Section("Checks", [figures, *(f"Warning: {w}" for w in checks.warnings)]),
         ]
+
+    def _about_sample(self) -> list[str]:
+        lines = []
+        if self.design:
+            tables = {"profiles": self.profiles, "gate's coefficients": self.gate}
+            ranges = [
+                f"{own.min():.1f} to {own.max():.1f} (median {own.median():.1f}) for the {name}"
+                for name, table in tables.items()
+                if len(own := table["design_effect"].dropna())
+            ]
+            effects = [f"Design effects are {', and '.join(ranges)}."] * bool(ranges)
+            lines.append(" ".join(self.design.sentences() + effects))
+        return lines + [imputation_sentence(self.n_imputed, self.imputed)] * bool(self.n_imputed)
 
     def _gate_section(self, interval: str) -> display.Section:
         chosen = self.selected
@@ -147,18 +179,24 @@ def summary(model: pm.Model, idata: InferenceData, *, level: float = 0.95) -> Su
     draws = Draws.read(bound, idata)
     names, values = bound.arrays.profile(draws.x)
     gate, rule = gate_table(bound, draws, level)
+    share = flat(draws.groups["posterior"]["share"])
+    shares = describe(share, pd.Index(bound.components, name="component"), level)
+    profiles = describe(values, by_component(bound.components, names, "quantity"), level)
+    if design := SampleDesign.of(bound):
+        effects = design_effects(bound, draws)
+        shares["design_effect"], profiles["design_effect"], gate["design_effect"] = effects
+    n_imputed, imputed = imputed_counts(bound)
     return Summary(
-        shares=describe(
-            flat(draws.groups["posterior"]["share"]),
-            pd.Index(bound.components, name="component"),
-            level,
-        ),
-        profiles=describe(values, by_component(bound.components, names, "quantity"), level),
+        shares=shares,
+        profiles=profiles,
         gate=gate,
         reference=bound.components[draws.reference],
         rule=rule,
         level=level,
         diagnostics=diagnose(bound, draws),
         n_individuals=len(bound.individuals),
-        n_left_out=int((~bound.is_used).sum()),
+        n_left_out=int((~bound.is_used).sum()) - (design.n_outside if design else 0),
+        design=design,
+        n_imputed=n_imputed,
+        imputed=imputed,
     )

@@ -27,7 +27,11 @@ class PointMap:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        self.arrays = arrays = bound_model_of(model).arrays
+        bound = bound_model_of(model)
+        bound.refuse_survey(
+            "Sampling by PyMC's steps", "Use pymc_moe.sample, with no variables of your own added."
+        )
+        self.arrays = arrays = bound.arrays
         seen, start = arrays.observations, arrays.start()
         self._label = (
             seen.label[seen.pattern] if arrays.n_classes > 1 else np.zeros_like(seen.pattern)

@@ -8,6 +8,8 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel, State
+from pymc_moe.model.design_variance import DesignVariance, mild_precision
+from pymc_moe.sampling.climbing import climb
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
 from pymc_moe.sampling.moves.sweep import affordable_rate
@@ -26,7 +28,8 @@ def disperse(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -> Stat
     counts = arrays.rows.by_pattern(state.counts).astype(np.int64)
     kept = np.clip(30.0 / np.maximum(counts.sum(axis=1, keepdims=True), 1), 0.5, 1.0)
     draw_experts(arrays, state, rng.binomial(counts, kept).astype(float), rng)
-    if PolyaGammaMove.applies(arrays):
+    if arrays.n_classes > 1:
+        # A start need not be exact, so here a row with gaps has its mean covariates.
         draw_gate = PolyaGammaMove(arrays)
         for _ in range(5 if affordable_rate(arrays) > 0.02 else 0):
             draw_gate(state, rng, False)
@@ -34,6 +37,13 @@ def disperse(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -> Stat
         spread = min(4.0 / counts.sum() ** 0.5, 1.0 / free.shape[1] ** 0.5)
         state.x[free] += spread * arrays.units[free] * rng.standard_normal(free.shape)
     return state
+
+
+def measure_design(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -> DesignVariance:
+    """Climb from ``mode`` to the weighted fit that no shrinkage has moved, and measure it."""
+    if arrays.n_classes == 1:
+        mode = disperse(arrays, mode, rng).x
+    return DesignVariance.at(arrays, climb(arrays, mode, mild_precision(arrays), 1.0, 2000)[0])
 
 
 class StartMove(Move):

@@ -16,7 +16,7 @@ from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.model.deterministics import STATISTIC, class_deterministics
-from pymc_moe.sampling.moves import conditional, joint, spike
+from pymc_moe.sampling.moves import conditional, joint, jump, spike
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.sweep import plan
 from pymc_moe.sampling.pymc_points import Point, PointMap
@@ -50,7 +50,10 @@ class _MoveStep(BlockedStep):
         arrays = self._points.arrays
         names = [name for part in self.parts for name in self._points.names[part]]
         if not names or not self.move_class.applies(arrays):
-            raise ValueError(f"{type(self).__name__} has nothing that it can update in this model.")
+            raise ValueError(
+                f"{type(self).__name__} has nothing that it can update in this model."
+                + " With impute=True, use gibbs_steps." * (not arrays.is_plain)
+            )
         self.vars = [model.rvs_to_values[model[name]] for name in names]
         if vars is not None:
             given = vars if isinstance(vars, list | tuple) else [vars]
@@ -145,6 +148,15 @@ class JointStep(_MoveStep):
     move_class = joint.JointMove
     parts = ("gate", "experts", "allocation")
     stats_dtypes_shapes = _stats(joint.JointMove)
+
+
+class JumpStep(_MoveStep):
+    """Redraw blocks of coefficients with their variances, where covariates have gaps."""
+
+    name = "jump"
+    move_class = jump.JumpMove
+    parts = ("gate", "scales", "experts", "allocation")
+    stats_dtypes_shapes = _stats(jump.JumpMove)
 
 
 class StartStep(_MoveStep):

@@ -6,6 +6,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 from pymc_moe.kernels import gate
 from pymc_moe.kernels.compiled import exp_negative, log_positive
+from pymc_moe.kernels.completions import Covariates
 from pymc_moe.kernels.rows import Rows
 
 
@@ -29,7 +30,7 @@ def test_kernels_equal_the_formulas_on_uncollapsed_rows(n_classes, n_columns, n,
         -size * rng.exponential(size=(n_classes, 5)),
     )
     log_f[1:, 0] = gate.EXCLUDED
-    rows = Rows.collapse(x, pattern)
+    rows = Rows.collapse(Covariates(x), pattern)
     np.testing.assert_array_equal(rows.x[:, rows.of_individual], x)
     assert len(rows.weight) == np.unique(np.vstack([x, pattern]), axis=1).shape[1]
 
@@ -65,7 +66,7 @@ def test_logarithm_is_right_to_rounding(x):
 @pytest.mark.parametrize("size", [1, 5, 50_000])
 def test_allocation_follows_the_probabilities(size):
     p, n, rng = np.array([0.2, 0.0, 0.5, 0.3]), 50_000, np.random.default_rng(0)
-    rows = Rows.collapse(np.arange(n)[None] // size * 1.0, np.zeros(n, dtype=np.int64))
+    rows = Rows.collapse(Covariates(np.arange(n)[None] // size * 1.0), np.zeros(n, dtype=np.int64))
     counts = rows.draw_counts(np.tile(p[:, None], n // size), rng)
     z = rows.allocate(counts, rng)
     np.testing.assert_array_equal(rows.count(z, 4), counts)

@@ -10,18 +10,22 @@ from pymc_moe.output.plots.style import Axes
 def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """Plot the log Bayes factor of each number of classes against the best, ± two standard errors.
 
-    Unreliable estimates are hollow. Beyond 10 the axis is logarithmic, so that close rivals stay
-    visible beside hopeless ones.
+    Under a survey design it is the held-out log density. Unreliable estimates are hollow. Beyond 10
+    the axis is logarithmic, so that close rivals stay visible beside hopeless ones.
     """
     if not isinstance(selection, Selection):
         raise TypeError(f"Expected the result of select_classes, not {type(selection).__name__}.")
     ax = style.axes(ax, 3.8, 6.5)
-    table = selection.table[np.isfinite(selection.table["log_evidence"])]
-    factor = table["log_bayes_factor"]
+    value, error, words = {
+        "evidence": ("log_bayes_factor", "mcse", "log Bayes factor"),
+        "held-out clusters": ("difference", "difference_se", "held-out log density"),
+    }[selection.criterion]
+    table = selection.table[np.isfinite(selection.table[value])]
+    factor = table[value]
     ax.errorbar(
         table.index,
         factor,
-        2 * table["mcse"].clip(upper=1e3),
+        2 * table[error].clip(upper=1e3),
         color=style.colour(0),
         linewidth=1,
         capsize=3,
@@ -39,11 +43,11 @@ def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
                 label=label,
                 zorder=3,
             )
-    for k, value in factor.items():
-        text = "best" if k == selection.best else f"{value:,.1f}".replace("-", "−")
+    for k, gap in factor.items():
+        text = "chosen" if k == selection.best else f"{gap:,.1f}".replace("-", "−")
         ax.annotate(
             text,
-            (k, value),
+            (k, gap),
             xytext=(9, -4 if k < selection.best else 4),
             textcoords="offset points",
             fontsize=9,
@@ -54,7 +58,7 @@ def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
     ax.set(
         xticks=selection.table.index,
         xlabel="number of classes",
-        ylabel="log Bayes factor against the best",
+        ylabel=f"{words} against the best",
     )
     ax.margins(x=0.12, y=0.1)
     ax.grid(axis="y", color="#e6e6e6")

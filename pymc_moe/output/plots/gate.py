@@ -4,15 +4,14 @@ import numpy as np
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.data.columns import numbers
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.draws import interval
 from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
-from pymc_moe.results.coded_rows import usable_rows
 from pymc_moe.results.draws import Draws
-from pymc_moe.results.prediction.gate import average_probabilities, training_levels
+from pymc_moe.results.prediction.gate import training_levels, training_values
+from pymc_moe.results.prediction.population import Population
 from pymc_moe.results.tables import gate_table
 from pymc_moe.validation import check_probability
 
@@ -88,7 +87,8 @@ def plot_class_probability(
     """Plot each class's probability along one column of the data, with intervals.
 
     At each value, everyone is given that value and keeps their other covariates, and their
-    probabilities are averaged. Of more than 2,000 individuals, an even sample is used.
+    probabilities are averaged. Of more than 2,000 individuals an even sample is used, except under
+    a survey design.
     """
     check_probability(level=level)
     bound = bound_model_of(model)
@@ -99,16 +99,11 @@ def plot_class_probability(
             f"{listed(columns, 20) or 'it has none'}."
         )
     beta = bound.arrays.beta(Draws.read(bound, idata).thinned(400))
-    frame, positions = usable_rows(bound, None, "gate")
-    levels = training_levels(bound, covariate)
+    people, levels = Population.of(bound, None, 2000), training_levels(bound, covariate)
     if not (values := list(levels or [])):
-        ends = np.quantile(numbers(frame[covariate].iloc[positions]), [0.005, 0.995])
+        ends = np.quantile(training_values(bound, covariate), [0.005, 0.995])
         values = np.linspace(ends[0], ends[1], 30).tolist()
-    sample = frame[columns].iloc[positions[:: -(-len(positions) // 2000)]].copy()
-    curves = []
-    for value in values:
-        sample[covariate] = value
-        curves.append(average_probabilities(bound, sample, beta))
+    curves = [people.draws_of(people.average(beta, covariate, v)).clip(0, 1) for v in values]
     by_draw = np.moveaxis(np.array(curves), 0, -1)
     (low, high), middle = interval(by_draw, level), np.median(by_draw, axis=0)
     words = f"probability of the class, with {level * 100:g}% interval"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_moe.data.formula import StoredFormula, Version1Formula
+from pymc_moe.data.survey import Survey
 from pymc_moe.data.wording import plain
 from pymc_moe.experts.base import Family
 from pymc_moe.model.bound_model import BoundModel
@@ -40,6 +41,8 @@ def _encode(value: Any) -> Any:
             "kind": type(value).__name__,
             **{f.name: _encode(getattr(value, f.name)) for f in own},
         }
+    if isinstance(value, Survey):
+        return dataclasses.asdict(value)
     if isinstance(value, dict):
         return {name: _encode(item) for name, item in value.items()}
     if np.iterable(value) and not isinstance(value, str):
@@ -78,6 +81,8 @@ def from_json(stored: dict[str, Any]) -> Specification:
     formula = Version1Formula if arguments.pop("formula_version", 2) == 1 else StoredFormula
     arguments["experts"] = [_decode(family, formula) for family in stored["experts"]]
     arguments["prior"] = _decode(stored["prior"], formula)
+    if stored.get("survey") is not None:
+        arguments["survey"] = Survey(**stored["survey"])
     if isinstance(stored["gate"], str):
         arguments["gate"] = formula(stored["gate"])
     return Specification(**arguments)

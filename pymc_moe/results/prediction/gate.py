@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.special import softmax
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.wording import plain
-from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.kernels.rows import Rows
 from pymc_moe.model.bound_model import BoundModel, bound_model_of
-from pymc_moe.results.coded_rows import CodedRows, usable_rows
+from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.intervals import row_intervals
+from pymc_moe.results.prediction.population import Population
 from pymc_moe.results.tables import by_component, describe
 from pymc_moe.validation import check_probability
 
@@ -54,46 +52,40 @@ def class_probabilities(
     coded = CodedRows.read(bound, data, "gate")
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
-        return softmax(draw @ coded.arrays.rows.x[:, rows], axis=0).T
+        return coded.arrays.rows.gate(draw, rows).T
 
     return row_intervals(coded, beta, evaluate, bound.components, "component", level)
 
 
-def average_probabilities(bound: BoundModel, frame: pd.DataFrame, beta: Floats) -> Floats:
-    """Return the gate's probabilities averaged over complete rows, (S, K), for draws (S, K, P)."""
-    rows = Rows.collapse(bound.design.matrix(frame), np.zeros(len(frame), dtype=np.int64))
-    rest = np.zeros((beta.shape[1], 1)), rows.pattern, rows.weight, np.empty((0, 0)), np.empty(0)
-    totals = [gate.classify(np.ascontiguousarray(draw), rows.x, *rest)[1] for draw in beta]
-    return np.array(totals) / rows.weight.sum()
+def training_values(bound: BoundModel, name: str) -> Floats:
+    """Return a numeric covariate's values in the fitted rows."""
+    return numbers(bound.frame[name].iloc[bound.individuals].dropna())
 
 
 def training_levels(bound: BoundModel, name: str) -> list[Any] | None:
     """Return a covariate's values if it is a factor or has just two; otherwise None."""
     if name in bound.design.levels:
         return list(bound.design.levels[name].values)
-    values = np.unique(numbers(bound.frame[name].iloc[bound.individuals]))
+    values = np.unique(training_values(bound, name))
     return list(map(plain, values)) if len(values) <= 2 else None
 
 
-def _effects(bound: BoundModel, frame: pd.DataFrame, beta: Floats) -> Iterator[tuple[str, Floats]]:
-    def average(name: str, value: Any) -> Floats:
-        changed = frame.copy()
-        changed[name] = value
-        return average_probabilities(bound, changed, beta)
-
+def _effects(people: Population, beta: Floats) -> Iterator[tuple[str, Floats]]:
+    bound = people.bound
     for name in bound.design.terms.columns:
         if levels := training_levels(bound, name):
-            first = average(name, levels[0])
+            first = people.average(beta, name, levels[0])
             for value in levels[1:]:
-                yield f"{name}: {value} vs {levels[0]}", average(name, value) - first
+                change = people.average(beta, name, value).minus(first)
+                yield f"{name}: {value} vs {levels[0]}", people.draws_of(change)
         else:
-            values = numbers(frame[name])
-            seen = numbers(bound.frame[name].iloc[bound.individuals])
+            values, seen = numbers(people.frame[name]), training_values(bound, name)
             # Stepping inward at either end keeps within the range of a spline or a logarithm.
             step = 1e-5 * seen.std()
             low = np.where(values - step < seen.min(), values, values - step / 2)
             low = np.where(values + step > seen.max(), values - step, low)
-            yield name, (average(name, low + step) - average(name, low)) / step
+            change = people.average(beta, name, low + step).minus(people.average(beta, name, low))
+            yield name, people.draws_of(change) / step
 
 
 def marginal_effects(
@@ -108,7 +100,8 @@ def marginal_effects(
 
     For a numeric covariate that is the slope per unit, through every term that uses it; for a
     factor or a column with two values, the difference from its first level. Both are averaged over
-    the rows. Effects need no reference class, and sum to zero over the classes.
+    the rows, with a survey's weights if the rows have them. Effects need no reference class, and
+    sum to zero over the classes.
 
     The parameters are those of :func:`class_probabilities`.
 
@@ -120,9 +113,6 @@ def marginal_effects(
     check_probability(level=level)
     bound = bound_model_of(model)
     beta = bound.arrays.beta(Draws.read(bound, idata).thinned(max_draws))
-    frame, positions = usable_rows(bound, data, "gate")
-    if len(positions) == 0:
-        raise ValueError("No row of data has every covariate.")
-    effects = dict(_effects(bound, frame[list(bound.design.terms.columns)].iloc[positions], beta))
+    effects = dict(_effects(Population.of(bound, data), beta))
     values = np.stack(list(effects.values()), axis=2) if effects else beta[..., :0]
     return describe(values, by_component(bound.components, effects, "covariate"), level)

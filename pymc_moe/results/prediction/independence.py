@@ -11,10 +11,29 @@ from pymc_moe import limits
 from pymc_moe.compat import InferenceData
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import evenly
+from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.responses import outcomes_of, replicates
 from pymc_moe.validation import check_whole, random_generator
+
+
+def _clustering(arrays: ArrayModel, x: Floats, values: Floats) -> Floats | float:
+    """Return how much a design's clusters add to the variance of each residual product, (F, F)."""
+    if (clusters := arrays.clusters) is None:
+        return 1.0
+    seen, member = arrays.observations, np.empty((arrays.n_classes, len(arrays.rows.weight)))
+    arrays.classify(x, member)
+    member, sums = member[:, arrays.rows.of_individual], []
+    for (family, at, _), own in zip(arrays.families(), seen.encoded, strict=True):
+        expected = family.expected(x[at], own[seen.pattern])
+        sums.append(np.broadcast_to(expected, (*member.shape, expected.shape[2])))
+    residuals, ratios = np.nan_to_num(values - np.concatenate(sums, axis=2)), []
+    for first in residuals.transpose(2, 0, 1):
+        products = np.einsum("kn,knf->nf", member * first, residuals)
+        products -= np.average(products, axis=0, weights=clusters.weight)
+        ratios.append(clusters.variance(products) / (clusters.weight**2 @ products**2 + 1e-300))
+    return np.maximum(ratios, 1.0) * clusters.widening**2
 
 
 def local_independence(
@@ -24,7 +43,8 @@ def local_independence(
 
     The association is the correlation among those who answered both; for a categorical item, that
     of each level's indicator. A pair's discrepancy is the mean squared gap between its correlations
-    and the replicates' mean, in units of the replicates' standard deviation.
+    and the replicates' mean, in units of the replicates' standard deviation. Under a survey design
+    correlations are weighted, and the observed gap is divided by the effect of clustering.
 
     Returns
     -------
@@ -49,13 +69,15 @@ def local_independence(
 
     actual = np.ma.masked_invalid(values([own[seen.pattern] for own in seen.encoded]))
     present, centre = 1.0 - np.ma.getmaskarray(actual), actual.mean(axis=0).filled(0.0)
-    n = present.T @ present
+    weighted = present * (arrays.clusters.weight[:, None] if arrays.clusters else 1.0)
+    n, size = present.T @ present, np.maximum(weighted.T @ present, 1e-300)
 
     def correlation(y: Floats) -> Floats:
         y = (y - centre) * present
-        mean = y.T @ present / np.maximum(n, 1)
-        spread = np.maximum((y**2).T @ present - n * mean**2, 1e-300) ** 0.5
-        return np.clip((y.T @ y - n * mean * mean.T) / np.maximum(spread * spread.T, 1e-300), -1, 1)
+        mean, products = y.T @ weighted / size, y.T @ (y * weighted)
+        spread = np.maximum((y**2).T @ weighted - size * mean**2, 1e-300) ** 0.5
+        products -= size * mean * mean.T
+        return np.clip(products / np.maximum(spread * spread.T, 1e-300), -1, 1)
 
     x = Draws.read(bound, idata).x
     x = x[evenly(n_replicates, len(x))]
@@ -67,6 +89,7 @@ def local_independence(
     )
     expected = found[1:].mean(axis=0)
     squares = (found - expected) ** 2 / (found[1:].var(axis=0) + 1e-12)
+    squares[0] /= _clustering(arrays, x.mean(axis=0), actual.filled(np.nan))
     rows = []
     for a, b in zip(*np.triu_indices(len(names), 1), strict=True):
         cells = np.nonzero((response == a)[:, None] & (response == b))

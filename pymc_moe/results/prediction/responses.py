@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.special import softmax
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups
@@ -50,7 +49,7 @@ def expected_responses(
     arrays = coded.arrays
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
-        chance = softmax(arrays.beta(draw) @ arrays.rows.x[:, rows], axis=0)[..., None]
+        chance = arrays.rows.gate(arrays.beta(draw), rows)[..., None]
         families = zip(arrays.families(), arrays.observations.encoded, strict=True)
         pattern = arrays.rows.pattern[rows]
         return np.hstack(
@@ -68,8 +67,8 @@ def log_predictive_density(
 ) -> pd.Series:
     """Return log p(y_i | x_i, training data) for held-out rows, with the classes summed out.
 
-    Missing responses are integrated out, and a row that lacks a covariate is NaN. Weights are not
-    applied: each row's value is that of one individual.
+    Missing responses are integrated out, and so with ``impute`` are missing covariates;
+    otherwise such a row is NaN. Weights are not applied: each value is that of one individual.
     """
     bound = bound_model_of(model)
     x, coded = Draws.read(bound, idata).thinned(max_draws), CodedRows.read(bound, data)
@@ -87,7 +86,7 @@ def replicates(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> Itera
     seen, rows = arrays.observations, arrays.rows
     encoded, label = [own[seen.pattern] for own in seen.encoded], seen.label[seen.pattern]
     for draw in x:
-        chance = softmax(arrays.beta(draw) @ rows.x, axis=0)
+        chance = rows.gate(arrays.beta(draw))
         allocation = rows.allocate(rows.draw_counts(chance, rng), rng)
         allocation = np.where(label == UNKNOWN, allocation, label)
         yield [

@@ -32,7 +32,7 @@ class PolyaGammaMove(Move):
 
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
-        return arrays.n_classes > 1
+        return arrays.n_classes > 1 and arrays.is_plain
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         arrays, rows = self.arrays, self.arrays.rows
@@ -89,7 +89,8 @@ class ExpertMove(Move):
 
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
-        return bool(arrays.experts) and not arrays.needs_pymc
+        # Weighting the counts of classes that were drawn without weights is no Gibbs step.
+        return bool(arrays.experts) and not arrays.needs_pymc and not arrays.clusters
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         assert state.counts is not None
@@ -135,7 +136,8 @@ class PermutationMove(Move):
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
         # The user's own priors may differ between classes, and NUTS's tuning would not follow.
-        return len(arrays.exchangeable) > 1 and not arrays.needs_pymc
+        # A design's adjustment belongs to one labelling.
+        return len(arrays.exchangeable) > 1 and not arrays.needs_pymc and not arrays.clusters
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         order = np.arange(self.arrays.n_classes)

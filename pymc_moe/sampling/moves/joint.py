@@ -1,19 +1,19 @@
 """Move the gate and the experts together, with the classes summed out."""
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
+from pymc_moe import limits
 from pymc_moe.kernels import hamiltonian
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.matching import Pivot
 from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.sampling.moves.base import Move
 
-# Each call factors a D × D matrix, which past this size costs more than the move gains.
-MOST_PARAMETERS = 1000
-_ACCEPTANCE = 0.8
 # Three eighths of a normal posterior's period: past the quarter at which it forgets its start,
 # which offsets the other moves' positive autocorrelation, and well short of the half.
 _TIME = 0.75 * math.pi
@@ -33,7 +33,7 @@ def pivot_at(arrays: ArrayModel, x: Floats, information: Floats) -> Pivot:
 
 @dataclass(eq=False)
 class JointTuning:
-    """What the joint move has learnt, with classes in the order of ``pivot``.
+    """What a move has learnt, with classes in the order of ``pivot``.
 
     Attributes
     ----------
@@ -43,26 +43,29 @@ class JointTuning:
     curvature: Floats
     information: Floats
     pivot: Pivot
-    log_step: float = math.log(0.3)
+    log_step: float
     iteration: int = 0
     n_measured: int = 1
     last_measured: int = 0
 
 
-class JointMove(Move):
-    """Hamiltonian Monte Carlo on all coefficients and expert parameters, given the scales.
+class InformedMove(Move):
+    """A move shaped by the likelihood's information, which it learns in warm-up with a step size.
 
-    The mass matrix is the likelihood's information, learnt in warm-up, plus the current prior
-    precision. It follows the labels: each call matches the state's classes to the learnt ones, and
-    rejects an end point that would match differently, which keeps the move reversible.
+    The information follows the labels: each call matches the state's classes to the learnt ones,
+    and rejects an end point that would match differently, which keeps the move reversible.
     """
 
-    stats = ("joint_acceptance", "joint_step_size")
     tuning: JointTuning | None
+    # The acceptance rate to aim at; and the first, the least and the greatest log step.
+    _acceptance: ClassVar[float]
+    _log_steps: ClassVar[tuple[float, float, float]]
 
-    @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
-        return arrays.is_differentiable and arrays.n_classes > 1 and arrays.size <= MOST_PARAMETERS
+    @abstractmethod
+    def _step(
+        self, state: State, information: Floats, step_size: float, rng: np.random.Generator
+    ) -> float:
+        """Replace the state's fields by a reversible step, and return its acceptance rate."""
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         arrays, active = self.arrays, self.arrays.active
@@ -70,34 +73,16 @@ class JointMove(Move):
             curvature = measure_curvature(arrays, state.x)
             information = hamiltonian.make_semidefinite(curvature)
             self.tuning = JointTuning(
-                curvature, information, pivot_at(arrays, state.x, information)
+                curvature, information, pivot_at(arrays, state.x, information), self._log_steps[0]
             )
         tuning = self.tuning
         order = tuning.pivot.match(state.x[arrays.expert_index])
         learnt = arrays.places(np.argsort(order))[active]
         information = tuning.information.take(learnt, axis=0).take(learnt, axis=1)
-        precision = 1.0 / arrays.variance(state.scales)[active]
-
-        x = state.x.copy()
-
-        def target(free: Floats) -> tuple[float, Floats]:
-            x[active] = free
-            value, gradient = arrays.log_target(x)
-            return value, gradient[active]
-
-        step_size = math.exp(tuning.log_step)
-        n_steps = min(round(_TIME / step_size), _MOST_STEPS)
-        mass = hamiltonian.factor_mass(information, precision)
-        # Now and then a much shorter step gets through where the posterior is narrow.
-        jitter = rng.uniform(0.2, 0.8) if rng.random() < 0.15 else rng.uniform(0.9, 1.2)
-        x[active], acceptance = hamiltonian.trajectory(
-            target, state.x[active], precision, mass, step_size * jitter, n_steps, rng
-        )
-        if (
-            rng.random() < acceptance
-            and (tuning.pivot.match(x[arrays.expert_index]) == order).all()
-        ):
-            state.x = x
+        step_size, before = math.exp(tuning.log_step), (state.x, state.scales)
+        acceptance = self._step(state, information, step_size, rng)
+        if (tuning.pivot.match(state.x[arrays.expert_index]) != order).any():
+            state.x, state.scales = before
         state.counts = None
         if tune:
             self._learn(tuning, state, order, acceptance)
@@ -107,7 +92,8 @@ class JointMove(Move):
         """Adapt the step size, and at ever longer intervals the information."""
         tuning.iteration += 1
         gain = 1.0 / (tuning.iteration + 5) ** 0.6
-        tuning.log_step = min(max(tuning.log_step + gain * (acceptance - _ACCEPTANCE), -7.0), 0.2)
+        log_step = tuning.log_step + gain * (acceptance - self._acceptance)
+        tuning.log_step = min(max(log_step, self._log_steps[1]), self._log_steps[2])
         x = state.x[self.arrays.places(order)]
         pivot = tuning.pivot
         centre = pivot.centre + 0.05 * (x[self.arrays.expert_index] - pivot.centre)
@@ -119,3 +105,36 @@ class JointMove(Move):
             tuning.information = hamiltonian.make_semidefinite(tuning.curvature)
             pivot = pivot_at(self.arrays, x, tuning.information)
         tuning.pivot = Pivot(centre, pivot.spread, pivot.n_pinned)
+
+
+class JointMove(InformedMove):
+    """Hamiltonian Monte Carlo on all coefficients and expert parameters, given the scales.
+
+    The mass matrix is the information plus the current prior precision.
+    """
+
+    stats = ("joint_acceptance", "joint_step_size")
+    _acceptance, _log_steps = 0.8, (math.log(0.3), -7.0, 0.2)
+
+    @staticmethod
+    def applies(arrays: ArrayModel) -> bool:
+        is_needed = arrays.n_classes > 1 or arrays.clusters is not None
+        return (
+            is_needed and arrays.is_differentiable and arrays.size <= limits.MOST_JOINT_PARAMETERS
+        )
+
+    def _step(
+        self, state: State, information: Floats, step_size: float, rng: np.random.Generator
+    ) -> float:
+        arrays, active, x = self.arrays, self.arrays.active, state.x.copy()
+        precision = 1.0 / arrays.variance(state.scales)[active]
+        n_steps = min(round(_TIME / step_size), _MOST_STEPS)
+        mass = hamiltonian.factor_mass(information, precision)
+        # Now and then a much shorter step gets through where the posterior is narrow.
+        jitter = rng.uniform(0.2, 0.8) if rng.random() < 0.15 else rng.uniform(0.9, 1.2)
+        x[active], acceptance = hamiltonian.trajectory(
+            arrays.active_target, state.x[active], precision, mass, step_size * jitter, n_steps, rng
+        )
+        if rng.random() < acceptance:
+            state.x = x
+        return acceptance

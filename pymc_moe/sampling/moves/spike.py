@@ -49,7 +49,7 @@ class SpikeMove(Move):
 
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
-        return arrays.n_classes > 1
+        return arrays.n_classes > 1 and arrays.is_plain
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         return (self.sweep(state, rng, lambda k: UNTEMPERED),)

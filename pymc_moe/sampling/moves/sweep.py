@@ -14,6 +14,7 @@ from pymc_moe.sampling.moves.conditional import (
     ScaleMove,
 )
 from pymc_moe.sampling.moves.joint import JointMove
+from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.spike import SpikeMove
 
 
@@ -28,7 +29,9 @@ def plan(arrays: ArrayModel, fast: bool) -> list[tuple[type[Move], dict[str, Any
     Those that condition on the allocation come first, and those that sum it out just before it is
     redrawn.
     """
-    extra: list[type[Move]] = [SpikeMove, JointMove] if fast else []
+    if not (fast or arrays.is_plain):
+        raise ValueError("fast=False is the paper's sweep, which takes neither survey nor impute.")
+    extra: list[type[Move]] = [SpikeMove, JumpMove, JointMove] if fast else []
     has_joint = fast and JointMove.applies(arrays)
     rate = affordable_rate(arrays) if has_joint else 1.0
     is_costly = any(family.draws_each_individual(data) for family, _, data in arrays.families())

@@ -1,0 +1,150 @@
+"""A survey's design: weights, strata, clusters, and the subpopulation of interest."""
+
+import re
+from dataclasses import dataclass, fields
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe.data.expression import Expression, as_table
+from pymc_moe.data.spelling import answer_key
+from pymc_moe.data.weights import checked_weights
+from pymc_moe.data.wording import listed, rows_text
+from pymc_moe.kernels.arrays import Flags, Floats
+from pymc_moe.kernels.clusters import Clusters
+from pymc_moe.validation import doubt
+
+_MEMBERSHIP = {1: True, "yes": True, "true": True, 0: False, "no": False, "false": False}
+_FEWEST_DF = 12
+
+
+@dataclass(frozen=True)
+class Survey:
+    """How the rows were sampled. Estimates and intervals are then for the population.
+
+    Parameters
+    ----------
+    weights : str, optional
+        The column of sampling weights, on any scale.
+    strata : str, optional
+    clusters : str, optional
+        The column of primary sampling units, whose names may restart in each stratum. By default
+        each row is its own.
+    subset : str, optional
+        The subpopulation to fit: a column of True/False, 1/0 or yes/no, or a comparison such as
+        ``"age >= 18"``. Pass the whole sample and use this: dropping rows gives wrong intervals.
+    """
+
+    weights: str | None = None
+    strata: str | None = None
+    clusters: str | None = None
+    subset: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            if not isinstance(value := getattr(self, name), str | Integral | None):
+                raise TypeError(f"{name} must be the name of a column, not {type(value).__name__}.")
+            object.__setattr__(self, name, None if value is None else str(value))
+        self._condition()
+
+    def _condition(self) -> Expression | None:
+        if self.subset is None:
+            return None
+        if not re.search(r"[<>`]|[=!]=", self.subset):
+            return Expression.of_column(self.subset)
+        try:
+            if not (found := Expression.of_code(self.subset, self.subset)).is_python:
+                return found
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            pass
+        raise ValueError(
+            f"subset={self.subset!r} must be a column, or comparisons in brackets joined by & and "
+            "|, such as \"(age >= 18) & (sex == 'female')\"."
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the design reads."""
+        named = [name for name in (self.weights, self.strata, self.clusters) if name is not None]
+        return named + list(found.columns.values() if (found := self._condition()) else ())
+
+    def _in_subset(self, frame: pd.DataFrame, quiet: bool) -> Flags:
+        if (condition := self._condition()) is None:
+            return np.ones(len(frame), dtype=bool)
+        known = frame[list(condition.columns.values())].notna().all(axis=1).to_numpy()
+        columns = {name: frame[name][known] for name in condition.columns.values()}
+        try:
+            values = as_table(condition.learn(columns)[1]).reshape(known.sum())
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"subset={self.subset!r} cannot be evaluated: {error}.") from None
+        codes, kinds = pd.factorize(values)
+        if odd := [value for value in kinds if answer_key(value) not in _MEMBERSHIP]:
+            raise ValueError(
+                f"subset={self.subset!r} must be True/False, 1/0 or yes/no, but has {listed(odd)}. "
+                "Write a comparison, such as 'group == 2'."
+            )
+        if not (quiet or known.all()):
+            doubt(
+                f"subset={self.subset!r} is missing in {rows_text(int((~known).sum()))}, which "
+                "count as outside it."
+            )
+        inside = known.copy()
+        inside[known] = np.array([_MEMBERSHIP[answer_key(kind)] for kind in kinds], bool)[codes]
+        if not inside.any():
+            raise ValueError(f"No row is in subset={self.subset!r}.")
+        return inside
+
+    def row_weights(self, frame: pd.DataFrame, quiet: bool = False) -> Floats:
+        """Return every row's weight, which is zero outside the subset."""
+        inside = self._in_subset(frame, quiet)
+        weight = inside.astype(float)
+        if self.weights is not None:
+            weight[inside] = checked_weights(frame[self.weights][inside])
+        return weight
+
+    def sampled(self, frame: pd.DataFrame, weight: Floats) -> Clusters:
+        """Return the design of the rows with a ``weight``. The others' clusters stay in it."""
+        used, placed = weight > 0, np.ones(len(frame), dtype=bool)
+        codes = [np.zeros(len(frame), dtype=np.int64), np.arange(len(frame))]
+        for level, name in enumerate((self.strata, self.clusters)):
+            if name is not None:
+                codes[level] = pd.factorize(frame[name])[0]
+                if n_missing := int((codes[level][used] < 0).sum()):
+                    raise ValueError(
+                        f"The {('strata', 'clusters')[level]} in column {name!r} are missing in "
+                        f"{rows_text(n_missing)}."
+                    )
+                placed &= codes[level] >= 0
+        pairs, cluster = np.unique((codes[0] * len(frame) + codes[1])[placed], return_inverse=True)
+        stratum = np.unique(pairs // len(frame), return_inverse=True)[1]
+        # Rounded, so that weights on any scale give the very same draws.
+        relative = weight[used] / weight.max()
+        relative = np.maximum(relative / relative.mean(), 1e-30).astype(np.float32).astype(float)
+        found = Clusters(relative, cluster[used[placed]], stratum)
+        self._check(found)
+        return found
+
+    def _check(self, found: Clusters) -> None:
+        n_clusters, n_strata = found.counts
+        size = f"The design has {n_clusters:,} clusters in {n_strata:,} strata"
+        if found.df < 1:
+            raise ValueError(
+                f"{size}, so no variance can be estimated. Check {listed(self.columns)}: some "
+                "stratum must have two clusters."
+            )
+        if found.df < _FEWEST_DF:
+            doubt(
+                f"{size}, so only {found.df} degrees of freedom. Intervals are widened for that, "
+                "but rest on very rough variances. Treat them, and the selection, as a guide."
+            )
+        weight, effective = np.sort(found.weight), len(found.weight) / np.mean(found.weight**2)
+        if effective < len(weight) / 5 or weight[-1] > max(0.05 * len(weight), 10.0):
+            n = max(1, len(weight) // 100)
+            top = weight[-n:].sum() / len(weight)
+            doubt(
+                f"A few weights in {self.weights!r} dominate: {top:.0%} "
+                f"of the total is in {rows_text(n)}, and all {len(weight):,} are worth about "
+                f"{effective:,.0f}. Estimates hang on those rows, and intervals may be too narrow. "
+                "Check those weights, or trim them."
+            )

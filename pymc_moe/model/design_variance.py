@@ -1,0 +1,183 @@
+"""The covariance of a weighted fit under its survey design, and a likelihood that has it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_moe import limits
+from pymc_moe.kernels import hamiltonian
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.priors.base import INTERCEPT_VARIANCE
+
+# Past this standard error, in log odds or the like, a likelihood is far from quadratic: an item's
+# probability near 0 or 1, or a rare level.
+_WEAK = 0.5
+
+
+def mild_precision(arrays: ArrayModel) -> Floats:
+    """Return a prior precision, (D,), that only keeps the coefficients finite."""
+    return (
+        np.isfinite(arrays.variance(arrays.start().scales)) / INTERCEPT_VARIANCE / arrays.units**2
+    )
+
+
+def _prior_gradient(arrays: ArrayModel, x: Floats) -> Floats:
+    own = (family.log_prior(x[at])[1] for family, at, _ in arrays.families())
+    return np.concatenate([np.zeros(arrays.n_gate), *own])
+
+
+def _power(matrix: Floats, power: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * values.clip(1e-12 if power < 0 else 0.0) ** power) @ vectors.T
+
+
+def _correlation(cov: Floats) -> Floats:
+    sd = np.sqrt(cov.diagonal()) + 1e-300
+    return cov / sd / sd[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class DesignVariance:
+    """Large-sample covariances about one point, of the parameters other than a baseline's zeros.
+
+    Attributes
+    ----------
+    arrays : the model, with a baseline
+    x : the point, (D,)
+    naive : the covariance if the weights were counts: that of a simple random sample
+    independent : that with these weights and no clusters or strata
+    replicates : (C, active), whose cross-product is the jackknife's covariance
+    share_slopes : (active, K), of the log shares
+    share_replicates : (C, K), the log shares' deviations from the covariates' own sampling
+    share_naive : (K, K), the covariance of those in a simple random sample
+    """
+
+    arrays: ArrayModel
+    x: Floats
+    naive: Floats
+    independent: Floats
+    replicates: Floats
+    share_slopes: Floats
+    share_replicates: Floats
+    share_naive: Floats
+
+    @classmethod
+    def at(cls, arrays: ArrayModel, x: Floats) -> "DesignVariance":
+        """Measure the scores and the curvature at ``x``, by differences."""
+        arrays, x = replace(arrays, baseline=arrays.baseline or 0), x.copy()
+        arrays.beta(x)[:] -= arrays.beta(x)[arrays.baseline].copy()
+        rows, active, clusters = arrays.rows, arrays.active, arrays.clusters
+        assert clusters is not None
+        n_rows, step = len(rows.weight), 1e-5 * arrays.units
+        limits.check_memory(
+            4.0 * len(active) * len(clusters.stratum) + 2.0 * len(active) * n_rows,
+            "The design's variances",
+            "Use fewer classes or covariates.",
+        )
+        scores, slopes = np.empty((len(active), n_rows)), np.empty((len(active), arrays.n_classes))
+        share = arrays.classify(x, pointwise=(here := np.empty(n_rows)))[1]
+        for place, j in enumerate(active):
+            moved = arrays.classify(x + step * (np.arange(len(x)) == j), None, scores[place])[1]
+            scores[place], slopes[place] = (scores[place] - here) / step[j], moved - share
+        slopes /= step[active, None] * (share + 1e-12)
+
+        def curvature(target: hamiltonian.Target) -> Floats:
+            return hamiltonian.curvature(target, x, step)[np.ix_(active, active)]
+
+        # The priors' curvature stands in for both information and scores where the data have none.
+        ridge = curvature(lambda x: (0.0, _prior_gradient(arrays, x))) + np.diag(
+            mild_precision(arrays)[active] + 1e-6
+        )
+        ridge = hamiltonian.make_semidefinite(ridge)
+        naive = np.linalg.inv(
+            hamiltonian.make_semidefinite(curvature(arrays.log_likelihood)) + ridge
+        )
+        squares = np.bincount(rows.of_individual, clusters.weight**2)
+        independent = naive @ ((scores * squares) @ scores.T + ridge) @ naive
+        replicates = clusters.jackknife(scores.T, rows.of_individual, ridge) @ naive
+        own = (rows.gate(arrays.beta(x)).T - share) / (share + 1e-12) / rows.weight.sum()
+        by_cluster = clusters.deviations(clusters.totals(own, rows.of_individual))
+        return cls(
+            arrays,
+            x,
+            naive,
+            independent,
+            replicates,
+            slopes,
+            by_cluster,
+            (own.T * rows.weight) @ own,
+        )
+
+    def _target(self) -> Floats:
+        """Return the covariance that the likelihood should have.
+
+        The jackknife's has rank df at most. So its correlations count by df / (df + parameters),
+        the rest coming from independent sampling, whose variances so weighted are also a floor.
+        """
+        clusters, found = self.arrays.clusters, self.replicates.T @ self.replicates
+        assert clusters is not None
+        trust = clusters.df / (clusters.df + len(found))
+        variance = np.maximum(found.diagonal(), (1 - trust) * self.independent.diagonal())
+        floor = np.mean(clusters.weight**2) * self.naive.diagonal()
+        sd = clusters.widening * np.sqrt(np.maximum(variance, floor * self._is_weak))
+        correlation = trust * _correlation(found) + (1 - trust) * _correlation(self.independent)
+        np.fill_diagonal(correlation, 1.0)
+        return correlation * sd * sd[:, None]
+
+    @property
+    def _is_weak(self) -> np.ndarray:
+        return np.sqrt(self.naive.diagonal()) > _WEAK * self.arrays.units[self.arrays.active]
+
+    @cached_property
+    def adjustment(self) -> Floats:
+        """Return A, (D, D), such that ℓ(x + A(θ − x)) has the design's covariance.
+
+        That is the curvature adjustment of Chandler and Bate (2007), with the A nearest to the
+        identity. A weak parameter is only stretched, so that its long tail moves no other.
+        """
+        arrays, target, strong = self.arrays, self._target(), np.flatnonzero(~self._is_weak)
+        own = np.diag(np.sqrt(self.naive.diagonal() / target.diagonal()))
+        if len(strong):
+            root = np.linalg.cholesky(self.naive[block := np.ix_(strong, strong)])
+            whiten = np.linalg.inv(root)
+            own[block] = root @ _power(whiten @ target[block] @ whiten.T, -0.5) @ whiten
+        matrix = np.zeros((arrays.size, arrays.size))
+        matrix[np.ix_(arrays.active, arrays.active)] = own
+        # Only contrasts with the baseline count, in case it is not held at zero.
+        by_class = arrays.beta(matrix)
+        by_class[:, arrays.baseline] = -by_class.sum(axis=1)
+        return matrix
+
+    def start(self, mode: Floats, rng: np.random.Generator) -> Floats:
+        """Return a point near where the adjustment puts ``mode``, wider than the posterior."""
+        arrays, active, x = self.arrays, self.arrays.active, self.x.copy()
+        noise = np.linalg.cholesky(self.naive) @ rng.standard_normal(len(active))
+        limit, away = _WEAK * arrays.units[active], mode - self.x
+        arrays.beta(away)[:] -= arrays.beta(away)[arrays.baseline].copy()
+        away = away[active] + np.clip(1.5 * noise, -limit, limit)
+        x[active] += np.linalg.solve(self.adjustment[np.ix_(active, active)], away)
+        return x
+
+    def vary_shares(self, share: Floats, rng: np.random.Generator) -> Floats:
+        """Add to draws, (..., K), the error of averaging the gate over a sample of people."""
+        assert self.arrays.clusters is not None
+        fitted = self.replicates @ self.share_slopes
+        whole = fitted + self.share_replicates
+        root = self.arrays.clusters.widening * _power(whole.T @ whole - fitted.T @ fitted, 0.5)
+        share = share * np.exp(np.clip(rng.standard_normal(share.shape) @ root, -5.0, 5.0))
+        return share / share.sum(axis=-1, keepdims=True)
+
+    def effects(self, slopes: Floats) -> Floats:
+        """Return the design effects of quantities with these gradients, (active, Q)."""
+        simple = np.einsum("aq,aq->q", slopes, self.naive @ slopes)
+        return ((self.replicates @ slopes) ** 2).sum(axis=0) / np.where(simple > 0, simple, np.nan)
+
+    def share_effects(self) -> Floats:
+        """Return the design effects of the shares, (K,)."""
+        simple = (
+            self.share_slopes.T @ self.naive @ self.share_slopes + self.share_naive
+        ).diagonal()
+        whole = self.replicates @ self.share_slopes + self.share_replicates
+        return (whole**2).sum(axis=0) / np.where(simple > 1e-20, simple, np.nan)

@@ -1,0 +1,88 @@
+"""Average the gate over people, with one covariate set to other values."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe.data.frames import as_frame
+from pymc_moe.data.weights import checked_weights
+from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.clusters import Clusters
+from pymc_moe.kernels.completions import Covariates
+from pymc_moe.kernels.rows import Rows
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.results.coded_rows import usable_rows
+
+
+class Average(NamedTuple):
+    """Class probabilities: their mean in each draw, (S, K), and each row's at the mean draw."""
+
+    by_draw: Floats
+    by_row: Floats
+
+    def minus(self, other: "Average") -> "Average":
+        """Return the difference."""
+        return Average(self.by_draw - other.by_draw, self.by_row - other.by_row)
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """People's covariates, in which a person with gaps has a row for each completion.
+
+    Attributes
+    ----------
+    bound
+    frame
+    weight : of each row
+    person : of each row, a place in ``clusters``
+    clusters : if these are the fitted rows of a survey
+    """
+
+    bound: BoundModel
+    frame: pd.DataFrame
+    weight: Floats
+    person: Ints
+    clusters: Clusters | None
+
+    @classmethod
+    def of(cls, bound: BoundModel, data: Any, most: int | None = None) -> "Population":
+        """Take ``data``, or with None the fitted rows, thinned to ``most`` unless a survey's."""
+        frame, positions = usable_rows(bound, data, "gate")
+        if len(positions) == 0:
+            raise ValueError("No row of data has every covariate.")
+        survey, clusters = bound.specification.survey, bound.arrays.clusters
+        if most and not clusters:
+            positions = positions[:: -(-len(positions) // most)]
+        weight: Floats = np.ones(len(positions))
+        person: Ints = np.arange(len(positions))
+        if data is None and clusters:
+            weight = clusters.weight
+        elif survey and survey.weights in (whole := as_frame(data)):
+            weight = checked_weights(whole[survey.weights].iloc[positions])
+        frame = frame[list(bound.design.terms.columns)].iloc[positions]
+        if bound.imputer:
+            frame, person, chance = bound.imputer.complete(frame)
+            weight = weight[person] * chance
+        return cls(bound, frame, weight, person, clusters if data is None else None)
+
+    def average(self, beta: Floats, name: str, value: Any) -> Average:
+        """Return the gate's probabilities with ``name`` set to ``value``, for draws (S, K, P)."""
+        x = Covariates(self.bound.design.matrix(self.frame.assign(**{name: value})))
+        rows = Rows.collapse(x, np.zeros(len(self.frame), dtype=np.int64), self.weight)
+        nothing = np.zeros((beta.shape[1], 1))
+        by_draw = [rows.classify(np.ascontiguousarray(draw), nothing)[1] for draw in beta]
+        return Average(np.array(by_draw), rows.gate(beta.mean(axis=0)).T[rows.of_individual])
+
+    def draws_of(self, average: Average) -> Floats:
+        """Return its draws, spread wider by the design's error in averaging over a sample."""
+        draws, by_row = average
+        if self.clusters is None:
+            return draws
+        share = self.weight / self.weight.sum()
+        own = (by_row - share @ by_row) * (share / self.clusters.weight[self.person])[:, None]
+        by_person = np.add.reduceat(own, np.unique(self.person, return_index=True)[1])
+        added = self.clusters.variance(by_person) * self.clusters.widening**2
+        centre = draws.mean(axis=0)
+        return centre + (draws - centre) * np.sqrt(1.0 + added / (draws.var(axis=0) + 1e-300))

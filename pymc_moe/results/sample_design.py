@@ -1,0 +1,113 @@
+"""What a summary says of the sample: its design, the design effects, and what was imputed."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe.data.survey import Survey
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.design_variance import DesignVariance
+from pymc_moe.results.draws import Draws
+
+
+@dataclass(frozen=True)
+class SampleDesign:
+    """A survey's design, in the fitted rows.
+
+    Attributes
+    ----------
+    survey
+    n_clusters, n_strata : int
+    df : int
+        Clusters less strata.
+    n_lonely : int
+        Strata with one cluster.
+    n_outside : int
+        Rows outside the subset, or with a weight of zero.
+    effective_size : float
+        Kish's: how many equally weighted rows are as precise, if clusters are set aside.
+    """
+
+    survey: Survey
+    n_clusters: int
+    n_strata: int
+    df: int
+    n_lonely: int
+    n_outside: int
+    effective_size: float
+
+    @classmethod
+    def of(cls, bound: BoundModel) -> "SampleDesign | None":
+        """Return the model's design, if it has one."""
+        survey, clusters = bound.specification.survey, bound.arrays.clusters
+        if not (survey and clusters):
+            return None
+        size = np.bincount(clusters.stratum)[np.unique(clusters.stratum[clusters.cluster])]
+        n_outside = int((survey.row_weights(bound.frame, quiet=True) == 0).sum())
+        effective = len(clusters.weight) / float(np.mean(clusters.weight**2))
+        return cls(
+            survey, *clusters.counts, clusters.df, int((size == 1).sum()), n_outside, effective
+        )
+
+    def sentences(self) -> list[str]:
+        """Describe the design."""
+        survey, parts = self.survey, []
+        if survey.weights:
+            parts.append(f"weights {survey.weights!r}, worth {self.effective_size:,.0f} equal ones")
+        if survey.strata:
+            parts.append(f"{self.n_strata:,} strata in {survey.strata!r}")
+        if survey.clusters:
+            parts.append(f"{self.n_clusters:,} clusters in {survey.clusters!r}")
+        parts.append(f"{self.df:,} degrees of freedom")
+        lines = [f"Estimates are for the population: {'; '.join(parts)}."]
+        if self.n_outside:
+            outside = f"are outside {survey.subset!r} or " if survey.subset else ""
+            lines.append(f"{self.n_outside:,} rows {outside}have no weight, and are not fitted.")
+        if self.n_lonely:
+            lines.append(
+                f"Strata with one cluster ({self.n_lonely:,}) are compared with the mean of all."
+            )
+        return lines
+
+
+class DesignEffects(NamedTuple):
+    """Variances under the design over those of a simple random sample, before any shrinkage."""
+
+    shares: Floats
+    profiles: Floats
+    gate: Floats
+
+
+def design_effects(bound: BoundModel, draws: Draws) -> DesignEffects:
+    """Return the design effects at the posterior mean, in the order of the summary's tables."""
+    arrays = replace(bound.arrays, baseline=draws.reference)
+    with one_blas_thread():
+        found = DesignVariance.at(arrays, draws.x.mean(axis=0))
+    steps = np.eye(arrays.size)[arrays.active]
+    values = arrays.profile(np.vstack([found.x, found.x + 1e-6 * steps])).values
+    profiles = (values[1:] - values[0]).reshape(len(steps), -1)
+    gate = bound.design.scaling.to_user(arrays.beta(steps)[:, arrays.free_classes])
+    gate = gate.reshape(len(steps), -1)
+    return DesignEffects(found.share_effects(), found.effects(profiles), found.effects(gate))
+
+
+def imputed_counts(bound: BoundModel) -> tuple[int, pd.Series]:
+    """Return how many fitted individuals have gaps in covariates, and the gaps by column."""
+    gaps = bound.frame[list(bound.design.terms.columns)].isna().iloc[bound.individuals]
+    counts = gaps.sum().astype(int).rename("imputed")
+    return int(gaps.any(axis=1).sum()), counts[counts > 0]
+
+
+def imputation_sentence(n_rows: int, counts: pd.Series) -> str:
+    """Say what was imputed, and on what assumption."""
+    most = counts.sort_values(ascending=False, kind="stable")
+    named = ", ".join(f"{name} ({n:,})" for name, n in most.items())
+    return (
+        f"Covariates are imputed for {n_rows:,} individuals: {named}. This assumes that they are "
+        "missing at random: given a person's other covariates and responses, whether a value is "
+        "missing says nothing more about it."
+    )

@@ -1,0 +1,76 @@
+"""Carry coefficients into and out of the spike in blocks, under any smooth likelihood."""
+
+import math
+
+import numpy as np
+
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.hamiltonian import Target
+from pymc_moe.kernels.spike_blocks import draw_block, log_return
+from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.priors.base import Scales
+from pymc_moe.sampling.moves.joint import InformedMove
+from pymc_moe.sampling.moves.spike import N_CANDIDATES, choose_candidates, draw_candidates
+
+# Each block costs a gradient. Where more would be needed, a call takes some of the coefficients.
+_MOST_BLOCKS = 6
+
+
+def jump(
+    arrays: ArrayModel,
+    state: State,
+    target: Target,
+    information: Floats,
+    fraction: float,
+    rng: np.random.Generator,
+) -> float:
+    """Redraw shrunk coefficients with their variances, and return the acceptance rate.
+
+    ``target`` and ``information`` are over the active parameters. A block holds ``fraction`` of
+    the coefficients. Blocks and their members come in random order, so the whole is reversible.
+    """
+    parts = [(s, part) for s, part in enumerate(arrays.shrinkages) if part.prior.local_names]
+    candidates = [draw_candidates(p.prior, state.scales[s], N_CANDIDATES, rng) for s, p in parts]
+    variances = [p.prior.variance_of(own) for (_, p), own in zip(parts, candidates, strict=True)]
+    variance = np.vstack([own.reshape(-1, N_CANDIDATES) for own in variances])
+    places = np.searchsorted(arrays.active, np.concatenate([p.index.ravel() for _, p in parts]))
+    # The number of blocks is rounded at random, so that the acceptance rate is smooth in it.
+    n_blocks = min(int(1.0 / fraction + rng.random()), len(places))
+    blocks = np.array_split(rng.permutation(len(places)), n_blocks)
+    free, chosen, rates = state.x[arrays.active], np.zeros(len(places), dtype=np.int64), []
+    value, gradient = target(free)
+    for block in (blocks[b] for b in rng.permutation(n_blocks)[:_MOST_BLOCKS]):
+        at, moved = places[block], free.copy()
+        own = information.take(at, axis=0).take(at, axis=1)
+        noise = np.array([rng.standard_normal(len(at)), rng.random(len(at))])
+        moved[at], picks, forward = draw_block(free[at], variance[block], gradient[at], own, noise)
+        with np.errstate(all="ignore"):
+            found, slope = target(moved)
+        change = found - value - forward
+        change += log_return(free[at], moved[at], variance[block], slope[at], own)
+        rates.append(math.exp(min(change, 0.0)) if math.isfinite(change) else 0.0)
+        if rng.random() < rates[-1]:
+            free, value, gradient, chosen[block] = moved, found, slope, picks
+    state.x, state.scales = state.x.copy(), list(state.scales)
+    state.x[arrays.active] = free
+    for (s, part), own in zip(parts, candidates, strict=True):
+        picks, chosen = np.split(chosen, [part.index.size])
+        local = choose_candidates(own, picks.reshape(part.index.shape))
+        state.scales[s] = Scales(local, state.scales[s].hyper)
+    return sum(rates) / len(rates)
+
+
+class JumpMove(InformedMove):
+    """The spike move for a survey design or gaps, where one coefficient's change is not cheap."""
+
+    stats = ("jump_acceptance", "jump_fraction")
+    _acceptance, _log_steps = 0.65, (-1.0, -6.0, 0.0)
+
+    @staticmethod
+    def applies(arrays: ArrayModel) -> bool:
+        return not arrays.is_plain and any(part.prior.local_names for part in arrays.shrinkages)
+
+    def _step(
+        self, state: State, information: Floats, step_size: float, rng: np.random.Generator
+    ) -> float:
+        return jump(self.arrays, state, self.arrays.active_target, information, step_size, rng)
