@@ -43,12 +43,14 @@ GROUPS = {
         ("costs", "memory", 120_000),
         ("costs", "memory", 1_000_000),
     ],
+    "surveys": [("surveys", "nhanes", *job) for job in (("plain", 1), ("whole", 1), ("whole", 10))],
     "held_out": [
         ("held_out", "held_out", problem, seed)
         for problem in ("high_sparsity", "gss")
         for seed in SEEDS
     ],
 }
+NEED_REFERENCE = ("surveys",)
 Results = dict[tuple[Any, ...], dict[str, Any]]
 
 
@@ -111,6 +113,9 @@ def main() -> None:
     options.results.touch()
     results = saved(options.results)
     for group in options.groups or GROUPS:
+        if group in NEED_REFERENCE and "PYMC_MOE_REFERENCE" not in os.environ:
+            print(f"Skipping {group}: PYMC_MOE_REFERENCE does not name a folder of reference data.")
+            continue
         for job in GROUPS[group]:
             first = results.get((*job[:-1], SEEDS[0]), {})
             # A peer that hits the cap, or comes near it, is run once.

@@ -103,12 +103,17 @@ def counts() -> dict[str, Any]:
     return {"plain_ms": plain / 10, "weighted_ms": weighted / 10, "ratio": weighted / plain}
 
 
+def peak_gb() -> float:
+    """Return this process's peak resident memory."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
 def memory(n_rows: int) -> dict[str, Any]:
     """The peak resident memory of a process that simulates the survey and runs a short chain."""
     model = survey_model(survey_data(n_rows))
     moe.sample(model, 10, tune=10, chains=1, random_seed=1, progressbar=False)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+    return {"peak_gb": peak_gb()}
 
 
 def _in_new_processes(code: str) -> list[float]:

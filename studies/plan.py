@@ -13,7 +13,8 @@ from studies import application, experiments, surveys
 SCENARIOS = ("separated", "overlapping", "high_sparsity", "complex_sparsity")
 PAPER_PRIORS = ("normal_gamma", "ssvs", "ridge")
 CLASS_COUNTS = range(2, 7)
-GAPS = ("normal", "skewed", "skewed_pair", "factor")
+GAPS = [(kind, "impute") for kind in ("normal", "skewed", "skewed_pair", "factor")]
+GAPS += [("normal", "complete_rows")]
 NAMES: dict[Any, str] = {
     "normal_gamma": "Normal-gamma",
     "learnt_theta": "Normal-gamma, θ learnt",
@@ -66,7 +67,7 @@ STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
         surveys.design_choice,
         list(product((30, 200), surveys.DESIGNS, range(1, 201))),
     ),
-    "gaps": (surveys.gaps, list(product(GAPS, ("impute", "complete_rows"), range(1, 201)))),
+    "gaps": (surveys.gaps, [(*setting, r) for setting in GAPS for r in range(1, 201)]),
 }
 
 

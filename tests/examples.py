@@ -71,6 +71,24 @@ def tiny(n=9):
     return frame.iloc[[*range(n - 1), n - 2]].reset_index(drop=True)
 
 
+def tiny_with_gaps():
+    """The same, with a number, a factor, and both missing among the covariates."""
+    frame = tiny()
+    frame.loc[[1, 3], "x"] = np.nan
+    frame.loc[[3, 4], "region"] = np.nan
+    return frame
+
+
+def sampled(n=600, n_classes=2, seed=0):
+    """A survey with weights that favour class 1, and two clusters in each of 15 strata."""
+    frame, rng = survey(n, n_classes, seed), np.random.default_rng(seed)
+    weight = rng.uniform(0.7, 1.3, n) * (1.0 + (frame["z"] == 1))
+    return frame.assign(weight=weight, stratum=np.arange(n) % 15, psu=np.arange(n) // 15 % 2)
+
+
+DESIGN = moe.Survey("weight", "stratum", "psu")
+
+
 def fit(model, draws=150, **options):
     """A short run, without the warnings that a short run earns."""
     defaults = {"tune": 60, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}

@@ -6,12 +6,12 @@ which is where the responses decide among them.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pymc_moe import limits
 from pymc_moe.data.columns import Levels, numbers
@@ -52,6 +52,23 @@ class _Covariate:
         values, counts = np.unique(numbers(column.dropna()), return_counts=True)
         scores = ndtri((counts.cumsum() - counts / 2) / counts.sum())
         return cls(str(column.name), values, None, scores)
+
+    def rescored(
+        self, column: pd.Series, weight: Floats, mean: float, variance: float
+    ) -> "_Covariate":
+        """Return it with all rows' normal scores, given the old scores' moments in all rows.
+
+        The values that are seen need not be typical of all. Those in the gaps count as one normal.
+        """
+        seen, share = column.notna().to_numpy(), weight / weight.sum()
+        if self.is_discrete or seen.all():
+            return self
+        mass = np.bincount(_nearest(self.values, numbers(column[seen])), share[seen])
+        unseen = share[~seen].sum()
+        centre = (mean - mass @ self.scores) / unseen
+        spread = max((variance + mean**2 - mass @ self.scores**2) / unseen - centre**2, 0.25) ** 0.5
+        below = mass.cumsum() - mass / 2 + unseen * ndtr((self.scores - centre) / spread)
+        return replace(self, scores=ndtri(np.clip(below, 0.1 / len(seen), 1 - 0.1 / len(seen))))
 
     @property
     def is_discrete(self) -> bool:
@@ -133,11 +150,18 @@ class Imputer:
         which keeps it unbiased, and are then left out of the distribution.
         """
         covariates = tuple(_Covariate.learn(frame[name], levels.get(name)) for name in frame)
-        parts = [own.features(frame[own.name]) for own in covariates]
-        owner = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
-        features = np.where(frame.isna().to_numpy()[:, owner], np.nan, np.hstack(parts))
         helpers = moments.principal_components(responses, _MOST_RESPONSES)
-        mean, cov, filled = moments.with_gaps(np.hstack([features, helpers]), weight)
+        for is_first in (True, False):
+            parts = [own.features(frame[own.name]) for own in covariates]
+            owner = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+            features = np.where(frame.isna().to_numpy()[:, owner], np.nan, np.hstack(parts))
+            mean, cov, filled = moments.with_gaps(np.hstack([features, helpers]), weight)
+            if is_first:
+                at = np.minimum(np.searchsorted(owner, np.arange(len(parts))), len(mean) - 1)
+                covariates = tuple(
+                    own.rescored(frame[own.name], weight, mean[f], cov[f, f])
+                    for own, f in zip(covariates, at, strict=True)
+                )
         n, some = len(owner), slice(None, None, -(-len(frame) // _CALIBRATION_ROWS))
         return cls(covariates, owner, mean[:n], cov[:n, :n], filled[some, :n], weight[some])
 

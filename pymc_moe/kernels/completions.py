@@ -50,13 +50,17 @@ class Covariates(NamedTuple):
 def completed_likelihood(
     beta: Floats, completions: Completions, log_f: Floats, weight: Floats, gradient: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Return each row's ℓ = log Σ_k π̄_k f_k, (S,), its π̄ = Σ_m chance_m π_m, and its membership.
+    """Return each row's ℓ = log Σ_k π̄_k f_k, (S,), a weighted sum of π, (K,), and the memberships.
+
+    Here π̄ = Σ_m chance_m π_m. In the sum of π a completion counts by its chance given the
+    responses, on which having a gap may depend.
 
     ``log_f`` is by row, (K, S). ``gradient``, (K, P) zeros or empty, gets Σ weight · ∂ℓ/∂β.
     """
     x, chance, starts = completions
     n_classes, n_rows = log_f.shape
-    pointwise, gate, member = np.empty(n_rows), np.empty(log_f.shape), np.empty(log_f.shape)
+    pointwise, member = np.empty(n_rows), np.empty(log_f.shape)
+    gate, share = np.empty(n_classes), np.zeros(n_classes)
     chances, pull, scratch = np.empty((3, max(n_classes, 2), BLOCK))
     chances, first = chances[:n_classes], 0
     while first < n_rows:
@@ -73,27 +77,30 @@ def completed_likelihood(
                 mean = 0.0
                 for m in range(starts[s], starts[s + 1]):
                     mean += chance[m] * chances[k, m - start]
-                gate[k, s], member[k, s] = mean, exp_negative(log_f[k, s] - top)
+                gate[k], member[k, s] = mean, exp_negative(log_f[k, s] - top)
                 total += mean * member[k, s]
             pointwise[s] = top + math.log(total)
             for k in range(n_classes):
                 member[k, s] /= total
                 for m in range(starts[s], starts[s + 1]):
                     pull[k, m - start] = weight[s] * chance[m] * member[k, s]
-                member[k, s] *= gate[k, s]
+                member[k, s] *= gate[k]
+        mean_pull = scratch[0]
+        mean_pull[:] = 0.0
+        for k in range(n_classes):
+            for i in range(n):
+                mean_pull[i] += chances[k, i] * pull[k, i]
+        for k in range(n_classes):
+            total = 0.0
+            for i in range(n):
+                total += chances[k, i] * mean_pull[i]
+                # ∂ℓ/∂η_mk = π_mk (pull_mk − Σ_j π_mj pull_mj).
+                pull[k, i] = chances[k, i] * (pull[k, i] - mean_pull[i])
+            share[k] += total
         if gradient.size:
-            # ∂ℓ/∂η_mk = π_mk (pull_mk − Σ_j π_mj pull_mj).
-            mean_pull = scratch[0]
-            mean_pull[:] = 0.0
-            for k in range(n_classes):
-                for i in range(n):
-                    mean_pull[i] += chances[k, i] * pull[k, i]
-            for k in range(n_classes):
-                for i in range(n):
-                    pull[k, i] = chances[k, i] * (pull[k, i] - mean_pull[i])
             add_scores(pull, x, start, n, gradient)
         first = last
     for k in range(1, len(gradient)):
         for p in range(gradient.shape[1]):
             gradient[0, p] -= gradient[k, p]
-    return pointwise, gate, member
+    return pointwise, share, member

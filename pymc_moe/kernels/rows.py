@@ -173,8 +173,8 @@ class Rows:
             beta, self.x, log_f, self.pattern, self.weight[:n], membership, pointwise
         )
         if self.completions:
-            weight, each, chance, member = self._completed(beta, log_f, np.empty((0, 0)))
-            value, total = value + float(weight @ each), total + chance @ weight
+            weight, each, share, member = self._completed(beta, log_f, np.empty((0, 0)))
+            value, total = value + float(weight @ each), total + share
             if membership.size:
                 membership[:, n:] = member
             if pointwise.size:

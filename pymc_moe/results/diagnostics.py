@@ -78,10 +78,12 @@ def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[st
             "fewer classes."
         )
     elif ratio[worst] > 1.02 or size[least] < 100:
-        notes.append(
-            f"The chains are too short: R-hat reaches {ratio[worst]:.3f}, and {names[least]} has "
-            f"only {size[least]:.0f} effective draws. Run more draws."
+        fault = (
+            f"{names[least]} has only {size[least]:.0f} effective draws"
+            if size[least] < 100
+            else f"R-hat reaches {ratio[worst]:.3f} for {names[worst]}"
         )
+        notes.append(f"The chains are too short: {fault}. Run more draws.")
     return float(ratio[worst]), float(size[least]), notes
 
 

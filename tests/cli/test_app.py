@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import pymc_moe as moe
 from pymc_moe.cli import analysis
 from pymc_moe.cli.app import app
-from tests.examples import survey
+from tests.examples import sampled, survey
 
 QUICK = ["--draws", "60", "--tune", "30", "--chains", "2", "--cores", "1"]
 FIT = ["fit", "data.csv", "--items", "a,b,c,d,e,f", "--gate", "x", "-o", "out", *QUICK]
@@ -62,6 +62,17 @@ def test_fit_then_predict(folder):
     assert contents(folder) == before
     run(*FIT, "-k", "1", "--overwrite")
     assert moe.load(folder / "fit.nc")[1].posterior.sizes["component"] == 1
+
+
+def test_a_survey_is_fitted_whole(folder):
+    sampled(300).assign(x=lambda d: d.x.mask(d.index % 9 == 0)).to_csv("data.csv", index=False)
+    design = ["--survey-weights", "weight", "--strata", "stratum", "--clusters", "psu"]
+    run(*FIT, "-k", "1-2", *design, "--subset", "w > -1", "--impute")
+    page = html.unescape((folder / "report.html").read_text("utf-8"))
+    for words in ("held-out clusters favours K = 2", "30 clusters in 'psu'", "missing at random"):
+        assert words in page
+    assert pd.read_csv(folder / "memberships.csv").notna().all(axis=None)
+    assert "--survey-weights" in run(*FIT, "-k", "2", "--weights", "weight", code=1)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_a_weight_is_a_repeated_row_in_every_statistic():
 @pytest.mark.parametrize(
     ("weight", "message"),
     [
-        (1.37, "not whole numbers.*Survey weights are different"),
+        (1.37, "not whole numbers.*survey=Survey"),
         (-1, "negative"),
         (np.nan, "missing"),
         (1e9, "limit"),

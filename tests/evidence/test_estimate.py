@@ -143,6 +143,7 @@ def test_every_baseline_of_separated_classes_is_summed():
     ("family", "prior"),
     [(f, "normal_gamma") for f in FAMILIES] + [("bernoulli", p) for p in PRIORS][1:],
 )
+@pytest.mark.thorough
 def test_each_family_and_prior_against_prior_sampling(family, prior):
     # Responses far out in the prior's tails would make prior sampling too noisy an oracle.
     data = tiny().iloc[[1, 2, 4]].eval("u = u / 4").eval("v = v / 4")
@@ -185,6 +186,7 @@ def test_other_forms_of_baseline(options, method):
     assert len(evidence.baseline_probability) == (0 if "baseline" in options else 1)
 
 
+@pytest.mark.thorough
 def test_the_tempered_path_is_exact_from_a_poor_surrogate(monkeypatch):
     """A surrogate that is far too narrow and off centre leaves all the work to the path."""
     model = moe.build_model(
@@ -324,6 +326,7 @@ def test_eight_classes_are_practical():
     assert_agrees(one, other.log_evidence, other.mcse)
 
 
+@pytest.mark.thorough
 def test_cutting_a_region_loses_and_doubles_nothing(monkeypatch):
     model = moe.build_model(tiny(), moe.Bernoulli(["a", "b"]), "x", 2, prior=PRIORS["lasso"])
     monkeypatch.setattr(gap, "_EXPLAINED", 0.0)

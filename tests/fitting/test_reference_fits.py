@@ -21,6 +21,7 @@ def within_uncertainty(draws, expected, n_sd=2.0):
 
 @pytest.mark.parametrize("fast", [True, False])
 @pytest.mark.parametrize("place", range(1, 6))
+@pytest.mark.thorough
 def test_same_class_probabilities_of_the_oracles(place, fast):
     model, case = reference_case("overlapping", place)
     arrays = bound_model_of(model).arrays
@@ -81,6 +82,7 @@ def test_athletes_blood_follows_their_sex():
     assert abs(np.corrcoef(likeliest, data["sex"] == "male")[0, 1]) > 0.9
 
 
+@pytest.mark.thorough
 def test_election_matches_polca():
     data = pd.read_csv(reference("data/election.csv"))
     experts = moe.Categorical(data.columns[:12])
@@ -112,6 +114,7 @@ def test_carcinoma_has_three_clear_classes():
     assert checks.entropy > 0.8
 
 
+@pytest.mark.thorough
 def test_the_papers_appendix_table_for_300_rows():
     """Zens (2019) averages 25 data sets too, so its error is taken to be the same as ours."""
     means = [0.52, 0.92, 1.97, 0.28, 0.04, -1.04, 1.72, -2.09, 0.06, 0.91, -2.07, 0.52, 0.82]

@@ -40,6 +40,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text(examples(page), "utf-8")
@@ -47,6 +48,7 @@ def test_examples_run(page, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 def test_the_readmes_first_command_ends_in_a_report_without_warnings(tmp_path):
     run(tmp_path, "-m", "pymc_moe", "demo")
     page = (tmp_path / "moe-demo/report.html").read_text("utf-8")
@@ -55,6 +57,7 @@ def test_the_readmes_first_command_ends_in_a_report_without_warnings(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.manual
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path):
     pytest.importorskip("nbclient")

@@ -4,10 +4,11 @@ import pytest
 import pymc_moe as moe
 from pymc_moe.model.bound_model import bound_model_of
 from pymc_moe.sampling.moves import conditional
-from pymc_moe.sampling.moves.joint import JointMove
+from pymc_moe.sampling.moves.joint import InformedMove, JointMove
+from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.spike import SpikeMove
 from pymc_moe.sampling.moves.sweep import Sweep
-from tests.examples import FAMILIES, PRIORS, tiny
+from tests.examples import FAMILIES, PRIORS, build_quietly, tiny, tiny_with_gaps
 from tests.geweke import LIMIT, worst_z
 
 
@@ -29,11 +30,12 @@ def frozen(model, make_moves):
     sweep, state = Sweep(arrays), arrays.start()
     for _ in range(60):
         sweep(state, rng, tune=True)
-    tuning = next(move.tuning for move in sweep.moves if isinstance(move, JointMove))
+    tuning = {type(move): move.tuning for move in sweep.moves if isinstance(move, InformedMove)}
 
     def make(arrays):
         moves = make_moves(arrays)
-        next(move for move in moves if isinstance(move, JointMove)).tuning = tuning
+        for move in moves:
+            move.tuning = tuning.get(type(move))
         return moves
 
     return make
@@ -73,6 +75,37 @@ def test_spike_move_with_sparse_columns(gate, prior):
 def test_joint_move(family):
     model = build(family)
     assert worst_z(model, frozen(model, joint_alone), n=500, rounds=1, repeats=3) < LIMIT
+
+
+def with_gaps(family="bernoulli", prior="normal_gamma"):
+    return build_quietly(
+        tiny_with_gaps(), FAMILIES[family], "x + region", 3, prior=PRIORS[prior], impute=True
+    )
+
+
+def jump_alone(arrays):
+    return [JumpMove(arrays), conditional.PermutationMove(arrays)]
+
+
+@pytest.mark.parametrize(
+    ("family", "prior"),
+    [("bernoulli", "normal_gamma"), ("logistic", "ssvs"), ("mixed", "horseshoe")],
+)
+def test_jump_move(family, prior):
+    model = with_gaps(family, prior)
+    assert worst_z(model, frozen(model, jump_alone), n=500, rounds=1, repeats=10) < LIMIT
+
+
+def test_a_jump_without_its_return_density_is_caught(monkeypatch):
+    model = with_gaps()
+    moves = frozen(model, jump_alone)
+    monkeypatch.setattr("pymc_moe.sampling.moves.jump.log_return", lambda *arguments: 0.0)
+    assert worst_z(model, moves, n=500, rounds=1, repeats=10) > LIMIT
+
+
+def test_whole_sweep_with_missing_covariates():
+    model = with_gaps()
+    assert worst_z(model, frozen(model, lambda arrays: Sweep(arrays).moves), n=500) < LIMIT
 
 
 def test_whole_sweep_with_no_baseline():
