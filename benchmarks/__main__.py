@@ -44,13 +44,19 @@ GROUPS = {
         ("costs", "memory", 1_000_000),
     ],
     "surveys": [("surveys", "nhanes", *job) for job in (("plain", 1), ("whole", 1), ("whole", 10))],
+    "gate": [
+        ("gate", sampler, problem, seed)
+        for seed in SEEDS
+        for problem in ("schools", "two_responses", "logistic")
+        for sampler in ("ours", "nutpie", "pymc")
+    ],
     "held_out": [
         ("held_out", "held_out", problem, seed)
         for problem in ("high_sparsity", "gss")
         for seed in SEEDS
     ],
 }
-NEED_REFERENCE = ("surveys",)
+NEED_REFERENCE = ("surveys", "gate")
 Results = dict[tuple[Any, ...], dict[str, Any]]
 
 

@@ -15,7 +15,7 @@ from scipy.linalg import blas
 import pymc_moe as moe
 from benchmarks.problems import survey_data, survey_model
 from pymc_moe.model.array_model import ArrayModel, State
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import disperse

@@ -8,7 +8,7 @@ import pandas as pd
 
 import pymc_moe as moe
 from pymc_moe import datasets
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 
 
 def _split(problem: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Any, str, int]:

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from scipy.special import expit
 
 from pymc_moe.experts.gaussian import GaussianExperts
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import disperse

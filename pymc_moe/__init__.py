@@ -18,6 +18,7 @@ from pymc_moe.experts.poisson import Poisson
 from pymc_moe.fitting.sample import sample
 from pymc_moe.fitting.selection import select_classes
 from pymc_moe.model.attach import attach_gate
+from pymc_moe.model.gate import Gate, gate_data
 from pymc_moe.model.graph import build_model
 from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
 from pymc_moe.output.plots.evidence import plot_evidence
@@ -39,6 +40,7 @@ from pymc_moe.results.prediction.responses import (
 )
 from pymc_moe.results.relabelling import relabel
 from pymc_moe.results.summaries import summary
+from pymc_moe.sampling import competence as _competence  # noqa: F401 (tells PyMC of the steps)
 from pymc_moe.sampling.steps import (
     AllocationStep,
     ExpertStep,
@@ -62,6 +64,7 @@ __all__ = [
     "DirichletLaplace",
     "ExpertStep",
     "FitWarning",
+    "Gate",
     "Gaussian",
     "Horseshoe",
     "JointStep",
@@ -83,6 +86,7 @@ __all__ = [
     "compute_log_likelihood",
     "datasets",
     "expected_responses",
+    "gate_data",
     "gibbs_steps",
     "load",
     "local_independence",

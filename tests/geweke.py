@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_moe.model.array_model import State
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.sampling.moves.conditional import AllocationMove
 
 # Under 1 in 200 seeds would fail a right sampler, on about 100 statistics.

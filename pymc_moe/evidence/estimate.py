@@ -19,7 +19,8 @@ from pymc_moe.evidence.regions import Region, split
 from pymc_moe.kernels.bridge import NOTHING
 from pymc_moe.kernels.convergence import rhat
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.bound_model import BoundModel, bound_model_of
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.response_warnings import degeneracy
 from pymc_moe.validation import (
@@ -120,8 +121,8 @@ def check_estimable(bound: BoundModel, settings: Settings) -> None:
     bound.refuse_survey("The evidence", "Use select_classes, which holds out whole clusters.")
     if arrays.needs_pymc:
         raise NotImplementedError(
-            "The evidence is not available for experts attached with attach_gate. Compare models "
-            "with az.loo."
+            "The evidence is not available for your own experts, under Gate or attach_gate. "
+            "Compare models with az.loo."
         )
     if settings.method == "conditionals":
         check_closed_forms(arrays)

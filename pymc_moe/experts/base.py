@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_moe.experts.parameters import Layout
 from pymc_moe.experts.parameters import Parameter as Parameter
@@ -93,6 +94,11 @@ class Experts(Layout, ABC):
         """Whether PyMC's own steps update ``theta``, so that :meth:`draw` only serves the start."""
         return False
 
+    @property
+    def has_offset(self) -> bool:
+        """Whether ``theta`` also moves the gate, through :meth:`offset`."""
+        return False
+
     # Data
 
     @abstractmethod
@@ -101,10 +107,6 @@ class Experts(Layout, ABC):
 
     def check_new_data(self) -> None:
         """Raise if the experts can only be evaluated on the training rows."""
-
-    def live_rows(self) -> Floats | None:
-        """Return the individuals' encoded rows, if ``pm.set_data`` can change them."""
-        return None
 
     def clusterable(self, encoded: Floats) -> Floats:
         """Return numbers, (U, any), in which similar rows are near, to seed the search."""
@@ -147,10 +149,25 @@ class Experts(Layout, ABC):
         return None
 
     def gradient(self, theta: Floats, data: Any, weight: Floats) -> Floats:
-        """Return the gradient in ``theta`` of Σ_ku weight_ku log f_k(y_u). Optional."""
+        """Return the gradient in ``theta`` of Σ_ku weight_ku log f_k(y_u). Optional.
+
+        With an offset, ``weight`` has K more rows, which multiply that.
+        """
+        raise NotImplementedError
+
+    def offset(self, theta: Floats, data: Any) -> Floats:
+        """Return what is added to the gate's logits, (K, U)."""
         raise NotImplementedError
 
     # The PyMC model and prediction, for one draw of ``theta``
+
+    def containers(self, encoded: Floats) -> dict[str, Floats]:
+        """Return, by name, the parts of the rows that ``pm.set_data`` can replace to predict."""
+        return {}
+
+    def add_containers(self, encoded: Floats) -> list[Any]:
+        """Add :meth:`containers` to the current model."""
+        return [pm.Data(name, values) for name, values in self.containers(encoded).items()]
 
     @abstractmethod
     def add_variables(self, encoded: Floats, allocation: Any) -> None:

@@ -136,9 +136,11 @@ class PoissonExperts(Experts):
 
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
         rate = self.add_parameter("rate", pm.Gamma, np.float64(self.a), self.b)
-        observe_cells(
-            self.observed, pm.Poisson, [rate[allocation] * encoded[:, -1:]], encoded[:, :-1]
-        )
+        time = self.add_containers(encoded)[0][:, None] if self.exposure else 1.0
+        observe_cells(self.observed, pm.Poisson, [rate[allocation] * time], encoded[:, :-1])
+
+    def containers(self, encoded: Floats) -> dict[str, Floats]:
+        return {self.named("expert_exposure"): encoded[:, -1]} if self.exposure else {}
 
     @property
     def observed(self) -> Observed:

@@ -110,7 +110,10 @@ class RegressionExperts(Experts):
         shape, dims = (self.n_classes, len(self.design.names)), ("component", self.named("term"))
         raw = self.add_parameter("coef_raw", pm.Normal, 0.0, add_prior_sd(self.shrinkage, shape))
         pm.Deterministic(self.named("coef"), self.to_user(raw), dims=dims)
-        return (raw[allocation] * encoded[:, 1:]).sum(axis=1)
+        return (raw[allocation] * self.add_containers(encoded)[0]).sum(axis=1)
+
+    def containers(self, encoded: Floats) -> dict[str, Floats]:
+        return {self.named("expert_design"): encoded[:, 1 : 1 + len(self.design.names)]}
 
     def report(self, theta: Floats) -> dict[str, Variable]:
         coef = Variable(("component", self.named("term")), self.to_user(self.coefficients(theta)))

@@ -1,161 +1,214 @@
-"""Compile what the package needs of experts that the user wrote in PyMC."""
+"""What a gate needs of the rest of a PyMC model, as tensors of the model's other variables."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_graph
-from pytensor.compile import SharedVariable
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Sum
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_moe.kernels.arrays import Floats
-
-
-def _matching_columns(container: Any, frame: pd.DataFrame) -> list[str] | None:
-    """Return the columns of ``frame`` that a data container holds, if it holds nothing else."""
-    values = container.get_value()
-    if not isinstance(values, np.ndarray) or values.ndim not in (1, 2) or len(values) != len(frame):
-        return None
-    numeric = frame.select_dtypes(["number", "bool"])
-    names = sorted(numeric.columns, key=lambda name: name != container.name)
-    found = [
-        next(
-            (
-                n
-                for n in names
-                if np.array_equal(numeric[n].to_numpy(float, na_value=np.nan), column)
-            ),
-            None,
-        )
-        for column in values.reshape(len(frame), -1).T
-    ]
-    return None if None in found else [str(name) for name in found]
+from pymc_moe.experts.row_terms import RowTerms, compile_quickly
+from pymc_moe.kernels.arrays import Ints
 
 
-class UserGraph:
-    """The user's free variables, and their log density of each row in each class.
+class RowsDiffer(ValueError):
+    """The model's data and the gate's covariates do not have the same rows."""
 
-    Functions take each variable on the scale on which PyMC samples it, in the order of ``names``.
+
+class Seam(NamedTuple):
+    """Where a gate meets the rest of its model.
 
     Attributes
     ----------
-    names, dims, start : each free variable's name, dimensions and initial value
-    columns : the data's columns that the log density reads, or None if it is tied to the training
-        rows, as it is unless all its rows come from ``pm.Data`` containers that hold such columns
+    shape : the numbers of classes and of rows
+    classes : each random variable of classes, and its rows; None for all
+    own : the gate's other variables
+    foreign : those of other gates
+    axes : by name, the axis along which a variable has this gate's classes
+    offset, density : (rows, K), if the user gave them as such
     """
 
-    def __init__(self, model: pm.Model, log_density: Any, frame: pd.DataFrame) -> None:
-        self.log_density, self._variables = log_density, list(model.free_RVs)
-        self.names = [variable.name for variable in self._variables]
-        self.dims = [tuple(model.named_vars_to_dims.get(name, ())) for name in self.names]
-        self._values = [model.rvs_to_values[variable] for variable in self._variables]
-        self._transforms = [model.rvs_to_transforms[variable] for variable in self._variables]
-        point = model.initial_point(random_seed=0)
-        self.start = [point[value.name] for value in self._values]
-        self._prior = model.logp()
-        self._density, *self._constrained = model.replace_rvs_by_values(
-            [log_density, *self._variables]
-        )
-        shared = [node for node in ancestors([self._density]) if isinstance(node, SharedVariable)]
-        matched = {node: _matching_columns(node, frame) for node in shared}
-        self._containers = {node: names for node, names in matched.items() if names}
-        self._n_rows = len(frame)
-        self._by_row = [n for n in shared if np.shape(n.get_value())[:1] == (self._n_rows,)]
-        self.columns = self._portable_columns(frame)
+    shape: tuple[int, int]
+    classes: Mapping[Any, Ints | None]
+    own: frozenset[Any] = frozenset()
+    foreign: frozenset[Any] = frozenset()
+    axes: Mapping[str, int] = {}
+    offset: Any = None
+    density: Any = None
 
-    def current_table(self) -> Floats:
-        """Return what the containers of ``columns`` hold now, (rows, columns)."""
-        for node in self._by_row:
-            if (n := len(node.get_value(borrow=True))) != self._n_rows:
-                raise ValueError(
-                    f"{node.name!r} now has {n:,} rows, but the gate's covariates have "
-                    f"{self._n_rows:,}. For other rows, build the model again."
-                )
-        held = [node.get_value(borrow=True) for node in self._containers]
-        return np.column_stack([np.empty((self._n_rows, 0)), *held])
 
-    @property
-    def at_trial_point(self) -> Floats:
-        """The log density, (rows, K), at a point near the start where the classes differ."""
-        return self.density(self._trial_point, self.current_table())
+def containers_of(graphs: Iterable[Any]) -> list[Any]:
+    """Return the arrays in these graphs that ``pm.set_data`` could change."""
+    return [node for node in ancestors(graphs) if isinstance(node, TensorSharedVariable)]
 
-    @cached_property
-    def _trial_point(self) -> list[Floats]:
-        rng = np.random.default_rng(0)
-        return [value + 0.1 * rng.standard_normal(value.shape) for value in self.start]
 
-    def _compile(self, inputs: list[Any], outputs: Any) -> Callable[..., Any]:
-        return compile_graph(inputs, outputs, on_unused_input="ignore", allow_input_downcast=True)
-
-    def _portable_columns(self, frame: pd.DataFrame) -> list[str] | None:
-        """Try the log density on other rows, at a point where the classes differ."""
-        rng, point, whole = np.random.default_rng(0), self._trial_point, self.current_table()
-        columns = [name for names in self._containers.values() for name in names]
-        if not columns:
-            return None
-        rows = rng.permutation(len(frame))[: len(frame) // 2 + 1]
-        try:
-            part = self.density(point, whole[rows])
-        except (ValueError, TypeError, AssertionError, IndexError):
-            part = None
-        expected = self.at_trial_point[rows]
-        if (
-            len(frame) > 2
-            and part is not None
-            and part.shape == expected.shape
-            and np.allclose(part, expected)
-        ):
-            return columns
-        self._containers = {}
-        del self._functions
+def matching_columns(values: np.ndarray, name: str, frame: pd.DataFrame) -> list[str] | None:
+    """Return the columns of ``frame`` that an array holds, if it holds nothing else."""
+    if values.ndim not in (1, 2) or len(values) != len(frame):
         return None
-
-    @cached_property
-    def _functions(self) -> tuple[list[Any], Any, Callable[..., Any]]:
-        inputs = [node.type() for node in self._containers]
-        density = clone_replace(self._density, dict(zip(self._containers, inputs, strict=True)))
-        return inputs, density, self._compile([*self._values, *inputs], density)
-
-    def _inputs(self, table: Floats) -> list[Floats]:
-        ends = np.cumsum([len(names) for names in self._containers.values()], dtype=int)
-        parts = zip(self._containers, np.split(table, ends, axis=1), strict=False)
-        return [part if node.ndim == 2 else part[:, 0] for node, part in parts]
-
-    def density(self, point: list[Floats], table: Floats) -> Floats:
-        """Return the log density, (rows, K), of the rows whose ``columns`` are ``table``."""
-        return self._functions[2](*point, *self._inputs(table))
-
-    @cached_property
-    def _objective(self) -> Callable[..., Any]:
-        inputs, density, _ = self._functions
-        weight = pt.matrix()
-        value = self._prior + pt.switch(weight > 0, weight * density, 0.0).sum()
-        gradients = pytensor.grad(value, self._values, disconnected_inputs="ignore")
-        return self._compile([*self._values, *inputs, weight], [value, *gradients])
-
-    def objective(self, point: list[Floats], table: Floats, weight: Floats) -> list[Floats]:
-        """Return the log prior plus Σ weight · log density, then its gradient in each variable."""
-        return self._objective(*point, *self._inputs(table), weight)
-
-    @cached_property
-    def constrain(self) -> Callable[..., list[Floats]]:
-        """The function from a point to the variables' own values."""
-        return self._compile(self._values, self._constrained)
-
-    @cached_property
-    def unconstrain(self) -> Callable[..., list[Floats]]:
-        """The inverse of :attr:`constrain`."""
-        outputs = [
-            variable if transform is None else transform.forward(variable, *variable.owner.inputs)
-            for variable, transform in zip(self._variables, self._transforms, strict=True)
-        ]
-        inputs = [variable.type() for variable in self._variables]
-        return self._compile(
-            inputs, clone_replace(outputs, dict(zip(self._variables, inputs, strict=True)))
+    numeric, found = frame.select_dtypes(["number", "bool"]), []
+    names = sorted(numeric.columns, key=lambda column: column != name)
+    for own in values.reshape(len(frame), -1).T:
+        same = (
+            n for n in names if np.array_equal(numeric[n].to_numpy(float, na_value=np.nan), own)
         )
+        if (column := next(same, None)) is None:
+            return None
+        found.append(str(column))
+    return found
+
+
+def _unsummed(term: Any, classes: set[Any]) -> Any:
+    """Return cells that add up to a term's total, undoing the sums that the user took."""
+    if term.owner is None:
+        return term
+    inputs, kind = term.owner.inputs, str(getattr(term.owner.op, "scalar_op", "")).lower()
+    if isinstance(term.owner.op, Sum) or kind == "identity":
+        return _unsummed(inputs[0], classes)
+    reading = [p for p, own in enumerate(inputs) if classes & set(ancestors([own]))]
+    if term.ndim or not reading:
+        return term
+    if kind == "add":
+        return pt.concatenate([_unsummed(own, classes).ravel() for own in inputs])
+    if (kind in ("neg", "mul") and len(reading) == 1) or (kind == "true_div" and reading == [0]):
+        return term.owner.op(
+            *(_unsummed(own, classes) if p in reading else own for p, own in enumerate(inputs))
+        )
+    return term
+
+
+def _terms(model: pm.Model, seam: Seam) -> tuple[dict[Any, Any], dict[str, Any], Any]:
+    """Return the variables' values, the logp's terms outside the gate, and a way to use values."""
+    values = dict(model.rvs_to_values)
+    for rv in model.observed_RVs:
+        if rv in seam.classes:
+            values[rv] = pt.vector(dtype=rv.dtype)
+        elif isinstance(values[rv], Constant) and values[rv].data.shape[:1] == seam.shape[1:]:
+            # As a container, it can later take other rows.
+            values[rv] = pytensor.shared(np.array(values[rv].data), rv.name)
+    maps = {"rvs_to_values": values, "rvs_to_transforms": model.rvs_to_transforms}
+
+    def in_values(graphs: list[Any]) -> list[Any]:
+        return replace_rvs_by_values(graphs, **maps) if graphs else []
+
+    rvs = [rv for rv in model.basic_RVs if rv not in seam.own and rv not in seam.classes]
+    found = transformed_conditional_logp(rvs, **maps) if rvs else []
+    named = zip([*rvs, *model.potentials], [*found, *in_values(model.potentials)], strict=True)
+    classes = {values[rv] for rv in seam.classes}
+    terms = {own.name: _unsummed(getattr(term, "values", term), classes) for own, term in named}
+    return values, terms, in_values
+
+
+class UserGraph:
+    """The variables on which the rows' densities and offsets depend, and those tensors.
+
+    Attributes
+    ----------
+    variables : those random variables, with their ancestors and all others that go by class
+    values, start : for each, the variable that PyMC samples, and its initial value
+    transforms, constrained : for each, its transform, and its own value as a tensor of ``values``
+    held : the other values that ``prior`` reads, and what they now are
+    density, offset : (K, ``n_rows``); there may be no offset
+    prior : the other terms of the logp that read ``values``
+    data : what each container held when the graph was read
+    followers : the names of the terms that read the classes
+    terms : those terms, unless the user gave the density as such
+    """
+
+    def __init__(self, model: pm.Model, seam: Seam) -> None:
+        values, terms, in_values = _terms(model, seam)
+        classes = {values[rv]: rows for rv, rows in seam.classes.items()}
+        following = {name: t for name, t in terms.items() if classes.keys() & set(ancestors([t]))}
+        others = [term for name, term in terms.items() if name not in following]
+        self.seam, self.followers, self.n_rows = seam, list(following), pt.lscalar("n_rows")
+        self.offset = None if seam.offset is None else in_values([seam.offset])[0].T
+        sources = list(following.values())
+        if seam.density is not None:
+            sources = [in_values([seam.density])[0].T]
+            others = [term for name, term in terms.items() if name != "experts"]
+        outputs = [*sources, *[self.offset] * (self.offset is not None)]
+
+        free = [rv for rv in model.free_RVs if rv not in seam.own and rv not in seam.classes]
+
+        def reach(graphs: list[Any], more: Iterable[Any] = ()) -> list[Any]:
+            read = set(ancestors(graphs))
+            seeds = [*(rv for rv in free if values[rv] in read), *more]
+            above = set(ancestors(seeds, [*seam.foreign, *seam.classes]))
+            return [rv for rv in free if rv in above]
+
+        self.variables = reach(outputs, (rv for rv in free if rv.name in seam.axes))
+        self.in_density = [rv in set(reach(sources)) for rv in self.variables]
+        self.values = [values[rv] for rv in self.variables]
+        self.transforms = [model.rvs_to_transforms[rv] for rv in self.variables]
+        self.constrained = in_values(self.variables)
+        self.labels = {
+            rv.name: [model.coords.get(dim) for dim in model.named_vars_to_dims.get(rv.name, ())]
+            for rv in self.variables
+        }
+        self.latent = [rv.name for rv in model.free_RVs if rv.name in following]
+        self.has_responses = any(
+            rv.name in following or rv in seam.classes for rv in model.observed_RVs
+        )
+        others = [term for term in others if set(self.values) & set(ancestors([term]))]
+        self.data = {node: node.get_value() for node in containers_of([*outputs, *others])}
+        with self._explaining_rows():
+            point = model.initial_point(random_seed=0)
+            self.start, self.terms = [point[value.name] for value in self.values], None
+            self._try_rows(outputs, classes)
+        if seam.density is None:
+            trials = [self.trial_point(seed) for seed in range(2)]
+            self.terms = RowTerms(following, classes, self.values, trials, seam.shape)
+        self.density, rest = self.terms.by_class(self.n_rows) if self.terms else (sources[0], 0.0)
+        self.prior = sum((term.sum() for term in others), pt.as_tensor(rest, dtype="float64"))
+        read = set(ancestors([self.prior])) - set(self.values)
+        self.held = {value: point[value.name] for value in model.value_vars if value in read}
+
+    def _try_rows(self, outputs: list[Any], classes: Mapping[Any, Ints | None]) -> None:
+        n_rows = self.seam.shape[1]
+        zeros = [np.zeros(n_rows if rows is None else len(rows), int) for rows in classes.values()]
+        with np.errstate(all="ignore"):
+            found = compile_quickly([*self.values, *classes], outputs)(*self.trial_point(0), *zeros)
+        is_given = self.offset is not None or self.seam.density is not None
+        if is_given and found[-1].shape != self.seam.shape:
+            raise ValueError(f"its shape is {found[-1].shape[::-1]}")
+
+    @contextmanager
+    def _explaining_rows(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, IndexError, AssertionError) as error:
+            n_rows = self.seam.shape[1]
+            sizes = [
+                f"{node.name!r} now has {len(own):,} rows"
+                for node, own in self.data.items()
+                if own.ndim and len(own) != n_rows
+            ]
+            cause = "; ".join(sizes) or str(error).partition("\n")[0].rstrip(". ")
+            raise RowsDiffer(
+                f"The model cannot be computed for the gate's {n_rows:,} rows: {cause}. Change all "
+                "of a model's data together, with gate_data."
+            ) from error
+
+    def trial_point(self, seed: int) -> list[np.ndarray]:
+        """Return values near the start, at which the classes differ."""
+        rng = np.random.default_rng(seed)
+        return [
+            np.asarray(own + 0.2 * rng.standard_normal(own.shape)) if own.dtype.kind == "f" else own
+            for own in self.start
+        ]
+
+    def frozen(self, graphs: list[Any], other: Mapping[Any, Any] = {}) -> list[Any]:
+        """Return graphs with the data as constants, but for ``other`` replacements."""
+        constants = {node: pt.constant(own, dtype=node.dtype) for node, own in self.data.items()}
+        changes = constants | {self.n_rows: pt.constant(self.seam.shape[1], dtype="int64")}
+        return clone_replace(graphs, changes | dict(other))

@@ -19,8 +19,9 @@ from pymc_moe.experts.parameters import Variable
 from pymc_moe.fitting.progress import progress_bar
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import UNKNOWN
-from pymc_moe.model.bound_model import BoundModel, bound_model_of
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.deterministics import class_deterministics
+from pymc_moe.model.discovery import FoundGate, bound_model_of, gates_of
 from pymc_moe.model.graph import constants_of
 from pymc_moe.results.diagnostics import diagnose
 from pymc_moe.results.draws import DESIGN_MARK, Draws, dataset, posterior_of
@@ -29,10 +30,10 @@ from pymc_moe.results.relabelling import relabel_groups
 from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
 from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.sweep import Sweep
-from pymc_moe.sampling.pymc_points import additions
+from pymc_moe.sampling.pymc_points import check_conditionals
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import disperse, measure_design
-from pymc_moe.sampling.steps import gibbs_steps
+from pymc_moe.sampling.steps import whole_steps
 from pymc_moe.sampling.workers import available_cores, process_context
 from pymc_moe.validation import FitWarning, check_whole, random_generator, warn
 
@@ -59,7 +60,7 @@ def sample(
     Parameters
     ----------
     model : pymc.Model
-        From :func:`build_model`, or with a gate from :func:`attach_gate`.
+        From :func:`build_model`, or your own with a :func:`Gate` or from :func:`attach_gate`.
     draws, tune : int
         Iterations that each chain keeps, and those of warm-up before them.
     chains : int
@@ -70,7 +71,7 @@ def sample(
     fast : bool
         False gives the paper's plain sweep, which on large data needs far more draws.
     keep_allocations : bool
-        Keep every individual's class in every draw, as ``posterior.allocation``.
+        Keep every individual's class in every draw: ``allocation``, or a gate's own name.
     log_likelihood : bool
         Add the pointwise log likelihood, for ``az.loo``; see :func:`compute_log_likelihood`.
     progressbar : bool
@@ -84,34 +85,45 @@ def sample(
     inference data
         ``arviz.InferenceData`` on PyMC 5 and ``xarray.DataTree`` on PyMC 6, relabelled.
     """
-    bound, began = bound_model_of(model), time.perf_counter()
+    gates, began = gates_of(gates_of(model)[0].model), time.perf_counter()
+    model = gates[0].model
     check_whole(1, draws=draws, chains=chains, cores=1 if cores is None else cores)
     check_whole(0, tune=tune)
     rng, context = random_generator(random_seed), process_context(mp_ctx)
     cores = min(chains, cores or available_cores())
-    # A deterministic that reads the allocation is computed again from it after relabelling.
-    keep = keep_allocations or model.named_vars.get("allocation") in set(
-        ancestors(class_deterministics(model))
-    )
-    schedule = Schedule(tune, draws, fast, keep)
-    if log_likelihood:
+    if not (is_built_in := gates[0].is_as_built and not gates[0].additions):
+        for gate in gates:
+            check_conditionals(gate)
+    bounds = [gate.bound() for gate in gates]
+    if lost := {bound.names("share") for bound in bounds} - set(model.named_vars):
+        raise ValueError(f"The results need {lost.pop()!r}: use pm.do without prune_vars.")
+    classes = {bound.names.allocation for bound in bounds}
+    # One gate's results may need another's classes. And a deterministic that reads them is computed
+    # again after relabelling.
+    needed = {p.name for bound in bounds for f in bound.arrays.experts for p in f.declare()}
+    read = {variable.name for variable in ancestors(class_deterministics(model))}
+    stored = classes if keep_allocations else classes & (needed | read)
+    schedule = Schedule(tune, draws, fast, bool(stored))
+    for bound in bounds if log_likelihood else ():
         check_pointwise(bound)
-    check_memory([bound], chains * draws, cores, keep, log_likelihood)
+    check_memory(bounds, chains * draws, cores, bool(stored), log_likelihood)
 
-    if bound.arrays.needs_pymc or additions(model):
-        groups = _sample_with_pymc(model, schedule, chains, cores, rng, context, progressbar)
-    else:
-        groups = _run(model, schedule, chains, cores, rng, context, progressbar)
+    running = schedule, chains, cores, rng, context, progressbar
+    groups = (
+        _run(model, *running)
+        if is_built_in
+        else _sample_with_pymc(gates, classes - stored, *running)
+    )
     groups = relabel_groups(groups, model)
     if not keep_allocations:
-        groups["posterior"] = groups["posterior"].drop_vars("allocation", errors="ignore")
+        groups["posterior"] = groups["posterior"].drop_vars(classes - needed, errors="ignore")
     groups["posterior"].attrs.update(
         inference_library="pymc_moe",
         inference_library_version=version("pymc-moe"),
         sampling_time=time.perf_counter() - began,
         tuning_steps=tune,
     )
-    if bound.specification.survey:
+    if bounds[0].specification.survey:
         groups["posterior"].attrs[DESIGN_MARK] = 1
     if groups["posterior"].sizes["draw"] < draws or groups["posterior"].sizes["chain"] < chains:
         sizes = groups["posterior"].sizes
@@ -121,12 +133,12 @@ def sample(
             f"{draws:,} draws.",
             FitWarning,
         )
-    if log_likelihood or compute_convergence_checks:
+    for bound in bounds if log_likelihood or compute_convergence_checks else ():
         result = Draws.read(bound, from_groups(groups))
         if log_likelihood:
             groups["log_likelihood"] = log_likelihood_group(bound, result)
         for note in diagnose(bound, result).warnings if compute_convergence_checks else ():
-            if note not in bound.doubts:
+            if note not in gates[bounds.index(bound)].record.bound.doubts:
                 warn(note, FitWarning)
     return from_groups(groups)
 
@@ -221,7 +233,8 @@ def _groups_of_draws(
 
 
 def _sample_with_pymc(
-    model: pm.Model,
+    gates: Sequence[FoundGate],
+    left_out: set[str],
     schedule: Schedule,
     chains: int,
     cores: int,
@@ -230,15 +243,16 @@ def _sample_with_pymc(
     show: bool,
 ) -> dict[str, xr.Dataset]:
     """Let PyMC run the steps, when the model has variables of the user's own."""
+    model = gates[0].model
     names = [variable.name for variable in model.free_RVs + model.deterministics]
     raw = pm.sample(
         schedule.draws,
         tune=schedule.tune,
         chains=chains,
         cores=cores,
-        step=gibbs_steps(model, fast=schedule.fast, random_seed=rng),
+        step=[step for gate in gates for step in whole_steps(gate, schedule.fast, rng)],
         random_seed=rng,
-        var_names=[name for name in names if schedule.keep_allocation or name != "allocation"],
+        var_names=[name for name in names if name not in left_out],
         progressbar=show,
         compute_convergence_checks=False,
         mp_ctx=context,

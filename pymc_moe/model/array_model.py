@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.parameters import Profile
@@ -251,15 +252,54 @@ class ArrayModel:
             total = total + family.log_density(x[at], data)
         return total
 
+    @cached_property
+    def has_offset(self) -> bool:
+        """Whether the experts add to the gate's logits."""
+        return any(family.has_offset for family in self.experts)
+
+    def offset(self, x: Floats) -> Floats:
+        """Return what they add for each response pattern, (K, U)."""
+        return next(f.offset(x[at], data) for f, at, data in self.families() if f.has_offset)
+
+    def row_offset(self, x: Floats) -> Floats | None:
+        """Return that for each row, (K, G), if there is any."""
+        return self.offset(x)[:, self.rows.pattern] if self.has_offset else None
+
+    def gate(self, x: Floats, rows: slice = slice(None)) -> Floats:
+        """Return the class probabilities of a run of rows, (K, rows), before their responses."""
+        if (offset := self.row_offset(x)) is None:
+            return self.rows.gate(self.beta(x), rows)
+        return softmax(self.beta(x) @ self.rows.x[:, rows] + offset[:, rows], axis=0)
+
+    # With an offset o, Σ_k softmax(η + o)_k f_k is Σ_k π_k e^o_k f_k / Σ_k π_k e^o_k: the ratio of
+    # two likelihoods without one.
+
     def classify(
         self, x: Floats, membership: Floats | None = None, pointwise: Floats | None = None
     ) -> tuple[float, Floats]:
         """Return the log likelihood and shares; see :func:`pymc_moe.kernels.gate.classify`."""
-        return self.rows.classify(self.beta(x), self.log_density(x), membership, pointwise)
+        rows, beta, log_f = self.rows, self.beta(x), self.log_density(x)
+        if not self.has_offset:
+            return rows.classify(beta, log_f, membership, pointwise)
+        offset, n = self.offset(x), len(rows.weight)
+        value = rows.classify(beta, log_f + offset, membership, pointwise)[0]
+        value -= rows.classify(
+            beta, offset, chance := np.empty((len(beta), n)), own := np.empty(n)
+        )[0]
+        if pointwise is not None:
+            pointwise -= own
+        return value, chance @ rows.weight / rows.weight.sum()
 
     def log_likelihood(self, x: Floats) -> tuple[float, Floats]:
         """Return the weighted log likelihood and its gradient, (D,)."""
-        value, slope, expected = self.rows.likelihood_gradient(self.beta(x), self.log_density(x))
+        beta, log_f = self.beta(x), self.log_density(x)
+        if self.has_offset:
+            log_f = log_f + (offset := self.offset(x))
+        value, slope, expected = self.rows.likelihood_gradient(beta, log_f)
+        if self.has_offset:
+            below = self.rows.likelihood_gradient(beta, offset)
+            value, slope = value - below[0], slope - below[1]
+            expected = np.vstack([expected, expected - below[2]])
         gradient = np.empty(self.size)
         gradient[: self.n_gate] = slope.ravel()
         for family, at, data in self.families():
@@ -298,15 +338,6 @@ class ArrayModel:
             [np.empty((len(x), self.n_classes, 0)), *(p.values for p in parts)], axis=2
         )
         return Profile([name for part in parts for name in part.names], values)
-
-    def refreshed(self) -> "ArrayModel":
-        """Return the model on the data that its experts see now; itself if those are the same."""
-        seen, live = self.observations, [family.live_rows() for family in self.experts]
-        if all(rows is None for rows in live):
-            return self
-        old = [values[seen.pattern] for values in seen.encoded]
-        new = [before if rows is None else rows for before, rows in zip(old, live, strict=True)]
-        return self if all(map(np.array_equal, old, new)) else self.subset(slice(None), new)
 
     def subset(self, individuals: Ints | slice, encoded: Any = None) -> "ArrayModel":
         """Return the same model for some of the individuals, with other responses if given."""

@@ -12,13 +12,15 @@ from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.frames import as_frame
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.custom import Custom
-from pymc_moe.experts.user_graph import UserGraph
+from pymc_moe.experts.user_graph import containers_of, matching_columns
+from pymc_moe.kernels.gate import EXCLUDED
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.graph import constants_of, coords_of, express
+from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.model.gate import check_room, components_of
+from pymc_moe.model.graph import declare
+from pymc_moe.model.record import DENSITY, mark
 from pymc_moe.model.specification import Specification, takes_options
 from pymc_moe.validation import DataWarning, warn
-
-_GATE_NAMES = ("beta", "beta_raw", "share", "allocation", "label", "experts", "obs")
 
 
 @takes_options
@@ -32,8 +34,8 @@ def attach_gate(
 ) -> pm.Model:
     """Add the gate and the allocation to a model that holds the user's own experts.
 
-    :func:`sample` then updates the gate and allocation with this package's steps, and the model's
-    other variables with NUTS. There is no evidence, and no prediction of responses.
+    This is :func:`Gate` and a potential, for experts that are easier to write as a log density. It
+    also takes weights, labels and rows with missing covariates. It cannot predict responses.
 
     Parameters
     ----------
@@ -53,17 +55,15 @@ def attach_gate(
         The same model.
     """
     model, frame = pm.modelcontext(model), as_frame(data)
-    if model.coords.get("component") is None:
-        raise ValueError(
-            "The model needs a coordinate for the classes: "
-            "pm.Model(coords={'component': range(K)})."
-        )
-    components = list(model.coords["component"])
+    components, density = components_of(model, "component"), pt.as_tensor(log_density)
     _check_variables(model)
-    graph = UserGraph(model, pt.as_tensor(log_density), frame)
-    _check_density(graph, len(frame), len(components))
-    own = tuple(c for c in dict.fromkeys(graph.columns or ()) if c not in parse_gate(gate).columns)
-    spec = Specification(Custom(graph, own), gate, len(components), **options)
+    shape = tuple(pm.draw(density.shape, mode="FAST_COMPILE").tolist())
+    if shape != (expected := (len(frame), len(components))):
+        raise ValueError(f"log_density must have shape (rows, classes) = {expected}, not {shape}.")
+    found = (matching_columns(c.get_value(), c.name, frame) for c in containers_of([density]))
+    read = dict.fromkeys(name for names in found for name in names or ())
+    own = tuple(name for name in read if name not in parse_gate(gate).columns)
+    spec = Specification(Custom(own), gate, len(components), **options)
     if spec.survey or spec.impute:
         raise ValueError("survey and impute are for the built-in families, not for attach_gate.")
     bound = BoundModel.build(frame, spec)
@@ -72,11 +72,16 @@ def attach_gate(
             f"With these labels the 'component' coordinate must be {bound.components}."
         )
     bound = replace(bound, components=components)
-    scales = *spec.prior.local_names, *spec.prior.hyper_names
-    ours = {*_GATE_NAMES, *scales, *constants_of(bound), *coords_of(bound)}
-    if taken := sorted(ours & {*model.named_vars, *model.coords} - {"component"}):
-        raise ValueError(f"The gate needs the names {listed(taken)}, which the model already uses.")
-    return express(bound, model)
+    if gaps := [name for name in own if bound.frame[name].iloc[bound.individuals].isna().any()]:
+        raise ValueError(
+            f"Column {gaps[0]!r} has missing values, which attached experts cannot take."
+        )
+    check_room(model, bound)
+    allocation = declare(bound, model, frame)
+    with model:
+        pm.Potential("experts", mark(density[bound.individuals, allocation], DENSITY), dims="obs")
+    _check_density(model, bound_model_of(model))
+    return model
 
 
 def _check_variables(model: pm.Model) -> None:
@@ -96,27 +101,28 @@ def _check_variables(model: pm.Model) -> None:
         )
 
 
-def _check_density(graph: UserGraph, n_rows: int, n_classes: int) -> None:
-    density = graph.at_trial_point
-    if density.shape != (n_rows, n_classes):
+def _check_density(model: pm.Model, bound: BoundModel) -> None:
+    (experts,) = bound.arrays.experts
+    graph, seen = experts.graph, bound.arrays.observations  # type: ignore[attr-defined]
+    theta = experts.from_values(
+        {v.name: x for v, x in zip(graph.variables, graph.trial_point(0), strict=True)}
+    )
+    is_bad = (experts.log_density(theta, seen.data[0]).max(axis=0) <= EXCLUDED)[seen.pattern]
+    if is_bad.any():
         raise ValueError(
-            f"log_density must have shape (rows, classes) = {(n_rows, n_classes)}, not "
-            f"{density.shape}."
+            "log_density is not finite near the initial point, at row "
+            f"{listed(np.unique(bound.individuals[is_bad]))}. A missing response must add 0 to it."
         )
-    if len(bad := np.flatnonzero(~np.isfinite(density.max(axis=1)))):
-        raise ValueError(
-            f"log_density is not finite near the initial point, at row {listed(bad)}. A missing "
-            "response must add 0 to it."
-        )
-    for name, dims, value in zip(graph.names, graph.dims, graph.start, strict=True):
+    for variable, value in zip(graph.variables, graph.start, strict=True):
+        dims, n_classes = model.named_vars_to_dims.get(variable.name, ()), experts.n_classes
         if "component" in dims and value.shape[:1] != (n_classes,):
             raise ValueError(
-                f"{name!r} ties the classes together. The gate gives the class weights, so leave "
-                "it out."
+                f"{variable.name!r} ties the classes together. The gate gives the class weights, "
+                "so leave it out."
             )
         if not dims and n_classes in value.shape:
             warn(
-                f"{name!r} has no dims, so it is not relabelled. If it differs by class, give it "
-                "dims='component'.",
+                f"{variable.name!r} has no dims, so it is not relabelled. If it differs by class, "
+                "give it dims='component'.",
                 DataWarning,
             )

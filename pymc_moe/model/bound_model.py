@@ -1,6 +1,5 @@
 """A model's specification joined to its data: checked, coded, and ready to sample."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -23,10 +22,9 @@ from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.clusters import Clusters
 from pymc_moe.kernels.completions import Covariates
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel, Observations
+from pymc_moe.model.names import GateNames
 from pymc_moe.model.specification import Specification
 from pymc_moe.validation import collecting_doubts
-
-ATTRIBUTE = "_pymc_moe_mixture"
 
 
 def _rank(baseline: Any, n_classes: int, labels: Levels | None) -> int:
@@ -45,7 +43,7 @@ def _rank(baseline: Any, n_classes: int, labels: Levels | None) -> int:
     return int(rank)
 
 
-def _choose_baseline(
+def choose_baseline(
     baseline: Any, n_classes: int, labels: Levels | None, label: Ints
 ) -> tuple[int | None, int | None]:
     """Return the baseline's place among the classes, and its rank if the start arranges it."""
@@ -109,7 +107,7 @@ def _answers(experts: tuple[Experts, ...], encoded: list[Floats], label: Ints) -
     return np.hstack([classes, *(f.clusterable(e) for f, e in zip(experts, encoded, strict=True))])
 
 
-def _check_summable(arrays: ArrayModel) -> None:
+def check_summable(arrays: ArrayModel) -> None:
     """Raise if a design or gaps leave the sampler no move: both need the classes summed out."""
     if arrays.is_plain:
         return
@@ -136,6 +134,7 @@ class BoundModel:
     baseline_rank : the rank by size of the class that should start as the baseline, if any
     arrays
     doubts : the warnings about the data that summaries repeat
+    names : of its parts in the PyMC model
     """
 
     specification: Specification
@@ -148,6 +147,7 @@ class BoundModel:
     baseline_rank: int | None
     arrays: ArrayModel
     doubts: tuple[str, ...] = ()
+    names: GateNames = GateNames()  # noqa: RUF009 (frozen)
 
     @classmethod
     def build(cls, data: Any, spec: Specification) -> "BoundModel":
@@ -187,7 +187,7 @@ class BoundModel:
         if spec.responses and labels is None and used[spec.responses].isna().all(axis=None):
             raise ValueError(f"Every response is missing in every row: {listed(spec.responses)}.")
         label = labels.codes(used[labels.column]) if labels else np.full(len(used), UNKNOWN)
-        baseline, rank = _choose_baseline(spec.baseline, n_classes, labels, label)
+        baseline, rank = choose_baseline(spec.baseline, n_classes, labels, label)
 
         kinds = [type(family) for family in spec.experts]
         repeats = [kinds[: place + 1].count(kind) for place, kind in enumerate(kinds)]
@@ -223,7 +223,7 @@ class BoundModel:
             n_pinned,
             clusters,
         )
-        _check_summable(arrays)
+        check_summable(arrays)
         return cls(spec, frame, individuals, design, imputer, labels, components, rank, arrays)
 
     def covariates(self, frame: pd.DataFrame) -> Covariates:
@@ -241,18 +241,3 @@ class BoundModel:
     def is_used(self) -> Flags:
         """Whether each row of ``frame`` was fitted."""
         return np.bincount(self.individuals, minlength=len(self.frame)) > 0
-
-
-def bound_model_of(model: Any) -> BoundModel:
-    """Return what ``build_model`` recorded on ``model``."""
-    bound = getattr(model, ATTRIBUTE, None)
-    if not isinstance(bound, BoundModel):
-        raise TypeError(
-            f"Expected a model made by pymc_moe.build_model, not this {type(model).__name__}. "
-            "A copy of such a model, or one changed by pm.do or pm.observe, does not count."
-        )
-    # Containers that no longer fit the gate's rows stop only the sampler.
-    with suppress(ValueError):
-        if (arrays := bound.arrays.refreshed()) is not bound.arrays:
-            setattr(model, ATTRIBUTE, bound := replace(bound, arrays=arrays))
-    return bound

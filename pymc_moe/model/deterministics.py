@@ -10,21 +10,28 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_moe.model.discovery import gates_of
+
 # The draws that ``pm.sample`` returns do not say which model they are from.
 MODELS: WeakSet[pm.Model] = WeakSet()
 # The statistic by which the steps tell ``relabel`` that there are such variables.
 STATISTIC = "n_class_deterministics"
+# After the name of a gate's classes, the statistic that says how many labels must stay as they are.
+FIXED_LABELS = "_fixed_labels"
 
 
 def class_deterministics(model: pm.Model) -> list[Any]:
     """Return the user's deterministics whose values depend on the labelling."""
+    records = gates_of(model.root)[0].every
+    gates, model = [record.bound.names for record in records], model.root
+    dims = {names(dim) for names in gates for dim in ("component", "free_component")}
     labelled = {
         variable
         for name, variable in model.named_vars.items()
-        if name == "allocation"
-        or {"component", "free_component"} & set(model.named_vars_to_dims.get(name, ()))
+        if name in [names.allocation for names in gates]
+        or dims & set(model.named_vars_to_dims.get(name, ()))
     }
-    added = (v for v in model.deterministics if v.name not in model._pymc_moe_own)
+    added = (v for v in model.deterministics if all(v.name not in r.signatures for r in records))
     return [variable for variable in added if labelled & set(ancestors([variable]))]
 
 
@@ -61,7 +68,7 @@ class Recomputer:
         """Return the posterior with the deterministics computed from its other variables."""
         inputs = [posterior[variable.name].to_numpy() for variable in self._inputs]
         values = {v.name: posterior[v.name].to_numpy().copy() for v in self._outputs}
-        for at in np.ndindex(posterior["share"].shape[:2] if values else 0):
+        for at in np.ndindex((posterior.sizes["chain"], posterior.sizes["draw"]) if values else 0):
             found = self._function(*(array[at] for array in inputs))  # type: ignore[operator]
             for array, value in zip(values.values(), found, strict=True):
                 array[at] = value

@@ -1,6 +1,7 @@
 """Express the gated mixture as a PyMC model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_moe.experts.base import Family
+from pymc_moe.kernels.arrays import Ints
 from pymc_moe.model.array_model import UNKNOWN
-from pymc_moe.model.bound_model import ATTRIBUTE, BoundModel
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.deterministics import MODELS
+from pymc_moe.model.record import OFFSET, Record, mark, signature, values_of
 from pymc_moe.model.specification import Specification, takes_options
 from pymc_moe.priors.shrinkage import add_prior_sd
 
@@ -57,7 +60,7 @@ def build_model(
     missing : list or dict, optional
         Values that mean no answer: a list for all responses, or a list for each named column.
     survey : Survey, optional
-        The sample's weights, strata and clusters. Fit such a model with :func:`sample`: its
+        The sample's weights, strata and clusters. Only :func:`sample` fits such a model: its
         ``logp`` is that of the unweighted rows.
     impute : bool
         Keep rows that lack some of the gate's covariates, taken to be missing at random. By
@@ -94,72 +97,132 @@ def coords_of(bound: BoundModel) -> dict[str, Any]:
 
 def constants_of(bound: BoundModel) -> dict[str, int]:
     """Return what ``relabel`` needs to know of the model, which it finds in ``constant_data``."""
-    rank = bound.baseline_rank
+    arrays, rank = bound.arrays, bound.baseline_rank
     return {
         "baseline_rank": -1 if rank is None else rank,
-        "n_labelled_classes": bound.arrays.n_pinned,
+        # Only the steps can see whether the user's model treats its classes alike.
+        "n_labelled_classes": arrays.n_classes if arrays.needs_pymc else arrays.n_pinned,
     }
 
 
-def express(bound: BoundModel, model: pm.Model | None = None) -> pm.Model:
-    """Add a bound model's variables to ``model``, by default a new one, and return it."""
-    model = pm.Model(model=None) if model is None else model
+def express(bound: BoundModel) -> pm.Model:
+    """Return a new model with a bound model's variables."""
+    model = pm.Model(model=None)
+    declare(bound, model)
+    return model
+
+
+def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) -> Any:
+    """Add a bound model's variables to ``model``, and return each individual's class.
+
+    ``data`` is the whole frame, if the experts are the user's. ``own`` has what ``Gate`` adds: its
+    ``offset``, and ``observed`` if that is a tensor.
+    """
     if pytensor.config.floatX != "float64":
         raise ValueError("pymc_moe needs double precision: set pytensor.config.floatX = 'float64'.")
-    seen, before = bound.arrays.observations, set(model.named_vars)
+    root, names, seen = model.root, bound.names, bound.arrays.observations
+    before, n_free = set(root.named_vars), len(root.free_RVs)
     with model:
         for name, values in coords_of(bound).items():
             # Relabelling renames rows. Were their number not constant, PyMC's predictive sampling
             # would take that for new data, and draw the gate from its prior.
-            length = None if name in model.coords else pt.constant(len(values), dtype="int64")
-            model.add_coord(name, values, length=length)
-        model.add_coord("obs", length=len(bound.individuals))
+            if names(name) not in root.coords:
+                root.add_coord(names(name), values, length=pt.constant(len(values), dtype="int64"))
+        if names.obs not in root.coords:
+            root.add_coord(names.obs, length=len(bound.individuals))
         for name, value in constants_of(bound).items():
             pm.Data(name, value)
-        allocation = _add_allocation(model, bound, _add_gate(bound))
+        logits, share = _add_gate(bound, own)
+        coefficients = [rv.name for rv in root.free_RVs[n_free:]]
+        allocation, classes = _add_allocation(root, bound, logits, own)
+        share = pm.Deterministic("share", share(allocation), dims=names.component)
+        n_free = len(root.free_RVs)
         for family, encoded in zip(bound.arrays.experts, seen.encoded, strict=True):
             family.add_variables(encoded[seen.pattern], allocation)
-    setattr(model, ATTRIBUTE, bound)
-    model._pymc_moe_variables = frozenset(model.named_vars)
-    model._pymc_moe_own = model._pymc_moe_variables - before
-    MODELS.add(model)
-    return model
+    added = {name: variable for name, variable in root.named_vars.items() if name not in before}
+    record = Record(
+        bound,
+        data,
+        coefficients,
+        classes,
+        [rv.name for rv in root.free_RVs[n_free:]],
+        {name: signature(root, variable) for name, variable in added.items()},
+        {name: values_of(root, variable) for name, variable in added.items()},
+    )
+    for name in (marked := [*coefficients, *classes, *record.experts]):
+        mark(root[name], record)
+    if not marked:
+        share.tag.record = record
+    MODELS.add(root)
+    return allocation
 
 
-def _add_gate(bound: BoundModel) -> Any:
-    """Add the coefficients and class shares, and return each individual's logits, (N, K)."""
-    arrays, scaling, rows = bound.arrays, bound.design.scaling, bound.arrays.rows
-    beta = pt.zeros(arrays.gate_index.shape)
+def _add_gate(bound: BoundModel, own: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
+    """Add the coefficients. Return the logits, (N, K), and the shares given the allocation."""
+    arrays, scaling, rows, names = (
+        bound.arrays,
+        bound.design.scaling,
+        bound.arrays.rows,
+        bound.names,
+    )
+    beta, covariate = pt.zeros(arrays.gate_index.shape), names("covariate")
     if len(arrays.free_classes):
-        sd = add_prior_sd(arrays.gate_shrinkage, (len(arrays.free_classes), len(rows.x)))
-        raw = pm.Normal("beta_raw", 0.0, sd, dims=("free_component", "covariate"))
+        shrinkage = arrays.gate_shrinkage
+        shrinkage = shrinkage and replace(shrinkage, dims=tuple(map(names, shrinkage.dims)))  # type: ignore[arg-type]
+        sd = add_prior_sd(shrinkage, (len(arrays.free_classes), len(rows.x)))
+        raw = pm.Normal("beta_raw", 0.0, sd, dims=(names("free_component"), covariate))
         beta = beta[arrays.free_classes].set(raw)
     # The logits read beta, which is right under any labelling, where beta_raw needs its baseline.
-    beta = pm.Deterministic("beta", scaling.to_user(beta), dims=("component", "covariate"))
-    logits = pt.dot(scaling.from_user(beta), pt.constant(rows.x, name="design")).T
+    beta = pm.Deterministic("beta", scaling.to_user(beta), dims=(names.component, covariate))
+    beta = scaling.from_user(beta)
+    if own:
+        design = pm.Data("gate_design", rows.x.T[rows.of_individual], dims=(names.obs, covariate))
+        logits = pt.dot(design, beta.T)
+        if own["offset"] is not None:
+            logits = mark(pt.add(logits, own["offset"]), OFFSET)
+        return logits, lambda allocation: pt.special.softmax(logits, axis=1).mean(axis=0)
+
+    design = pm.Data("gate_design", rows.x.T)
+    design.set_value(rows.x.T, borrow=True)
+    logits, row = pt.dot(design, beta.T), pm.Data("gate_row", rows.of_individual, dims="obs")
     if some := rows.completions:
-        chance = pt.special.softmax(pt.dot(scaling.from_user(beta), some.x).T, axis=1)
-        row = np.repeat(np.arange(len(some.starts) - 1), np.diff(some.starts))
-        mean = pt.zeros((row[-1] + 1, arrays.n_classes))[row].inc(chance * some.chance[:, None])
-        logits = pt.concatenate([logits[: rows.n_complete], pt.log(mean + 1e-300)])
-    share = (rows.weight / rows.weight.sum()) @ pt.special.softmax(logits, axis=1)
-    pm.Deterministic("share", share, dims="component")
-    return logits[rows.of_individual]
+        each = pt.special.softmax(pt.dot(beta, some.x).T, axis=1)
+        whose = rows.n_complete + np.repeat(np.arange(len(some.starts) - 1), np.diff(some.starts))
+        mean = pt.zeros(logits.shape)[whose].inc(each * some.chance[:, None]) + 1e-300
+        logits = pt.concatenate([logits[: rows.n_complete], pt.log(mean[rows.n_complete :])])
+
+    def share(allocation: Any) -> Any:
+        weight = arrays.clusters.weight if arrays.clusters else 1.0
+        counts = pt.zeros(logits.shape)[row, allocation if some else 0].inc(weight)
+        chance, n = pt.special.softmax(logits, axis=1), rows.n_complete if some else None
+        total = counts.sum(axis=1)[:n] @ chance[:n]
+        if some:
+            # A completion counts by its chance given the class, as in the sampler.
+            total += (some.chance * (counts[whose] * each / mean[whose]).sum(axis=1)) @ each
+        return total / counts.sum()
+
+    return logits[row], share
 
 
-def _add_allocation(model: pm.Model, bound: BoundModel, logits: Any) -> Any:
-    """Add the known and the unknown classes, and return every individual's, (N,)."""
-    seen = bound.arrays.observations
-    label = seen.label[seen.pattern]
+def _add_allocation(
+    model: pm.Model, bound: BoundModel, logits: Any, own: Mapping[str, Any]
+) -> tuple[Any, dict[str, Ints | None]]:
+    """Add the known and unknown classes. Return every individual's, and each variable's rows."""
+    seen, names = bound.arrays.observations, bound.names
+    label, name = seen.label[seen.pattern], names.allocation.removeprefix(names.prefix)
     known, unknown = np.flatnonzero(label != UNKNOWN), np.flatnonzero(label == UNKNOWN)
     if bound.arrays.n_classes == 1:
-        return np.zeros_like(label)
-    if len(known) == 0:
-        return pm.Categorical("allocation", logit_p=logits, dims="obs")
-    model.add_coord("labelled_obs", known)
-    pm.Categorical("label", logit_p=logits[known], observed=label[known], dims="labelled_obs")
+        return pt.zeros((logits.shape[0],), dtype="int64"), {}
+    if len(known) == 0 or (own and len(unknown) == 0):
+        observed = own.get("observed", label if len(known) else None)
+        classes = pm.Categorical(name, logit_p=logits, observed=observed, dims=names.obs)
+        return classes, {classes.name: None}
+    model.add_coord(dim := names("labelled_obs"), known)
+    given = pm.Categorical("label", logit_p=logits[known], observed=label[known], dims=dim)
+    # Predictions from built-in experts keep the known classes.
+    whole = pt.as_tensor(label)[known].set(given) if own else pt.as_tensor(label)
     if len(unknown) == 0:
-        return label
-    model.add_coord("unlabelled_obs", unknown)
-    allocation = pm.Categorical("allocation", logit_p=logits[unknown], dims="unlabelled_obs")
-    return pt.as_tensor(label)[unknown].set(allocation)
+        return whole, {given.name: known}
+    model.add_coord(dim := names("unlabelled_obs"), unknown)
+    classes = pm.Categorical(name, logit_p=logits[unknown], dims=dim)
+    return whole[unknown].set(classes), {given.name: known, classes.name: unknown}

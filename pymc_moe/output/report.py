@@ -10,7 +10,7 @@ from importlib.metadata import version
 import matplotlib.pyplot as plt
 
 from pymc_moe.fitting.ranking import Fit, Selection
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
 from pymc_moe.output.plots.evidence import plot_evidence
 from pymc_moe.output.plots.gate import plot_class_probability, plot_gate

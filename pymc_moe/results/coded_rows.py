@@ -21,6 +21,11 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
     """Return the needed columns, and the positions of the rows with enough covariates."""
     if data is None:
         return bound.frame, bound.individuals
+    if needs == "gate" and bound.arrays.has_offset:
+        raise ValueError(
+            "The gate's offset is known only for the model's own rows. For others, change its "
+            "containers with pm.set_data and gate_data, and pass no data here."
+        )
     spec, whole = bound.specification, frames.as_frame(data)
     covariates = list(bound.design.terms.columns) if needs == "gate" else spec.covariates
     names = covariates
@@ -103,7 +108,8 @@ class CodedRows:
         frame, positions = usable_rows(bound, data, needs)
         if data is None and bound.specification.survey:
             positions = _whole_sample(bound, needs)
-        is_fitted = data is None and needs == "responses" and positions is bound.individuals
+        needs_all = needs == "responses" or bound.arrays.has_offset
+        is_fitted = data is None and needs_all and positions is bound.individuals
         if len(positions) == 0 or is_fitted:
             return cls(bound.arrays, frame.index, positions)
         return cls(_code(bound, frame.iloc[positions], needs), frame.index, positions)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_moe.data.wording import listed
+from pymc_moe.experts.custom import CustomExperts
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.convergence import effective_size, rhat
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.classification import mean_membership, relative_entropy
-from pymc_moe.results.draws import Draws
+from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.gate_warnings import gate_warnings
 from pymc_moe.results.response_warnings import identification_warnings, variance_warnings
 
@@ -51,13 +52,18 @@ def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
     shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
     names = [f"the effect of {name!r} on class {k}" for k in classes for name in bound.design.names]
     names += [f"the share of class {k}" for k in classes]
-    parts = [
-        posterior[name].transpose("chain", "draw", "component", ...).to_numpy()
-        for name in ("beta", "share")
-    ]
+    parts = [draws.of("beta"), draws.of("share")]
     profile = bound.arrays.profile(draws.x)
     names += [f"{name} in class {k}" for k in classes for name in profile.names]
     parts.append(profile.values)
+    # The user's variables that are in no profile, such as a spread of random intercepts.
+    for family in (family for family in bound.arrays.experts if isinstance(family, CustomExperts)):
+        for variable, is_shown in zip(family.graph.variables, family.graph.in_density, strict=True):
+            if variable.dtype == "float64" and not (
+                is_shown and variable.name in family.graph.seam.axes
+            ):
+                parts.append(flat(posterior[variable.name]))
+                names += [repr(variable.name)] * parts[-1][0].size
     values = np.concatenate([part.reshape(shape) for part in parts], axis=2)
     varies = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values).max(axis=(0, 1)))
     return [names[q] for q in varies], values[..., varies]
@@ -111,7 +117,7 @@ def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
     weight = bound.arrays.rows.weight
     probability = mean_membership(bound.arrays, draws.thinned(CHECK_DRAWS))
     entropy = relative_entropy(probability, weight)
-    rate = float(draws.groups["posterior"].attrs["non_permutation_rate"])
+    rate = float(draws.groups["posterior"].attrs[bound.names("non_permutation_rate")])
     worst, least, notes = _convergence(bound, draws)
     if bound.arrays.n_classes > 1:
         notes += _class_warnings(bound, probability @ weight, rate, entropy)

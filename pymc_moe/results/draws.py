@@ -15,6 +15,7 @@ from pymc_moe.kernels.matching import reorder
 from pymc_moe.model.array_model import State
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import coords_of
+from pymc_moe.model.names import GateNames
 from pymc_moe.priors.base import Scales
 from pymc_moe.results.relabelling import free_rows, relabel_groups
 from pymc_moe.validation import check_whole
@@ -65,6 +66,7 @@ class Draws:
     baseline : (S,), or None where the model has none
     reference : the class against which ``beta`` is reported
     groups : the relabelled inference data
+    names : of the gate's parts there
     """
 
     x: Floats
@@ -72,6 +74,7 @@ class Draws:
     baseline: Ints | None
     reference: int
     groups: dict[str, xr.Dataset]
+    names: GateNames
 
     @classmethod
     def read(cls, bound: BoundModel, idata: InferenceData) -> "Draws":
@@ -79,33 +82,38 @@ class Draws:
         groups, arrays = groups_of(idata), bound.arrays
         _check_match(bound, groups["posterior"])
         groups = relabel_groups(groups)
-        posterior = groups["posterior"]
+        posterior, names = groups["posterior"], bound.names
         values = {
             str(name): flat(array)
             for name, array in posterior.data_vars.items()
-            if name != "allocation"
+            if name != names.allocation
         }
-        n_draws, reference = len(values["share"]), int(posterior.attrs["reference_class"])
+        own, reference = names.own(values), int(posterior.attrs[names("reference_class")])
+        n_draws = len(own["share"])
         baseline, rows = None, np.tile(arrays.free_classes, (n_draws, 1))
         if arrays.baseline is not None:
-            baseline = flat(groups["sample_stats"]["baseline_class"])
+            baseline = flat(groups["sample_stats"][names("baseline_class")])
             if len(baseline) != n_draws:
                 raise ValueError("The posterior and sample_stats groups hold different draws.")
             rows = free_rows(baseline, reference, arrays.n_classes)
         x = np.zeros((n_draws, arrays.size))
         try:
             if rows.size:
-                arrays.beta(x)[np.arange(n_draws)[:, None], rows] = values["beta_raw"]
+                arrays.beta(x)[np.arange(n_draws)[:, None], rows] = own["beta_raw"]
             for family, at, _ in arrays.families():
                 x[:, at] = family.restore(values)
-            scales = [shrinkage.restore(values, (n_draws,)) for shrinkage in arrays.shrinkages]
+            scales = [shrinkage.restore(own, (n_draws,)) for shrinkage in arrays.shrinkages]
         except KeyError as error:
             raise ValueError(
                 f"The posterior has no variable {error}, which this model needs."
             ) from None
         if arrays.gate_shrinkage:
             scales[0] = Scales(*(reorder(part, np.argsort(rows, axis=1)) for part in scales[0]))
-        return cls(x, scales, baseline, reference, groups)
+        return cls(x, scales, baseline, reference, groups, names)
+
+    def of(self, name: str, group: str = "posterior") -> np.ndarray:
+        """Return one of the gate's variables or statistics, (S, ...)."""
+        return flat(self.groups[group][self.names(name)])
 
     def state(self, draw: int) -> State:
         """Return one draw as a state."""
@@ -135,9 +143,10 @@ def _check_match(bound: BoundModel, posterior: xr.Dataset) -> None:
             if bound.specification.survey
             else "These draws are not from this model: they have a survey design, and it has none."
         )
-    for dim, expected in coords_of(bound).items():
-        if dim == "free_component" or (
-            dim not in posterior.dims and dim not in ("component", "covariate")
+    for name, expected in coords_of(bound).items():
+        dim = bound.names(name)
+        if name == "free_component" or (
+            dim not in posterior.dims and name not in ("component", "covariate")
         ):
             continue
         found = posterior[dim].to_numpy().tolist() if dim in posterior.dims else []

@@ -1,18 +1,25 @@
 """Each individual's log likelihood, with the classes summed out."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.stats import log_density
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups
+from pymc_moe.data.wording import listed
+from pymc_moe.experts.custom import CustomExperts
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import ArrayModel
-from pymc_moe.model.bound_model import BoundModel, bound_model_of
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.model.record import Record, mark_of
 from pymc_moe.results.draws import Draws, dataset
 
 
@@ -31,6 +38,12 @@ def check_pointwise(bound: BoundModel) -> None:
         "The pointwise log likelihood, and so LOO,",
         "Compare numbers of classes with select_classes, which holds out whole clusters.",
     )
+    for family in bound.arrays.experts:
+        if isinstance(family, CustomExperts) and family.graph.latent:
+            raise ValueError(
+                f"The free variable {listed(family.graph.latent)} depends on the class, so a row's "
+                "log likelihood would need it integrated out. There is none for this model."
+            )
 
 
 def log_likelihood_group(bound: BoundModel, draws: Draws) -> xr.Dataset:
@@ -40,9 +53,11 @@ def log_likelihood_group(bound: BoundModel, draws: Draws) -> xr.Dataset:
     values = np.empty((len(draws.x), n))
     for out, rows in zip(values, pointwise(bound.arrays, draws.x), strict=True):
         rows.take(bound.arrays.rows.of_individual, out=out)
-    variable = Variable(("obs",), values.reshape(posterior.sizes["chain"], -1, n))
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "obs": np.arange(n)}
-    return dataset({"responses": variable}, coords)
+    variable = Variable((bound.names.obs,), values.reshape(posterior.sizes["chain"], -1, n))
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], bound.names.obs: np.arange(n)}
+    own = dataset({bound.names("responses"): variable}, coords)
+    others = draws.groups.get("log_likelihood", xr.Dataset())
+    return own.assign(others[[n for n in others if str(n).endswith("responses") and n not in own]])
 
 
 def compute_log_likelihood(model: pm.Model, idata: InferenceData) -> InferenceData:
@@ -56,3 +71,29 @@ def compute_log_likelihood(model: pm.Model, idata: InferenceData) -> InferenceDa
     check_pointwise(bound)
     draws = Draws.read(bound, idata)
     return from_groups(draws.groups | {"log_likelihood": log_likelihood_group(bound, draws)})
+
+
+def _explain_missing_classes(compute: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap PyMC's function, which has no hook for this. Only a KeyError of ours changes."""
+
+    @functools.wraps(compute)
+    def explained(*arguments: Any, **options: Any) -> Any:
+        try:
+            return compute(*arguments, **options)
+        except KeyError as error:
+            model = pm.modelcontext(options.get("model"))
+            missing = [rv for rv in model.free_RVs if repr(rv.name) in str(error)]
+            if not any(
+                isinstance(r := mark_of(rv), Record) and rv.name in r.classes for rv in missing
+            ):
+                raise
+            raise ValueError(
+                f"The posterior does not hold each row's class, {missing[0].name!r}, on which PyMC "
+                "would condition. Use pymc_moe.compute_log_likelihood(model, idata), which sums "
+                "the classes out as LOO needs, or sample with keep_allocations=True."
+            ) from None
+
+    return explained
+
+
+log_density.compute_log_density = _explain_missing_classes(log_density.compute_log_density)

@@ -1,6 +1,7 @@
 """Undo label switching."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -10,7 +11,8 @@ from pymc_moe.compat import InferenceData, from_groups, groups_of
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.matching import cluster_draws, reorder
-from pymc_moe.model.deterministics import STATISTIC, Recomputer, find_recomputer
+from pymc_moe.model.deterministics import FIXED_LABELS, STATISTIC, Recomputer, find_recomputer
+from pymc_moe.model.names import GateNames
 from pymc_moe.validation import FitWarning, warn
 
 _GATE_VARIABLES = ("beta", "share")
@@ -23,11 +25,12 @@ def relabel(idata: InferenceData, *, drop: bool = False) -> InferenceData:
     is reordered to match. Classes are numbered by falling share; those with known labels keep them.
     ``beta`` becomes contrasts with the reference class, whose row is zero. Your own deterministics
     that read the classes are computed again, for which their model must still be in memory.
+    Where your own model does not treat its classes alike, they keep their labels.
 
     Parameters
     ----------
     idata : inference data
-        From ``pm.sample(step=gibbs_steps(model))``. What ``sample`` returns is relabelled already.
+        From ``pm.sample``. What ``sample`` returns is relabelled already.
     drop : bool
         A draw is no permutation if two of its components are nearest to the same class. By default
         it gets the best one-to-one match, and ``sample_stats.is_permutation`` is false. With
@@ -59,16 +62,37 @@ def _by_draw(array: xr.DataArray, dim: str) -> np.ndarray:
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
-def _features(posterior: xr.Dataset) -> Floats:
+def _gates(groups: Mapping[str, xr.Dataset]) -> list[GateNames]:
+    """Return the gates that the steps' statistics or the model's constants tell of."""
+    stats, constants = (
+        map(str, groups.get(name, ())) for name in ("sample_stats", "constant_data")
+    )
+    stepped = [name.removesuffix(FIXED_LABELS) for name in stats if name.endswith(FIXED_LABELS)]
+    declared = [
+        name.removesuffix("baseline_rank") + "allocation"
+        for name in constants
+        if name.rpartition("::")[2] == "baseline_rank"
+    ]
+    found = {GateNames(name).prefix: GateNames(name) for name in declared + stepped}
+    gates = list(found.values()) or [GateNames()]
+    for name in (names(name) for names in gates for name in _GATE_VARIABLES):
+        if name not in groups["posterior"]:
+            raise ValueError(
+                f"The posterior has no {name!r}: keep it in pm.sample's var_names, and do not let "
+                "pm.do prune it."
+            )
+    return [replace(g, component=str(groups["posterior"][g("beta")].dims[-2])) for g in gates]
+
+
+def _features(posterior: xr.Dataset, names: GateNames, own: list[str]) -> Floats:
     """Return the experts' parameters, (S, K, F), without the scales of their priors."""
-    share = _by_draw(posterior["share"], "component")
+    share = _by_draw(posterior[names("share")], names.component)
     parts = [
-        _by_draw(array, "component").reshape(*share.shape, -1)
-        for name, array in posterior.data_vars.items()
-        if "component" in array.dims
-        and name not in _GATE_VARIABLES
-        and "obs" not in array.dims
-        and "_prior_" not in str(name)
+        _by_draw(posterior[name], names.component).reshape(*share.shape, -1)
+        for name in own
+        if name not in map(names, _GATE_VARIABLES)
+        and "obs" not in posterior[name].dims
+        and "_prior_" not in name
     ]
     return np.concatenate(parts, axis=2).astype(float) if parts else share[..., None]
 
@@ -89,56 +113,79 @@ def _reordered(array: xr.DataArray, dim: str, order: Ints) -> xr.DataArray:
     )
 
 
+def _relabel_gate(
+    groups: Mapping[str, xr.Dataset], names: GateNames, own: list[str], derived: list[str]
+) -> dict[str, xr.Dataset]:
+    """Reorder one gate's classes in the variables ``own``; those ``derived`` are no guide."""
+    posterior, dim, free_dim = groups["posterior"].copy(), names.component, names("free_component")
+    constants, sample_stats = (
+        groups.get("constant_data", {}),
+        groups.get("sample_stats", xr.Dataset()),
+    )
+    rank = int(np.ravel(constants.get(names("baseline_rank"), 0))[0])
+    n_pinned = constants.get(names("n_labelled_classes"), 0)
+    n_pinned = int(np.max(sample_stats.get(names.allocation + FIXED_LABELS, n_pinned)))
+    labels = posterior[dim].to_numpy()
+    n_classes, shape = len(labels), (posterior.sizes["chain"], posterior.sizes["draw"])
+
+    features = _features(posterior, names, [name for name in own if name not in derived])
+    order, is_permutation = cluster_draws(features, n_pinned).match_all(features)
+    mean_share = reorder(_by_draw(posterior[names("share")], dim), order).mean(axis=0)
+    order[:, n_pinned:] = order[:, n_pinned + np.argsort(-mean_share[n_pinned:], kind="stable")]
+    inverse = np.argsort(order, axis=1)
+    share = reorder(_by_draw(posterior[names("share")], dim), order)
+    stats = {
+        "is_permutation": (("chain", "draw"), is_permutation.reshape(shape)),
+        "permutation": (("chain", "draw", dim), order.reshape(*shape, n_classes)),
+    }
+
+    # The raw baseline is the class whose coefficients are zero throughout.
+    fixed = np.flatnonzero(~_by_draw(posterior[names("beta")], dim).any(axis=(0, 2)))
+    free_order, free_names = order, labels
+    reference = int(share.mean(axis=0).argmax())
+    if len(fixed):
+        baseline = inverse[:, fixed[0]]
+        reference = _choose_reference(share, baseline, -1 if n_pinned else rank)
+        raw = np.take_along_axis(order, free_rows(baseline, reference, n_classes), axis=1)
+        free_order, free_names = raw - (raw > fixed[0]), np.delete(labels, reference)
+        stats["baseline_class"] = (("chain", "draw"), baseline.reshape(shape))
+
+    for name, array in groups["posterior"].data_vars.items():
+        if name in own:
+            posterior[name] = _reordered(array, dim, order)
+        elif free_dim in array.dims:
+            posterior[name] = _reordered(array, free_dim, free_order)
+        elif name == names.allocation:
+            values = reorder(inverse.astype(array.dtype), array.to_numpy().reshape(len(order), -1))
+            posterior[name] = array.copy(data=values.reshape(array.shape))
+    beta = posterior[names("beta")]
+    posterior[names("beta")] = beta - beta.isel({dim: reference}, drop=True)
+    if free_dim in posterior.dims:
+        posterior = posterior.assign_coords({free_dim: free_names})
+    attrs = {"reference_class": reference, "non_permutation_rate": float(1 - is_permutation.mean())}
+    coords = {name: posterior[name] for name in ("chain", "draw", dim)}
+    added = xr.Dataset({names(name): value for name, value in stats.items()}, coords)
+    return {
+        **groups,
+        "posterior": posterior.assign_attrs({names(name): own for name, own in attrs.items()}),
+        "sample_stats": sample_stats.assign(added),
+    }
+
+
 def relabel_groups(
     groups: Mapping[str, xr.Dataset], model: pm.Model | None = None
 ) -> dict[str, xr.Dataset]:
     """Do the work of :func:`relabel` on groups, unless they are relabelled already."""
-    posterior = groups["posterior"].copy()
-    if "reference_class" in posterior.attrs:
+    posterior = groups["posterior"]
+    if any(name.endswith("reference_class") for name in posterior.attrs):
         return dict(groups)
-    for name in _GATE_VARIABLES:
-        if name not in posterior:
-            raise ValueError(f"The posterior has no {name!r}: keep it in pm.sample's var_names.")
-    constants = groups.get("constant_data", {})
-    rank = int(np.ravel(constants.get("baseline_rank", 0))[0])
-    n_pinned = int(np.ravel(constants.get("n_labelled_classes", 0))[0])
-    names = posterior["component"].to_numpy()
-    n_classes, shape = len(names), (posterior.sizes["chain"], posterior.sizes["draw"])
-
+    gates = _gates(groups)
     recompute = find_recomputer(posterior) if model is None else Recomputer(model, posterior)
-    features = _features(posterior.drop_vars(recompute.names if recompute else []))
-    order, is_permutation = cluster_draws(features, n_pinned).match_all(features)
-    mean_share = reorder(_by_draw(posterior["share"], "component"), order).mean(axis=0)
-    order[:, n_pinned:] = order[:, n_pinned + np.argsort(-mean_share[n_pinned:], kind="stable")]
-    inverse = np.argsort(order, axis=1)
-    share = reorder(_by_draw(posterior["share"], "component"), order)
-    stats = {
-        "is_permutation": (("chain", "draw"), is_permutation.reshape(shape)),
-        "permutation": (("chain", "draw", "component"), order.reshape(*shape, n_classes)),
-    }
-
-    # The raw baseline is the class whose coefficients are zero throughout.
-    fixed = np.flatnonzero(~_by_draw(posterior["beta"], "component").any(axis=(0, 2)))
-    free_order, free_names = order, names
-    reference = int(share.mean(axis=0).argmax())
-    if len(fixed):
-        baseline = inverse[:, fixed[0]]
-        reference = _choose_reference(share, baseline, rank)
-        raw = np.take_along_axis(order, free_rows(baseline, reference, n_classes), axis=1)
-        free_order, free_names = raw - (raw > fixed[0]), np.delete(names, reference)
-        stats["baseline_class"] = (("chain", "draw"), baseline.reshape(shape))
-
-    for name, array in groups["posterior"].data_vars.items():
-        if "component" in array.dims:
-            posterior[name] = _reordered(array, "component", order)
-        elif "free_component" in array.dims:
-            posterior[name] = _reordered(array, "free_component", free_order)
-        elif name == "allocation":
-            values = reorder(inverse.astype(array.dtype), array.to_numpy().reshape(len(order), -1))
-            posterior[name] = array.copy(data=values.reshape(array.shape))
-    posterior["beta"] = posterior["beta"] - posterior["beta"].isel(component=reference, drop=True)
-    if "free_component" in posterior.dims:
-        posterior = posterior.assign_coords(free_component=free_names)
+    for names in gates:
+        dims = {str(name): array.dims for name, array in posterior.data_vars.items()}
+        own = [name for name in dims if names.class_axis(name, dims[name], gates) is not None]
+        groups = _relabel_gate(groups, names, own, recompute.names if recompute else [])
+    posterior = groups["posterior"]
     if recompute:
         posterior = recompute(posterior)
         if recompute.lost:
@@ -147,22 +194,17 @@ def relabel_groups(
                 "labels. Keep the variables that it reads in pm.sample's var_names.",
                 FitWarning,
             )
-    elif np.any(groups.get("sample_stats", {}).get(STATISTIC, 0)):
+    elif np.any(groups["sample_stats"].get(gates[0](STATISTIC), 0)):
         warn(
             "The model has deterministics that read the classes, and any that were stored still "
             "follow the old labels. Build the model again with them, then relabel the raw draws.",
             FitWarning,
         )
-    posterior = posterior.assign_attrs(
-        reference_class=reference, non_permutation_rate=float(1.0 - is_permutation.mean())
-    )
-    coords = {dim: posterior[dim] for dim in ("chain", "draw", "component")}
-    sample_stats = groups.get("sample_stats", xr.Dataset()).assign(xr.Dataset(stats, coords))
-    return {**groups, "posterior": posterior, "sample_stats": sample_stats}
+    return {**groups, "posterior": posterior}
 
 
 def _drop_non_permutations(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    flags = groups["sample_stats"]["is_permutation"].to_numpy()
+    flags = np.all([groups["sample_stats"][g("is_permutation")] for g in _gates(groups)], axis=0)
     length = int(flags.sum(axis=1).min())
     if length == 0:
         raise ValueError(

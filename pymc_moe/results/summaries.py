@@ -7,10 +7,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.diagnostics import Diagnostics, diagnose
-from pymc_moe.results.draws import Draws, flat
+from pymc_moe.results.draws import Draws
 from pymc_moe.results.sample_design import (
     SampleDesign,
     design_effects,
@@ -179,7 +179,7 @@ def summary(model: pm.Model, idata: InferenceData, *, level: float = 0.95) -> Su
     draws = Draws.read(bound, idata)
     names, values = bound.arrays.profile(draws.x)
     gate, rule = gate_table(bound, draws, level)
-    share = flat(draws.groups["posterior"]["share"])
+    share = draws.of("share")
     shares = describe(share, pd.Index(bound.components, name="component"), level)
     profiles = describe(values, by_component(bound.components, names, "quantity"), level)
     if design := SampleDesign.of(bound):

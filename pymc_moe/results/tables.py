@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import interval
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.results.draws import Draws, flat
+from pymc_moe.results.draws import Draws
 
 
 def describe(values: Floats, index: pd.Index, level: float) -> pd.DataFrame:
@@ -45,7 +45,7 @@ def _inclusion(bound: BoundModel, draws: Draws) -> Floats | None:
 def gate_table(bound: BoundModel, draws: Draws, level: float) -> tuple[pd.DataFrame, str]:
     """Return ``Summary.gate``, and the rule by which its covariates are selected."""
     others = np.delete(np.arange(bound.arrays.n_classes), draws.reference)
-    beta = flat(draws.groups["posterior"]["beta"])[:, others]
+    beta = draws.of("beta")[:, others]
     index = by_component([bound.components[k] for k in others], bound.design.names, "covariate")
     table = describe(beta, index, level)
     log_odds = {

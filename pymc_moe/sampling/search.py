@@ -109,7 +109,8 @@ def _finish(arrays: ArrayModel, run: _Run) -> _Mode:
     x, score, size = run.state.x.copy(), run.score, run.counts.sum(axis=1) + 1.0
     if arrays.has_intercept:
         arrays.beta(x)[:, 0] = np.log(size / size.mean())
-    if arrays.is_differentiable:
+    # The joint mode of a hierarchical model can lie deep in a funnel.
+    if arrays.is_differentiable and not arrays.needs_pymc:
         x, score = climb(arrays, x, 1.0 / arrays.variance(run.state.scales), 1.0, _CLIMB)
     membership = np.empty((arrays.n_classes, len(arrays.rows.weight)))
     arrays.classify(x, membership)
@@ -181,10 +182,13 @@ def find_modes(
     if baseline_rank is not None:
         by_size = np.argsort(-best.sum(axis=1), kind="stable")
         best = best[np.append(by_size[baseline_rank], np.delete(by_size, baseline_rank))]
-    modes = []
+    modes: list[Floats] = []
     for mode in found:
-        if mode.score >= found[0].score - _NEARLY_EQUAL:
-            x = mode.x[arrays.places(assign(-best @ mode.membership.T, arrays.n_pinned))]
+        cost, pinned = -best @ mode.membership.T, np.arange(arrays.n_pinned)
+        # The same classes under other fixed labels are no other solution.
+        is_copy = bool(modes) and (assign(cost, 0)[pinned] != pinned).any()
+        if mode.score >= found[0].score - _NEARLY_EQUAL and not is_copy:
+            x = mode.x[arrays.places(assign(cost, arrays.n_pinned))]
             if arrays.baseline is not None:
                 arrays.beta(x)[:] -= arrays.beta(x)[arrays.baseline].copy()
             modes.append(x)

@@ -47,12 +47,20 @@ def measure_design(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -
 
 
 class StartMove(Move):
-    """Replace a first state in which nothing tells the classes apart with a dispersed start."""
+    """Replace a first state in which nothing tells the classes apart with a dispersed start.
+
+    Where other steps come before this move, ``first`` is the state that they begin from.
+    """
 
     def __init__(
-        self, arrays: ArrayModel, baseline_rank: int | None = 0, random_seed: Any = 0
+        self,
+        arrays: ArrayModel,
+        baseline_rank: int | None = 0,
+        random_seed: Any = 0,
+        first: State | None = None,
     ) -> None:
         super().__init__(arrays)
+        self._first = first
         with one_blas_thread():
             self._modes = find_modes(arrays, baseline_rank, np.random.default_rng(random_seed))
 
@@ -64,12 +72,15 @@ class StartMove(Move):
         is_first, self.tuning = self.tuning is None, True
         if not is_first:
             return ()
-        assert state.counts is not None
-        seen, experts = self.arrays.observations, state.x[self.arrays.expert_index]
-        latent = state.counts @ (seen.label[seen.rows.pattern] == UNKNOWN)
-        if np.count_nonzero(latent) > 1 or (not experts.size and state.x.any()):
+        arrays, first = self.arrays, self._first or state
+        assert first.counts is not None
+        seen, experts = arrays.observations, first.x[arrays.expert_index]
+        latent = first.counts @ (seen.label[seen.rows.pattern] == UNKNOWN)
+        # The user's own priors may set the classes apart from the first.
+        is_default = arrays.n_pinned == arrays.n_classes and np.allclose(first.x, arrays.start().x)
+        if np.count_nonzero(latent) > 1 or (not experts.size and first.x.any() and not is_default):
             return ()
-        if (experts == experts[0]).all():
+        if is_default or (experts == experts[0]).all():
             start = disperse(self.arrays, self._modes[rng.integers(len(self._modes))], rng)
             state.x, state.scales, state.counts = start.x, start.scales, start.counts
         else:

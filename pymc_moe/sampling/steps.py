@@ -5,6 +5,7 @@ Each step leaves the model's posterior invariant by itself, so they can be combi
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,15 +13,17 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 
+from pymc_moe.experts.custom import CustomExperts
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel
-from pymc_moe.model.bound_model import bound_model_of
-from pymc_moe.model.deterministics import STATISTIC, class_deterministics
+from pymc_moe.model.deterministics import FIXED_LABELS, MODELS, STATISTIC, class_deterministics
+from pymc_moe.model.discovery import FoundGate, gate_of, gates_of, is_same_state, state_of
 from pymc_moe.sampling.moves import conditional, joint, jump, spike
-from pymc_moe.sampling.moves.base import Move
-from pymc_moe.sampling.moves.sweep import plan
+from pymc_moe.sampling.moves.sweep import Sweep, plan
 from pymc_moe.sampling.pymc_points import Point, PointMap
 from pymc_moe.sampling.start import StartMove
+
+# A model whose rows are coupled only at some values shows that in the course of a chain.
+_CHECK_EVERY = 100
 
 
 @dataclass_state
@@ -32,7 +35,7 @@ class _StepState(StepMethodState):
 
 
 class _MoveStep(BlockedStep):
-    move_class: ClassVar[type[Move]]
+    move_class: ClassVar[Any]
     parts: ClassVar[tuple[str, ...]]
     default_blocked = True
     _state_class = _StepState
@@ -43,10 +46,11 @@ class _MoveStep(BlockedStep):
         *,
         model: pm.Model | None = None,
         rng: Any = None,
+        gate: FoundGate | None = None,
         **options: Any,
     ) -> None:
-        model = pm.modelcontext(model)
-        self._points = PointMap(model)
+        self._gate, self._options = gate or gate_of(pm.modelcontext(model)), options
+        self._points, model = PointMap(self._gate), self._gate.model
         arrays = self._points.arrays
         names = [name for part in self.parts for name in self._points.names[part]]
         if not names or not self.move_class.applies(arrays):
@@ -60,32 +64,39 @@ class _MoveStep(BlockedStep):
             if {model.rvs_to_values.get(var, var) for var in given} != set(self.vars):
                 raise ValueError(f"{type(self).__name__} updates exactly {names}; leave out vars.")
         self.rng = np.random.default_rng(rng)
-        self.tune, self.tuning = True, None
-        self._options = options
-        self._prepare(arrays.refreshed())
+        self.tune, self.tuning, self._n_steps = True, None, 0
+        self._prepare()
+        self._declare({self._points.bound.names(name): np.float64 for name in self._move.stats})
 
-    def _prepare(self, arrays: ArrayModel) -> None:
-        self._points.arrays = arrays
+    def _declare(self, stats: dict[str, Any]) -> None:
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (kind, []) for name, kind in stats.items()
+        }
+        self.stats_dtypes = [stats]
+
+    def _prepare(self) -> None:
+        arrays, self._seen = self._points.arrays, state_of(self._gate.model)
         self._move = self.move_class(arrays, **self._options)
         self._allocate = conditional.AllocationMove(arrays) if "allocation" in self.parts else None
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Return the next point and this step's statistics. ``point`` is left as it is."""
-        if (arrays := self._move.arrays.refreshed()) is not self._move.arrays:
-            self._prepare(arrays)
+        if not is_same_state(self._seen, state_of(self._gate.model)):
+            self._points = PointMap(replace(self._gate))
+            self._prepare()
         state = self._points.read(point)
-        self._move.tuning = copy.copy(self.tuning)
+        if self._n_steps % _CHECK_EVERY == 0:
+            for family, at, _ in self._points.arrays.families():
+                if isinstance(family, CustomExperts):
+                    family.check_rows(state.x[at])
+        self._move.tuning, self._n_steps = copy.copy(self.tuning), self._n_steps + 1
         with one_blas_thread():
             stats = self._move(state, self.rng, self.tune)
             if state.counts is None and self._allocate:
                 self._allocate(state, self.rng, self.tune)
         self.tuning = self._move.tuning
-        named = dict(zip(self._move.stats, stats, strict=True))
+        named = dict(zip(map(self._points.bound.names, self._move.stats), stats, strict=True))
         return self._points.write(state, point, self.parts, self.rng), [named]
-
-
-def _stats(move: type[Move]) -> dict[str, tuple[type, list[int]]]:
-    return {name: (np.float64, []) for name in move.stats}
 
 
 class PolyaGammaStep(_MoveStep):
@@ -138,7 +149,6 @@ class SpikeStep(_MoveStep):
     name = "spike"
     move_class = spike.SpikeMove
     parts = ("gate", "scales", "allocation")
-    stats_dtypes_shapes = _stats(spike.SpikeMove)
 
 
 class JointStep(_MoveStep):
@@ -147,7 +157,6 @@ class JointStep(_MoveStep):
     name = "joint"
     move_class = joint.JointMove
     parts = ("gate", "experts", "allocation")
-    stats_dtypes_shapes = _stats(joint.JointMove)
 
 
 class JumpStep(_MoveStep):
@@ -156,7 +165,6 @@ class JumpStep(_MoveStep):
     name = "jump"
     move_class = jump.JumpMove
     parts = ("gate", "scales", "experts", "allocation")
-    stats_dtypes_shapes = _stats(jump.JumpMove)
 
 
 class StartStep(_MoveStep):
@@ -168,14 +176,39 @@ class StartStep(_MoveStep):
     name = "start"
     move_class = StartMove
     parts = ("gate", "scales", "experts", "allocation")
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {STATISTIC: (np.int64, [])}
 
     def __init__(self, vars: Any = None, *, model: pm.Model | None = None, **options: Any) -> None:
         super().__init__(vars, model=model, **options)
-        self._stats = {STATISTIC: len(class_deterministics(pm.modelcontext(model)))}
+        names, model = self._points.bound.names, self._gate.model
+        self._stats = {names(STATISTIC): len(class_deterministics(model))}
+        self._fixed = names.allocation + FIXED_LABELS
+        self._declare(dict.fromkeys([*self._stats, self._fixed], np.int64))
+        MODELS.add(model)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        return super().step(point)[0], [dict(self._stats)]
+        point = super().step(point)[0] if self.tuning is None else point
+        return point, [self._stats | {self._fixed: self._points.arrays.n_pinned}]
+
+
+class SweepStep(_MoveStep):
+    """Run all of a gate's moves, and those of built-in experts, in one step."""
+
+    name = "sweep"
+    move_class = Sweep
+    parts = ("gate", "scales", "experts", "allocation")
+
+
+def whole_steps(
+    gate: FoundGate, fast: bool = True, random_seed: Any = 0, first: Point | None = None
+) -> list[BlockedStep]:
+    """Return a gate's start and sweep. ``first`` is where chains begin, if others go first."""
+    points = PointMap(gate)
+    start = {"baseline_rank": points.bound.baseline_rank, "random_seed": random_seed}
+    steps = [SweepStep(model=gate.model, gate=gate, fast=fast, permute=False)]
+    if StartMove.applies(points.arrays):
+        first_state = first and points.read(first)
+        steps.insert(0, StartStep(model=gate.model, gate=gate, first=first_state, **start))
+    return list(steps)
 
 
 def gibbs_steps(model: pm.Model, *, fast: bool = True, random_seed: Any = 0) -> list[BlockedStep]:
@@ -187,20 +220,20 @@ def gibbs_steps(model: pm.Model, *, fast: bool = True, random_seed: Any = 0) -> 
     Parameters
     ----------
     model : pymc.Model
-        From :func:`build_model`.
+        From :func:`build_model`, or with a :func:`Gate`.
     fast : bool
         False gives the paper's plain sweep, which on large data needs far more draws.
     random_seed : optional
         Seeds the search for starting values; ``pm.sample``'s own seed does the rest. The starts
         are used unless ``initvals`` sets the experts' parameters or the allocation.
     """
-    bound, names = bound_model_of(model), PointMap(model).names
-    kinds = {step.move_class: step for step in _MoveStep.__subclasses__()}
-    start = {"baseline_rank": bound.baseline_rank, "random_seed": random_seed}
-    moves = plan(bound.arrays, fast)
-    moves.insert(0, (StartMove, start))
-    return [
-        kinds[move](model=model, **options)
-        for move, options in moves
-        if move.applies(bound.arrays) and any(names[part] for part in kinds[move].parts)
-    ]
+    kinds, steps = {step.move_class: step for step in _MoveStep.__subclasses__()}, []
+    for gate in gates_of(model):
+        points = PointMap(gate)
+        start = {"baseline_rank": points.bound.baseline_rank, "random_seed": random_seed}
+        moves = plan(points.arrays, fast)
+        moves.insert(0, (StartMove, start))
+        for move, options in moves:
+            if move.applies(points.arrays) and any(points.names[p] for p in kinds[move].parts):
+                steps.append(kinds[move](model=gate.model, gate=gate, **options))
+    return steps

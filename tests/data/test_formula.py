@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pymc_moe as moe
 from pymc_moe.data.design import Design
 from pymc_moe.data.formula import StoredFormula, parse_gate
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from tests.examples import ITEMS, fit, survey
 
 DATA = survey(60).assign(wave=np.arange(60) % 3 + 1).assign(**{"net pay": lambda d: d["time"] ** 2})

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit, logsumexp, softmax
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from tests.evidence.test_estimate import assert_agrees, by_prior_sampling, estimate
 from tests.examples import FAMILIES, ITEMS, PRIORS, build_quietly, fit, survey, tiny_with_gaps
 from tests.model.test_graph import random_point

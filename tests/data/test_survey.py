@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pymc_moe as moe
 from pymc_moe.kernels.clusters import Clusters
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from tests.examples import DESIGN, ITEMS, sampled
 
 

@@ -14,7 +14,7 @@ from pymc_moe.compat import from_groups, groups_of
 from pymc_moe.evidence import mass
 from pymc_moe.kernels import gap
 from pymc_moe.kernels.bridge import bridge, log_permanent
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from tests.examples import (
     FAMILIES,
     ITEMS,

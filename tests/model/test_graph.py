@@ -5,7 +5,7 @@ from scipy import stats
 from scipy.special import log_softmax
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of, gate_of
 from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.pymc_points import PointMap
 from tests.examples import FAMILIES, ITEMS, PRIORS, survey, tiny
@@ -16,7 +16,7 @@ def random_point(model, seed=0):
     sweep, state = Sweep(arrays, fast=not arrays.is_plain), arrays.start()
     for _ in range(4):
         sweep(state, rng)
-    points = PointMap(model)
+    points = PointMap(gate_of(model))
     return state, points.write(state, model.initial_point(), list(points.names), rng)
 
 
@@ -56,7 +56,7 @@ def test_the_samplers_density_is_the_models(family, gaps):
     arrays, (state, point) = bound_model_of(model).arrays, random_point(model)
     log_f = arrays.log_density(state.x)[point["allocation"], arrays.observations.pattern]
     assert model.compile_logp(model.observed_RVs)(point) == pytest.approx(log_f.sum(), rel=1e-8)
-    np.testing.assert_allclose(PointMap(model).read(point).x, state.x, rtol=1e-8)
+    np.testing.assert_allclose(PointMap(gate_of(model)).read(point).x, state.x, rtol=1e-8)
 
 
 @pytest.mark.parametrize("prior", [name for name in PRIORS if PRIORS[name].hyper_names])

@@ -5,7 +5,7 @@ import xarray as xr
 
 import pymc_moe as moe
 from pymc_moe.compat import from_groups, groups_of
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from tests.examples import ITEMS, PROFILES, fit, fitted, mean, survey, tiny
 

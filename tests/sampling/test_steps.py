@@ -79,8 +79,8 @@ def test_the_plain_sweep_is_one_argument_away():
 
 def test_terms_that_the_steps_would_ignore_are_refused():
     with moe.build_model(survey(30), moe.Bernoulli(ITEMS), "x", 2) as model:
-        pm.Potential("penalty", -model["p"].sum())
-    with pytest.raises(ValueError, match="'penalty' was added"):
+        pm.Potential("penalty", -model["beta"].sum())
+    with pytest.raises(ValueError, match="'penalty' depends on the gate's coefficients"):
         moe.sample(model)
     with pytest.raises(TypeError, match="build_model"):
         moe.gibbs_steps(pm.Model())

@@ -7,21 +7,22 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import interval
-from pymc_moe.model.bound_model import BoundModel, bound_model_of
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results import display
 from pymc_moe.results.classification import mean_membership
-from pymc_moe.results.draws import Draws, flat
+from pymc_moe.results.draws import Draws
 from pymc_moe.validation import check_probability
 
 _MOST_ROWS = 60
 
 
 def _profile(bound: BoundModel, draws: Draws) -> Profile:
-    if not bound.arrays.experts:
-        raise ValueError("This model has no experts to plot.")
-    return bound.arrays.profile(draws.x)
+    if not (profile := bound.arrays.profile(draws.x)).names:
+        raise ValueError("This model has no experts to plot: no parameter goes by class.")
+    return profile
 
 
 def _separation(values: Floats) -> Floats:
@@ -65,7 +66,7 @@ def plot_profiles(
             xticks=[],
             xlabel=f"each row on its own scale, with {level * 100:g}% interval{note}",
         )
-    share = flat(draws.groups["posterior"]["share"]).mean(axis=0)
+    share = draws.of("share").mean(axis=0)
     for k, name in enumerate(bound.components):
         ax.hlines(heights[k], low[k], high[k], color=style.colour(k), linewidth=1.5)
         ax.plot(
@@ -98,8 +99,8 @@ def plot_point_process(model: pm.Model, idata: InferenceData, *, ax: Axes | None
     second, step = int(both.argmax()), max(1, len(values) // 1000)
     x, y, vertical = values[::step, :, first], values[::step, :, second], names[second]
     if len(names) == 1:
-        y, vertical = flat(draws.groups["posterior"]["share"])[::step], "share"
-    clean = flat(draws.groups["sample_stats"]["is_permutation"])[::step]
+        y, vertical = draws.of("share")[::step], "share"
+    clean = draws.of("is_permutation", "sample_stats")[::step]
     ax = style.axes(ax, 5.0, 6.5)
     dots = {"s": 9, "alpha": 0.35, "linewidths": 0, "rasterized": True}
     for k, name in enumerate(bound.components):

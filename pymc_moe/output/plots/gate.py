@@ -6,7 +6,7 @@ import pymc as pm
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.draws import interval
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results.draws import Draws
@@ -98,12 +98,12 @@ def plot_class_probability(
             f"{covariate!r} is not one of the gate's covariates: "
             f"{listed(columns, 20) or 'it has none'}."
         )
-    beta = bound.arrays.beta(Draws.read(bound, idata).thinned(400))
+    x = Draws.read(bound, idata).thinned(400)
     people, levels = Population.of(bound, None, 2000), training_levels(bound, covariate)
     if not (values := list(levels or [])):
         ends = np.quantile(training_values(bound, covariate), [0.005, 0.995])
         values = np.linspace(ends[0], ends[1], 30).tolist()
-    curves = [people.draws_of(people.average(beta, covariate, v)).clip(0, 1) for v in values]
+    curves = [people.draws_of(people.average(x, covariate, v)).clip(0, 1) for v in values]
     by_draw = np.moveaxis(np.array(curves), 0, -1)
     (low, high), middle = interval(by_draw, level), np.median(by_draw, axis=0)
     words = f"probability of the class, with {level * 100:g}% interval"

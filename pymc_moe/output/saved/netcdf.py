@@ -19,12 +19,12 @@ import xarray as xr
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.data.wording import listed
-from pymc_moe.model.bound_model import BoundModel, bound_model_of
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.discovery import bound_model_of, gates_of
 from pymc_moe.model.graph import express
 from pymc_moe.output.saved import specification, tables
 from pymc_moe.output.saved.atomic import replacing
 from pymc_moe.results.draws import Draws, with_every_variable
-from pymc_moe.sampling.pymc_points import additions
 from pymc_moe.validation import FitWarning, collecting_doubts, warn
 
 FORMAT_VERSION = 2
@@ -55,7 +55,8 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
     Your own experts, and formulas with transforms that :func:`load` does not allow, cannot be
     stored. The draws are then saved without the model, with a warning.
     """
-    bound = bound_model_of(model)
+    gate = gates_of(model)[0]
+    bound = bound_model_of(gate)
     groups = Draws.read(bound, idata).groups
     about = {"format_version": FORMAT_VERSION, "written_by": version("pymc-moe")}
     try:
@@ -85,7 +86,7 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
             "that builds it.",
             FitWarning,
         )
-    elif added := [variable.name for variable in additions(model)]:
+    elif added := [variable.name for variable in gate.additions]:
         warn(
             f"The draws of {listed(added)} are saved, but a loaded model will not have them.",
             FitWarning,

@@ -11,7 +11,8 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.wording import plain
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.bound_model import BoundModel, bound_model_of
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.intervals import row_intervals
@@ -48,13 +49,13 @@ def class_probabilities(
         each have a column for every class.
     """
     bound = bound_model_of(model)
-    beta = bound.arrays.beta(Draws.read(bound, idata).thinned(max_draws))
+    x = Draws.read(bound, idata).thinned(max_draws)
     coded = CodedRows.read(bound, data, "gate")
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
-        return coded.arrays.rows.gate(draw, rows).T
+        return coded.arrays.gate(draw, rows).T
 
-    return row_intervals(coded, beta, evaluate, bound.components, "component", level)
+    return row_intervals(coded, x, evaluate, bound.components, "component", level)
 
 
 def training_values(bound: BoundModel, name: str) -> Floats:
@@ -70,13 +71,13 @@ def training_levels(bound: BoundModel, name: str) -> list[Any] | None:
     return list(map(plain, values)) if len(values) <= 2 else None
 
 
-def _effects(people: Population, beta: Floats) -> Iterator[tuple[str, Floats]]:
+def _effects(people: Population, x: Floats) -> Iterator[tuple[str, Floats]]:
     bound = people.bound
     for name in bound.design.terms.columns:
         if levels := training_levels(bound, name):
-            first = people.average(beta, name, levels[0])
+            first = people.average(x, name, levels[0])
             for value in levels[1:]:
-                change = people.average(beta, name, value).minus(first)
+                change = people.average(x, name, value).minus(first)
                 yield f"{name}: {value} vs {levels[0]}", people.draws_of(change)
         else:
             values, seen = numbers(people.frame[name]), training_values(bound, name)
@@ -84,7 +85,7 @@ def _effects(people: Population, beta: Floats) -> Iterator[tuple[str, Floats]]:
             step = 1e-5 * seen.std()
             low = np.where(values - step < seen.min(), values, values - step / 2)
             low = np.where(values + step > seen.max(), values - step, low)
-            change = people.average(beta, name, low + step).minus(people.average(beta, name, low))
+            change = people.average(x, name, low + step).minus(people.average(x, name, low))
             yield name, people.draws_of(change) / step
 
 
@@ -101,7 +102,7 @@ def marginal_effects(
     For a numeric covariate that is the slope per unit, through every term that uses it; for a
     factor or a column with two values, the difference from its first level. Both are averaged over
     the rows, with a survey's weights if the rows have them. Effects need no reference class, and
-    sum to zero over the classes.
+    sum to zero over the classes. A gate's offset is held as it is.
 
     The parameters are those of :func:`class_probabilities`.
 
@@ -112,7 +113,7 @@ def marginal_effects(
     """
     check_probability(level=level)
     bound = bound_model_of(model)
-    beta = bound.arrays.beta(Draws.read(bound, idata).thinned(max_draws))
-    effects = dict(_effects(Population.of(bound, data), beta))
-    values = np.stack(list(effects.values()), axis=2) if effects else beta[..., :0]
+    x = Draws.read(bound, idata).thinned(max_draws)
+    effects = dict(_effects(Population.of(bound, data), x))
+    values = np.stack(list(effects.values()), axis=2) if effects else x[:, :0]
     return describe(values, by_component(bound.components, effects, "covariate"), level)

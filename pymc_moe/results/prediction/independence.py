@@ -12,7 +12,7 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import evenly
 from pymc_moe.model.array_model import ArrayModel
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.responses import outcomes_of, replicates
 from pymc_moe.validation import check_whole, random_generator

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from pymc_moe.data.frames import as_frame
 from pymc_moe.data.weights import checked_weights
@@ -38,6 +39,7 @@ class Population:
     weight : of each row
     person : of each row, a place in ``clusters``
     clusters : if these are the fitted rows of a survey
+    positions : of the people in the data
     """
 
     bound: BoundModel
@@ -45,6 +47,7 @@ class Population:
     weight: Floats
     person: Ints
     clusters: Clusters | None
+    positions: Ints
 
     @classmethod
     def of(cls, bound: BoundModel, data: Any, most: int | None = None) -> "Population":
@@ -65,13 +68,22 @@ class Population:
         if bound.imputer:
             frame, person, chance = bound.imputer.complete(frame)
             weight = weight[person] * chance
-        return cls(bound, frame, weight, person, clusters if data is None else None)
+        return cls(bound, frame, weight, person, clusters if data is None else None, positions)
 
-    def average(self, beta: Floats, name: str, value: Any) -> Average:
-        """Return the gate's probabilities with ``name`` set to ``value``, for draws (S, K, P)."""
-        x = Covariates(self.bound.design.matrix(self.frame.assign(**{name: value})))
-        rows = Rows.collapse(x, np.zeros(len(self.frame), dtype=np.int64), self.weight)
-        nothing = np.zeros((beta.shape[1], 1))
+    def average(self, x: Floats, name: str, value: Any) -> Average:
+        """Return the gate's probabilities with ``name`` set to ``value``, for draws (S, D)."""
+        arrays, beta = self.bound.arrays, self.bound.arrays.beta(x)
+        design = self.bound.design.matrix(self.frame.assign(**{name: value}))
+        if arrays.has_offset:
+            pattern = arrays.observations.pattern[self.positions]
+            logits = (
+                own @ design + arrays.offset(d)[:, pattern] for own, d in zip(beta, x, strict=True)
+            )
+            return Average(
+                np.array([softmax(own, axis=0).mean(axis=1) for own in logits]), np.empty(0)
+            )
+        rows = Rows.collapse(Covariates(design), np.zeros(len(self.frame), np.int64), self.weight)
+        nothing = np.zeros((arrays.n_classes, 1))
         by_draw = [rows.classify(np.ascontiguousarray(draw), nothing)[1] for draw in beta]
         return Average(np.array(by_draw), rows.gate(beta.mean(axis=0)).T[rows.of_individual])
 

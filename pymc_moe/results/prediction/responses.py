@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.experts.base import Outcome
+from pymc_moe.experts.custom import CustomExperts
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.array_model import UNKNOWN, ArrayModel
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of, gates_of
 from pymc_moe.model.graph import coords_of
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws, dataset
@@ -95,6 +97,17 @@ def replicates(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> Itera
         ]
 
 
+def _by_pymc(model: pm.Model, draws: Draws, rng: np.random.Generator) -> InferenceData:
+    """Let PyMC simulate the user's own responses, with classes drawn afresh from the gate."""
+    classes = [gate.record.bound.names.allocation for gate in gates_of(model)]
+    posterior = draws.groups["posterior"].drop_vars(classes, errors="ignore")
+    given = from_groups(draws.groups | {"posterior": posterior})
+    found = pm.sample_posterior_predictive(given, model, random_seed=rng, progressbar=False)
+    group = found["posterior_predictive"]
+    group = group.to_dataset() if isinstance(group, xr.DataTree) else group
+    return from_groups(draws.groups | {"posterior_predictive": group})
+
+
 def posterior_predictive(
     model: pm.Model, idata: InferenceData, *, random_seed: Any = None
 ) -> InferenceData:
@@ -106,7 +119,10 @@ def posterior_predictive(
     """
     bound = bound_model_of(model)
     arrays, n = bound.arrays, len(bound.individuals)
-    n_outcomes, draws = len(outcomes_of(arrays)), Draws.read(bound, idata)
+    draws = Draws.read(bound, idata)
+    if any(isinstance(f, CustomExperts) and f.graph.has_responses for f in arrays.experts):
+        return _by_pymc(model.root, draws, random_generator(random_seed))
+    n_outcomes = len(outcomes_of(arrays))
     limits.check_memory(
         2.0 * len(draws.x) * n * n_outcomes, "The posterior predictive draws", limits.THIN_FIRST
     )

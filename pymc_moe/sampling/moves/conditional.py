@@ -18,7 +18,7 @@ class PolyaGammaMove(Move):
         ω_ik ~ PG(1, x_i'β_k − C_ik),
         β_k ~ N(V X'(κ_k + Ω_k C_k), V),   V⁻¹ = X'Ω_k X + diag(1/v_k).
 
-    Identical rows share one draw of their summed ω.
+    Identical rows share one draw of their summed ω. An offset counts as part of −C.
     """
 
     def __init__(self, arrays: ArrayModel, rate: float = 1.0) -> None:
@@ -44,11 +44,17 @@ class PolyaGammaMove(Move):
         assert state.counts is not None
         beta, variance = arrays.beta(state.x), arrays.beta(arrays.variance(state.scales))
         eta = np.matmul(beta, rows.x, out=self._eta)
+        if (offset := arrays.row_offset(state.x)) is not None:
+            eta += offset
         for k in classes:
             omega, target = self.augment(eta, state.counts, k, rng)
+            if offset is not None:
+                target -= omega * offset[k]
             beta[k] = draw_coefficients(rows.x, omega, target, variance[k], beta[k], rng)
             if k != classes[-1]:
                 np.matmul(beta[k], rows.x, out=eta[k])
+                if offset is not None:
+                    eta[k] += offset[k]
         return ()
 
     def augment(

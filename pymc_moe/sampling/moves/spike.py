@@ -75,6 +75,8 @@ class SpikeMove(Move):
 
         log_f = arrays.log_density(state.x).take(rows.pattern, axis=1, out=self._log_f, mode="clip")
         eta = np.matmul(beta, rows.x, out=self._eta)
+        if (offset := arrays.row_offset(state.x)) is not None:
+            eta += offset
         joint = np.add(eta, log_f, out=self._joint)
         odds, ratio = self._work
         accepted = 0
@@ -97,7 +99,10 @@ class SpikeMove(Move):
                 self._space, chosen[r], own,
             )  # fmt: skip
             if k != order[-1][1]:
-                np.add(np.matmul(beta[k], rows.x, out=eta[k]), log_f[k], out=joint[k])
+                np.matmul(beta[k], rows.x, out=eta[k])
+                if offset is not None:
+                    eta[k] += offset[k]
+                np.add(eta[k], log_f[k], out=joint[k])
 
         if arrays.gate_shrinkage:
             local = choose_candidates(candidates, chosen[:, first:])

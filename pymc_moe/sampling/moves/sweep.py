@@ -60,6 +60,11 @@ class Sweep:
         self.stats = ("log_likelihood_total", *(name for move in self.moves for name in move.stats))
         self._allocate = next(move for move in self.moves if isinstance(move, AllocationMove))
 
+    @staticmethod
+    def applies(arrays: ArrayModel) -> bool:
+        """Like a move, a sweep can serve as a step, and it suits every model."""
+        return True
+
     @property
     def tuning(self) -> list[Any]:
         """What each move has learnt."""

@@ -15,7 +15,7 @@ from dateutil import tz
 
 import pymc_moe as moe
 from pymc_moe.compat import groups_of
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.model.graph import express
 from tests.examples import FAMILIES, ITEMS, PRIORS, build_quietly, fit, fitted, survey
 

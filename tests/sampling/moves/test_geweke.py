@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_moe as moe
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.sampling.moves import conditional
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove
 from pymc_moe.sampling.moves.jump import JumpMove

@@ -4,7 +4,7 @@ import numpy as np
 
 import pymc_moe as moe
 from pymc_moe.kernels import hamiltonian
-from pymc_moe.model.bound_model import bound_model_of
+from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.sampling.moves.joint import JointMove
 from tests.examples import ITEMS, survey
 

@@ -1,0 +1,259 @@
+"""Find the gates in a model's graph, and see what the rest of the model makes of them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_moe.data import frames
+from pymc_moe.data.wording import listed
+from pymc_moe.experts.custom import Custom, CustomExperts
+from pymc_moe.experts.user_graph import RowsDiffer, Seam, UserGraph, matching_columns
+from pymc_moe.kernels.completions import Covariates
+from pymc_moe.model.array_model import UNKNOWN, Observations
+from pymc_moe.model.bound_model import BoundModel, check_summable
+from pymc_moe.model.record import DENSITY, OFFSET, Record, mark_of, signature, values_of
+
+# By model and gate, the state in which it was last read whole, and the result.
+_READ: WeakKeyDictionary[pm.Model, dict[str, tuple[list[Any], BoundModel]]] = WeakKeyDictionary()
+
+
+def state_of(model: pm.Model) -> list[Any]:
+    """Return objects that stay the same ones until a variable is added or data are set."""
+    data = (v.container.storage[0] for v in model.data_vars if hasattr(v, "container"))
+    return [*model.named_vars.values(), *data]
+
+
+def is_same_state(before: list[Any], now: list[Any]) -> bool:
+    """Compare two results of :func:`state_of`."""
+    return len(before) == len(now) and all(a is b for a, b in zip(before, now, strict=True))
+
+
+def _is_same(before: np.ndarray | None, now: np.ndarray | None) -> bool:
+    if before is None or now is None or before is now:
+        return before is now
+    return np.array_equal(before, now, equal_nan=True)
+
+
+@dataclass(eq=False)
+class FoundGate:
+    """A gate, in the model that now holds it, beside the records of ``every`` gate there."""
+
+    model: pm.Model
+    record: Record
+    every: list[Record]
+
+    def variables(self, names: Any) -> list[Any]:
+        """Return those of these names that are still random variables."""
+        return [rv for rv in self.model.basic_RVs if rv.name in names]
+
+    @cached_property
+    def redefined(self) -> list[str]:
+        """The gate's variables, and those of built-in experts, that are not as declared."""
+        model, declared = self.model, self.record.signatures
+        return [
+            name
+            for name, own in declared.items()
+            # Pruning a model drops what nothing reads.
+            if (
+                signature(model, model[name]) != own
+                if name in model.named_vars
+                else own is not None
+            )
+        ]
+
+    @cached_property
+    def refilled(self) -> list[str]:
+        """Its containers and observed variables that hold other values."""
+        model, declared = self.model, self.record.values.items()
+        present = (
+            (name, own) for name, own in declared if own is not None and name in model.named_vars
+        )
+        return [name for name, own in present if not _is_same(own, values_of(model, model[name]))]
+
+    @property
+    def additions(self) -> list[Any]:
+        """The model's variables that are not of this gate or its built-in experts."""
+        return [
+            v for name, v in self.model.named_vars.items() if name not in self.record.signatures
+        ]
+
+    def readers(self, names: Any, beyond: Any = ()) -> list[str]:
+        """Return the added terms that read these variables, other than through ``beyond``."""
+        terms, sources = self.model.basic_RVs + self.model.potentials, set(self.variables(names))
+        added = (v for v in self.additions if v in terms)
+        return [v.name for v in added if sources & set(ancestors([v], self.variables(beyond)))]
+
+    @cached_property
+    def broken(self) -> list[str]:
+        """The parts of the gate itself that were replaced."""
+        record, names = self.record, self.record.bound.names
+        parts = [*record.coefficients, names("beta")]
+        return [name for name in self.redefined if name in parts] + [
+            name
+            for name in record.classes
+            if not self.variables([name])
+            or signature(self.model, self.model[name])[1:] != record.signatures[name][1:]
+        ]
+
+    @property
+    def is_as_built(self) -> bool:
+        """Whether the model's posterior is that of ``build_model``, so that its arrays serve."""
+        record, observed = self.record, {rv.name for rv in self.model.observed_RVs}
+        free = [*record.coefficients, *record.classes, *record.experts]
+        is_changed = set(self.redefined) - {"share"} or observed & set(self.refilled)
+        return record.is_built_in and not is_changed and not self.readers(free)
+
+    def bound(self) -> BoundModel:
+        """Return the model as it now is, or raise if its data are only partly replaced."""
+        record, model = self.record, self.model
+        if record.is_built_in and (other := set(self.refilled) - {v.name for v in model.basic_RVs}):
+            raise RowsDiffer(
+                f"{listed(sorted(other))} now holds other rows than the responses, which serves "
+                "only to predict. To fit other rows, build the model again."
+            )
+        if self.is_as_built:
+            return record.bound
+        if self.broken:
+            raise ValueError(
+                f"The gate's {listed(self.broken)} was replaced, so this model no longer has the "
+                "gate that was declared. Use the original model here."
+            )
+        read, key = _READ.setdefault(model, {}), record.bound.names.allocation
+        if key not in read or not is_same_state(read[key][0], state_of(model)):
+            read[key] = state_of(model), self._with_own_experts()
+        return read[key][1]
+
+    def _rows(self) -> tuple[BoundModel, Any, Covariates]:
+        """Return the bound model, the user's columns and the covariates of the current rows."""
+        record, bound, name = self.record, self.record.bound, self.record.bound.names("gate_design")
+        if name not in self.refilled:
+            return bound, record.data, bound.arrays.rows.covariates(slice(None))
+        x = values_of(self.model, self.model[name])
+        for data, containers in record.coded:
+            if _is_same(containers[name], x):
+                frame = frames.select(data, list(bound.design.terms.columns), {})
+                bound = replace(bound, frame=frame, individuals=np.arange(len(frame)), doubts=())
+                return bound, data, Covariates(np.ascontiguousarray(containers[name].T))
+        raise ValueError(f"{name!r} holds values that gate_data did not give. Set it with that.")
+
+    def _marked(self, roots: list[Any], kind: str, place: int) -> Any:
+        """Return the user's tensor that enters these variables under a mark, if any does."""
+        others = [v for v in self.model.basic_RVs if v not in roots]
+        found = (v for v in ancestors(roots, others) if mark_of(v) == kind)
+        return next((v.owner.inputs[place] for v in found), None)
+
+    def _seam(self, bound: BoundModel) -> Seam:
+        record, model, gates = self.record, self.model, [r.bound.names for r in self.every]
+        classes = {rv: record.classes[rv.name] for rv in self.variables(record.classes)}
+        theirs = [n for r in self.every if r is not record for n in (*r.coefficients, *r.classes)]
+        axes = {
+            name: axis
+            for name, dims in model.named_vars_to_dims.items()
+            if name not in theirs
+            and (axis := bound.names.class_axis(name, dims, gates)) is not None
+        }
+        density = None
+        if set(self.readers(record.classes)) <= {"experts"} and record.data is not None:
+            density = self._marked(model.potentials, DENSITY, 0)
+        return Seam(
+            (bound.arrays.n_classes, len(bound.individuals if density is None else bound.frame)),
+            classes,
+            frozenset(self.variables(record.coefficients)),
+            frozenset(self.variables(theirs)),
+            axes,
+            self._marked(list(classes), OFFSET, 1),
+            density,
+        )
+
+    def _labels(self, bound: BoundModel) -> np.ndarray:
+        seen, n = bound.arrays.observations, len(bound.individuals)
+        label = seen.label[seen.pattern] if len(seen.pattern) == n else np.full(n, UNKNOWN)
+        for rv in set(self.variables(self.record.classes)) & set(self.model.observed_RVs):
+            rows, values = self.record.classes[rv.name], np.asarray(values_of(self.model, rv))
+            if values.shape != ((n,) if rows is None else rows.shape):
+                raise RowsDiffer(
+                    f"{rv.name!r} has {len(values):,} classes for the gate's {n:,} rows."
+                )
+            if not np.isin(values, np.arange(bound.arrays.n_classes)).all():
+                raise ValueError(
+                    f"{rv.name!r} must lie between 0 and {bound.arrays.n_classes - 1}."
+                )
+            label[slice(None) if rows is None else rows] = values
+        return label
+
+    def _with_own_experts(self) -> BoundModel:
+        """Treat everything outside the gate as one family of the user's own."""
+        bound, data, covariates = self._rows()
+        bound.refuse_survey("A changed model, or one with terms of your own,", "Use it as built.")
+        label, seam, arrays = self._labels(bound), self._seam(bound), bound.arrays
+        graph = UserGraph(self.model, seam)
+        matches = (
+            (node, matching_columns(own, node.name, data))
+            for node, own in (graph.data.items() if data is not None else ())
+        )
+        experts = CustomExperts(arrays.n_classes, "", graph, {n: own for n, own in matches if own})
+        rows = np.arange(len(label)) if seam.density is None else bound.individuals
+        seen = Observations.collapse(covariates, [experts], [rows[:, None] * 1.0], label)
+        n_pinned, rank = arrays.n_pinned, bound.baseline_rank
+        if label.max() >= n_pinned or not experts.is_symmetric(n_pinned):
+            n_pinned, rank = arrays.n_classes, None
+        arrays = replace(arrays, observations=seen, experts=(experts,), n_pinned=n_pinned)
+        check_summable(arrays)
+        spec, doubts = bound.specification, bound.doubts
+        if rank is None and bound.baseline_rank:
+            doubts += (
+                f"The model does not treat its classes alike, so baseline={spec.baseline!r} cannot "
+                "be arranged. The first class is the baseline.",
+            )
+        read = (name for own in experts.columns.values() for name in own)
+        own = (
+            n for n in dict.fromkeys(read) if n not in (*bound.design.terms.columns, spec.labels)
+        )
+        spec = replace(spec, experts=Custom(tuple(own)))
+        return replace(bound, specification=spec, arrays=arrays, baseline_rank=rank, doubts=doubts)
+
+
+def gates_of(model: Any) -> list[FoundGate]:
+    """Return the gates of a model or, of a nested model, those declared in it."""
+    records, root = [], model.root if isinstance(model, pm.Model) else pm.Model(model=None)
+    for variable in root.basic_RVs + root.deterministics:
+        found = mark_of(variable) or getattr(variable.tag, "record", None)
+        if isinstance(found, Record) and found not in records:
+            records.append(found)
+    prefix = f"{model.prefix}::" if records and model.prefix else ""
+    if not (own := [r for r in records if r.bound.names.prefix.startswith(prefix)]):
+        raise TypeError(
+            "Expected a model made by pymc_moe.build_model, or one with a Gate, not this "
+            f"{type(model).__name__}."
+        )
+    return [FoundGate(root, record, records) for record in own]
+
+
+def gate_of(model: Any) -> FoundGate:
+    """Return the one gate that is meant."""
+    found = gates_of(model)
+    direct = [gate for gate in found if gate.record.bound.names.prefix[:-2] == model.prefix]
+    if len(found) > 1 and not direct:
+        raise ValueError(
+            f"This model has the gates {listed(g.record.bound.names.allocation for g in found)}. "
+            "Pass the nested model that holds one of them."
+        )
+    return (direct or found)[0]
+
+
+def bound_model_of(model: Any) -> BoundModel:
+    """Return a model's gate and experts, on the last rows for which it had all of its data."""
+    gate = model if isinstance(model, FoundGate) else gate_of(model)
+    try:
+        return gate.bound()
+    except RowsDiffer:
+        if earlier := _READ.get(gate.model, {}).get(gate.record.bound.names.allocation):
+            return earlier[1]
+        if gate.is_as_built:
+            return gate.record.bound
+        raise

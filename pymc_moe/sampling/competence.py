@@ -1,0 +1,135 @@
+"""How plain ``pm.sample`` comes by the right steps, also for a gate that was taken apart."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
+from pytensor.graph.traversal import ancestors
+
+from pymc_moe.experts.custom import CustomExperts
+from pymc_moe.experts.user_graph import Seam, UserGraph
+from pymc_moe.model.discovery import FoundGate, gates_of
+from pymc_moe.model.record import Record, mark_of
+from pymc_moe.priors.base import INTERCEPT_VARIANCE
+from pymc_moe.sampling.pymc_points import Point
+from pymc_moe.sampling.steps import whole_steps
+
+
+class _GateStep(BlockedStep):
+    default_blocked = True
+
+    def __init__(self, vars: Sequence[Any], *, model: pm.Model, gate: FoundGate) -> None:
+        self.vars, self.rng = list(vars), np.random.default_rng()
+        self._prepare(gate)
+
+    def _prepare(self, gate: FoundGate) -> None:
+        raise NotImplementedError
+
+
+class ClassStep(_GateStep):
+    """Draw each row's class, whatever has become of the gate's log odds."""
+
+    name = "classes"
+
+    def _prepare(self, gate: FoundGate) -> None:
+        model, n_classes = gate.model, gate.record.bound.arrays.n_classes
+        classes = model.values_to_rvs[self.vars[0]]
+        shape = n_classes, len(model.initial_point(random_seed=0)[classes.name])
+        seam = Seam(shape, {classes: None}, offset=pt.log(classes.owner.inputs[-1]))
+        self._experts = CustomExperts(n_classes, "", UserGraph(model, seam))
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        experts, rows, (value,) = self._experts, slice(None), self.vars
+        pairs = zip(experts.graph.variables, experts.graph.values, strict=True)
+        theta = experts.from_values({rv.name: point[own.name] for rv, own in pairs})
+        logits = experts.log_density(theta, rows) + experts.offset(theta, rows)
+        chosen = (logits + self.rng.gumbel(size=logits.shape)).argmax(axis=0)
+        return point | {value.name: chosen.astype(value.dtype)}, [{}]
+
+
+class PriorStep(_GateStep):
+    """Sample from their prior the coefficients and scales that ``pm.do`` cut off from the data."""
+
+    name = "gate_prior"
+
+    def _prepare(self, gate: FoundGate) -> None:
+        self._arrays, names = gate.record.bound.arrays, gate.record.bound.names
+        self._values = names.own({gate.model.values_to_rvs[v].name: v for v in self.vars})
+        self._logged = {name for name, value in self._values.items() if value.name != names(name)}
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        arrays, values = self._arrays, {n: point[v.name] for n, v in self._values.items()}
+        values |= {name: np.exp(values[name]) for name in self._logged}
+        parts = [arrays.gate_shrinkage] if arrays.gate_shrinkage else []
+        variance = np.full(arrays.n_gate, INTERCEPT_VARIANCE)
+        for part in parts:
+            variance[part.index] = part.prior.variance_of(part.restore(values).local)
+        x = np.sqrt(variance) * self.rng.standard_normal(len(variance))
+        for part in parts:
+            values |= part.variables(
+                part.prior.update(x[part.index], part.restore(values), self.rng)
+            )
+        values["beta_raw"] = arrays.beta(x)[arrays.free_classes]
+        values |= {name: np.log(values[name]) for name in self._logged}
+        return point | {v.name: values[n].astype(v.dtype) for n, v in self._values.items()}, [{}]
+
+
+def _is_idle(gate: FoundGate) -> bool:
+    """Return whether the gate's prior is whole, and nothing else in the logp reads it."""
+    record, model = gate.record, gate.model
+    own = gate.variables(record.coefficients)
+    terms = [v for v in model.basic_RVs + model.potentials if v not in own]
+    scales = set(record.coefficients) - {record.bound.names("beta_raw")}
+    is_whole = not scales & set(gate.redefined) and not set(own) & set(model.observed_RVs)
+    return is_whole and not set(own) & set(ancestors(terms))
+
+
+def _steps(gate: FoundGate, free: list[Any], first: Point | None, options: Any) -> list[Any]:
+    """Return the steps for those of a gate's variables that PyMC left to this package."""
+    model, record = gate.model, gate.record
+    coefficients, classes, experts = (
+        [model.rvs_to_values[rv] for rv in free if rv.name in names]
+        for names in (record.coefficients, record.classes, record.experts)
+    )
+    if gate.is_as_built:
+        return whole_steps(gate, first=first) if coefficients or classes or experts else []
+    steps = []
+    if coefficients and _is_idle(gate):
+        steps, coefficients = [PriorStep(coefficients, model=model, gate=gate)], []
+    if coefficients:
+        steps += whole_steps(gate, first=first)
+    else:
+        steps += [ClassStep([own], model=model, gate=gate) for own in classes]
+    # Built-in experts in a changed model are the user's own, as far as the steps know.
+    if smooth := [value for value in experts if value.dtype == "float64"]:
+        steps.append(pm.NUTS(smooth, model=model, initial_point=first, **options))
+    if switches := [value for value in experts if value not in smooth]:
+        steps.append(pm.BinaryGibbsMetropolis(switches, model=model))
+    return steps
+
+
+class GateSteps(BlockedStep):
+    """What PyMC assigns a gate's variables to. Making it gives the steps that suit the model."""
+
+    name = "gate"
+
+    def __new__(
+        cls, vars: Sequence[Any], *, model: pm.Model, initial_point: Any = None, **options: Any
+    ) -> Any:
+        free = [model.values_to_rvs[value] for value in vars]
+        gates = gates_of(model.root)
+        return CompoundStep(
+            [s for gate in gates for s in _steps(gate, free, initial_point, options)]
+        )
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.IDEAL if isinstance(mark_of(var), Record) else Competence.INCOMPATIBLE
+
+
+# Of equally competent steps PyMC takes the first.
+STEP_METHODS.insert(0, GateSteps)
