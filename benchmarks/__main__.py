@@ -45,8 +45,7 @@ GROUPS = {
     ],
     "surveys": [("surveys", "nhanes", *job) for job in (("plain", 1), ("whole", 1), ("whole", 10))],
     "gate": [
-        ("gate", sampler, problem, seed)
-        for seed in SEEDS
+        ("gate", sampler, problem, 1)
         for problem in ("schools", "two_responses", "logistic")
         for sampler in ("ours", "nutpie", "pymc")
     ],

@@ -32,7 +32,7 @@ def nutpie(problem: str, seed: int) -> dict[str, Any]:
     import nutpie
 
     model, start = MODELS[problem](True, moe.NormalGamma()), STARTS[problem]
-    compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=set())
+    compiled = nutpie.compile_pymc_model(model, initial_points=start)
     began = time.process_time()
     idata = nutpie.sample(
         compiled, draws=DRAWS, tune=TUNE, chains=2, cores=1, seed=seed, progress_bar=False

@@ -18,7 +18,7 @@ LIMIT = 4.1
 
 def prior_draws(model, n, seed):
     """Return n states, each with its classes and responses, by PyMC's forward sampler."""
-    arrays = bound_model_of(model).arrays
+    arrays, classes = bound_model_of(model).arrays, bound_model_of(model).names.allocation
     variables = model.basic_RVs + model.deterministics
     values = dict(
         zip((v.name for v in variables), pm.draw(variables, n, random_seed=seed), strict=True)
@@ -31,10 +31,10 @@ def prior_draws(model, n, seed):
     for s in range(n):
         own = {name: value[s] for name, value in values.items()}
         state = State(x[s], [part.restore(own) for part in arrays.shrinkages], None)
-        responses = [
-            own[f.observed.name].reshape(len(own["allocation"]), -1) for f in arrays.experts
-        ]
-        draws.append((state, own["allocation"], responses))
+        # In a user's model the responses are free variables, and so part of the state.
+        built_in = [] if arrays.needs_pymc else arrays.experts
+        responses = [own[f.observed.name].reshape(len(own[classes]), -1) for f in built_in]
+        draws.append((state, own[classes], responses))
     return draws
 
 
@@ -67,6 +67,8 @@ def statistics(arrays, state, z):
             [size.sum()],
         ]
     eta = arrays.beta(state.x) @ arrays.rows.x[:, arrays.rows.of_individual]
+    if arrays.has_offset:
+        eta += arrays.offset(state.x)[:, arrays.observations.pattern]
     log_gate = (eta - np.logaddexp.reduce(eta))[z, np.arange(len(z))]
     log_expert = arrays.log_density(state.x)[z, arrays.observations.pattern]
     parts.append(
@@ -81,7 +83,7 @@ def worst_z(model, make_moves, n=700, rounds=3, repeats=1, seed=0):
     encoded = [rows[base.observations.pattern] for rows in base.observations.encoded]
     changes = []
     for state, z, responses in prior_draws(model, n, seed):
-        arrays = with_responses(base, responses)
+        arrays = with_responses(base, responses) if responses else base
         before = statistics(arrays, state, z)
         for turn in range(rounds):
             if turn:

@@ -65,7 +65,10 @@ class RowTerms:
         ]
         with np.errstate(all="ignore"):
             found = self._function(*point, *parts)
-        return [np.nan_to_num(own * 1.0, nan=-1e200, neginf=-1e200, posinf=1e200) for own in found]
+        return [
+            np.nan_to_num(np.asarray(own, float), nan=-1e200, neginf=-1e200, posinf=1e200)
+            for own in found
+        ]
 
     def _alike(self, point: Sequence[Floats]) -> list[Floats]:
         """Return each term's cells, (K, ...), with every row in one class."""
@@ -87,10 +90,10 @@ class RowTerms:
                         is_set = np.abs(own - ends[k]) < np.abs(own - ends[0])
                         row = np.maximum(owners[t], 0) + (is_set << digit)
                         owners[t] = np.where(new[t], np.minimum(row, n_rows - 1), owners[t])
-        for t, own in enumerate(owners):
-            if own.shape[:1] == (n_rows,):
-                leading = np.indices(own.shape)[0]
-                owners[t] = leading if ((own == leading) | (own == _NOBODY)).all() else own
+        for t, owner in enumerate(owners):
+            if owner.shape[:1] == (n_rows,):
+                leading = np.indices(owner.shape)[0]
+                owners[t] = leading if ((owner == leading) | (owner == _NOBODY)).all() else owner
         return owners
 
     def check(self, point: Sequence[Floats], n_trials: int = 1) -> None:

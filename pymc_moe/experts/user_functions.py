@@ -28,7 +28,7 @@ class UserFunctions:
     def __init__(self, graph: UserGraph, places: Sequence[Ints]) -> None:
         self._graph, self._theta = graph, pt.dvector("theta")
         parts = {
-            value: value.type.filter_variable(self._theta[at].astype(value.dtype))
+            value: value.type.filter_variable(self._theta[pt.as_tensor(at)].astype(value.dtype))
             for value, at in zip(graph.values, places, strict=True)
         }
         rows = [graph.density, *[graph.offset] * (graph.offset is not None)]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.sampling.mcmc import assign_step_methods
 from pytensor.graph.traversal import ancestors
 
 from pymc_moe import limits
@@ -245,17 +246,21 @@ def _sample_with_pymc(
     """Let PyMC run the steps, when the model has variables of the user's own."""
     model = gates[0].model
     names = [variable.name for variable in model.free_RVs + model.deterministics]
+    steps = [step for gate in gates for step in whole_steps(gate, schedule.fast, rng)]
+    # NUTS's target changes with the classes, so a step that suits the average is often too long.
+    has_nuts = pm.NUTS in assign_step_methods(model, list(steps))[1]
     raw = pm.sample(
         schedule.draws,
         tune=schedule.tune,
         chains=chains,
         cores=cores,
-        step=[step for gate in gates for step in whole_steps(gate, schedule.fast, rng)],
+        step=steps,
         random_seed=rng,
         var_names=[name for name in names if name not in left_out],
         progressbar=show,
         compute_convergence_checks=False,
         mp_ctx=context,
         model=model,
+        **({"nuts": {"target_accept": 0.9}} if has_nuts else {}),
     )
     return groups_of(raw) | {"observed_data": observed_data(model)}

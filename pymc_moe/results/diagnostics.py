@@ -125,7 +125,10 @@ def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
         notes += gate_warnings(bound, draws, probability)
     notes += variance_warnings(bound, draws, probability)
     if n_diverging := int(np.sum(draws.groups["sample_stats"].get("diverging", 0))):
-        notes.append(f"NUTS diverged in {n_diverging:,} draws of the experts, which may be biased.")
+        notes.append(
+            f"NUTS diverged in {n_diverging:,} of the draws, so your own variables may be biased. "
+            "Reparameterise them, or use pm.sample with a higher target_accept."
+        )
     baseline_rate = (
         np.nan if draws.baseline is None else float((draws.baseline == draws.reference).mean())
     )

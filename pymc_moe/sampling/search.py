@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,11 @@ def _draw_counts(size: Ints, chance: Floats, rng: np.random.Generator) -> Floats
     )
 
 
+def _has_own_labels(arrays: ArrayModel) -> bool:
+    """Return whether the user's model treats the classes unalike, perhaps only in its prior."""
+    return arrays.needs_pymc and arrays.n_pinned == arrays.n_classes
+
+
 @dataclass(eq=False)
 class _Run:
     """A short chain on the mixture with constant class weights, on response patterns alone."""
@@ -51,6 +57,8 @@ class _Run:
             joint = np.exp(log_joint - top)
             total = joint.sum(axis=0)
             self.scores.append(float(size @ (top + np.log(total))))
+            if _has_own_labels(arrays):
+                self.scores[-1] += arrays.log_expert_prior(self.state.x)
             self.counts = _draw_counts(size, joint, rng)
 
 
@@ -93,7 +101,23 @@ def _search_without_gate(arrays: ArrayModel, rng: np.random.Generator) -> list[_
         for run in runs:
             run.advance(arrays, size, n_iterations, rng)
         runs.sort(key=lambda run: -run.score)
-    return runs
+    return [_best_labelling(arrays, runs[0], size, rng), *runs] if _has_own_labels(arrays) else runs
+
+
+def _best_labelling(arrays: ArrayModel, best: _Run, size: Ints, rng: np.random.Generator) -> _Run:
+    """Let two classes swap their members, for as long as that gives a better run."""
+    for _ in range(arrays.n_classes):
+        before = best
+        for pair in map(list, combinations(range(arrays.n_classes), 2)):
+            run = _Run(arrays.start(), best.counts.copy())
+            run.counts[pair] = run.counts[pair[::-1]]
+            for _ in range(4):
+                draw_experts(arrays, run.state, run.counts, rng)
+            run.advance(arrays, size, 8, rng)
+            best = run if run.score > best.score + _NEARLY_EQUAL else best
+        if best is before:
+            break
+    return best
 
 
 class _Mode(NamedTuple):

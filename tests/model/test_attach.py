@@ -7,6 +7,8 @@ import pymc_moe as moe
 from pymc_moe.kernels.convergence import effective_size
 from tests.examples import ITEMS, fit, mean, survey
 
+pytestmark = pytest.mark.usefixtures("short_search")
+
 
 def bernoulli_model(data, container=True, **options):
     with pm.Model(coords={"component": range(2), "item": ITEMS}):
@@ -17,6 +19,7 @@ def bernoulli_model(data, container=True, **options):
         )
 
 
+@pytest.mark.thorough
 def test_a_custom_bernoulli_has_the_built_in_posterior():
     data = survey(120)
     custom, built_in = (
@@ -52,6 +55,7 @@ def test_a_custom_bernoulli_has_the_built_in_posterior():
             unavailable(custom, fits[0])
 
 
+@pytest.mark.thorough
 def test_student_t_experts_with_a_shared_variable_and_a_row_left_out():
     data = survey(150).set_axis(np.arange(150)[::-1])
     data.loc[3, "x"] = np.nan

@@ -13,19 +13,13 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 import pymc_moe as moe
 from pymc_moe.model.discovery import bound_model_of, gate_of
-from pymc_moe.sampling import search
 from pymc_moe.sampling.pymc_points import PointMap
 from tests.examples import ITEMS, fit, mean, survey
 
 DATA = survey(120).assign(school=lambda d: d.index % 4)
 COORDS = {"component": range(2), "school": range(4), "item": ITEMS}
 RUN = {"chains": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
-
-
-@pytest.fixture(autouse=True)
-def short_search(monkeypatch):
-    """Uncompiled graphs are slow, and these classes are easy to find."""
-    monkeypatch.setattr(search, "_ROUNDS", ((3, 4), (1, 4)))
+pytestmark = pytest.mark.usefixtures("short_search")
 
 
 def multilevel(data=DATA, n_classes=2, **options):
@@ -313,7 +307,7 @@ def test_copies_and_interventions_are_sampled():
     raw = plain(flat, 600)
     assert mean(raw, "z").mean() == pytest.approx(softmax([0, 1])[1], abs=0.01)
     assert mean(raw, "included").mean() == pytest.approx(0.2, abs=0.15)
-    with pytest.raises(ValueError, match="'shrinkage', 'variance' was replaced"):
+    with pytest.raises(ValueError, match="'shrinkage' was replaced"):
         plain(pm.do(fixed, {"shrinkage": [2.0]}))
 
 
@@ -347,6 +341,7 @@ def test_two_gates_live_in_one_model():
         moe.summary(model, idata)
 
 
+@pytest.mark.thorough
 def test_one_gates_classes_may_move_anothers_odds():
     later = np.where(np.arange(120) % 10 == 0, 1 - DATA.z, DATA.z)
     with pm.Model(coords={"component": range(2), "next": range(2)}) as model:
@@ -362,7 +357,7 @@ def test_one_gates_classes_may_move_anothers_odds():
 
 @pytest.mark.parametrize("mp_ctx", ["fork", "spawn"])
 def test_the_draws_are_the_same_in_any_process(mp_ctx):
-    model = fitted()[0]
+    model = simple(normal)
     one, other = (plain(model, 5, 5, chains=2, cores=n, mp_ctx=mp_ctx) for n in (1, 2))
     np.testing.assert_allclose(one.posterior["beta"], other.posterior["beta"])
 

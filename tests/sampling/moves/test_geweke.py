@@ -1,7 +1,9 @@
 import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_moe as moe
+from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.sampling.moves import conditional
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove
@@ -106,6 +108,31 @@ def test_a_jump_without_its_return_density_is_caught(monkeypatch):
 def test_whole_sweep_with_missing_covariates():
     model = with_gaps()
     assert worst_z(model, frozen(model, lambda arrays: Sweep(arrays).moves), n=500) < LIMIT
+
+
+def with_offset():
+    data = tiny()
+    with pm.Model(coords={"component": range(3), "school": range(2)}) as model:
+        u = pm.Normal("u", 0, pm.Gamma("spread", 8, 4), dims=("school", "component"))
+        z = moe.Gate("z", data, "x + w", prior=PRIORS["normal_gamma"], offset=u[np.arange(9) % 2])
+        pm.StudentT("y", 5, mu=pm.Normal("mu", 0, 2, dims="component")[z])
+    return model
+
+
+@pytest.mark.parametrize("moves", [plain, lambda arrays: [SpikeMove(arrays)]])
+def test_the_gates_moves_with_an_offset(moves, monkeypatch):
+    model = with_offset()
+    assert worst_z(model, moves, n=1200, rounds=1, repeats=3) < LIMIT
+    monkeypatch.setattr(ArrayModel, "row_offset", lambda arrays, x: None)
+    assert worst_z(model, moves, n=1200, rounds=1, repeats=3) > LIMIT
+
+
+@pytest.mark.thorough
+def test_whole_sweep_with_an_offset():
+    model = with_offset()
+    assert (
+        worst_z(model, frozen(model, lambda a: Sweep(a).moves), n=500, rounds=1, repeats=2) < LIMIT
+    )
 
 
 def test_whole_sweep_with_no_baseline():

@@ -1,0 +1,9 @@
+import pytest
+
+from pymc_moe.sampling import search
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """For users' models with classes that are easy to find: uncompiled graphs are slow."""
+    monkeypatch.setattr(search, "_ROUNDS", ((3, 4), (1, 4)))
