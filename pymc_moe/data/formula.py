@@ -119,8 +119,9 @@ def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
         parsed = formulaic.Formula(neutral)
     except NotImplementedError:
         raise ValueError(
-            f"{argument}={text!r} has '|', but formulas here have no random effects. To give each "
-            "group its own intercept, write C(group): the prior shrinks them toward one another."
+            f"{argument}={text!r} has '|', but formulas here have no random effects. For random "
+            "intercepts in the gate, use Gate(..., offset=). Or write C(group), whose levels the "
+            "prior shrinks toward one another."
         ) from None
     except (
         FormulaicError, SyntaxError, ValueError, LookupError, TypeError, AttributeError,

@@ -100,14 +100,19 @@ class CustomExperts(Experts):
     def start(self) -> Floats:
         return self._flatten(self.graph.start)
 
+    def trial_theta(self, seed: int) -> Floats:
+        """Return a point near the start, at which the classes differ."""
+        return self._flatten(self.graph.trial_point(seed))
+
     @cached_property
-    def _functions(self) -> UserFunctions:
+    def functions(self) -> UserFunctions:
+        """The graph as functions of ``theta``."""
         return UserFunctions(self.graph, [places for *_, places in self._declared.values()])
 
     @cached_property
     def _is_smooth(self) -> Flags:
         """Which entries of ``theta`` a gradient can move."""
-        seam, has_slope = self.graph.seam, self._functions.has_gradient
+        seam, has_slope = self.graph.seam, self.functions.has_gradient
         own = (v.dtype == "float64" and v not in seam.foreign for v in self.graph.variables)
         return (self._flatten(own) > 0) & has_slope
 
@@ -125,13 +130,13 @@ class CustomExperts(Experts):
 
     def is_symmetric(self, n_pinned: int) -> bool:
         """Return whether the model treats all classes but the first few alike."""
-        theta, pinned = self._flatten(self.graph.trial_point(0)), np.arange(n_pinned)
+        theta, pinned = self.trial_theta(0), np.arange(n_pinned)
         own = zip(self.graph.variables, self._axes, strict=True)
         if any(axis is None and v.name in self.graph.seam.axes for v, axis in own):
             return False
 
         def seen(theta: Floats, order: Any) -> Floats:
-            density, *offset = (part[order] for part in self._functions.rows(theta))
+            density, *offset = (part[order] for part in self.functions.rows(theta))
             contrasts = (part - part[0] for part in offset)
             return np.append(self.log_prior(theta)[0], [density, *contrasts])
 
@@ -163,9 +168,7 @@ class CustomExperts(Experts):
 
     @cached_property
     def _on_new_rows(self) -> Any:
-        return self._functions.for_other_rows(
-            self.columns, self._flatten(self.graph.trial_point(0))
-        )
+        return self.functions.for_other_rows(self.columns, self.trial_theta(0))
 
     def check_new_data(self) -> None:
         if self._on_new_rows is None:
@@ -176,7 +179,7 @@ class CustomExperts(Experts):
             )
 
     def clusterable(self, encoded: Floats) -> Floats:
-        trials = (self._flatten(self.graph.trial_point(seed)) for seed in range(4))
+        trials = (self.trial_theta(seed) for seed in range(4))
         found = [self.log_density(theta, self.prepare(encoded)).clip(-1e3) for theta in trials]
         return np.vstack([own - own.mean(axis=0) for own in found]).T
 
@@ -192,7 +195,7 @@ class CustomExperts(Experts):
     def _rows(self, theta: Floats, data: Any) -> list[Floats]:
         if getattr(data, "ndim", 1) == 2:
             return self._on_new_rows(theta, data)
-        return [part[:, data] for part in self._functions.rows(theta)]
+        return [part[:, data] for part in self.functions.rows(theta)]
 
     def log_density(self, theta: Floats, data: Any) -> Floats:
         return np.fmax(self._rows(theta, data)[0], EXCLUDED, order="C")
@@ -203,12 +206,12 @@ class CustomExperts(Experts):
         return np.maximum(found - found.max(axis=0), -500.0, order="C")
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
-        return self._functions.prior(theta)
+        return self.functions.prior(theta)
 
     def gradient(self, theta: Floats, data: Any, weight: Floats) -> Floats:
         whole = np.zeros((self.n_classes * (1 + self.has_offset), self.graph.seam.shape[1]))
         whole[: len(weight), data] = weight
-        return self._functions.slope(theta, whole)
+        return self.functions.slope(theta, whole)
 
     def draw(
         self, theta: Floats, data: Any, counts: Floats, variance: Floats, rng: np.random.Generator

@@ -139,6 +139,8 @@ class RowTerms:
                     total += term.sum(axis=tuple(range(1, term.ndim)))
                 else:
                     sums = pt.zeros(self._shape[1] + 1)[owner.ravel() + 1].inc(term.ravel())
-                    total, rest = total + sums[1:], rest if k else rest + sums[0]
+                    total += sums[1:]
+                    if k == 0 and (owner == _NOBODY).any():
+                        rest += sums[0]
             densities.append(total)
         return pt.stack(densities), rest

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.sampling.mcmc import assign_step_methods
 from pytensor.graph.traversal import ancestors
 
 from pymc_moe import limits
@@ -31,6 +30,7 @@ from pymc_moe.results.relabelling import relabel_groups
 from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
 from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.sweep import Sweep
+from pymc_moe.sampling.nuts import nuts_beside
 from pymc_moe.sampling.pymc_points import check_conditionals
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import disperse, measure_design
@@ -247,8 +247,7 @@ def _sample_with_pymc(
     model = gates[0].model
     names = [variable.name for variable in model.free_RVs + model.deterministics]
     steps = [step for gate in gates for step in whole_steps(gate, schedule.fast, rng)]
-    # NUTS's target changes with the classes, so a step that suits the average is often too long.
-    has_nuts = pm.NUTS in assign_step_methods(model, list(steps))[1]
+    steps += nuts_beside(model, steps, [gate.bound().arrays for gate in gates], schedule.fast)
     raw = pm.sample(
         schedule.draws,
         tune=schedule.tune,
@@ -261,6 +260,5 @@ def _sample_with_pymc(
         compute_convergence_checks=False,
         mp_ctx=context,
         model=model,
-        **({"nuts": {"target_accept": 0.9}} if has_nuts else {}),
     )
     return groups_of(raw) | {"observed_data": observed_data(model)}

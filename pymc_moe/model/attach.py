@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.frames import as_frame
 from pymc_moe.data.wording import listed
-from pymc_moe.experts.custom import Custom
+from pymc_moe.experts.custom import Custom, CustomExperts
 from pymc_moe.experts.user_graph import containers_of, matching_columns
 from pymc_moe.kernels.gate import EXCLUDED
 from pymc_moe.model.bound_model import BoundModel
@@ -102,11 +102,9 @@ def _check_variables(model: pm.Model) -> None:
 
 
 def _check_density(model: pm.Model, bound: BoundModel) -> None:
-    (experts,) = bound.arrays.experts
-    graph, seen = experts.graph, bound.arrays.observations  # type: ignore[attr-defined]
-    theta = experts.from_values(
-        {v.name: x for v, x in zip(graph.variables, graph.trial_point(0), strict=True)}
-    )
+    (experts,), seen = bound.arrays.experts, bound.arrays.observations
+    assert isinstance(experts, CustomExperts)
+    graph, theta = experts.graph, experts.trial_theta(0)
     is_bad = (experts.log_density(theta, seen.data[0]).max(axis=0) <= EXCLUDED)[seen.pattern]
     if is_bad.any():
         raise ValueError(

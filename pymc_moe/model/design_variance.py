@@ -113,8 +113,10 @@ class DesignVariance:
     def _target(self) -> Floats:
         """Return the covariance that the likelihood should have.
 
-        The jackknife's has rank df at most. So its correlations count by df / (df + parameters),
-        the rest coming from independent sampling, whose variances so weighted are also a floor.
+        The jackknife's has rank df at most, so it is trusted by df / (df + parameters), and the
+        rest of independent sampling's variances is a floor. Its correlations count for less still
+        if noise explains how they differ from independent sampling's (Schäfer and Strimmer 2005):
+        through noisy ones, shrinking some coefficients would make the others overconfident.
         """
         clusters, found = self.arrays.clusters, self.replicates.T @ self.replicates
         assert clusters is not None
@@ -122,7 +124,12 @@ class DesignVariance:
         variance = np.maximum(found.diagonal(), (1 - trust) * self.independent.diagonal())
         floor = np.mean(clusters.weight**2) * self.naive.diagonal()
         sd = clusters.widening * np.sqrt(np.maximum(variance, floor * self._is_weak))
-        correlation = trust * _correlation(found) + (1 - trust) * _correlation(self.independent)
+        plain = _correlation(self.independent)
+        gap = np.triu(_correlation(found) - plain, 1)
+        noise = (np.triu(1.0 - plain**2, 1) ** 2).sum() / clusters.df
+        correlation = plain + np.clip(1 - noise / ((gap**2).sum() + 1e-300), 0, trust) * (
+            gap + gap.T
+        )
         np.fill_diagonal(correlation, 1.0)
         return correlation * sd * sd[:, None]
 

@@ -17,7 +17,7 @@ from pymc_moe.experts.custom import CustomExperts
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.deterministics import FIXED_LABELS, MODELS, STATISTIC, class_deterministics
 from pymc_moe.model.discovery import FoundGate, gate_of, gates_of, is_same_state, state_of
-from pymc_moe.sampling.moves import conditional, joint, jump, spike
+from pymc_moe.sampling.moves import conditional, joint, jump, rescale, spike
 from pymc_moe.sampling.moves.sweep import Sweep, plan
 from pymc_moe.sampling.pymc_points import Point, PointMap
 from pymc_moe.sampling.start import StartMove
@@ -165,6 +165,14 @@ class JumpStep(_MoveStep):
     name = "jump"
     move_class = jump.JumpMove
     parts = ("gate", "scales", "experts", "allocation")
+
+
+class RescaleStep(_MoveStep):
+    """Trade a spread of the user's against the effects that it multiplies."""
+
+    name = "rescale"
+    move_class = rescale.RescaleMove
+    parts = ("gate", "experts")
 
 
 class StartStep(_MoveStep):

@@ -15,6 +15,7 @@ from pymc_moe.sampling.moves.conditional import (
 )
 from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.jump import JumpMove
+from pymc_moe.sampling.moves.rescale import RescaleMove
 from pymc_moe.sampling.moves.spike import SpikeMove
 
 
@@ -31,7 +32,7 @@ def plan(arrays: ArrayModel, fast: bool) -> list[tuple[type[Move], dict[str, Any
     """
     if not (fast or arrays.is_plain):
         raise ValueError("fast=False is the paper's sweep, which takes neither survey nor impute.")
-    extra: list[type[Move]] = [SpikeMove, JumpMove, JointMove] if fast else []
+    extra: list[type[Move]] = [RescaleMove, SpikeMove, JumpMove, JointMove] if fast else []
     has_joint = fast and JointMove.applies(arrays)
     rate = affordable_rate(arrays) if has_joint else 1.0
     is_costly = any(family.draws_each_individual(data) for family, _, data in arrays.families())

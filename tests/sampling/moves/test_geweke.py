@@ -5,7 +5,7 @@ import pytest
 import pymc_moe as moe
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.discovery import bound_model_of
-from pymc_moe.sampling.moves import conditional
+from pymc_moe.sampling.moves import conditional, rescale
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove
 from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.spike import SpikeMove
@@ -113,7 +113,7 @@ def test_whole_sweep_with_missing_covariates():
 def with_offset():
     data = tiny()
     with pm.Model(coords={"component": range(3), "school": range(2)}) as model:
-        u = pm.Normal("u", 0, pm.Gamma("spread", 8, 4), dims=("school", "component"))
+        u = pm.Gamma("spread", 4, 2) * pm.Normal("u", dims=("school", "component"))
         z = moe.Gate("z", data, "x + w", prior=PRIORS["normal_gamma"], offset=u[np.arange(9) % 2])
         pm.StudentT("y", 5, mu=pm.Normal("mu", 0, 2, dims="component")[z])
     return model
@@ -125,6 +125,19 @@ def test_the_gates_moves_with_an_offset(moves, monkeypatch):
     assert worst_z(model, moves, n=1200, rounds=1, repeats=3) < LIMIT
     monkeypatch.setattr(ArrayModel, "row_offset", lambda arrays, x: None)
     assert worst_z(model, moves, n=1200, rounds=1, repeats=3) > LIMIT
+
+
+def test_rescale_move(monkeypatch):
+    model = with_offset()
+    assert worst_z(model, lambda a: [rescale.RescaleMove(a)], n=200, rounds=1, repeats=4) < LIMIT
+    along = rescale.RescaleMove._along
+
+    def without_jacobian(move, theta, spread, effects):
+        value, mean = along(move, theta, spread, effects)
+        return value + len(effects) * theta[spread], mean
+
+    monkeypatch.setattr(rescale.RescaleMove, "_along", without_jacobian)
+    assert worst_z(model, lambda a: [rescale.RescaleMove(a)], n=200, rounds=1, repeats=4) > LIMIT
 
 
 @pytest.mark.thorough

@@ -1,0 +1,45 @@
+"""NUTS for the user's own variables, beside the package's steps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods
+
+from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.sampling.moves.joint import JointMove
+from pymc_moe.sampling.pymc_points import Point
+
+# Its target changes with the classes, so a step that suits the average one is often too long.
+_ACCEPTANCE = 0.9
+_RATE, _DEPTH = 0.25, 4
+
+
+class OccasionalNUTS(pm.NUTS):
+    """Short paths in one iteration of four: beside the joint move, NUTS is a costly safeguard."""
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if self.rng.random() < _RATE:
+            return super().step(point)
+        idle = {
+            name: np.nan if np.dtype(kind).kind == "f" else None if name == "warning" else kind(0)
+            for name, (kind, _) in self.stats_dtypes_shapes.items()
+        }
+        lasting = {"tune": self.tune, "step_size": self.step_size, "divergences": self.divergences}
+        return point, [{name: lasting.get(name, blank) for name, blank in idle.items()}]
+
+
+def nuts_beside(
+    model: pm.Model, steps: Sequence[Any], gates: Sequence[ArrayModel], fast: bool
+) -> list[Any]:
+    """Return the step, if any, for the variables that PyMC would give to NUTS after ``steps``."""
+    if not (values := assign_step_methods(model, list(steps))[1].get(pm.NUTS)):
+        return []
+    joint = (arrays for arrays in gates if fast and JointMove.applies(arrays))
+    moved = {p.name for arrays in joint for family in arrays.experts for p in family.declare()}
+    is_covered = all(model.values_to_rvs[value].name in moved for value in values)
+    options = {"model": model, "target_accept": _ACCEPTANCE}
+    if not is_covered:
+        return [pm.NUTS(values, **options)]
+    return [OccasionalNUTS(values, max_treedepth=_DEPTH, early_max_treedepth=_DEPTH, **options)]
