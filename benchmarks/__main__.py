@@ -44,6 +44,7 @@ GROUPS = {
         ("costs", "memory", 1_000_000),
     ],
     "surveys": [("surveys", "nhanes", *job) for job in (("plain", 1), ("whole", 1), ("whole", 10))],
+    "outcomes": [("outcomes", "cost", problem) for problem in ("small", "survey", "nhanes")],
     "gate": [
         ("gate", sampler, problem, 1)
         for problem in ("schools", "two_responses", "logistic")
@@ -55,7 +56,7 @@ GROUPS = {
         for seed in SEEDS
     ],
 }
-NEED_REFERENCE = ("surveys", "gate")
+NEED_REFERENCE = ("surveys", "outcomes", "gate")
 Results = dict[tuple[Any, ...], dict[str, Any]]
 
 

@@ -11,15 +11,21 @@ import pandas as pd
 import pymc_moe as moe
 from benchmarks.costs import peak_gb
 
+WHOLE = {"survey": moe.Survey("weight", "stratum", "psu"), "impute": True}
+
+
+def nhanes_problem() -> tuple[pd.DataFrame, Any, list[str]]:
+    """Return the data, the experts and the gate."""
+    data = pd.read_csv(Path(os.environ["PYMC_MOE_REFERENCE"]) / "data/nhanes.csv.gz")
+    return data, moe.Bernoulli(data.columns[3:11]), list(data.columns[11:24])
+
 
 def nhanes(kind: str, copies: int) -> dict[str, Any]:
     """Time a default fit and its summary: "plain" on the complete rows, or "whole"."""
-    data = pd.read_csv(Path(os.environ["PYMC_MOE_REFERENCE"]) / "data/nhanes.csv.gz")
-    items, gate = moe.Bernoulli(data.columns[3:11]), list(data.columns[11:24])
-    whole = {"survey": moe.Survey("weight", "stratum", "psu"), "impute": True}
+    data, items, gate = nhanes_problem()
 
     def fit(rows: pd.DataFrame, **run: Any) -> Any:
-        model = moe.build_model(rows, items, gate, 3, **whole if kind == "whole" else {})
+        model = moe.build_model(rows, items, gate, 3, **WHOLE if kind == "whole" else {})
         idata = moe.sample(model, cores=1, random_seed=1, progressbar=False, **run)
         return moe.summary(model, idata).diagnostics
 

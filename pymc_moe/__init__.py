@@ -23,6 +23,8 @@ from pymc_moe.model.graph import build_model
 from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
 from pymc_moe.output.plots.evidence import plot_evidence
 from pymc_moe.output.plots.gate import plot_class_probability, plot_gate
+from pymc_moe.output.plots.outcome import plot_outcome
+from pymc_moe.output.report.write import report
 from pymc_moe.output.saved.netcdf import load, save
 from pymc_moe.priors.dirichlet_laplace import DirichletLaplace
 from pymc_moe.priors.horseshoe import Horseshoe
@@ -31,6 +33,9 @@ from pymc_moe.priors.ridge import Ridge
 from pymc_moe.priors.ssvs import SSVS
 from pymc_moe.results.classification import classification_table, membership
 from pymc_moe.results.likelihood import compute_log_likelihood
+from pymc_moe.results.naming import name_classes
+from pymc_moe.results.outcomes.description import describe_classes
+from pymc_moe.results.outcomes.distal import distal_outcome
 from pymc_moe.results.prediction.gate import class_probabilities, marginal_effects
 from pymc_moe.results.prediction.independence import local_independence
 from pymc_moe.results.prediction.responses import (
@@ -85,6 +90,8 @@ __all__ = [
     "classification_table",
     "compute_log_likelihood",
     "datasets",
+    "describe_classes",
+    "distal_outcome",
     "expected_responses",
     "gate_data",
     "gibbs_steps",
@@ -93,15 +100,18 @@ __all__ = [
     "log_predictive_density",
     "marginal_effects",
     "membership",
+    "name_classes",
     "plot_certainty",
     "plot_class_probability",
     "plot_evidence",
     "plot_gate",
+    "plot_outcome",
     "plot_point_process",
     "plot_profiles",
     "posterior_predictive",
     "read_data",
     "relabel",
+    "report",
     "sample",
     "save",
     "select_classes",

@@ -1,5 +1,6 @@
 """Checks of arguments, and the warnings that the package gives."""
 
+import importlib.util
 import math
 import os
 import sys
@@ -83,6 +84,13 @@ def check_choice(choices: tuple[Any, ...], **arguments: Any) -> None:
         if value not in choices:
             listed = ", ".join(map(repr, choices))
             raise ValueError(f"{name} must be one of {listed}, not {value!r}.")
+
+
+def require_package(what: str, module: str, extra: str, package: str | None = None) -> None:
+    """Raise unless an optional dependency is installed."""
+    if importlib.util.find_spec(module) is None:
+        name = package or module
+        raise ImportError(f"{what} needs {name}: pip install {name}, or use the {extra!r} extra.")
 
 
 def random_generator(random_seed: Any) -> np.random.Generator:

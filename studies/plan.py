@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.journal import saved
-from studies import application, experiments, surveys
+from studies import application, experiments, outcomes, surveys
 
 SCENARIOS = ("separated", "overlapping", "high_sparsity", "complex_sparsity")
 PAPER_PRIORS = ("normal_gamma", "ssvs", "ridge")
@@ -38,6 +38,12 @@ NAMES: dict[Any, str] = {
     "factor": "Factor",
     "impute": "`impute=True`",
     "complete_rows": "Complete rows",
+    "class_only": "The class alone",
+    "gate_covariate": "Also a gate covariate",
+    "item_gaps": "That, with 20% of answers missing",
+    "clustered": "That, in a weighted sample of 30 clusters",
+    "score": "Continuous",
+    "event": "Yes/no",
 }
 Results = dict[str, pd.DataFrame]
 STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
@@ -68,6 +74,7 @@ STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
         list(product((30, 200), surveys.DESIGNS, range(1, 201))),
     ),
     "gaps": (surveys.gaps, [(*setting, r) for setting in GAPS for r in range(1, 201)]),
+    "outcomes": (outcomes.outcomes, list(product(outcomes.SCENARIOS, range(1, 201)))),
 }
 
 

@@ -26,7 +26,7 @@ DESIGNS = {
     "design": moe.Survey("weight", "stratum", "cluster"),
     "weights_only": moe.Survey("weight"),
 }
-_RUN = {"tune": 150, "chains": 1, "cores": 1, "progressbar": False}
+RUN = {"tune": 150, "chains": 1, "cores": 1, "progressbar": False}
 
 
 def clustered_sample(n_clusters: int, seed: int, n_rows: int = 2400) -> pd.DataFrame:
@@ -58,7 +58,8 @@ def _population_shares() -> np.ndarray:
     return softmax(GATE["Intercept"].to_numpy() + x @ used.T, axis=1).mean(axis=0)
 
 
-def _covers(table: pd.DataFrame, truth: Any) -> pd.Series:
+def covers(table: pd.DataFrame, truth: Any) -> pd.Series:
+    """Return whether each row's interval holds the truth."""
     return (table["lower"] <= truth) & (truth <= table["upper"])
 
 
@@ -66,19 +67,19 @@ def design(n_clusters: int, method: str, seed: int) -> dict[str, float]:
     """Fit the true number of classes, and score the intervals and the selection."""
     data = clustered_sample(n_clusters, seed)
     model = moe.build_model(data, moe.Bernoulli(ITEMS), COVARIATES, 3, survey=DESIGNS[method])
-    found = moe.summary(model, moe.sample(model, 600, random_seed=seed, **_RUN))
+    found = moe.summary(model, moe.sample(model, 600, random_seed=seed, **RUN))
     fitted = found.profiles["mean"].to_numpy().reshape(3, -1)
     order = np.abs(fitted[:, None] - PROFILES).sum(axis=2).argmin(axis=1)
     beta = GATE.to_numpy()[order] - GATE.to_numpy()[order[found.reference]]
     truth = np.delete(beta, found.reference, axis=0).ravel()
     names, gate = found.gate.index.get_level_values("covariate"), found.gate
     result = {
-        "shares": _covers(found.shares, _population_shares()[order]).mean(),
-        "items": _covers(found.profiles, PROFILES[order].ravel()).mean(),
+        "shares": covers(found.shares, _population_shares()[order]).mean(),
+        "items": covers(found.profiles, PROFILES[order].ravel()).mean(),
     }
     for kind in ("person", "area"):
         is_real, own = truth != 0, names.str.startswith(kind)
-        result[kind] = _covers(gate, truth)[own & is_real].mean()
+        result[kind] = covers(gate, truth)[own & is_real].mean()
         result[f"{kind}_power"] = gate["selected"][own & is_real].mean()
         result[f"{kind}_null"] = gate["selected"][own & ~is_real].mean()
     return result
@@ -87,7 +88,7 @@ def design(n_clusters: int, method: str, seed: int) -> dict[str, float]:
 def design_choice(n_clusters: int, method: str, seed: int) -> dict[str, int]:
     """Choose among two to five classes. The criterion rests on modes, so short chains serve."""
     arguments = clustered_sample(n_clusters, seed), moe.Bernoulli(ITEMS), COVARIATES, range(2, 6)
-    run = _RUN | {"draws": 50, "tune": 0, "random_seed": seed}
+    run = RUN | {"draws": 50, "tune": 0, "random_seed": seed}
     return {"best": moe.select_classes(*arguments, survey=DESIGNS[method], **run).best}
 
 
@@ -118,15 +119,15 @@ def gaps(kind: str, method: str, seed: int) -> dict[str, float]:
     """Fit by imputing or on the complete rows, and score the slope, its neighbour and the share."""
     data, chance = sample_with_gaps(kind, seed)
     model = moe.build_model(data, moe.Bernoulli(ITEMS), "a + b + c", 2, impute=method == "impute")
-    found = moe.summary(model, moe.sample(model, 600, random_seed=seed, **_RUN))
+    found = moe.summary(model, moe.sample(model, 600, random_seed=seed, **RUN))
     high = int(found.profiles["mean"].groupby("component").mean().idxmax())
     sign, gate = (-1 if high == found.reference else 1), found.gate.droplevel("component")
     slope = gate.loc["a[T.c]" if kind == "factor" else "a"]
     return {
         "missing": data["a"].isna().mean(),
         "bias": sign * slope["mean"] - 1.2,
-        "covers": float(_covers(slope, sign * 1.2)),
+        "covers": float(covers(slope, sign * 1.2)),
         "neighbour": float(gate["selected"]["b"]),
         "share_bias": found.shares["mean"][high] - chance.mean(),
-        "share_covers": float(_covers(found.shares.loc[high], chance.mean())),
+        "share_covers": float(covers(found.shares.loc[high], chance.mean())),
     }

@@ -180,10 +180,24 @@ def gaps(runs: pd.DataFrame) -> str:
     return _rates(runs, ["Covariate", "Fit"], columns)
 
 
+def outcomes(runs: pd.DataFrame) -> str:
+    """Our coverage, then each method's largest bias over the classes and root mean square error."""
+    rows = []
+    for scenario, own in runs.groupby(level=0, sort=False):
+        for name in ("score", "event"):
+            errors = (own.filter(like=f"{name} {method} ") for method in ("ours", "BCH", "ML"))
+            cells = [
+                f"{e.mean().abs().max():.3f} ({(e**2).mean(axis=None) ** 0.5:.3f})" for e in errors
+            ]
+            rows.append([scenario, name, f"{own[f'{name} covers'].mean():.1%}", *cells])
+    methods = ["pymc_moe", "StepMix, BCH", "StepMix, ML"]
+    return _markdown(["The outcome depends on", "Kind", "Coverage", *methods], rows)
+
+
 def tables(results: Results) -> Iterator[str]:
     """Yield a heading and a table for each study that has results."""
     writers: dict[str, Any] = {"logit": first_study, "mixture": second_study}
-    named = choice, spread, annealing, application, design, design_choice, gaps
+    named = choice, spread, annealing, application, design, design_choice, gaps, outcomes
     writers |= {write.__name__: write for write in named}
     for study, runs in results.items():
         yield f"## {study}: {len(runs):,} runs\n\n{writers[study](runs)}\n"

@@ -1,8 +1,10 @@
 """What ``fit`` does once its arguments are parsed: fit, resume, and write the results."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,17 +13,23 @@ import pymc as pm
 from pymc_moe.cli import outputs
 from pymc_moe.cli.messages import in_the_commands_words, say
 from pymc_moe.compat import from_groups, groups_of
+from pymc_moe.data.frames import require_columns
+from pymc_moe.data.wording import joined
 from pymc_moe.fitting.candidate import Candidate, Recipe
 from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.fitting.sample import sample
 from pymc_moe.fitting.selection import Outcomes, failure, fit_candidates
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express
-from pymc_moe.output.report import report
-from pymc_moe.output.saved.atomic import replacing
+from pymc_moe.output.report.content import Findings
+from pymc_moe.output.report.write import check_format, usual_description, write
 from pymc_moe.output.saved.netcdf import save
 from pymc_moe.results.classification import membership
+from pymc_moe.results.naming import check_names, name_classes
+from pymc_moe.results.outcomes.distal import distal_outcome
+from pymc_moe.results.outcomes.question import Question
 from pymc_moe.results.summaries import summary
+from pymc_moe.validation import DataWarning, warn
 
 
 class Running(NamedTuple):
@@ -30,6 +38,36 @@ class Running(NamedTuple):
     folder: outputs.Folder
     overwrite: bool
     cores: int | None
+
+
+class Reporting(NamedTuple):
+    """The options that change only what is told of the fit.
+
+    Attributes
+    ----------
+    data : the table that was read
+    identifiers : its columns to copy to the memberships
+    outcomes : each one's formula, and its kind if that was given
+    slopes, names, formats : as their options give them
+    """
+
+    data: pd.DataFrame
+    identifiers: Sequence[str] = ()
+    outcomes: Sequence[tuple[str, str | None]] = ()
+    slopes: str = "class"
+    names: Sequence[str] = ()
+    formats: Sequence[str] = ()
+
+    def check(self, candidates: Mapping[int, BoundModel]) -> None:
+        """Raise now whatever would be raised after the fit."""
+        require_columns(self.data, self.identifiers)
+        check_names(list(self.names))
+        if self.names and len(self.names) not in candidates:
+            raise ValueError(f"--names has {len(self.names)} names, which is none of --classes.")
+        for name in self.formats:
+            check_format(f".{name}")
+        for formula, kind in self.outcomes:
+            Question.read(candidates[max(candidates)], self.data, formula, kind, self.slopes, None)
 
 
 @dataclass(frozen=True)
@@ -46,13 +84,19 @@ class Analysis:
     candidates: Mapping[int, BoundModel]
     rows: Mapping[int, dict[str, Any]]
     recipe: Recipe
-    identifiers: pd.DataFrame
+    reporting: Reporting
     running: Running
 
     @property
     def compares(self) -> bool:
         """Whether there are several numbers of classes."""
         return len(self.candidates) + len(self.rows) > 1
+
+    @property
+    def _reports(self) -> list[Path]:
+        """The reports to write, the HTML one last."""
+        page = self.running.folder.report
+        return [*{page.with_suffix(f".{name}") for name in self.reporting.formats} - {page}, page]
 
     def run(self, notes: Sequence[str]) -> None:
         """Fit what is not yet fitted, and write the results. ``notes`` go into the report."""
@@ -62,7 +106,7 @@ class Analysis:
         done = {k: found for k in marks if (found := outputs.finished(paths[k], marks[k]))}
         # A run that was cut off while it wrote its results may finish them.
         is_ours = done and outputs.finished(folder.fit, *(marks[k] for k in done))
-        finals = [folder.report] if is_ours else [folder.fit, folder.memberships, folder.report]
+        finals = [folder.report] if is_ours else [folder.fit, folder.memberships, *self._reports]
         folder.prepare(
             list(dict.fromkeys([*(paths[k] for k in marks if k not in done), *finals])),
             self.running.overwrite,
@@ -112,23 +156,32 @@ class Analysis:
             yield k, Candidate(groups_of(idata), {})
 
     def _write(self, fit: Fit, selection: Selection | None, notes: Sequence[str]) -> None:
-        folder, recipe, found = self.running.folder, self.recipe, summary(*fit)
+        folder, asked = self.running.folder, self.reporting
+        if len(asked.names) == fit.idata.posterior.sizes["component"]:
+            fit = Fit(fit.model, name_classes(*fit, asked.names))
+        elif asked.names:
+            warn("--names is not used, as another number of classes was chosen.", DataWarning)
+        if self.compares or asked.names:
+            save(folder.fit, *fit)
+        probabilities = membership(*fit, max_draws=1000)
+        outputs.write_memberships(
+            folder.memberships, probabilities, asked.data[list(asked.identifiers)]
+        )
+        found = summary(*fit)
         advice = tuple(map(in_the_commands_words, found.diagnostics.warnings))
         found = replace(found, diagnostics=replace(found.diagnostics, warnings=advice))
-        ranking = map(in_the_commands_words, selection.warnings() if selection else ())
-        notes = list(dict.fromkeys([*notes, *ranking, *advice]))
-        spec = self.candidates[len(found.shares)].specification
-        gate = spec.gate if isinstance(spec.gate, str) else ", ".join(spec.gate)
-        settings = (
-            f"Gate: {gate}. Prior: {spec.prior}. {recipe.chains} chains of {recipe.draws:,} draws "
-            f"after {recipe.tune:,} of warm-up, seed {recipe.entropy}."
-        )
-        page = report(self.title, fit, found, selection, notes, settings)
-        probabilities = membership(*fit, max_draws=1000)
-        if self.compares:
-            save(folder.fit, *fit)
-        outputs.write_memberships(folder.memberships, probabilities, self.identifiers)
-        with replacing(folder.report) as temporary:
-            temporary.write_text(page, encoding="utf-8")
-        print(*([selection] if selection else []), found, sep="\n\n")
-        say(f"\nWrote {folder.fit}, {folder.memberships} and {folder.report}")
+        outcomes = []
+        for formula, kind in asked.outcomes:
+            # They are printed with the results.
+            with warnings.catch_warnings(action="ignore"):
+                result = distal_outcome(*fit, asked.data, formula, kind=kind, slopes=asked.slopes)
+            outcomes.append(
+                replace(result, warnings=tuple(map(in_the_commands_words, result.warnings)))
+            )
+        findings = Findings(fit, found, selection, usual_description(fit), outcomes)
+        document = findings.document(self.title, notes)
+        doubts = list(dict.fromkeys(map(in_the_commands_words, document.doubts)))
+        for path in self._reports:
+            write(document._replace(doubts=doubts), path)
+        print(*([selection] if selection else []), found, *outcomes, sep="\n\n")
+        say(f"\nWrote {joined(list(map(str, [folder.fit, folder.memberships, *self._reports])))}")

@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ import typer
 
 import pymc_moe as moe
 from pymc_moe.cli import arguments, outputs
-from pymc_moe.cli.analysis import Analysis, Running
+from pymc_moe.cli.analysis import Analysis, Reporting, Running
 from pymc_moe.cli.messages import plain_messages, say
 from pymc_moe.data.frames import require_columns
 from pymc_moe.evidence.estimate import Settings
@@ -74,22 +75,21 @@ def _read(
 
 def _analyse(
     title: str,
-    data: pd.DataFrame,
     spec: Specification,
     counts: list[int],
     recipe: Recipe,
-    identifiers: list[str],
+    reporting: Reporting,
     notes: list[str],
     running: Running,
 ) -> None:
-    require_columns(data, identifiers)
     candidates, rows = build_candidates(
-        data, spec, counts, recipe.evidence if len(counts) > 1 else None
+        reporting.data, spec, counts, recipe.evidence if len(counts) > 1 else None
     )
+    reporting.check(candidates)
     jobs = len(candidates) if len(counts) > 1 else recipe.chains
     processes = min(jobs, running.cores or available_cores())
     check_memory(list(candidates.values()), recipe.chains * recipe.draws, processes)
-    Analysis(title, candidates, rows, recipe, data[identifiers], running).run(notes)
+    Analysis(title, candidates, rows, recipe, reporting, running).run(notes)
 
 
 @app.command()
@@ -149,6 +149,17 @@ def fit(
     impute: Annotated[
         bool, _option("Model", "Keep rows that lack some covariates.", "--impute")
     ] = False,
+    outcome: Annotated[
+        list[str] | None,
+        _option(
+            "Outcomes",
+            "A column to compare the classes in, or as 'score ~ age', or as 'count: visits'.",
+            metavar="FORMULA",
+        ),
+    ] = None,
+    slopes: Annotated[
+        str, _option("Outcomes", "'class' for each class's own, or 'common'.")
+    ] = "class",
     missing: Annotated[
         list[str] | None,
         _option(
@@ -165,6 +176,13 @@ def fit(
         "moe-results"
     ),
     identifiers: Identifiers = None,
+    names: Annotated[
+        list[str] | None, _option("Output", "The classes' names, with commas between them.")
+    ] = None,
+    formats: Annotated[
+        list[str] | None,
+        _option("Output", "Also write the report as docx, xlsx, tex or md.", "--format"),
+    ] = None,
     overwrite: Overwrite = False,
     draws: Draws = 1000,
     tune: Tune = 500,
@@ -224,11 +242,15 @@ def fit(
                 f"The fit could not be saved, as {error}. Add it to the file as a column."
             ) from None
         copied = arguments.names(identifiers)
-        data = _read(file, [*spec.columns, *copied], codes, sheet, encoding, separator, decimal)
-        running = Running(outputs.Folder(out), overwrite, cores)
-        _analyse(
-            f"Latent classes in {file.name}", data, spec, counts, recipe, copied, notes, running
-        )
+        outcomes, further = arguments.outcomes(outcome)
+        wanted = [*spec.columns, *copied, *further]
+        data = _read(file, wanted, codes, sheet, encoding, separator, decimal)
+        # An outcome's codes are no part of the model, so that adding one refits nothing.
+        own = {n: c for n, c in spec.missing.items() if n in spec.columns or n not in further}
+        spec, running = replace(spec, missing=own), Running(outputs.Folder(out), overwrite, cores)
+        told = outcomes, slopes, arguments.names(names), arguments.names(formats)
+        reporting = Reporting(data, copied, *told)
+        _analyse(f"Latent classes in {file.name}", spec, counts, recipe, reporting, notes, running)
 
 
 @app.command()
@@ -290,7 +312,13 @@ def demo(
         say("Fitting a simulated survey. The first run on a machine also compiles the sampler.")
         running = Running(outputs.Folder(out), overwrite, None)
         _analyse(
-            "Latent classes in a simulated survey", data, spec, [4], recipe, [], notes, running
+            "Latent classes in a simulated survey",
+            spec,
+            [4],
+            recipe,
+            Reporting(data),
+            notes,
+            running,
         )
 
 

@@ -14,6 +14,8 @@ from pymc_moe.priors.horseshoe import Horseshoe
 from pymc_moe.priors.normal_gamma import NormalGamma
 from pymc_moe.priors.ridge import Ridge
 from pymc_moe.priors.ssvs import SSVS
+from pymc_moe.results.outcomes.question import parse_outcome
+from pymc_moe.results.outcomes.variable import LINKS
 from pymc_moe.validation import check_choice
 
 PRIORS = {
@@ -101,3 +103,18 @@ def with_spreads(experts: list[Family], texts: Sequence[str] | None) -> list[Fam
         family: Any = experts[places[0]]
         experts[places[0]] = replace(family, sd=(family.sd or {}) | {column: float(value)})
     return experts
+
+
+def outcomes(texts: Sequence[str] | None) -> tuple[list[tuple[str, str | None]], list[str]]:
+    """Return each ``--outcome``'s formula and kind, and all the columns that they read.
+
+    >>> outcomes(["score ~ age", "count: visits"])
+    ([('score ~ age', None), ('visits', 'count')], ['score', 'age', 'visits'])
+    """
+    found, columns = list[tuple[str, str | None]](), list[str]()
+    for text in texts or []:
+        kind, colon, rest = text.partition(":")
+        found.append((rest.strip(), kind) if colon and kind in LINKS else (text, None))
+        name, terms = parse_outcome(found[-1][0])
+        columns += [name, *terms.columns]
+    return found, columns

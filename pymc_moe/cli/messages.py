@@ -23,6 +23,7 @@ def in_the_commands_words(message: str) -> str:
     for words, option in (
         ("impute=True", "--impute"),
         ("use Categorical", "use --categorical"),
+        ("slopes='common'", "--slopes common"),
         ("n_classes", "--classes"),
         ("ive the encoding", "ive --encoding"),
         ("Give its encoding", "Give --encoding"),

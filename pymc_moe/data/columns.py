@@ -10,7 +10,7 @@ from pymc_moe.data.screening import few_values
 from pymc_moe.data.spelling import answer_key, loose_key, warn_of_merging
 from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.validation import doubt
+from pymc_moe.validation import DataWarning, doubt, warn
 
 
 def numbers(column: pd.Series) -> Floats:
@@ -33,6 +33,39 @@ def numbers(column: pd.Series) -> Floats:
     if n_infinite := int(np.isinf(values).sum()):
         raise ValueError(f"Column {column.name!r} is infinite (inf) in {rows_text(n_infinite)}.")
     return values
+
+
+def read_counts(column: pd.Series) -> Floats:
+    """Return a column of whole numbers from zero up, NaN where missing."""
+    values = numbers(column)
+    if len(bad := values[(values < 0) | (values > np.floor(values))]):
+        raise ValueError(
+            f"Column {column.name!r} should hold counts, but has {listed(np.unique(bad), 3)} in "
+            f"{rows_text(len(bad))}. {declare_missing(column.name, bad[0])}"
+        )
+    return values
+
+
+def is_factor(column: pd.Series) -> bool:
+    """Return whether a column holds levels, where the formula does not say."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
+        return False
+    parsed = pd.to_numeric(column.astype(object), errors="coerce").notna()
+    if parsed.mean() <= 0.5:
+        return True
+    advice = f"If it is a factor, write C({column.name}) or make the column categorical."
+    try:
+        numbers(column)
+    except ValueError as error:
+        raise ValueError(str(error) if parsed.all() else f"{error} {advice}") from None
+    if any(isinstance(value, str) for value in column.unique()):
+        warn(
+            f"Column {column.name!r} holds numbers as text, and is read as numeric. {advice}",
+            DataWarning,
+        )
+    return False
 
 
 def location_and_spread(column: pd.Series) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
 from pymc_moe import limits
-from pymc_moe.data.columns import Levels, numbers, refuse_identifier
+from pymc_moe.data.columns import Levels, is_factor, numbers, refuse_identifier
 from pymc_moe.data.expression import Columns, Expression, as_table
 from pymc_moe.data.formula import Terms
 from pymc_moe.data.scaling import Scaling, warn_of_redundancy
@@ -24,28 +24,6 @@ from pymc_moe.validation import DataWarning, warn
 
 # Begins the name under which formulaic looks a factor up, so that a column can be called "1".
 _MARK = "\0"
-
-
-def _is_factor(column: pd.Series) -> bool:
-    """Return whether a column holds levels, where the formula does not say."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
-        return False
-    parsed = pd.to_numeric(column.astype(object), errors="coerce").notna()
-    if parsed.mean() <= 0.5:
-        return True
-    advice = f"If it is a factor, write C({column.name}) or make the column categorical."
-    try:
-        numbers(column)
-    except ValueError as error:
-        raise ValueError(str(error) if parsed.all() else f"{error} {advice}") from None
-    if any(isinstance(value, str) for value in column.unique()):
-        warn(
-            f"Column {column.name!r} holds numbers as text, and is read as numeric. {advice}",
-            DataWarning,
-        )
-    return False
 
 
 @contextmanager
@@ -157,7 +135,7 @@ class Design:
         declared = {factor.declared_factor for factor in terms.expressions}
         bare = {c for f in terms.expressions for c in f.columns.values() if c != f.declared_factor}
         bare -= declared if terms.spreads_factors else set()
-        numeric = frozenset(c for c in terms.columns if c in bare and not _is_factor(frame[c]))
+        numeric = frozenset(c for c in terms.columns if c in bare and not is_factor(frame[c]))
         levels = {}
         for name in (name for name in terms.columns if name in declared or name not in numeric):
             refuse_identifier(frame[name])
@@ -185,10 +163,15 @@ class Design:
         """Whether the first model column is an intercept."""
         return self.terms.has_intercept
 
+    @property
+    def term_places(self) -> list[list[int]]:
+        """The model columns of each of ``terms.products``."""
+        return list(self.spec.term_indices.values())
+
     def columns_behind(self, name: str) -> tuple[str, ...]:
         """Return the data's columns from which a model column is made."""
         place = self.names.index(name)
-        terms = zip(self.terms.products, self.spec.term_indices.values(), strict=True)
+        terms = zip(self.terms.products, self.term_places, strict=True)
         return Terms(tuple(term for term, places in terms if place in places)).columns
 
     def matrix(self, frame: pd.DataFrame) -> Floats:

@@ -13,6 +13,8 @@ from pymc_moe.validation import DataWarning, warn
 
 MissingCodes = Mapping[str, Sequence[Any]]
 _SETTLED = "labels that are no missing codes"
+# The attribute of a frame in which pandas.read_spss, too, keeps the variables' labels.
+VARIABLE_LABELS = "column_names_to_labels"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -86,10 +88,21 @@ def mark_settled(frame: pd.DataFrame, name: str, codes: Sequence[Any]) -> None:
         frame.attrs.setdefault(_SETTLED, {})[name] = kept
 
 
+def variable_labels(frame: pd.DataFrame) -> dict[str, str]:
+    """Return the descriptions that a file gave these columns."""
+    given = frame.attrs.get(VARIABLE_LABELS)
+    texts = ((name, given.get(name)) for name in frame) if isinstance(given, Mapping) else ()
+    return {
+        n: " ".join(text.split()) for n, text in texts if isinstance(text, str) and text.strip()
+    }
+
+
 def select(frame: pd.DataFrame, names: Sequence[str], missing: MissingCodes) -> pd.DataFrame:
     """Copy the named columns, with blank text and the declared codes made missing."""
     require_columns(frame, names)
     selected = frame[list(names)].copy()
+    if VARIABLE_LABELS in selected.attrs:
+        selected.attrs[VARIABLE_LABELS] = variable_labels(selected)
     for name in names:
         column = selected[name]
         if name not in missing and pd.api.types.is_numeric_dtype(column):

@@ -1,6 +1,6 @@
 """Values and counts as messages quote them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,11 @@ def listed(values: Iterable[Any], most: int = 6) -> str:
     return ", ".join(shown[:most]) + (
         f" and {len(shown) - most:,} more" if len(shown) > most else ""
     )
+
+
+def joined(texts: Sequence[str]) -> str:
+    """Return "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
 
 
 def rows_text(n: int) -> str:

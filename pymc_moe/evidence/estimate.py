@@ -140,7 +140,7 @@ def check_estimable(bound: BoundModel, settings: Settings) -> None:
         )
 
 
-def _parts(bound: BoundModel, masses: Sequence[Mass], log_copies: float) -> pd.DataFrame:
+def _parts(draws: Draws, masses: Sequence[Mass], log_copies: float) -> pd.DataFrame:
     """Add up the regions of each baseline."""
     rows = {}
     for baseline in sorted({mass.region.arrays.baseline for mass in masses}, key=lambda b: b or 0):
@@ -148,7 +148,7 @@ def _parts(bound: BoundModel, masses: Sequence[Mass], log_copies: float) -> pd.D
         value, error, overlap = np.transpose(
             [(mass.estimate.value, mass.estimate.error, mass.estimate.overlap) for mass in own]
         )
-        rows[None if baseline is None else bound.components[baseline]] = {
+        rows[None if baseline is None else draws.classes[baseline]] = {
             "log_evidence": logsumexp(value) + log_copies,
             "mcse": np.linalg.norm(softmax(value) * error.clip(max=1e6)),
             "overlap": softmax(value) @ overlap,
@@ -175,7 +175,7 @@ def estimate(
         masses, error, unsound_error = settle(split(arrays, draws), measure, settings.target_mcse)
         reasons = list(_reasons(bound, draws, error, unsound_error))
     log_copies = math.lgamma(len(arrays.exchangeable) + 1)
-    parts = _parts(bound, masses, log_copies)
+    parts = _parts(draws, masses, log_copies)
     one_sided = [(mass.estimate.importance, mass.estimate.reciprocal) for mass in masses]
     importance, reciprocal = (logsumexp(one_sided, axis=0) + log_copies).tolist()
     return Evidence(

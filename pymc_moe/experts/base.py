@@ -46,6 +46,10 @@ class Family(ABC):
         """Return the other columns that the experts need. A row with a gap in one is left out."""
         return ()
 
+    def in_words(self) -> str:
+        """Return what completes "Each class had its own", with the priors, for a report."""
+        return "distribution of the responses, as defined in the accompanying code"
+
     @abstractmethod
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> "Experts":
         """Check the training data, and learn codings and data-dependent priors from it.

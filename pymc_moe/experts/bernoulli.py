@@ -9,6 +9,7 @@ import pymc as pm
 from scipy.special import expit
 
 from pymc_moe.data.binary import BinaryCoding, learn_binary_codings
+from pymc_moe.data.wording import joined
 from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.beta import BetaExperts
 from pymc_moe.experts.observed import observe_cells
@@ -40,6 +41,12 @@ class Bernoulli(ColumnFamily):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive(a=self.a, b=self.b)
+
+    def in_words(self) -> str:
+        return (
+            f"probabilities for the yes/no items {joined(self.responses())}, independent within "
+            f"the class, with Beta({self.a:g}, {self.b:g}) priors"
+        )
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         codings = learn_binary_codings(frame[list(self.columns)], self.positive)

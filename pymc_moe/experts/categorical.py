@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
 from pymc_moe.data.columns import Levels, refuse_identifier
-from pymc_moe.data.wording import listed
+from pymc_moe.data.wording import joined, listed
 from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.beta import BetaExperts
 from pymc_moe.experts.observed import observe_cells
@@ -40,6 +40,12 @@ class Categorical(ColumnFamily):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive(concentration=self.concentration)
+
+    def in_words(self) -> str:
+        return (
+            f"probabilities for the answers to {joined(self.responses())}, independent within the "
+            f"class, with symmetric Dirichlet({self.concentration:g}) priors"
+        )
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         for name in self.columns:

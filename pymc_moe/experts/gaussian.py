@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_moe.data.columns import location_and_spread, numbers
+from pymc_moe.data.wording import joined
 from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.gaussian_prior import NormalWishart
 from pymc_moe.experts.parameters import Parameter, Profile, Variable
@@ -82,6 +83,14 @@ class Gaussian(ColumnFamily):
                 return scale
         raise ValueError(
             f"scale must be {d} positive numbers or a positive definite {d} × {d} matrix."
+        )
+
+    def in_words(self) -> str:
+        spread = "one shared" if self.covariance == "shared" else f"a {self.covariance}"
+        dof = self.dof or len(self.responses()) + 2
+        return (
+            f"normal distribution of {joined(self.responses())}, with {spread} covariance matrix "
+            f"and a conjugate normal-inverse-Wishart prior with {dof:g} degrees of freedom"
         )
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:

@@ -42,6 +42,8 @@ class LinearRegression(Regression):
         A guess of σ, for lines much tighter than the data as a whole. It sets ``scale``.
     """
 
+    title = "linear"
+
     dof: float = 3.0
     scale: float | None = None
     sd: float | Mapping[str, float] | None = None

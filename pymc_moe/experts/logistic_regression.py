@@ -35,6 +35,8 @@ class LogisticRegression(Regression):
         The answer that counts as 1.
     """
 
+    title = "logistic"
+
     positive: Any = None
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:

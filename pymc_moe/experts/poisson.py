@@ -8,8 +8,8 @@ import pandas as pd
 import pymc as pm
 from scipy.special import gammaln
 
-from pymc_moe.data.columns import numbers
-from pymc_moe.data.wording import declare_missing, listed, rows_text
+from pymc_moe.data.columns import numbers, read_counts
+from pymc_moe.data.wording import joined, rows_text
 from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.experts.parameters import Parameter
@@ -50,6 +50,14 @@ class Poisson(ColumnFamily):
     def predictors(self) -> tuple[str, ...]:
         return () if self.exposure is None else (self.exposure,)
 
+    def in_words(self) -> str:
+        per = f" per unit of {self.exposure}" * bool(self.exposure)
+        rest = "the overall rate as mean" if self.b is None else f"rate {self.b:g}"
+        return (
+            f"Poisson rates of {joined(self.responses())}{per}, with gamma priors of shape "
+            f"{self.a:g} and {rest}"
+        )
+
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         encoded = _encode(frame, self.responses(), self.exposure)
         time = np.maximum(encoded[:, -1] @ ~np.isnan(encoded[:, :-1]), encoded[:, -1].min())
@@ -61,19 +69,13 @@ class Poisson(ColumnFamily):
 
 def _encode(frame: pd.DataFrame, columns: tuple[str, ...], exposure: str | None) -> Floats:
     """Return the counts, then the exposure."""
-    counts = [numbers(frame[name]) for name in columns]
-    for name, values in zip(columns, counts, strict=True):
-        if len(bad := values[(values < 0) | (values > np.floor(values))]):
-            raise ValueError(
-                f"Column {name!r} should hold counts, but has {listed(np.unique(bad), 3)} in "
-                f"{rows_text(len(bad))}. {declare_missing(name, bad[0])}"
-            )
+    events = [read_counts(frame[name]) for name in columns]
     time = np.ones(len(frame)) if exposure is None else numbers(frame[exposure])
     if n_bad := int((time <= 0).sum()):
         raise ValueError(
             f"The exposure {exposure!r} must be positive, and is not in {rows_text(n_bad)}."
         )
-    return np.column_stack([*counts, time])
+    return np.column_stack([*events, time])
 
 
 class _Data(NamedTuple):

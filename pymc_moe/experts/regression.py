@@ -22,6 +22,8 @@ from pymc_moe.priors.shrinkage import Shrinkage, add_prior_sd
 class Regression(Family):
     """A family with one response and a formula of its own."""
 
+    title: ClassVar[str]
+
     formula: str
     prior: Prior = field(default_factory=Ridge)
 
@@ -35,6 +37,10 @@ class Regression(Family):
 
     def predictors(self) -> tuple[str, ...]:
         return parse_regression(self.formula)[1].columns
+
+    def in_words(self) -> str:
+        prior = self.prior.in_words()
+        return f"{self.title} regression {self.formula}, whose standardised slopes had {prior}"
 
     def learn_design(self, frame: pd.DataFrame) -> Design:
         """Return the experts' design, standardised as the gate's is."""

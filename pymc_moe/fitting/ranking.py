@@ -60,7 +60,7 @@ class Fit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
+class Selection(display.Printable):
     """Fits with several numbers of classes, compared.
 
     Attributes
@@ -151,9 +151,3 @@ class Selection:
             lines[0] += f" It is not strong evidence against K = {', '.join(map(str, near))}."
         lines += [f"Warning: {text}" for text in self.warnings()]
         return [display.Section("Number of classes", lines, pd.DataFrame(shown).rename_axis("K"))]
-
-    def __repr__(self) -> str:
-        return display.as_text(self.sections())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self.sections())

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from itertools import cycle
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -121,9 +122,12 @@ def sample(
     groups["posterior"].attrs.update(
         inference_library="pymc_moe",
         inference_library_version=version("pymc-moe"),
+        pymc_version=pm.__version__,
         sampling_time=time.perf_counter() - began,
         tuning_steps=tune,
     )
+    if isinstance(random_seed, Integral):
+        groups["posterior"].attrs["random_seed"] = str(random_seed)
     if bounds[0].specification.survey:
         groups["posterior"].attrs[DESIGN_MARK] = 1
     if groups["posterior"].sizes["draw"] < draws or groups["posterior"].sizes["chain"] < chains:

@@ -1,7 +1,7 @@
 """What the sampler needs of a prior on coefficients."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,16 @@ class Prior(ABC):
     Classes are independent and alike. Given a class's ``hyper`` variables, its coefficients' local
     variables are independent and alike, and they alone fix v.
     """
+
+    # Its name and its source, as a paper would give them.
+    title: ClassVar[tuple[str, ...]] = ("user-defined",)
+
+    def in_words(self) -> str:
+        """Return its name, settings and source, for a report."""
+        own = ((name, value) for name, value in vars(self).items() if not name.startswith("_"))
+        settings = ", ".join(f"{n.replace('_', ' ')} = {v}" for n, v in own if v is not False)
+        details = "; ".join(filter(None, [settings, *self.title[1:]]))
+        return f"a {self.title[0]} prior" + f" ({details})" * bool(details)
 
     @property
     def local_names(self) -> tuple[str, ...]:

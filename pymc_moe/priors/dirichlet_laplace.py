@@ -29,6 +29,8 @@ class DirichletLaplace(Prior):
         a. Smaller values expect fewer covariates to matter.
     """
 
+    title = ("Dirichlet-Laplace", "Bhattacharya, Pati, Pillai and Dunson 2015")
+
     concentration: float = 0.2
 
     def __post_init__(self) -> None:

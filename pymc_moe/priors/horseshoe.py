@@ -26,6 +26,8 @@ class Horseshoe(Prior):
         Smaller values expect fewer covariates to matter.
     """
 
+    title = ("horseshoe", "Carvalho, Polson and Scott 2010")
+
     scale: float = 1.0
 
     def __post_init__(self) -> None:

@@ -35,6 +35,8 @@ class NormalGamma(Prior):
         posterior then gains ``theta``.
     """
 
+    title = ("normal-gamma", "Griffin and Brown 2010")
+
     theta: float = 0.1
     c0: float = 0.01
     c1: float = 0.01

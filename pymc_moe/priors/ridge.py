@@ -20,6 +20,8 @@ class Ridge(Prior):
         Prior variance of every coefficient.
     """
 
+    title = ("normal",)
+
     variance: float = 10.0
 
     def __post_init__(self) -> None:

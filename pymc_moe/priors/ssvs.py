@@ -26,6 +26,8 @@ class SSVS(Prior):
         Prior probability that a coefficient is in the model.
     """
 
+    title = ("spike-and-slab", "George and McCulloch 1993")
+
     spike_variance: float = 0.01
     slab_variance: float = 1.0
     inclusion: float = 0.5

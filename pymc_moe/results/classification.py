@@ -57,9 +57,9 @@ def membership(
         gate probabilities.
     """
     bound = bound_model_of(model)
-    x = Draws.read(bound, idata).thinned(max_draws)
-    coded = CodedRows.read(bound, data)
-    columns = pd.Index(bound.components, name="component")
+    draws = Draws.read(bound, idata)
+    x, coded = draws.thinned(max_draws), CodedRows.read(bound, data)
+    columns = pd.Index(draws.classes, name="component")
     return coded.by_row(mean_membership(coded.arrays, x).T, columns)
 
 
@@ -71,14 +71,14 @@ def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     under a survey design, by weights that add up to their number.
     """
     bound = bound_model_of(model)
-    weight = bound.arrays.rows.weight
-    probability = mean_membership(bound.arrays, Draws.read(bound, idata).thinned(1000))
+    draws, weight = Draws.read(bound, idata), bound.arrays.rows.weight
+    probability = mean_membership(bound.arrays, draws.thinned(1000))
     assigned = (probability.argmax(axis=0) == np.arange(len(probability))[:, None]) * weight
     n = assigned.sum(axis=1)
     table = pd.DataFrame(
         assigned @ probability.T / np.where(n > 0, n, np.nan)[:, None],
-        pd.Index(bound.components, name="likeliest"),
-        pd.Index(bound.components, name="component"),
+        pd.Index(draws.classes, name="likeliest"),
+        pd.Index(draws.classes, name="component"),
     )
     table.insert(len(n), "n", n.round().astype(int), allow_duplicates=True)
     return table

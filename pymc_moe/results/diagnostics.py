@@ -48,7 +48,7 @@ class Diagnostics:
 
 def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
     """Return the names and draws, (chain, draw, Q), of the quantities that a reader sees."""
-    posterior, classes = draws.groups["posterior"], bound.components
+    posterior, classes = draws.groups["posterior"], draws.classes
     shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
     names = [f"the effect of {name!r} on class {k}" for k in classes for name in bound.design.names]
     names += [f"the share of class {k}" for k in classes]
@@ -93,7 +93,7 @@ def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[st
     return float(ratio[worst]), float(size[least]), notes
 
 
-def _class_warnings(bound: BoundModel, sizes: Floats, rate: float, entropy: float) -> Iterator[str]:
+def _class_warnings(draws: Draws, sizes: Floats, rate: float, entropy: float) -> Iterator[str]:
     if rate > 0.05:
         yield (
             f"The classes overlap: in {rate:.0%} of draws two of them could not be told apart, so "
@@ -105,7 +105,7 @@ def _class_warnings(bound: BoundModel, sizes: Floats, rate: float, entropy: floa
             "more than one. Use the membership probabilities, not the likeliest class."
         )
     few = min(5.0, 0.1 * float(sizes.sum()))
-    if small := [bound.components[k] for k in np.flatnonzero(sizes < few)]:
+    if small := [draws.classes[k] for k in np.flatnonzero(sizes < few)]:
         yield (
             f"Class {listed(small)} is nearly empty, so its estimates are mostly the prior. There "
             "may be too many classes."
@@ -120,7 +120,7 @@ def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
     rate = float(draws.groups["posterior"].attrs[bound.names("non_permutation_rate")])
     worst, least, notes = _convergence(bound, draws)
     if bound.arrays.n_classes > 1:
-        notes += _class_warnings(bound, probability @ weight, rate, entropy)
+        notes += _class_warnings(draws, probability @ weight, rate, entropy)
         notes += identification_warnings(bound)
         notes += gate_warnings(bound, draws, probability)
     notes += variance_warnings(bound, draws, probability)

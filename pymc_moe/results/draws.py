@@ -1,13 +1,16 @@
 """Convert between the sampler's arrays and inference data."""
 
+import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_moe.compat import InferenceData, from_groups, groups_of
+from pymc_moe.data.wording import listed
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.draws import evenly
@@ -23,6 +26,8 @@ from pymc_moe.validation import check_whole
 SAMPLE_DIMS = ("chain", "draw")
 # The attribute of a posterior that was drawn under a survey design.
 DESIGN_MARK = "survey_design"
+# The attribute that holds the user's names for the classes, as JSON.
+CLASS_NAMES = "class_names"
 
 
 def dataset(variables: dict[str, Variable], coords: dict[str, Any]) -> xr.Dataset:
@@ -67,6 +72,7 @@ class Draws:
     reference : the class against which ``beta`` is reported
     groups : the relabelled inference data
     names : of the gate's parts there
+    classes : what a reader calls each class
     """
 
     x: Floats
@@ -75,6 +81,7 @@ class Draws:
     reference: int
     groups: dict[str, xr.Dataset]
     names: GateNames
+    classes: list[Any]
 
     @classmethod
     def read(cls, bound: BoundModel, idata: InferenceData) -> "Draws":
@@ -109,7 +116,25 @@ class Draws:
             ) from None
         if arrays.gate_shrinkage:
             scales[0] = Scales(*(reorder(part, np.argsort(rows, axis=1)) for part in scales[0]))
-        return cls(x, scales, baseline, reference, groups, names)
+        return cls(x, scales, baseline, reference, groups, names, _classes(bound, posterior))
+
+    def place(self, name: Any, argument: str) -> int:
+        """Return where a class is, given its name or its coordinate."""
+        coordinate = self.groups["posterior"][self.names.component].to_numpy().tolist()
+        for known in (self.classes, coordinate):
+            if not isinstance(name, bool) and np.ndim(name) == 0 and name in known:
+                return known.index(name)
+        raise ValueError(
+            f"{argument} must be one of the classes, {listed(self.classes, 20)}, not {name!r}."
+        )
+
+    def against(self, reference: Any) -> "Draws":
+        """Return the draws with another ``reference`` class, unless that is None."""
+        return (
+            self
+            if reference is None
+            else replace(self, reference=self.place(reference, "reference"))
+        )
 
     def of(self, name: str, group: str = "posterior") -> np.ndarray:
         """Return one of the gate's variables or statistics, (S, ...)."""
@@ -133,6 +158,19 @@ def flat(array: xr.DataArray) -> np.ndarray:
     """Return a variable's values with the chains end to end, (S, ...)."""
     values = array.transpose(*SAMPLE_DIMS, ...).to_numpy()
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def _classes(bound: BoundModel, posterior: xr.Dataset) -> list[Any]:
+    if (stored := posterior.attrs.get(bound.names(CLASS_NAMES))) is None:
+        return bound.components
+    with suppress(ValueError, TypeError, RecursionError):
+        if (
+            len(set(names := list(map(str, json.loads(stored)))))
+            == len(names)
+            == len(bound.components)
+        ):
+            return names
+    raise ValueError("The classes' names are damaged: they are not one for each class.")
 
 
 def _check_match(bound: BoundModel, posterior: xr.Dataset) -> None:

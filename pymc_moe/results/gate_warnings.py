@@ -1,6 +1,7 @@
 """Effects that the data cannot size, or cannot tell apart."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,10 +50,10 @@ def _groupings(bound: BoundModel) -> Iterator[tuple[str, list[str], Ints, list[i
 
 
 def _one_sided_levels(
-    bound: BoundModel, probability: Floats, beta: Floats, skipped: Flags
+    bound: BoundModel, classes: list[Any], probability: Floats, beta: Floats, skipped: Flags
 ) -> Iterator[tuple[str, list[int]]]:
     """Yield a warning for each factor with a level that a class never has, and its columns."""
-    rows, classes = bound.arrays.rows, bound.components
+    rows = bound.arrays.rows
     member = probability[:, rows.of_individual]
     share = probability @ rows.weight / rows.weight.sum()
     for name, levels, codes, places in _groupings(bound):
@@ -108,7 +109,7 @@ def _collinear(bound: BoundModel, draws: Draws, beta: Floats) -> Iterator[str]:
             yield (
                 f"The covariates {listed(names[used[group]])} are nearly collinear "
                 f"(R² = {1 - 1 / inverse[p, p]:.3f}). Together they clearly predict class "
-                f"{listed(bound.components[k] for k in others[matters])}, but the data cannot "
+                f"{listed(draws.classes[k] for k in others[matters])}, but the data cannot "
                 "say which one does, so none is selected. Keep one, or combine them."
             )
 
@@ -125,7 +126,9 @@ def gate_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Itera
             "put no upper limit on its effect, whose size comes from the prior. Report only its "
             "direction."
         )
-    for text, places in _one_sided_levels(bound, probability, beta, explained.copy()):
+    for text, places in _one_sided_levels(
+        bound, draws.classes, probability, beta, explained.copy()
+    ):
         explained[places] = True
         yield text
     if (span > 200).any() and not explained.any():

@@ -103,9 +103,9 @@ def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[
             yield _Measure(outcome.name, values[has[:, j], j], own, fitted, seen)
 
 
-def _collapses(bound: BoundModel, measure: _Measure) -> Iterator[str]:
+def _collapses(draws: Draws, measure: _Measure) -> Iterator[str]:
     values, kind = np.unique(measure.values, return_inverse=True)
-    for k, counts in zip(bound.components, measure.counts, strict=True):
+    for k, counts in zip(draws.classes, measure.counts, strict=True):
         by_value = np.bincount(kind, counts)
         if by_value.max() >= max(0.9 * by_value.sum(), _FEWEST):
             yield (
@@ -123,7 +123,7 @@ def degeneracy(bound: BoundModel, draws: Draws) -> str:
     names = [
         measure.name
         for measure in _measures(bound, draws, probability)
-        if any(_collapses(bound, measure))
+        if any(_collapses(draws, measure))
         or len(few_values(measure.values.repeat(measure.counts.sum(axis=0).round().astype(int))))
     ]
     return bool(names) * (
@@ -136,7 +136,7 @@ def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> I
     """Yield a warning for each class on one value, and each variance that is mostly the prior's."""
     for measure in _measures(bound, draws, probability):
         name, _, counts, fitted, seen = measure
-        if collapses := list(_collapses(bound, measure)):
+        if collapses := list(_collapses(draws, measure)):
             yield from collapses
             continue
         ratio = np.where(counts.sum(axis=1) >= 2 * _FEWEST, fitted / np.maximum(seen, 1e-300), 1.0)
@@ -144,7 +144,7 @@ def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> I
             k = int(np.abs(np.log(ratio)).argmax())
             yield (
                 f"The prior sets the variance of {name!r} more than the data do: class "
-                f"{bound.components[k]} gets a standard deviation of {fitted[k] ** 0.5:.3g}, "
+                f"{draws.classes[k]} gets a standard deviation of {fitted[k] ** 0.5:.3g}, "
                 f"where its members show {seen[k] ** 0.5:.2g}. Intervals, memberships and the "
                 "evidence are off accordingly. Give the family a guess of the spread within a "
                 f"class, as sd={{{name!r}: {seen[k] ** 0.5:.2g}}}."

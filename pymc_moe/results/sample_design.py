@@ -82,7 +82,7 @@ class DesignEffects(NamedTuple):
     gate: Floats
 
 
-def design_effects(bound: BoundModel, draws: Draws) -> DesignEffects:
+def design_effects(bound: BoundModel, draws: Draws, reference: int) -> DesignEffects:
     """Return the design effects at the posterior mean, in the order of the summary's tables."""
     arrays = replace(bound.arrays, baseline=draws.reference)
     with one_blas_thread():
@@ -90,8 +90,8 @@ def design_effects(bound: BoundModel, draws: Draws) -> DesignEffects:
     steps = np.eye(arrays.size)[arrays.active]
     values = arrays.profile(np.vstack([found.x, found.x + 1e-6 * steps])).values
     profiles = (values[1:] - values[0]).reshape(len(steps), -1)
-    gate = bound.design.scaling.to_user(arrays.beta(steps)[:, arrays.free_classes])
-    gate = gate.reshape(len(steps), -1)
+    beta = bound.design.scaling.to_user(arrays.beta(steps))
+    gate = np.delete(beta - beta[:, [reference]], reference, axis=1).reshape(len(steps), -1)
     return DesignEffects(found.share_effects(), found.effects(profiles), found.effects(gate))
 
 

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.results import display
+from pymc_moe.results.captions import Captions
 from pymc_moe.results.diagnostics import Diagnostics, diagnose
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.sample_design import (
@@ -17,12 +19,12 @@ from pymc_moe.results.sample_design import (
     imputation_sentence,
     imputed_counts,
 )
-from pymc_moe.results.tables import by_component, describe, gate_table
+from pymc_moe.results.tables import crossed, describe, gate_table
 from pymc_moe.validation import check_probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(display.Printable):
     """A fit in tables. Print it, or let a notebook show it.
 
     Tables have the posterior ``mean`` and ``sd``, and ``lower`` and ``upper`` bounds of an
@@ -50,6 +52,10 @@ class Summary:
         Individuals with an imputed covariate.
     imputed : pandas.Series
         By covariate, how many values were imputed.
+    baseline : the class against which the model was fitted
+    full : bool
+        Whether to print every odds ratio.
+    captions
     """
 
     shares: pd.DataFrame
@@ -64,6 +70,9 @@ class Summary:
     design: SampleDesign | None
     n_imputed: int
     imputed: pd.Series
+    baseline: Any
+    full: bool
+    captions: Captions
 
     @property
     def selected(self) -> pd.DataFrame:
@@ -72,7 +81,7 @@ class Summary:
 
     def sections(self) -> list[display.Section]:
         """Return the summary as headings, sentences and formatted tables."""
-        checks, interval = self.diagnostics, f"{self.level * 100:g}% interval"
+        checks, interval = self.diagnostics, display.interval_words(self.level)
         left_out = f"; {self.n_left_out:,} rows left out" if self.n_left_out else ""
         classes = pd.DataFrame(
             {
@@ -86,8 +95,9 @@ class Summary:
             classes.loc["design effect"] = self.shares["design_effect"].map("{:.1f}".format)
         if len(self.profiles):
             means = self.profiles["mean"].unstack("component", sort=False)
-            classes = pd.concat([classes, means.apply(display.row_of_numbers, axis=1)])
-        classes = classes.rename(columns="class {}".format).rename_axis(index=None, columns=None)
+            means = means.apply(display.row_of_numbers, axis=1).rename(self.captions.quantity)
+            classes = pd.concat([classes, means])
+        classes = classes.rename(columns=display.class_label).rename_axis(index=None, columns=None)
         n_classes = f"{len(self.shares)} class" + ("es" if len(self.shares) > 1 else "")
         sections = [
             display.Section(
@@ -98,6 +108,7 @@ class Summary:
         ]
         if len(self.gate) and set(self.gate.index.unique("covariate")) != {"Intercept"}:
             sections.append(self._gate_section(interval))
+            sections += [self._full_section(interval)] if self.full else []
         figures = (
             f"Largest R-hat {checks.rhat:.3f}; smallest effective sample size {checks.ess:,.0f}; "
             f"relative entropy {checks.entropy:.2f}; non-permutation rate "
@@ -135,33 +146,52 @@ class Summary:
         if "inclusion" in chosen:
             table["inclusion"] = chosen["inclusion"].map("{:.2f}".format)
         lines = [
-            f"Odds of each class against class {self.reference}, per unit of the covariate. "
-            f"{self.rule}"
+            f"Odds of each class against {display.class_label(self.reference)}, per unit of the "
+            f"covariate. {self.rule}"
         ]
         if none := [
-            str(k)
+            display.class_label(k)
             for k in self.gate.index.unique("component")
             if k not in chosen.index.unique("component")
         ]:
-            lines.append(f"No covariate is selected for class {', '.join(none)}.")
+            lines.append(f"No covariate is selected for {', '.join(none)}.")
+        if self.baseline != self.reference and not np.isnan(self.diagnostics.baseline_rate):
+            lines.append(f"The prior shrank contrasts with {display.class_label(self.baseline)}.")
         if self.diagnostics.baseline_rate < 0.95:
             lines.append(
-                f"Class {self.reference} was the baseline in {self.diagnostics.baseline_rate:.0%} "
+                f"Class {self.baseline} was the baseline in {self.diagnostics.baseline_rate:.0%} "
                 "of draws; in the others the prior shrank contrasts with another class."
             )
         table = table.rename_axis(["class", "covariate"])
+        table = table.rename(lambda name: self.captions.term(name).text, level="covariate")
         return display.Section(
             "Covariates that predict membership", lines, table if len(table) else None
         )
 
-    def __repr__(self) -> str:
-        return display.as_text(self.sections())
+    def _full_section(self, interval: str) -> display.Section:
+        cells = [
+            display.ratio_with_interval(row.odds_ratio, row.odds_lower, row.odds_upper)
+            + " *" * row.selected
+            for row in self.gate.itertuples()
+        ]
+        table = pd.Series(cells, self.gate.index).unstack("component", sort=False)
+        table = table.drop("Intercept", errors="ignore").rename(columns=display.class_label)
+        note = (
+            f"Odds of each class against {display.class_label(self.reference)}, per unit of the "
+            f"covariate, with {interval}s. A star marks those that are selected."
+        )
+        table = table.rename(lambda name: self.captions.term(name).text).rename_axis(columns=None)
+        return display.Section("All odds ratios", [note], table)
 
-    def _repr_html_(self) -> str:
-        return display.as_html(self.sections())
 
-
-def summary(model: pm.Model, idata: InferenceData, *, level: float = 0.95) -> Summary:
+def summary(
+    model: pm.Model,
+    idata: InferenceData,
+    *,
+    level: float = 0.95,
+    reference: Any = None,
+    full: bool = False,
+) -> Summary:
     """Summarise a fit: class shares and profiles, the covariates that matter, and diagnostics.
 
     A covariate is selected for a class when the interval of its coefficient excludes zero. Under
@@ -173,24 +203,29 @@ def summary(model: pm.Model, idata: InferenceData, *, level: float = 0.95) -> Su
     idata : inference data
     level : float
         The probability inside each interval.
+    reference : a class, optional
+        Give the odds against this class. The fit, and so what the prior shrinks, stays as it is.
+    full : bool
+        Print every odds ratio, as well as the selected ones.
     """
     check_probability(level=level)
     bound = bound_model_of(model)
     draws = Draws.read(bound, idata)
     names, values = bound.arrays.profile(draws.x)
-    gate, rule = gate_table(bound, draws, level)
+    shown = draws.against(reference)
+    gate, rule = gate_table(bound, shown, level)
     share = draws.of("share")
-    shares = describe(share, pd.Index(bound.components, name="component"), level)
-    profiles = describe(values, by_component(bound.components, names, "quantity"), level)
+    shares = describe(share, crossed(component=draws.classes), level)
+    profiles = describe(values, crossed(component=draws.classes, quantity=names), level)
     if design := SampleDesign.of(bound):
-        effects = design_effects(bound, draws)
+        effects = design_effects(bound, draws, shown.reference)
         shares["design_effect"], profiles["design_effect"], gate["design_effect"] = effects
     n_imputed, imputed = imputed_counts(bound)
     return Summary(
         shares=shares,
         profiles=profiles,
         gate=gate,
-        reference=bound.components[draws.reference],
+        reference=draws.classes[shown.reference],
         rule=rule,
         level=level,
         diagnostics=diagnose(bound, draws),
@@ -199,4 +234,7 @@ def summary(model: pm.Model, idata: InferenceData, *, level: float = 0.95) -> Su
         design=design,
         n_imputed=n_imputed,
         imputed=imputed,
+        baseline=draws.classes[draws.reference],
+        full=full,
+        captions=Captions.of(bound),
     )

@@ -21,10 +21,12 @@ def describe(values: Floats, index: pd.Index, level: float) -> pd.DataFrame:
     )
 
 
-def by_component(components: list[Any], names: Any, name: str) -> pd.MultiIndex:
-    """Return an index of every component with every one of ``names``, which keep their order."""
-    codes = np.indices((len(components), len(names))).reshape(2, -1)
-    return pd.MultiIndex([components, list(names)], codes, names=["component", name])
+def crossed(**axes: Any) -> pd.Index:
+    """Return an index of every combination of the axes' values, which keep their order."""
+    levels = [list(values) for values in axes.values()]
+    codes = np.indices([len(values) for values in levels]).reshape(len(levels), -1)
+    index = pd.MultiIndex(levels, codes, names=list(axes))
+    return index if len(levels) > 1 else index.get_level_values(0)
 
 
 def _inclusion(bound: BoundModel, draws: Draws) -> Floats | None:
@@ -45,8 +47,9 @@ def _inclusion(bound: BoundModel, draws: Draws) -> Floats | None:
 def gate_table(bound: BoundModel, draws: Draws, level: float) -> tuple[pd.DataFrame, str]:
     """Return ``Summary.gate``, and the rule by which its covariates are selected."""
     others = np.delete(np.arange(bound.arrays.n_classes), draws.reference)
-    beta = draws.of("beta")[:, others]
-    index = by_component([bound.components[k] for k in others], bound.design.names, "covariate")
+    beta = draws.of("beta")
+    beta = beta[:, others] - beta[:, [draws.reference]]
+    index = crossed(component=[draws.classes[k] for k in others], covariate=bound.design.names)
     table = describe(beta, index, level)
     log_odds = {
         "odds_ratio": np.median(beta, axis=0).ravel() if beta.size else [],
@@ -58,7 +61,10 @@ def gate_table(bound: BoundModel, draws: Draws, level: float) -> tuple[pd.DataFr
     )
     if (inclusion := _inclusion(bound, draws)) is not None:
         table["inclusion"] = inclusion[others].ravel()
-        selected, rule = table["inclusion"] > 0.5, "Selected: inclusion probability above 0.5."
+        selected, rule = (
+            table["inclusion"] > 0.5,
+            "Selected: the inclusion probability is above 0.5.",
+        )
     else:
         selected = (table["lower"] > 0) | (table["upper"] < 0)
         rule = f"Selected: the {level * 100:g}% interval of the odds ratio does not include 1."

@@ -82,6 +82,11 @@ def test_a_survey_is_fitted_whole(folder):
         (["-k", "2", "--gate", "regoin"], "Did you mean 'region'"),
         (["-k", "2", "--items", "n"], '--missing "n=2"'),
         (["-k", "2", "--prior", "lasso"], "--prior"),
+        (["-k", "2", "--outcome", "a"], "one of the responses"),
+        (["-k", "2", "--outcome", "count: u"], "should hold counts"),
+        (["-k", "2", "--outcome", "u ~ age"], "no column 'age'"),
+        (["-k", "2", "--names", "A,B,C"], "--names has 3"),
+        (["-k", "2", "--format", "pdf"], "'.pdf'"),
         (["-k", "2", "--id", "name"], "no column 'name'"),
         (["-k", "2", "--gate", "np.arctan(x)"], "could not be saved"),
         (["-k", "2", "-o", "data.csv/out"], "Cannot write to the folder"),
@@ -161,3 +166,21 @@ def test_it_runs_where_neither_the_package_nor_the_home_can_be_written_to(folder
     assert done.returncode == 0, done.stderr
     assert "ArviZ" not in done.stderr
     assert "favours K = 2" in (folder / "report.html").read_text()
+
+
+def test_outcomes_names_and_formats_are_added_without_fitting_again(folder):
+    data = survey(150).assign(u=lambda d: d.u.mask(d.index < 9, -99))
+    data.to_csv("data.csv", index=False)
+    run(*FIT, "-k", "2")
+    more = ["--outcome", "u ~ w", "--outcome", "count: n", "--missing", "u=-99", "--overwrite"]
+    printed = run(*FIT, "-k", "2", *more, "--names", "Keen,=Cool", "--format", "docx,xlsx")
+    assert "K = 2 is already fitted" in printed
+    model, idata = moe.load(folder / "fit.nc")
+    expected = moe.distal_outcome(model, idata, data, "u ~ w", missing=[-99])
+    assert expected.n_left_out == 9
+    assert str(expected) in printed
+    assert "rate ratio" in (folder / "report.html").read_text("utf-8")
+    assert set(pd.read_csv(folder / "memberships.csv")["likeliest class"]) == {"Keen", "'=Cool"}
+    assert {"report.docx", "report.xlsx"} < set(contents(folder))
+    assert "Warning" not in run("predict", "out/fit.nc", "data.csv")
+    assert "probability Keen" in Path("predictions.csv").read_text("utf-8")

@@ -11,8 +11,8 @@ from pymc_moe.data.wording import listed, plain
 from pymc_moe.validation import DataWarning, warn
 
 
-def read_labelled(path: Path) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
-    """Return the codes, NaN where the file declares them missing, and each column's labels."""
+def read_labelled(path: Path) -> tuple[pd.DataFrame, dict[str, dict[Any, str]], dict[str, Any]]:
+    """Return the codes, NaN where declared missing, and the labels of values and of variables."""
     import pyreadstat
 
     read: Any = {".dta": pyreadstat.read_dta, ".por": pyreadstat.read_por}.get(
@@ -22,7 +22,7 @@ def read_labelled(path: Path) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
         frame, about = read(str(path))
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
         raise ValueError(f"It is damaged, or not what its name says ({error}).") from None
-    return frame, about.variable_value_labels
+    return frame, about.variable_value_labels, about.column_names_to_labels
 
 
 def apply_labels(column: pd.Series, labels: Mapping[Any, str], missing: Sequence[Any]) -> pd.Series:

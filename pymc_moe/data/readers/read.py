@@ -1,7 +1,6 @@
 """Read a data file of any supported kind."""
 
 import gzip
-import importlib.util
 import os
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,7 +12,7 @@ import pandas as pd
 from pymc_moe.data import frames
 from pymc_moe.data.readers import cells, grid, labelled, text, workbook
 from pymc_moe.data.spelling import loose_key
-from pymc_moe.validation import DataWarning, check_choice, warn
+from pymc_moe.validation import DataWarning, check_choice, require_package, warn
 
 _LABELLED = (".sav", ".zsav", ".por", ".dta")
 # The package that each kind of file needs, and the extra that installs it.
@@ -54,24 +53,22 @@ def read_data(
     Returns
     -------
     pandas.DataFrame
-        The rows of a text file or sheet are indexed by their number in it.
+        The rows of a text file or sheet are indexed by their number in it. Variable labels are in
+        ``attrs["column_names_to_labels"]``, from which tables and plots take them.
     """
     path, wanted = Path(path), None if columns is None else list(columns)
     check_choice((None, ".", ","), decimal=decimal)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    suffix, labels = path.suffix.lower(), dict[str, Any]()
-    if suffix in _NEEDS and importlib.util.find_spec(_NEEDS[suffix][0]) is None:
-        package, extra = _NEEDS[suffix]
-        raise ImportError(
-            f"Reading {suffix} files needs {package}: pip install {package}, or use the {extra!r} "
-            "extra."
-        )
+    suffix, labels, titles = path.suffix.lower(), dict[str, Any](), dict[str, Any]()
+    if suffix in _NEEDS:
+        require_package(f"Reading {suffix} files", *_NEEDS[suffix])
     try:
         if suffix == ".parquet" or suffix in _LABELLED:
-            frame, labels = (
-                labelled.read_labelled(path) if suffix in _LABELLED else (pd.read_parquet(path), {})
-            )
+            if suffix in _LABELLED:
+                frame, labels, titles = labelled.read_labelled(path)
+            else:
+                frame = pd.read_parquet(path)
             n_stored, frame = frame.shape[1], frames.as_frame(frame)
             # A column that is stored as the index stays there, unless it is asked for.
             asked = [*(wanted or ()), *(missing if isinstance(missing, Mapping) else ())]
@@ -101,6 +98,8 @@ def read_data(
             frames.mark_settled(frame, name, codes.get(name, ()))
         elif name in codes:
             frame[name] = frames.select(frame, [name], codes)[name]
+    if titles := {renamed.get(name, name): text for name, text in titles.items() if text}:
+        frame.attrs[frames.VARIABLE_LABELS] = {n: titles[n] for n in frame if n in titles}
     return frame
 
 

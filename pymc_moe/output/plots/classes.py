@@ -12,6 +12,7 @@ from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results import display
+from pymc_moe.results.captions import Captions
 from pymc_moe.results.classification import mean_membership
 from pymc_moe.results.draws import Draws
 from pymc_moe.validation import check_probability
@@ -22,7 +23,7 @@ _MOST_ROWS = 60
 def _profile(bound: BoundModel, draws: Draws) -> Profile:
     if not (profile := bound.arrays.profile(draws.x)).names:
         raise ValueError("This model has no experts to plot: no parameter goes by class.")
-    return profile
+    return profile._replace(names=list(map(Captions.of(bound).quantity, profile.names)))
 
 
 def _separation(values: Floats) -> Floats:
@@ -67,16 +68,8 @@ def plot_profiles(
             xlabel=f"each row on its own scale, with {level * 100:g}% interval{note}",
         )
     share = draws.of("share").mean(axis=0)
-    for k, name in enumerate(bound.components):
-        ax.hlines(heights[k], low[k], high[k], color=style.colour(k), linewidth=1.5)
-        ax.plot(
-            middle[k],
-            heights[k],
-            style.marker(k),
-            color=style.colour(k),
-            markersize=4.5,
-            label=style.class_label(name, share[k]),
-        )
+    labels = list(map(style.class_label, draws.classes, share))
+    style.dots_with_intervals(ax, heights, low, middle, high, labels)
     style.legend(ax)
     return ax
 
@@ -103,7 +96,7 @@ def plot_point_process(model: pm.Model, idata: InferenceData, *, ax: Axes | None
     clean = draws.of("is_permutation", "sample_stats")[::step]
     ax = style.axes(ax, 5.0, 6.5)
     dots = {"s": 9, "alpha": 0.35, "linewidths": 0, "rasterized": True}
-    for k, name in enumerate(bound.components):
+    for k, name in enumerate(draws.classes):
         ax.scatter(
             x[clean, k],
             y[clean, k],
@@ -127,10 +120,10 @@ def plot_certainty(model: pm.Model, idata: InferenceData, *, ax: Axes | None = N
     A curve shows the share of them whose probability is at least the value on the horizontal axis.
     """
     bound = bound_model_of(model)
-    weight = bound.arrays.rows.weight
-    probability = mean_membership(bound.arrays, Draws.read(bound, idata).thinned(1000))
+    draws, weight = Draws.read(bound, idata), bound.arrays.rows.weight
+    probability = mean_membership(bound.arrays, draws.thinned(1000))
     ax, grid = style.axes(ax), np.linspace(min(1 / len(probability), 0.5), 0.999, 200)
-    for k, name in enumerate(bound.components):
+    for k, name in enumerate(draws.classes):
         own = probability.argmax(axis=0) == k
         if own.any():
             above = [

@@ -1,5 +1,7 @@
 """Plots of the gate."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 
@@ -9,6 +11,7 @@ from pymc_moe.kernels.draws import interval
 from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
+from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.gate import training_levels, training_values
 from pymc_moe.results.prediction.population import Population
@@ -19,18 +22,24 @@ _MOST_ROWS = 60
 
 
 def plot_gate(
-    model: pm.Model, idata: InferenceData, *, level: float = 0.95, ax: Axes | None = None
+    model: pm.Model,
+    idata: InferenceData,
+    *,
+    level: float = 0.95,
+    reference: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot the gate's coefficients, with those that :func:`summary` selects in full colour.
 
     To be comparable they are on the scale that the prior sees: by default per standard deviation,
     or from one value to the other. Of more than 60 covariates, the strongest are shown.
+    ``reference`` is the class to compare with.
     """
     check_probability(level=level)
     bound = bound_model_of(model)
-    draws, design = Draws.read(bound, idata), bound.design
+    draws, design = Draws.read(bound, idata).against(reference), bound.design
     table, first = gate_table(bound, draws, level)[0], int(design.has_intercept)
-    others = np.delete(np.arange(len(bound.components)), draws.reference)
+    others = np.delete(np.arange(len(draws.classes)), draws.reference)
     ax_note = "standardised covariates" if bound.specification.standardize else "per unit"
     if len(others) == 0 or len(design.names) == first:
         ax = style.axes(ax, 1.5)
@@ -45,14 +54,17 @@ def plot_gate(
     selected = table["selected"].to_numpy().reshape(mean.shape)
     strongest = np.lexsort((-np.abs(mean[:, first:]).max(axis=0), ~selected[:, first:].any(axis=0)))
     shown = first + np.sort(strongest[:_MOST_ROWS])
-    ax, heights = style.row_axes(ax, [design.names[p] for p in shown], len(others))
+    captions = Captions.of(bound)
+    ax, heights = style.row_axes(
+        ax, [captions.term(design.names[p]).text for p in shown], len(others)
+    )
     ax.axvline(0, color="black", linewidth=0.7)
     for r, k in enumerate(others.tolist()):
         for chosen in (False, True):
             rows = selected[r, shown] == chosen
             at, y, colour = shown[rows], heights[r, rows], style.colour(k) if chosen else style.GREY
             ax.hlines(y, low[r, at], high[r, at], color=colour, linewidth=2 if chosen else 0.7)
-            label = style.class_label(bound.components[k]) if chosen else None
+            label = style.class_label(draws.classes[k]) if chosen else None
             ax.plot(
                 mean[r, at],
                 y,
@@ -68,10 +80,8 @@ def plot_gate(
         )
     if len(shown) < len(strongest):
         ax_note += f"; {len(shown)} of {len(strongest):,} shown"
-    reference = style.literal(bound.components[draws.reference], 30)
-    ax.set_xlabel(
-        f"log odds against class {reference}, with {level * 100:g}% interval\n({ax_note})"
-    )
+    against = style.class_label(draws.classes[draws.reference])
+    ax.set_xlabel(f"log odds against {against}, with {level * 100:g}% interval\n({ax_note})")
     style.legend(ax)
     return ax
 
@@ -98,7 +108,8 @@ def plot_class_probability(
             f"{covariate!r} is not one of the gate's covariates: "
             f"{listed(columns, 20) or 'it has none'}."
         )
-    x = Draws.read(bound, idata).thinned(400)
+    draws, title = Draws.read(bound, idata), Captions.of(bound).variable(covariate)
+    x = draws.thinned(400)
     people, levels = Population.of(bound, None, 2000), training_levels(bound, covariate)
     if not (values := list(levels or [])):
         ends = np.quantile(training_values(bound, covariate), [0.005, 0.995])
@@ -107,24 +118,22 @@ def plot_class_probability(
     by_draw = np.moveaxis(np.array(curves), 0, -1)
     (low, high), middle = interval(by_draw, level), np.median(by_draw, axis=0)
     words = f"probability of the class, with {level * 100:g}% interval"
+    labels = list(map(style.class_label, draws.classes))
     if levels:
         ax, heights = style.row_axes(ax, levels, len(middle))
-        ax.set(xlim=(0, 1), xlabel=words, ylabel=style.literal(covariate, 30))
+        style.dots_with_intervals(ax, heights, low, middle, high, labels)
+        ax.set(xlim=(0, 1), xlabel=words, ylabel=style.literal(title, 30))
     else:
         ax = style.axes(ax)
         ax.set(
             ylim=(0, 1),
             xlim=(values[0], values[-1]),
-            xlabel=style.literal(covariate, 70),
+            xlabel=style.literal(title, 70),
             ylabel=words,
         )
-    for k, name in enumerate(bound.components):
-        look = {"color": style.colour(k), "label": style.class_label(name)}
-        if levels:
-            ax.hlines(heights[k], low[k], high[k], color=style.colour(k), linewidth=1.5)
-            ax.plot(middle[k], heights[k], style.marker(k), markersize=5, **look)
-        else:
+        for k, label in enumerate(labels):
+            look = {"color": style.colour(k), "linestyle": style.line(k), "label": label}
             ax.fill_between(values, low[k], high[k], color=style.colour(k), alpha=0.2, linewidth=0)
-            ax.plot(values, middle[k], linestyle=style.line(k), linewidth=2, **look)
+            ax.plot(values, middle[k], linewidth=2, **look)
     style.legend(ax)
     return ax

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_moe.results import display
+
 # Okabe and Ito's colours, told apart under every common colour blindness; markers back them up.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>PXh"
@@ -65,6 +67,15 @@ def row_axes(ax: Axes | None, names: Sequence[Any], n_series: int) -> tuple[Axes
     ) * 0.8 / n_series
 
 
+def dots_with_intervals(
+    ax: Axes, heights: Any, low: Any, middle: Any, high: Any, labels: Sequence[str]
+) -> None:
+    """Draw each class's values and intervals along the rows. The arrays are (K, rows)."""
+    for k, label in enumerate(labels):
+        ax.hlines(heights[k], low[k], high[k], color=colour(k), linewidth=1.5)
+        ax.plot(middle[k], heights[k], marker(k), color=colour(k), markersize=4.5, label=label)
+
+
 def legend(ax: Axes, **options: Any) -> None:
     """Put the legend above the axes, where it hides no data."""
     handles, labels = ax.get_legend_handles_labels()
@@ -86,4 +97,6 @@ def legend(ax: Axes, **options: Any) -> None:
 
 def class_label(name: Any, share: float | None = None) -> str:
     """Return a class's entry in a legend."""
-    return literal(f"class {name}", 22) + ("" if share is None else f" ({share:.0%})")
+    text = literal(display.class_label(name), 28) + ("" if share is None else f" ({share:.0%})")
+    # matplotlib leaves out a label that begins with an underscore.
+    return " " * text.startswith("_") + text

@@ -7,14 +7,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path beside ``path``, which takes its place once it is safely on disk."""
-    path = path.resolve()
+def check_target(path: Path) -> None:
+    """Raise unless ``path`` can be the name of a file."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist.")
     if path.is_dir():
         raise IsADirectoryError(f"{str(path)!r} is a folder; give the name of a file.")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path beside ``path``, which takes its place once it is safely on disk."""
+    check_target(path := path.resolve())
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
         yield temporary

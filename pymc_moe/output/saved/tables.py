@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_moe.data.frames import VARIABLE_LABELS, variable_labels
 from pymc_moe.data.wording import plain
 from pymc_moe.validation import check_choice
 
@@ -71,9 +72,8 @@ def to_dataset(frame: pd.DataFrame) -> xr.Dataset:
     """Return the columns and the index under neutral names, as netCDF allows few characters."""
     levels = [pd.Series(frame.index.get_level_values(n)) for n in range(frame.index.nlevels)]
     variables = {f"index_{n}": _to_variable(level, level.name) for n, level in enumerate(levels)}
-    return xr.Dataset(
-        variables | {f"column_{n}": _to_variable(frame[name], name) for n, name in enumerate(frame)}
-    )
+    variables |= {f"column_{n}": _to_variable(frame[name], name) for n, name in enumerate(frame)}
+    return xr.Dataset(variables, attrs={"variable_labels": json.dumps(variable_labels(frame))})
 
 
 def from_dataset(dataset: xr.Dataset) -> pd.DataFrame:
@@ -85,4 +85,7 @@ def from_dataset(dataset: xr.Dataset) -> pd.DataFrame:
 
     levels = numbered("index_")
     index = pd.Index(levels[0]) if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-    return pd.concat(numbered("column_"), axis=1).set_axis(index)
+    frame = pd.concat(numbered("column_"), axis=1).set_axis(index)
+    if labels := json.loads(dataset.attrs.get("variable_labels", "{}")):
+        frame.attrs[VARIABLE_LABELS] = labels
+    return frame

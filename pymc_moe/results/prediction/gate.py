@@ -17,7 +17,7 @@ from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.intervals import row_intervals
 from pymc_moe.results.prediction.population import Population
-from pymc_moe.results.tables import by_component, describe
+from pymc_moe.results.tables import crossed, describe
 from pymc_moe.validation import check_probability
 
 
@@ -49,13 +49,14 @@ def class_probabilities(
         each have a column for every class.
     """
     bound = bound_model_of(model)
-    x = Draws.read(bound, idata).thinned(max_draws)
+    draws = Draws.read(bound, idata)
+    x = draws.thinned(max_draws)
     coded = CodedRows.read(bound, data, "gate")
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
         return coded.arrays.gate(draw, rows).T
 
-    return row_intervals(coded, x, evaluate, bound.components, "component", level)
+    return row_intervals(coded, x, evaluate, draws.classes, "component", level)
 
 
 def training_values(bound: BoundModel, name: str) -> Floats:
@@ -113,7 +114,8 @@ def marginal_effects(
     """
     check_probability(level=level)
     bound = bound_model_of(model)
-    x = Draws.read(bound, idata).thinned(max_draws)
+    draws = Draws.read(bound, idata)
+    x = draws.thinned(max_draws)
     effects = dict(_effects(Population.of(bound, data), x))
     values = np.stack(list(effects.values()), axis=2) if effects else x[:, :0]
-    return describe(values, by_component(bound.components, effects, "covariate"), level)
+    return describe(values, crossed(component=draws.classes, covariate=effects), level)

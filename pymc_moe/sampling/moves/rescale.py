@@ -40,7 +40,7 @@ def _ridges(family: CustomExperts) -> Iterator[tuple[int, Ints]]:
         for parts in [effects[None]] * (spreads.size == 1) + [
             np.moveaxis(effects, a, 0) for a in axes
         ]:
-            for spread, part in zip(spreads.ravel().tolist(), parts, strict=True):
+            for spread, part in zip(map(int, spreads.ravel()), parts, strict=True):
                 if _keeps_rows(family, theta, _moved(theta, spread, part.ravel(), 0.3)):
                     yield spread, part.ravel()
 

@@ -10,12 +10,6 @@ from tests.examples import FAMILIES, ITEMS, build_quietly, fit, fitted, mean, su
 PLOTS = [moe.plot_profiles, moe.plot_gate, moe.plot_point_process, moe.plot_certainty]
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def drawn(ax):
     """Return each labelled line's points by the first two words of its label."""
     return {" ".join(line.get_label().split()[:2]): line.get_xydata() for line in ax.lines}

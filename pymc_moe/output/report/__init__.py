@@ -1,0 +1,1 @@
+"""The report: what it says, and a writer for each format."""

@@ -1,0 +1,134 @@
+"""The parts of a report, in order."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pandas as pd
+
+from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
+from pymc_moe.output.plots.evidence import plot_evidence
+from pymc_moe.output.plots.gate import plot_class_probability, plot_gate
+from pymc_moe.output.plots.outcome import plot_outcome
+from pymc_moe.output.report.document import Document, Figure, Part
+from pymc_moe.output.report.methods import methods, references
+from pymc_moe.results.classification import classification_table
+from pymc_moe.results.display import Section, class_label
+from pymc_moe.results.outcomes.description import Description
+from pymc_moe.results.outcomes.distal import DistalOutcome
+from pymc_moe.results.summaries import Summary
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that a report tells."""
+
+    fit: Fit
+    summary: Summary
+    selection: Selection | None
+    description: Description | None
+    outcomes: Sequence[DistalOutcome]
+
+    def document(self, title: str, notes: Sequence[str] = ()) -> Document:
+        """Return the report. ``notes`` are further warnings, to put before the results' own."""
+        doubts = [*notes, *(self.selection.warnings() if self.selection else ())]
+        doubts += self.summary.diagnostics.warnings
+        for result in filter(None, (self.description, *self.outcomes)):
+            doubts += result.warnings
+        return Document(title, list(dict.fromkeys(doubts)), list(self._parts()))
+
+    def _parts(self) -> Iterator[Part]:
+        fit, summary = self.fit, self.summary
+        classes, *gate, checks = replace(summary, full=True).sections()
+        if selection := self.selection:
+            caption = (
+                "The evidence for each number of classes. A log Bayes factor below −3 is strong "
+                "evidence against it."
+                if selection.criterion == "evidence"
+                else "How well each number predicts held-out clusters, ± two standard errors."
+            )
+            figure = Figure(caption, partial(plot_evidence, selection))
+            yield Part("number of classes", selection.sections()[0], selection.table, [figure])
+        shares = pd.concat({"share": summary.shares}, names=["quantity"]).swaplevel()
+        numbers = pd.concat([shares, summary.profiles.rename(summary.captions.quantity, level=1)])
+        figure = Figure(
+            "How each class responds.", partial(plot_profiles, *fit, level=summary.level)
+        )
+        yield Part("classes", classes, numbers, [figure] * bool(len(summary.profiles)))
+        if about := self.description:
+            numbers = about.means.join(about.tests[["n", "p_value"]], on="variable")
+            numbers = numbers.rename(about.captions.variable, level="variable")
+            yield Part("covariates", about.sections()[0], numbers)
+        if gate:
+            yield from self._gate_parts(*gate)
+        yield from self._outcome_parts()
+        if len(summary.shares) > 1 and len(summary.profiles):
+            yield self._clarity()
+        guide = "R-hat should be about 1.01 or less, and the effective sample size in the hundreds."
+        yield Part("checks", checks._replace(paragraphs=[checks.paragraphs[0], guide]))
+        text = methods(fit, summary, self.selection, bool(self.description), self.outcomes)
+        yield Part("methods", Section("Methods", text))
+        yield Part("references", Section("References", references(text)))
+
+    def _gate_parts(self, selected: Section, every: Section) -> Iterator[Part]:
+        summary, design = self.summary, bound_model_of(self.fit.model).design
+        words = [summary.captions.term(name) for name in summary.gate.index.get_level_values(1)]
+        numbers = pd.DataFrame(words, summary.gate.index).join(summary.gate)
+        numbers = numbers.droplevel(1).set_index(["variable", "level", "reference"], append=True)
+        numbers = numbers.rename(columns={"mean": "log_odds"})
+        figures = [
+            Figure(
+                "Every covariate's effect. Right of zero, a class is likelier against "
+                f"{class_label(summary.reference)}.",
+                partial(plot_gate, *self.fit, level=summary.level, reference=summary.reference),
+            )
+        ]
+        clarity = (summary.selected["mean"].abs() / summary.selected["sd"]).sort_values()[::-1]
+        columns = (c for _, name in clarity.index for c in design.columns_behind(name))
+        for name in list(dict.fromkeys(columns))[:3]:
+            caption = (
+                "The share of each class if everyone had this value of "
+                f"{summary.captions.variable(name)}, other things as they are."
+            )
+            draw = partial(plot_class_probability, *self.fit, name, level=summary.level)
+            figures.append(Figure(caption, draw))
+        yield Part("selected odds", selected, numbers[numbers["selected"]], figures)
+        yield Part("odds", every, numbers)
+
+    def _outcome_parts(self) -> Iterator[Part]:
+        for place, result in enumerate(self.outcomes, 1):
+            coefficients = result.coefficients.rename(
+                lambda name, own=result.captions: own.term(name).text, level="term"
+            )
+            tables = {"": result.means, " differences": result.differences}
+            tables = {name: own for name, own in tables.items() if len(own)}
+            figures = [
+                Figure(f"The classes compared in {result.title}.", partial(plot_outcome, result))
+            ]
+            for section, (name, numbers) in zip(
+                result.sections(), (tables | {" regression": coefficients}).items(), strict=False
+            ):
+                yield Part(f"outcome {place}{name}", section, numbers, () if name else figures)
+
+    def _clarity(self) -> Part:
+        table = classification_table(*self.fit)
+        shown = table.map("{:.2f}".format).rename(columns=class_label).rename_axis(columns=None)
+        shown.isetitem(-1, table.iloc[:, -1].map("{:,}".format))
+        sentence = (
+            "Each row holds those whose likeliest class it is, and their average probability of "
+            "every class."
+        )
+        figures = [
+            Figure(
+                "How sure membership is. The longer a curve stays high, the surer.",
+                partial(plot_certainty, *self.fit),
+            ),
+            Figure(
+                "The posterior draws of each class. Separate clouds mean distinct classes.",
+                partial(plot_point_process, *self.fit),
+            ),
+        ]
+        section = Section("How clear the classes are", [sentence], shown.rename(class_label))
+        return Part("classification", section, table, figures)

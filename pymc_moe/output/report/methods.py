@@ -1,0 +1,186 @@
+"""A paper's account of its methods, written from the fit."""
+
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+
+import numpy as np
+
+from pymc_moe.data.wording import joined
+from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.priors.base import INTERCEPT_VARIANCE
+from pymc_moe.results.display import class_label
+from pymc_moe.results.draws import Draws
+from pymc_moe.results.outcomes.distal import DistalOutcome
+from pymc_moe.results.summaries import Summary
+
+# By its citation in the text, each work's title and place.
+_WORKS = {
+    "Abril-Pla et al. 2023": "PyMC: a modern, and comprehensive probabilistic programming "
+    "framework in Python. PeerJ Computer Science 9, e1516.",
+    "Bhattacharya, Pati, Pillai and Dunson 2015": "Dirichlet-Laplace priors for optimal shrinkage. "
+    "Journal of the American Statistical Association 110, 1479–1490.",
+    "Bolck, Croon and Hagenaars 2004": "Estimating latent structure models with categorical "
+    "variables: one-step versus three-step estimators. Political Analysis 12, 3–27.",
+    "Carvalho, Polson and Scott 2010": "The horseshoe estimator for sparse signals. Biometrika 97, "
+    "465–480.",
+    "Chandler and Bate 2007": "Inference for clustered data using the independence loglikelihood. "
+    "Biometrika 94, 167–183.",
+    "George and McCulloch 1993": "Variable selection via Gibbs sampling. Journal of the American "
+    "Statistical Association 88, 881–889.",
+    "Griffin and Brown 2010": "Inference with normal-gamma prior distributions in regression "
+    "problems. Bayesian Analysis 5, 171–188.",
+    "Polson, Scott and Windle 2013": "Bayesian inference for logistic models using Pólya-Gamma "
+    "latent variables. Journal of the American Statistical Association 108, 1339–1349.",
+    "Vermunt 2010": "Latent class modeling with covariates: two improved three-step approaches. "
+    "Political Analysis 18, 450–469.",
+    "Zens 2019": "Bayesian shrinkage in mixture-of-experts models: identifying robust determinants "
+    "of class membership. Advances in Data Analysis and Classification. "
+    "doi:10.1007/s11634-019-00353-y.",
+}
+
+
+def references(paragraphs: Sequence[str]) -> list[str]:
+    """Return the works that the paragraphs cite."""
+    text = " ".join(paragraphs)
+    return [f"{key[:-5]} ({key[-4:]}). {work}" for key, work in _WORKS.items() if key in text]
+
+
+def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
+    spec, n_classes = bound.specification, len(summary.shares)
+    yield (
+        f"We fitted a Bayesian mixture of experts (Zens 2019) with {n_classes} latent "
+        f"class{'es' * (n_classes > 1)} to {summary.n_individuals:,} individuals."
+    )
+    for family in spec.experts:
+        yield f"Each class had its own {family.in_words()}."
+    if spec.labels:
+        yield f"Classes were known where {summary.captions.variable(spec.labels)} gave them."
+    if not bound.arrays.gate_shrinkage:
+        return
+    columns = list(map(summary.captions.variable, bound.design.terms.columns))
+    yield (
+        f"Membership followed a multinomial logit on {joined(columns) or 'a constant'}"
+        + ", with an offset from the rest of the model" * bound.arrays.has_offset
+        + (
+            ", with no baseline class."
+            if bound.arrays.baseline is None
+            else f", with {class_label(summary.baseline)} as the baseline."
+        )
+    )
+    yield (
+        f"Its slopes{', on standardised covariates,' * spec.standardize} had "
+        + spec.prior.in_words()
+        + f", and its intercepts normal priors with variance {INTERCEPT_VARIANCE:g}"
+        * bound.design.has_intercept
+        + "."
+    )
+    yield summary.rule.replace("Selected:", "A covariate counts as selected for a class if")
+
+
+def _sample(bound: BoundModel, summary: Summary) -> Iterator[str]:
+    spec = bound.specification
+    if spec.weights:
+        yield f"Each row stood for as many individuals as {spec.weights!r} gave."
+    if summary.design:
+        yield from summary.design.sentences()
+        yield (
+            "The weighted likelihood was adjusted to have the design's jackknife covariance "
+            "(Chandler and Bate 2007), so intervals are a large-sample approximation."
+        )
+    columns = [name for name in spec.responses if name in bound.frame]
+    if gaps := int(bound.frame[columns].isna().to_numpy()[bound.individuals].sum()):
+        yield (
+            f"Missing responses ({gaps:,}, or {gaps / len(columns) / len(bound.individuals):.1%}) "
+            "were integrated out, assuming that they are missing at random."
+        )
+    if summary.n_imputed:
+        yield (
+            f"The {summary.n_imputed:,} individuals who lacked a covariate were kept, by averaging "
+            "the likelihood over its predicted values, assuming that it is missing at random."
+        )
+    if summary.n_left_out:
+        why = "lacked a covariate" + " or had a count of zero" * bool(spec.weights)
+        yield f"We left out {summary.n_left_out:,} rows that {why}."
+
+
+def _computation(bound: BoundModel, draws: Draws, summary: Summary) -> Iterator[str]:
+    posterior, checks = draws.groups["posterior"], summary.diagnostics
+    about, stats = posterior.attrs, " ".join(map(str, draws.groups["sample_stats"]))
+    moves = {
+        "Gibbs updates": True,
+        "Pólya-Gamma augmentation (Polson, Scott and Windle 2013)": bound.arrays.is_plain
+        and bound.arrays.n_classes > 1,
+        "Hamiltonian Monte Carlo with the classes summed out": "joint_acceptance" in stats,
+        "the No-U-Turn sampler": "diverging" in stats,
+    }
+    n_chains = posterior.sizes["chain"]
+    yield (
+        f"We ran {n_chains} Markov chain{'s' * (n_chains > 1)} of {posterior.sizes['draw']:,} draws"
+        + (f" after {int(about['tuning_steps']):,} of warm-up" if "tuning_steps" in about else "")
+        + (f" (seed {about['random_seed']})" if "random_seed" in about else "")
+        + f", by {joined([name for name, is_used in moves.items() if is_used])}."
+    )
+    if len(bound.arrays.exchangeable):
+        yield "Label switching was undone by k-means clustering of the draws."
+    if np.isfinite(checks.rhat):
+        yield (
+            f"The largest R-hat was {checks.rhat:.3f}, the smallest bulk effective sample size "
+            f"{checks.ess:,.0f}, and the relative entropy {checks.entropy:.2f}."
+        )
+    yield f"Posterior intervals are equal-tailed, and hold {summary.level * 100:g}%."
+    versions = {"pymc_moe": version("pymc-moe"), "pymc": about.get("pymc_version", "")}
+    versions[str(about.get("inference_library"))] = about.get("inference_library_version", "")
+    pymc = f"PyMC {versions['pymc']}".strip()
+    yield f"We used pymc_moe {versions['pymc_moe']} with {pymc} (Abril-Pla et al. 2023)."
+
+
+def _choice(selection: Selection, n_classes: int) -> Iterator[str]:
+    criterion = (
+        "their marginal likelihoods, estimated by bridge sampling, which"
+        if selection.criterion == "evidence"
+        else "cross-validation over whole clusters. The rule of the fewest classes within one "
+        "standard error of the best score"
+    )
+    yield (
+        f"Models with {joined(list(map(str, selection.fits)))} classes were compared by "
+        f"{criterion} favoured {selection.best}"
+        + f"; we report {n_classes}" * (n_classes != selection.best)
+        + "."
+    )
+
+
+def _outcomes(has_description: bool, outcomes: Sequence[DistalOutcome]) -> Iterator[str]:
+    names = ["the covariates"] * has_description
+    for result in outcomes:
+        slopes = "common" if result.slopes == "common" else "class-specific"
+        adjusted = f", adjusted for {joined(result.adjusted_for)} with {slopes} slopes"
+        name = result.captions.variable(result.outcome)
+        names.append(f"{name} ({result.kind}{adjusted * bool(result.adjusted_for)})")
+    if names:
+        yield (
+            f"Classes were then compared in {joined(names)}, among those with these values, by the "
+            "BCH correction for errors of classification (Bolck, Croon and Hagenaars 2004; Vermunt "
+            "2010). It used assignments from the responses alone, and was repeated over posterior "
+            "draws. Standard errors add the variance between draws to the sandwich variance."
+        )
+
+
+def methods(
+    fit: Fit,
+    summary: Summary,
+    selection: Selection | None,
+    has_description: bool,
+    outcomes: Sequence[DistalOutcome],
+) -> list[str]:
+    """Return paragraphs on the model, the sample, the computation and any outcomes."""
+    bound = bound_model_of(fit.model)
+    choice = _choice(selection, len(summary.shares)) if selection else ()
+    paragraphs = (
+        [*_model(bound, summary), *choice],
+        _sample(bound, summary),
+        _computation(bound, Draws.read(bound, fit.idata), summary),
+        _outcomes(has_description, outcomes),
+    )
+    return list(filter(None, map(" ".join, paragraphs)))

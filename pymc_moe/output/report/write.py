@@ -1,0 +1,137 @@
+"""Write a report in the format that its file's name asks for."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pymc as pm
+
+from pymc_moe.compat import InferenceData
+from pymc_moe.data.wording import listed
+from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.output.report.content import Findings
+from pymc_moe.output.report.document import Document
+from pymc_moe.output.report.markup import as_latex, as_markdown
+from pymc_moe.output.report.page import as_page
+from pymc_moe.output.report.word import as_word
+from pymc_moe.output.report.workbook import as_workbook
+from pymc_moe.output.saved.atomic import check_target, replacing
+from pymc_moe.results.outcomes.description import Description, describe_classes
+from pymc_moe.results.outcomes.distal import DistalOutcome
+from pymc_moe.results.summaries import summary
+from pymc_moe.validation import DataWarning, check_choice, require_package, warn
+
+_WRITERS: dict[str, Callable[[Document], bytes]] = {
+    ".html": as_page, ".htm": as_page, ".docx": as_word, ".xlsx": as_workbook, ".tex": as_latex,
+    ".md": as_markdown,
+}  # fmt: skip
+_NEEDS = {".docx": ("docx", "word", "python-docx"), ".xlsx": ("openpyxl", "excel")}
+
+
+def check_format(suffix: str) -> None:
+    """Raise unless a report can be written in this format here."""
+    if suffix not in _WRITERS:
+        raise ValueError(f"A report's name must end in one of {listed(_WRITERS)}, not {suffix!r}.")
+    if suffix in _NEEDS:
+        require_package(f"Writing {suffix} files", *_NEEDS[suffix])
+
+
+def write(document: Document, path: Path) -> None:
+    """Write the file whole, or not at all."""
+    content = _WRITERS[path.suffix.lower()](document)
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def usual_description(fit: Fit, level: float = 0.95) -> Description | None:
+    """Describe the classes by the model's covariates, if there are several and it has any."""
+    bound = bound_model_of(fit.model)
+    if bound.arrays.n_classes == 1 or not bound.specification.covariates:
+        return None
+    try:
+        # The report itself shows the warnings.
+        with warnings.catch_warnings(action="ignore"):
+            return describe_classes(*fit, level=level)
+    except ValueError as error:
+        warn(f"The report has no table of the classes' covariates. {error}", DataWarning)
+        return None
+
+
+def _check_results(findings: Findings) -> None:
+    classes, selection = list(findings.summary.shares.index), findings.selection
+    if not isinstance(selection, Selection | None):
+        raise TypeError(f"selection must come from select_classes, not {type(selection).__name__}.")
+    if selection and len(classes) not in selection.fits:
+        raise ValueError(f"selection has no fit with {len(classes)} classes, as this model has.")
+    given: list[tuple[Any, type]] = [(result, DistalOutcome) for result in findings.outcomes]
+    for result, kind in given + [(findings.description, Description)] * (
+        findings.description is not None
+    ):
+        if not isinstance(result, kind):
+            raise TypeError(
+                "outcomes must come from distal_outcome, and description from describe_classes, "
+                f"not {type(result).__name__}."
+            )
+        if (theirs := list(result.means.index.unique("component"))) != classes:  # type: ignore[attr-defined]
+            raise ValueError(
+                f"An outcome or description is about the classes {listed(theirs)}, and this fit "
+                f"has {listed(classes)}. Compute it from the same, named draws."
+            )
+
+
+def report(
+    model: pm.Model,
+    idata: InferenceData,
+    path: str | os.PathLike[str],
+    *,
+    selection: Selection | None = None,
+    outcomes: DistalOutcome | Iterable[DistalOutcome] = (),
+    description: Description | None = None,
+    reference: Any = None,
+    level: float = 0.95,
+    title: str = "Latent classes",
+    table: str | None = None,
+) -> None:
+    """Write a fit's warnings, tables and plots, and an account of its methods, to one file.
+
+    An existing file is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : inference data
+    path : path
+        Ends in .html, .docx (which needs the extra "word"), .xlsx ("excel"), .tex or .md. Only the
+        first two have plots. A workbook has the numbers unrounded.
+    selection : optional
+        From :func:`select_classes`.
+    outcomes : optional
+        One or more results of :func:`distal_outcome`.
+    description : optional
+        From :func:`describe_classes`, in place of the table of the model's own covariates.
+    reference, level
+        As in :func:`summary`.
+    title : str
+    table : str, optional
+        Write only this part: "number of classes", "classes", "covariates", "selected odds", "odds",
+        "outcome 1", "outcome 1 differences", "outcome 1 regression", "classification" or "methods".
+    """
+    path, fit = Path(path), Fit(model, idata)
+    check_format(path.suffix.lower())
+    check_target(path)
+    found = summary(model, idata, level=level, reference=reference)
+    if description is None and table in (None, "covariates", "methods"):
+        description = usual_description(fit, level)
+    many = isinstance(outcomes, Iterable) and not isinstance(outcomes, str)
+    findings = Findings(fit, found, selection, description, list(outcomes) if many else [outcomes])  # type: ignore[arg-type, list-item]
+    _check_results(findings)
+    document = findings.document(str(title))
+    if table is not None:
+        check_choice(tuple(part.name for part in document.parts), table=table)
+        wanted = (table, "references") if table == "methods" else (table,)
+        parts = [part._replace(figures=()) for part in document.parts if part.name in wanted]
+        document = Document("", document.doubts, parts)
+    write(document, path)

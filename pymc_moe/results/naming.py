@@ -1,0 +1,50 @@
+"""Give the classes names of the user's own."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pymc as pm
+
+from pymc_moe.compat import InferenceData, from_groups
+from pymc_moe.data.wording import listed
+from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.results.draws import CLASS_NAMES, Draws
+
+
+def check_names(names: list[Any]) -> None:
+    """Raise unless the names are distinct texts."""
+    if bad := [name for name in names if not (isinstance(name, str) and name.strip())]:
+        raise ValueError(f"The classes' names must be text, not {listed(bad)}.")
+    if twice := [name for name, n in Counter(names).items() if n > 1]:
+        raise ValueError(f"Two classes cannot both be named {listed(twice)}.")
+
+
+def name_classes(
+    model: pm.Model, idata: InferenceData, names: Iterable[str] | Mapping[Any, str]
+) -> InferenceData:
+    """Return ``idata``, relabelled, with names that every table, plot and prediction then uses.
+
+    They are saved with the fit. The posterior's coordinates do not change.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : inference data
+    names : list of str, or dict
+        One for each class in order, or new ones by a class's number or present name.
+    """
+    bound = bound_model_of(model)
+    draws = Draws.read(bound, idata)
+    if isinstance(names, Mapping):
+        chosen = [k if isinstance(k, str) else f"class {k}" for k in draws.classes]
+        for key, name in names.items():
+            chosen[draws.place(key, "Each key of names")] = name
+    elif isinstance(names, str | set) or not isinstance(names, Iterable):
+        raise TypeError(f"names must be a list or a dict, not {type(names).__name__}.")
+    elif len(chosen := list(names)) != len(draws.classes):
+        raise ValueError(f"There are {len(chosen)} names for {len(draws.classes)} classes.")
+    check_names(chosen)
+    attrs = {bound.names(CLASS_NAMES): json.dumps(chosen)}
+    return from_groups(draws.groups | {"posterior": draws.groups["posterior"].assign_attrs(attrs)})

@@ -1,0 +1,1 @@
+"""How the classes differ in variables that did not define them."""

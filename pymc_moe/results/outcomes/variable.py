@@ -1,0 +1,58 @@
+"""Read an outcome as numbers, by its kind."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe.data.binary import learn_binary_codings
+from pymc_moe.data.columns import Levels, is_factor, numbers, read_counts, refuse_identifier
+from pymc_moe.data.screening import screen
+from pymc_moe.kernels.arrays import Floats
+
+LINKS = {"continuous": "identity", "binary": "logit", "categorical": "logit", "count": "log"}
+
+
+class Coded(NamedTuple):
+    """A column without gaps.
+
+    Attributes
+    ----------
+    kind : one of ``LINKS``
+    values : (N, C); for answers, an indicator of each of ``levels``
+    levels : the answers in order, or nothing
+    """
+
+    kind: str
+    values: Floats
+    levels: tuple[Any, ...] = ()
+
+    @classmethod
+    def read(cls, column: pd.Series, kind: str | None = None) -> "Coded":
+        """Without ``kind``, two values are binary, other levels categorical, numbers continuous."""
+        if kind is None:
+            kind = "categorical" if is_factor(column) else "continuous"
+            kind = "binary" if len(Levels.learn(column, quiet=True).values) == 2 else kind
+        screen(column, is_amount=LINKS[kind] != "logit")
+        if LINKS[kind] != "logit":
+            return cls(kind, (read_counts if kind == "count" else numbers)(column)[:, None])
+        refuse_identifier(column)
+        levels = Levels.learn(column)
+        if kind == "binary":
+            (coding,) = learn_binary_codings(column.to_frame())
+            levels = Levels(coding.column, (coding.negative, coding.positive))
+        return cls(kind, np.eye(len(levels.values))[levels.codes(column)], levels.values)
+
+    def keep_in_range(self, means: pd.DataFrame, name: str) -> list[str]:
+        """Clip a table of ``means`` to what is possible. Return a warning if one is far outside."""
+        if self.kind == "continuous":
+            return []
+        ends = ["mean", "lower", "upper"]
+        inside = means[ends].clip(0.0, 1.0 if self.levels else None)
+        is_far = bool(((inside["mean"] - means["mean"]).abs() > 3 * means["sd"] + 1e-6).any())
+        means[ends] = inside
+        return is_far * [
+            f"The correction puts a class's rate of {name!r} well outside what is possible. So "
+            "within a class it is related to some response, as when one is made from the other, "
+            "and its differences between classes are overstated."
+        ]
