@@ -47,7 +47,7 @@ def test_the_models_logp_has_the_same_gate():
 def test_the_evidence_agrees_with_prior_sampling():
     arguments = tiny_with_gaps(), FAMILIES["bernoulli"], "x + region", 2
     model = build_quietly(*arguments, prior=PRIORS["normal_gamma"], impute=True)
-    assert_agrees(estimate(model), *by_prior_sampling(model, 15_000))
+    assert_agrees(estimate(model), *by_prior_sampling(model, 40_000))
     with pytest.raises(ValueError, match="impute"):
         estimate(model, 60, method="conditionals")
 

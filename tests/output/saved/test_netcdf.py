@@ -158,7 +158,7 @@ def test_a_model_that_would_not_open_is_not_stored(tmp_path):
     model = fitted(2, "x")[1]
     broken = replace(bound_model_of(model), frame=bound_model_of(model).frame.assign(x=1.0))
     with pytest.warns(moe.FitWarning, match="not the model"):
-        moe.save(tmp_path / "fit.nc", express(broken, pm.Model()), fitted(2, "x")[2])
+        moe.save(tmp_path / "fit.nc", express(broken), fitted(2, "x")[2])
 
 
 def test_arviz_opens_the_file(saved):
