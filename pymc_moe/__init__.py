@@ -14,7 +14,9 @@ from pymc_moe.experts.categorical import Categorical
 from pymc_moe.experts.gaussian import Gaussian
 from pymc_moe.experts.linear_regression import LinearRegression
 from pymc_moe.experts.logistic_regression import LogisticRegression
+from pymc_moe.experts.ordinal import Ordinal
 from pymc_moe.experts.poisson import Poisson
+from pymc_moe.experts.poisson_regression import PoissonRegression
 from pymc_moe.fitting.sample import sample
 from pymc_moe.fitting.selection import select_classes
 from pymc_moe.model.attach import attach_gate
@@ -24,9 +26,11 @@ from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, pl
 from pymc_moe.output.plots.evidence import plot_evidence
 from pymc_moe.output.plots.gate import plot_class_probability, plot_gate
 from pymc_moe.output.plots.outcome import plot_outcome
+from pymc_moe.output.plots.trajectories import plot_trajectories
 from pymc_moe.output.report.write import report
 from pymc_moe.output.saved.netcdf import load, save
 from pymc_moe.priors.dirichlet_laplace import DirichletLaplace
+from pymc_moe.priors.group_normal_gamma import GroupNormalGamma
 from pymc_moe.priors.horseshoe import Horseshoe
 from pymc_moe.priors.normal_gamma import NormalGamma
 from pymc_moe.priors.ridge import Ridge
@@ -71,13 +75,16 @@ __all__ = [
     "FitWarning",
     "Gate",
     "Gaussian",
+    "GroupNormalGamma",
     "Horseshoe",
     "JointStep",
     "LinearRegression",
     "LogisticRegression",
     "NormalGamma",
+    "Ordinal",
     "PermutationStep",
     "Poisson",
+    "PoissonRegression",
     "PolyaGammaStep",
     "Ridge",
     "ScaleStep",
@@ -108,6 +115,7 @@ __all__ = [
     "plot_outcome",
     "plot_point_process",
     "plot_profiles",
+    "plot_trajectories",
     "posterior_predictive",
     "read_data",
     "relabel",

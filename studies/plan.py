@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.journal import saved
-from studies import application, experiments, outcomes, surveys
+from studies import application, experiments, factors, outcomes, surveys
 
 SCENARIOS = ("separated", "overlapping", "high_sparsity", "complex_sparsity")
 PAPER_PRIORS = ("normal_gamma", "ssvs", "ridge")
@@ -75,6 +75,7 @@ STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
     ),
     "gaps": (surveys.gaps, [(*setting, r) for setting in GAPS for r in range(1, 201)]),
     "outcomes": (outcomes.outcomes, list(product(outcomes.SCENARIOS, range(1, 201)))),
+    "factors": (factors.factors, [(p, r) for r in range(1, 201) for p in factors.PRIORS]),
 }
 
 

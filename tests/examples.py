@@ -24,6 +24,7 @@ PRIORS = {
     "ridge": moe.Ridge(2.0),
     "horseshoe": moe.Horseshoe(0.7),
     "dirichlet_laplace": moe.DirichletLaplace(0.5),
+    "group": moe.GroupNormalGamma(0.3, 3.0, 3.0),
 }
 _GAUSSIAN = {"mean_weight": 0.5, "dof": 5.0, "mean": [1.0, 0.0], "scale": [[3.0, 0.8], [0.8, 2.0]]}
 FAMILIES = {
@@ -35,6 +36,8 @@ FAMILIES = {
     "poisson": moe.Poisson(["n", "m"], exposure="time", a=2.0),
     "linear": moe.LinearRegression("u ~ x + w", moe.NormalGamma(0.5, 3.0, 3.0), dof=6.0, scale=8.0),
     "logistic": moe.LogisticRegression("a ~ w", moe.SSVS(0.05, 2.0)),
+    "ordinal": moe.Ordinal(["rating", "colour", "a"], {"colour": ["red", "blue", "green"]}),
+    "counts": moe.PoissonRegression("n ~ w", moe.NormalGamma(0.5, 6.0, 1.0), exposure="time"),
     "mixed": [moe.Bernoulli(["a"]), moe.Poisson(["n"], a=2.0), moe.Bernoulli(["b"], a=2.0)],
 }
 
@@ -59,6 +62,8 @@ def survey(n=300, n_classes=2, seed=0, gaps=0.0):
     if gaps:
         frame = frame.mask(rng.random(frame.shape) < gaps)
     region = np.array(["north", "south", "west"])[rng.integers(3, size=n)]
+    rating = np.digitize(frame["v"] + w, [-3.5, -2.0, -1.0, 0.5]) + 1.0
+    frame["rating"] = pd.Series(rating).mask(frame["v"].isna())
     return frame.assign(x=x, w=w, time=time, region=region, z=z)
 
 
@@ -77,6 +82,22 @@ def tiny_with_gaps():
     frame.loc[[1, 3], "x"] = np.nan
     frame.loc[[3, 4], "region"] = np.nan
     return frame
+
+
+def panel(n=150, seed=0):
+    """Units with one to five rows each, in no order. Class 1 grows, and x predicts it."""
+    rng, people = np.random.default_rng(seed), sampled(n, seed=seed).drop(columns="time")
+    people["id"] = [f"person {i}" for i in range(n)]
+    rows = people.loc[people.index.repeat(rng.integers(1, 6, n))]
+    rows = rows.assign(wave=rows.groupby("id").cumcount().to_numpy()).reset_index(drop=True)
+    line = rows["z"] * (1.5 + 0.8 * rows["wave"])
+    rows = rows.assign(
+        y=rng.normal(line),
+        n=rng.poisson(np.exp(0.3 * line)),
+        rating=np.digitize(rng.logistic(line), [-1, 1, 3]),
+        a=(rng.logistic(line - 1) > 0).astype(int),
+    )
+    return rows.sample(frac=1, random_state=seed)
 
 
 def sampled(n=600, n_classes=2, seed=0):

@@ -33,7 +33,9 @@ def prior_draws(model, n, seed):
         state = State(x[s], [part.restore(own) for part in arrays.shrinkages], None)
         # In a user's model the responses are free variables, and so part of the state.
         built_in = [] if arrays.needs_pymc else arrays.experts
-        responses = [own[f.observed.name].reshape(len(own[classes]), -1) for f in built_in]
+        responses = [
+            own[f.observed.name].reshape(len(arrays.observations.owner), -1) for f in built_in
+        ]
         draws.append((state, own[classes], responses))
     return draws
 
@@ -41,7 +43,7 @@ def prior_draws(model, n, seed):
 def with_responses(arrays, responses):
     """Return the problem with other responses, and its own gaps."""
     seen = arrays.observations
-    encoded = [rows[seen.pattern] for rows in seen.encoded]
+    encoded = seen.records
     for rows, new in zip(encoded, responses, strict=True):
         old = rows[:, : new.shape[1]]
         old[:] = np.where(np.isnan(old), np.nan, new)
@@ -80,7 +82,7 @@ def statistics(arrays, state, z):
 def worst_z(model, make_moves, n=700, rounds=3, repeats=1, seed=0):
     """Return the largest |z| among the statistics' changes under ``make_moves(problem)``."""
     base, rng = bound_model_of(model).arrays, np.random.default_rng(seed)
-    encoded = [rows[base.observations.pattern] for rows in base.observations.encoded]
+    encoded = base.observations.records
     changes = []
     for state, z, responses in prior_draws(model, n, seed):
         arrays = with_responses(base, responses) if responses else base
@@ -88,7 +90,8 @@ def worst_z(model, make_moves, n=700, rounds=3, repeats=1, seed=0):
         for turn in range(rounds):
             if turn:
                 families = zip(base.families(), encoded, strict=True)
-                new = [f.simulate(state.x[at], rows, z, rng) for (f, at, _), rows in families]
+                each = z[base.observations.owner]
+                new = [f.simulate(state.x[at], rows, each, rng) for (f, at, _), rows in families]
                 arrays = with_responses(base, new)
             state.counts = counts = arrays.rows.count(z, arrays.n_classes)
             for move in make_moves(arrays) * repeats:

@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -105,6 +106,13 @@ def fit(
     categorical: Annotated[
         list[str] | None, _option("Responses", "Items with any answers.", metavar="COLUMNS")
     ] = None,
+    ordinal: Annotated[
+        list[str] | None, _option("Responses", "Items with ordered answers.", metavar="COLUMNS")
+    ] = None,
+    levels: Annotated[
+        list[str] | None,
+        _option("Responses", "Their order: 'low,mid,high', or 'q1=low,high'.", metavar="ANSWERS"),
+    ] = None,
     gaussian: Annotated[
         list[str] | None, _option("Responses", "Continuous responses.", metavar="COLUMNS")
     ] = None,
@@ -114,6 +122,12 @@ def fit(
     ] = None,
     logistic: Annotated[
         list[str] | None, _option("Responses", "A logistic regression.", metavar="FORMULA")
+    ] = None,
+    poisson_regression: Annotated[
+        list[str] | None, _option("Responses", "A regression of a count.", metavar="FORMULA")
+    ] = None,
+    exposure: Annotated[
+        str | None, _option("Responses", "The counts' time at risk.", metavar="COLUMN")
     ] = None,
     sd: Annotated[
         list[str] | None,
@@ -135,6 +149,9 @@ def fit(
     ] = "largest",
     weights: Annotated[
         str | None, _option("Model", "A column of frequencies.", metavar="COLUMN")
+    ] = None,
+    unit: Annotated[
+        str | None, _option("Model", "Rows with the same value share a class.", metavar="COLUMN")
     ] = None,
     survey_weights: Annotated[
         str | None, _option("Survey", "A column of sampling weights.", metavar="COLUMN")
@@ -197,11 +214,15 @@ def fit(
     COLUMNS are names with commas between them. After an interruption, run the same command again.
     """
     with plain_messages() as notes:
-        kinds = (
+        order = arguments.levels(levels, arguments.names(ordinal))
+        if exposure and not (poisson or poisson_regression):
+            raise ValueError("--exposure belongs to --poisson or --poisson-regression.")
+        kinds: tuple[tuple[Any, Any], ...] = (
             (moe.Bernoulli, items),
             (moe.Categorical, categorical),
             (moe.Gaussian, gaussian),
-            (moe.Poisson, poisson),
+            (partial(moe.Poisson, exposure=exposure), poisson),
+            (partial(moe.Ordinal, levels=order), ordinal),
         )
         experts: list[Family] = [
             kind(arguments.names(columns)) for kind, columns in kinds if columns
@@ -209,11 +230,12 @@ def fit(
         experts += [
             *map(moe.LinearRegression, linear or []),
             *map(moe.LogisticRegression, logistic or []),
+            *(moe.PoissonRegression(own, exposure=exposure) for own in poisson_regression or []),
         ]
         if not experts:
             raise ValueError(
-                "Name the responses with --items, --categorical, --gaussian, --poisson, --linear "
-                "or --logistic."
+                "Name the responses with --items, --categorical, --ordinal, --gaussian, --poisson, "
+                "--linear, --logistic or --poisson-regression."
             )
         experts = arguments.with_spreads(experts, sd)
         check_whole(0, seed=seed)
@@ -234,6 +256,7 @@ def fit(
             missing=codes,
             survey=moe.Survey(*design) if any(design) else None,
             impute=impute,
+            unit=unit,
         )
         try:
             to_json(spec)

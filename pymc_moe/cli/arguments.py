@@ -10,6 +10,7 @@ from pymc_moe import limits
 from pymc_moe.experts.base import Family
 from pymc_moe.priors.base import Prior
 from pymc_moe.priors.dirichlet_laplace import DirichletLaplace
+from pymc_moe.priors.group_normal_gamma import GroupNormalGamma
 from pymc_moe.priors.horseshoe import Horseshoe
 from pymc_moe.priors.normal_gamma import NormalGamma
 from pymc_moe.priors.ridge import Ridge
@@ -18,8 +19,9 @@ from pymc_moe.results.outcomes.question import parse_outcome
 from pymc_moe.results.outcomes.variable import LINKS
 from pymc_moe.validation import check_choice
 
-PRIORS = {
+PRIORS: dict[str, Any] = {
     "normal-gamma": NormalGamma,
+    "group-normal-gamma": GroupNormalGamma,
     "ssvs": SSVS,
     "ridge": Ridge,
     "horseshoe": Horseshoe,
@@ -63,9 +65,9 @@ def class_counts(text: str) -> list[int]:
 def prior(name: str, theta: float | None) -> Prior:
     """Return the prior that ``--prior`` and ``--theta`` describe."""
     check_choice(tuple(PRIORS), **{"--prior": name})
-    if theta is not None and name != "normal-gamma":
-        raise ValueError("--theta belongs to --prior normal-gamma.")
-    return PRIORS[name]() if theta is None else NormalGamma(theta)
+    if theta is not None and not name.endswith("normal-gamma"):
+        raise ValueError("--theta belongs to --prior normal-gamma or group-normal-gamma.")
+    return PRIORS[name]() if theta is None else PRIORS[name](theta)
 
 
 def gate(text: str) -> str | list[str]:
@@ -90,6 +92,24 @@ def missing(texts: Sequence[str] | None, responses: Sequence[str]) -> dict[str, 
         for name in [column.strip()] if column else responses:
             codes.setdefault(name, []).extend(names([values]))
     return codes
+
+
+def levels(texts: Sequence[str] | None, columns: Sequence[str]) -> dict[str, list[str]]:
+    """Return the order by item, from ``low,high`` for every item and ``q1=no,yes`` for one.
+
+    >>> levels(["q2=no,yes", "<=2,>2"], ["q1", "q2"])
+    {'q1': ['<=2', '>2'], 'q2': ['no', 'yes']}
+    """
+    if texts and not columns:
+        raise ValueError("--levels belongs to --ordinal.")
+    common, own = {}, {}
+    for text in texts or []:
+        column, _, values = (part.strip() for part in text.partition("="))
+        if column in columns and values:
+            own[column] = names([values])
+        else:
+            common = dict.fromkeys(columns, names([text]))
+    return common | own
 
 
 def with_spreads(experts: list[Family], texts: Sequence[str] | None) -> list[Family]:

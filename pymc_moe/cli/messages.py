@@ -22,7 +22,9 @@ def in_the_commands_words(message: str) -> str:
     message = re.sub(r"\b(weights|subset)=(?=['\"])", r"--\1 ", message)
     for words, option in (
         ("impute=True", "--impute"),
-        ("use Categorical", "use --categorical"),
+        ("use Ordinal", "use --ordinal"),
+        ("in levels=", "in --levels"),
+        ("give levels=", "give --levels"),
         ("slopes='common'", "--slopes common"),
         ("n_classes", "--classes"),
         ("ive the encoding", "ive --encoding"),

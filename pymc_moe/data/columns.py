@@ -83,7 +83,7 @@ def location_and_spread(column: pd.Series) -> tuple[float, float]:
         doubt(
             f"Column {column.name!r} has only {len(few)} different values ({listed(few, 11)}), "
             "like a rating scale, but is modelled as continuous. Classes then settle on single "
-            "values, and the evidence favours too many. For such items use Categorical."
+            "values, and the evidence favours too many. For such items use Ordinal."
         )
     return float(values.mean()), float(values.std())
 

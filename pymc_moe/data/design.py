@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from formulaic.parser.types import Factor, Term
 
 from pymc_moe import limits
 from pymc_moe.data.columns import Levels, is_factor, numbers, refuse_identifier
+from pymc_moe.data.contrasts import TermParts, mixing_matrix
 from pymc_moe.data.expression import Columns, Expression, as_table
 from pymc_moe.data.formula import Terms
 from pymc_moe.data.scaling import Scaling, warn_of_redundancy
@@ -63,6 +64,25 @@ def _check_size(terms: Terms, values: Mapping[Expression, Any], n_rows: int) -> 
     limits.check_memory(
         5.0 * n_columns * n_rows, f"{n_rows:,} rows by {n_columns:,} model columns", advice
     )
+
+
+def _name(term: tuple[Expression | str, ...]) -> str:
+    return ":".join(factor.text for factor in term if not isinstance(factor, str))
+
+
+def _parts(
+    terms: Terms, spec: Any, values: Mapping[Expression, Any], n_rows: int
+) -> list[TermParts]:
+    found = []
+    for term, places in zip(terms.products, spec.term_indices.values(), strict=True):
+        found.append(parts := TermParts(_name(term), places, {}, {}))
+        for factor in (factor for factor in term if not isinstance(factor, str)):
+            width, has_levels = _width(factor, values[factor], n_rows)
+            if has_levels:
+                parts.factors[factor.text] = pd.factorize(as_table(values[factor]).ravel())[0]
+            else:
+                parts.amounts[factor.text] = width
+    return found
 
 
 def _formula(terms: Terms) -> SimpleFormula:
@@ -130,8 +150,13 @@ class Design:
     scaling: Scaling
 
     @classmethod
-    def learn(cls, terms: Terms, frame: pd.DataFrame, standardize: bool) -> tuple["Design", Floats]:
-        """Learn from complete training rows; also return their scaled design, (P, N)."""
+    def learn(
+        cls, terms: Terms, frame: pd.DataFrame, standardize: bool, by_term: bool = False
+    ) -> tuple["Design", Floats]:
+        """Learn from complete training rows; also return their scaled design, (P, N).
+
+        ``by_term`` codes it for a prior under which each term's columns share a variance.
+        """
         declared = {factor.declared_factor for factor in terms.expressions}
         bare = {c for f in terms.expressions for c in f.columns.values() if c != f.declared_factor}
         bare -= declared if terms.spreads_factors else set()
@@ -156,7 +181,10 @@ class Design:
             raise ValueError(f"Two model columns would be named {twice!r}. Rename one in the data.")
         scaling = Scaling.learn(x, terms.has_intercept, standardize)
         warn_of_redundancy(scaling.apply(x), names)
-        return cls(terms, tuple(factors), levels, numeric, spec, names, scaling), x
+        if by_term:
+            parts = _parts(terms, spec, values, len(frame))
+            scaling = replace(scaling, mixing=mixing_matrix(x, parts, standardize))
+        return cls(terms, tuple(factors), levels, numeric, spec, names, scaling), scaling.mix(x)
 
     @property
     def has_intercept(self) -> bool:
@@ -167,6 +195,19 @@ class Design:
     def term_places(self) -> list[list[int]]:
         """The model columns of each of ``terms.products``."""
         return list(self.spec.term_indices.values())
+
+    @property
+    def slopes_by_term(self) -> dict[str, list[int]]:
+        """By name, the model columns of each term but the intercept."""
+        terms = list(zip(self.terms.products, self.term_places, strict=True))
+        return {_name(term) or "1": own for term, own in terms[int(self.has_intercept) :] if own}
+
+    @property
+    def shrunk(self) -> dict[str, int]:
+        """By name, each column or term that has a prior variance of its own, and its columns."""
+        if self.scaling.mixing is None:
+            return dict.fromkeys(self.names[int(self.has_intercept) :], 1)
+        return {name: len(places) for name, places in self.slopes_by_term.items()}
 
     def columns_behind(self, name: str) -> tuple[str, ...]:
         """Return the data's columns from which a model column is made."""

@@ -13,6 +13,7 @@ from pymc_moe.validation import DataWarning, warn
 
 MissingCodes = Mapping[str, Sequence[Any]]
 _SETTLED = "labels that are no missing codes"
+_BY_CODE = "labels in the order of their codes"
 # The attribute of a frame in which pandas.read_spss, too, keeps the variables' labels.
 VARIABLE_LABELS = "column_names_to_labels"
 
@@ -88,6 +89,12 @@ def mark_settled(frame: pd.DataFrame, name: str, codes: Sequence[Any]) -> None:
         frame.attrs.setdefault(_SETTLED, {})[name] = kept
 
 
+def mark_order(frame: pd.DataFrame, name: str) -> None:
+    """Note that a column's categories follow a file's codes, so that they count as ordered."""
+    if frame[name].dtype == "category":
+        frame.attrs.setdefault(_BY_CODE, {})[name] = list(frame[name].cat.categories)
+
+
 def variable_labels(frame: pd.DataFrame) -> dict[str, str]:
     """Return the descriptions that a file gave these columns."""
     given = frame.attrs.get(VARIABLE_LABELS)
@@ -104,7 +111,11 @@ def select(frame: pd.DataFrame, names: Sequence[str], missing: MissingCodes) -> 
     if VARIABLE_LABELS in selected.attrs:
         selected.attrs[VARIABLE_LABELS] = variable_labels(selected)
     for name in names:
-        column = selected[name]
+        column, order = selected[name], frame.attrs.get(_BY_CODE, {}).get(name)
+        if order and column.dtype == "category" and not column.cat.ordered:
+            present = list(column.cat.categories)
+            if present == [label for label in order if label in present]:
+                selected[name] = column = column.cat.as_ordered()
         if name not in missing and pd.api.types.is_numeric_dtype(column):
             continue
         codes = {"", *map(loose_key, missing.get(name, ()))}
@@ -116,6 +127,10 @@ def select(frame: pd.DataFrame, names: Sequence[str], missing: MissingCodes) -> 
             raise ValueError(f"Column {name!r} must hold single numbers or words.") from None
         if gaps:
             selected[name] = column.mask(column.isin(gaps)).infer_objects()
+        if column.dtype == "category" and column.cat.ordered:
+            # A code for no answer is no point of the scale.
+            coded = [value for value in column.cat.categories if loose_key(value) in codes]
+            selected[name] = selected[name].cat.remove_categories(coded)
     return selected
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats
@@ -13,10 +14,11 @@ from pymc_moe.validation import DataWarning, doubt, warn
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The map from a column x to (x − centre) · factor. Both are (P,)."""
+    """The map from a column x to (x − centre) · factor, both (P,); then any ``mixing``, (P, P)."""
 
     centre: Floats
     factor: Floats
+    mixing: Floats | None = None
 
     @classmethod
     def learn(cls, x: Floats, has_intercept: bool, standardize: bool) -> "Scaling":
@@ -42,13 +44,18 @@ class Scaling:
         return cls(centre, factor)
 
     def apply(self, x: Floats) -> Floats:
-        """Scale a transposed design in place, and return it."""
+        """Scale a transposed design in place, and return it, mixed."""
         x -= self.centre[:, None]
         x *= self.factor[:, None]
-        return x
+        return self.mix(x)
+
+    def mix(self, x: Floats) -> Floats:
+        """Mix a scaled design. Unlike BLAS, this keeps equal rows of the data exactly equal."""
+        return x if self.mixing is None else csr_array(self.mixing) @ x
 
     def to_user(self, beta: Any) -> Any:
         """Return scaled coefficients, an array or tensor (..., P), in the user's units."""
+        beta = beta if self.mixing is None else beta @ self.mixing
         slopes, is_first = beta * self.factor, np.eye(1, len(self.factor))[0]
         return slopes - (slopes * self.centre).sum(axis=-1, keepdims=True) * is_first
 
@@ -56,7 +63,8 @@ class Scaling:
         """Undo :meth:`to_user`, but for the columns that are set to zero."""
         unit = 1.0 / np.where(self.factor, self.factor, 1.0)
         is_first = np.eye(1, len(self.factor))[0]
-        return beta * unit + (beta * self.centre).sum(axis=-1, keepdims=True) * is_first
+        beta = beta * unit + (beta * self.centre).sum(axis=-1, keepdims=True) * is_first
+        return beta if self.mixing is None else beta @ np.linalg.pinv(self.mixing, 1e-12)
 
 
 def warn_of_redundancy(x: Floats, names: Sequence[str]) -> None:

@@ -28,7 +28,8 @@ def check_closed_forms(arrays: ArrayModel) -> None:
     """Raise unless the prior and every family have the closed forms that this density needs."""
     if not arrays.is_plain:
         raise ValueError("method='conditionals' cannot take impute=True. Use the default method.")
-    counts = np.zeros((arrays.n_classes, len(arrays.observations.label)))
+    seen = arrays.observations
+    counts = seen.to_records(np.zeros((arrays.n_classes, len(seen.label))))
     missing = [
         type(f).__name__ for f, _, data in arrays.families() if f.log_marginal(data, counts) is None
     ]
@@ -38,8 +39,8 @@ def check_closed_forms(arrays: ArrayModel) -> None:
     if missing:
         raise ValueError(
             f"method='conditionals' needs closed forms that {missing[0]} lacks here (regressions, "
-            "Gaussian responses with gaps, Horseshoe and DirichletLaplace have none). Use the "
-            "default method."
+            "Gaussian responses with gaps, Ordinal, GroupNormalGamma, Horseshoe and "
+            "DirichletLaplace have none). Use the default method."
         )
 
 
@@ -70,7 +71,7 @@ class Conditionals:
                 self._mean[s, r] = sd[k] * solve_triangular(factor, half, lower=True, trans="T")
                 self._root[s, r] = factor / sd[k, :, None]
             marginals = [
-                family.log_marginal(data, self._counts[s]) or 0.0
+                family.log_marginal(data, seen.to_records(self._counts[s])) or 0.0
                 for family, _, data in arrays.families()
             ]
             log_roots = np.log(np.einsum("rpp->rp", self._root[s])) - LOG_ROOT_2PI

@@ -32,7 +32,7 @@ class HyperDensity:
                 np.exp(np.minimum(centre + spread * rng.standard_t(_DOF, centre.shape), 700))
             )
             scales.append(
-                Scales(shrinkage.prior.draw_local(hyper, shrinkage.index.shape[1], rng), hyper)
+                Scales(shrinkage.prior.draw_local(hyper, len(shrinkage.sizes), rng), hyper)
             )
         return scales
 

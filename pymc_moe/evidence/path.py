@@ -20,6 +20,7 @@ from pymc_moe.kernels.spike import Tempering
 from pymc_moe.model.array_model import State
 from pymc_moe.sampling.moves.jump import JumpMove, jump
 from pymc_moe.sampling.moves.spike import SpikeMove
+from pymc_moe.sampling.moves.term import move_terms
 
 _LEAPFROG_STEPS = 4
 
@@ -81,12 +82,21 @@ class Path:
                 heat, (1 - heat) * pull, (1 - heat) * surrogate.information[own, own], backwards
             )
 
-        if self._spike:
-            self._spike.sweep(state, rng, tempering, backwards)
-        elif JumpMove.applies(arrays):
+        def move_alone() -> None:
+            if self._spike:
+                self._spike.sweep(state, rng, tempering, backwards)
+            elif JumpMove.applies(arrays):
+                jump(arrays, state, self._target(heat), surrogate.information, 0.2, rng)
+
+        def move_shared() -> None:
+            if any(part.shared for part in arrays.shrinkages):
+                move_terms(arrays, state, self._target(heat), surrogate.information, rng)
+
+        for move in (move_alone, move_shared)[:: -1 if backwards else 1]:
             before = state.x, state.scales
-            jump(arrays, state, self._target(heat), surrogate.information, 0.2, rng)
-            if not self._contains(state.x):
+            move()
+            # Only a move that makes a new vector can change the experts.
+            if state.x is not before[0] and not self._contains(state.x):
                 state.x, state.scales = before
 
     def tune(self, rng: np.random.Generator) -> None:

@@ -11,6 +11,7 @@ from pymc_moe.kernels import hamiltonian
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.draws import evenly
 from pymc_moe.kernels.sequential import choose_variances
+from pymc_moe.kernels.shared_variance import choose_shared
 from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.moves.joint import measure_curvature
@@ -53,7 +54,7 @@ class Surrogate:
         self._hyper = HyperDensity(arrays, states)
 
         # Coefficients whose variance is still to be chosen stand in with their posterior size.
-        shrunk = np.concatenate(
+        self._shrunk = shrunk = np.concatenate(
             [np.empty(0, int), *(part.index.ravel() for part in arrays.shrinkages)]
         )
         at = np.searchsorted(active, shrunk)
@@ -123,22 +124,31 @@ class Surrogate:
             return scales, log_weight
         parts = list(zip(self.arrays.shrinkages, scales, strict=True))
         candidates = [draw_candidates(part.prior, own, n_candidates, rng) for part, own in parts]
-        variances = np.vstack(
-            [
-                np.broadcast_to(
-                    part.prior.variance_of(own), (*own.shape[:2], n_candidates)
-                ).reshape(-1, n_candidates)
-                for (part, _), own in zip(parts, candidates, strict=True)
-            ]
-        )
-        uniform = np.zeros(len(variances)) if keep else rng.random(len(variances))
-        log_ratio, chosen = choose_variances(
-            self._mean, self._cov, self._reference, variances, uniform
-        )
-        picks = np.split(chosen, np.cumsum([part.index.size for part, _ in parts]))
+        variances = [
+            part.prior.variance_of(own) for (part, _), own in zip(parts, candidates, strict=True)
+        ]
+        variances = [np.broadcast_to(v, (*v.shape[:2], n_candidates)) for v in variances]
+        picks = [np.zeros(own.shape[:2], dtype=np.int64) for own in candidates]
+        mean, cov, reference = self._mean, self._cov, self._reference
+        if terms := [(s, *term) for s, (part, _) in enumerate(parts) for term in part.shared]:
+            mean, cov, alone = mean.copy(), cov.copy(), np.ones(len(mean), dtype=bool)
+            for s, cell, places in terms:
+                at, uniform = np.searchsorted(self._shrunk, places), rng.random() * (not keep)
+                log_ratio, picks[s][cell] = choose_shared(
+                    mean, cov, at, reference, variances[s][cell], uniform
+                )
+                log_weight, alone[at] = log_weight + log_ratio, False
+            mean, cov, reference = mean[alone], cov[np.ix_(alone, alone)], reference[alone]
+        single = [v[:, part.sizes == 1] for (part, _), v in zip(parts, variances, strict=True)]
+        stacked = np.vstack([own.reshape(-1, n_candidates) for own in single])
+        uniforms = np.zeros(len(stacked)) if keep else rng.random(len(stacked))
+        log_ratio, chosen = choose_variances(mean, cov, reference, stacked, uniforms)
+        for (part, _), pick in zip(parts, picks, strict=True):
+            found, chosen = np.split(chosen, [len(pick) * len(part.alone)])
+            pick[:, part.sizes == 1] = found.reshape(len(pick), -1)
         return [
-            Scales(choose_candidates(own, pick.reshape(own.shape[:2]) % own.shape[2]), old.hyper)
-            for own, pick, old in zip(candidates, picks, scales, strict=False)
+            Scales(choose_candidates(own, pick % own.shape[2]), old.hyper)
+            for own, pick, old in zip(candidates, picks, scales, strict=True)
         ], log_weight + log_ratio
 
     def draw(self, n_candidates: int, rng: np.random.Generator) -> tuple[State, float]:

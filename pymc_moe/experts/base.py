@@ -7,7 +7,7 @@ codings and the prior, declare their parameters, and do the mathematics.
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -54,7 +54,7 @@ class Family(ABC):
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> "Experts":
         """Check the training data, and learn codings and data-dependent priors from it.
 
-        ``frame`` has a row for each individual, indexed by its position in the user's data.
+        ``frame`` has a row for each record, indexed by its position in the user's data.
         """
 
 
@@ -81,7 +81,16 @@ class ColumnFamily(Family):
 
 @dataclass(frozen=True, eq=False)
 class Experts(Layout, ABC):
-    """One family's experts for K classes. :class:`Layout` describes their vector ``theta``."""
+    """One family's experts for K classes. :class:`Layout` describes their vector ``theta``.
+
+    Attributes
+    ----------
+    is_conjugate : whether :meth:`draw` is exact, and so about as cheap as a gradient
+    is_poisson : whether each outcome's variance within a class should equal its mean
+    """
+
+    is_conjugate: ClassVar[bool] = True
+    is_poisson: ClassVar[bool] = False
 
     @property
     def shrinkage(self) -> Shrinkage | None:

@@ -13,11 +13,11 @@ from scipy.linalg import block_diag
 
 from pymc_moe.data.columns import Levels, refuse_identifier
 from pymc_moe.data.wording import joined, listed
-from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
+from pymc_moe.experts.base import ColumnFamily, Experts, Observed
 from pymc_moe.experts.beta import BetaExperts
-from pymc_moe.experts.observed import observe_cells
-from pymc_moe.experts.parameters import Parameter, Profile, Variable
-from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.experts.items import ItemExperts
+from pymc_moe.experts.parameters import Parameter, Variable
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.validation import check_positive
 
 
@@ -61,17 +61,14 @@ class Categorical(ColumnFamily):
 
 
 @dataclass(frozen=True, eq=False)
-class CategoricalExperts(BetaExperts):
+class CategoricalExperts(ItemExperts, BetaExperts):
     """Stick breaking: an answer is a failure at each earlier level and a success at its own.
 
     Under a Dirichlet prior the trials' probabilities are independent Betas.
     """
 
-    items: tuple[Levels, ...]
-
     def declare(self) -> list[Parameter]:
-        sticks = [f"{item.column} = {value}" for item in self.items for value in item.values[:-1]]
-        return [Parameter("stick", {"stick_answer": sticks}, "logit")]
+        return [Parameter("stick", {"stick_answer": self.answer_names(slice(-1))}, "logit")]
 
     @cached_property
     def _trials(self) -> Floats:
@@ -80,23 +77,8 @@ class CategoricalExperts(BetaExperts):
         successes = block_diag(*(np.eye(*shape) for shape in shapes))
         return np.hstack([successes, block_diag(*(np.tri(*shape, k=-1) for shape in shapes))])
 
-    @cached_property
-    def _answers(self) -> Ints:
-        """Each item's answers, (items, most levels), padded with −1."""
-        sizes = np.array([len(item.values) for item in self.items])[:, None]
-        level = np.arange(sizes.max())
-        return np.where(level < sizes, sizes.cumsum(axis=0) - sizes + level, -1)
-
-    @property
-    def _names(self) -> list[str]:
-        return [f"{item.column} = {value}" for item in self.items for value in item.values]
-
-    def _probability(self, theta: Floats) -> Floats:
+    def probability(self, theta: Floats) -> Floats:
         return np.exp(self.log_chances(theta) @ self._trials.T)
-
-    def encode(self, frame: pd.DataFrame) -> Floats:
-        codes = np.column_stack([item.codes(frame[item.column]) for item in self.items])
-        return np.where(codes < 0, np.nan, codes)
 
     def clusterable(self, encoded: Floats) -> Floats:
         return self.outcome_values(encoded)
@@ -108,7 +90,7 @@ class CategoricalExperts(BetaExperts):
         questions = [item.column for item in self.items]
         return super().coords() | {
             self.named("question"): questions,
-            self.named("answer"): self._names,
+            self.named("answer"): self.answer_names(),
         }
 
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
@@ -117,44 +99,16 @@ class CategoricalExperts(BetaExperts):
         probability = pt.exp(log_chances @ self._trials.T)
         dims = ("component", self.named("answer"))
         probability = pm.Deterministic(self.named("probability"), probability, dims=dims)
-        table = probability[:, self._answers] * (self._answers >= 0)
-        observe_cells(self.observed, pm.Categorical, [table[allocation]], encoded)
+        self.observe(probability, encoded, allocation)
 
     def report(self, theta: Floats) -> dict[str, Variable]:
-        probability = Variable(("component", self.named("answer")), self._probability(theta))
+        probability = Variable(("component", self.named("answer")), self.probability(theta))
         return {self.named("probability"): probability} | super().report(theta)
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         mass = np.log(np.maximum(posterior["probability" + self.suffix] @ self._trials, 1e-300))
         return (mass[..., : self.width] - mass[..., self.width :]).reshape(*mass.shape[:-2], -1)
 
-    def profile(self, theta: Floats) -> Profile:
-        return Profile([outcome.name for outcome in self.outcomes], self._probability(theta))
-
     @property
     def observed(self) -> Observed:
         return Observed("answers" + self.suffix, ("obs", "question" + self.suffix))
-
-    @property
-    def outcomes(self) -> list[Outcome]:
-        return [
-            Outcome(i.column, f"P({i.column} = {value})") for i in self.items for value in i.values
-        ]
-
-    @property
-    def answers_per_item(self) -> list[int]:
-        return [len(item.values) for item in self.items]
-
-    def outcome_values(self, responses: Floats) -> Floats:
-        item, level = np.nonzero(self._answers >= 0)
-        return np.where(np.isnan(responses[:, item]), np.nan, responses[:, item] == level)
-
-    def expected(self, theta: Floats, encoded: Floats) -> Floats:
-        return self._probability(theta)[:, None]
-
-    def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: np.random.Generator
-    ) -> Floats:
-        below = (self._probability(theta)[:, self._answers] * (self._answers >= 0)).cumsum(axis=2)
-        below /= below[..., -1:]
-        return (rng.random((*encoded.shape, 1)) >= below[allocation]).sum(axis=2).astype(float)

@@ -33,7 +33,7 @@ class LinearRegression(Regression):
     ----------
     formula : str
         Such as ``"y ~ x + z"``.
-    prior : Ridge, NormalGamma, SSVS, Horseshoe or DirichletLaplace
+    prior : any of those of the gate
         For the slopes. The intercept has N(0, 10).
     dof, scale : float
         σ² ~ InverseGamma(dof / 2, scale / 2), with ``scale`` in the response's units, squared. By
@@ -139,7 +139,9 @@ class LinearExperts(RegressionExperts):
         ).ravel()
 
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
-        mean = self.centre + self.unit * self.add_predictor(encoded, allocation)
+        mean = self.centre + self.unit * self.add_predictor(
+            self.add_containers(encoded)[0], allocation
+        )
         shape, rate = np.float64(self.shape), np.float64(self.rate)
         precision = self.add_parameter("precision_raw", pm.Gamma, shape, rate)
         sigma = pm.Deterministic(self.named("sigma"), self.unit / precision**0.5, dims="component")

@@ -29,7 +29,7 @@ class LogisticRegression(Regression):
     ----------
     formula : str
         Such as ``"y ~ x + z"``. The response is coded as in :class:`Bernoulli`.
-    prior : Ridge, NormalGamma, SSVS, Horseshoe or DirichletLaplace
+    prior : any of those of the gate
         For the slopes of the standardised covariates. The intercept has N(0, 10).
     positive : optional
         The answer that counts as 1.
@@ -85,7 +85,7 @@ class LogisticExperts(RegressionExperts):
         return ((weight * data.present * residual) @ data.x.T).ravel()
 
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
-        p = pm.math.sigmoid(self.add_predictor(encoded, allocation))
+        p = pm.math.sigmoid(self.add_predictor(self.add_containers(encoded)[0], allocation))
         observe_cells(self.observed, pm.Bernoulli, [p], encoded[:, 0])
 
     def profile(self, theta: Floats) -> Profile:

@@ -42,10 +42,7 @@ class Poisson(ColumnFamily):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive(a=self.a, b=1.0 if self.b is None else self.b)
-        if not isinstance(self.exposure, str | None):
-            raise TypeError(
-                f"exposure must be the name of a column, not {type(self.exposure).__name__}."
-            )
+        check_exposure(self.exposure)
 
     def predictors(self) -> tuple[str, ...]:
         return () if self.exposure is None else (self.exposure,)
@@ -67,15 +64,26 @@ class Poisson(ColumnFamily):
         return PoissonExperts(n_classes, suffix, self.responses(), self.exposure, float(self.a), b)
 
 
-def _encode(frame: pd.DataFrame, columns: tuple[str, ...], exposure: str | None) -> Floats:
-    """Return the counts, then the exposure."""
-    events = [read_counts(frame[name]) for name in columns]
+def check_exposure(exposure: Any) -> None:
+    """Raise unless an ``exposure`` argument can name a column."""
+    if not isinstance(exposure, str | None):
+        raise TypeError(f"exposure must be the name of a column, not {type(exposure).__name__}.")
+
+
+def read_exposure(frame: pd.DataFrame, exposure: str | None) -> Floats:
+    """Return each row's exposure, by default 1."""
     time = np.ones(len(frame)) if exposure is None else numbers(frame[exposure])
     if n_bad := int((time <= 0).sum()):
         raise ValueError(
             f"The exposure {exposure!r} must be positive, and is not in {rows_text(n_bad)}."
         )
-    return np.column_stack([*events, time])
+    return time
+
+
+def _encode(frame: pd.DataFrame, columns: tuple[str, ...], exposure: str | None) -> Floats:
+    """Return the counts, then the exposure."""
+    events = [read_counts(frame[name]) for name in columns]
+    return np.column_stack([*events, read_exposure(frame, exposure)])
 
 
 class _Data(NamedTuple):
@@ -89,6 +97,8 @@ class _Data(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class PoissonExperts(Experts):
     """``theta`` holds the log rates."""
+
+    is_poisson = True
 
     columns: tuple[str, ...]
     exposure: str | None

@@ -44,7 +44,7 @@ class Regression(Family):
 
     def learn_design(self, frame: pd.DataFrame) -> Design:
         """Return the experts' design, standardised as the gate's is."""
-        return Design.learn(parse_regression(self.formula)[1], frame, standardize=True)[0]
+        return Design.learn(parse_regression(self.formula)[1], frame, True, self.prior.by_term)[0]
 
 
 class RegressionData(NamedTuple):
@@ -86,11 +86,9 @@ class RegressionExperts(Experts):
     def shrinkage(self) -> Shrinkage | None:
         index = self.coefficients(np.arange(self.size))[:, int(self.design.has_intercept) :]
         prefix, dims = self.named("coef") + "_prior_", ("component", self.named("shrunk_term"))
-        return (
-            Shrinkage(self.prior, prefix, dims, np.arange(self.n_classes), index)
-            if index.size
-            else None
-        )
+        sizes = np.array(list(self.design.shrunk.values()))
+        found = Shrinkage(self.prior, prefix, dims, np.arange(self.n_classes), index, sizes)
+        return found if index.size else None
 
     def prior_variance(self, variance: Floats) -> Floats:
         """Return every coefficient's prior variance, (K, Q), from the sampler's vector."""
@@ -103,23 +101,26 @@ class RegressionExperts(Experts):
         self.by_class(gradient)[:, :first] = -intercept / INTERCEPT_VARIANCE
         return float(log_normal(intercept, INTERCEPT_VARIANCE).sum()), gradient
 
+    def design_of(self, encoded: Floats) -> Floats:
+        """Return a view of encoded rows' standardised design, (N, Q)."""
+        return encoded[:, 1 : 1 + len(self.design.names)]
+
     def prepare(self, encoded: Floats) -> RegressionData:
-        y, x = encoded[:, 0], np.ascontiguousarray(encoded[:, 1:].T)
+        y, x = encoded[:, 0], np.ascontiguousarray(self.design_of(encoded).T)
         return RegressionData(x, np.nan_to_num(y), (~np.isnan(y)).astype(float))
 
     def coords(self) -> dict[str, list[str]]:
-        shrunk = list(self.design.names[int(self.design.has_intercept) :])
-        return super().coords() | {self.named("shrunk_term"): shrunk}
+        return super().coords() | {self.named("shrunk_term"): list(self.design.shrunk)}
 
-    def add_predictor(self, encoded: Floats, allocation: Any) -> Any:
-        """Add the coefficients to the model, and return each individual's linear predictor."""
+    def add_predictor(self, design: Any, allocation: Any) -> Any:
+        """Add the coefficients to the model, and return each row's linear predictor."""
         shape, dims = (self.n_classes, len(self.design.names)), ("component", self.named("term"))
         raw = self.add_parameter("coef_raw", pm.Normal, 0.0, add_prior_sd(self.shrinkage, shape))
         pm.Deterministic(self.named("coef"), self.to_user(raw), dims=dims)
-        return (raw[allocation] * self.add_containers(encoded)[0]).sum(axis=1)
+        return (raw[allocation] * design).sum(axis=1)
 
     def containers(self, encoded: Floats) -> dict[str, Floats]:
-        return {self.named("expert_design"): encoded[:, 1 : 1 + len(self.design.names)]}
+        return {self.named("expert_design"): self.design_of(encoded)}
 
     def report(self, theta: Floats) -> dict[str, Variable]:
         coef = Variable(("component", self.named("term")), self.to_user(self.coefficients(theta)))

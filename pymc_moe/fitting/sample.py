@@ -19,11 +19,11 @@ from pymc_moe.experts.observed import observed_data
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.fitting.progress import progress_bar
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import UNKNOWN
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.deterministics import class_deterministics
 from pymc_moe.model.discovery import FoundGate, bound_model_of, gates_of
 from pymc_moe.model.graph import constants_of
+from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.results.diagnostics import diagnose
 from pymc_moe.results.draws import DESIGN_MARK, Draws, dataset, posterior_of
 from pymc_moe.results.likelihood import check_pointwise, log_likelihood_group

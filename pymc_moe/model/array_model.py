@@ -13,52 +13,10 @@ from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels import gate
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.clusters import Clusters
-from pymc_moe.kernels.completions import Covariates
-from pymc_moe.kernels.rows import Rows, distinct
+from pymc_moe.kernels.rows import Rows
+from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior, Scales
 from pymc_moe.priors.shrinkage import Shrinkage
-
-UNKNOWN = -1
-
-
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """Individuals' covariates and responses, with identical ones collapsed.
-
-    Attributes
-    ----------
-    rows
-    encoded : for each family, its U distinct response patterns
-    data : the same, prepared by the family
-    label : (U,), each pattern's known class, or UNKNOWN
-    """
-
-    rows: Rows
-    encoded: tuple[Floats, ...]
-    data: tuple[Any, ...]
-    label: Ints
-
-    @classmethod
-    def collapse(
-        cls,
-        x: Covariates,
-        experts: Sequence[Experts],
-        encoded: Sequence[Floats],
-        label: Ints,
-        weight: Floats | None = None,
-    ) -> "Observations":
-        """Collapse N individuals: each of ``encoded`` is (N, c); ``label`` and ``weight``, (N,)."""
-        first, pattern = distinct(np.vstack([label.astype(float), *(e.T for e in encoded)]))
-        order = np.argsort(first)
-        first, pattern = first[order], np.argsort(order)[pattern]
-        patterns = tuple(values[first] for values in encoded)
-        data = tuple(family.prepare(e) for family, e in zip(experts, patterns, strict=True))
-        return cls(Rows.collapse(x, pattern, weight), patterns, data, label[first])
-
-    @cached_property
-    def pattern(self) -> Ints:
-        """Each individual's response pattern, (N,)."""
-        return self.rows.pattern[self.rows.of_individual]
 
 
 @dataclass(eq=False)
@@ -100,6 +58,7 @@ class ArrayModel:
     clusters : the survey design, if there is one
     adjustment : a point c, (D,), and a matrix A, with which :meth:`log_target` takes the likelihood
         at c + A(x − c), so that it has the design's covariance
+    term_sizes : if the prior goes by term, how many of the gate's shrunk columns each has
     """
 
     observations: Observations
@@ -111,6 +70,7 @@ class ArrayModel:
     n_pinned: int = 0
     clusters: Clusters | None = None
     adjustment: tuple[Floats, Floats] | None = None
+    term_sizes: tuple[int, ...] = ()
 
     # Layout of the parameter vector
 
@@ -167,7 +127,9 @@ class ArrayModel:
         """The gate's shrunk coefficients, if it has any."""
         index = self.gate_index[self.free_classes, int(self.has_intercept) :]
         dims = ("free_component", "shrunk_covariate")
-        return Shrinkage(self.prior, "", dims, self.free_classes, index) if index.size else None
+        sizes = np.array(self.term_sizes if self.prior.by_term else [1] * index.shape[1])
+        found = Shrinkage(self.prior, "", dims, self.free_classes, index, sizes)
+        return found if index.size else None
 
     @cached_property
     def shrinkages(self) -> tuple[Shrinkage, ...]:
@@ -236,7 +198,7 @@ class ArrayModel:
         variance = np.full(self.size, np.inf)
         variance[: self.n_gate] = INTERCEPT_VARIANCE
         for shrinkage, (local, _) in zip(self.shrinkages, scales, strict=True):
-            variance[shrinkage.index] = shrinkage.prior.variance_of(local)
+            variance[shrinkage.index] = shrinkage.variance(local)
         return variance
 
     @cached_property
@@ -249,8 +211,8 @@ class ArrayModel:
         """Return log f_k of each response pattern, (K, U), with classes that labels rule out."""
         total = self._log_label
         for family, at, data in self.families():
-            total = total + family.log_density(x[at], data)
-        return total
+            total = total + self.observations.to_patterns(family.log_density(x[at], data))
+        return np.ascontiguousarray(total)
 
     @cached_property
     def has_offset(self) -> bool:
@@ -300,7 +262,7 @@ class ArrayModel:
             below = self.rows.likelihood_gradient(beta, offset)
             value, slope = value - below[0], slope - below[1]
             expected = np.vstack([expected, expected - below[2]])
-        gradient = np.empty(self.size)
+        gradient, expected = np.empty(self.size), self.observations.to_records(expected)
         gradient[: self.n_gate] = slope.ravel()
         for family, at, data in self.families():
             gradient[at] = family.gradient(x[at], data, expected)
@@ -341,10 +303,12 @@ class ArrayModel:
 
     def subset(self, individuals: Ints | slice, encoded: Any = None) -> "ArrayModel":
         """Return the same model for some of the individuals, with other responses if given."""
-        seen, pattern = self.observations, self.observations.pattern[individuals]
-        x, label = self.rows.covariates(individuals), seen.label[pattern]
-        encoded = encoded or [values[pattern] for values in seen.encoded]
+        seen = self.observations
+        individuals = np.arange(len(seen.pattern))[individuals]
+        records, owner = seen.records_of(individuals)
+        x, label = self.rows.covariates(individuals), seen.label[seen.pattern[individuals]]
+        encoded = encoded or [values[seen.record[records]] for values in seen.encoded]
         clusters = self.clusters and self.clusters.take(individuals)
         weight = clusters.weight if clusters else None
-        seen = Observations.collapse(x, self.experts, encoded, label, weight)
+        seen = Observations.collapse(x, self.experts, encoded, label, weight, owner)
         return replace(self, observations=seen, clusters=clusters)

@@ -35,7 +35,7 @@ def attach_gate(
     """Add the gate and the allocation to a model that holds the user's own experts.
 
     This is :func:`Gate` and a potential, for experts that are easier to write as a log density. It
-    also takes weights, labels and rows with missing covariates. It cannot predict responses.
+    also takes weights, labels, units and rows with missing covariates. It cannot predict responses.
 
     Parameters
     ----------
@@ -72,14 +72,15 @@ def attach_gate(
             f"With these labels the 'component' coordinate must be {bound.components}."
         )
     bound = replace(bound, components=components)
-    if gaps := [name for name in own if bound.frame[name].iloc[bound.individuals].isna().any()]:
+    if gaps := [name for name in own if bound.frame[name].iloc[bound.records].isna().any()]:
         raise ValueError(
             f"Column {gaps[0]!r} has missing values, which attached experts cannot take."
         )
     check_room(model, bound)
     allocation = declare(bound, model, frame)
+    allocation = allocation if spec.unit is None else allocation[bound.owner]
     with model:
-        pm.Potential("experts", mark(density[bound.individuals, allocation], DENSITY), dims="obs")
+        pm.Potential("experts", mark(density[bound.records, allocation], DENSITY), dims="obs")
     _check_density(model, bound_model_of(model))
     return model
 
@@ -105,11 +106,11 @@ def _check_density(model: pm.Model, bound: BoundModel) -> None:
     (experts,), seen = bound.arrays.experts, bound.arrays.observations
     assert isinstance(experts, CustomExperts)
     graph, theta = experts.graph, experts.trial_theta(0)
-    is_bad = (experts.log_density(theta, seen.data[0]).max(axis=0) <= EXCLUDED)[seen.pattern]
+    is_bad = (experts.log_density(theta, seen.data[0]).max(axis=0) <= EXCLUDED)[seen.record]
     if is_bad.any():
         raise ValueError(
             "log_density is not finite near the initial point, at row "
-            f"{listed(np.unique(bound.individuals[is_bad]))}. A missing response must add 0 to it."
+            f"{listed(np.unique(bound.records[is_bad]))}. A missing response must add 0 to it."
         )
     for variable, value in zip(graph.variables, graph.start, strict=True):
         dims, n_classes = model.named_vars_to_dims.get(variable.name, ()), experts.n_classes

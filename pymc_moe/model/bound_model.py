@@ -1,6 +1,7 @@
 """A model's specification joined to its data: checked, coded, and ready to sample."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -15,14 +16,15 @@ from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.imputation import Imputer, stand_ins
 from pymc_moe.data.screening import screen
 from pymc_moe.data.spelling import unify
-from pymc_moe.data.weights import frequencies
+from pymc_moe.data.units import first_rows, one_per_unit
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.experts.base import Experts
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
-from pymc_moe.kernels.clusters import Clusters
 from pymc_moe.kernels.completions import Covariates
-from pymc_moe.model.array_model import UNKNOWN, ArrayModel, Observations
+from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.fitted_rows import fitted_rows
 from pymc_moe.model.names import GateNames
+from pymc_moe.model.observations import UNKNOWN, Observations, mean_by, members_of
 from pymc_moe.model.specification import Specification
 from pymc_moe.validation import collecting_doubts
 
@@ -77,34 +79,14 @@ def _components(n_classes: int | None, labels: Levels | None) -> list[Any]:
     return names
 
 
-def _individuals(frame: pd.DataFrame, spec: Specification) -> tuple[Ints, Clusters | None]:
-    """Return the row of each individual to fit, and how they were sampled."""
-    weight = spec.survey.row_weights(frame) if spec.survey else np.ones(len(frame))
-    wanted = frame[weight > 0] if spec.survey else frame
-    if not spec.impute:
-        can_help = wanted[list(parse_gate(spec.gate).columns)].isna().any(axis=None)
-        advice = " To keep such rows, use impute=True." if can_help else ""
-        weight[weight > 0] *= frames.complete_rows(wanted, spec.covariates, advice=advice)
-    elif gaps := [name for name in spec.predictors if wanted[name].isna().any()]:
-        raise ValueError(
-            f"impute=True completes only the gate's covariates, and the experts need {gaps[0]!r}, "
-            f"which is missing in {rows_text(int(wanted[gaps[0]].isna().sum()))}. Leave out those "
-            "rows, or that predictor."
-        )
-    count = (weight > 0).astype(np.int64)
-    if spec.weights is not None:
-        count[count > 0] = frequencies(frame[spec.weights][count > 0])
-    limits.check_count(
-        int(count.sum()), limits.MOST_INDIVIDUALS, "individuals", "Fit a random sample."
-    )
-    clusters = spec.survey.sampled(frame, weight) if spec.survey else None
-    return np.repeat(np.arange(len(frame)), count), clusters
-
-
-def _answers(experts: tuple[Experts, ...], encoded: list[Floats], label: Ints) -> Floats:
+def _answers(
+    experts: tuple[Experts, ...], encoded: list[Floats], label: Ints, owner: Ints
+) -> Floats:
     """Return numbers that stand for each individual's responses and label, NaN if unknown."""
     classes = np.where(label[:, None] == UNKNOWN, np.nan, label[:, None] == np.arange(label.max()))
-    return np.hstack([classes, *(f.clusterable(e) for f, e in zip(experts, encoded, strict=True))])
+    members = members_of(owner, np.arange(len(owner)))
+    own = (mean_by(f.clusterable(e), members) for f, e in zip(experts, encoded, strict=True))
+    return np.hstack([classes, *own])
 
 
 def check_summable(arrays: ArrayModel) -> None:
@@ -126,7 +108,8 @@ class BoundModel:
     ----------
     specification
     frame : the columns used, for every row of the input
-    individuals : (N,), each individual's row of ``frame``; a weight repeats a row
+    records : (M,), each record's row of ``frame``; a weight repeats a row
+    owner : (M,), each record's individual
     design : the gate's
     imputer : with ``impute``, the model of the gate's covariates
     labels
@@ -139,7 +122,8 @@ class BoundModel:
 
     specification: Specification
     frame: pd.DataFrame
-    individuals: Ints
+    records: Ints
+    owner: Ints
     design: Design
     imputer: Imputer | None
     labels: Levels | None
@@ -165,19 +149,21 @@ class BoundModel:
     def of_frame(cls, frame: pd.DataFrame, spec: Specification) -> "BoundModel":
         """Learn the codings from columns whose gaps and spellings are settled."""
         frames.require_columns(frame, spec.columns)
-        individuals, clusters = _individuals(frame, spec)
+        if spec.unit is not None:
+            frame = one_per_unit(frame, spec.of_individuals, frame[spec.unit])
+        records, owner, clusters = fitted_rows(frame, spec)
         used = frame.reset_index(drop=True)
-        used = used if np.array_equal(individuals, used.index) else used.iloc[individuals]
+        used = used if np.array_equal(records, used.index) else used.iloc[records]
+        people = used if spec.unit is None else used.iloc[first_rows(owner)]
 
-        labels = None if spec.labels is None else Levels.learn(used[spec.labels])
+        labels = None if spec.labels is None else Levels.learn(people[spec.labels])
         advice = "Use a smaller n_classes" + (
             f", or check column {spec.labels!r}." if labels else "."
         )
         n_classes = int(spec.n_classes or len(labels.values if labels else ()))
-        if n_classes > len(used):
-            raise ValueError(
-                f"n_classes is {n_classes}, but the data has only {rows_text(len(used))} to fit."
-            )
+        if n_classes > len(people):
+            few = rows_text(len(used)) if spec.unit is None else f"{len(people)} of {spec.unit!r}"
+            raise ValueError(f"n_classes is {n_classes}, but the data has only {few} to fit.")
         limits.check_count(n_classes, limits.MOST_CLASSES, "classes", advice)
         components = _components(spec.n_classes, labels)
         if labels and not spec.experts and n_classes > len(labels.values):
@@ -186,7 +172,7 @@ class BoundModel:
             )
         if spec.responses and labels is None and used[spec.responses].isna().all(axis=None):
             raise ValueError(f"Every response is missing in every row: {listed(spec.responses)}.")
-        label = labels.codes(used[labels.column]) if labels else np.full(len(used), UNKNOWN)
+        label = labels.codes(people[labels.column]) if labels else np.full(len(people), UNKNOWN)
         baseline, rank = choose_baseline(spec.baseline, n_classes, labels, label)
 
         kinds = [type(family) for family in spec.experts]
@@ -196,22 +182,23 @@ class BoundModel:
             for family, n in zip(spec.experts, repeats, strict=True)
         )
         terms, encoded = parse_gate(spec.gate), [family.encode(used) for family in experts]
-        gate, weight = (
-            used[list(terms.columns)],
-            clusters.weight if clusters else np.ones(len(used)),
-        )
-        design, x = Design.learn(terms, stand_ins(gate) if spec.impute else gate, spec.standardize)
+        gate = people[list(terms.columns)]
+        weight = clusters.weight if clusters else np.ones(len(people))
+        complete = stand_ins(gate) if spec.impute else gate
+        design, x = Design.learn(terms, complete, spec.standardize, spec.prior.by_term)
         covariates, imputer = Covariates(x), None
         if spec.impute and terms.columns:
-            imputer = Imputer.learn(gate, design.levels, _answers(experts, encoded, label), weight)
+            answers = _answers(experts, encoded, label, owner)
+            imputer = Imputer.learn(gate, design.levels, answers, weight)
             covariates = imputer.code(design, gate)
-        observations = Observations.collapse(covariates, experts, encoded, label, weight)
+        observations = Observations.collapse(covariates, experts, encoded, label, weight, owner)
         items = {
             o.response for family in experts if family.answers_per_item for o in family.outcomes
         }
         for name in dict.fromkeys([*spec.covariates, *spec.responses]):
             is_factor = name in design.levels and name not in design.numeric
-            screen(used[name], is_amount=not is_factor and name not in items)
+            column = (people if name in terms.columns else used)[name]
+            screen(column, is_amount=not is_factor and name not in items)
         n_pinned = len(labels.values) if labels else 0
         arrays = ArrayModel(
             observations,
@@ -222,9 +209,17 @@ class BoundModel:
             baseline,
             n_pinned,
             clusters,
+            term_sizes=tuple(design.shrunk.values()),
         )
         check_summable(arrays)
-        return cls(spec, frame, individuals, design, imputer, labels, components, rank, arrays)
+        parts = design, imputer, labels, components, rank, arrays
+        names = GateNames(obs="obs" if spec.unit is None else "unit")
+        return cls(spec, frame, records, owner, *parts, names=names)
+
+    @cached_property
+    def individuals(self) -> Ints:
+        """Each individual's first row of ``frame``, (N,)."""
+        return self.records[first_rows(self.owner)]
 
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Code rows' covariates as the training rows' were."""
@@ -240,4 +235,4 @@ class BoundModel:
     @property
     def is_used(self) -> Flags:
         """Whether each row of ``frame`` was fitted."""
-        return np.bincount(self.individuals, minlength=len(self.frame)) > 0
+        return np.bincount(self.records, minlength=len(self.frame)) > 0

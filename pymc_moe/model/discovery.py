@@ -14,8 +14,8 @@ from pymc_moe.data.wording import listed
 from pymc_moe.experts.custom import Custom, CustomExperts
 from pymc_moe.experts.user_graph import RowsDiffer, Seam, UserGraph, matching_columns
 from pymc_moe.kernels.completions import Covariates
-from pymc_moe.model.array_model import UNKNOWN, Observations
 from pymc_moe.model.bound_model import BoundModel, check_summable
+from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.model.record import DENSITY, OFFSET, Record, mark_of, signature, values_of
 
 # By model and gate, the state in which it was last read whole, and the result.
@@ -137,7 +137,8 @@ class FoundGate:
         for data, containers in record.coded:
             if _is_same(containers[name], x):
                 frame = frames.select(data, list(bound.design.terms.columns), {})
-                bound = replace(bound, frame=frame, individuals=np.arange(len(frame)), doubts=())
+                each = np.arange(len(frame))
+                bound = replace(bound, frame=frame, records=each, owner=each, doubts=())
                 return bound, data, Covariates(np.ascontiguousarray(containers[name].T))
         raise ValueError(f"{name!r} holds values that gate_data did not give. Set it with that.")
 
@@ -191,14 +192,20 @@ class FoundGate:
         bound, data, covariates = self._rows()
         bound.refuse_survey("A changed model, or one with terms of your own,", "Use it as built.")
         label, seam, arrays = self._labels(bound), self._seam(bound), bound.arrays
+        if bound.specification.unit is not None and seam.density is None:
+            raise ValueError(
+                "A model with unit= cannot be changed, or given terms of your own. Use it as "
+                "built, or write the experts yourself and use attach_gate."
+            )
         graph = UserGraph(self.model, seam)
         matches = (
             (node, matching_columns(own, node.name, data))
             for node, own in (graph.data.items() if data is not None else ())
         )
         experts = CustomExperts(arrays.n_classes, "", graph, {n: own for n, own in matches if own})
-        rows = np.arange(len(label)) if seam.density is None else bound.individuals
-        seen = Observations.collapse(covariates, [experts], [rows[:, None] * 1.0], label)
+        rows = np.arange(len(label)) if seam.density is None else bound.records
+        encoded = [rows[:, None] * 1.0]
+        seen = Observations.collapse(covariates, [experts], encoded, label, owner=bound.owner)
         n_pinned, rank = arrays.n_pinned, bound.baseline_rank
         if label.max() >= n_pinned or not experts.is_symmetric(n_pinned):
             n_pinned, rank = arrays.n_classes, None

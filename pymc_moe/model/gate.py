@@ -15,11 +15,11 @@ from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.experts.custom import Custom
 from pymc_moe.kernels.arrays import Ints
-from pymc_moe.model.array_model import UNKNOWN, Observations
 from pymc_moe.model.bound_model import BoundModel, choose_baseline
 from pymc_moe.model.discovery import gate_of
 from pymc_moe.model.graph import constants_of, coords_of, declare
 from pymc_moe.model.names import GateNames
+from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.model.record import Coded
 from pymc_moe.model.specification import Specification
 from pymc_moe.priors.base import Prior
@@ -172,9 +172,8 @@ def _with_labels(
         raise ValueError(f"The classes in {labels.column!r} are all missing.")
     named = Levels(labels.column, tuple(components))
     arrays, seen = bound.arrays, bound.arrays.observations
-    encoded = [own[seen.pattern] for own in seen.encoded]
     seen = Observations.collapse(
-        arrays.rows.covariates(slice(None)), arrays.experts, encoded, label
+        arrays.rows.covariates(slice(None)), arrays.experts, seen.records, label
     )
     place = choose_baseline(baseline, len(components), named, label)[0]
     return replace(
@@ -220,11 +219,12 @@ def gate_data(data: Any, model: pm.Model | None = None) -> dict[str, np.ndarray]
         is_attached
         or spec.survey
         or spec.impute
+        or spec.unit is not None
         or any(r is not None for r in record.classes.values())
     ):
         raise ValueError(
-            "pm.set_data cannot give other rows to a model with survey, impute, attach_gate or "
-            "labels on some rows. Pass them as data to membership or class_probabilities."
+            "pm.set_data cannot give other rows to a model with survey, impute, unit, attach_gate "
+            "or labels on some rows. Pass them as data to membership or class_probabilities."
         )
     rows = frames.select(frame, spec.covariates, spec.missing)
     _refuse_gaps(rows, spec.covariates)

@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 
 from pymc_moe.experts.base import Family
 from pymc_moe.kernels.arrays import Ints
-from pymc_moe.model.array_model import UNKNOWN
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.deterministics import MODELS
+from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.model.record import OFFSET, Record, mark, signature, values_of
 from pymc_moe.model.specification import Specification, takes_options
 from pymc_moe.priors.shrinkage import add_prior_sd
@@ -44,7 +44,7 @@ def build_model(
         A formula's right-hand side, or column names. "1" has no covariates; "0 + ..." no intercept.
     n_classes : int
         By default, with ``labels``, the number of distinct labels.
-    prior : NormalGamma, SSVS, Ridge, Horseshoe or DirichletLaplace
+    prior : NormalGamma, GroupNormalGamma, SSVS, Ridge, Horseshoe or DirichletLaplace
         For the gate's coefficients. The intercept always has its own N(0, 10).
     baseline : "largest", "smallest", int, a label, or None
         The class whose coefficients are zero, by size or rank in size (0 is the largest). An
@@ -65,6 +65,9 @@ def build_model(
     impute : bool
         Keep rows that lack some of the gate's covariates, taken to be missing at random. By
         default they are left out, with a warning.
+    unit : str, optional
+        A column that names who was measured. All rows of a unit share one class, and must agree
+        in the gate's covariates, the labels and the weights.
 
     Returns
     -------
@@ -88,7 +91,7 @@ def coords_of(bound: BoundModel) -> dict[str, Any]:
         "component": bound.components,
         "free_component": [bound.components[k] for k in arrays.free_classes],
         "covariate": names,
-        "shrunk_covariate": names[int(arrays.has_intercept) :],
+        "shrunk_covariate": list(bound.design.shrunk),
     }
     for family in arrays.experts:
         coords |= family.coords()
@@ -130,6 +133,8 @@ def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) ->
                 root.add_coord(names(name), values, length=pt.constant(len(values), dtype="int64"))
         if names.obs not in root.coords:
             root.add_coord(names.obs, length=len(bound.individuals))
+        if has_units := bound.specification.unit is not None:
+            root.add_coord("obs", length=len(bound.records))
         for name, value in constants_of(bound).items():
             pm.Data(name, value)
         logits, share = _add_gate(bound, own)
@@ -137,8 +142,8 @@ def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) ->
         allocation, classes = _add_allocation(root, bound, logits, own)
         share = pm.Deterministic("share", share(allocation), dims=names.component)
         n_free = len(root.free_RVs)
-        for family, encoded in zip(bound.arrays.experts, seen.encoded, strict=True):
-            family.add_variables(encoded[seen.pattern], allocation)
+        for family, encoded in zip(bound.arrays.experts, seen.records, strict=True):
+            family.add_variables(encoded, allocation[bound.owner] if has_units else allocation)
     added = {name: variable for name, variable in root.named_vars.items() if name not in before}
     record = Record(
         bound,
@@ -184,7 +189,7 @@ def _add_gate(bound: BoundModel, own: Mapping[str, Any]) -> tuple[Any, Callable[
 
     design = pm.Data("gate_design", rows.x.T)
     design.set_value(rows.x.T, borrow=True)
-    logits, row = pt.dot(design, beta.T), pm.Data("gate_row", rows.of_individual, dims="obs")
+    logits, row = pt.dot(design, beta.T), pm.Data("gate_row", rows.of_individual, dims=names.obs)
     if some := rows.completions:
         each = pt.special.softmax(pt.dot(beta, some.x).T, axis=1)
         whose = rows.n_complete + np.repeat(np.arange(len(some.starts) - 1), np.diff(some.starts))

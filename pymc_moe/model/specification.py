@@ -36,6 +36,7 @@ class Specification:
     missing: Any = None
     survey: Survey | None = None
     impute: bool = False
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         settle, given = functools.partial(object.__setattr__, self), self.experts
@@ -55,7 +56,7 @@ class Specification:
                 f"weights={self.weights!r} counts identical individuals, and cannot be used with "
                 "survey. Give the Survey one column of weights, on one row for each person."
             )
-        for name in ("labels", "weights"):
+        for name in ("labels", "weights", "unit"):
             if not isinstance(value := getattr(self, name), str | Integral | None):
                 raise TypeError(f"{name} must be the name of a column, not {type(value).__name__}.")
             settle(name, None if value is None else str(value))
@@ -76,6 +77,8 @@ class Specification:
             raise ValueError(
                 f"Column {listed(both)} cannot be in the gate, as it is a response or the labels."
             )
+        if self.unit in (*self.responses, *self.covariates):
+            raise ValueError(f"unit={self.unit!r} cannot also be a response or a covariate.")
         settle("missing", frames.missing_codes(self.missing, self.responses))
 
     @property
@@ -94,6 +97,11 @@ class Specification:
         return list(dict.fromkeys([*parse_gate(self.gate).columns, *self.predictors]))
 
     @property
+    def characteristics(self) -> list[str]:
+        """The covariates that are sure to have one value for each individual."""
+        return self.covariates if self.unit is None else list(parse_gate(self.gate).columns)
+
+    @property
     def required(self) -> list[str]:
         """The columns without which a row has no result."""
         return self.predictors if self.impute else self.covariates
@@ -105,12 +113,17 @@ class Specification:
         return list(dict.fromkeys([*self.covariates, *self.responses, *labels]))
 
     @property
+    def of_individuals(self) -> list[str]:
+        """The columns that have one value for each unit."""
+        design = self.survey.columns if self.survey else [self.weights]
+        names = [*parse_gate(self.gate).columns, self.labels, *design]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    @property
     def columns(self) -> list[str]:
         """Every column that the model uses."""
-        weights = [] if self.weights is None else [self.weights]
-        return list(
-            dict.fromkeys(self.modelled + (self.survey.columns if self.survey else weights))
-        )
+        unit = [] if self.unit is None else [self.unit]
+        return list(dict.fromkeys([*self.modelled, *self.of_individuals, *unit]))
 
 
 def takes_options(function: Function) -> Function:

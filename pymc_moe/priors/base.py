@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 
 # Intercepts are not shrunk.
 INTERCEPT_VARIANCE = 10.0
@@ -44,7 +44,7 @@ class Scales(NamedTuple):
 
     Attributes
     ----------
-    local : (R, C, L), those of each coefficient, in the order of ``Prior.local_names``
+    local : (R, C, L), those of each coefficient or term, in the order of ``Prior.local_names``
     hyper : (R, H), the positive ones of each class, in the order of ``Prior.hyper_names``
     """
 
@@ -61,6 +61,8 @@ class Prior(ABC):
 
     # Its name and its source, as a paper would give them.
     title: ClassVar[tuple[str, ...]] = ("user-defined",)
+    # Whether the columns of a formula's term share their local variables.
+    by_term: ClassVar[bool] = False
 
     def in_words(self) -> str:
         """Return its name, settings and source, for a report."""
@@ -98,6 +100,12 @@ class Prior(ABC):
     @abstractmethod
     def update(self, beta: Floats, scales: Scales, rng: np.random.Generator) -> Scales:
         """Update the scales given ``beta``, (R, C), leaving their conditional invariant."""
+
+    def update_terms(
+        self, beta: Floats, sizes: Ints, scales: Scales, rng: np.random.Generator
+    ) -> Scales:
+        """Do the same where runs of coefficients, of these ``sizes``, share local variables."""
+        return self.update(beta, scales, rng)
 
     def log_hyperprior(self, hyper: Floats) -> Floats:
         """Return the prior log density of log ``hyper``, (...), from (..., H)."""

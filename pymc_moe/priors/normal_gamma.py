@@ -82,11 +82,17 @@ class NormalGamma(Prior):
         """Draw v_kp ~ GIG(θ − ½, β_kp², θλ_k), then λ_k ~ G(c0 + Pθ, c1 + (θ/2) Σ_p v_kp)."""
         theta = self._theta(scales.hyper)
         log_psi = np.log(theta * scales.hyper[:, 0])
-        variance = bounded_exp(draw_log_gig(theta - 0.5, log_square(beta), log_psi, rng))
+        found = draw_log_gig(theta - 0.5, log_square(beta), log_psi, rng)
+        return self._with_variances(found, theta, rng)
+
+    def _with_variances(
+        self, log_variance: Floats, theta: Floats, rng: np.random.Generator
+    ) -> Scales:
+        variance = bounded_exp(log_variance)
         if self.learn_theta:
             theta = self._update_theta(theta, variance, rng)
         rate = self.c1 + 0.5 * theta * variance.sum(axis=1)
-        log_shrinkage = draw_log_gamma(self.c0 + beta.shape[1] * theta, rng) - np.log(rate)
+        log_shrinkage = draw_log_gamma(self.c0 + variance.shape[1] * theta, rng) - np.log(rate)
         shrinkage = bounded_exp(np.maximum(log_shrinkage, math.log(1e-150)))
         hyper = np.column_stack([shrinkage, theta]) if self.learn_theta else shrinkage[:, None]
         return Scales(variance[..., None], hyper)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data import frames
+from pymc_moe.data.units import first_rows, one_per_unit, unit_codes
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.array_model import UNKNOWN, ArrayModel, Observations
+from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.validation import DataWarning, warn
 
 Needs = Literal["gate", "covariates", "responses"]
@@ -20,7 +22,7 @@ Needs = Literal["gate", "covariates", "responses"]
 def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFrame, Ints]:
     """Return the needed columns, and the positions of the rows with enough covariates."""
     if data is None:
-        return bound.frame, bound.individuals
+        return bound.frame, bound.records
     if needs == "gate" and bound.arrays.has_offset:
         raise ValueError(
             "The gate's offset is known only for the model's own rows. For others, change its "
@@ -33,28 +35,40 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
         for family in bound.arrays.experts:
             family.check_new_data()
         names = [*covariates, *spec.responses, *([spec.labels] if spec.labels in whole else [])]  # type: ignore[list-item]
+    if has_units := spec.unit is not None and (needs == "responses" or spec.unit in whole):
+        names = [*names, spec.unit]  # type: ignore[list-item]
     frame = frames.select(whole, list(dict.fromkeys(names)), spec.missing)
+    if has_units:
+        shared = [name for name in spec.of_individuals if name in frame]
+        frame = one_per_unit(frame, shared, frame[spec.unit])
     required = [name for name in covariates if name in spec.required and needs != "gate"]
     required = required if spec.impute else covariates
     return frame, np.flatnonzero(frames.complete_rows(frame, required, refuse_none=False))
 
 
+def _unit(bound: BoundModel, needs: Needs) -> str | None:
+    """Only their responses tie a unit's rows together."""
+    return bound.specification.unit if needs == "responses" else None
+
+
 def _code(bound: BoundModel, used: pd.DataFrame, needs: Needs) -> ArrayModel:
-    spec, label = bound.specification, np.full(len(used), UNKNOWN)
+    spec, owner = bound.specification, unit_codes(used, _unit(bound, needs))
+    people = used.iloc[first_rows(owner)]
+    label = np.full(len(people), UNKNOWN)
     experts = () if needs == "gate" else bound.arrays.experts
     if needs == "covariates":
         unknown = [name for name in spec.responses if name not in spec.covariates]
         used = used.assign(**dict.fromkeys(unknown, np.nan))
     elif needs == "responses" and bound.labels and bound.labels.column in used:
-        label = bound.labels.codes(used[bound.labels.column])
+        label = bound.labels.codes(people[bound.labels.column])
     encoded = [family.encode(used) for family in experts]
-    observations = Observations.collapse(bound.covariates(used), experts, encoded, label)
-    return replace(bound.arrays, observations=observations, experts=experts, clusters=None)
+    seen = Observations.collapse(bound.covariates(people), experts, encoded, label, owner=owner)
+    return replace(bound.arrays, observations=seen, experts=experts, clusters=None)
 
 
 def _whole_sample(bound: BoundModel, needs: Needs) -> Ints:
     """Return the positions of a survey's rows, fitted or not, but for any that cannot be coded."""
-    frame, fitted = bound.frame, bound.frame.iloc[bound.individuals]
+    frame, fitted = bound.frame, bound.frame.iloc[bound.records]
     usable = frame[bound.specification.required].notna().all(axis=1).to_numpy(copy=True)
 
     def can_code(name: str, values: Any) -> bool:
@@ -91,12 +105,14 @@ class CodedRows:
     ----------
     arrays
     index : of the user's table
-    positions : (N,), each individual's row in that table
+    individual : for each row of that table, its place among the individuals, or −1
+    units : each row's, if the individuals are units
     """
 
     arrays: ArrayModel
     index: pd.Index
-    positions: Ints
+    individual: Ints
+    units: pd.Series | None
 
     @classmethod
     def read(cls, bound: BoundModel, data: Any, needs: Needs = "responses") -> "CodedRows":
@@ -109,14 +125,16 @@ class CodedRows:
         if data is None and bound.specification.survey:
             positions = _whole_sample(bound, needs)
         needs_all = needs == "responses" or bound.arrays.has_offset
-        is_fitted = data is None and needs_all and positions is bound.individuals
-        if len(positions) == 0 or is_fitted:
-            return cls(bound.arrays, frame.index, positions)
-        return cls(_code(bound, frame.iloc[positions], needs), frame.index, positions)
+        is_fitted = data is None and needs_all and positions is bound.records
+        unit, arrays = _unit(bound, needs), bound.arrays
+        codes, individual = unit_codes(frame, unit), np.full(len(frame), -1)
+        if len(positions):
+            arrays = arrays if is_fitted else _code(bound, frame.iloc[positions], needs)
+            individual[codes[positions]] = arrays.observations.owner
+        return cls(arrays, frame.index, individual[codes], None if unit is None else frame[unit])
 
     def by_row(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
         """Spread the distinct rows' values, (G, columns), over the user's; NaN if unusable."""
-        out = np.full((len(self.index), len(columns)), np.nan)
-        if len(self.positions):
-            out[self.positions] = values[self.arrays.rows.of_individual]
+        out, used = np.full((len(self.index), len(columns)), np.nan), self.individual >= 0
+        out[used] = values[self.arrays.rows.of_individual[self.individual[used]]]
         return pd.DataFrame(out, self.index, columns)

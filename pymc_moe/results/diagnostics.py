@@ -13,7 +13,11 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.classification import mean_membership, relative_entropy
 from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.gate_warnings import gate_warnings
-from pymc_moe.results.response_warnings import identification_warnings, variance_warnings
+from pymc_moe.results.response_warnings import (
+    dispersion_warnings,
+    identification_warnings,
+    variance_warnings,
+)
 
 # Memberships are averaged over this many draws, which is plenty for a check.
 CHECK_DRAWS = 100
@@ -124,6 +128,7 @@ def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
         notes += identification_warnings(bound)
         notes += gate_warnings(bound, draws, probability)
     notes += variance_warnings(bound, draws, probability)
+    notes += dispersion_warnings(bound, draws, probability)
     if n_diverging := int(np.sum(draws.groups["sample_stats"].get("diverging", 0))):
         notes.append(
             f"NUTS diverged in {n_diverging:,} of the draws, so your own variables may be biased. "

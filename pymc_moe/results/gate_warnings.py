@@ -11,6 +11,7 @@ from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.tables import gate_table
+from pymc_moe.results.terms import contrasts
 
 # A column is collinear if the others explain all but this part of its variance.
 _UNEXPLAINED = 0.2
@@ -96,7 +97,7 @@ def _collinear(bound: BoundModel, draws: Draws, beta: Floats) -> Iterator[str]:
     correlation = cov / np.outer(sd, sd)
     inverse = np.linalg.inv(correlation + 1e-6 * np.eye(len(sd)))
     others = np.delete(np.arange(beta.shape[1]), draws.reference)
-    contrast = (beta[:, others] - beta[:, [draws.reference]])[..., used] * sd
+    contrast = contrasts(beta, draws.reference)[..., used] * sd
     selected = gate_table(bound, draws, 0.95)[0]["selected"].to_numpy().reshape(len(others), -1)
     named = np.zeros(len(used), dtype=bool)
     for p in np.flatnonzero(inverse.diagonal() > 1 / _UNEXPLAINED):

@@ -43,15 +43,21 @@ def identification_warnings(bound: BoundModel) -> Iterator[str]:
     if arrays.n_pinned or not all(by_family):
         return
     answers = [n for own in by_family for n in own]
-    n_cells, width = math.prod(answers), sum(answers) - len(answers)
-    if n_cells > 4096:
+    n_cells, width = math.prod(answers), sum(family.width for family in arrays.experts)
+    n_shared = sum(family.n_shared for family in arrays.experts)
+    # A unit's rows act as further items.
+    if n_cells > 4096 or arrays.observations.members is not None:
         return
     varies = bool(np.ptp(arrays.rows.x, axis=1).any())
+
+    def count(k: int) -> tuple[int, int]:
+        n = k * (width + 1) - 1 + n_shared
+        return min(n, n_cells - 1) if n_shared else n_learnable(answers, k), n
 
     def is_identified(k: int) -> bool:
         # Covariates move the shares, which reveals the whole plane through the k classes' tables.
         is_revealed = varies and n_cells - k >= width
-        return k == 1 or is_revealed or n_learnable(answers, k) == k * (width + 1) - 1
+        return k == 1 or is_revealed or count(k)[0] == count(k)[1]
 
     n_classes = arrays.n_classes
     if not is_identified(n_classes):
@@ -59,14 +65,14 @@ def identification_warnings(bound: BoundModel) -> Iterator[str]:
         yield (
             f"The items {listed(bound.specification.responses)} cannot identify {n_classes} "
             f"classes: their table of {n_cells} cells tells apart only "
-            f"{n_learnable(answers, n_classes)} of the {n_classes * (width + 1) - 1} parameters. "
+            f"{count(n_classes)[0]} of the {count(n_classes)[1]} parameters. "
             "Quite different shares and profiles fit equally well, and the prior chooses among "
             f"them. Add items, or use at most {most} class{'es' * (most > 1)}."
         )
 
 
 class _Measure(NamedTuple):
-    """One continuous response, over the U patterns that have it.
+    """One continuous response, over the U distinct records that have it.
 
     Attributes
     ----------
@@ -90,7 +96,7 @@ def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[
     ):
         if (variances := family.outcome_variances(x[:, at])) is None:
             continue
-        counts = rows.by_pattern(probability * rows.weight)
+        counts = arrays.observations.to_records(rows.by_pattern(probability * rows.weight))
         values = family.outcome_values(encoded)
         has = ~np.isnan(values)
         squares = (np.nan_to_num(values - family.expected(draw[at], encoded)) ** 2 for draw in x)
@@ -113,7 +119,7 @@ def _collapses(draws: Draws, measure: _Measure) -> Iterator[str]:
                 f"{measure.name!r} ({by_value.max():,.0f} individuals). It stands for a pile of "
                 "equal values, not a group, and the prior sets its variance and the evidence. If "
                 "that value means no answer, declare it missing; if it is a floor or a ceiling, "
-                "group the values and use Categorical."
+                "group the values and use Ordinal."
             )
 
 
@@ -128,7 +134,7 @@ def degeneracy(bound: BoundModel, draws: Draws) -> str:
     ]
     return bool(names) * (
         f"Many rows share single values of {listed(names)}, so the evidence rewards classes that "
-        "sit on those values, by as much as the prior allows. Group the values and use Categorical."
+        "sit on those values, by as much as the prior allows. Group the values and use Ordinal."
     )
 
 
@@ -148,4 +154,27 @@ def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> I
                 f"where its members show {seen[k] ** 0.5:.2g}. Intervals, memberships and the "
                 "evidence are off accordingly. Give the family a guess of the spread within a "
                 f"class, as sd={{{name!r}: {seen[k] ** 0.5:.2g}}}."
+            )
+
+
+def dispersion_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
+    """Yield a warning for each count whose Pearson residuals are too wide for a Poisson's."""
+    arrays, seen, rows = bound.arrays, bound.arrays.observations, bound.arrays.rows
+    for (family, at, _), encoded in zip(arrays.families(), seen.encoded, strict=True):
+        if not family.is_poisson:
+            continue
+        values = family.outcome_values(encoded)
+        mean = np.median([family.expected(x[at], encoded) for x in draws.thinned(20)], axis=0)
+        counts = seen.to_records(rows.by_pattern(probability * rows.weight))[..., None]
+        # One event where hardly any is expected has a residual that would swamp all others.
+        counts, mean = counts * (~np.isnan(values) & (mean > 0.1)), np.maximum(mean, 0.1)
+        n = np.maximum(counts.sum(axis=(0, 1)), 1.0)
+        ratio = (counts * np.nan_to_num(values - mean) ** 2 / mean).sum(axis=(0, 1)) / n
+        error = np.sqrt((counts * (2.0 + 1.0 / mean)).sum(axis=(0, 1))) / n
+        for j in np.flatnonzero(ratio > np.maximum(1.2, 1.0 + 4.0 * error)):
+            yield (
+                f"The counts in {family.outcomes[j].response!r} are overdispersed: within classes "
+                f"their variance is {ratio[j]:.1f} times their mean, where a Poisson's equals it. "
+                "Intervals are too narrow, and further classes may only stand in for that spread. "
+                "Add predictors or an exposure, or group the counts and use Ordinal."
             )

@@ -12,6 +12,7 @@ from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.design_variance import DesignVariance
 from pymc_moe.results.draws import Draws
+from pymc_moe.results.terms import contrasts
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def design_effects(bound: BoundModel, draws: Draws, reference: int) -> DesignEff
     values = arrays.profile(np.vstack([found.x, found.x + 1e-6 * steps])).values
     profiles = (values[1:] - values[0]).reshape(len(steps), -1)
     beta = bound.design.scaling.to_user(arrays.beta(steps))
-    gate = np.delete(beta - beta[:, [reference]], reference, axis=1).reshape(len(steps), -1)
+    gate = contrasts(beta, reference).reshape(len(steps), -1)
     return DesignEffects(found.share_effects(), found.effects(profiles), found.effects(gate))
 
 

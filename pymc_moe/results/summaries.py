@@ -19,7 +19,8 @@ from pymc_moe.results.sample_design import (
     imputation_sentence,
     imputed_counts,
 )
-from pymc_moe.results.tables import crossed, describe, gate_table
+from pymc_moe.results.tables import crossed, describe, gate_table, term_table
+from pymc_moe.results.terms import term_rule
 from pymc_moe.validation import check_probability
 
 
@@ -40,12 +41,17 @@ class Summary(display.Printable):
         By component and covariate: log odds against the reference class, in the data's units. Also
         ``odds_ratio`` (at the posterior median) with ``odds_lower`` and ``odds_upper``,
         ``selected``, and under SSVS ``inclusion``.
+    terms : pandas.DataFrame
+        By component and term of the formula: the standard deviation over individuals of what the
+        term adds to the log odds, its number of ``columns``, the ``agreement`` in direction between
+        two draws of its effects, and ``selected``.
     reference : the reference class
-    rule : str
-        How ``selected`` was decided.
+    rule, term_rule : str
+        How ``selected`` was decided in ``gate``, and in ``terms``.
     level : float
     diagnostics : Diagnostics
-    n_individuals, n_left_out : int
+    n_individuals, n_rows, n_left_out : int
+        With ``unit``, the individuals are the units.
     design : SampleDesign or None
         A survey's ``n_clusters``, ``n_strata``, ``df`` and ``effective_size``.
     n_imputed : int
@@ -61,11 +67,14 @@ class Summary(display.Printable):
     shares: pd.DataFrame
     profiles: pd.DataFrame
     gate: pd.DataFrame
+    terms: pd.DataFrame
     reference: Any
     rule: str
+    term_rule: str
     level: float
     diagnostics: Diagnostics
     n_individuals: int
+    n_rows: int
     n_left_out: int
     design: SampleDesign | None
     n_imputed: int
@@ -82,7 +91,8 @@ class Summary(display.Printable):
     def sections(self) -> list[display.Section]:
         """Return the summary as headings, sentences and formatted tables."""
         checks, interval = self.diagnostics, display.interval_words(self.level)
-        left_out = f"; {self.n_left_out:,} rows left out" if self.n_left_out else ""
+        left_out = f" in {self.n_rows:,} rows" * (self.n_rows != self.n_individuals)
+        left_out += f"; {self.n_left_out:,} rows left out" if self.n_left_out else ""
         classes = pd.DataFrame(
             {
                 "share": self.shares["mean"].map("{:.1%}".format),
@@ -107,6 +117,7 @@ class Summary(display.Printable):
             )
         ]
         if len(self.gate) and set(self.gate.index.unique("covariate")) != {"Intercept"}:
+            sections += [self._term_section()] if self.terms["columns"].max() > 1 else []
             sections.append(self._gate_section(interval))
             sections += [self._full_section(interval)] if self.full else []
         figures = (
@@ -131,6 +142,18 @@ class Summary(display.Printable):
             effects = [f"Design effects are {', and '.join(ranges)}."] * bool(ranges)
             lines.append(" ".join(self.design.sentences() + effects))
         return lines + [imputation_sentence(self.n_imputed, self.imputed)] * bool(self.n_imputed)
+
+    def _term_section(self) -> display.Section:
+        cells = self.terms["mean"].map("{:.2f}".format)
+        cells += self.terms["selected"].map({True: " *", False: "  "})
+        table = cells.unstack("component", sort=False).rename(columns=display.class_label)
+        note = (
+            "How far each term moves the log odds against "
+            f"{display.class_label(self.reference)}, as a standard deviation over individuals. A "
+            f"star marks those that are selected. {self.term_rule}"
+        )
+        table = table.rename(self.captions.variable).rename_axis(columns=None)
+        return display.Section("Whole terms", [note], table)
 
     def _gate_section(self, interval: str) -> display.Section:
         chosen = self.selected
@@ -195,7 +218,8 @@ def summary(
     """Summarise a fit: class shares and profiles, the covariates that matter, and diagnostics.
 
     A covariate is selected for a class when the interval of its coefficient excludes zero. Under
-    SSVS it is selected when its inclusion probability is above one half.
+    SSVS it is selected when its inclusion probability is above one half, and under
+    GroupNormalGamma when its term is.
 
     Parameters
     ----------
@@ -225,11 +249,14 @@ def summary(
         shares=shares,
         profiles=profiles,
         gate=gate,
+        terms=term_table(bound, shown, level),
         reference=draws.classes[shown.reference],
         rule=rule,
+        term_rule=term_rule(bound, level),
         level=level,
         diagnostics=diagnose(bound, draws),
         n_individuals=len(bound.individuals),
+        n_rows=len(bound.records),
         n_left_out=int((~bound.is_used).sum()) - (design.n_outside if design else 0),
         design=design,
         n_imputed=n_imputed,

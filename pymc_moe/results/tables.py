@@ -9,6 +9,7 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import interval
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.draws import Draws
+from pymc_moe.results.terms import contrasts, select_terms, term_rule, term_sizes
 
 
 def describe(values: Floats, index: pd.Index, level: float) -> pd.DataFrame:
@@ -44,11 +45,9 @@ def _inclusion(bound: BoundModel, draws: Draws) -> Floats | None:
     return np.pad(either, ((0, 0), (int(arrays.has_intercept), 0)), constant_values=np.nan)
 
 
-def gate_table(bound: BoundModel, draws: Draws, level: float) -> tuple[pd.DataFrame, str]:
-    """Return ``Summary.gate``, and the rule by which its covariates are selected."""
+def _by_column(bound: BoundModel, draws: Draws, level: float) -> tuple[pd.DataFrame, str]:
     others = np.delete(np.arange(bound.arrays.n_classes), draws.reference)
-    beta = draws.of("beta")
-    beta = beta[:, others] - beta[:, [draws.reference]]
+    beta = contrasts(draws.of("beta"), draws.reference)
     index = crossed(component=[draws.classes[k] for k in others], covariate=bound.design.names)
     table = describe(beta, index, level)
     log_odds = {
@@ -71,3 +70,27 @@ def gate_table(bound: BoundModel, draws: Draws, level: float) -> tuple[pd.DataFr
     candidate = bound.design.scaling.factor != 0
     candidate[0] &= not bound.arrays.has_intercept
     return table.assign(selected=selected & np.tile(candidate, len(others))), rule
+
+
+def _by_term(bound: BoundModel, draws: Draws, level: float, gate: pd.DataFrame) -> pd.DataFrame:
+    by_column = gate["selected"].to_numpy().reshape(-1, len(bound.design.names))
+    return select_terms(bound, draws, level, by_column)
+
+
+def gate_table(bound: BoundModel, draws: Draws, level: float) -> tuple[pd.DataFrame, str]:
+    """Return ``Summary.gate``, and the rule by which its covariates are selected."""
+    table, rule = _by_column(bound, draws, level)
+    if not (bound.arrays.prior.by_term and bound.arrays.gate_shrinkage):
+        return table, rule
+    sizes = bound.arrays.gate_shrinkage.sizes
+    chosen = _by_term(bound, draws, level, table)["selected"].to_numpy().reshape(-1, len(sizes))
+    chosen = np.pad(chosen.repeat(sizes, axis=1), ((0, 0), (int(bound.design.has_intercept), 0)))
+    return table.assign(selected=chosen.ravel()), term_rule(bound, level)
+
+
+def term_table(bound: BoundModel, draws: Draws, level: float) -> pd.DataFrame:
+    """Return ``Summary.terms``."""
+    others = [name for k, name in enumerate(draws.classes) if k != draws.reference]
+    index = crossed(component=others, term=bound.design.slopes_by_term)
+    chosen = _by_term(bound, draws, level, _by_column(bound, draws, level)[0]).set_axis(index)
+    return pd.concat([describe(term_sizes(bound, draws), index, level), chosen], axis=1)

@@ -67,12 +67,10 @@ class PriorStep(_GateStep):
         parts = [arrays.gate_shrinkage] if arrays.gate_shrinkage else []
         variance = np.full(arrays.n_gate, INTERCEPT_VARIANCE)
         for part in parts:
-            variance[part.index] = part.prior.variance_of(part.restore(values).local)
+            variance[part.index] = part.variance(part.restore(values).local)
         x = np.sqrt(variance) * self.rng.standard_normal(len(variance))
         for part in parts:
-            values |= part.variables(
-                part.prior.update(x[part.index], part.restore(values), self.rng)
-            )
+            values |= part.variables(part.update(x, part.restore(values), self.rng))
         values["beta_raw"] = arrays.beta(x)[arrays.free_classes]
         values |= {name: np.log(values[name]) for name in self._logged}
         return point | {v.name: values[n].astype(v.dtype) for n, v in self._values.items()}, [{}]

@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.custom import CustomExperts
-from pymc_moe.model.array_model import UNKNOWN, State
+from pymc_moe.model.array_model import State
 from pymc_moe.model.discovery import FoundGate
+from pymc_moe.model.observations import UNKNOWN
 
 Point = dict[str, np.ndarray]
 

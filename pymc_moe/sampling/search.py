@@ -9,7 +9,8 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.matching import assign
-from pymc_moe.model.array_model import UNKNOWN, ArrayModel, State
+from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.priors.ridge import Ridge
 from pymc_moe.sampling.climbing import climb
 from pymc_moe.sampling.moves.conditional import draw_experts
@@ -65,7 +66,8 @@ class _Run:
 def _features(arrays: ArrayModel) -> Floats:
     """Return the response patterns, standardised, with gaps at the mean."""
     encoded = zip(arrays.experts, arrays.observations.encoded, strict=True)
-    values = np.ma.masked_invalid(np.hstack([family.clusterable(rows) for family, rows in encoded]))
+    values = np.hstack([family.clusterable(rows) for family, rows in encoded])
+    values = np.ma.masked_invalid(arrays.observations.pattern_means(values))
     return np.ma.filled((values - values.mean(axis=0)) / values.std(axis=0), 0.0)
 
 

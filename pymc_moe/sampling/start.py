@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import UNKNOWN, ArrayModel, State
+from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.model.design_variance import DesignVariance, mild_precision
+from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.sampling.climbing import climb
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts

@@ -17,7 +17,7 @@ from pymc_moe.experts.custom import CustomExperts
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.deterministics import FIXED_LABELS, MODELS, STATISTIC, class_deterministics
 from pymc_moe.model.discovery import FoundGate, gate_of, gates_of, is_same_state, state_of
-from pymc_moe.sampling.moves import conditional, joint, jump, rescale, spike
+from pymc_moe.sampling.moves import conditional, joint, jump, rescale, spike, term
 from pymc_moe.sampling.moves.sweep import Sweep, plan
 from pymc_moe.sampling.pymc_points import Point, PointMap
 from pymc_moe.sampling.start import StartMove
@@ -164,6 +164,14 @@ class JumpStep(_MoveStep):
 
     name = "jump"
     move_class = jump.JumpMove
+    parts = ("gate", "scales", "experts", "allocation")
+
+
+class TermStep(_MoveStep):
+    """Redraw each factor's coefficients with the variance that they share."""
+
+    name = "term"
+    move_class = term.TermMove
     parts = ("gate", "scales", "experts", "allocation")
 
 

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import pymc_moe as moe
 from pymc_moe.cli import analysis
 from pymc_moe.cli.app import app
-from tests.examples import sampled, survey
+from tests.examples import panel, sampled, survey
 
 QUICK = ["--draws", "60", "--tune", "30", "--chains", "2", "--cores", "1"]
 FIT = ["fit", "data.csv", "--items", "a,b,c,d,e,f", "--gate", "x", "-o", "out", *QUICK]
@@ -184,3 +184,19 @@ def test_outcomes_names_and_formats_are_added_without_fitting_again(folder):
     assert {"report.docx", "report.xlsx"} < set(contents(folder))
     assert "Warning" not in run("predict", "out/fit.nc", "data.csv")
     assert "probability Keen" in Path("predictions.csv").read_text("utf-8")
+
+
+def test_units_ratings_count_regressions_and_whole_factors(folder):
+    data, words = panel(100).assign(years=2.0), ["low", "mid", "high", "top"]
+    data.assign(rating=np.array(words)[data["rating"]]).to_csv("panel.csv", index=False)
+    command = ["fit", "panel.csv", "-k", "2", "--ordinal", "rating", "--linear", "y ~ wave", *QUICK]
+    command += ["--poisson-regression", "n ~ wave", "--exposure", "years", "--unit", "id"]
+    command += ["--gate", "x + region", "--prior", "group-normal-gamma", "-o", "out"]
+    assert "in --levels" in run(*command, code=1)
+    printed = run(*command, "--levels", ",".join(words), "--outcome", "u")
+    assert f"100 individuals in {len(data)} rows" in printed
+    assert "Whole terms" in (folder / "report.html").read_text()
+    run("predict", "out/fit.nc", "panel.csv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("predictions.csv"), pd.read_csv(folder / "memberships.csv"), atol=1e-6
+    )

@@ -96,6 +96,7 @@ def read_data(
         if name in labels:
             frame[name] = labelled.apply_labels(frame[name], labels[name], codes.get(name, ()))
             frames.mark_settled(frame, name, codes.get(name, ()))
+            frames.mark_order(frame, name)
         elif name in codes:
             frame[name] = frames.select(frame, [name], codes)[name]
     if titles := {renamed.get(name, name): text for name, text in titles.items() if text}:

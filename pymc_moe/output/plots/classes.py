@@ -4,12 +4,14 @@ import numpy as np
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
+from pymc_moe.experts.ordinal import OrdinalExperts
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import interval
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.output.plots import style
+from pymc_moe.output.plots.ratings import stacked_bars
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
@@ -17,7 +19,7 @@ from pymc_moe.results.classification import mean_membership
 from pymc_moe.results.draws import Draws
 from pymc_moe.validation import check_probability
 
-_MOST_ROWS = 60
+_MOST_ROWS, _MOST_ITEMS = 60, 20
 
 
 def _profile(bound: BoundModel, draws: Draws) -> Profile:
@@ -33,18 +35,32 @@ def _separation(values: Floats) -> Floats:
     return (mean[first] - mean[second]) ** 2 / (variance[first] + variance[second] + 1e-300)
 
 
+def _ratings(bound: BoundModel, values: Floats, labels: list[str], ax: Axes | None) -> Axes:
+    items = [item for family in bound.arrays.experts for item in family.items]  # type: ignore[attr-defined]
+    ends, captions = np.cumsum([len(item.values) for item in items])[:-1], Captions.of(bound)
+    tables = np.split(values.mean(axis=0), ends, axis=1)
+    shown = np.sort(np.argsort([-own.var(axis=0).sum() for own in tables])[:_MOST_ITEMS])
+    note = f"; {len(shown)} of {len(items):,} items shown" * (len(shown) < len(items))
+    bars = [(captions.variable(items[j].column), items[j], tables[j]) for j in shown]
+    return stacked_bars(ax, bars, labels, note)
+
+
 def plot_profiles(
     model: pm.Model, idata: InferenceData, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """Plot each class's parameters, with intervals.
 
     Probabilities share one axis. Other quantities each have their own range, printed beside them.
-    Of more than 60 quantities, those that differ most between classes are shown.
+    Of more than 60 quantities, those that differ most between classes are shown. If all
+    responses are ordinal, the plot is of stacked bars, for at most 20 items.
     """
     check_probability(level=level)
     bound = bound_model_of(model)
     draws = Draws.read(bound, idata)
     names, values = _profile(bound, draws)
+    labels = list(map(style.class_label, draws.classes, draws.of("share").mean(axis=0)))
+    if all(isinstance(family, OrdinalExperts) for family in bound.arrays.experts):
+        return _ratings(bound, values, labels, ax)
     shown = np.sort(np.argsort(-_separation(values).sum(axis=0), kind="stable")[:_MOST_ROWS])
     note = f"; {len(shown)} of {len(names):,} shown" if len(shown) < len(names) else ""
     names, values = [names[f] for f in shown], values[..., shown]
@@ -67,8 +83,6 @@ def plot_profiles(
             xticks=[],
             xlabel=f"each row on its own scale, with {level * 100:g}% interval{note}",
         )
-    share = draws.of("share").mean(axis=0)
-    labels = list(map(style.class_label, draws.classes, share))
     style.dots_with_intervals(ax, heights, low, middle, high, labels)
     style.legend(ax)
     return ax

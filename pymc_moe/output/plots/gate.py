@@ -15,7 +15,7 @@ from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.gate import training_levels, training_values
 from pymc_moe.results.prediction.population import Population
-from pymc_moe.results.tables import gate_table
+from pymc_moe.results.tables import gate_table, term_table
 from pymc_moe.validation import check_probability
 
 _MOST_ROWS = 60
@@ -31,8 +31,8 @@ def plot_gate(
 ) -> Axes:
     """Plot the gate's coefficients, with those that :func:`summary` selects in full colour.
 
-    To be comparable they are on the scale that the prior sees: by default per standard deviation,
-    or from one value to the other. Of more than 60 covariates, the strongest are shown.
+    The names of selected terms are bold. To be comparable, coefficients are by default per standard
+    deviation, or from one value to the other. Of more than 60 covariates, the strongest are shown.
     ``reference`` is the class to compare with.
     """
     check_probability(level=level)
@@ -74,7 +74,9 @@ def plot_gate(
                 label=label,
             )
     ax.plot([], [], color=style.GREY, linewidth=0.7, label="not selected")
-    for label, matters in zip(ax.get_yticklabels(), selected[:, shown].any(axis=0), strict=True):
+    terms = term_table(bound, draws, level)["selected"].to_numpy().reshape(len(others), -1)
+    is_bold = terms.any(axis=0).repeat(list(map(len, design.slopes_by_term.values())))
+    for label, matters in zip(ax.get_yticklabels(), is_bold[shown - first], strict=True):
         label.set(
             fontweight="bold" if matters else "normal", color="black" if matters else "#555555"
         )

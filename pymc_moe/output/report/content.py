@@ -12,6 +12,7 @@ from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, pl
 from pymc_moe.output.plots.evidence import plot_evidence
 from pymc_moe.output.plots.gate import plot_class_probability, plot_gate
 from pymc_moe.output.plots.outcome import plot_outcome
+from pymc_moe.output.plots.trajectories import plot_trajectories, trajectories_of
 from pymc_moe.output.report.document import Document, Figure, Part
 from pymc_moe.output.report.methods import methods, references
 from pymc_moe.results.classification import classification_table
@@ -56,13 +57,16 @@ class Findings:
         figure = Figure(
             "How each class responds.", partial(plot_profiles, *fit, level=summary.level)
         )
-        yield Part("classes", classes, numbers, [figure] * bool(len(summary.profiles)))
+        figures = [figure] * bool(len(summary.profiles)) + list(self._trajectories())
+        yield Part("classes", classes, numbers, figures)
         if about := self.description:
             numbers = about.means.join(about.tests[["n", "p_value"]], on="variable")
             numbers = numbers.rename(about.captions.variable, level="variable")
             yield Part("covariates", about.sections()[0], numbers)
+        if len(gate) > 2:
+            yield Part("terms", gate[0], summary.terms.rename(summary.captions.variable, level=1))
         if gate:
-            yield from self._gate_parts(*gate)
+            yield from self._gate_parts(*gate[-2:])
         yield from self._outcome_parts()
         if len(summary.shares) > 1 and len(summary.profiles):
             yield self._clarity()
@@ -71,6 +75,13 @@ class Findings:
         text = methods(fit, summary, self.selection, bool(self.description), self.outcomes)
         yield Part("methods", Section("Methods", text))
         yield Part("references", Section("References", references(text)))
+
+    def _trajectories(self) -> Iterator[Figure]:
+        bound, captions = bound_model_of(self.fit.model), self.summary.captions
+        pairs = trajectories_of(bound) if bound.specification.unit else []
+        for response, time in {y: x for x, y in reversed(pairs)}.items():
+            draw = partial(plot_trajectories, *self.fit, time, response, level=self.summary.level)
+            yield Figure(f"Each class's course of {captions.variable(response)}.", draw)
 
     def _gate_parts(self, selected: Section, every: Section) -> Iterator[Part]:
         summary, design = self.summary, bound_model_of(self.fit.model).design

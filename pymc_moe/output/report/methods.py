@@ -53,6 +53,11 @@ def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
         f"We fitted a Bayesian mixture of experts (Zens 2019) with {n_classes} latent "
         f"class{'es' * (n_classes > 1)} to {summary.n_individuals:,} individuals."
     )
+    if spec.unit is not None:
+        yield (
+            f"Their {len(bound.records):,} rows shared a class within each "
+            f"{summary.captions.variable(spec.unit)}, and were independent given that class."
+        )
     for family in spec.experts:
         yield f"Each class had its own {family.in_words()}."
     if spec.labels:
@@ -90,9 +95,9 @@ def _sample(bound: BoundModel, summary: Summary) -> Iterator[str]:
             "(Chandler and Bate 2007), so intervals are a large-sample approximation."
         )
     columns = [name for name in spec.responses if name in bound.frame]
-    if gaps := int(bound.frame[columns].isna().to_numpy()[bound.individuals].sum()):
+    if gaps := int(bound.frame[columns].isna().to_numpy()[bound.records].sum()):
         yield (
-            f"Missing responses ({gaps:,}, or {gaps / len(columns) / len(bound.individuals):.1%}) "
+            f"Missing responses ({gaps:,}, or {gaps / len(columns) / len(bound.records):.1%}) "
             "were integrated out, assuming that they are missing at random."
         )
     if summary.n_imputed:

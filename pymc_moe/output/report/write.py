@@ -49,7 +49,7 @@ def write(document: Document, path: Path) -> None:
 def usual_description(fit: Fit, level: float = 0.95) -> Description | None:
     """Describe the classes by the model's covariates, if there are several and it has any."""
     bound = bound_model_of(fit.model)
-    if bound.arrays.n_classes == 1 or not bound.specification.covariates:
+    if bound.arrays.n_classes == 1 or not bound.specification.characteristics:
         return None
     try:
         # The report itself shows the warnings.
@@ -116,8 +116,9 @@ def report(
         As in :func:`summary`.
     title : str
     table : str, optional
-        Write only this part: "number of classes", "classes", "covariates", "selected odds", "odds",
-        "outcome 1", "outcome 1 differences", "outcome 1 regression", "classification" or "methods".
+        Write only this part: "number of classes", "classes", "covariates", "terms",
+        "selected odds", "odds", "outcome 1", "outcome 1 differences", "outcome 1 regression",
+        "classification" or "methods".
     """
     path, fit = Path(path), Fit(model, idata)
     check_format(path.suffix.lower())

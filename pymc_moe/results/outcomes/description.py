@@ -99,7 +99,7 @@ def describe_classes(
     data : data frame, optional
         The rows that the model was built from. It is needed for columns that the model lacks.
     columns : list of str, optional
-        By default the model's covariates.
+        By default the model's covariates; with ``unit``, the gate's.
     missing : list or dict, optional
         Codes for no answer, in all of these columns or by column.
     level, max_draws
@@ -107,7 +107,7 @@ def describe_classes(
     """
     check_probability(level=level)
     bound = bound_model_of(model)
-    draws, names = Draws.read(bound, idata), bound.specification.covariates
+    draws, names = Draws.read(bound, idata), bound.specification.characteristics
     if columns is None and not names:
         raise ValueError("The model has no covariates. Give data, and the columns to describe.")
     names = names if columns is None else list(dict.fromkeys(column_names(columns)))

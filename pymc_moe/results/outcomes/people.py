@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +11,12 @@ import pandas as pd
 
 from pymc_moe.data import frames
 from pymc_moe.data.spelling import unify
+from pymc_moe.data.units import one_per_unit
 from pymc_moe.data.wording import rows_text
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.clusters import Clusters
-from pymc_moe.model.array_model import UNKNOWN
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.observations import UNKNOWN
 
 _ADVICE = "Pass the data that the model was built from, with all of its rows in the same order."
 
@@ -35,6 +37,10 @@ def _check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
             f"data has {rows_text(len(whole))}, and the fit {len(fitted):,}. {_ADVICE}"
         )
     shared = frames.select(whole, [name for name in fitted if name in whole], spec.missing)
+    if spec.unit is not None:
+        settled = [name for name in spec.of_individuals if name in shared]
+        with suppress(ValueError):
+            shared = one_per_unit(shared, settled, fitted[spec.unit])
     for name in shared:
         if n := _n_different(shared[name], fitted[name]):
             raise ValueError(
@@ -65,7 +71,9 @@ def columns_of(bound: BoundModel, data: Any, names: Sequence[str], missing: Any)
             )
         if name not in bound.frame or data is not None:
             frame[name] = unify(frame[name])
-    return frame
+    if spec.unit is None:
+        return frame
+    return one_per_unit(frame, names, bound.frame[spec.unit])
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,16 +123,20 @@ class People:
         """Return what makes one person easier to classify than another of the class, (N, any).
 
         That is how many responses are missing, a known label, the experts' predictors, and then
-        each gap, the commonest first.
+        each gap, the commonest first. A unit's are means over its rows, after the log of their
+        number.
         """
         seen, pattern = bound.arrays.observations, bound.arrays.rows.pattern[self.row]
-        gaps, predictors = [np.zeros((len(pattern), 0))], []
+        gaps: list[Floats] = [np.zeros((len(pattern), 0))]
+        predictors = []
         for family, encoded in zip(bound.specification.experts, seen.encoded, strict=True):
-            responses, rest = np.split(encoded[pattern], [len(family.responses())], axis=1)
-            gaps.append(np.isnan(responses))
-            predictors += [rest, rest**2] if family.predictors() else []
+            responses, rest = np.split(encoded, [len(family.responses())], axis=1)
+            gaps.append(seen.pattern_means(np.isnan(responses) * 1.0)[pattern])
+            for own in (rest, rest**2) if family.predictors() else ():
+                predictors.append(seen.pattern_means(own)[pattern])
         lacks = np.hstack(gaps)
         commonest = lacks[:, np.argsort(-lacks.var(axis=0), kind="stable")]
+        sizes = [] if seen.members is None else [np.log(seen.members.sum(axis=1))[pattern]]
         return np.column_stack(
-            [lacks.sum(axis=1), seen.label[pattern] != UNKNOWN, *predictors, commonest]
+            [*sizes, lacks.sum(axis=1), seen.label[pattern] != UNKNOWN, *predictors, commonest]
         )

@@ -13,6 +13,7 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.draws import evenly
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.model.observations import members_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.responses import outcomes_of, replicates
 from pymc_moe.validation import check_whole, random_generator
@@ -24,14 +25,15 @@ def _clustering(arrays: ArrayModel, x: Floats, values: Floats) -> Floats | float
         return 1.0
     seen, member = arrays.observations, np.empty((arrays.n_classes, len(arrays.rows.weight)))
     arrays.classify(x, member)
-    member, sums = member[:, arrays.rows.of_individual], []
-    for (family, at, _), own in zip(arrays.families(), seen.encoded, strict=True):
-        expected = family.expected(x[at], own[seen.pattern])
+    member, sums = member[:, arrays.rows.of_individual[seen.owner]], []
+    for (family, at, _), own in zip(arrays.families(), seen.records, strict=True):
+        expected = family.expected(x[at], own)
         sums.append(np.broadcast_to(expected, (*member.shape, expected.shape[2])))
     residuals, ratios = np.nan_to_num(values - np.concatenate(sums, axis=2)), []
     for first in residuals.transpose(2, 0, 1):
         products = np.einsum("kn,knf->nf", member * first, residuals)
-        products -= np.average(products, axis=0, weights=clusters.weight)
+        products -= np.average(products, axis=0, weights=clusters.weight[seen.owner])
+        products = members_of(seen.owner, np.arange(len(products))) @ products
         ratios.append(clusters.variance(products) / (clusters.weight**2 @ products**2 + 1e-300))
     return np.maximum(ratios, 1.0) * clusters.widening**2
 
@@ -67,9 +69,9 @@ def local_independence(
             [f.outcome_values(own) for f, own in zip(arrays.experts, responses, strict=True)]
         )
 
-    actual = np.ma.masked_invalid(values([own[seen.pattern] for own in seen.encoded]))
+    actual = np.ma.masked_invalid(values(seen.records))
     present, centre = 1.0 - np.ma.getmaskarray(actual), actual.mean(axis=0).filled(0.0)
-    weighted = present * (arrays.clusters.weight[:, None] if arrays.clusters else 1.0)
+    weighted = present * (arrays.clusters.weight[seen.owner, None] if arrays.clusters else 1.0)
     n, size = present.T @ present, np.maximum(weighted.T @ present, 1e-300)
 
     def correlation(y: Floats) -> Floats:

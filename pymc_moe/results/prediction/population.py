@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from pymc_moe.data.frames import as_frame
+from pymc_moe.data.units import first_rows, unit_codes
 from pymc_moe.data.weights import checked_weights
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.clusters import Clusters
@@ -55,6 +56,10 @@ class Population:
         frame, positions = usable_rows(bound, data, "gate")
         if len(positions) == 0:
             raise ValueError("No row of data has every covariate.")
+        if data is None:
+            positions = bound.individuals
+        elif (unit := bound.specification.unit) in frame:
+            positions = positions[first_rows(unit_codes(frame, unit)[positions])]
         survey, clusters = bound.specification.survey, bound.arrays.clusters
         if most and not clusters:
             positions = positions[:: -(-len(positions) // most)]

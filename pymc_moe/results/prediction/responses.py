@@ -14,9 +14,10 @@ from pymc_moe.experts.base import Outcome
 from pymc_moe.experts.custom import CustomExperts
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import UNKNOWN, ArrayModel
+from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.discovery import bound_model_of, gates_of
 from pymc_moe.model.graph import coords_of
+from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws, dataset
 from pymc_moe.results.likelihood import pointwise
@@ -71,13 +72,17 @@ def log_predictive_density(
 
     Missing responses are integrated out, and so with ``impute`` are missing covariates;
     otherwise such a row is NaN. Weights are not applied: each value is that of one individual.
+    With ``unit``, there is one value for each unit, under its name.
     """
     bound = bound_model_of(model)
     x, coded = Draws.read(bound, idata).thinned(max_draws), CodedRows.read(bound, data)
     total = np.full(len(coded.arrays.rows.weight), -np.inf)
     for values in pointwise(coded.arrays, x):
         total = np.logaddexp(total, values)
-    return coded.by_row(total[:, None] - np.log(len(x)), pd.Index(["log_density"]))["log_density"]
+    found = coded.by_row(total[:, None] - np.log(len(x)), pd.Index(["log_density"]))["log_density"]
+    if coded.units is None:
+        return found
+    return found.set_axis(pd.Index(coded.units))[~coded.units.duplicated().to_numpy()]
 
 
 def replicates(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> Iterator[list[Floats]]:
@@ -86,11 +91,11 @@ def replicates(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> Itera
     Their classes are drawn from the gate, except where a label is known.
     """
     seen, rows = arrays.observations, arrays.rows
-    encoded, label = [own[seen.pattern] for own in seen.encoded], seen.label[seen.pattern]
+    encoded, label = seen.records, seen.label[seen.pattern]
     for draw in x:
         chance = rows.gate(arrays.beta(draw))
         allocation = rows.allocate(rows.draw_counts(chance, rng), rng)
-        allocation = np.where(label == UNKNOWN, allocation, label)
+        allocation = np.where(label == UNKNOWN, allocation, label)[seen.owner]
         yield [
             f.simulate(draw[at], own, allocation, rng)
             for (f, at, _), own in zip(arrays.families(), encoded, strict=True)
@@ -118,7 +123,7 @@ def posterior_predictive(
     ``idata.sel(draw=slice(None, None, 10))``.
     """
     bound = bound_model_of(model)
-    arrays, n = bound.arrays, len(bound.individuals)
+    arrays, n = bound.arrays, len(bound.records)
     draws = Draws.read(bound, idata)
     if any(isinstance(f, CustomExperts) and f.graph.has_responses for f in arrays.experts):
         return _by_pymc(model.root, draws, random_generator(random_seed))

@@ -79,7 +79,7 @@ class ScaleMove(Move):
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         state.scales = [
-            shrinkage.prior.update(state.x[shrinkage.index], scales, rng)
+            shrinkage.update(state.x, scales, rng)
             for shrinkage, scales in zip(self.arrays.shrinkages, state.scales, strict=True)
         ]
         return ()
@@ -109,7 +109,7 @@ def draw_experts(
     arrays: ArrayModel, state: State, counts: Floats, rng: np.random.Generator
 ) -> None:
     """Update the experts given ``counts`` of individuals by class and response pattern, (K, U)."""
-    variance = arrays.variance(state.scales)
+    variance, counts = arrays.variance(state.scales), arrays.observations.to_records(counts)
     for family, at, data in arrays.families():
         state.x[at] = family.draw(state.x[at], data, counts, variance[at], rng)
 

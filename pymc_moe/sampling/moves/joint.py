@@ -17,7 +17,7 @@ from pymc_moe.sampling.moves.base import Move
 # Three eighths of a normal posterior's period: past the quarter at which it forgets its start,
 # which offsets the other moves' positive autocorrelation, and well short of the half.
 _TIME = 0.75 * math.pi
-# Under a design no Gibbs step runs beside it, and so long a time would keep the spread as it was.
+# Where no Gibbs step runs beside it, so long a time would keep the spread as it was.
 _TIME_ALONE = 0.6 * math.pi
 _MOST_STEPS = 12
 
@@ -88,7 +88,7 @@ class InformedMove(Move):
         state.counts = None
         if tune:
             self._learn(tuning, state, order, acceptance)
-        return acceptance, step_size
+        return (acceptance, step_size)[: len(self.stats)]
 
     def _learn(self, tuning: JointTuning, state: State, order: Ints, acceptance: float) -> None:
         """Adapt the step size, and at ever longer intervals the information."""
@@ -130,7 +130,8 @@ class JointMove(InformedMove):
     ) -> float:
         arrays, active, x = self.arrays, self.arrays.active, state.x.copy()
         precision = 1.0 / arrays.variance(state.scales)[active]
-        n_steps = min(round((_TIME_ALONE if arrays.clusters else _TIME) / step_size), _MOST_STEPS)
+        is_alone = arrays.clusters or not all(family.is_conjugate for family in arrays.experts)
+        n_steps = min(round((_TIME_ALONE if is_alone else _TIME) / step_size), _MOST_STEPS)
         mass = hamiltonian.factor_mass(information, precision)
         # Now and then a much shorter step gets through where the posterior is narrow.
         jitter = rng.uniform(0.2, 0.8) if rng.random() < 0.15 else rng.uniform(0.9, 1.2)

@@ -9,11 +9,16 @@ from pymc_moe.kernels.hamiltonian import Target
 from pymc_moe.kernels.spike_blocks import draw_block, log_return
 from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import Scales
+from pymc_moe.priors.shrinkage import Shrinkage
 from pymc_moe.sampling.moves.joint import InformedMove
 from pymc_moe.sampling.moves.spike import N_CANDIDATES, choose_candidates, draw_candidates
 
 # Each block costs a gradient. Where more would be needed, a call takes some of the coefficients.
 _MOST_BLOCKS = 6
+
+
+def _can_jump(part: Shrinkage) -> bool:
+    return bool(part.prior.local_names and len(part.alone))
 
 
 def jump(
@@ -29,11 +34,12 @@ def jump(
     ``target`` and ``information`` are over the active parameters. A block holds ``fraction`` of
     the coefficients. Blocks and their members come in random order, so the whole is reversible.
     """
-    parts = [(s, part) for s, part in enumerate(arrays.shrinkages) if part.prior.local_names]
+    parts = [(s, part) for s, part in enumerate(arrays.shrinkages) if _can_jump(part)]
     candidates = [draw_candidates(p.prior, state.scales[s], N_CANDIDATES, rng) for s, p in parts]
-    variances = [p.prior.variance_of(own) for (_, p), own in zip(parts, candidates, strict=True)]
+    variances = [p.variance(own)[:, p.alone] for (_, p), own in zip(parts, candidates, strict=True)]
     variance = np.vstack([own.reshape(-1, N_CANDIDATES) for own in variances])
-    places = np.searchsorted(arrays.active, np.concatenate([p.index.ravel() for _, p in parts]))
+    index = np.concatenate([p.index[:, p.alone].ravel() for _, p in parts])
+    places = np.searchsorted(arrays.active, index)
     # The number of blocks is rounded at random, so that the acceptance rate is smooth in it.
     n_blocks = min(int(1.0 / fraction + rng.random()), len(places))
     blocks = np.array_split(rng.permutation(len(places)), n_blocks)
@@ -54,9 +60,10 @@ def jump(
     state.x, state.scales = state.x.copy(), list(state.scales)
     state.x[arrays.active] = free
     for (s, part), own in zip(parts, candidates, strict=True):
-        picks, chosen = np.split(chosen, [part.index.size])
-        local = choose_candidates(own, picks.reshape(part.index.shape))
-        state.scales[s] = Scales(local, state.scales[s].hyper)
+        picks = np.zeros(own.shape[:2], dtype=np.int64)
+        taken, chosen = np.split(chosen, [len(picks) * len(part.alone)])
+        picks[:, part.sizes == 1] = taken.reshape(len(picks), -1)
+        state.scales[s] = Scales(choose_candidates(own, picks), state.scales[s].hyper)
     return sum(rates) / len(rates)
 
 
@@ -68,7 +75,7 @@ class JumpMove(InformedMove):
 
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
-        return not arrays.is_plain and any(part.prior.local_names for part in arrays.shrinkages)
+        return not arrays.is_plain and any(map(_can_jump, arrays.shrinkages))
 
     def _step(
         self, state: State, information: Floats, step_size: float, rng: np.random.Generator

@@ -65,10 +65,13 @@ class SpikeMove(Move):
         arrays, rows, free = self.arrays, self.arrays.rows, self.arrays.free_classes
         beta, first = arrays.beta(state.x), int(arrays.has_intercept)
         variance = np.full((len(free), len(rows.x), 1), INTERCEPT_VARIANCE)
-        if arrays.gate_shrinkage:
+        if part := arrays.gate_shrinkage:
             candidates = draw_candidates(arrays.prior, state.scales[0], N_CANDIDATES, rng)
+            if part.shared:
+                # One coefficient cannot take with it a variance that others share.
+                candidates[:, part.sizes > 1] = candidates[:, part.sizes > 1, :1]
             variance = variance.repeat(candidates.shape[2], axis=2)
-            variance[:, first:] = arrays.prior.variance_of(candidates)
+            variance[:, first:] = part.variance(candidates)
         noise = rng.random((len(free), 3, len(rows.x)))
         noise[:, 0] = rng.standard_normal((len(free), len(rows.x)))
         chosen = np.zeros((len(free), len(rows.x)), dtype=np.int64)
@@ -104,8 +107,8 @@ class SpikeMove(Move):
                     eta[k] += offset[k]
                 np.add(eta[k], log_f[k], out=joint[k])
 
-        if arrays.gate_shrinkage:
-            local = choose_candidates(candidates, chosen[:, first:])
+        if part:
+            local = choose_candidates(candidates, chosen[:, first + part.sizes.cumsum() - 1])
             state.scales[0] = Scales(local, state.scales[0].hyper)
         state.counts = None
         return accepted / chosen.size

@@ -17,6 +17,7 @@ from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.rescale import RescaleMove
 from pymc_moe.sampling.moves.spike import SpikeMove
+from pymc_moe.sampling.moves.term import TermMove
 
 
 def affordable_rate(arrays: ArrayModel) -> float:
@@ -32,12 +33,15 @@ def plan(arrays: ArrayModel, fast: bool) -> list[tuple[type[Move], dict[str, Any
     """
     if not (fast or arrays.is_plain):
         raise ValueError("fast=False is the paper's sweep, which takes neither survey nor impute.")
-    extra: list[type[Move]] = [RescaleMove, SpikeMove, JumpMove, JointMove] if fast else []
+    extra: list[type[Move]] = (
+        [RescaleMove, SpikeMove, JumpMove, TermMove, JointMove] if fast else []
+    )
     has_joint = fast and JointMove.applies(arrays)
     rate = affordable_rate(arrays) if has_joint else 1.0
     is_costly = any(family.draws_each_individual(data) for family, _, data in arrays.families())
+    is_rare = has_joint and not all(family.is_conjugate for family in arrays.experts)
     moves: list[tuple[type[Move], dict[str, Any]]] = [
-        (ExpertMove, {"rate": rate if is_costly else 1.0}),
+        (ExpertMove, {"rate": (rate if is_costly else 1.0) * (0.1 if is_rare else 1.0)}),
         # It adds little beside the joint move, but it works however far off a chain is.
         (PolyaGammaMove, {"rate": 0.1 * rate if has_joint else 1.0}),
         (ScaleMove, {}),

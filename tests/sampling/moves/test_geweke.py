@@ -3,13 +3,18 @@ import pymc as pm
 import pytest
 
 import pymc_moe as moe
+from pymc_moe.kernels import laplace
+from pymc_moe.kernels.shared_variance import SharedVariance
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.model.observations import Observations
+from pymc_moe.priors import group_normal_gamma
 from pymc_moe.sampling.moves import conditional, rescale
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove
 from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.spike import SpikeMove
 from pymc_moe.sampling.moves.sweep import Sweep
+from pymc_moe.sampling.moves.term import TermMove
 from tests.examples import FAMILIES, PRIORS, build_quietly, tiny, tiny_with_gaps
 from tests.geweke import LIMIT, worst_z
 
@@ -73,7 +78,7 @@ def test_spike_move_with_sparse_columns(gate, prior):
     assert worst_z(model, spike_alone, n=1500, rounds=1, repeats=4) < LIMIT
 
 
-@pytest.mark.parametrize("family", ["bernoulli", "gaussian", "linear"])
+@pytest.mark.parametrize("family", ["bernoulli", "gaussian", "linear", "ordinal", "counts"])
 def test_joint_move(family):
     model = build(family)
     assert worst_z(model, frozen(model, joint_alone), n=500, rounds=1, repeats=3) < LIMIT
@@ -108,6 +113,63 @@ def test_a_jump_without_its_return_density_is_caught(monkeypatch):
 def test_whole_sweep_with_missing_covariates():
     model = with_gaps()
     assert worst_z(model, frozen(model, lambda arrays: Sweep(arrays).moves), n=500) < LIMIT
+
+
+def by_term(family=FAMILIES["bernoulli"], data=tiny, **options):
+    return build_quietly(data(), family, "region + x", 3, prior=PRIORS["group"], **options)
+
+
+def test_the_shared_variances_update(monkeypatch):
+    assert worst_z(by_term(), plain, rounds=2, repeats=2) < LIMIT
+    draw = group_normal_gamma.draw_log_gig
+    monkeypatch.setattr(
+        group_normal_gamma, "draw_log_gig", lambda p, *rest: draw(0 * p + 0.3 - 0.5, *rest)
+    )
+    assert worst_z(by_term(), plain, rounds=2, repeats=2) > LIMIT
+
+
+def test_spike_move_beside_shared_variances():
+    assert worst_z(by_term(), spike_alone, rounds=1, repeats=4) < LIMIT
+
+
+def test_term_move(monkeypatch):
+    model = by_term(moe.LinearRegression("u ~ region + w", PRIORS["group"], dof=6.0, scale=8.0))
+    moves = frozen(model, lambda arrays: [TermMove(arrays)])
+    assert worst_z(model, moves, n=500, rounds=1, repeats=3) < LIMIT
+    monkeypatch.setattr(SharedVariance, "log_ratio", lambda density, b: 0.0)
+    assert worst_z(model, moves, n=500, rounds=1, repeats=3) > LIMIT
+
+
+@pytest.mark.thorough
+def test_whole_sweep_by_term_with_missing_covariates():
+    model = by_term(data=tiny_with_gaps, impute=True)
+    assert worst_z(model, frozen(model, lambda arrays: Sweep(arrays).moves), n=500) < LIMIT
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("family", ["ordinal", "counts"])
+def test_a_laplace_step_without_its_proposal_density_is_caught(family, monkeypatch):
+    monkeypatch.setattr(laplace.np, "log1p", np.zeros_like)
+    assert worst_z(build(family), lambda a: [conditional.ExpertMove(a)], n=500) > LIMIT
+
+
+@pytest.mark.parametrize("moves", [plain, joint_alone])
+def test_moves_with_units(moves):
+    model = with_units()
+    assert worst_z(model, frozen(model, moves), n=400, rounds=2) < LIMIT
+
+
+def with_units():
+    data = tiny().assign(id=[0, 1, 2, 0, 3, 1, 0, 4, 4])
+    data["x"] = data.groupby("id")["x"].transform("first")
+    experts = [moe.Bernoulli(["a", "b"]), moe.LinearRegression("u ~ w", dof=6.0, scale=8.0)]
+    return moe.build_model(data, experts, "x", 3, prior=PRIORS["normal_gamma"], unit="id")
+
+
+def test_counting_a_units_rows_as_a_fraction_is_caught(monkeypatch):
+    model, to_records = with_units(), Observations.to_records
+    monkeypatch.setattr(Observations, "to_records", lambda *given: 0.4 * to_records(*given))
+    assert worst_z(model, plain, n=400, rounds=2) > LIMIT
 
 
 def with_offset():

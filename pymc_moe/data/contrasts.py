@@ -1,0 +1,80 @@
+"""Recode each term of a design so that one prior variance can serve all of its columns."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_moe.kernels.arrays import Floats, Ints
+
+
+class TermParts(NamedTuple):
+    """A formula's term.
+
+    Attributes
+    ----------
+    name
+    places : its model columns
+    factors : by name, each of its factors' level in every row, (N,)
+    amounts : by name, how many columns each of its numeric parts has
+    """
+
+    name: str
+    places: list[int]
+    factors: dict[str, Ints]
+    amounts: dict[str, int]
+
+    def contains(self, other: "TermParts") -> bool:
+        """Return whether ``other`` is a lower-order term of this one, as the intercept is."""
+        return {*other.factors, *other.amounts} < {*self.factors, *self.amounts}
+
+
+def _check_complete(term: TermParts, lower: Sequence[TermParts]) -> None:
+    """Raise if the term leaves out a level that no lower-order term makes up for."""
+    n_cells = math.prod(int(codes.max()) + 1 for codes in term.factors.values())
+    n_columns = sum(len(own.places) for own in (term, *lower) if own.amounts == term.amounts)
+    if n_columns < n_cells * math.prod(term.amounts.values()):
+        raise ValueError(
+            f"Under GroupNormalGamma the term {term.name!r} would depend on its reference level. "
+            "Keep the intercept in the formula, and the main effects of every interaction."
+        )
+
+
+def _whiten(x: Floats, term: TermParts, lower: list[int]) -> Floats:
+    """Return the rows of the mixing matrix for one term, (m, P)."""
+    cell, variance = np.zeros(x.shape[1], dtype=np.int64), 1.0
+    for codes in term.factors.values():
+        n_levels = int(codes.max()) + 1
+        cell = np.unique(cell * n_levels + codes, return_inverse=True)[1]
+        variance *= max(n_levels - 1, 1) / (2 * n_levels)
+    weight = 1.0 / np.bincount(cell)[cell]
+    root, rows = np.sqrt(weight / weight.sum()), np.eye(len(x))[term.places]
+    own, below = x[term.places] * root, x[lower] * root
+    rows[:, lower] = -np.linalg.lstsq(below.T, own.T, rcond=1e-10)[0].T
+    rest = own + rows[:, lower] @ below
+    values, vectors = np.linalg.eigh(rest @ rest.T)
+    kept = values > 1e-10 * (own**2).sum()
+    inverse_root = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+    return math.sqrt(variance / len(rows)) * inverse_root @ rows
+
+
+def mixing_matrix(x: Floats, terms: Sequence[TermParts], standardize: bool) -> Floats:
+    """Return M, (P, P), such that a prior N(0, v) on each term of M ``x`` treats all levels alike.
+
+    A term loses what its lower-order terms explain, and is then made orthonormal, with every cell
+    of its factors counting equally. For one factor that gives independent effects of the levels,
+    less their mean, with variance v for the gap between any two. A numeric term's columns have a
+    total variance of 1, as one standardised column has. Neither depends on how ``x`` coded them.
+    """
+    mixing = np.eye(len(x))
+    for term in (term for term in terms if term.places):
+        lower = [other for other in terms if term.contains(other)]
+        _check_complete(term, lower)
+        is_plain = len(term.amounts) <= 1 and len(term.places) == 1
+        if term.factors or (standardize and not is_plain):
+            mixing[term.places] = _whiten(x, term, [p for own in lower for p in own.places])
+    if standardize and not (terms[0].factors or terms[0].amounts):
+        # The columns stay centred on the sample's mean.
+        mixing[1:, 0] = 0.0
+    return mixing

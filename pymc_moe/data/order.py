@@ -1,0 +1,47 @@
+"""Find the order of a rating scale's answers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pymc_moe.data.columns import Levels, refuse_identifier
+from pymc_moe.data.spelling import answer_key, loose_key
+from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
+
+
+def checked_order(levels: Any) -> tuple[Any, ...]:
+    """Return a ``levels`` argument for one item."""
+    if isinstance(levels, str | set | frozenset) or not pd.api.types.is_list_like(levels):
+        raise TypeError(f"levels must list the answers from lowest to highest, not {levels!r}.")
+    values = tuple(map(plain, levels))
+    if len(set(map(answer_key, values))) < max(len(values), 2) or pd.isna(list(values)).any():
+        raise ValueError(f"levels must be two or more different answers, not {list(values)}.")
+    return values
+
+
+def ordered_levels(column: pd.Series, given: Sequence[Any] | None) -> Levels:
+    """Return an item's levels from lowest to highest, with any that nobody chose."""
+    name = str(column.name)
+    if given is not None:
+        known = set(map(loose_key, given))
+        if odd := [value for value in column.dropna().unique() if loose_key(value) not in known]:
+            raise ValueError(
+                f"Column {name!r} has {listed(odd)} in {rows_text(int(column.isin(odd).sum()))}, "
+                f"which is not among its levels, {listed(given, 12)}. "
+                f"{declare_missing(name, odd[0])}"
+            )
+        return Levels(name, tuple(given))
+    refuse_identifier(column)
+    found = Levels.learn(column)
+    if not found.scale and any(isinstance(answer_key(value), str) for value in found.values):
+        raise ValueError(
+            f"The answers to {name!r} have no order: {listed(found.values, 12)}. List them from "
+            "lowest to highest in levels=, and declare missing any that mean no answer."
+        )
+    values = found.scale or tuple(sorted(found.values, key=answer_key))
+    if len(values) < 2:
+        raise ValueError(
+            f"Column {name!r} has fewer than two different answers. Leave it out, or give levels=."
+        )
+    return Levels(name, values)

@@ -1,0 +1,57 @@
+"""A reversible update where the full conditional has no closed form."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_moe.kernels.arrays import Floats
+
+# For B independent points, (B, d): the log density, its gradient, and a definite information.
+Objective = Callable[[Floats], tuple[Floats, Floats, Floats]]
+
+_DOF, _LONGEST_STEP = 12.0, 3.0
+
+
+def _inverse_root(information: Floats) -> Floats:
+    """Return R with R'R = information⁻¹, (B, d, d)."""
+    scale = 1.0 / np.sqrt(np.einsum("bii->bi", information))
+    scaled = information * scale[:, None] * scale[..., None] + 1e-10 * np.eye(scale.shape[1])
+    return np.linalg.inv(np.linalg.cholesky(scaled)) * scale[:, None]
+
+
+def _mode(objective: Objective, x: Floats) -> tuple[Floats, Floats]:
+    """Return the mode by damped Newton steps from ``x``, and :func:`_inverse_root` there."""
+    found, length = objective(x), np.ones(len(x))
+    for _ in range(60):
+        root = _inverse_root(found[2])
+        white = np.einsum("bij,bj->bi", root, found[1])
+        step = np.einsum("bij,bi->bj", root, white)
+        if (white**2).sum(axis=1).max() < 0.5:
+            return x + step, root
+        step *= (length / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1.0))[:, None]
+        trial = objective(x + step)
+        is_better = trial[0] > found[0]
+        x, length = x + step * is_better[:, None], np.where(is_better, 1.0, length / 4)
+        for old, new in zip(found, trial, strict=True):
+            old[is_better] = new[is_better]
+    return x, root
+
+
+def laplace_step(
+    objective: Objective, start: Floats, current: Floats, rng: np.random.Generator
+) -> Floats:
+    """Propose from a Student-t at each mode, and accept each by its own Metropolis test.
+
+    The search begins at ``start``, which must not depend on ``current``. The proposal's heavy tails
+    let a chain that is far off return in one step.
+    """
+    with np.errstate(all="ignore"):
+        mode, root = _mode(objective, start)
+        noise = rng.standard_normal(mode.shape)
+        noise /= np.sqrt(rng.chisquare(_DOF, (len(mode), 1)) / _DOF)
+        proposal = mode + np.einsum("bij,bi->bj", root, noise)
+        before = np.linalg.solve(root.swapaxes(1, 2), (current - mode)[..., None])[..., 0]
+        forward, backward = (np.log1p((own**2).sum(axis=1) / _DOF) for own in (noise, before))
+        change = objective(proposal)[0] - objective(current)[0]
+        change += 0.5 * (_DOF + mode.shape[1]) * (forward - backward)
+    return np.where((change > -rng.standard_exponential(len(mode)))[:, None], proposal, current)

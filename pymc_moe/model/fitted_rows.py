@@ -1,0 +1,54 @@
+"""Which rows of the user's table are fitted, and the individuals that they make up."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe import limits
+from pymc_moe.data import frames
+from pymc_moe.data.formula import parse_gate
+from pymc_moe.data.units import first_rows, unit_codes
+from pymc_moe.data.weights import frequencies
+from pymc_moe.data.wording import rows_text
+from pymc_moe.kernels.arrays import Ints
+from pymc_moe.kernels.clusters import Clusters
+from pymc_moe.model.specification import Specification
+
+
+class FittedRows(NamedTuple):
+    """Each record's row of the table and its individual, (M,); and how those were sampled."""
+
+    records: Ints
+    owner: Ints
+    clusters: Clusters | None
+
+
+def fitted_rows(frame: pd.DataFrame, spec: Specification) -> FittedRows:
+    """Return the rows to fit. A frequency weight repeats a row, each time for a new individual."""
+    weight = spec.survey.row_weights(frame) if spec.survey else np.ones(len(frame))
+    wanted = frame[weight > 0] if spec.survey else frame
+    if not spec.impute:
+        can_help = wanted[list(parse_gate(spec.gate).columns)].isna().any(axis=None)
+        advice = " To keep such rows, use impute=True." if can_help else ""
+        weight[weight > 0] *= frames.complete_rows(wanted, spec.covariates, advice=advice)
+    elif gaps := [name for name in spec.predictors if wanted[name].isna().any()]:
+        raise ValueError(
+            f"impute=True completes only the gate's covariates, and the experts need {gaps[0]!r}, "
+            f"which is missing in {rows_text(int(wanted[gaps[0]].isna().sum()))}. Leave out those "
+            "rows, or that predictor."
+        )
+    count = (weight > 0).astype(np.int64)
+    if spec.weights is not None:
+        count[count > 0] = frequencies(frame[spec.weights][count > 0])
+    limits.check_count(
+        int(count.sum()), limits.MOST_INDIVIDUALS, "individuals", "Fit a random sample."
+    )
+    records, unit = np.repeat(np.arange(len(frame)), count), unit_codes(frame, spec.unit)
+    copy = np.arange(len(records)) - (count.cumsum() - count)[records]
+    owner = np.unique(unit[records] * count.max() + copy, return_inverse=True)[1]
+    if not spec.survey:
+        return FittedRows(records, owner, None)
+    by_unit = np.zeros(unit.max() + 1)
+    np.maximum.at(by_unit, unit, weight)
+    return FittedRows(records, owner, spec.survey.sampled(frame.iloc[first_rows(unit)], by_unit))

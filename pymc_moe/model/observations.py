@@ -1,0 +1,119 @@
+"""Individuals' covariates and responses, with identical ones collapsed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pymc_moe.experts.base import Experts
+from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.completions import Covariates
+from pymc_moe.kernels.rows import Rows, distinct
+
+UNKNOWN = -1
+
+
+def _in_order(columns: Floats) -> tuple[Ints, Ints]:
+    """Return :func:`distinct`'s result, with the kinds in the order of their first rows."""
+    first, kind = distinct(columns)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[kind]
+
+
+def mean_by(values: Floats, members: csr_array) -> Floats:
+    """Average rows, (V, F), over each group in ``members``, (U, V). Gaps do not count."""
+    n = members @ (~np.isnan(values) * 1.0)
+    return members @ np.nan_to_num(values) / np.where(n > 0, n, np.nan)
+
+
+def members_of(group: Ints, member: Ints) -> csr_array:
+    """Return how often each member is in each group, from a list of pairs."""
+    return csr_array((np.ones(len(group)), (group, member)))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """N individuals, who gave M records. A record is one row of responses.
+
+    Identical records share one of V rows of ``encoded``, and individuals with the same records and
+    label share one of U patterns. Unless there are units, each individual has one record.
+
+    Attributes
+    ----------
+    rows
+    encoded : for each family, its V distinct records
+    data : the same, prepared by the family
+    label : (U,), each pattern's known class, or UNKNOWN
+    record, owner : (M,), each record's row of ``encoded``, and its individual
+    members : (U, V), how often each pattern has each record; None if the two are the same
+    """
+
+    rows: Rows
+    encoded: tuple[Floats, ...]
+    data: tuple[Any, ...]
+    label: Ints
+    record: Ints
+    owner: Ints
+    members: csr_array | None
+
+    @classmethod
+    def collapse(
+        cls,
+        x: Covariates,
+        experts: Sequence[Experts],
+        encoded: Sequence[Floats],
+        label: Ints,
+        weight: Floats | None = None,
+        owner: Ints | None = None,
+    ) -> "Observations":
+        """Collapse individuals: each of ``encoded`` is (M, c); ``label`` and ``weight``, (N,)."""
+        owner, members = np.arange(len(label)) if owner is None else owner, None
+        first, record = _in_order(np.vstack([label[owner] * 1.0, *(e.T for e in encoded)]))
+        kinds = tuple(values[first] for values in encoded)
+        data = tuple(family.prepare(e) for family, e in zip(experts, kinds, strict=True))
+        pattern = record
+        if not np.array_equal(owner, np.arange(len(label))):
+            runs = np.split(record[np.lexsort((record, owner))], np.bincount(owner).cumsum()[:-1])
+            known: dict[bytes, int] = {}
+            pattern = np.array([known.setdefault(run.tobytes(), len(known)) for run in runs])
+            first = np.unique(pattern, return_index=True)[1]
+            members = members_of(owner, record)[first]
+        rows = Rows.collapse(x, pattern, weight)
+        return cls(rows, kinds, data, label[first], record, owner, members)
+
+    @cached_property
+    def pattern(self) -> Ints:
+        """Each individual's response pattern, (N,)."""
+        return self.rows.pattern[self.rows.of_individual]
+
+    @property
+    def records(self) -> list[Floats]:
+        """For each family, every record, (M, c)."""
+        return [own[self.record] for own in self.encoded]
+
+    @cached_property
+    def _holders(self) -> csr_array:
+        return csr_array(self.members.T)  # type: ignore[union-attr]
+
+    def to_patterns(self, values: Floats) -> Floats:
+        """Add up ``values``, (K, V), over each pattern's records, (K, U)."""
+        return values if self.members is None else (self.members @ values.T).T
+
+    def to_records(self, counts: Floats) -> Floats:
+        """Return the counts of distinct records, (K, V), given those of patterns, (K, U)."""
+        return counts if self.members is None else (self._holders @ counts.T).T.copy()
+
+    def pattern_means(self, values: Floats) -> Floats:
+        """Average ``values``, (V, F), over each pattern's records, (U, F)."""
+        return values if self.members is None else mean_by(values, self.members)
+
+    def records_of(self, individuals: Ints) -> tuple[Ints, Ints]:
+        """Return the records of some individuals, and each one's owner's place among them."""
+        if self.members is None:
+            return individuals, np.arange(len(individuals))
+        owner, record = members_of(self.owner, np.arange(len(self.owner)))[individuals].nonzero()
+        order = np.argsort(record, kind="stable")
+        return record[order], owner[order]

@@ -1,0 +1,108 @@
+"""Each class's regression along one predictor, such as time."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_moe.compat import InferenceData
+from pymc_moe.data.columns import numbers
+from pymc_moe.data.wording import listed
+from pymc_moe.experts.regression import RegressionExperts
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.draws import evenly, interval
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.output.plots import style
+from pymc_moe.output.plots.style import Axes
+from pymc_moe.results.captions import Captions
+from pymc_moe.results.classification import mean_membership
+from pymc_moe.results.draws import Draws
+from pymc_moe.validation import check_probability
+
+_MOST_POINTS = 25
+
+
+def trajectories_of(bound: BoundModel) -> list[tuple[str, str]]:
+    """Return each regression's predictors with its response; first those that vary in units."""
+    used, found = bound.frame.iloc[bound.records], []
+    for family in bound.arrays.experts:
+        if isinstance(family, RegressionExperts):
+            found += [(name, family.response) for name in family.design.terms.columns]
+    return sorted(found, key=lambda pair: used[pair[0]].groupby(bound.owner).nunique().max() < 2)
+
+
+def _observed(bound: BoundModel, draws: Draws, y: Floats, place: pd.Series) -> Floats:
+    """Return the response's mean in each class at each place, (K, places), by membership."""
+    arrays, owner = bound.arrays, bound.owner
+    member = mean_membership(arrays, draws.thinned(100))[:, arrays.rows.of_individual[owner]]
+    member *= ~np.isnan(y) * (arrays.clusters.weight[owner] if arrays.clusters else 1.0)
+    size = np.array([np.bincount(place, own) for own in member])
+    total = np.array([np.bincount(place, own * np.nan_to_num(y)) for own in member])
+    return total / np.where(size >= 1.0, size, np.nan)
+
+
+def plot_trajectories(
+    model: pm.Model,
+    idata: InferenceData,
+    time: str | None = None,
+    response: str | None = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each class's expected response along a predictor of its regression, with intervals.
+
+    Other predictors, and any exposure, are averaged over the rows. If there are none and the times
+    are few, dots show the observed means, weighted by membership.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : inference data
+    time, response : str, optional
+        By default the first predictor that varies within units, and its regression's response.
+    level : float
+    ax : matplotlib axes, optional
+    """
+    check_probability(level=level)
+    bound = bound_model_of(model)
+    known = trajectories_of(bound)
+    if not (pairs := [p for p in known if time in (None, p[0]) and response in (None, p[1])]):
+        raise ValueError(
+            f"No regression expert has time={time!r} and response={response!r}. The model has "
+            f"{listed((f'{y} ~ {x}' for x, y in known), 12) or 'none with a predictor'}."
+        )
+    (time, response), draws, arrays = pairs[0], Draws.read(bound, idata), bound.arrays
+    f = next(f for f, own in enumerate(bound.specification.experts) if response in own.responses())
+    family, x, used = arrays.experts[f], draws.thinned(300), bound.frame.iloc[bound.records]
+    assert isinstance(family, RegressionExperts)
+    levels = None if time in family.design.numeric else family.design.levels[time]
+    seen = levels.codes(used[time]) if levels else numbers(used[time])
+    times, place = np.unique(seen, return_inverse=True)
+    grid = times if time in family.design.levels else np.linspace(times[0], times[-1], 40)
+    some = evenly(min(len(used), 300), len(used))
+    weight = arrays.clusters.weight[bound.owner[some]] if arrays.clusters else None
+
+    def expected(at: float) -> list[Floats]:
+        rows = family.encode(used.iloc[some].assign(**{time: levels.values[at] if levels else at}))  # type: ignore[call-overload]
+        each = (family.expected(draw[arrays.slices[f]], rows)[..., 0] for draw in x)
+        return [np.average(own, axis=1, weights=weight) for own in each]
+
+    curves = np.moveaxis(np.array(list(map(expected, grid))), 0, -1)
+    (low, high), middle, ax = interval(curves, level), np.median(curves, axis=0), style.axes(ax)
+    has_dots = len(times) <= _MOST_POINTS and len(bound.specification.experts[f].predictors()) == 1
+    dots = _observed(bound, draws, arrays.observations.records[f][:, 0], place)
+    for k, label in enumerate(map(style.class_label, draws.classes, draws.of("share").mean(0))):
+        colour = style.colour(k)
+        ax.fill_between(grid, low[k], high[k], color=colour, alpha=0.2, linewidth=0)
+        ax.plot(grid, middle[k], color=colour, linestyle=style.line(k), linewidth=2, label=label)
+        if has_dots:
+            ax.plot(times, dots[k], style.marker(k), color=colour, markersize=4)
+    if levels:
+        ax.set_xticks(times, [style.literal(value, 14) for value in levels.values])
+    captions = Captions.of(bound)
+    name = style.literal(captions.quantity(family.outcomes[0].name), 30)
+    ax.set_xlabel(style.literal(captions.variable(time), 70))
+    ax.set_ylabel(f"{name}, with {level * 100:g}% interval")
+    style.legend(ax)
+    return ax
