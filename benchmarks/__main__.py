@@ -20,11 +20,18 @@ from benchmarks.journal import saved, store
 
 SEEDS = (1, 2, 3)
 PROBLEMS = ("separated", "high_sparsity", "survey")
+FEATURES = ("factors", "ordinal", "counts", "units")
 GROUPS = {
     "peers": [
         ("samplers", sampler, problem, seed)
         for sampler in ("ours", "plain", "nutpie", "stepmix", "pymc")
         for problem in PROBLEMS
+        for seed in SEEDS
+    ],
+    "features": [
+        ("samplers", sampler, problem, seed)
+        for problem in FEATURES
+        for sampler in ("ours", "nutpie", "pymc")
         for seed in SEEDS
     ],
     "defaults": [
@@ -56,7 +63,7 @@ GROUPS = {
         for seed in SEEDS
     ],
 }
-NEED_REFERENCE = ("surveys", "outcomes", "gate")
+NEED_REFERENCE = ("features", "surveys", "outcomes", "gate")
 Results = dict[tuple[Any, ...], dict[str, Any]]
 
 
@@ -72,11 +79,11 @@ def run(job: tuple[Any, ...]) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def peer_table(results: Results) -> Iterator[str]:
+def peer_table(results: Results, problems: tuple[str, ...]) -> Iterator[str]:
     """Yield the lines of the comparison, with medians over the seeds."""
     yield "| Problem | Sampler | Seeds | Seconds | Smallest ESS | ESS per second | Ours ÷ theirs |"
     yield "|---|---|--:|--:|--:|--:|--:|"
-    for problem in PROBLEMS:
+    for problem in problems:
         best = None
         for sampler in ("ours", "plain", "nutpie", "pymc", "stepmix"):
             runs = [result for job, result in results.items() if job[1:3] == (sampler, problem)]
@@ -133,8 +140,8 @@ def main() -> None:
                     f"{name} {value:.5g}" for name, value in results[job].items() if value
                 )
                 print(*job[1:], "|", figures, flush=True)
-        if group == "peers":
-            print("", *peer_table(results), "", sep="\n")
+        if problems := {"peers": PROBLEMS, "features": FEATURES}.get(group):
+            print("", *peer_table(results, problems), "", sep="\n")
 
 
 if __name__ == "__main__":

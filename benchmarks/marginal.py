@@ -7,7 +7,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from pymc_moe.experts.gaussian import GaussianExperts
 from pymc_moe.model.discovery import bound_model_of
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 from pymc_moe.sampling.search import find_modes
@@ -43,22 +42,62 @@ def _bivariate_normal(experts: Any, y: np.ndarray, theta: np.ndarray, start: dic
     return log_determinant - 0.5 * square(y[:, :1] - mu[:, 0], y[:, 1:] - mu[:, 1])
 
 
+def _ordinal(experts: Any, y: np.ndarray, theta: np.ndarray, start: dict[str, Any]) -> Any:
+    """For items that all have four levels, through one table of log probabilities."""
+    start |= {"location": experts.by_class(theta), "gap": np.exp(theta[-experts.n_shared :])}
+    location = pm.Normal("location", 0, 3, shape=start["location"].shape)
+    gap = pm.Gamma("gap", 2, 1, shape=experts.n_shared).reshape((-1, 2))
+    below = pt.sigmoid(gap @ np.array([[-1.0, 0, 0], [0, 0, 1]]) - location[..., None])
+    ends = np.ones((*start["location"].shape, 1))
+    table = pt.diff(pt.concatenate([0 * ends, below, ends], axis=2)).reshape((len(ends), -1))
+    pm.Deterministic("profile", table)
+    return np.nan_to_num(experts.outcome_values(y)) @ pt.log(table).T
+
+
+def _regression(experts: Any, y: np.ndarray, theta: np.ndarray, start: dict[str, Any]) -> Any:
+    """Linear or Poisson, under the default Ridge prior."""
+    start["coef"] = experts.coefficients(theta)
+    coef = pm.Normal("coef", 0, INTERCEPT_VARIANCE**0.5, shape=start["coef"].shape)
+    predictor, shown = np.ascontiguousarray(experts.design_of(y)) @ coef.T, experts.to_user(coef)
+    if experts.is_poisson:
+        pm.Deterministic("profile", shown)
+        return y[:, :1] * predictor - np.exp(experts.centre) * pt.exp(predictor)
+    start["precision"] = np.exp(experts.by_class(theta)[:, -1])
+    precision = pm.Gamma("precision", experts.shape, experts.rate, shape=experts.n_classes)
+    pm.Deterministic("profile", pt.concatenate([shown, precision[:, None] ** -0.5], axis=1))
+    residual = (y[:, :1] - experts.centre) / experts.unit - predictor
+    return 0.5 * (pt.log(precision) - precision * residual**2)
+
+
+_DENSITIES = {
+    "BernoulliExperts": _bernoulli,
+    "GaussianExperts": _bivariate_normal,
+    "OrdinalExperts": _ordinal,
+    "LinearExperts": _regression,
+    "PoissonRegressionExperts": _regression,
+}
+
+
 def marginal_model(model: pm.Model, seed: int) -> tuple[pm.Model, dict[str, Any]]:
-    """Return the NUTS version of a normal-gamma model, and a start from our own search."""
+    """Return the NUTS version of a normal-gamma model, and a start from our own search.
+
+    Any units must have equally many rows, next to each other.
+    """
     bound, rng = bound_model_of(model), np.random.default_rng(seed)
     arrays, prior, seen = bound.arrays, bound.arrays.prior, bound.arrays.observations
     state = disperse(arrays, find_modes(arrays, bound.baseline_rank, rng)[0], rng)
     x, first = arrays.rows.x[:, arrays.rows.of_individual], int(arrays.has_intercept)
-    beta = arrays.beta(state.x)[1:]
+    beta, owner = arrays.beta(state.x)[1:], arrays.gate_shrinkage.owner
     # λ = 2 and these gammas give every coefficient variance 1, as in our own start.
     start = {
         "lam": np.full(len(beta), 2.0),
-        "gamma": np.full(beta[:, first:].shape, prior.theta),
+        "gamma": np.full((len(beta), owner.max() + 1), prior.theta),
         "raw": beta[:, first:],
     }
     with pm.Model() as marginal:
         lam = pm.Gamma("lam", prior.c0, prior.c1, shape=len(beta))
-        gamma = pm.Gamma("gamma", prior.theta, 1.0, shape=start["raw"].shape)
+        gamma = pm.Gamma("gamma", prior.theta, 1.0, shape=start["gamma"].shape)
+        gamma = gamma[:, owner] if prior.by_term else gamma
         free = pm.Normal("raw", shape=start["raw"].shape) * pt.sqrt(
             2 * gamma / (prior.theta * lam[:, None])
         )
@@ -71,8 +110,10 @@ def marginal_model(model: pm.Model, seed: int) -> tuple[pm.Model, dict[str, Any]
             [np.zeros((x.shape[1], 1)), np.ascontiguousarray(x.T) @ free.T], axis=1
         )
         (experts,) = arrays.experts
-        density = _bivariate_normal if isinstance(experts, GaussianExperts) else _bernoulli
-        log_f = density(experts, seen.encoded[0][seen.pattern], state.x[arrays.slices[0]], start)
+        density = _DENSITIES[type(experts).__name__]
+        log_f = density(experts, seen.records[0], state.x[arrays.slices[0]], start)
+        if bound.specification.unit:
+            log_f = log_f.reshape((x.shape[1], -1, arrays.n_classes)).sum(axis=1)
         pm.Potential(
             "y",
             (pm.math.logsumexp(logits + log_f, axis=1) - pm.math.logsumexp(logits, axis=1)).sum(),

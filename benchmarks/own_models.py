@@ -1,8 +1,6 @@
 """Models that a user writes around ``Gate``, each also in the best form that we know for NUTS."""
 
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ import pytensor.tensor as pt
 from scipy.special import expit
 
 import pymc_moe as moe
+from benchmarks.problems import reference
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 
 # Firmer than the default, under which NUTS diverges too often to be a reference.
@@ -47,7 +46,7 @@ def _gate(x: pd.DataFrame, prior: Any, **options: Any) -> Any:
 
 def schools(summed_out: bool, prior: Any = PRIOR) -> pm.Model:
     """Two classes of tobacco use, with school intercepts; 2 real and 18 simulated covariates."""
-    data = pd.read_csv(Path(os.environ["PYMC_MOE_REFERENCE"]) / "data/nyts.csv")
+    data = reference("nyts.csv")
     x = _covariates(len(data), 18, np.random.default_rng(1))
     x = x.assign(male=(data["SEX"] == "Male") - 0.5, high=(data["SCH_LEV"] == "High School") - 0.5)
     school, names = pd.factorize(data["SCH_ID"])

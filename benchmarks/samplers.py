@@ -11,16 +11,23 @@ import xarray as xr
 import pymc_moe as moe
 from benchmarks import CAP, DRAWS, TUNE
 from benchmarks.marginal import marginal_model
-from benchmarks.problems import build
+from benchmarks.problems import FEATURES, build
 from pymc_moe.experts.gaussian import GaussianExperts
 from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.results.draws import Draws
 
 # The usual four chains where NUTS can finish them within the cap, and otherwise one.
-CHAINS = {"separated": 4, "high_sparsity": 1, "survey": 1}
+CHAINS = {"separated": 4, "high_sparsity": 1, "survey": 1} | dict.fromkeys(FEATURES, 1)
 
 
 def _smallest_ess(beta: np.ndarray) -> float:
     return float(az.ess(xr.Dataset({"beta": (("chain", "draw", "k", "p"), beta)}))["beta"].min())
+
+
+def _watched(beta: np.ndarray, profile: np.ndarray | None) -> np.ndarray:
+    """Put the experts' profiles, where NUTS reports them, beside the gate's coefficients."""
+    parts = (own.reshape(*beta.shape[:2], 1, -1) for own in (beta, profile) if own is not None)
+    return np.concatenate(list(parts), axis=3)
 
 
 def _result(
@@ -64,7 +71,10 @@ def ours(problem: str, seed: int, fast: bool = True) -> dict[str, Any]:
     moe.sample(model, 8, tune=8, **options)
     began = time.perf_counter()
     idata = moe.sample(model, DRAWS, tune=TUNE, **options)
-    return _result(_free_beta(idata), time.perf_counter() - began)
+    seconds, bound, profile = time.perf_counter() - began, bound_model_of(model), None
+    if problem in ("ordinal", "counts", "units"):
+        profile = bound.arrays.profile(Draws.read(bound, idata).x).values
+    return _result(_watched(_free_beta(idata), profile), seconds)
 
 
 def plain(problem: str, seed: int) -> dict[str, Any]:
@@ -94,7 +104,8 @@ def nutpie(problem: str, seed: int) -> dict[str, Any]:
     except TimeoutError:
         idata, iterations = running.abort(), sum(chain.finished_draws for chain in latest[-1])
     seconds = time.perf_counter() - began
-    beta = idata.posterior["beta"].to_numpy()
+    profile = idata.posterior["profile"].to_numpy() if "profile" in idata.posterior else None
+    beta = _watched(idata.posterior["beta"].to_numpy(), profile)
     return _result(
         beta, seconds, iterations, divergences=sum(chain.divergences for chain in latest[-1])
     )
@@ -109,7 +120,8 @@ def pymc(problem: str, seed: int) -> dict[str, Any]:
 
     def watch(trace: Any, draw: Any) -> None:
         times.append(time.perf_counter())
-        beta.append(trace.samples["beta"][draw.draw_idx])
+        own = (trace.samples[name] for name in ("beta", "profile") if name in trace.samples)
+        beta.append([np.concatenate([values[draw.draw_idx].ravel() for values in own])])
         if times[-1] - times[0] > CAP:
             raise TimeoutError
 
@@ -143,7 +155,7 @@ def stepmix(problem: str, seed: int) -> dict[str, Any]:
         n_components=4, measurement=kind, structural="covariate", random_state=seed, progress_bar=0
     )
     began = time.perf_counter()
-    em.fit(seen.encoded[0][seen.pattern], rows.x[int(ours.has_intercept) :, rows.of_individual].T)
+    em.fit(seen.records[0], rows.x[int(ours.has_intercept) :, rows.of_individual].T)
     return {
         "seconds": time.perf_counter() - began,
         "converged": bool(em.converged_),

@@ -1,8 +1,6 @@
 """What a design and imputation cost on NHANES, whose file PYMC_MOE_REFERENCE locates."""
 
-import os
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +8,14 @@ import pandas as pd
 
 import pymc_moe as moe
 from benchmarks.costs import peak_gb
+from benchmarks.problems import reference
 
 WHOLE = {"survey": moe.Survey("weight", "stratum", "psu"), "impute": True}
 
 
 def nhanes_problem() -> tuple[pd.DataFrame, Any, list[str]]:
     """Return the data, the experts and the gate."""
-    data = pd.read_csv(Path(os.environ["PYMC_MOE_REFERENCE"]) / "data/nhanes.csv.gz")
+    data = reference("nhanes.csv.gz")
     return data, moe.Bernoulli(data.columns[3:11]), list(data.columns[11:24])
 
 

@@ -24,16 +24,17 @@ def simulate(seed: int) -> pd.DataFrame:
 
 
 def factors(prior: str, seed: int) -> dict[str, Any]:
-    """Return, for each factor, whether it is selected and how sure its clearest dummy's sign is."""
+    """Return, for each factor, its ``agreement``, and how sure its clearest dummy's sign is."""
     items = moe.Bernoulli([f"y{j}" for j in range(6)])
-    model = moe.build_model(simulate(seed), items, "x + v + w + weak + null", 2, prior=PRIORS[prior])
+    model = moe.build_model(
+        simulate(seed), items, "x + v + w + weak + null", 2, prior=PRIORS[prior]
+    )
     options = {"progressbar": False, "compute_convergence_checks": False}
     idata = moe.sample(model, 1000, tune=150, chains=1, random_seed=seed, **options)
     found, result = moe.summary(model, idata), {}
     positive = (idata.posterior["beta"].sum("component") > 0).mean(("chain", "draw")).to_series()
     for name in ("weak", "null"):
         term, own = found.terms.xs(name, level="term").iloc[0], positive.filter(like=name)
-        result[name] = bool(term["selected"])
         result[f"{name} agreement"] = float(term["agreement"])
         result[f"{name} dummy"] = float(np.maximum(own, 1 - own).max())
     return result

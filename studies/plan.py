@@ -18,6 +18,7 @@ GAPS += [("normal", "complete_rows")]
 NAMES: dict[Any, str] = {
     "normal_gamma": "Normal-gamma",
     "learnt_theta": "Normal-gamma, θ learnt",
+    "group": "Group normal-gamma",
     "ssvs": "SSVS",
     "ridge": "Ridge",
     "horseshoe": "Horseshoe",

@@ -194,10 +194,22 @@ def outcomes(runs: pd.DataFrame) -> str:
     return _markdown(["The outcome depends on", "Kind", "Coverage", *methods], rows)
 
 
+def factors(runs: pd.DataFrame) -> str:
+    """How often each rule selects each factor, and its power at a false rate of 5%."""
+    rows = []
+    for prior, own in runs.groupby(level=0, sort=False):
+        for name in ("agreement",) if prior == "group" else ("dummy", "agreement"):
+            null, weak = own[f"null {name}"], own[f"weak {name}"]
+            rule, usual = ("Any dummy", 0.975) if name == "dummy" else ("`agreement`", 0.95)
+            rates = null > usual, weak > usual, weak > null.quantile(0.95)
+            rows.append([prior, rule, *(f"{chosen.mean():.1%}" for chosen in rates)])
+    return _markdown(["Prior", "Rule", "Null selected", "Weak selected", "Weak, at 5%"], rows)
+
+
 def tables(results: Results) -> Iterator[str]:
     """Yield a heading and a table for each study that has results."""
     writers: dict[str, Any] = {"logit": first_study, "mixture": second_study}
-    named = choice, spread, annealing, application, design, design_choice, gaps, outcomes
+    named = choice, spread, annealing, application, design, design_choice, gaps, outcomes, factors
     writers |= {write.__name__: write for write in named}
     for study, runs in results.items():
         yield f"## {study}: {len(runs):,} runs\n\n{writers[study](runs)}\n"

@@ -38,7 +38,7 @@ def select_terms(bound: BoundModel, draws: Draws, level: float, by_column: Float
             found, is_selected = agreement(own), bool(by_column[r, places].any())
             if by_term and (len(places) > 1 or bound.design.scaling.factor[places[0]] != 0):
                 is_selected = found > level if len(places) > 1 else _excludes_zero(own, level)
-            elif is_selected and len(places) > 1:
+            elif is_selected and len(places) > 1 and not bound.arrays.prior.hyper_names:
                 is_selected = _excludes_zero(own, 1 - (1 - level) / len(places))
             rows.append((len(places), found, is_selected))
     table = pd.DataFrame(rows, columns=["columns", "agreement", "selected"])
@@ -58,10 +58,9 @@ def term_rule(bound: BoundModel, level: float) -> str:
             f"a term with several columns, two draws of its effects point the same way with "
             f"probability above {level:g}."
         )
-    return (
-        "Selected: one of the term's columns is, and stays so when its interval is widened for "
-        "their number (Bonferroni)."
-    )
+    # A global scale that is learnt from the data already allows for the number of columns.
+    widened = ", and stays so when its interval is widened for their number (Bonferroni)"
+    return f"Selected: one of its columns is{widened * (not bound.arrays.prior.hyper_names)}."
 
 
 def term_sizes(bound: BoundModel, draws: Draws) -> Floats:

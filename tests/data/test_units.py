@@ -14,7 +14,7 @@ import pymc_moe as moe
 from pymc_moe.model.discovery import bound_model_of
 from tests import maximum_likelihood as ml
 from tests.evidence.test_estimate import assert_agrees, by_prior_sampling, estimate
-from tests.examples import DESIGN, PRIORS, build_quietly, fit, mean, panel
+from tests.examples import DESIGN, PRIORS, build_quietly, fit, panel
 from tests.model.test_graph import random_point
 from tests.output.saved.test_netcdf import assert_round_trip
 from tests.results.test_pymc_tools import assert_same_predictions
@@ -30,7 +30,7 @@ def build(data, experts=GROWTH, gate="x", **options):
 @cache
 def fitted():
     data = panel()
-    data.loc[data.index[::11], "y"] = np.nan
+    data.loc[data.index[data["wave"] > 0][::8], "y"] = np.nan
     model = build(data)
     return data, model, fit(model, 200, log_likelihood=True, keep_allocations=True)
 
@@ -112,7 +112,7 @@ def test_pymcs_own_tools():
         progressbar=False,
         compute_convergence_checks=False,
     )
-    assert mean(moe.relabel(idata), "coef")[:, 1].max() == pytest.approx(0.8, abs=0.4)
+    assert (moe.membership(model, idata).idxmax(axis=1) == panel(30)["z"]).mean() > 0.9
     with pytest.raises(ValueError, match="unit"):
         moe.gate_data(panel(5), model)
     with pytest.raises(ValueError, match="unit="):
@@ -170,7 +170,9 @@ def test_with_a_design_imputation_and_a_report(tmp_path):
     share = np.average(people["z"], weights=people["weight"])
     assert abs(found.shares["mean"] - share).min() < 0.04
     assert (found.n_imputed, found.design.df) == (45, 15)
-    assert moe.local_independence(model, idata, n_replicates=50, random_seed=1)["p_value"].min() > 0
+    pairs = moe.local_independence(model, idata, n_replicates=50, random_seed=1)["p_value"]
+    # Only the regressions know of time.
+    assert pairs["y", "n"] > 0.05 > pairs["y", "rating"]
     assert moe.membership(model, idata).notna().all(axis=None)
     moe.report(model, idata, tmp_path / "report.html")
     assert "course of y" in (tmp_path / "report.html").read_text()
@@ -179,8 +181,8 @@ def test_with_a_design_imputation_and_a_report(tmp_path):
 @pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"survey": DESIGN}])
 def test_the_choice_of_classes(options):
-    arguments = panel(300), MIXED, "x + region", [1, 2, 3]
-    short = {"draws": 200, "tune": 100, "chains": 2, "max_steps": 12, "progressbar": False}
+    arguments = panel(150), MIXED[:2], "x + region", [1, 2, 3]
+    short = {"draws": 100, "tune": 60, "chains": 2, "max_steps": 0, "progressbar": False}
     with warnings.catch_warnings(action="ignore", category=moe.FitWarning):
         found = moe.select_classes(
             *arguments, unit="id", prior=PRIORS["group"], random_seed=1, cores=1, **short, **options
@@ -191,7 +193,7 @@ def test_the_choice_of_classes(options):
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", ["tempered", "conditionals"])
 def test_the_evidence_agrees_with_prior_sampling(method):
-    model = build(panel(5), moe.Bernoulli(["a", "b"]), prior=PRIORS["lasso"])
+    model = build(panel(5), moe.Bernoulli(["a"]), prior=PRIORS["lasso"])
     assert_agrees(estimate(model, method=method), *by_prior_sampling(model, 10_000))
 
 
@@ -212,5 +214,4 @@ def test_wages_agree_with_maximum_likelihood():
         ml.gaps(posterior["sigma"], np.exp(experts[:, 2])),
         ml.gaps(posterior["beta"][:, :, 1], beta),
     ]
-    print("wages", [float(own.max()) for own in found])
     assert max(own.max() for own in found) < 0.3

@@ -131,14 +131,14 @@ def test_the_election_items():
 def test_a_small_sample_predicts_better_than_categorical():
     data, items, levels = election()
     data, margins = data.sample(frac=1, random_state=0), []
-    for rows in np.arange(400).reshape(4, 100):
+    for rows in np.arange(400).reshape(8, 50):
         scores = []
         for family in (moe.Ordinal(items, levels), moe.Categorical(items)):
             model = build_quietly(data.iloc[rows], family, "1", 3)
             seen = data.iloc[400:][items].apply(
                 lambda c, r=rows: c.where(c.isin(data.iloc[r][c.name]))
             )
-            scores.append(moe.log_predictive_density(model, fit(model), seen).mean())
+            scores.append(moe.log_predictive_density(model, fit(model, chains=1), seen).mean())
         margins.append(scores[0] - scores[1])
     print("margins", margins)
-    assert np.mean(margins) > 3 * np.std(margins, ddof=1) / 2
+    assert np.mean(margins) > 3 * np.std(margins, ddof=1) / np.sqrt(8)

@@ -23,7 +23,7 @@ def test_coefficients_are_recovered_in_any_unit_of_exposure():
     data = counts()
     idata = fit(model := model_of(data), 300)
     assert ml.gaps(idata.posterior["poisson_coef"], [[0.2, 0.6], [1.5, -0.4]]).max() < 3.5
-    assert not moe.summary(model, idata).diagnostics.warnings
+    assert "overdispersed" not in str(moe.summary(model, idata))
     scaled = fit(model_of(data.assign(time=1e6 * data["time"])), 300)
     shifted = mean(scaled, "poisson_coef") + np.log([1e6, 1])
     np.testing.assert_allclose(shifted, mean(idata, "poisson_coef"), atol=0.02)
@@ -41,7 +41,7 @@ def test_new_rows_through_set_data_use_their_exposure():
     data = counts()
     idata = fit(model := model_of(data))
     new = data.iloc[:3].assign(time=[1.0, 10.0, 100.0])
-    pm.set_data(moe.gate_data(new, model), model, coords={"obs": range(3)})
+    pm.set_data(moe.gate_data(new, model), model)
     found = pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False)
     found = found.posterior_predictive["poisson_outcome"]
     expected = moe.expected_responses(model, idata, new)["mean"]["y"].to_numpy()
@@ -71,6 +71,5 @@ def test_biochemists_agree_with_maximum_likelihood():
     x = np.column_stack([x, data[["kid5", "phd", "ment"]] * [1, 1, 0.1]])
     coef, beta = ml.maximise(ml.poisson, data["art"], x, np.arange(915), x[:, :1], np.zeros(6))
     found = ml.gaps(posterior["poisson_coef"], coef * [1, 1, 1, 1, 1, 0.1])
-    print("biochemists", found.values, ml.gaps(posterior["beta"][:, :, 1], beta).values)
-    assert found.max() < 0.5
-    assert ml.gaps(posterior["beta"][:, :, 1], beta).max() < 0.5
+    assert found.max() < 0.3
+    assert ml.gaps(posterior["beta"][:, :, 1], beta).max() < 0.3

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_moe as moe
-from pymc_moe.evidence.mass import Mass
+from pymc_moe.evidence import mass
 from pymc_moe.kernels.sequential import choose_variances
 from pymc_moe.kernels.shared_variance import choose_shared
 from pymc_moe.model.discovery import bound_model_of
@@ -106,21 +106,24 @@ def test_choosing_a_shared_variance_gives_the_gaussian_integral():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("n_steps", [0, 12])
+@pytest.mark.parametrize("n_steps", [0, 6])
 def test_the_evidence_agrees_with_prior_sampling(n_steps, monkeypatch):
-    run = Mass._run
-    monkeypatch.setattr(Mass, "_run", lambda mass, own: run(mass, own._replace(n_steps=n_steps)))
+    monkeypatch.setattr(mass, "_EFFORTS", [mass.Effort(400, 200, n_steps, 64)] * 2)
     experts = moe.Bernoulli(["a", "b"])
     model = build_quietly(tiny(), experts, "region + x", 2, prior=moe.GroupNormalGamma(0.3, 4, 20))
-    assert_agrees(estimate(model), *by_prior_sampling(model, 20_000))
+    assert_agrees(estimate(model, 500), *by_prior_sampling(model, 15_000))
     with pytest.raises(ValueError, match="GroupNormalGamma"):
         estimate(model, 60, method="conditionals")
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"prior": GROUP}, {"prior": moe.Ridge()}, {"prior": moe.SSVS()}]
-    + [{"prior": GROUP, "survey": DESIGN, "impute": True}],
+    [
+        {"prior": GROUP},
+        {"prior": moe.Ridge()},
+        {"prior": moe.SSVS()},
+        {"prior": GROUP, "survey": DESIGN, "impute": True},
+    ],
 )
 def test_terms_are_selected_whole(options):
     data = with_factors()

@@ -5,7 +5,7 @@ import pytest
 import pymc_moe as moe
 from pymc_moe.fitting.ranking import Selection
 from pymc_moe.output.plots import style
-from tests.examples import FAMILIES, ITEMS, build_quietly, fit, fitted, mean, survey
+from tests.examples import FAMILIES, ITEMS, build_quietly, fit, fitted, mean, panel, survey
 
 PLOTS = [moe.plot_profiles, moe.plot_gate, moe.plot_point_process, moe.plot_certainty]
 
@@ -103,3 +103,21 @@ def test_a_legend_that_wraps_reads_along_its_rows():
     places = [(-round(t.get_window_extent().y0), t.get_window_extent().x0, t) for t in texts]
     assert len({place[0] for place in places}) == 2
     assert [int(text.get_text()[6]) for _, _, text in sorted(places)] == list(range(7))
+
+
+def test_ordinal_profiles_are_bars_that_fill_each_row():
+    model = moe.build_model(survey(200), moe.Ordinal(["rating", "a", "b"]), "x", 2)
+    idata = fit(model, 40)
+    bars = moe.plot_profiles(model, idata).patches
+    widths = np.array([bar.get_width() for bar in bars]).reshape(-1, 2).T
+    np.testing.assert_allclose(widths, mean(idata, "rating_probability"))
+
+
+def test_trajectories_are_the_regression_lines():
+    model = moe.build_model(panel(80), moe.LinearRegression("y ~ w + wave"), "x", 2, unit="id")
+    idata = fit(model)
+    lines = moe.plot_trajectories(model, idata).lines
+    slopes = [np.polyfit(*line.get_data(), 1)[0] for line in lines]
+    np.testing.assert_allclose(slopes, mean(idata, "coef")[:, 2], atol=0.02)
+    with pytest.raises(ValueError, match=r"time='year'.*y ~ wave"):
+        moe.plot_trajectories(model, idata, "year")
