@@ -20,7 +20,7 @@ from benchmarks.journal import saved, store
 
 SEEDS = (1, 2, 3)
 PROBLEMS = ("separated", "high_sparsity", "survey")
-FEATURES = ("factors", "ordinal", "counts", "units")
+FEATURES = ("factors", "ordinal", "counts", "biochemists", "units")
 GROUPS = {
     "peers": [
         ("samplers", sampler, problem, seed)

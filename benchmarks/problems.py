@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
@@ -45,6 +46,15 @@ def _ordinal() -> pm.Model:
 
 
 def _counts() -> pm.Model:
+    """The gate of the paper's second study, with a simulated count in each class."""
+    data, rng = datasets.simulate_mixture("separated", 1000, 1), np.random.default_rng(1)
+    data["w"] = rng.standard_normal(len(data))
+    intercept, slope = np.array([[0.5, 1.5, 2.5, 3.2], [0.5, -0.5, 0.3, -0.2]])[:, data["label"]]
+    data["y"] = rng.poisson(np.exp(intercept + slope * data["w"]))
+    return moe.build_model(data, moe.PoissonRegression("y ~ w"), data.attrs["gate"], 4)
+
+
+def _biochemists() -> pm.Model:
     terms = "fem + mar + kid5 + phd + ment"
     experts = moe.PoissonRegression(f"art ~ {terms}")
     return moe.build_model(reference("biochemists.csv"), experts, terms, 2)
@@ -58,7 +68,13 @@ def _units() -> pm.Model:
     return moe.build_model(data, growth, "educ + black + hisp", 3, unit="nr")
 
 
-FEATURES = {"factors": _factors, "ordinal": _ordinal, "counts": _counts, "units": _units}
+FEATURES = {
+    "factors": _factors,
+    "ordinal": _ordinal,
+    "counts": _counts,
+    "biochemists": _biochemists,
+    "units": _units,
+}
 
 
 def build(name: str) -> pm.Model:

@@ -72,7 +72,7 @@ def ours(problem: str, seed: int, fast: bool = True) -> dict[str, Any]:
     began = time.perf_counter()
     idata = moe.sample(model, DRAWS, tune=TUNE, **options)
     seconds, bound, profile = time.perf_counter() - began, bound_model_of(model), None
-    if problem in ("ordinal", "counts", "units"):
+    if problem in set(FEATURES) - {"factors"}:
         profile = bound.arrays.profile(Draws.read(bound, idata).x).values
     return _result(_watched(_free_beta(idata), profile), seconds)
 

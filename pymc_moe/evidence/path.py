@@ -34,7 +34,7 @@ class Path:
         has_spike = region.arrays.gate_shrinkage and SpikeMove.applies(region.arrays)
         self._spike = SpikeMove(region.arrays) if has_spike else None
         self._step_size = 0.4
-        self._factored: tuple[Floats, tuple[Floats, Floats]] | None = None
+        self._factored: tuple[Floats, hamiltonian.Mass] | None = None
 
     def _gap(self, x: Floats) -> float:
         """Return log L − log L̃."""
@@ -42,10 +42,10 @@ class Path:
         value = arrays.classify(x)[0] + arrays.log_expert_prior(x)
         return value - self._surrogate.log_likelihood(x[arrays.active])[0]
 
-    def _mass(self, precision: Floats) -> tuple[Floats, Floats]:
+    def _mass(self, precision: Floats) -> hamiltonian.Mass:
         """Return the factored mass matrix, which under Ridge is the same at every step."""
         if self._factored is None or not np.array_equal(precision, self._factored[0]):
-            mass = hamiltonian.factor_mass(self._surrogate.information, precision)
+            mass = hamiltonian.Mass(self._surrogate.information, precision)
             self._factored = precision, mass
         return self._factored[1]
 

@@ -14,7 +14,7 @@ from pymc_moe.kernels.sequential import choose_variances
 from pymc_moe.kernels.shared_variance import choose_shared
 from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.priors.base import Scales
-from pymc_moe.sampling.moves.joint import measure_curvature
+from pymc_moe.sampling.curvature import measure_curvature
 from pymc_moe.sampling.moves.spike import choose_candidates, draw_candidates
 
 

@@ -85,11 +85,11 @@ class Experts(Layout, ABC):
 
     Attributes
     ----------
-    is_conjugate : whether :meth:`draw` is exact, and so about as cheap as a gradient
+    draw_rate : how often :meth:`draw` is worth its cost beside the joint move
     is_poisson : whether each outcome's variance within a class should equal its mean
     """
 
-    is_conjugate: ClassVar[bool] = True
+    draw_rate: ClassVar[float] = 1.0
     is_poisson: ClassVar[bool] = False
 
     @property

@@ -76,7 +76,7 @@ class OrdinalExperts(ItemExperts):
     below it) · (1 − e^−gap). Tables here are padded to the longest scale's L levels.
     """
 
-    is_conjugate = False
+    draw_rate = 0.1
 
     def declare(self) -> list[Parameter]:
         inner = self.answer_names(slice(1, -1))

@@ -77,7 +77,7 @@ def _ratio(predictor: Floats) -> Floats:
 class PoissonRegressionExperts(RegressionExperts):
     """``theta`` holds the coefficients, less ``centre`` in the intercept. Rows end in exposure."""
 
-    stem, is_conjugate, is_poisson = "poisson_", False, True
+    stem, draw_rate, is_poisson = "poisson_", 0.1, True
 
     exposure: str | None
     centre: float

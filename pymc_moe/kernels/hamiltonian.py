@@ -11,14 +11,18 @@ from pymc_moe.kernels.arrays import Floats
 Target = Callable[[Floats], tuple[float, Floats]]
 
 
-def curvature(target: Target, x: Floats, step: Floats) -> Floats:
-    """Return minus the Hessian of ``target`` at ``x``, (D, D), by differences of its gradient."""
-    gradient = target(x)[1]
+def curvature(target: Target, x: Floats, step: Floats, known: Floats | None = None) -> Floats:
+    """Return minus the Hessian of ``target`` at ``x``, (D, D), by differences of its gradient.
+
+    ``known`` is its first block, which then takes no differences.
+    """
+    gradient, n = target(x)[1], 0 if known is None else len(known)
     out = np.empty((len(x), len(x)))
-    for j in range(len(x)):
+    for j in range(n, len(x)):
         moved = x.copy()
         moved[j] += step[j]
         out[j] = (gradient - target(moved)[1]) / step[j]
+    out[:n, :n], out[:n, n:] = 0.0 if known is None else known, out[n:, :n].T
     return 0.5 * (out + out.T)
 
 
@@ -47,26 +51,52 @@ def factor_mass(
     return scale, np.eye(len(scale), order="F") if failed else factor
 
 
+class Mass:
+    """The information plus the prior precision, as a mass matrix.
+
+    A coefficient in the prior's spike is all but independent of the rest, so it gets only its
+    diagonal entry. Under a sparse prior that leaves a much smaller matrix to factor.
+    """
+
+    def __init__(self, information: Floats, precision: Floats) -> None:
+        diagonal = information.diagonal()
+        self._scale = 1.0 / np.sqrt(diagonal + precision + 1e-9)
+        dense = np.flatnonzero(diagonal >= 0.1 * precision)
+        self._dense = dense if 0 < len(dense) < len(diagonal) - 20 else slice(None)
+        own = information[self._dense][:, self._dense]
+        self._factor = factor_mass(own, precision[self._dense])[1]
+
+    def whiten(self, gradient: Floats) -> Floats:
+        """Return the force in coordinates in which the mass is the identity."""
+        force = self._scale * gradient
+        force[self._dense] = blas.dtrsv(self._factor, force[self._dense], lower=1)
+        return force
+
+    def velocity(self, momentum: Floats) -> Floats:
+        """Return the velocity, given a momentum in those coordinates."""
+        own = momentum.copy()
+        own[self._dense] = blas.dtrsv(self._factor, own[self._dense], lower=1, trans=1)
+        return self._scale * own
+
+
 def trajectory(
     target: Target,
     x: Floats,
     precision: Floats,
-    mass: tuple[Floats, Floats],
+    mass: Mass,
     step_size: float,
     n_steps: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, float]:
-    """Run leapfrog steps on exp(target(x)) N(x | 0, 1/precision), with :func:`factor_mass`'s mass.
+    """Run leapfrog steps on exp(target(x)) N(x | 0, 1/precision).
 
     Returns the end point and the probability with which to accept it.
     """
-    scale, factor = mass
 
     def evaluate(x: Floats) -> tuple[float, Floats]:
         value, gradient = target(x)
         pull = precision * x
-        force = blas.dtrsv(factor, scale * (gradient - pull), lower=1, overwrite_x=1)
-        return value - 0.5 * float(pull @ x), force
+        return value - 0.5 * float(pull @ x), mass.whiten(gradient - pull)
 
     momentum = rng.standard_normal(len(x))
     value, force = evaluate(x)
@@ -75,7 +105,7 @@ def trajectory(
     with np.errstate(all="ignore"):
         for step in range(n_steps):
             momentum += (step_size if step else 0.5 * step_size) * force
-            x = x + step_size * scale * blas.dtrsv(factor, momentum, lower=1, trans=1)
+            x = x + step_size * mass.velocity(momentum)
             value, force = evaluate(x)
             if not math.isfinite(value):
                 return x, 0.0

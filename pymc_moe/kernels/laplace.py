@@ -26,14 +26,16 @@ def _mode(objective: Objective, x: Floats) -> tuple[Floats, Floats]:
         root = _inverse_root(found[2])
         white = np.einsum("bij,bj->bi", root, found[1])
         step = np.einsum("bij,bi->bj", root, white)
-        if (white**2).sum(axis=1).max() < 0.5:
+        # So near the mode, one more step lands on it and the information hardly changes.
+        if (white**2).sum(axis=1).max() < 2.0:
             return x + step, root
         step *= (length / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1.0))[:, None]
         trial = objective(x + step)
         is_better = trial[0] > found[0]
         x, length = x + step * is_better[:, None], np.where(is_better, 1.0, length / 4)
-        for old, new in zip(found, trial, strict=True):
-            old[is_better] = new[is_better]
+        for old, new in zip(found, trial, strict=True) if not is_better.all() else ():
+            new[~is_better] = old[~is_better]
+        found = trial
     return x, root
 
 

@@ -147,6 +147,11 @@ class ArrayModel:
         """Whether :meth:`log_target` is available."""
         return all(family.differentiable for family in self.experts)
 
+    @cached_property
+    def draw_rate(self) -> float:
+        """How often the experts' own update is worth its cost beside the joint move."""
+        return min((family.draw_rate for family in self.experts), default=1.0)
+
     @property
     def is_plain(self) -> bool:
         """Whether the gate given the classes is a multinomial logit: no design, and no gaps."""
@@ -162,7 +167,11 @@ class ArrayModel:
 
     def families(self) -> Iterator[tuple[Experts, slice, Any]]:
         """Yield each family, where its theta lies, and its data."""
-        return zip(self.experts, self.slices, self.observations.data, strict=True)
+        return iter(self._families)
+
+    @cached_property
+    def _families(self) -> list[tuple[Experts, slice, Any]]:
+        return list(zip(self.experts, self.slices, self.observations.data, strict=True))
 
     def beta(self, x: Floats) -> Floats:
         """Return a view of the gate's coefficients, (..., K, P)."""
@@ -193,10 +202,13 @@ class ArrayModel:
 
     # Densities
 
+    @cached_property
+    def _unshrunk(self) -> Floats:
+        return np.where(np.arange(self.size) < self.n_gate, INTERCEPT_VARIANCE, np.inf)
+
     def variance(self, scales: Sequence[Scales]) -> Floats:
         """Return each parameter's prior variance, (D,); infinite where a family gives the prior."""
-        variance = np.full(self.size, np.inf)
-        variance[: self.n_gate] = INTERCEPT_VARIANCE
+        variance = self._unshrunk.copy()
         for shrinkage, (local, _) in zip(self.shrinkages, scales, strict=True):
             variance[shrinkage.index] = shrinkage.variance(local)
         return variance

@@ -9,7 +9,7 @@ import pymc as pm
 from scipy.special import gammaln, kve
 
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.kernels.gig import draw_log_gamma, draw_log_gig
+from pymc_moe.kernels.gig import draw_log_gig
 from pymc_moe.priors.base import Prior, Scales, bounded, bounded_exp, log_square
 from pymc_moe.validation import check_choice, check_positive
 
@@ -92,8 +92,8 @@ class NormalGamma(Prior):
         if self.learn_theta:
             theta = self._update_theta(theta, variance, rng)
         rate = self.c1 + 0.5 * theta * variance.sum(axis=1)
-        log_shrinkage = draw_log_gamma(self.c0 + variance.shape[1] * theta, rng) - np.log(rate)
-        shrinkage = bounded_exp(np.maximum(log_shrinkage, math.log(1e-150)))
+        shape = self.c0 + variance.shape[1] * (theta if self.learn_theta else self.theta)
+        shrinkage = bounded(np.maximum(rng.standard_gamma(shape, len(rate)) / rate, 1e-150))
         hyper = np.column_stack([shrinkage, theta]) if self.learn_theta else shrinkage[:, None]
         return Scales(variance[..., None], hyper)
 

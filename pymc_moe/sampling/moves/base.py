@@ -31,3 +31,14 @@ class Move(ABC):
     @abstractmethod
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         """Change ``state``, and return the values of ``stats``."""
+
+
+class OccasionalMove(Move):
+    """A move that does its work with probability ``rate``."""
+
+    def __init__(self, arrays: ArrayModel, rate: float = 1.0) -> None:
+        super().__init__(arrays)
+        self._rate = rate
+
+    def _is_due(self, rng: np.random.Generator) -> bool:
+        return self._rate == 1.0 or rng.random() < self._rate

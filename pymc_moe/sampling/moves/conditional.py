@@ -7,10 +7,10 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.polya_gamma import draw_polya_gamma
 from pymc_moe.kernels.regression import draw_coefficients
 from pymc_moe.model.array_model import ArrayModel, State
-from pymc_moe.sampling.moves.base import Move
+from pymc_moe.sampling.moves.base import Move, OccasionalMove
 
 
-class PolyaGammaMove(Move):
+class PolyaGammaMove(OccasionalMove):
     """Draw each class's gate coefficients given the allocation.
 
     With C_ik = log Σ_{j≠k} exp(x_i'β_j) and κ_ik = [z_i = k] − ½,
@@ -23,8 +23,7 @@ class PolyaGammaMove(Move):
 
     def __init__(self, arrays: ArrayModel, rate: float = 1.0) -> None:
         """``rate`` is the probability that a call updates any one class."""
-        super().__init__(arrays)
-        self._rate = rate
+        super().__init__(arrays, rate)
         n_rows = len(arrays.rows.weight)
         self._eta = np.empty((arrays.n_classes, n_rows))
         self._work = np.empty((3, n_rows))
@@ -85,13 +84,8 @@ class ScaleMove(Move):
         return ()
 
 
-class ExpertMove(Move):
+class ExpertMove(OccasionalMove):
     """Update every family's parameters given the allocation."""
-
-    def __init__(self, arrays: ArrayModel, rate: float = 1.0) -> None:
-        """``rate`` is the probability that a call updates them."""
-        super().__init__(arrays)
-        self._rate = rate
 
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
@@ -100,7 +94,7 @@ class ExpertMove(Move):
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         assert state.counts is not None
-        if self._rate == 1.0 or rng.random() < self._rate:
+        if self._is_due(rng):
             draw_experts(self.arrays, state, self.arrays.rows.by_pattern(state.counts), rng)
         return ()
 
@@ -133,7 +127,7 @@ class AllocationMove(Move):
         return ()
 
 
-class PermutationMove(Move):
+class PermutationMove(OccasionalMove):
     """Shuffle the labels that the model treats alike, with all that belongs to them.
 
     The baseline keeps its label: the prior is not invariant to which class has β = 0.
@@ -146,7 +140,8 @@ class PermutationMove(Move):
         return len(arrays.exchangeable) > 1 and not arrays.needs_pymc and not arrays.clusters
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        order = np.arange(self.arrays.n_classes)
-        order[self.arrays.exchangeable] = rng.permutation(self.arrays.exchangeable)
-        self.arrays.reorder(state, order)
+        if self._is_due(rng):
+            order = np.arange(self.arrays.n_classes)
+            order[self.arrays.exchangeable] = rng.permutation(self.arrays.exchangeable)
+            self.arrays.reorder(state, order)
         return ()

@@ -12,6 +12,7 @@ from pymc_moe.kernels import hamiltonian
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.matching import Pivot
 from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.sampling.curvature import measure_curvature
 from pymc_moe.sampling.moves.base import Move
 
 # Three eighths of a normal posterior's period: past the quarter at which it forgets its start,
@@ -20,11 +21,6 @@ _TIME = 0.75 * math.pi
 # Where no Gibbs step runs beside it, so long a time would keep the spread as it was.
 _TIME_ALONE = 0.6 * math.pi
 _MOST_STEPS = 12
-
-
-def measure_curvature(arrays: ArrayModel, x: Floats) -> Floats:
-    """Return minus the Hessian of ``arrays.log_target`` at ``x``, (D, D)."""
-    return hamiltonian.curvature(arrays.log_target, x, 1e-5 * arrays.units)
 
 
 def pivot_at(arrays: ArrayModel, x: Floats, information: Floats) -> Pivot:
@@ -59,6 +55,7 @@ class InformedMove(Move):
     """
 
     tuning: JointTuning | None
+    _latest: tuple[Floats, bytes, Floats] | None = None
     # The acceptance rate to aim at; and the first, the least and the greatest log step.
     _acceptance: ClassVar[float]
     _log_steps: ClassVar[tuple[float, float, float]]
@@ -70,7 +67,7 @@ class InformedMove(Move):
         """Replace the state's fields by a reversible step, and return its acceptance rate."""
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        arrays, active = self.arrays, self.arrays.active
+        arrays = self.arrays
         if self.tuning is None:
             curvature = measure_curvature(arrays, state.x)
             information = hamiltonian.make_semidefinite(curvature)
@@ -79,8 +76,7 @@ class InformedMove(Move):
             )
         tuning = self.tuning
         order = tuning.pivot.match(state.x[arrays.expert_index])
-        learnt = arrays.places(np.argsort(order))[active]
-        information = tuning.information.take(learnt, axis=0).take(learnt, axis=1)
+        information = self._in_order(tuning.information, order)
         step_size, before = math.exp(tuning.log_step), (state.x, state.scales)
         acceptance = self._step(state, information, step_size, rng)
         if (tuning.pivot.match(state.x[arrays.expert_index]) != order).any():
@@ -89,6 +85,17 @@ class InformedMove(Move):
         if tune:
             self._learn(tuning, state, order, acceptance)
         return (acceptance, step_size)[: len(self.stats)]
+
+    def _in_order(self, information: Floats, order: Ints) -> Floats:
+        """Return the information over the active parameters, under the state's labels."""
+        if (
+            self._latest is None
+            or self._latest[0] is not information
+            or self._latest[1] != order.tobytes()
+        ):
+            learnt = self.arrays.places(np.argsort(order))[self.arrays.active]
+            self._latest = information, order.tobytes(), information[learnt].take(learnt, axis=1)
+        return self._latest[2]
 
     def _learn(self, tuning: JointTuning, state: State, order: Ints, acceptance: float) -> None:
         """Adapt the step size, and at ever longer intervals the information."""
@@ -130,9 +137,9 @@ class JointMove(InformedMove):
     ) -> float:
         arrays, active, x = self.arrays, self.arrays.active, state.x.copy()
         precision = 1.0 / arrays.variance(state.scales)[active]
-        is_alone = arrays.clusters or not all(family.is_conjugate for family in arrays.experts)
+        is_alone = arrays.clusters or arrays.draw_rate < 0.2
         n_steps = min(round((_TIME_ALONE if is_alone else _TIME) / step_size), _MOST_STEPS)
-        mass = hamiltonian.factor_mass(information, precision)
+        mass = hamiltonian.Mass(information, precision)
         # Now and then a much shorter step gets through where the posterior is narrow.
         jitter = rng.uniform(0.2, 0.8) if rng.random() < 0.15 else rng.uniform(0.9, 1.2)
         x[active], acceptance = hamiltonian.trajectory(

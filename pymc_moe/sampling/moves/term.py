@@ -14,8 +14,8 @@ from pymc_moe.sampling.moves.spike import draw_candidates
 
 # Few variances suit many coefficients at once, and a candidate costs little beside a gradient.
 _N_CANDIDATES = 48
-# Each term costs a gradient. Where there are more, a call takes some of them.
-_MOST_TERMS = 12
+# Each term costs a gradient. Where there are more, a call takes so many, or a third.
+_MOST_TERMS = 4
 
 
 def move_terms(
@@ -35,7 +35,9 @@ def move_terms(
     }
     state.scales = [Scales(local.copy(), hyper) for local, hyper in state.scales]
     value, gradient = target(free)
-    for s, cell, places in (terms[t] for t in rng.permutation(len(terms))[:_MOST_TERMS]):
+    for s, cell, places in (
+        terms[t] for t in rng.permutation(len(terms))[: max(_MOST_TERMS, len(terms) // 3)]
+    ):
         at, moved = np.searchsorted(arrays.active, places), free.copy()
         own = information.take(at, axis=0).take(at, axis=1)
         proposal = SharedVariance(parts[s].prior.variance_of(candidates[s][cell]), own)

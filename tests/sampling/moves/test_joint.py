@@ -5,13 +5,14 @@ import numpy as np
 import pymc_moe as moe
 from pymc_moe.kernels import hamiltonian
 from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.sampling.curvature import measure_curvature
 from pymc_moe.sampling.moves.joint import JointMove
 from tests.examples import ITEMS, survey
 
 
 def test_long_steps_keep_a_normal_distribution():
     rng, precision = np.random.default_rng(0), np.ones(1)
-    mass, x = hamiltonian.factor_mass(np.full((1, 1), 3.0), precision), rng.normal(0, 0.5, 4000)
+    mass, x = hamiltonian.Mass(np.full((1, 1), 3.0), precision), rng.normal(0, 0.5, 4000)
     for i, start in enumerate(x):
         end, acceptance = hamiltonian.trajectory(
             lambda x: (-1.5 * x @ x, -3.0 * x), np.array([start]), precision, mass, 1.7, 1, rng
@@ -31,3 +32,22 @@ def test_the_move_accepts_as_often_as_it_should():
         moved.append(state.x is not before)
     chance = np.array(chance[100:])
     assert abs(sum(moved[100:]) - chance.sum()) < 4 * np.sqrt(chance @ (1 - chance))
+
+
+def test_the_gates_curvature_matches_differences():
+    data = survey(200, 3).assign(count=np.arange(200) % 3 + 1, z=lambda own: own["z"][:20])
+    model = moe.build_model(data, moe.Bernoulli(ITEMS), "x + region", labels="z", weights="count")
+    arrays = bound_model_of(model).arrays
+    x = np.random.default_rng(0).standard_normal(arrays.size)
+    expected = hamiltonian.curvature(arrays.log_target, x, np.full(arrays.size, 1e-6))
+    np.testing.assert_allclose(measure_curvature(arrays, x), expected, atol=1e-3)
+
+
+def test_coefficients_in_the_spike_get_a_diagonal_mass():
+    root = np.random.default_rng(0).standard_normal((40, 60))
+    precision, is_dense = np.tile([1.0, 1e4, 1e8, 1e200], 10), np.arange(40) % 4 == 0
+    mass = hamiltonian.Mass(root @ root.T, precision)
+    inverse = np.array([mass.velocity(mass.whiten(unit)) for unit in np.eye(40)])
+    kept = np.outer(is_dense, is_dense) | np.eye(40, dtype=bool)
+    expected = root @ root.T * kept + np.diag(precision)
+    np.testing.assert_allclose(inverse @ expected, np.eye(40), atol=1e-7)
