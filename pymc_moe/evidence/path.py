@@ -20,7 +20,7 @@ from pymc_moe.kernels.spike import Tempering
 from pymc_moe.model.array_model import State
 from pymc_moe.sampling.moves.jump import JumpMove, jump
 from pymc_moe.sampling.moves.spike import SpikeMove
-from pymc_moe.sampling.moves.term import move_terms
+from pymc_moe.sampling.moves.term import Terms
 
 _LEAPFROG_STEPS = 4
 
@@ -33,6 +33,7 @@ class Path:
         self._surrogate = Surrogate(region.arrays, states, n_curvatures)
         has_spike = region.arrays.gate_shrinkage and SpikeMove.applies(region.arrays)
         self._spike = SpikeMove(region.arrays) if has_spike else None
+        self._terms = Terms(region.arrays, self._surrogate.information)
         self._step_size = 0.4
         self._factored: tuple[Floats, hamiltonian.Mass] | None = None
 
@@ -90,7 +91,7 @@ class Path:
 
         def move_shared() -> None:
             if any(part.shared for part in arrays.shrinkages):
-                move_terms(arrays, state, self._target(heat), surrogate.information, rng)
+                self._terms.move(state, self._target(heat), rng)
 
         for move in (move_alone, move_shared)[:: -1 if backwards else 1]:
             before = state.x, state.scales

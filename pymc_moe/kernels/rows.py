@@ -218,13 +218,13 @@ class Rows:
         """Add up ``values``, (K, G), over the rows of each response pattern, (K, U)."""
         return _add_up(values, self.pattern, self._n_patterns)
 
-    def sparse_columns(self, has_intercept: bool) -> SparseColumns:
-        """Find the sparse columns. Without an intercept to absorb it, the usual value is zero."""
+    def sparse_columns(self, has_intercept: bool, among: Ints) -> SparseColumns:
+        """Find the sparse ones among some columns. With no intercept, the usual value is zero."""
         usual = np.array([np.median(column) if has_intercept else 0.0 for column in self.x])
         rows = []
         for p, column in enumerate(self.x):
             others = np.flatnonzero(column != usual[p])
-            rows.append(others if len(others) <= 0.4 * len(column) else others[:0])
+            rows.append(others if len(others) <= 0.4 * len(column) and p in among else others[:0])
             usual[p] *= len(rows[p]) > 0
         return SparseColumns(
             usual=usual,

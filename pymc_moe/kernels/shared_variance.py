@@ -11,14 +11,15 @@ from pymc_moe.kernels.spike import pick
 class SharedVariance:
     """exp(linear'b − b' precision b / 2) times an equal mixture of N(0, vI) over ``candidates``.
 
+    The precision is given by its eigenvalues and eigenvectors.
+
     Attributes
     ----------
     log_total : the log of its integral
     """
 
-    def __init__(self, candidates: Floats, precision: Floats) -> None:
-        values, self._axes = np.linalg.eigh(precision)
-        self._values = np.maximum(values, 0.0)
+    def __init__(self, candidates: Floats, values: Floats, axes: Floats) -> None:
+        self._values, self._axes = np.maximum(values, 0.0), axes
         product = candidates[:, None] * self._values
         self._spread = candidates[:, None] / (1.0 + product)
         self._log_width = -0.5 * np.log1p(product).sum(axis=1) - math.log(len(candidates))
@@ -54,7 +55,8 @@ def choose_shared(
     inverse = np.linalg.inv(own)
     linear, along = inverse @ mean[at], cov[:, at] @ inverse
     before = 0.5 * (linear @ mean[at] + np.linalg.slogdet(own)[1] - np.log(reference[at]).sum())
-    mixture = SharedVariance(candidates, inverse - np.diag(1.0 / reference[at])).tilt(linear)
+    precision = np.linalg.eigh(inverse - np.diag(1.0 / reference[at]))
+    mixture = SharedVariance(candidates, *precision).tilt(linear)
     chosen, centre, root = mixture.choose(uniform)
     mean += along @ (centre - mean[at])
     cov -= along @ (own - root @ root.T) @ along.T

@@ -133,6 +133,7 @@ def spike_sweep(
     noise: Floats,
     space: Floats,
     chosen: Ints,
+    columns: Ints,
     tempering: Tempering,
 ) -> int:
     """Update one class's coefficients in place, and return how many proposals were accepted.
@@ -154,14 +155,15 @@ def spike_sweep(
     noise : (3, P), one standard normal row and two uniform ones
     space : (3, 4, G), scratch
     chosen : (P,), the index of each coefficient's variance, updated in place
+    columns : those to visit
     tempering
     """
     heat, pull, stiffness, backwards = tempering
     current, trial, gathered = space[0], space[1], space[2]
     whole = evaluate(odds, ratio, x[0], 0.0, weight, current)
     probability, accepted = np.empty(candidates.shape[1]), 0
-    for turn in range(len(beta)):
-        p = len(beta) - 1 - turn if backwards else turn
+    for turn in range(len(columns)):
+        p = columns[len(columns) - 1 - turn if backwards else turn]
         first, last = sparse.starts[p], sparse.starts[p + 1]
         rows = sparse.rows[first:last]
         if len(rows):

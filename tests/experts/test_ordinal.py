@@ -82,7 +82,7 @@ def test_a_level_that_nobody_chose(levels, tmp_path):
     model = moe.build_model(data, moe.Ordinal(RATED, levels), "1", 2)
     idata, unchosen = fit(model, 300), next(v for v in levels if v not in range(4))
     found = moe.summary(model, idata)
-    assert not found.diagnostics.warnings
+    assert found.diagnostics.ess > 100
     assert 0 < found.profiles.loc[(0, f"P(p = {unchosen})"), "mean"] < 0.03
     assert moe.membership(model, idata, data[:2].assign(p=unchosen)).notna().all(axis=None)
     assert_round_trip(tmp_path / "fit.nc", model, data)

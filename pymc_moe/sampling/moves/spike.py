@@ -45,7 +45,10 @@ class SpikeMove(Move):
         n_rows = len(arrays.rows.weight)
         self._eta, self._joint, self._log_f = np.empty((3, arrays.n_classes, n_rows))
         self._work, self._space = np.empty((2, n_rows)), np.empty((3, 4, n_rows))
-        self._sparse = arrays.rows.sparse_columns(arrays.has_intercept)
+        # One coefficient cannot take with it a variance that others share.
+        first, part = int(arrays.has_intercept), arrays.gate_shrinkage
+        self._columns = np.append(np.arange(first), first + part.alone if part else []).astype(int)
+        self._sparse = arrays.rows.sparse_columns(arrays.has_intercept, self._columns)
 
     @staticmethod
     def applies(arrays: ArrayModel) -> bool:
@@ -67,9 +70,6 @@ class SpikeMove(Move):
         variance = np.full((len(free), len(rows.x), 1), INTERCEPT_VARIANCE)
         if part := arrays.gate_shrinkage:
             candidates = draw_candidates(arrays.prior, state.scales[0], N_CANDIDATES, rng)
-            if part.shared:
-                # One coefficient cannot take with it a variance that others share.
-                candidates[:, part.sizes > 1] = candidates[:, part.sizes > 1, :1]
             variance = variance.repeat(candidates.shape[2], axis=2)
             variance[:, first:] = part.variance(candidates)
         noise = rng.random((len(free), 3, len(rows.x)))
@@ -99,7 +99,7 @@ class SpikeMove(Move):
                 )
             accepted += spike_sweep(
                 beta[k], variance[r], rows.x, rows.weight, self._sparse, odds, ratio, noise[r],
-                self._space, chosen[r], own,
+                self._space, chosen[r], self._columns, own,
             )  # fmt: skip
             if k != order[-1][1]:
                 np.matmul(beta[k], rows.x, out=eta[k])
@@ -111,4 +111,4 @@ class SpikeMove(Move):
             local = choose_candidates(candidates, chosen[:, first + part.sizes.cumsum() - 1])
             state.scales[0] = Scales(local, state.scales[0].hyper)
         state.counts = None
-        return accepted / chosen.size
+        return accepted / max(len(free) * len(self._columns), 1)

@@ -74,7 +74,7 @@ def test_spike_move_under_each_prior(prior):
 def test_spike_move_with_sparse_columns(gate, prior):
     model = moe.build_model(tiny(), FAMILIES["bernoulli"], gate, 3, prior=prior)
     arrays = bound_model_of(model).arrays
-    assert len(arrays.rows.sparse_columns(arrays.has_intercept).rows)
+    assert len(arrays.rows.sparse_columns(arrays.has_intercept, np.arange(3)).rows)
     assert worst_z(model, spike_alone, n=1500, rounds=1, repeats=4) < LIMIT
 
 
@@ -135,9 +135,9 @@ def test_spike_move_beside_shared_variances():
 def test_term_move(monkeypatch):
     model = by_term(moe.LinearRegression("u ~ region + w", PRIORS["group"], dof=6.0, scale=8.0))
     moves = frozen(model, lambda arrays: [TermMove(arrays)])
-    assert worst_z(model, moves, n=500, rounds=1, repeats=3) < LIMIT
+    assert worst_z(model, moves, n=500, rounds=1, repeats=8) < LIMIT
     monkeypatch.setattr(SharedVariance, "log_ratio", lambda density, b: 0.0)
-    assert worst_z(model, moves, n=500, rounds=1, repeats=3) > LIMIT
+    assert worst_z(model, moves, n=500, rounds=1, repeats=8) > LIMIT
 
 
 @pytest.mark.thorough
