@@ -20,7 +20,7 @@ from benchmarks.journal import saved, store
 
 SEEDS = (1, 2, 3)
 PROBLEMS = ("separated", "high_sparsity", "survey")
-FEATURES = ("factors", "ordinal", "counts", "biochemists", "units")
+FEATURES = ("factors", "gss_factors", "ordinal", "counts", "biochemists", "units")
 GROUPS = {
     "peers": [
         ("samplers", sampler, problem, seed)
@@ -32,7 +32,7 @@ GROUPS = {
         ("samplers", sampler, problem, seed)
         for problem in FEATURES
         for sampler in ("ours", "nutpie", "pymc")
-        for seed in SEEDS
+        for seed in SEEDS[: 1 if sampler == "pymc" else None]
     ],
     "defaults": [
         *(("samplers", "defaults", "survey", seed) for seed in SEEDS),

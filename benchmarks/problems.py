@@ -39,6 +39,12 @@ def _factors() -> pm.Model:
     return moe.build_model(data, items, datasets.SURVEY_GATE, 3, prior=moe.GroupNormalGamma())
 
 
+def _gss() -> pm.Model:
+    data = datasets.load_gss().query("year >= 2016").dropna(subset=datasets.GSS_ITEMS)
+    items, gate = moe.Bernoulli(datasets.GSS_ITEMS), "age + C(educ) + C(pid) + sex + race"
+    return moe.build_model(data, items, gate, 3, prior=moe.GroupNormalGamma())
+
+
 def _ordinal() -> pm.Model:
     data = reference("election.csv")
     items = moe.Ordinal(data.columns[:12], sorted(data["MORALG"].dropna().unique()))
@@ -70,6 +76,7 @@ def _units() -> pm.Model:
 
 FEATURES = {
     "factors": _factors,
+    "gss_factors": _gss,
     "ordinal": _ordinal,
     "counts": _counts,
     "biochemists": _biochemists,
