@@ -144,9 +144,7 @@ class Analysis:
         for k, model in models.items():
             idata = sample(
                 model,
-                recipe.draws,
-                tune=recipe.tune,
-                chains=recipe.chains,
+                **recipe.sampling,
                 cores=cores,
                 random_seed=recipe.entropy,
                 compute_convergence_checks=False,

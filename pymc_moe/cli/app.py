@@ -201,7 +201,12 @@ def fit(
         _option("Output", "Also write the report as docx, xlsx, tex or md.", "--format"),
     ] = None,
     overwrite: Overwrite = False,
-    draws: Draws = 1000,
+    draws: Annotated[
+        int | None, _option("Sampling", "Draws of each chain; by default until they converge.")
+    ] = None,
+    max_seconds: Annotated[
+        float, _option("Sampling", "Without --draws, about the longest for each fit.")
+    ] = 600.0,
     tune: Tune = 500,
     chains: Chains = 4,
     seed: Annotated[int, _option("Sampling", "The random seed.")] = 0,
@@ -241,7 +246,8 @@ def fit(
         check_whole(0, seed=seed)
         check_whole(1, cores=1 if cores is None else cores)
         counts = arguments.class_counts(classes)
-        recipe = Recipe(draws, tune, chains, seed, Settings(target_mcse=0.25, max_steps=50))
+        settings, first = Settings(target_mcse=0.25, max_steps=50), 1000 if draws is None else draws
+        recipe = Recipe(first, tune, chains, seed, settings, draws is None, max_seconds)
         codes = arguments.missing(
             missing, [name for family in experts for name in family.responses()]
         )

@@ -21,6 +21,8 @@ def in_the_commands_words(message: str) -> str:
     message = re.sub(r"survey=Survey\(weights=(.*?)\)\.", r"--survey-weights \1.", message)
     message = re.sub(r"\b(weights|subset)=(?=['\"])", r"--\1 ", message)
     for words, option in (
+        ("use until_converged=True", "leave out --draws"),
+        ("max_seconds=", "--max-seconds "),
         ("impute=True", "--impute"),
         ("use Ordinal", "use --ordinal"),
         ("in levels=", "in --levels"),

@@ -16,7 +16,7 @@ from pymc_moe.model.graph import express
 from pymc_moe.results.diagnostics import diagnose
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.response_warnings import degeneracy
-from pymc_moe.validation import check_whole
+from pymc_moe.validation import check_choice, check_positive, check_whole
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,21 @@ class Recipe:
     chains: int
     entropy: int
     evidence: Settings
+    until_converged: bool = False
+    max_seconds: float = 600.0
 
     def __post_init__(self) -> None:
         check_whole(50, draws=self.draws)
         check_whole(0, tune=self.tune)
         check_whole(1, chains=self.chains)
+        check_choice((False, True), until_converged=self.until_converged)
+        check_positive(max_seconds=self.max_seconds)
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """Its arguments for ``sample``."""
+        names = "draws", "tune", "chains", "until_converged", "max_seconds"
+        return {name: getattr(self, name) for name in names}
 
 
 class Candidate(NamedTuple):
@@ -48,9 +58,7 @@ def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
     rng = np.random.default_rng([recipe.entropy, arrays.n_classes])
     idata = sample(
         express(bound),
-        recipe.draws,
-        tune=recipe.tune,
-        chains=recipe.chains,
+        **recipe.sampling,
         cores=1,
         random_seed=rng,
         progressbar=False,

@@ -10,6 +10,7 @@ import pymc as pm
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.results import display
+from pymc_moe.results.diagnostics import NOT_CONVERGED
 
 _EVIDENCE_COLUMNS = {
     "log_evidence": ("log evidence", "{:,.1f}"),
@@ -118,6 +119,9 @@ class Selection(display.Printable):
                 + ("is ranked on unreliable evidence. " if k in self.fits else "")
                 + row["note"]
             )
+        for k, fit in self.fits.items():
+            if why := fit.idata.posterior.attrs.get(NOT_CONVERGED):
+                yield f"K = {k}: {why}"
         if self.criterion != "evidence":
             return
         close = -table["log_bayes_factor"] < 2 * np.hypot(table["mcse"], table["mcse"][self.best])

@@ -2,9 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from importlib.metadata import version
-from itertools import cycle
 from numbers import Integral
 from typing import Any
 
@@ -16,28 +14,29 @@ from pytensor.graph.traversal import ancestors
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups, groups_of
 from pymc_moe.experts.observed import observed_data
-from pymc_moe.experts.parameters import Variable
-from pymc_moe.fitting.progress import progress_bar
-from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.fitting.own_loop import run_directly
+from pymc_moe.fitting.stopping import Stopping
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.deterministics import class_deterministics
-from pymc_moe.model.discovery import FoundGate, bound_model_of, gates_of
-from pymc_moe.model.graph import constants_of
-from pymc_moe.model.observations import UNKNOWN
+from pymc_moe.model.discovery import FoundGate, gates_of
 from pymc_moe.results.diagnostics import diagnose
-from pymc_moe.results.draws import DESIGN_MARK, Draws, dataset, posterior_of
+from pymc_moe.results.draws import Draws
 from pymc_moe.results.likelihood import check_pointwise, log_likelihood_group
 from pymc_moe.results.relabelling import relabel_groups
-from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
+from pymc_moe.sampling.chains import Schedule
 from pymc_moe.sampling.moves.joint import JointMove
-from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.nuts import nuts_beside
 from pymc_moe.sampling.pymc_points import check_conditionals
-from pymc_moe.sampling.search import find_modes
-from pymc_moe.sampling.start import disperse, measure_design
 from pymc_moe.sampling.steps import whole_steps
 from pymc_moe.sampling.workers import available_cores, process_context
-from pymc_moe.validation import FitWarning, check_whole, random_generator, warn
+from pymc_moe.validation import (
+    FitWarning,
+    check_choice,
+    check_positive,
+    check_whole,
+    random_generator,
+    warn,
+)
 
 
 def sample(
@@ -48,6 +47,8 @@ def sample(
     chains: int = 4,
     cores: int | None = None,
     random_seed: Any = None,
+    until_converged: bool = False,
+    max_seconds: float = 600.0,
     fast: bool = True,
     keep_allocations: bool = False,
     log_likelihood: bool = False,
@@ -70,6 +71,12 @@ def sample(
         Processes to use; by default one for each chain, as far as the machine allows.
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same draws on one installation, whatever ``cores`` and ``mp_ctx``.
+    until_converged : bool
+        After ``draws``, let the chains go on until R-hat is at most 1.01 and the effective sample
+        size at least 400. All draws are kept. It gives up with a warning where chains settle in
+        different modes, or at the limit of time or memory. Only for models of :func:`build_model`.
+    max_seconds : float
+        About how long that may take in all. The first ``draws`` are always finished.
     fast : bool
         False gives the paper's plain sweep, which on large data needs far more draws.
     keep_allocations : bool
@@ -91,9 +98,16 @@ def sample(
     model = gates[0].model
     check_whole(1, draws=draws, chains=chains, cores=1 if cores is None else cores)
     check_whole(0, tune=tune)
+    check_choice((False, True), until_converged=until_converged)
+    check_positive(max_seconds=max_seconds)
     rng, context = random_generator(random_seed), process_context(mp_ctx)
     cores = min(chains, cores or available_cores())
     if not (is_built_in := gates[0].is_as_built and not gates[0].additions):
+        if until_converged:
+            raise ValueError(
+                "until_converged cannot go on with variables of your own, whose steps PyMC tunes "
+                "afresh in each run. Give more draws."
+            )
         for gate in gates:
             check_conditionals(gate)
     bounds = [gate.bound() for gate in gates]
@@ -108,11 +122,16 @@ def sample(
     schedule = Schedule(tune, draws, fast, bool(stored))
     for bound in bounds if log_likelihood else ():
         check_pointwise(bound)
-    check_memory(bounds, chains * draws, cores, bool(stored), log_likelihood)
+
+    def check_room(n_draws: int) -> None:
+        check_memory(bounds, chains * n_draws, cores, bool(stored), log_likelihood)
+
+    check_room(draws)
+    stopping = Stopping(draws, max_seconds, check_room) if until_converged else None
 
     running = schedule, chains, cores, rng, context, progressbar
     groups = (
-        _run(model, *running)
+        run_directly(model, stopping, *running)
         if is_built_in
         else _sample_with_pymc(gates, classes - stored, *running)
     )
@@ -128,14 +147,12 @@ def sample(
     )
     if isinstance(random_seed, Integral):
         groups["posterior"].attrs["random_seed"] = str(random_seed)
-    if bounds[0].specification.survey:
-        groups["posterior"].attrs[DESIGN_MARK] = 1
-    if groups["posterior"].sizes["draw"] < draws or groups["posterior"].sizes["chain"] < chains:
-        sizes = groups["posterior"].sizes
-        groups["posterior"].attrs["interrupted"] = 1
+    sizes, about = groups["posterior"].sizes, groups["posterior"].attrs
+    if sizes["draw"] < draws or sizes["chain"] < chains or about.get("interrupted"):
+        about["interrupted"], wanted = 1, f" of {draws:,}" * (not until_converged)
         warn(
-            f"Sampling was interrupted: {sizes['chain']} chains have {sizes['draw']:,} of "
-            f"{draws:,} draws.",
+            f"Sampling was interrupted: {sizes['chain']} chains have {sizes['draw']:,}{wanted} "
+            "draws.",
             FitWarning,
         )
     for bound in bounds if log_likelihood or compute_convergence_checks else ():
@@ -172,69 +189,6 @@ def check_memory(
     advice += ", or turn off keep_allocations and log_likelihood" * (allocations or log_likelihood)
     what = f"{n_draws:,} draws" + f" in {processes} processes" * (processes > 1)
     limits.check_memory(float(n_draws) * per_draw + processes * working, what, advice + ".")
-
-
-def _run(
-    model: pm.Model,
-    schedule: Schedule,
-    n_chains: int,
-    cores: int,
-    rng: np.random.Generator,
-    context: Any,
-    show: bool,
-) -> dict[str, xr.Dataset]:
-    """Run the moves directly, which spares PyTensor's compilation and a pipe for every draw."""
-    bound = bound_model_of(model)
-    arrays, total = bound.arrays, n_chains * (schedule.tune + schedule.draws)
-    sweep, kept = Sweep(arrays, schedule.fast), [list[Draw]() for _ in range(n_chains)]
-    with progress_bar(f"Sampling {n_chains} chains", total, show) as progress, one_blas_thread():
-        modes, chains = find_modes(arrays, bound.baseline_rank, rng), []
-        design = measure_design(arrays, modes[0], rng) if arrays.clusters else None
-        for mode, own in zip(cycle(modes), rng.spawn(n_chains)):
-            if design:
-                chains.append(Chain(replace(arrays.start(), x=design.start(mode, own)), own))
-            else:
-                chains.append(Chain(disperse(arrays, mode, own), own))
-        if design:
-            sweep = Sweep(replace(arrays, adjustment=(design.x, design.adjustment)))
-        try:
-            run_chains(sweep, chains, schedule, kept, cores, context, progress)
-        except KeyboardInterrupt:
-            if not any(kept):
-                raise
-    # Cut to the rectangle that holds the most draws.
-    lengths = sorted(map(len, kept), reverse=True)
-    length = max(enumerate(lengths, 1), key=lambda pair: pair[0] * pair[1])[1]
-    kept = [chain[:length] for chain in kept if len(chain) >= length]
-    groups = _groups_of_draws(model, kept, sweep.stats)
-    if design:
-        share = groups["posterior"]["share"]
-        share.values = design.vary_shares(share.to_numpy(), rng)
-    return groups
-
-
-def _groups_of_draws(
-    model: pm.Model, kept: list[list[Draw]], names: tuple[str, ...]
-) -> dict[str, xr.Dataset]:
-    bound = bound_model_of(model)
-    x, share = stack(kept, lambda draw: draw.state.x), stack(kept, lambda draw: draw.state.share)
-    posterior = posterior_of(bound, x, stack_scales(kept), share)
-    if kept[0][0].allocation is not None and "allocation" in model.named_vars:
-        seen, (dim,) = bound.arrays.observations, model.named_vars_to_dims["allocation"]
-        unknown = np.flatnonzero(seen.label[seen.pattern] == UNKNOWN)
-        allocation = stack(kept, lambda draw: draw.allocation)[..., unknown]
-        posterior = posterior.assign(
-            dataset({"allocation": Variable((dim,), allocation)}, {dim: unknown})
-        )
-    stats = stack(kept, lambda draw: draw.stats)
-    return {
-        "posterior": posterior,
-        "sample_stats": dataset(
-            {name: Variable((), stats[..., s]) for s, name in enumerate(names)}, {}
-        ),
-        "observed_data": observed_data(model),
-        "constant_data": xr.Dataset(constants_of(bound)),
-    }
 
 
 def _sample_with_pymc(

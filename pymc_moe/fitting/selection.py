@@ -34,6 +34,8 @@ def select_classes(
     draws: int = 1000,
     tune: int = 500,
     chains: int = 4,
+    until_converged: bool = False,
+    max_seconds: float = 600.0,
     target_mcse: float = 0.25,
     max_steps: int = 200,
     random_seed: Any = None,
@@ -55,8 +57,8 @@ def select_classes(
     data, experts, gate, and the keywords of a model
         As in :func:`build_model`.
     n_classes : iterable of int
-    draws, tune, chains
-        As in :func:`sample`.
+    draws, tune, chains, until_converged, max_seconds
+        As in :func:`sample`, for each number of classes.
     target_mcse, max_steps
         As in :func:`bridge_sampling`.
     random_seed : optional
@@ -85,7 +87,8 @@ def select_classes(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}."
         )
     entropy = int(random_generator(random_seed).integers(2**63))
-    recipe = Recipe(draws, tune, chains, entropy, Settings("tempered", target_mcse, max_steps))
+    settings = Settings("tempered", target_mcse, max_steps)
+    recipe = Recipe(draws, tune, chains, entropy, settings, until_converged, max_seconds)
     spec, counts = Specification(experts, gate, 1, **options), sorted(set(map(int, wanted)))
     candidates, rows = build_candidates(data, spec, counts, recipe.evidence)
     processes = 1 if executor else min(len(candidates), cores or available_cores())

@@ -133,7 +133,7 @@ def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) ->
                 root.add_coord(names(name), values, length=pt.constant(len(values), dtype="int64"))
         if names.obs not in root.coords:
             root.add_coord(names.obs, length=len(bound.individuals))
-        if has_units := bound.specification.unit is not None:
+        if (has_units := bound.specification.unit is not None) and "obs" not in root.coords:
             root.add_coord("obs", length=len(bound.records))
         for name, value in constants_of(bound).items():
             pm.Data(name, value)

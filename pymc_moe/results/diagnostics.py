@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from pymc_moe.results.response_warnings import (
 
 # Memberships are averaged over this many draws, which is plenty for a check.
 CHECK_DRAWS = 100
+# The attribute of a posterior that says why ``until_converged`` gave up.
+NOT_CONVERGED = "not_converged"
 
 
 @dataclass(frozen=True)
@@ -73,27 +76,46 @@ def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
     return [names[q] for q in varies], values[..., varies]
 
 
+class Mixing(NamedTuple):
+    """The Q quantities that a reader sees: their draws, (chain, draw, Q), R-hat and ESS."""
+
+    names: list[str]
+    values: Floats
+    rhat: Floats
+    ess: Floats
+
+    @classmethod
+    def of(cls, bound: BoundModel, draws: Draws) -> "Mixing":
+        """Measure the chains. With under eight draws a chain, there are no figures."""
+        names, values = _monitored(bound, draws)
+        if values.shape[1] < 8 or not names:
+            return cls(names, values, np.empty(0), np.empty(0))
+        chunks = np.array_split(values, min(1 + values.size // 2_000_000, len(names)), axis=2)
+        ratio, size = (np.concatenate(list(map(check, chunks))) for check in (rhat, effective_size))
+        return cls(names, values, ratio, size)
+
+
 def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[str]]:
-    names, values = _monitored(bound, draws)
-    if values.shape[1] < 8 or not names:
+    names, _, ratio, size = Mixing.of(bound, draws)
+    if len(ratio) == 0:
         return np.nan, np.nan, ["There are too few draws to check convergence."] * bool(names)
-    chunks = np.array_split(values, 1 + values.size // 2_000_000, axis=2)
-    ratio, size = (np.concatenate([check(c) for c in chunks]) for check in (rhat, effective_size))
     worst, least = int(ratio.argmax()), int(size.argmin())
-    notes = []
+    notes = [str(why)] if (why := draws.groups["posterior"].attrs.get(NOT_CONVERGED)) else []
     if ratio[worst] > 1.05:
         notes.append(
             f"The chains disagree: R-hat is {ratio[worst]:.2f} for {names[worst]}. They may have "
             "found different solutions, so do not rely on this fit. Try more draws and tuning, or "
             "fewer classes."
         )
-    elif ratio[worst] > 1.02 or size[least] < 100:
+    elif not notes and (ratio[worst] > 1.02 or size[least] < 100):
         fault = (
             f"{names[least]} has only {size[least]:.0f} effective draws"
             if size[least] < 100
             else f"R-hat reaches {ratio[worst]:.3f} for {names[worst]}"
         )
-        notes.append(f"The chains are too short: {fault}. Run more draws.")
+        notes.append(
+            f"The chains are too short: {fault}. Run more draws, or use until_converged=True."
+        )
     return float(ratio[worst]), float(size[least]), notes
 
 

@@ -20,9 +20,12 @@ def agreement(effects: Floats) -> float:
     Draws from the prior's spike point anywhere. Comparing each draw with the mean instead would
     credit a term of many columns with the direction that its own noise gave it.
     """
-    effects = effects[evenly(min(len(effects), 2000), len(effects))]
-    n = len(effects)
-    return float(((effects @ effects.T > 0).sum() - n) / max(n * (n - 1), 1))
+    if effects.shape[1] == 1:
+        n, alike = len(effects), (effects > 0).sum() ** 2 + (effects < 0).sum() ** 2
+    else:
+        effects = effects[evenly(n := min(len(effects), 2000), len(effects))]
+        alike = np.count_nonzero(effects @ effects.T > 0)
+    return float((alike - n) / max(n * (n - 1), 1))
 
 
 def select_terms(bound: BoundModel, draws: Draws, level: float, by_column: Floats) -> pd.DataFrame:

@@ -86,7 +86,7 @@ def _advance_in_worker(schedule: Schedule, chain: Chain, until: int) -> tuple[Ch
 
 def run_chains(
     sweep: Sweep,
-    chains: Sequence[Chain],
+    chains: list[Chain],
     schedule: Schedule,
     kept: Sequence[list[Draw]],
     cores: int = 1,
@@ -95,9 +95,10 @@ def run_chains(
 ) -> None:
     """Run the chains, adding each one's draws to its list in ``kept`` as they come.
 
-    ``progress`` is called with the number of iterations done in all.
+    ``progress`` is called with the number of iterations done in all. ``chains`` is kept up to date,
+    so that a longer schedule can go on from there.
     """
-    chains, end = list(chains), schedule.tune + schedule.draws
+    end = schedule.tune + schedule.draws
 
     def record(place: int, result: tuple[Chain, list[Draw]]) -> None:
         chains[place] = result[0]

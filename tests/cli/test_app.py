@@ -200,3 +200,9 @@ def test_units_ratings_count_regressions_and_whole_factors(folder):
     pd.testing.assert_frame_equal(
         pd.read_csv("predictions.csv"), pd.read_csv(folder / "memberships.csv"), atol=1e-6
     )
+
+
+def test_without_draws_the_chains_go_on(folder, monkeypatch):
+    monkeypatch.setattr("pymc_moe.fitting.stopping._ESS", 1e9)
+    command = [*FIT[: -len(QUICK)], "-k", "2", "--chains", "1", "--tune", "20"]
+    assert "--max-seconds 0.01" in " ".join(run(*command, "--max-seconds", "0.01").split())

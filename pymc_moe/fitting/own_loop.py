@@ -1,0 +1,122 @@
+"""Run a built model's chains without PyMC, and gather their draws."""
+
+import time
+from dataclasses import replace
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_moe.compat import from_groups
+from pymc_moe.experts.observed import observed_data
+from pymc_moe.experts.parameters import Variable
+from pymc_moe.fitting.progress import progress_bar
+from pymc_moe.fitting.stopping import Stopping
+from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.design_variance import DesignVariance
+from pymc_moe.model.discovery import bound_model_of
+from pymc_moe.model.graph import constants_of
+from pymc_moe.model.observations import UNKNOWN
+from pymc_moe.results.diagnostics import NOT_CONVERGED
+from pymc_moe.results.draws import DESIGN_MARK, Draws, dataset, posterior_of
+from pymc_moe.results.relabelling import relabel_groups
+from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
+from pymc_moe.sampling.moves.sweep import Sweep
+from pymc_moe.sampling.search import find_modes
+from pymc_moe.sampling.start import disperse, measure_design
+
+
+def run_directly(
+    model: pm.Model,
+    stopping: Stopping | None,
+    schedule: Schedule,
+    n_chains: int,
+    cores: int,
+    rng: np.random.Generator,
+    context: Any,
+    show: bool,
+) -> dict[str, xr.Dataset]:
+    """Run the moves directly, which spares PyTensor's compilation and a pipe for every draw."""
+    bound = bound_model_of(model)
+    arrays = bound.arrays
+    sweep, kept = Sweep(arrays, schedule.fast), [list[Draw]() for _ in range(n_chains)]
+    chains, design, words = list[Chain](), None, f"Sampling {n_chains} chains"
+
+    def collect() -> dict[str, xr.Dataset]:
+        # Cut to the rectangle that holds the most draws.
+        lengths = sorted(map(len, kept), reverse=True)
+        length = max(enumerate(lengths, 1), key=lambda pair: pair[0] * pair[1])[1]
+        groups = _groups_of_draws(
+            model, [c[:length] for c in kept if len(c) >= length], sweep.stats
+        )
+        if design:
+            share = groups["posterior"]["share"]
+            share.values = design.vary_shares(share.to_numpy(), rng)
+        groups["posterior"].attrs.update({DESIGN_MARK: 1} if design else {})
+        return relabel_groups(groups, model)
+
+    try:
+        while True:
+            total, done = schedule.tune + schedule.draws, chains[0].iteration if chains else 0
+            with progress_bar(words, n_chains * total, show) as progress, one_blas_thread():
+                if not chains:
+                    chains, design = _start(bound, n_chains, rng)
+                    if design:
+                        sweep = Sweep(replace(arrays, adjustment=(design.x, design.adjustment)))
+                began = time.perf_counter()
+                run_chains(sweep, chains, schedule, kept, cores, context, progress)
+            pace, groups = (time.perf_counter() - began) / (total - done), collect()
+            if stopping is None:
+                return groups
+            n_draws, words = stopping.decide(bound, Draws.read(bound, from_groups(groups)), pace)
+            if n_draws is None:
+                groups["posterior"].attrs.update({NOT_CONVERGED: words} if words else {})
+                return groups
+            schedule = replace(schedule, draws=n_draws)
+    except KeyboardInterrupt:
+        if not any(kept):
+            raise
+    groups = collect()
+    groups["posterior"].attrs["interrupted"] = 1
+    return groups
+
+
+def _start(
+    bound: BoundModel, n_chains: int, rng: np.random.Generator
+) -> tuple[list[Chain], DesignVariance | None]:
+    arrays, chains = bound.arrays, []
+    modes = find_modes(arrays, bound.baseline_rank, rng)
+    design = measure_design(arrays, modes[0], rng) if arrays.clusters else None
+    for mode, own in zip(cycle(modes), rng.spawn(n_chains)):
+        if design:
+            chains.append(Chain(replace(arrays.start(), x=design.start(mode, own)), own))
+        else:
+            chains.append(Chain(disperse(arrays, mode, own), own))
+    return chains, design
+
+
+def _groups_of_draws(
+    model: pm.Model, kept: list[list[Draw]], names: tuple[str, ...]
+) -> dict[str, xr.Dataset]:
+    bound = bound_model_of(model)
+    x, share = stack(kept, lambda draw: draw.state.x), stack(kept, lambda draw: draw.state.share)
+    posterior = posterior_of(bound, x, stack_scales(kept), share)
+    if kept[0][0].allocation is not None and "allocation" in model.named_vars:
+        seen, (dim,) = bound.arrays.observations, model.named_vars_to_dims["allocation"]
+        unknown = np.flatnonzero(seen.label[seen.pattern] == UNKNOWN)
+        allocation = stack(kept, lambda draw: draw.allocation)[..., unknown]
+        posterior = posterior.assign(
+            dataset({"allocation": Variable((dim,), allocation)}, {dim: unknown})
+        )
+    stats = stack(kept, lambda draw: draw.stats)
+    return {
+        "posterior": posterior,
+        "sample_stats": dataset(
+            {name: Variable((), stats[..., s]) for s, name in enumerate(names)}, {}
+        ),
+        "observed_data": observed_data(model),
+        "constant_data": xr.Dataset(constants_of(bound)),
+    }
