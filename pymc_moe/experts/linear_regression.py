@@ -91,13 +91,20 @@ class LinearExperts(RegressionExperts):
 
     def prepare(self, encoded: Floats) -> RegressionData:
         x, y, present = super().prepare(encoded)
-        return RegressionData(x, present * (y - self.centre) / self.unit, present)
+        return RegressionData(x * present, present * (y - self.centre) / self.unit, present)
+
+    def _residual(self, theta: Floats, data: RegressionData) -> Floats:
+        """Return the residuals, (K, U), which are zero in a gap."""
+        fitted = self.coefficients(theta) @ data.x
+        return np.subtract(data.y, fitted, out=fitted)
 
     def log_density(self, theta: Floats, data: RegressionData) -> Floats:
         log_precision = self.by_class(theta)[:, -1:]
-        residual = data.y - self.coefficients(theta) @ data.x
-        constant = 0.5 * log_precision - LOG_ROOT_2PI - math.log(self.unit)
-        return data.present * (constant - 0.5 * np.exp(log_precision) * residual**2)
+        density = self._residual(theta, data)
+        density *= density
+        density *= -0.5 * np.exp(log_precision)
+        density += 0.5 * log_precision - LOG_ROOT_2PI - math.log(self.unit)
+        return np.multiply(density, data.present, out=density)
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
         value, gradient = super().log_prior(theta)
@@ -132,11 +139,11 @@ class LinearExperts(RegressionExperts):
         return new.ravel()
 
     def gradient(self, theta: Floats, data: RegressionData, weight: Floats) -> Floats:
-        weight, residual = weight * data.present, data.y - self.coefficients(theta) @ data.x
-        pull = weight * residual * np.exp(self.by_class(theta)[:, -1:])
-        return np.column_stack(
-            [pull @ data.x.T, 0.5 * (weight - pull * residual).sum(axis=1)]
-        ).ravel()
+        residual, precision = self._residual(theta, data), np.exp(self.by_class(theta)[:, -1:])
+        pull = weight * residual
+        squares = np.vecdot(pull, residual)[:, None] * precision
+        spread = 0.5 * ((weight @ data.present)[:, None] - squares)
+        return np.hstack([precision * (pull @ data.x.T), spread]).ravel()
 
     def add_variables(self, encoded: Floats, allocation: Any) -> None:
         mean = self.centre + self.unit * self.add_predictor(

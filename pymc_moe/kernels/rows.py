@@ -70,6 +70,16 @@ def _add_up(values: Floats, cell: Ints, n_cells: int) -> Floats:
     return out
 
 
+@kernel
+def carry(values: Floats, source: Ints, target: Ints, times: Floats, n_targets: int) -> Floats:
+    """Add ``times`` each ``source`` column of ``values`` to its ``target`` column of the result."""
+    out = np.zeros((len(values), n_targets))
+    for i in range(len(times)):
+        for k in range(len(values)):
+            out[k, np.uint64(target[i])] += times[i] * values[k, np.uint64(source[i])]
+    return out
+
+
 class SparseColumns(NamedTuple):
     """The columns in which most rows have one usual value, as a factor's dummies do.
 

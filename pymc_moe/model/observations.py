@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from pymc_moe.experts.base import Experts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.completions import Covariates
-from pymc_moe.kernels.rows import Rows, distinct
+from pymc_moe.kernels.rows import Rows, carry, distinct
 
 UNKNOWN = -1
 
@@ -95,16 +95,22 @@ class Observations:
         return [own[self.record] for own in self.encoded]
 
     @cached_property
-    def _holders(self) -> csr_array:
-        return csr_array(self.members.T)  # type: ignore[union-attr]
+    def _pairs(self) -> tuple[Ints, Ints, Floats]:
+        pairs = self.members.tocoo()  # type: ignore[union-attr]
+        return pairs.row, pairs.col, pairs.data
 
     def to_patterns(self, values: Floats) -> Floats:
         """Add up ``values``, (K, V), over each pattern's records, (K, U)."""
-        return values if self.members is None else (self.members @ values.T).T
+        if self.members is None:
+            return values
+        pattern, record, times = self._pairs
+        return carry(values, record, pattern, times, len(self.label))
 
     def to_records(self, counts: Floats) -> Floats:
         """Return the counts of distinct records, (K, V), given those of patterns, (K, U)."""
-        return counts if self.members is None else (self._holders @ counts.T).T.copy()
+        if self.members is None:
+            return counts
+        return carry(counts, *self._pairs, self.members.shape[1])
 
     def pattern_means(self, values: Floats) -> Floats:
         """Average ``values``, (V, F), over each pattern's records, (U, F)."""
