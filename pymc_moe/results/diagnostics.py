@@ -113,9 +113,8 @@ def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[st
             if size[least] < 100
             else f"R-hat reaches {ratio[worst]:.3f} for {names[worst]}"
         )
-        notes.append(
-            f"The chains are too short: {fault}. Run more draws, or use until_converged=True."
-        )
+        other = ", or use until_converged=True" * (not bound.arrays.needs_pymc)
+        notes.append(f"The chains are too short: {fault}. Run more draws{other}.")
     return float(ratio[worst]), float(size[least]), notes
 
 
