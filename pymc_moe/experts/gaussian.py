@@ -114,8 +114,6 @@ class Gaussian(ColumnFamily):
 class GaussianExperts(Experts):
     """``theta`` is as in :class:`NormalWishart`, for (y − centre) / unit."""
 
-    draw_rate = 0.2
-
     columns: tuple[str, ...]
     centre: Floats
     unit: Floats

@@ -68,7 +68,7 @@ class LinearRegression(Regression):
 class LinearExperts(RegressionExperts):
     """For (y − centre) / unit, each class has coefficients, then log(1/σ²) ~ log G(shape, rate)."""
 
-    stem, draw_rate = "", 0.2
+    stem = ""
 
     centre: float
     unit: float

@@ -103,6 +103,7 @@ def test_predictions_count_units_or_rows():
 def test_pymcs_own_tools():
     model = build(panel(30), MIXED)
     assert_same_predictions(model, fit(model, 120, chains=1))
+    model = build(panel(30), MIXED)
     idata = pm.sample(
         60,
         tune=40,

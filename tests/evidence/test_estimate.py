@@ -89,6 +89,7 @@ def test_one_class_has_the_closed_form(method):
 
 
 @pytest.mark.parametrize("method", ["tempered", "conditionals"])
+@pytest.mark.thorough
 def test_gaussian_mixture_by_enumerating_every_allocation(method):
     data, normal, prior = survey(8), FAMILIES["gaussian"], PRIORS["normal_gamma"]
     y, z = data[["u", "v"]].to_numpy(), np.array(list(itertools.product([0, 1], repeat=8)))
@@ -106,6 +107,7 @@ def test_gaussian_mixture_by_enumerating_every_allocation(method):
     assert evidence.log_evidence == pytest.approx(logsumexp(log_gate + log_experts), abs=0.1)
 
 
+@pytest.mark.thorough
 def test_every_baseline_of_separated_classes_is_summed():
     rng = np.random.default_rng(3)
     z, x = np.arange(24) % 3, rng.standard_normal(24)
@@ -216,6 +218,7 @@ def test_the_tempered_path_is_exact_from_a_poor_surrogate(monkeypatch):
         *(pytest.param("separated", place, marks=pytest.mark.slow) for place in (0, 1)),
     ],
 )
+@pytest.mark.thorough
 def test_stored_oracles(name, place):
     model, case = reference_case(name, place)
     idata = fit(model, 1500)

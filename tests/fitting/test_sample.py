@@ -144,7 +144,7 @@ def test_the_users_deterministics_are_sampled_and_relabelled():
 
 INTERRUPTED = """
 import sys, pymc_moe as moe
-from pymc_moe.fitting import sample
+from pymc_moe.fitting import own_loop
 from contextlib import nullcontext
 data = moe.datasets.simulate_survey(100, 1)
 model = moe.build_model(data, moe.Bernoulli(["tv", "radio"]), "age", 2)
@@ -152,7 +152,8 @@ said = []
 def announce(done):
     if done > 600 and not said:
         said.append(print("running", flush=True))
-sample.progress_bar = lambda *arguments: nullcontext(announce)
+assert own_loop.progress_bar
+own_loop.progress_bar = lambda *arguments: nullcontext(announce)
 idata = moe.sample(model, 10**6, tune=10, chains=3, cores=int(sys.argv[1]))
 print(idata.posterior.sizes["draw"], idata.posterior.attrs["reference_class"])
 """

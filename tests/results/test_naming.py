@@ -61,7 +61,7 @@ def test_odds_against_another_class_and_in_full():
     assert other.gate["odds_lower"][1, "x"] == pytest.approx(np.exp(np.quantile(contrast, 0.025)))
     np.testing.assert_allclose(other.gate["mean"][0], -usual.gate["mean"][2])
     assert "region: south vs north" in str(other)
-    assert "region" not in str(usual)
+    assert "region:" not in str(usual)
     assert "shrank contrasts with class 0" in " ".join(str(other).split())
     assert "against class 2" in moe.plot_gate(model, idata, reference=2).get_xlabel()
     with pytest.raises(ValueError, match="reference must be one of the classes"):

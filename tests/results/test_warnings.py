@@ -103,7 +103,7 @@ def test_a_bad_guess_of_the_spread_is_named(options, message):
 
 def test_a_rating_scale_is_not_continuous_and_its_evidence_not_reliable():
     data = survey(100).assign(rating=lambda d: d["u"].round().clip(0, 4))
-    with pytest.warns(moe.DataWarning, match="'rating' has only 5 different.*use Categorical"):
+    with pytest.warns(moe.DataWarning, match="'rating' has only 5 different.*use Ordinal"):
         model = moe.build_model(data, moe.Gaussian(["rating"]), "1", 1)
     with pytest.warns(moe.FitWarning, match="single values of 'rating'"):
         assert not moe.bridge_sampling(model, fit(model), random_seed=1).reliable

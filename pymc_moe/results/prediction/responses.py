@@ -108,6 +108,8 @@ def _by_pymc(model: pm.Model, draws: Draws, rng: np.random.Generator) -> Inferen
     posterior = draws.groups["posterior"].drop_vars(classes, errors="ignore")
     given = from_groups(draws.groups | {"posterior": posterior})
     found = pm.sample_posterior_predictive(given, model, random_seed=rng, progressbar=False)
+    # PyMC 5 leaves each observed variable in the model twice, after which it has no logp.
+    model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
     group = found["posterior_predictive"]
     group = group.to_dataset() if isinstance(group, xr.DataTree) else group
     return from_groups(draws.groups | {"posterior_predictive": group})

@@ -137,7 +137,7 @@ class JointMove(InformedMove):
     ) -> float:
         arrays, active, x = self.arrays, self.arrays.active, state.x.copy()
         precision = 1.0 / arrays.variance(state.scales)[active]
-        is_alone = arrays.clusters or arrays.draw_rate < 0.2
+        is_alone = arrays.clusters or arrays.draw_rate < 1.0
         n_steps = min(round((_TIME_ALONE if is_alone else _TIME) / step_size), _MOST_STEPS)
         mass = hamiltonian.Mass(information, precision)
         # Now and then a much shorter step gets through where the posterior is narrow.

@@ -78,7 +78,7 @@ def test_posterior_predictive_matches_the_observed_group_and_the_expectation(fam
         .to_numpy()
         .reshape(200, 60, -1)[..., 0]
     )
-    means = (first == 0 if family == "categorical" else first).mean(axis=1)
+    means = (first == 0 if family in ("categorical", "ordinal") else first).mean(axis=1)
     expected = moe.expected_responses(model, idata)["mean"].iloc[:, 0].mean()
     assert abs(means.mean() - expected) < 4 * means.std() / np.sqrt(200)
 

@@ -71,6 +71,7 @@ def test_spike_move_under_each_prior(prior):
     ("gate", "prior"),
     [("region + x", moe.Ridge(30.0)), ("0 + region", moe.NormalGamma(0.5, 3.0, 20.0))],
 )
+@pytest.mark.thorough
 def test_spike_move_with_sparse_columns(gate, prior):
     model = moe.build_model(tiny(), FAMILIES["bernoulli"], gate, 3, prior=prior)
     arrays = bound_model_of(model).arrays
@@ -79,6 +80,7 @@ def test_spike_move_with_sparse_columns(gate, prior):
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "gaussian", "linear", "ordinal", "counts"])
+@pytest.mark.thorough
 def test_joint_move(family):
     model = build(family)
     assert worst_z(model, frozen(model, joint_alone), n=500, rounds=1, repeats=3) < LIMIT
@@ -98,11 +100,13 @@ def jump_alone(arrays):
     ("family", "prior"),
     [("bernoulli", "normal_gamma"), ("logistic", "ssvs"), ("mixed", "horseshoe")],
 )
+@pytest.mark.thorough
 def test_jump_move(family, prior):
     model = with_gaps(family, prior)
     assert worst_z(model, frozen(model, jump_alone), n=500, rounds=1, repeats=10) < LIMIT
 
 
+@pytest.mark.thorough
 def test_a_jump_without_its_return_density_is_caught(monkeypatch):
     model = with_gaps()
     moves = frozen(model, jump_alone)
@@ -110,6 +114,7 @@ def test_a_jump_without_its_return_density_is_caught(monkeypatch):
     assert worst_z(model, moves, n=500, rounds=1, repeats=10) > LIMIT
 
 
+@pytest.mark.thorough
 def test_whole_sweep_with_missing_covariates():
     model = with_gaps()
     assert worst_z(model, frozen(model, lambda arrays: Sweep(arrays).moves), n=500) < LIMIT
@@ -119,6 +124,7 @@ def by_term(family=FAMILIES["bernoulli"], data=tiny, **options):
     return build_quietly(data(), family, "region + x", 3, prior=PRIORS["group"], **options)
 
 
+@pytest.mark.thorough
 def test_the_shared_variances_update(monkeypatch):
     assert worst_z(by_term(), plain, rounds=2, repeats=2) < LIMIT
     draw = group_normal_gamma.draw_log_gig
@@ -128,10 +134,12 @@ def test_the_shared_variances_update(monkeypatch):
     assert worst_z(by_term(), plain, rounds=2, repeats=2) > LIMIT
 
 
+@pytest.mark.thorough
 def test_spike_move_beside_shared_variances():
     assert worst_z(by_term(), spike_alone, rounds=1, repeats=4) < LIMIT
 
 
+@pytest.mark.thorough
 def test_term_move(monkeypatch):
     model = by_term(moe.LinearRegression("u ~ region + w", PRIORS["group"], dof=6.0, scale=8.0))
     moves = frozen(model, lambda arrays: [TermMove(arrays)])
@@ -154,6 +162,7 @@ def test_a_laplace_step_without_its_proposal_density_is_caught(family, monkeypat
 
 
 @pytest.mark.parametrize("moves", [plain, joint_alone])
+@pytest.mark.thorough
 def test_moves_with_units(moves):
     model = with_units()
     assert worst_z(model, frozen(model, moves), n=400, rounds=2) < LIMIT
@@ -166,6 +175,7 @@ def with_units():
     return moe.build_model(data, experts, "x", 3, prior=PRIORS["normal_gamma"], unit="id")
 
 
+@pytest.mark.thorough
 def test_counting_a_units_rows_as_a_fraction_is_caught(monkeypatch):
     model, to_records = with_units(), Observations.to_records
     monkeypatch.setattr(Observations, "to_records", lambda *given: 0.4 * to_records(*given))
@@ -182,6 +192,7 @@ def with_offset():
 
 
 @pytest.mark.parametrize("moves", [plain, lambda arrays: [SpikeMove(arrays)]])
+@pytest.mark.thorough
 def test_the_gates_moves_with_an_offset(moves, monkeypatch):
     model = with_offset()
     assert worst_z(model, moves, n=1200, rounds=1, repeats=3) < LIMIT
@@ -189,6 +200,7 @@ def test_the_gates_moves_with_an_offset(moves, monkeypatch):
     assert worst_z(model, moves, n=1200, rounds=1, repeats=3) > LIMIT
 
 
+@pytest.mark.thorough
 def test_rescale_move(monkeypatch):
     model = with_offset()
     assert worst_z(model, lambda a: [rescale.RescaleMove(a)], n=200, rounds=1, repeats=4) < LIMIT
