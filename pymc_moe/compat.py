@@ -34,6 +34,12 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     return groups
 
 
+def mend_observed(model: Any) -> None:
+    """PyMC 5's predictive sampling lists each observed variable twice, which breaks the logp."""
+    if len(once := set(model.observed_RVs)) < len(model.observed_RVs):
+        del model.observed_RVs[len(once) :]
+
+
 def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """Return the kind of inference data that the installed PyMC returns."""
     if USES_DATATREE:

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from pymc_moe.compat import mend_observed
 from pymc_moe.data import frames
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.custom import Custom, CustomExperts
@@ -228,6 +229,7 @@ class FoundGate:
 def gates_of(model: Any) -> list[FoundGate]:
     """Return the gates of a model or, of a nested model, those declared in it."""
     records, root = [], model.root if isinstance(model, pm.Model) else pm.Model(model=None)
+    mend_observed(root)
     for variable in root.basic_RVs + root.deterministics:
         found = mark_of(variable) or getattr(variable.tag, "record", None)
         if isinstance(found, Record) and found not in records:

@@ -248,6 +248,7 @@ def test_the_flag_goes_false_on_a_hopeless_problem():
         assert not estimate(model, 500, method="conditionals").reliable
 
 
+@pytest.mark.thorough
 def test_the_default_method_is_flagged_too_when_it_cannot_bridge():
     data = moe.datasets.simulate_mixture("high_sparsity", 40, 1)
     model = build_quietly(data, None, data.attrs["gate"], labels="label")

@@ -131,14 +131,14 @@ def test_the_election_items():
 def test_a_small_sample_predicts_better_than_categorical():
     data, items, levels = election()
     data, margins = data.sample(frac=1, random_state=0), []
-    for rows in np.arange(400).reshape(8, 50):
+    for rows in np.arange(800).reshape(16, 50):
         scores = []
         for family in (moe.Ordinal(items, levels), moe.Categorical(items)):
             model = build_quietly(data.iloc[rows], family, "1", 3)
-            seen = data.iloc[400:][items].apply(
+            seen = data.iloc[800:][items].apply(
                 lambda c, r=rows: c.where(c.isin(data.iloc[r][c.name]))
             )
-            scores.append(moe.log_predictive_density(model, fit(model, chains=1), seen).mean())
+            scores.append(moe.log_predictive_density(model, fit(model, 100, chains=1), seen).mean())
         margins.append(scores[0] - scores[1])
-    print("margins", margins)
-    assert np.mean(margins) > 3 * np.std(margins, ddof=1) / np.sqrt(8)
+    print(f"margin {np.mean(margins):.3f}, better in {np.sum(np.array(margins) > 0)}")
+    assert np.mean(margins) > 3 * np.std(margins, ddof=1) / 4

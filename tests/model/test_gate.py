@@ -98,6 +98,7 @@ def test_the_plots_and_pymcs_tools_work():
     assert "beta" in pm.model_to_graphviz(model).source
     assert pm.sample_prior_predictive(5, model=model, random_seed=1).prior["z"].shape == (1, 5, 120)
     replicates = moe.posterior_predictive(model, idata, random_seed=1).posterior_predictive["y"]
+    assert len(model.observed_RVs) == 1
     expected = (np.exp(by_hand(idata)[0]) * idata.posterior["mu"].to_numpy()[0, :, :, None]).sum(1)
     assert np.abs(stats.ttest_1samp(replicates[0] - expected, 0).statistic).max() < 4.5
     with pytest.raises(ValueError, match=r"does not hold each row's class, 'z'.*pymc_moe\.compute"):

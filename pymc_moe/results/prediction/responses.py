@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_moe import limits
-from pymc_moe.compat import InferenceData, from_groups
+from pymc_moe.compat import InferenceData, from_groups, mend_observed
 from pymc_moe.experts.base import Outcome
 from pymc_moe.experts.custom import CustomExperts
 from pymc_moe.experts.parameters import Variable
@@ -108,8 +108,7 @@ def _by_pymc(model: pm.Model, draws: Draws, rng: np.random.Generator) -> Inferen
     posterior = draws.groups["posterior"].drop_vars(classes, errors="ignore")
     given = from_groups(draws.groups | {"posterior": posterior})
     found = pm.sample_posterior_predictive(given, model, random_seed=rng, progressbar=False)
-    # PyMC 5 leaves each observed variable in the model twice, after which it has no logp.
-    model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+    mend_observed(model)
     group = found["posterior_predictive"]
     group = group.to_dataset() if isinstance(group, xr.DataTree) else group
     return from_groups(draws.groups | {"posterior_predictive": group})

@@ -53,16 +53,19 @@ def joint_alone(arrays):
 
 
 @pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.thorough
 def test_plain_sweep_under_each_prior(prior):
     assert worst_z(build(prior=prior), plain, rounds=2, repeats=2) < LIMIT
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.thorough
 def test_plain_sweep_with_each_family(family):
     assert worst_z(build(family), plain, n=500) < LIMIT
 
 
 @pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.thorough
 def test_spike_move_under_each_prior(prior):
     assert worst_z(build(prior=prior), spike_alone, rounds=1, repeats=4) < LIMIT
 
