@@ -80,7 +80,12 @@ def _redirect_caches() -> None:
     if sys.platform == "win32" or all(map(_can_write, (home / ".pytensor", home / ".cache"))):
         return
     folder, owner = tempfile.mkdtemp(prefix="pymc-moe-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:
+            shutil.rmtree(folder, ignore_errors=True)
+
     for name in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
         os.environ.setdefault(name, folder)
     if not ("compiledir" in flags or os.getenv("PYTENSORRC") or (home / ".pytensorrc").exists()):

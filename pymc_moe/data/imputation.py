@@ -228,7 +228,8 @@ class Imputer:
         row, chance, places = map(np.concatenate, zip(*parts, strict=True))
         # Completions that came out alike become one.
         first, kind = distinct(places.T.astype(float), row)
-        row, chance, places = row[first], np.bincount(kind, chance), places[first]
+        row, places = row[first], places[first]
+        chance = np.bincount(kind, chance).astype(float)
         columns = {}
         for own, at in zip(self.covariates, places.T, strict=True):
             known = frame[own.name].to_numpy(object) if own.levels else numbers(frame[own.name])
