@@ -140,5 +140,4 @@ def test_a_small_sample_predicts_better_than_categorical():
             )
             scores.append(moe.log_predictive_density(model, fit(model, 100, chains=1), seen).mean())
         margins.append(scores[0] - scores[1])
-    print(f"margin {np.mean(margins):.3f}, better in {np.sum(np.array(margins) > 0)}")
     assert np.mean(margins) > 3 * np.std(margins, ddof=1) / 4
