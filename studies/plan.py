@@ -100,7 +100,7 @@ STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
     ),
     "surplus": (
         surplus.surplus,
-        [(s, r, seed) for r, s, seed in product(range(21, 29), surplus.SCENARIOS, range(4))],
+        [(s, r, seed) for r, s, seed in product(range(21, 41), surplus.SCENARIOS, range(4))],
     ),
     "design": (surveys.design, list(product((30, 200), surveys.DESIGNS, range(1, 201)))),
     "design_choice": (
