@@ -49,4 +49,4 @@ def transition_choice(seed: int) -> dict[str, Any]:
     found = moe.select_classes(*given, random_seed=seed, **panel, **effort)
     table = found.table
     by_others = {"loo": int(table["loo"].idxmax()), "bic": int(table["bic"].idxmin())}
-    return by_others | {"best": found.best, "reliable": table["reliable"].tolist()}
+    return by_others | {"best": found.best, "reliable": table["evidence_reliable"].tolist()}
