@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 import pymc_moe as moe
-from benchmarks.costs import peak_gb, timed, warm
+from benchmarks.costs import timed, warm
+from benchmarks.memory import peak_gb
 from benchmarks.problems import dependent_sample, growth_model, panel_model
 
 

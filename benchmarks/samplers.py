@@ -168,7 +168,7 @@ def stepmix(problem: str, seed: int) -> dict[str, Any]:
         n_components=4, measurement=kind, structural="covariate", random_state=seed, progress_bar=0
     )
     began = time.perf_counter()
-    em.fit(seen.records[0], rows.x[int(ours.has_intercept) :, rows.of_individual].T)
+    em.fit(seen.records[0], rows.x[int(ours.gate.has_intercept) :, rows.of_individual].T)
     return {
         "seconds": time.perf_counter() - began,
         "converged": bool(em.converged_),
