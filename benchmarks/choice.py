@@ -33,7 +33,7 @@ def ours(problem: str, refine: bool) -> dict[str, Any]:
     """All of ``select_classes``, on all cores, once the kernels are compiled."""
     given = _problem(problem)
     options: dict[str, Any] = {"refine": refine, "random_seed": 1, "progressbar": False}
-    moe.select_classes(*given, [2], draws=50, tune=20, chains=1, **options)
+    moe.select_classes(*given, [2], draws=50, tune=20, chains=1, max_steps=0, **options)
     began = _clock()
     best = moe.select_classes(*given, _COUNTS, **options).best
     return _since(began) | {"best": best}

@@ -82,7 +82,7 @@ class Recipe:
     @property
     def first(self) -> "Recipe":
         """That of a comparison's first round."""
-        if not self.races:
+        if self.is_brief or not self.races:
             return self
         tune = math.ceil(_BRIEF_TUNE * self.tune)
         return replace(self, draws=BRIEF_DRAWS, tune=tune, until_converged=False, is_brief=True)
@@ -151,9 +151,12 @@ def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
     """Fit a model. Its seed depends on K, and not on which others are fitted."""
     rng = np.random.default_rng([recipe.entropy, bound.arrays.n_classes, *[1] * recipe.is_brief])
     whole, bound = bound, recipe.compared(bound)
-    draws, found = _draw(bound, recipe, rng), None
+    # The search for terms climbs to a maximum, for which a brief run is start enough.
+    start = recipe.first if recipe.refine else recipe
+    draws, found = _draw(bound, start, rng), None
     if recipe.refine:
-        found, draws = refined(bound, draws, MAX_TERMS, lambda own: _draw(own, recipe, rng), rng)
+        fit = partial(_draw, recipe=recipe, rng=rng)
+        found, draws = refined(bound, draws, MAX_TERMS, fit, rng, start != recipe)
         bound = found.bound
     row = _row(bound, draws, recipe, rng)
     if recipe.two_step and found:

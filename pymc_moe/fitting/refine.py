@@ -54,15 +54,19 @@ def refined(
     max_terms: int,
     fit: Callable[[BoundModel], Draws],
     rng: np.random.Generator,
+    is_start_only: bool = False,
 ) -> tuple[Found, Draws]:
-    """Search from a fit. Return what was found, and its draws with the record of the search."""
+    """Search from a fit. Return what was found, and its draws with the record of the search.
+
+    If the ``draws`` are good as a start only, the model is fitted even when no term is added.
+    """
     found = delegate(partial(_search, bound, draws, max_terms), rng)
     earlier = json.loads(draws.groups["posterior"].attrs.get(REFINEMENT, "{}"))
     record = (
         {"n_candidates": found.n_candidates, "added": []} | earlier | {"stopped": found.stopped}
     )
     record["added"] += [[*term, *test] for term, *test in found.added]
-    new, attrs = fit(found.bound) if found.added else draws, {}
+    new, attrs = fit(found.bound) if found.added or is_start_only else draws, {}
     if found.added:
         order = _order((bound, draws), (found.bound, new))
         record["before"] = answers(bound, draws, order, new.reference)

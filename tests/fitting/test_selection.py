@@ -102,6 +102,13 @@ def test_by_default_only_a_model_that_could_be_chosen_gets_a_whole_run(capsys):
     assert "brief" not in local().table
 
 
+def test_a_refined_model_gets_its_whole_run_even_if_it_needs_no_term():
+    choice = select([1, 2], draws=None, refine=True)
+    assert (choice.best, choice.table.loc[2, "n_terms"]) == (2, 0)
+    assert choice.fits[2].idata.posterior.sizes["draw"] == 1000
+    assert moe.summary(*choice.fits[2]).refinement is not None
+
+
 @pytest.mark.parametrize(
     ("behind", "headroom", "expected"),
     [(6, 0.3, [2, 3]), (8, 0.3, [2]), (30, 25, [2, 3]), (30, np.inf, [2, 3]), (30, np.nan, [2, 3])],
