@@ -155,11 +155,8 @@ def _likelihood(
         for k in range(n_classes):
             chance, own = gate[k], member[k]
             if for_gradient:
-                counts = by_row[k]
                 for i in range(n):
                     chance[i] = w[i] * (own[i] - chance[i])
-                for i in range(n):
-                    counts[np.uint64(patterns[i])] += w[i] * own[i]
                 continue
             share = 0.0
             for i in range(n):
@@ -171,6 +168,11 @@ def _likelihood(
                     out[i] = own[i]
         if for_gradient:
             add_scores(gate, x, start, n, by_class)
+            # With the classes innermost, rows of one pattern need not wait for each other's sums.
+            for i in range(n):
+                u, times = np.uint64(patterns[i]), w[i]
+                for k in range(n_classes):
+                    by_row[k, u] += times * member[k, i]
             if offset is not None:
                 keep_residuals(gate, start, n, offset)
         for i in range(n if pointwise.size else 0):

@@ -19,6 +19,8 @@ _FAR, _HOPELESS = 3.0, 40.0
 _ALIKE, _MOST_PAIRS = 0.6, 2000
 # So are any two of a rare class or move: one with so little information a person, and in all.
 _RARE, _LITTLE, _N_STEPS = 0.005, 50.0, 20
+# Such a try costs more than a joint move, and a class is often only vague. So it gets fewer.
+_CLASS_TRIES = 0.2
 # Below this total promise, a call tries only now and then.
 _WORTH = 0.15
 
@@ -127,6 +129,9 @@ class SwapMove(InformedMove):
         ripe, promise = rivals.promise(state.x[places])
         total = max(promise.sum(), _WORTH)
         if (pick := np.searchsorted(promise.cumsum(), total * rng.random())) == len(ripe):
+            return 0.0
+        is_of_class = rivals.at[0, ripe[pick]] < arrays.gate.index.size
+        if is_of_class and rivals.is_rare(ripe[pick]) and rng.random() > _CLASS_TRIES:
             return 0.0
         self._tried, active, x = ripe[pick], arrays.active[: len(information)], state.x.copy()
         two = places[rivals.at[:, self._tried]]
