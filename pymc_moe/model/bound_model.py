@@ -219,9 +219,11 @@ class BoundModel:
         if groups := groups if n_classes > 1 else None:
             covariates = covariates._replace(group=groups.codes(people))
         check_references(spec, [matrix, *others])
+        # Before the rows are collapsed, which holds a second copy of the design.
+        screen_columns(spec, used, people, matrix, others, experts)
+        mark = fingerprint(frame, np.bincount(records, minlength=len(frame)) > 0, spec, experts)
         given = design.weight, owner, panel.visits(used, owner) if panel else None
         seen = Observations.collapse(covariates, experts, encoded, label, *given)
-        screen_columns(spec, used, people, matrix, others, experts)
         shape = n_classes, len(matrix.names), matrix.has_intercept
         n_pinned, sizes = len(labels.values) if labels else 0, tuple(matrix.shrunk.values())
         kind: Any = partial(GroupedLogit, n_groups=len(groups.names)) if groups else Logit
@@ -231,7 +233,6 @@ class BoundModel:
         whole: Any = PanelModel if panel else ArrayModel
         arrays = whole(seen, experts, with_any_offset(logit, experts), design)
         check_summable(arrays)
-        mark = fingerprint(frame, np.bincount(records, minlength=len(frame)) > 0, spec, experts)
         parts = matrix, imputer, labels, components, rank, arrays, mark
         names = GateNames(obs="obs" if spec.unit is None else "unit")
         return cls(spec, frame, records, owner, *parts, names=names, groups=groups, panel=panel)
