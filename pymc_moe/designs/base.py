@@ -75,7 +75,7 @@ class Design:
         """Return the variance, (D,), of the weighted total of individuals' ``values``, (N, D)."""
         return (self.deviations(values) ** 2).sum(axis=0)
 
-    def jackknife(self, scores: Floats, row: Ints, ridge: Floats) -> Floats:
+    def jackknife(self, scores: Floats, row: Ints, ridge: Floats, rank: int) -> Floats:
         """Return :meth:`deviations` of a fit's ``scores``, (G, D), allowing for any leverage."""
         return self.deviations(scores, row)
 

@@ -82,22 +82,27 @@ class Clusters(Design):
         left = 1.0 if self.fraction is None else 1.0 - self.fraction[:, None]
         return (totals - mean) * np.sqrt(left * size / np.maximum(size - 1, 1))
 
-    def jackknife(self, scores: Floats, row: Ints, ridge: Floats) -> Floats:
+    def jackknife(self, scores: Floats, row: Ints, ridge: Floats, rank: int) -> Floats:
         """Return :meth:`deviations` of ``scores``, (G, D), enlarged by each cluster's leverage.
 
         Deleting a cluster takes away its information too. With B the weighted cross-product of the
         scores plus ``ridge``, (D, D), and B₋ the same in the replicate, one Newton step moves the
         estimate as a score of B B₋⁻¹ d would.
+
+        A person's information has about ``rank`` directions, but B puts it all along their score.
+        That overstates their leverage on themselves by as many times, which is undone first.
         """
-        found = self.deviations(scores, row)
-        if len(found) > _MOST_JACKKNIFED:
-            return found
+        if len(self.stratum) > _MOST_JACKKNIFED:
+            return self.deviations(scores, row)
 
         def information(chosen: Ints) -> Floats:
             own = scores[row[chosen]]
             return own.T @ (own * self.weight[chosen, None])
 
         whole = information(np.arange(len(row))) + ridge
+        leverage = self.weight * np.einsum("gd,gd->g", scores @ np.linalg.inv(whole), scores)[row]
+        kept = (1.0 - leverage) / (1.0 - leverage / rank)
+        found = replace(self, weight=self.weight * kept).deviations(scores, row)
         for h in range(self.stratum.max() + 1):
             clusters = np.flatnonzero(self.stratum == h)
             together = information(np.flatnonzero(self.stratum[self.cluster] == h))

@@ -102,7 +102,8 @@ class DesignVariance:
         )
         squares = np.bincount(rows.of_individual, design.weight**2)
         independent = naive @ ((scores * squares) @ scores.T + ridge) @ naive
-        replicates = design.jackknife(scores.T, rows.of_individual, ridge) @ naive
+        rank = max(arrays.n_classes - 1 + sum(len(f.outcomes) for f in arrays.experts), 1)
+        replicates = design.jackknife(scores.T, rows.of_individual, ridge, rank) @ naive
         own = (rows.gate(arrays.gate.beta(x)).T - share) / (share + 1e-12) / rows.weight.sum()
         by_cluster = design.deviations(own, rows.of_individual)
         return cls(
@@ -131,7 +132,9 @@ class DesignVariance:
         )
         floor = design.unsampled * np.mean(design.weight**2) * self.naive.diagonal()
         sd = design.widening * np.sqrt(np.maximum(variance, floor * self._is_weak))
-        plain = _correlation(self.independent)
+        # Independent sampling's has the rank of the people at most, and is trusted likewise.
+        doubt = len(found) / (np.count_nonzero(design.weight) + len(found))
+        plain = (1 - doubt) * _correlation(self.independent) + doubt * _correlation(self.naive)
         gap = np.triu(_correlation(found) - plain, 1)
         noise = (np.triu(1.0 - plain**2, 1) ** 2).sum() / design.df
         correlation = plain + np.clip(1 - noise / ((gap**2).sum() + 1e-300), 0, trust) * (

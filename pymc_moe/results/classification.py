@@ -80,7 +80,8 @@ def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
 
     A row is a likeliest class and a column a true one. A diagonal near 1 means that assigning
     everyone to their likeliest class makes few mistakes. Column ``n`` counts the individuals.
-    Under a survey design the probabilities are weighted, and ``n`` is not.
+    Under a survey design the probabilities are weighted, and ``n`` is not. They are those of
+    :func:`membership` with ``max_draws=1000``.
     """
     bound, draws = read_fit(model, idata)
     weight = bound.arrays.rows.weight

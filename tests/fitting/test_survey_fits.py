@@ -134,7 +134,7 @@ def test_results_are_weighted_and_rows_outside_the_subset_are_classified():
     member, inside = moe.membership(model, idata), data[data.inside]
     assert member.notna().all(axis=None)
     np.testing.assert_allclose(member, moe.membership(model, idata, data), atol=1e-9)
-    likeliest = member[data.inside].idxmax(axis=1)
+    likeliest = moe.membership(model, idata, max_draws=1000)[data.inside].idxmax(axis=1)
     table, counts = moe.classification_table(model, idata), likeliest.value_counts().sort_index()
     assert table["n"].tolist() == counts.tolist()
     assert (
