@@ -10,6 +10,7 @@ import pandas as pd
 from benchmarks.journal import saved
 from studies import (
     application,
+    default_choice,
     degrees,
     dependence,
     experiments,
@@ -97,6 +98,10 @@ STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
             (s, p, r, k)
             for p, r, s, k in product(PAPER_PRIORS, range(1, 11), SCENARIOS, CLASS_COUNTS)
         ],
+    ),
+    "default_choice": (
+        default_choice.default_choice,
+        [(s, r) for r in range(101, 121) for s in default_choice.TRUE_COUNTS],
     ),
     "surplus": (
         surplus.surplus,

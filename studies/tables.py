@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from pymc_moe.datasets import simulate_logit
+from studies.default_choice import TRUE_COUNTS
 from studies.plan import CLASS_COUNTS, NAMES, PAPER_PRIORS, SCENARIOS, Results
 
 ERRORS = ["zeros", "non_zeros", "overall", "probabilities"]
@@ -99,6 +100,21 @@ def choice(runs: pd.DataFrame) -> str:
         rows.append([*key[::-1], *counts, clear, ", ".join(f"{share:.0%}" for share in reliable)])
     wins = [f"K = {k}" for k in CLASS_COUNTS]
     return _markdown(["Prior", "Scenario", *wins, "Clear", "Reliable, for K = 2 to 6"], rows)
+
+
+def default_choice(runs: pd.DataFrame) -> str:
+    """How often each number of classes is chosen, and how often the true one has a whole run."""
+    rows = [
+        [
+            scenario,
+            truth := TRUE_COUNTS[scenario],
+            *((own["best"] == k).sum() for k in CLASS_COUNTS),
+            sum(truth in whole for whole in own["whole"]),
+        ]
+        for scenario, own in runs.groupby(level=0, sort=False)
+    ]
+    wins = [f"K = {k}" for k in CLASS_COUNTS]
+    return _markdown(["Scenario", "True K", *wins, "The true K had a whole run"], rows)
 
 
 def surplus(runs: pd.DataFrame) -> str:
@@ -401,6 +417,7 @@ def tables(results: Results) -> Iterator[str]:
     writers: dict[str, Any] = {"logit": first_study, "mixture": second_study}
     named = choice, spread, annealing, application, design, design_choice, gaps, outcomes, factors
     more = (
+        default_choice,
         surplus,
         first_level,
         null_factor,
