@@ -122,15 +122,22 @@ def test_a_class_on_one_value_is_named_and_its_evidence_not_reliable():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nhanes", "gss", "separated", "overlapping", "high_sparsity"])
+@pytest.mark.parametrize("name", ["separated", "overlapping", "high_sparsity"])
 def test_sound_fits_stay_quiet(name):
-    if name == "nhanes":
-        data = pd.read_csv(reference("data/nhanes.csv.gz"))
-        model = data, moe.Bernoulli(data.columns[3:11]), data.columns[11:24], 3
-    elif name == "gss":
-        data = moe.datasets.load_gss().query("year >= 2010")
-        model = data, moe.Bernoulli(moe.datasets.GSS_ITEMS), "age + educ + pid + sex + race", 3
-    else:
-        data = moe.datasets.simulate_mixture(name, random_seed=1)
-        model = data, moe.Gaussian(["y1", "y2"]), data.attrs["gate"], 4
-    assert warnings_of(*model) == []
+    data = moe.datasets.simulate_mixture(name, random_seed=1)
+    assert warnings_of(data, moe.Gaussian(["y1", "y2"]), data.attrs["gate"], 4) == []
+
+
+@pytest.mark.slow
+def test_a_health_survey_warns_only_of_direct_effects_and_the_classes_that_they_move():
+    data = pd.read_csv(reference("data/nhanes.csv.gz"))
+    lacks, moved = warnings_of(data, moe.Bernoulli(data.columns[3:11]), data.columns[11:24], 3)
+    assert "age acts on diabetes directly" in lacks
+    assert moved.startswith("The covariates have moved the classes")
+
+
+@pytest.mark.slow
+def test_a_scale_of_attitudes_warns_only_of_its_dependent_items():
+    data, gate = moe.datasets.load_gss().query("year >= 2010"), "age + educ + pid + sex + race"
+    (lacks,) = warnings_of(data, moe.Bernoulli(moe.datasets.GSS_ITEMS), gate, 3)
+    assert "abnomore and abpoor go together within a class" in lacks
