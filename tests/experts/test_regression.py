@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import pymc_moe as moe
 from pymc_moe.own_models.discovery import bound_model_of
+from pymc_moe.sampling.short_runs import approach_experts
 from tests.examples import DESIGN, FAMILIES, ITEMS, REGRESSIONS, fit, reference, sampled, survey
 
 
@@ -118,6 +119,18 @@ def test_each_works_with_designs_gaps_units_prediction_and_the_report(family, tm
     assert f"{FAMILIES[family].likelihood.title} regression" in (tmp_path / "methods.md").read_text(
         "utf-8"
     )
+
+
+@pytest.mark.parametrize("family", REGRESSIONS)
+def test_the_search_does_not_fly_off_with_classes_of_a_few_people(family):
+    """Their log posterior can be nearly flat, and a normal draw there can make exp overflow."""
+    arrays = bound_model_of(moe.build_model(survey(40), FAMILIES[family], "1", 10)).arrays
+    rng, state, size = np.random.default_rng(0), arrays.start(), arrays.observations.sizes
+    for _ in range(300):
+        counts = rng.multinomial(size, [0.73] + [0.03] * 9).T.astype(float, order="C")
+        approach_experts(arrays, state, counts, rng)
+        assert np.abs(state.x).max() < 40
+        assert not np.isnan(arrays.log_density(state.x)).any()
 
 
 def test_the_released_classes_are_other_names_for_it():

@@ -10,6 +10,8 @@ from pymc_moe.kernels.arrays import Floats
 Objective = Callable[[Floats], tuple[Floats, Floats, Floats]]
 
 _DOF, _LONGEST_STEP = 12.0, 3.0
+# No test holds a rough step back. Where the density is flat, it could go until exp overflows.
+_FARTHEST = 30.0
 
 
 def definite(information: Floats) -> Floats:
@@ -66,7 +68,8 @@ def laplace_step(
         if is_rough:
             mode, root = _mode(objective, current.copy(), 5.0 * current.shape[1])
             moved = mode + np.einsum("bij,bi->bj", root, rng.standard_normal(mode.shape))
-            return np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, start)
+            is_near = (np.abs(moved - start) < _FARTHEST).all(axis=1, keepdims=True)
+            return np.where(is_near, moved, start)
         mode, root = _mode(objective, start)
         noise = rng.standard_normal(mode.shape)
         noise /= np.sqrt(rng.chisquare(_DOF, (len(mode), 1)) / _DOF)
