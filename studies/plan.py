@@ -176,6 +176,8 @@ def collect(folder: Path) -> Results:
 def run(study: str, settings: tuple[Any, ...]) -> dict[str, Any]:
     """Run one replication."""
     with warnings.catch_warnings(action="ignore"):
+        # A rival that failed would otherwise count as beaten.
+        warnings.filterwarnings("error", "(?s).* failed with ")
         result = STUDIES[study][0](*settings)
     return {
         name: round(value, 4) if isinstance(value, float) else value
