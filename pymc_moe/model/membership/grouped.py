@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri, softmax
-from scipy.stats import qmc
 
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import Rows, sum_by
@@ -51,6 +50,8 @@ class GroupedLogit(Logit):
     @cached_property
     def _points(self) -> Floats:
         """Standard normal points that fill the space evenly, each with its mirror image, (M, K)."""
+        from scipy.stats import qmc  # Half a second, which most programs need not pay.
+
         half = ndtri(qmc.Sobol(self.n_classes, scramble=False).random(64) + 1 / 128)
         return np.vstack([half, -half]) / half.std(axis=0)
 
