@@ -24,14 +24,31 @@ from pymc_moe.validation import treating_warnings
 _SYNTAX = re.compile(r"[-+*/:^~]+|[0-9.]*[0-9][0-9.]*|[()\[\]]|in")
 # Products of terms that the algebra may form, duplicates included.
 _MOST_PRODUCTS = 1e6
+# Rises whenever a formula comes to mean another model, so that stored fits can keep theirs.
+FORMULA_VERSION = 3
 
 
 class StoredFormula(str):
     """A formula from a file, whose terms must all be ones that need no ``eval``."""
 
+    version = FORMULA_VERSION
 
-class Version1Formula(StoredFormula):
-    """One from format version 1: ``C(k)`` makes k a factor in every term, and exp10(x) is x¹⁰."""
+
+class Version2Formula(StoredFormula):
+    """One from formats 2 and 3, whose prior saw each model column standardised alone."""
+
+    version = 2
+
+
+class Version1Formula(Version2Formula):
+    """One from format 1, where also ``C(k)`` makes k a factor everywhere, and exp10(x) is x¹⁰."""
+
+    version = 1
+
+
+def version_of(formula: object) -> int:
+    """Return the version of the rules by which a formula is read. Only a stored one's is old."""
+    return formula.version if isinstance(formula, StoredFormula) else FORMULA_VERSION
 
 
 def _tenth_power(x: Any) -> Any:
@@ -53,12 +70,12 @@ class Terms:
     Attributes
     ----------
     products : each term's factors, in the order of the model columns; a string is a number
-    spreads_factors : whether ``C(k)`` makes k a factor in the other terms too
+    version : of the rules by which the formula is read
     grouping : its random effects, which are no part of the rest
     """
 
     products: tuple[tuple[Expression | str, ...], ...]
-    spreads_factors: bool = False
+    version: int = FORMULA_VERSION
     grouping: Grouping | None = None
 
     @property
@@ -189,7 +206,7 @@ def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
 
     def side(terms: Sequence[Any]) -> Terms:
         products = (tuple(factors.get(f.expr, f.expr) for f in term.factors) for term in terms)
-        return Terms(tuple(products), isinstance(text, Version1Formula))
+        return Terms(tuple(products), version_of(text))
 
     is_simple = isinstance(parsed, formulaic.SimpleFormula)
     right = side(parsed if is_simple else parsed.rhs)

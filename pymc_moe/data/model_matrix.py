@@ -160,7 +160,7 @@ class ModelMatrix:
         """
         declared = {factor.declared_factor for factor in terms.expressions}
         bare = {c for f in terms.expressions for c in f.columns.values() if c != f.declared_factor}
-        bare -= declared if terms.spreads_factors else set()
+        bare -= declared if terms.version == 1 else set()
         numeric = frozenset(c for c in terms.columns if c in bare and not is_factor(frame[c]))
         levels = {}
         for name in (name for name in terms.columns if name in declared or name not in numeric):

@@ -24,12 +24,12 @@ from pymc_moe.model.graph import constant_data, express
 from pymc_moe.model.membership import markov
 from pymc_moe.output.saved import specification, tables
 from pymc_moe.output.saved.atomic import replacing
-from pymc_moe.output.saved.migrations import from_version_2
+from pymc_moe.output.saved.migrations import Stored, migrated
 from pymc_moe.own_models.discovery import bound_model_of, gates_of
 from pymc_moe.results.draws import Draws, with_every_variable
 from pymc_moe.validation import FitWarning, collecting_doubts, treating_warnings, warn
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GROUP = "pymc_moe"
 # The values that a variable can take, by its transform.
 _MOST = np.finfo(float).max
@@ -105,13 +105,8 @@ def _restore(own: xr.Dataset) -> BoundModel:
     if own.attrs["format_version"] == 1:
         stored["formula_version"] = 1
     with treating_warnings("ignore"), collecting_doubts() as doubts:
-        frame, spec, changes = (
-            tables.from_dataset(own),
-            specification.from_json(stored),
-            list[str](),
-        )
-        if own.attrs["format_version"] < 3:
-            frame, spec, changes = from_version_2(frame, spec)
+        as_written = Stored(tables.from_dataset(own), specification.from_json(stored), [])
+        frame, spec, changes = migrated(as_written, own.attrs["format_version"])
         bound = BoundModel.of_frame(frame, spec)
     specification.check_codings(bound, json.loads(own.attrs["codings"]))
     doubts = json.loads(own.attrs["doubts"]) if "doubts" in own.attrs else doubts

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.data.formula import StoredFormula, Version1Formula
+from pymc_moe.data.formula import StoredFormula, Version1Formula, Version2Formula
 from pymc_moe.data.survey import Survey
 from pymc_moe.data.wording import plain
 from pymc_moe.experts.base import Family
@@ -26,6 +26,7 @@ _LATER = (
     "time",
     "transitions",
 )
+_FORMULAS = {kind.version: kind for kind in (Version1Formula, Version2Formula, StoredFormula)}
 
 
 def _descendants(kind: Any) -> Iterator[type]:
@@ -82,9 +83,7 @@ def to_json(specification: Specification) -> dict[str, Any]:
         f.name: _encode(getattr(specification, f.name)) for f in dataclasses.fields(specification)
     }
     stored = {name: own for name, own in stored.items() if own or name not in _LATER}
-    texts = [specification.gate, *(getattr(f, "formula", None) for f in specification.experts)]
-    if any(isinstance(text, Version1Formula) for text in texts):
-        stored["formula_version"] = 1
+    stored["formula_version"] = min(terms.version for terms in specification.formulas)
     from_json(stored)
     return stored
 
@@ -92,7 +91,7 @@ def to_json(specification: Specification) -> dict[str, Any]:
 def from_json(stored: dict[str, Any]) -> Specification:
     """Undo :func:`to_json`. Formulas are marked as stored, so that none reaches ``eval``."""
     arguments = dict(stored)
-    formula = Version1Formula if arguments.pop("formula_version", 2) == 1 else StoredFormula
+    formula = _FORMULAS[arguments.pop("formula_version", 2)]
     arguments["experts"] = [_decode(family, formula) for family in stored["experts"]]
     arguments["prior"] = _decode(stored["prior"], formula)
     if stored.get("survey") is not None:

@@ -184,8 +184,8 @@ def test_truncated_damaged_foreign_and_newer_files_are_explained(saved, tmp_path
     with pytest.raises(ValueError, match="not written by"):
         moe.load(other)
     with h5netcdf.File(saved, "a") as file:
-        file["pymc_moe"].attrs["format_version"] = 4
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+        file["pymc_moe"].attrs["format_version"] = 99
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         moe.load(saved)
 
 

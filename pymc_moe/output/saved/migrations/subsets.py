@@ -1,9 +1,8 @@
-"""Bring what an earlier format stored to today's, with the meaning that it was fitted with."""
+"""Keep the rows that a stored subset picked when it was fitted."""
 
 import re
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +11,8 @@ from pymc_moe.data.expression import Expression, as_table
 from pymc_moe.data.identifiers import warn_of_rounding
 from pymc_moe.data.spelling import answer_key
 from pymc_moe.kernels.arrays import Flags
-from pymc_moe.model.specification import Specification
+from pymc_moe.output.saved.migrations.stored import Stored
 from pymc_moe.validation import collecting_doubts, doubt
-
-
-class Stored(NamedTuple):
-    """A saved model's columns and specification, and what its reader should be told of them."""
-
-    frame: pd.DataFrame
-    specification: Specification
-    doubts: list[str]
 
 
 def _version_2_subset(text: str, frame: pd.DataFrame) -> Flags:
@@ -36,9 +27,11 @@ def _version_2_subset(text: str, frame: pd.DataFrame) -> Flags:
     return inside
 
 
-def from_version_2(frame: pd.DataFrame, spec: Specification) -> Stored:
+def from_version_2(stored: Stored) -> Stored:
     """Keep the rows that were fitted where a subset now picks others."""
+    frame, spec = stored.frame, stored.specification
     with collecting_doubts() as doubts:
+        doubts.extend(stored.doubts)
         survey = spec.survey
         for name in filter(None, [spec.unit, *(survey.groupings if survey else ())]):
             warn_of_rounding(frame[name])
@@ -56,3 +49,8 @@ def from_version_2(frame: pd.DataFrame, spec: Specification) -> Stored:
     name = survey.subset if survey.subset in frame else "the subset as first fitted"
     frame = frame if name in frame else frame.assign(**{name: inside})
     return Stored(frame, replace(spec, survey=replace(survey, subset=f"`{name}`")), doubts)
+
+
+def from_version_3(stored: Stored) -> Stored:
+    """Return the model as format 4 holds it."""
+    return stored

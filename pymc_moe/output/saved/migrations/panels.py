@@ -1,0 +1,8 @@
+"""Keep the transitions with which a stored panel was fitted."""
+
+from pymc_moe.output.saved.migrations.stored import Stored
+
+
+def from_version_3(stored: Stored) -> Stored:
+    """Return the model as format 4 holds it."""
+    return stored
