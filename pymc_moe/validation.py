@@ -18,17 +18,32 @@ import numpy as np
 class DataWarning(UserWarning):
     """Something in the data was left out or may not mean what was intended."""
 
+    #: The end of the message, if it quotes individuals' values, identifiers or rows.
+    private: str = ""
+
+    @property
+    def public(self) -> str:
+        """The message as a report may repeat it."""
+        return str(self).removesuffix(self.private).rstrip()
+
 
 class FitWarning(UserWarning):
     """A result should not be trusted as it stands."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first caller outside this package."""
+def warn(message: str, category: type[Warning], *, private: str = "") -> None:
+    """Warn at the first caller outside this package.
+
+    Sentences that quote an individual's value, identifier or row go in ``private``. They follow
+    the message on the screen, and no report repeats them.
+    """
+    warning = category(f"{message} {private}" if private else message)
+    if isinstance(warning, DataWarning):
+        warning.private = private
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 class _InOneThread(type):
@@ -65,11 +80,14 @@ def treating_warnings(
 _doubts: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 
 
-def doubt(message: str) -> None:
-    """Warn of something in the data that bears on the results, so that summaries repeat it."""
+def doubt(message: str, *, private: str = "") -> None:
+    """Warn of something in the data that bears on the results, so that summaries repeat it.
+
+    They do not repeat the ``private`` sentences, which are as in :func:`warn`.
+    """
     found = _doubts.get()
     if message not in (found or ()):
-        warn(message, DataWarning)
+        warn(message, DataWarning, private=private)
         if found is not None:
             found.append(message)
 

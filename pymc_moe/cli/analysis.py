@@ -67,7 +67,7 @@ class Reporting(NamedTuple):
     data : the table that was read
     identifiers : its columns to copy to the memberships
     outcomes : each one's formula, and its kind if that was given
-    slopes, names, formats, described, chosen, n_replicates : as their options give them
+    slopes, names, formats, described, chosen, n_replicates, individuals : as the options say
     """
 
     data: pd.DataFrame
@@ -79,6 +79,7 @@ class Reporting(NamedTuple):
     described: Sequence[str] = ()
     chosen: Key = None
     n_replicates: int = 0
+    individuals: bool = False
 
     def check(self, candidates: Mapping[Key, BoundModel]) -> None:
         """Raise now whatever would be raised after the fit."""
