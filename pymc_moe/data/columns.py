@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moe.data.labels import Label, categories, decoded, labels_of
+from pymc_moe.data.labels import categories, decoded, labels_of
 from pymc_moe.data.screening import few_values
-from pymc_moe.data.spelling import answer_key, loose_key, matching, warn_of_merging
+from pymc_moe.data.spelling import warn_of_merging
+from pymc_moe.data.values import answer_key, find, matching
 from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.validation import DataWarning, doubt, warn
@@ -156,30 +157,17 @@ class Levels:
         return cls(name, tuple(spellings[key][0] for key in keys))
 
     def codes(self, column: pd.Series) -> Ints:
-        """Return each row's level, −1 where missing. A level not seen in training is an error.
-
-        Levels that were labelled in training are also known by their codes.
-        """
-        found, values = pd.factorize(column)
-        coded = {own.code: place for place, own in enumerate(self.values) if isinstance(own, Label)}
-        codes = [coded.get(plain(value), -1) for value in values]
-        is_code = [
-            code >= 0 and not isinstance(v, str) for v, code in zip(values, codes, strict=True)
-        ]
-        for key in (loose_key, answer_key, plain):
-            known = {key(value): code for code, value in enumerate(self.values)}
-            codes = [
-                code if settled else known.get(key(value), code)
-                for value, code, settled in zip(values, codes, is_code, strict=True)
-            ]
-        if -1 in codes:
-            place = codes.index(-1)
+        """Return each row's level, −1 where missing. A level not seen in training is an error."""
+        codes = find(column, self.values)
+        unknown = column[(codes < 0) & column.notna().to_numpy()]
+        if len(unknown):
+            first = unknown.iloc[0]
             raise ValueError(
-                f"Column {self.column!r} has {listed([values[place]])} in "
-                f"{rows_text(int((found == place).sum()))}, a level that the model was not fitted "
-                f"with. It knows {listed(self.values, 12)}."
+                f"Column {self.column!r} has {listed([first])} in "
+                f"{rows_text(int((unknown == first).sum()))}, a level that the model was not "
+                f"fitted with. It knows {listed(self.values, 12)}."
             )
-        return np.array([*codes, -1])[found]
+        return codes
 
     def named(self, wanted: Any, argument: str) -> Any:
         """Return the one level that the user's ``argument`` names."""

@@ -1,78 +1,15 @@
 """Decide which spellings are one answer."""
 
-import math
-import re
-import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_moe.data.labels import Label, categories, labels_of
-from pymc_moe.data.wording import listed, plain
+from pymc_moe.data.labels import categories, labels_of
+from pymc_moe.data.values import answer_key, look, loose_key, matching  # noqa: F401
+from pymc_moe.data.wording import listed
 from pymc_moe.validation import doubt
-
-_LOOK_ALIKE = str.maketrans(
-    dict.fromkeys("‘’ʼ´", "'") | dict.fromkeys("“”", '"') | dict.fromkeys("‐‑‒–—−", "-")
-    | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff")
-)  # fmt: skip
-# Beside a digit, or as in "A+" and "A-", punctuation has a meaning.
-_SILENT = re.compile(r"""[.,;:!?'"]+(?!\d)""")
-_JOINS = re.compile(r"(?<=[^\W\d_])[-_ ]+(?=[^\W\d_])|(?<=\W) | (?=\W)")
-
-
-def answer_key(value: Any) -> str | float:
-    """Return what identifies an answer, whatever its letter case, spacing or numeric type.
-
-    >>> answer_key(" Don't  KNOW"), answer_key("9") == answer_key(9.0)
-    ("don't know", True)
-    """
-    value = plain(value)
-    if not isinstance(value, str):
-        return value
-    text = " ".join(value.split()).casefold()
-    try:
-        number = float(text)
-    except ValueError:
-        return text
-    return number if math.isfinite(number) and "_" not in text else text
-
-
-def _look(text: str) -> str:
-    """Return the same for texts that differ only in their Unicode form. But 2³ is not 23."""
-    parts = re.split("([²³¹⁰-₟¼-¾⅐-⅞])", text.translate(_LOOK_ALIKE))
-    parts[::2] = [unicodedata.normalize("NFKC", part) for part in parts[::2]]
-    return "".join(parts)
-
-
-def loose_key(value: Any) -> str | float:
-    """Return :func:`answer_key`, whatever the Unicode form or punctuation too.
-
-    >>> loose_key("Ｓt. John’s") == loose_key("st-johns"), loose_key("A+") == loose_key("A-")
-    (True, False)
-    """
-    key = answer_key(_look(value) if isinstance(value, str) else value)
-    return (_JOINS.sub("", _SILENT.sub("", key)) or key) if isinstance(key, str) else key
-
-
-def matching(values: Iterable[Any], wanted: Any, *, by_code: bool = False) -> list[Any]:
-    """Return those of a column's values that the user's ``wanted`` names, however it is spelt.
-
-    A label is named by its code or by its words. Where both could be meant, a number means the
-    code and text the words. With ``by_code``, text that reads as a number means the code too.
-    """
-    values, key = list(values), loose_key(wanted)
-    labels = [value for value in values if isinstance(value, Label)]
-    coded = [label for label in labels if loose_key(label.code) == key]
-    if labels and (
-        not isinstance(wanted, str) or (by_code and (coded or not isinstance(key, str)))
-    ):
-        return coded
-    for same in (plain, answer_key, loose_key):
-        if found := [value for value in values if same(value) == same(wanted)]:
-            return found
-    return [label for label in labels if loose_key(label.wording) == key] or coded
 
 
 def _alike(texts: Iterable[str], key: Callable[[str], Any]) -> list[list[str]]:
@@ -109,7 +46,7 @@ def unify(column: pd.Series) -> pd.Series:
     """
     if (isinstance(column.dtype, np.dtype) and column.dtype.kind != "O") or labels_of(column):
         return column
-    column = _merge(column, _alike(_texts(column), _look))
+    column = _merge(column, _alike(_texts(column), look))
     groups = _alike(_texts(column), loose_key)
     if isinstance(column.dtype, pd.CategoricalDtype):
         if groups:
