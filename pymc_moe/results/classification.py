@@ -11,10 +11,11 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import read_fit
-from pymc_moe.results.waves import occupancy, own_flows
+from pymc_moe.results.waves import answered_records, occupancy, own_flows
 
 
 def mean_membership(arrays: ArrayModel, x: Floats) -> Floats:
@@ -34,6 +35,27 @@ def relative_entropy(probability: Floats, weight: Floats) -> float:
     return float(
         1.0 - np.average(entr(probability).sum(axis=0), weights=weight) / np.log(len(probability))
     )
+
+
+def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
+    """Return the class probabilities, (K, n), and weights, (n,), of those who gave an answer.
+
+    How well the responses tell the classes apart is judged on these, over the draws ``x``, (S, D).
+    In a panel, an individual counts once for each wave at which they answered.
+    """
+    arrays = bound.arrays
+    weight = arrays.rows.weight
+    row = arrays.rows.of_individual[bound.owner]
+    answered = answered_records(bound)
+    if isinstance(arrays, PanelModel):
+        probability = occupancy(own_flows(arrays, x))
+        counts = np.zeros(probability.shape[1:], dtype=bool)
+        counts[arrays.histories.wave[answered], row[answered]] = True
+    else:
+        probability = mean_membership(arrays, x)
+        counts = np.zeros(len(weight), dtype=bool)
+        counts[row[answered]] = True
+    return probability[:, counts], np.broadcast_to(weight, counts.shape)[counts]
 
 
 def count_likeliest(arrays: ArrayModel, probability: Floats) -> Ints:

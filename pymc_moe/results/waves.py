@@ -5,10 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.kernels.membership.markov import Messages
 from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.panel_model import PanelModel
+
+
+def answered_records(bound: BoundModel) -> Flags:
+    """Return whether each record has a response or a known class, (M,).
+
+    Where the package does not know the responses, as in a user's own model, all count.
+    """
+    spec = bound.specification
+    if not spec.responses:
+        return np.ones(len(bound.records), dtype=bool)
+    names = spec.responses if spec.labels is None else [*spec.responses, spec.labels]
+    return np.asarray(bound.frame[names].notna().any(axis=1))[bound.records]
 
 
 def occupancy(flows: Floats) -> Floats:
