@@ -74,7 +74,8 @@ class Censored(Continuous):
         if len(bad := y[(y < self.low) | (y > self.high)]):
             raise ValueError(
                 f"Column {column.name!r} is censored at {self.low:g} and {self.high:g}, but has "
-                f"{listed(np.unique(bad), 3)} in {rows_text(len(bad))}. "
+                f"{listed(np.unique(bad), 3)} in {rows_text(len(bad))}. If that stands for a "
+                "value beyond the limit, write the limit in its place. "
                 f"{declare_missing(column.name, bad[0])}"
             )
         return y

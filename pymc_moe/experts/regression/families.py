@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from pymc_moe.data.censoring import Limits
 from pymc_moe.data.formula import Terms, parse_regression, split_responses
 from pymc_moe.data.wording import joined
 from pymc_moe.experts.base import Experts, Family
@@ -156,7 +157,8 @@ class Regression(RegressionFamily):
     trials : str or int
         For "binomial": the column of trials, or their number in every row.
     censored : (float or None, float or None), optional
-        For "gaussian": a floor and a ceiling. A value at one means that much or beyond.
+        For "gaussian": a floor and a ceiling, such as limits of detection. A value at one means
+        that much or beyond, and so does a cell such as "<0.1".
     common, equal_covariance
         As in :class:`LinearRegression`.
     dof, scale, sd, equal_sigma
@@ -175,7 +177,7 @@ class Regression(RegressionFamily):
     prior: Prior = field(default_factory=Ridge)
     exposure: str | None = None
     trials: str | int | None = None
-    censored: tuple[float | None, float | None] | None = None
+    censored: Limits | None = None
     dof: float = 3.0
     scale: float | None = None
     sd: float | Mapping[str, float] | None = None
@@ -211,6 +213,16 @@ class Regression(RegressionFamily):
         sd: Any = self.sd or {}
         pairs = zip(split_responses(self.formula), self.responses(), strict=True)
         return tuple(replace(self, formula=own, sd=sd.get(name)) for own, name in pairs)
+
+
+def limits_of(families: Iterable[Family]) -> dict[str, Limits]:
+    """Return the floor and ceiling of each censored response."""
+    return {
+        name: family.censored
+        for family in families
+        if isinstance(family, Regression) and family.censored is not None
+        for name in family.responses()
+    }
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data import frames
+from pymc_moe.data.censoring import settle_limits
 from pymc_moe.data.identifiers import as_text
 from pymc_moe.data.model_matrix import REFERENCES
 from pymc_moe.data.spelling import unify
@@ -17,6 +18,7 @@ from pymc_moe.data.wording import rows_text
 from pymc_moe.designs.base import Design
 from pymc_moe.designs.clusters import Clusters
 from pymc_moe.experts.composite import Composite
+from pymc_moe.experts.regression.families import limits_of
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.observations import UNKNOWN
@@ -45,6 +47,7 @@ def check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
             f"data has {rows_text(len(whole))}, and the fit {len(fitted):,}. {_ADVICE}"
         )
     shared = frames.select(whole, [name for name in fitted if name in whole], spec.missing)
+    settle_limits(shared, limits_of(spec.experts))
     if spec.unit is not None:
         settled = [name for name in spec.of_individuals if name in shared]
         with suppress(ValueError):

@@ -1,0 +1,99 @@
+"""Settle which cells of a censored response lie at its floor or its ceiling."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe.data.columns import numbers
+from pymc_moe.data.labels import labels_of
+from pymc_moe.data.values import is_among, is_number, loose_key
+from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
+from pymc_moe.kernels.arrays import Floats
+
+# A floor and a ceiling, either of which may be absent.
+Limits = tuple[float | None, float | None]
+
+_BEYOND = re.compile(r"\s*(?:(?P<floor><=?|≤)|>=?|≥)\s*(?P<number>.+)")
+
+
+def _limit_named(text: str, name: str, limits: Limits) -> float:
+    """Return the limit that a cell such as "<0.1" is beyond, which must be a declared one."""
+    found = _BEYOND.fullmatch(text)
+    if found is None or not is_number(found["number"]):
+        raise ValueError(
+            f"Column {name!r} should hold numbers, or cells such as '<0.1' and '>30', but has "
+            f"{text!r}. If that stands for a value beyond a limit of censored=, write the limit "
+            f"in its place. {declare_missing(name, text)}"
+        )
+    side = "floor" if found["floor"] else "ceiling"
+    limit = limits[0] if found["floor"] else limits[1]
+    if limit is None or loose_key(found["number"]) != loose_key(limit):
+        declared = f"no {side}" if limit is None else f"a {side} of {plain(limit)}"
+        raise ValueError(
+            f"Column {name!r} has {text!r}, but censored= gives it {declared}. A response has one "
+            f"{side}. If its limits vary, declare the innermost, and write that in place of every "
+            "value beyond it."
+        )
+    return limit
+
+
+def _at_limits(column: pd.Series, limits: Limits) -> pd.Series:
+    """Return a column as numbers, with exactly the limit in every cell that means a limit."""
+    name = str(column.name)
+    if not pd.api.types.is_numeric_dtype(column) and not labels_of(column):
+        texts = [cell for cell in column.dropna().unique() if isinstance(cell, str)]
+        named = {text: _limit_named(text, name, limits) for text in texts if not is_number(text)}
+        column = column.astype(object).map(lambda cell: named.get(cell, cell))
+    values = numbers(column).copy()
+    for limit in limits:
+        if limit is not None:
+            # A file in single precision holds 0.1 as 0.10000000149.
+            near = np.flatnonzero(np.isclose(values, limit, rtol=1e-6, atol=0.0))
+            values[near[is_among(pd.Series(values[near]), [limit])]] = limit
+    return pd.Series(values, column.index, name=column.name)
+
+
+def settle_limits(frame: pd.DataFrame, limits: Mapping[str, Limits]) -> None:
+    """Write its limits exactly into each censored column that ``frame`` has."""
+    for name in limits:
+        if name in frame:
+            frame[name] = _at_limits(frame[name], limits[name])
+
+
+def _pile(values: Floats, is_floor: bool) -> tuple[float, int] | None:
+    """Return the lowest or highest value and its count, if far more have it than the next."""
+    distinct, counts = np.unique(values, return_counts=True)
+    end, inner = (0, 1) if is_floor else (-1, -2)
+    if len(distinct) > 1 and counts[end] >= max(5, 0.02 * len(values), 3 * counts[inner]):
+        return float(distinct[end]), int(counts[end])
+    return None
+
+
+def refuse_idle_limits(frame: pd.DataFrame, limits: Mapping[str, Limits]) -> None:
+    """Raise if a settled column is not censored where its limits say.
+
+    One end of a scale may well go unreached, unless values pile up short of it.
+    """
+    for name, (floor, ceiling) in limits.items():
+        values = frame[name].dropna().to_numpy()
+        sides = {"floor": floor, "ceiling": ceiling}
+        declared = {side: limit for side, limit in sides.items() if limit is not None}
+        idle = {side: limit for side, limit in declared.items() if not (values == limit).any()}
+        for side, limit in idle.items():
+            pile = _pile(values, side == "floor")
+            if pile is not None:
+                raise ValueError(
+                    f"No value of {name!r} is at the {side} of {plain(limit)} that censored= "
+                    f"gives, but {plain(pile[0])} is in {rows_text(pile[1])}. If that is the "
+                    f"{side}, give it in censored=. If it is a code for values beyond the {side}, "
+                    f"write {plain(limit)} in its place."
+                )
+        if len(values) and len(idle) == len(declared):
+            raise ValueError(
+                f"No value of {name!r} is at the {' or '.join(idle)} that censored= gives "
+                f"({listed(idle.values())}), so none would count as censored. If cells beyond a "
+                "limit are blank, coded or declared missing, write the limit in their place. "
+                "Otherwise correct censored=, or leave it out."
+            )
