@@ -1,26 +1,38 @@
-"""Columns of replicate weights: which they are, how they are stored, and what each counts for."""
+"""Columns of replicate weights: which they are, and how they are stored."""
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_moe.data.columns import numbers
+from pymc_moe.data.replicate_scales import METHODS, replicate_scales
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.designs.replicates import Replicates
 from pymc_moe.kernels.arrays import Flags, Floats
-from pymc_moe.validation import check_choice, check_positive, check_probability, doubt
+from pymc_moe.validation import check_choice, check_positive, check_probability
 
-METHODS = {
-    "brr": "balanced half-samples",
-    "fay": "Fay's method",
-    "jackknife": "the jackknife",
-    "sdr": "successive differences",
-    "bootstrap": "the bootstrap",
-}
+if TYPE_CHECKING:
+    from pymc_moe.data.survey import Survey
+
 _MOST = 5000
+
+
+def _range(text: str) -> list[str]:
+    """Return the names in a range such as "w1-w80", or none if the text is no range."""
+    found = re.fullmatch(r"(.*?)(\d+)\s*-\s*\1(\d+)", text)
+    if found is None:
+        return []
+    stem, first, last = found.groups()
+    # A zero that does not pad the two ends to one width belongs to the stem, as in "C01-C080".
+    while len(last) > len(first) > 1 and first[0] == last[0] == "0":
+        stem += "0"
+        first = first[1:]
+        last = last[1:]
+    counters = range(int(first), int(last) + 1)[: _MOST + 1]
+    return [f"{stem}{counter:0{len(first)}}" for counter in counters]
 
 
 def replicate_names(given: str | Iterable[str]) -> tuple[str, ...]:
@@ -28,13 +40,14 @@ def replicate_names(given: str | Iterable[str]) -> tuple[str, ...]:
 
     >>> replicate_names("w08-w11")
     ('w08', 'w09', 'w10', 'w11')
+    >>> replicate_names("C01-C080")[-1]
+    'C080'
     """
     if not isinstance(given, Iterable):
         raise TypeError(f"replicates must be a list of columns, not {type(given).__name__}.")
     names = [given] if isinstance(given, str) else list(map(str, given))
-    if len(names) == 1 and (found := re.fullmatch(r"(.*?)(\d+)\s*-\s*\1(\d+)", names[0])):
-        stem, first, last = found.groups()
-        names = [f"{stem}{n:0{len(first)}}" for n in range(int(first), int(last) + 1)[: _MOST + 1]]
+    if len(names) == 1:
+        names = _range(names[0]) or names
     if not 2 <= len(set(names)) == len(names) <= _MOST:
         raise ValueError(
             f"replicates must be from 2 to {_MOST:,} different columns, or a range such as "
@@ -43,7 +56,25 @@ def replicate_names(given: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def check_options(survey: Any) -> None:
+def _check_scale(survey: "Survey") -> None:
+    if survey.scale is None:
+        if survey.method == "other":
+            raise ValueError("method='other' needs the factor in its variance: give scale=.")
+        return
+    if not isinstance(survey.scale, tuple):
+        check_positive(scale=survey.scale)
+        return
+    n_replicates = len(tuple(survey.replicates or ()))
+    if len(survey.scale) != n_replicates:
+        raise ValueError(
+            f"scale= must be one number, or one for each of the {n_replicates:,} replicates; not "
+            f"{len(survey.scale):,}."
+        )
+    for scale in survey.scale:
+        check_positive(scale=scale)
+
+
+def check_options(survey: "Survey") -> None:
     """Raise unless a ``Survey``'s options for replicates agree with each other."""
     options = "method", "fay", "multipliers", "scale"
     if survey.replicates is None:
@@ -52,7 +83,7 @@ def check_options(survey: Any) -> None:
         return
     check_choice(tuple(METHODS), method=survey.method)
     check_choice((None, True, False), multipliers=survey.multipliers)
-    check_positive(scale=1.0 if survey.scale is None else survey.scale)
+    _check_scale(survey)
     if survey.method == "fay":
         if survey.fay is None:
             raise ValueError("Fay's method needs its coefficient, often 0.5 or 0.3: give fay=.")
@@ -63,7 +94,7 @@ def check_options(survey: Any) -> None:
         raise ValueError("Replicate weights stand in for strata, clusters and fpc. Give one kind.")
 
 
-def _are_multipliers(table: Floats, weight: Floats, survey: Any) -> bool:
+def _are_multipliers(table: Floats, weight: Floats, survey: "Survey") -> bool:
     """Whole weights average to a row's weight over the replicates, and multipliers to one."""
     mean = table.mean(axis=1)
     as_whole, as_multipliers = (np.median(np.abs(mean / unit - 1)) for unit in (weight, 1.0))
@@ -87,45 +118,59 @@ def _are_multipliers(table: Floats, weight: Floats, survey: Any) -> bool:
     return bool(given)
 
 
-def _jackknife_scales(factors: Floats) -> Floats:
-    """Return each replicate's c_r, such that Σ c (factor − 1)² is 1 for the cluster that it drops.
+class Factors(NamedTuple):
+    """Each replicate's weights over the full sample's, in the rows that have them all.
 
-    That is (n − 1) / n for one of a stratum's n clusters, and 1 where a pair has one replicate.
+    Attributes
+    ----------
+    known : (N,), which of the table's rows those are
+    values : (known rows, R)
+    weight : (known rows,), the full sample's
+    stored : in words, how the file holds them
     """
-    dropped = factors < 0.5
-    if not dropped.any(axis=0).all():
-        raise ValueError(
-            "Each jackknife replicate should leave out some rows, and one does not. Pass the whole "
-            "sample, or give the survey's own factor as scale=."
-        )
-    mean = dropped.T @ factors / dropped.sum(axis=0)[:, None]
-    return 1.0 / ((mean - 1.0) ** 2).sum(axis=1)
+
+    known: Flags
+    values: Floats
+    weight: Floats
+    stored: str
 
 
-def read_replicates(frame: pd.DataFrame, survey: Any, used: Flags, relative: Floats) -> Replicates:
-    """Return the design of the ``used`` rows. All rows with a weight show how it was made."""
+def read_factors(frame: pd.DataFrame, survey: "Survey", used: Flags) -> Factors:
+    """Read the replicates of all rows with a weight. Raise if a ``used`` row has a gap."""
+    names = tuple(survey.replicates or ())
     weight = np.ones(len(frame)) if survey.weights is None else numbers(frame[survey.weights])
-    table = np.column_stack([numbers(frame[name]) for name in survey.replicates])
-    if (gaps := np.isnan(table[used]).sum(axis=0)).any():
+    table = np.column_stack([numbers(frame[name]) for name in names])
+    gaps = np.isnan(table[used]).sum(axis=0)
+    if gaps.any():
         raise ValueError(
-            f"The replicate weights in column {survey.replicates[gaps.argmax()]!r} are missing in "
+            f"The replicate weights in column {names[gaps.argmax()]!r} are missing in "
             f"{rows_text(int(gaps.max()))}."
         )
     known = (weight > 0) & ~np.isnan(table).any(axis=1)
-    are_multipliers = _are_multipliers(table[known], weight[known], survey)
-    factors = table[known] / (1.0 if are_multipliers else weight[known, None])
-    n, low = table.shape[1], {"fay": survey.fay, "sdr": 1 - 0.5**0.5}.get(survey.method, 0.0)
-    if survey.scale is None and survey.method == "jackknife":
-        scales = _jackknife_scales(factors)
-    else:
-        usual = {"sdr": 4 / n, "bootstrap": 1 / (n - 1)}.get(survey.method, 1 / n / (1 - low) ** 2)
-        scales = np.full(n, survey.scale or usual)
-    # Under every method, one row alone has a variance of about its own square.
-    if not 0.5 < (spread := np.quantile((factors - 1.0) ** 2 @ scales, 0.75)) < 2.0:
-        doubt(
-            f"The replicates vary {spread:.2g} times as much as method={survey.method!r} implies, "
-            "so every variance may be off by that factor. Check the method, and any fay= or "
-            "scale=, against the survey's documentation."
-        )
-    stored = "multipliers of the weight" if are_multipliers else "whole weights"
-    return Replicates(relative, factors[used[known]], scales, low, METHODS[survey.method], stored)
+    if _are_multipliers(table[known], weight[known], survey):
+        return Factors(known, table[known], weight[known], "multipliers of the weight")
+    return Factors(known, table[known] / weight[known, None], weight[known], "whole weights")
+
+
+def _low(factors: Floats, survey: "Survey") -> float:
+    """Return the factor of an individual whom a replicate leaves out, or counts for less."""
+    if survey.method in ("jk2", "other"):
+        return float(np.quantile(factors.min(axis=1), 0.1))
+    if survey.method == "sdr":
+        return 1 - 0.5**0.5
+    return survey.fay or 0.0
+
+
+def read_replicates(
+    frame: pd.DataFrame, survey: "Survey", used: Flags, relative: Floats
+) -> Replicates:
+    """Return the design of the ``used`` rows. All rows with a weight show how it was made."""
+    factors = read_factors(frame, survey, used)
+    return Replicates(
+        relative,
+        factors.values[used[factors.known]],
+        replicate_scales(factors.values, factors.weight, survey),
+        _low(factors.values, survey),
+        METHODS[str(survey.method)],
+        factors.stored,
+    )

@@ -58,14 +58,18 @@ class Survey:
         population, or with the fraction of them that was sampled.
     replicates : list of str, optional
         Columns of replicate weights, in place of strata and clusters; or as ``"REPWT1-REPWT80"``.
-    method : {"brr", "fay", "jackknife", "sdr", "bootstrap"}
-        How they were made; "sdr" is successive differences, as in the American Community Survey.
+    method : {"brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap", "other"}
+        How they were made, by the survey's documentation. The jackknife is unstratified ("jk1"),
+        paired ("jk2") or stratified ("jkn"); "jackknife" serves where the weights admit only one.
+        "sdr" is successive differences, as in the American Community Survey. Weights that
+        contradict the method are refused, but "other" takes ``scale`` on trust.
     fay : float
         Fay's coefficient, such as 0.5.
     multipliers : bool, optional
         Whether they multiply ``weights``, or are whole weights. By default their values tell.
-    scale : float, optional
-        The factor before the sum of squared deviations, if it is not the method's usual one.
+    scale : float or list of float, optional
+        The factor before each replicate's squared deviation, if it is not the method's usual one.
+        For "jkn" it is (n − 1) / n, where the replicate's stratum has n clusters.
     """
 
     weights: str | None = None
@@ -78,7 +82,7 @@ class Survey:
     method: str | None = None
     fay: float | None = None
     multipliers: bool | None = None
-    scale: float | None = None
+    scale: float | Iterable[float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("weights", "strata", "clusters", "subset", "fpc"):
@@ -87,6 +91,8 @@ class Survey:
             object.__setattr__(self, name, None if value is None else str(value))
         if self.replicates is not None:
             object.__setattr__(self, "replicates", replicate_names(self.replicates))
+        if isinstance(self.scale, Iterable) and not isinstance(self.scale, str):
+            object.__setattr__(self, "scale", tuple(self.scale))
         check_options(self)
         _ = self.condition
 

@@ -90,7 +90,7 @@ def test_mistakes_are_named(change, options, message):
 
 
 def test_the_wrong_method_is_noticed():
-    with pytest.warns(moe.DataWarning, match="vary 0.25 times as much as method='brr' implies"):
+    with pytest.raises(ValueError, match=r"vary 0\.25 times as much as method='brr' implies"):
         design(*with_replicates(1.0 + 0.5 * _SIGNS, method="brr"))
 
 
