@@ -1,156 +1,248 @@
-"""Turn cells of text into numbers and missing values."""
+"""Decide what each column of cells holds: numbers, words, codes or identifiers."""
 
 import re
 from collections import Counter
-from collections.abc import Container
-from typing import Any
+from collections.abc import Container, Sequence
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_moe.data.labels import categories, distinct_labels
+from pymc_moe.data.readers.grid import stripped
+from pymc_moe.data.readers.numerals import is_error, is_gap, number, possible_marks
+from pymc_moe.data.readers.table import Table
 from pymc_moe.validation import DataWarning, warn
 
-_NOTHING = {"", "na", "n/a", "#n/a", "nan", "null", "#null!", "<na>", ".", "*"}
-# Excel's errors, in any language: #DIV/0!, #VALUE!, #NAME?, #N/A.
-_ERROR = re.compile(r"#(?:[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|N/[ADB]|NV)")
+# The attribute of a frame that has, by column, two spellings that were read as one number.
+MERGED_SPELLINGS = "merged_spellings"
 _CHOICES = re.compile(r"\d\d?(?:,\d\d?)*")
-_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
-_PATTERNS = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{group}' \u00a0\u202f]\d{{3}})+|\d+)"
-        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
-    )
-    for mark, group in (".,", ",.")
-}
+_PADDED = re.compile(r"[0０]\d+")
+# Programs write one digit before an exponent, and it is no zero.
+_ODD_EXPONENT = re.compile(r"(?:0|\d{2,})[eE]\d+|\d[eE]\d{3,}")
+_NUMBERED = re.compile(r"\d+[.,][1-9]\d*")
+# So many of a column's distinct cells show its decimal mark.
+_SAMPLE = 2000
 
 
-def is_gap(cell: Any) -> bool:
-    """Return whether a cell is empty, or holds what programs write for a missing number."""
-    return isinstance(cell, str) and (cell.casefold() in _NOTHING or bool(_ERROR.fullmatch(cell)))
+class _Column(NamedTuple):
+    """A column as its distinct ``cells``, and the place of each row's cell among them."""
+
+    name: str
+    cells: np.ndarray
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, cells: np.ndarray) -> "_Column":
+        codes, distinct = pd.factorize(cells)
+        merged, distinct = pd.factorize(np.array(stripped(distinct), object))
+        return cls(name, distinct, merged[codes])
 
 
-def signed(cell: str) -> str:
-    """Write full-width digits, and an accountant's negatives, in the usual way.
+class _Marks:
+    """How a file writes decimals, for those columns that do not show it themselves."""
 
-    >>> signed("(3.5)"), signed("3.5-"), signed("１２．５")
-    ('-3.5', '-3.5', '12.5')
-    """
-    cell = cell if cell.isascii() else cell.translate(_NARROW)
-    if cell[-1:] in (")", "-") and (found := re.fullmatch(r"\(([\d.,' ]+)\)|([\d.,' ]+)-", cell)):
-        return "-" + (found[1] or found[2]).strip()
-    return cell
+    def __init__(
+        self, table: Table, separator: str | None, decimal: str | None, identifiers: Container[str]
+    ) -> None:
+        self.table = table
+        self.separator = None if decimal else separator
+        self.decimal = decimal
+        self.identifiers = identifiers
+
+    @cached_property
+    def _samples(self) -> list[Sequence[Any]]:
+        """Some distinct cells of every column but the identifiers, whether it is read or not."""
+        layout = self.table.layout
+        first = zip_longest(*(cells for _, cells in layout.body), fillvalue="")
+        columns: dict[int, Any] = dict(enumerate(first))
+        columns.update(zip(self.table.places, self.table.cells.T, strict=True))
+        return [
+            stripped(pd.unique(np.asarray(columns.get(place, ()), object))[:_SAMPLE])
+            for place, name in enumerate(layout.names)
+            if name not in self.identifiers
+        ]
+
+    @cached_property
+    def _shown(self) -> list[set[str]]:
+        return [_marks_shown(cells) for cells in self._samples]
+
+    @cached_property
+    def _tally(self) -> Counter[str]:
+        return Counter(mark for marks in self._shown for mark in marks)
+
+    @cached_property
+    def _in_file(self) -> set[str]:
+        pairs = zip(self._samples, self._shown, strict=True)
+        return {mark for cells, marks in pairs if not self.holds_choices(cells) for mark in marks}
+
+    def holds_choices(self, column: Sequence[Any]) -> bool:
+        """Return whether a column's distinct cells, such as "1,3", list several choices."""
+        if not all(is_gap(c) or (isinstance(c, str) and _CHOICES.fullmatch(c)) for c in column):
+            return False
+        lists = [cell.split(",") for cell in column if "," in cell]
+        if not lists or max(map(len, lists)) > 2:
+            return bool(lists)
+        if self.decimal:
+            return self.decimal == "."
+        others = self._tally - Counter(_marks_shown(column))
+        if others:
+            return others["."] >= others[","] + (self.separator == ";")
+        singles = set(column)
+        return self.separator != ";" and all(
+            int(first) < int(second) and {first, second} <= singles for first, second in lists
+        )
+
+    def of(self, column: _Column) -> str:
+        """Return a column's decimal mark, or raise if it matters and is in doubt."""
+        if self.decimal:
+            return self.decimal
+        shown = _marks_shown(column.cells)
+        if len(shown) == 2:
+            raise ValueError(f"Column {column.name!r} mixes decimal points and decimal commas.")
+        if shown:
+            return shown.pop()
+        marked = filter(_has_mark, column.cells)
+        unclear = next((cell for cell in marked if number(cell, ".") != number(cell, ",")), None)
+        if unclear is None:
+            return "."
+        if len(self._in_file) == 1:
+            return next(iter(self._in_file))
+        if "," in unclear or self.separator == ";":
+            raise ValueError(
+                f"Column {column.name!r} has {unclear!r}, which is {number(unclear, '.')} or "
+                f"{number(unclear, ',')}. Say whether the decimal mark is '.' or ','."
+            )
+        return "."
 
 
-def _number(cell: Any, mark: str) -> Any:
-    """Return a cell as a number if it is one with this decimal mark, and otherwise as it is."""
-    if not isinstance(cell, str) or not _PATTERNS[mark].fullmatch(text := signed(cell)):
-        return cell
-    digits = re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", ".")
-    return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
+def _has_mark(cell: Any) -> bool:
+    return isinstance(cell, str) and ("." in cell or "," in cell or not cell.isascii())
 
 
-def _marks_shown(column: pd.Series) -> set[str]:
-    """Return the decimal marks that some of a column's cells can only be read with."""
-    texts = [signed(cell) for cell in column.unique()[:2000] if isinstance(cell, str)]
-    fitting = (
-        [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)] for cell in texts
-    )
+def _marks_shown(cells: Sequence[Any] | np.ndarray) -> set[str]:
+    """Return the decimal marks that some of a column's distinct cells can only be read with."""
+    fitting = map(possible_marks, filter(_has_mark, cells[:_SAMPLE]))
     return {marks[0] for marks in fitting if len(marks) == 1}
 
 
-def _decimal_mark(column: pd.Series, in_file: set[str], separator: str | None) -> str:
-    shown = _marks_shown(column)
-    if len(shown) == 2:
-        raise ValueError(f"Column {column.name!r} mixes decimal points and decimal commas.")
-    if len(marks := shown or in_file) == 1:
-        return next(iter(marks))
-    unclear = [
-        cell
-        for cell in column.unique()
-        if isinstance(cell, str) and _number(cell, ".") != _number(cell, ",")
+def _merged_spellings(cells: np.ndarray, values: np.ndarray) -> list[list[str]]:
+    """Return the groups of distinct cells that have one value, other than such as 7 and 7.0."""
+    codes, distinct = pd.factorize(values)
+    if len(distinct) == len(values):
+        return []
+    groups: dict[Any, set[str]] = {}
+    shared = np.bincount(codes)[codes] > 1
+    for value, cell in zip(values[shared], cells[shared], strict=True):
+        groups.setdefault(value, set()).add(str(cell))
+    return [
+        sorted(group)
+        for value, group in groups.items()
+        if len(group) > 1 and (value % 1 != 0 or "e" in "".join(group).lower())
     ]
-    if unclear and ("," in unclear[0] or separator == ";"):
-        raise ValueError(
-            f"Column {column.name!r} has {unclear[0]!r}, which is {_number(unclear[0], '.')} or "
-            f"{_number(unclear[0], ',')}. Say whether the decimal mark is '.' or ','."
-        )
-    return "."
 
 
-def _holds_choices(column: pd.Series, others: Counter[str], separator: str | None) -> bool:
-    """Return whether cells such as "1,3" list several choices, given the other columns' marks."""
-    cells = [cell for cell in column.unique() if not is_gap(cell)]
-    if not all(isinstance(cell, str) and _CHOICES.fullmatch(cell) for cell in cells):
-        return False
-    lists = [cell.split(",") for cell in cells if "," in cell]
-    if not lists or max(map(len, lists)) > 2:
-        return bool(lists)
-    if others[","] or others["."]:
-        return others["."] >= others[","] + (separator == ";")
-    return separator != ";" and all(int(a) < int(b) and {a, b} <= set(cells) for a, b in lists)
+def _are_identifiers(cells: np.ndarray, merged: list[list[str]]) -> bool:
+    """Return whether cells that would be ``merged`` as numbers are written as no quantity is.
+
+    Those are serial numbers with an E in them, such as 2E3 and 20E2, and members numbered within
+    households, as 4.1 to 4.10. In a column of 2.5 and 2.50, nothing suggests either.
+    """
+    if any(_ODD_EXPONENT.fullmatch(cell) for group in merged for cell in group):
+        return True
+    has_tenth = any(cell.endswith((".10", ",10")) for group in merged for cell in group)
+    return has_tenth and all(_NUMBERED.fullmatch(str(cell)) for cell in cells)
 
 
-def _convert(column: pd.Series, mark: str, is_identifier: bool) -> pd.Series:
-    codes, cells = pd.factorize(column)
-    counts = np.bincount(codes)
-    values = np.array([_number(cell, mark) for cell in cells], dtype=object)
-    gaps = np.array(list(map(is_gap, cells)))
-    is_text = np.array([isinstance(value, str) for value in values]) & ~gaps
-    if counts[is_text].sum() > counts[~gaps].sum() / 2:
+def _spread(column: _Column, values: np.ndarray, gaps: np.ndarray) -> pd.Series:
+    """Return each row's value, from those of the distinct cells, in the narrowest type."""
+    exact = pd.Series(np.where(gaps, np.nan, values), dtype=object)
+    narrow = exact.infer_objects()
+    # Beside a gap or a fraction, a long whole number would be rounded to a float.
+    if narrow.dtype.kind == "f":
+        long = exact[narrow.abs() >= 2**53]
+        if any(isinstance(value, int) for value in long):
+            narrow = exact
+    return pd.Series(narrow.array.take(column.codes), dtype=narrow.dtype)
+
+
+def _as_codes(column: _Column) -> pd.Series:
+    """Return cells as categories of text. Those that are distinct whole numbers know their value.
+
+    A padded age, "05", can then be compared or counted, and a postcode is still no quantity.
+    """
+    texts = [None if is_gap(cell) else str(cell) for cell in column.cells]
+    levels = sorted({text for text in texts if text is not None})
+    numbers = {number(text, "."): text for text in levels}
+    if len(numbers) == len(levels) and all(isinstance(code, int) for code in numbers):
+        levels = list(distinct_labels(dict(sorted(numbers.items()))).values())
+    places = {text: place for place, text in enumerate(levels)}
+    codes = np.array([places.get(text, -1) for text in texts])  # type: ignore[arg-type]
+    return pd.Series(pd.Categorical.from_codes(codes[column.codes], categories(levels)))
+
+
+def _convert(column: _Column, mark: str, is_identifier: bool) -> tuple[pd.Series, list[str]]:
+    """Return a column's values, and some spellings that became one number, if any did."""
+    cells = column.cells
+    values = np.array([number(cell, mark) for cell in cells], object)
+    is_text = np.array([isinstance(value, str) for value in values])
+    gaps = is_text.copy()
+    gaps[is_text] = [is_gap(cell) for cell in cells[is_text]]
+    counts = np.bincount(column.codes)
+    holds_words = counts[is_text & ~gaps].sum() > counts[~gaps].sum() / 2
+    if holds_words:
         # Among words, "n/a" may be an answer. R's NA is not, but might be North America.
-        values, gaps = np.array(cells, dtype=object), np.isin(cells, ["", "NA"])
-        gaps |= [bool(_ERROR.fullmatch(str(cell))) for cell in cells]
+        gaps = np.array([cell in ("", "NA") or is_error(cell) for cell in cells])
         if "NA" in cells:
             warn(f"In column {column.name!r}, 'NA' is read as missing.", DataWarning)
-    elif is_identifier:
-        values = np.array(cells, dtype=object)
-    elif any(isinstance(cell, str) and re.fullmatch(r"[0０]\d+", cell) for cell in cells):
-        # Leading zeros mark codes, such as postcodes, and not quantities.
-        return _as_codes(column)
-    values[gaps] = np.nan
-    found = pd.Series(values[codes], column.index, object, column.name)
-    # Beside a gap or a fraction, a long whole number would be rounded to a float.
-    is_long = any(type(value) is int and abs(value) >= 2**53 for value in values)
-    if is_identifier or (is_long and found.infer_objects().dtype.kind == "f"):
-        return found
-    return found.infer_objects()
-
-
-def _as_codes(column: pd.Series) -> pd.Series:
-    return column.mask(column.map(is_gap)).map(str, na_action="ignore").astype("category")
+    if is_identifier:
+        return pd.Series(np.where(gaps, np.nan, cells)[column.codes], dtype=object), []
+    if holds_words:
+        return _spread(column, cells, gaps), []
+    # Leading zeros mark codes, such as postcodes, and not quantities.
+    if any(isinstance(cell, str) and _PADDED.fullmatch(cell) for cell in cells):
+        return _as_codes(column), []
+    merged = _merged_spellings(cells[~gaps], values[~gaps])
+    if _are_identifiers(cells[~gaps], merged):
+        return _spread(column, np.array(list(map(str, cells)), object), gaps), []
+    return _spread(column, values, gaps), merged[0][:2] if merged else []
 
 
 def typed(
-    table: pd.DataFrame,
-    wanted: list[int],
-    separator: str | None,
-    decimal: str | None,
-    identifiers: Container[str],
-) -> pd.DataFrame:
-    """Return the columns at the ``wanted`` places as numbers where they are numbers."""
-    columns = [table.iloc[:, place] for place in range(table.shape[1])]
-    shown = [set() if decimal or c.name in identifiers else _marks_shown(c) for c in columns]
-    tally = Counter(mark for marks in shown for mark in marks) + Counter(decimal or "")
-    lists = [
-        place
-        for place, column in enumerate(columns)
-        if column.name not in identifiers
-        and _holds_choices(column, tally - Counter(shown[place]), None if decimal else separator)
-    ]
-    in_file = set().union(*(marks for place, marks in enumerate(shown) if place not in lists))
+    table: Table, separator: str | None, decimal: str | None, identifiers: Container[str]
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """Return a table's columns as numbers where they are numbers, and the ``MERGED_SPELLINGS``."""
+    marks = _Marks(table, separator, decimal, identifiers)
+    converted = []
+    merged = {}
+    for name, cells in zip(table.names, table.cells.T, strict=True):
+        column = _Column.of(name, cells)
+        is_identifier = name in identifiers
+        if not is_identifier and marks.holds_choices(list(column.cells)):
+            if not decimal:
+                _warn_of_choices(column)
+            converted.append(_as_codes(column))
+            continue
+        mark = "." if is_identifier else marks.of(column)
+        values, spellings = _convert(column, mark, is_identifier)
+        converted.append(values)
+        if spellings:
+            merged[name] = spellings
+    if not converted:
+        return pd.DataFrame(index=table.rows), merged
+    frame = pd.concat(converted, axis=1)
+    frame.index = table.rows
+    frame.columns = table.names
+    return frame, merged
 
-    def convert(place: int) -> pd.Series:
-        if (column := columns[place]).name in identifiers:
-            return _convert(column, ".", True)
-        if place not in lists:
-            return _convert(column, decimal or _decimal_mark(column, in_file, separator), False)
-        if not decimal:
-            example = next(cell for cell in column if "," in cell)
-            warn(
-                f"Column {column.name!r} has cells such as {example!r}, which are read as several "
-                "choices, and kept as text. If they are numbers, give decimal=','.",
-                DataWarning,
-            )
-        return _as_codes(column)
 
-    return pd.concat(list(map(convert, wanted)), axis=1) if wanted else table.iloc[:, :0]
+def _warn_of_choices(column: _Column) -> None:
+    example = next(cell for cell in column.cells if "," in cell)
+    warn(
+        f"Column {column.name!r} has cells with commas, which are read as several choices, and "
+        "kept as text. If they are numbers, give decimal=','.",
+        DataWarning,
+        private=f"One is {example!r}.",
+    )

@@ -1,23 +1,42 @@
-"""Find the table in a grid of cells, among title rows, empty rows and notes."""
+"""Tell a table's header and data from the titles, headings and notes around them."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pymc_moe.data.readers.cells import is_gap, signed
+from pymc_moe.data.readers.numerals import is_gap, signed
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import DataWarning, warn
 
 _NUMBER = re.compile(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
+# A row's number in the file, and its cells, which are "" where empty.
 Row = tuple[int, list[Any]]
 
 
-def _filled(cells: Sequence[Any]) -> int:
-    return sum(cell != "" for cell in cells)
+class Layout(NamedTuple):
+    """What a file's first rows show."""
+
+    # The header's number in the file, or 0, and its cells, which may be repeated further down.
+    header_row: int
+    header: list[Any]
+    # Each column's name, or "".
+    names: list[str]
+    # Those of the first rows that come after the headings.
+    body: list[Row]
+
+
+def stripped(cells: Sequence[Any]) -> list[Any]:
+    """Return cells without the spaces around their text."""
+    return [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+
+
+def _filled(cells: list[Any]) -> int:
+    return len(cells) - cells.count("")
 
 
 def _is_numeric(cell: Any) -> bool:
@@ -49,6 +68,8 @@ def _heads_groups(cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
 
 def _is_heading(cells: Sequence[Any], below: Sequence[Row]) -> bool:
     """Return whether nearly every column of numbers or set answers has other words here."""
+    if all(cell == "" or _is_numeric(cell) for cell in set(cells)):
+        return False
     odd = []
     for cell, *column in zip_longest(cells, *(row for _, row in below), fillvalue=""):
         seen = set(column) - {""}
@@ -70,28 +91,30 @@ def _drop_headings(body: list[Row]) -> list[Row]:
     return body[start:]
 
 
-def _drop_notes(body: list[Row]) -> list[Row]:
-    """Leave out a footer: last rows that have only words in the first cell, or that give totals."""
-    end = len(body)
+def count_notes(last: Sequence[Row], body: Sequence[Row]) -> int:
+    """Return how many of the ``last`` rows give totals, or have only words in their first cell.
+
+    ``body`` has the first rows of data, which show what a row should look like.
+    """
+    width = len(body[0][1])
     first_is_numeric = (
         sum(_is_numeric(cells[0]) or cells[0] == "" for _, cells in body) > len(body) / 2
     )
-    while end > 1:
-        cells, first = body[end - 1][1], str(body[end - 1][1][0])
-        is_note = _filled(cells) == 1 and first and not _is_numeric(first) and len(body[0][1]) > 1
-        is_note = is_note and (
-            first_is_numeric or len(cells) < len(body[0][1]) or (len(first) > 15 and " " in first)
-        )
-        if not (is_note or re.fullmatch(r"(grand )?totals?:?|sum|mean|average", first.casefold())):
+
+    def is_note(cells: list[Any]) -> bool:
+        first = str(cells[0])
+        if _TOTAL.fullmatch(first):
+            return True
+        if _filled(cells) > 1 or not first or _is_numeric(first) or width == 1:
+            return False
+        return first_is_numeric or len(cells) < width or (len(first) > 15 and " " in first)
+
+    count = 0
+    for number, cells in reversed(last):
+        if number == body[0][0] or not is_note(stripped(cells)):
             break
-        end -= 1
-    if end < len(body):
-        warn(
-            f"The last rows, from {body[end][1][0]!r} in row {body[end][0]}, are read as notes "
-            "and left out.",
-            DataWarning,
-        )
-    return body[:end]
+        count += 1
+    return count
 
 
 def _is_data(names: Sequence[str], below: Sequence[Row]) -> bool:
@@ -103,7 +126,8 @@ def _is_data(names: Sequence[str], below: Sequence[Row]) -> bool:
         return True
     table = pd.DataFrame([names, *(cells[: len(names)] for _, cells in below)], dtype=object)
     values = table.apply(lambda c: pd.to_numeric(c.astype(str).str.replace(",", "."), "coerce"))
-    first, rest = values.iloc[0].dropna(), values.iloc[1:]
+    first = values.iloc[0].dropna()
+    rest = values.iloc[1:]
     # Years, or the columns' numbers.
     if (first % 1 == 0).all() and first.diff().nunique() == 1 and first.is_monotonic_increasing:
         return False
@@ -118,7 +142,8 @@ def _is_data(names: Sequence[str], below: Sequence[Row]) -> bool:
 
 def _with_header(rows: list[Row], names: list[str]) -> list[Row]:
     """Put the user's ``names`` above the first row of the table."""
-    if twice := [name for name, n in Counter(names).items() if n > 1]:
+    twice = [name for name, n in Counter(names).items() if n > 1]
+    if twice:
         raise ValueError(f"names= has {listed(twice)} twice.")
     widths = Counter(max(p + 1 for p, c in enumerate(row) if c != "") for _, row in rows[:200])
     usual = Counter(len(cells) for _, cells in rows[:200]).most_common(1)[0][0]
@@ -129,58 +154,31 @@ def _with_header(rows: list[Row], names: list[str]) -> list[Row]:
     return [(0, names), *rows]
 
 
-def table_in(grid: Sequence[Sequence[Any]], given: list[str] | None = None) -> pd.DataFrame:
-    """Return the table's cells, stripped and "" where empty, indexed by their row in the file.
-
-    With ``given`` names, the grid has no header.
-    """
-    stripped = (
-        [cell.strip() if isinstance(cell, str) else cell for cell in cells] for cells in grid
-    )
-    rows = [(number, cells) for number, cells in enumerate(stripped, 1) if _filled(cells)]
-    rows = _with_header(rows, given) if rows and given is not None else rows
-    place = _find_header(rows) if rows and given is None else 0
-    if len(rows) - place < 2:
-        raise ValueError(f"It {'has a header but' if rows else 'is empty, with'} no rows of data.")
-    number, header = rows[place]
+def find_layout(first: Sequence[Row], given: list[str] | None) -> Layout:
+    """Find the header among the ``first`` rows that are not empty, unless its names are given."""
+    rows = [(number, stripped(cells)) for number, cells in first]
+    if not rows:
+        raise ValueError("It is empty, with no rows of data.")
+    rows = rows[_find_header(rows) :] if given is None else _with_header(rows, given)
+    if len(rows) < 2:
+        raise ValueError("It has a header but no rows of data.")
+    number, header = rows[0]
     names = [" ".join(str(cell).split()) for cell in header]
-    if given is None and _is_data(names, rows[place + 1 : place + 200]):
+    if given is None and _is_data(names, rows[1:200]):
         raise ValueError(
             f"Row {number} should name the columns, but holds {listed(filter(None, names))}. If "
             "the file has no header, give the columns' names in names=."
         )
-    body = [row for row in rows[place + 1 :] if row[1] != header]
+    body = [row for row in rows[1:] if row[1] != header]
     if not body:
         raise ValueError("It has no rows of data.")
-    body = _drop_notes(_drop_headings(body))
+    body = _drop_headings(body)
+    data = [cells for _, cells in body[: len(body) - count_notes(body, body)]]
     # R's write.table leaves its row names without a heading.
     if (
-        all(len(cells) == len(names) + 1 for _, cells in body)
-        and any(cells[-1] != "" for _, cells in body)
-        and len({cells[0] for _, cells in body}) == len(body)
+        all(len(cells) == len(names) + 1 for cells in data)
+        and any(cells[-1] != "" for cells in data)
+        and len({cells[0] for cells in data}) == len(data)
     ):
         names.insert(0, "")
-    width = max(
-        place + 1
-        for place, name in enumerate(names)
-        if name or any(_filled(cells[place : place + 1]) for _, cells in body)
-    )
-    if long := [number for number, cells in body if _filled(cells[len(names) :])]:
-        raise ValueError(
-            f"Row {listed(long)} has more cells than the {len(names)} column names. A value may "
-            "hold an unquoted separator."
-        )
-    if short := [number for number, cells in body if len(cells) < width]:
-        warn(
-            f"Row {listed(short)} has fewer cells than the {width} column names; the last ones "
-            "are read as missing.",
-            DataWarning,
-        )
-    index = pd.Index([number for number, _ in body], name="row")
-    cells = [(cells + [""] * width)[:width] for _, cells in body]
-    return pd.DataFrame(
-        cells,
-        index,
-        [name or f"column {n}" for n, name in enumerate(names[:width], 1)],
-        dtype=object,
-    )
+    return Layout(number, header, names, body)

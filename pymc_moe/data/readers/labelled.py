@@ -1,7 +1,8 @@
 """SPSS, Stata and SAS files, with their value labels and declared missing codes."""
 
 import codecs
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ import pandas as pd
 
 from pymc_moe.data.labels import categories, distinct_labels
 from pymc_moe.data.non_answers import non_answers
+from pymc_moe.data.readers.size import check_size
+from pymc_moe.data.readers.table import Choose
 from pymc_moe.data.screening import likely_codes
-from pymc_moe.data.spelling import loose_key, matching
+from pymc_moe.data.values import loose_key, matching
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import DataWarning, warn
 
@@ -22,6 +25,9 @@ KINDS = {
     ".sas7bdat": ("read_sas7bdat", "SAS"),
 }  # fmt: skip
 Labels = dict[str, dict[Any, str]]
+# The peak while pyreadstat reads a cell, and what a text takes beside its characters.
+_BYTES_PER_CELL = 24
+_BYTES_PER_TEXT = 60
 
 
 def _iconv_name(encoding: str) -> str:
@@ -33,18 +39,62 @@ def _iconv_name(encoding: str) -> str:
 
 
 def _catalogue_labels(path: Path, formats: Mapping[str, str], options: dict[str, Any]) -> Labels:
-    """SAS keeps value labels in a file of their own, beside the data."""
+    """Return the value labels that SAS keeps in a file of their own, beside the data."""
     import pyreadstat
 
     places = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
-    if (found := next(filter(Path.is_file, places), None)) is None:
+    catalogue = next(filter(Path.is_file, places), None)
+    if catalogue is None or not formats:
         return {}
-    sets = pyreadstat.read_sas7bcat(str(found), **options)[1].value_labels
-    return {name: sets[own] for name, own in formats.items() if own in sets}
+    try:
+        sets = pyreadstat.read_sas7bcat(str(catalogue), **options)[1].value_labels
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+        raise ValueError(
+            f"The catalogue of its value labels, {catalogue.name!r}, cannot be read ({error}). To "
+            "read the codes without their labels, move the catalogue to another folder."
+        ) from None
+    by_format = {_format_name(name): labels for name, labels in sets.items()}
+    used = {column: _format_name(name) for column, name in formats.items()}
+    return {column: by_format[name] for column, name in used.items() if name in by_format}
+
+
+def _format_name(written: str) -> str:
+    """Return a SAS format without its width. No format's own name ends in a digit.
+
+    >>> _format_name("$sex6."), _format_name("Q1F8.2")
+    ('$SEX', 'Q1F')
+    """
+    return written.rstrip("0123456789.").upper()
+
+
+def _check_labelled_size(path: Path, about: Any, chosen: list[str]) -> None:
+    """Raise if the chosen columns would not fit in memory, by the file's description of itself."""
+    widths = about.variable_storage_width
+    n_rows = about.number_rows
+    if n_rows is None or n_rows <= 0:
+        # Transport and portable files do not count their rows, and are not compressed.
+        n_rows = path.stat().st_size // max(1, sum(width or 8 for width in widths.values()))
+    per_row = len(chosen) * _BYTES_PER_CELL
+    texts = [name for name in chosen if about.readstat_variable_types[name] == "string"]
+    per_row += len(texts) * _BYTES_PER_TEXT
+    # A text's declared width is no guide: survey tools allow thousands of characters for each.
+    n_characters = min(path.stat().st_size, n_rows * sum(widths[name] for name in texts))
+    check_size(n_rows * per_row + n_characters, f"{n_rows:,} rows of {len(chosen):,} columns")
+
+
+def _holds_times(column: pd.Series) -> bool:
+    return column.dtype == object and pd.api.types.infer_dtype(column.dropna()) == "time"
+
+
+def _with_plain_numbers(column: pd.Series) -> pd.Series:
+    """Return as floats the whole numbers that pyreadstat leaves as objects beside a gap."""
+    if column.dtype == object and pd.api.types.infer_dtype(column) in ("integer", "integer-na"):
+        return column.astype(float)
+    return column
 
 
 def read_labelled(
-    path: Path, encoding: str | None, choose: Callable[[list[str]], list[int]]
+    path: Path, encoding: str | None, choose: Choose
 ) -> tuple[pd.DataFrame, Labels, dict[str, Any]]:
     """Return the codes, NaN where declared missing, and the labels of values and of variables.
 
@@ -52,18 +102,22 @@ def read_labelled(
     """
     import pyreadstat
 
-    reader, program = KINDS[suffix := path.suffix.lower()]
+    suffix = path.suffix.lower()
+    reader, program = KINDS[suffix]
     if encoding and suffix == ".por":
         raise ValueError("A portable SPSS file has its own character table: give no encoding.")
-    read: Any = getattr(pyreadstat, reader)
     options = {"encoding": _iconv_name(encoding)} if encoding else {}
+    read = partial(getattr(pyreadstat, reader), str(path), **options)
     try:
-        names = read(str(path), metadataonly=True, **options)[1].column_names
-        chosen = [names[place] for place in choose(names)]
-        frame, about = read(str(path), usecols=chosen or names[:1], **options)
-        labels = about.variable_value_labels
-        if suffix == ".sas7bdat":
-            labels = _catalogue_labels(path, about.variable_to_label, options)
+        about = read(metadataonly=True)[1]
+        chosen = [about.column_names[place] for place in choose(about.column_names)]
+        _check_labelled_size(path, about, chosen)
+        frame, about = read(usecols=chosen or about.column_names[:1])
+        # These are durations, which as times of day would start again after 24 hours.
+        timed = [name for name in chosen if _holds_times(frame[name])]
+        if timed:
+            stored = read(usecols=timed, disable_datetime_conversion=True)[0]
+            frame[timed] = stored[timed].astype(float) / (1000 if program == "Stata" else 1)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         if isinstance(error, UnicodeError) or "encoding" in str(error):
             raise ValueError("Some of its text cannot be decoded. Give its encoding.") from None
@@ -72,7 +126,11 @@ def read_labelled(
         raise ValueError(
             "It has an impossible date. Read only the columns that you need."
         ) from None
-    return frame[chosen], labels, about.column_names_to_labels
+    labels = about.variable_value_labels
+    if suffix == ".sas7bdat":
+        labels = _catalogue_labels(path, about.variable_to_label, options)
+    frame = pd.DataFrame({name: _with_plain_numbers(frame[name]) for name in chosen}, frame.index)
+    return frame, labels, about.column_names_to_labels
 
 
 def apply_labels(
@@ -82,8 +140,11 @@ def apply_labels(
 
     ``missing`` may name codes or labels. A number, or anything that is a code, means the code.
     """
-    labels, declared = distinct_labels(wordings), {"", *map(loose_key, missing)}
-    named = [own.code for code in missing for own in matching(labels.values(), code, by_code=True)]
+    labels = distinct_labels(wordings)
+    declared = {"", *map(loose_key, missing)}
+    named = [
+        label.code for code in missing for label in matching(labels.values(), code, by_code=True)
+    ]
     gaps = [code for code in column.dropna().unique() if loose_key(code) in declared]
     column = column.mask(column.isin([*gaps, *named]))
     places, codes = pd.factorize(column, sort=True)

@@ -4,7 +4,6 @@ import gzip
 import os
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +12,18 @@ import pandas as pd
 from pymc_moe.data import frames
 from pymc_moe.data.identifiers import as_text, is_long, warn_of_rounding
 from pymc_moe.data.labels import VALUE_LABELS, labels_of
-from pymc_moe.data.readers import cells, grid, labelled, parquet, text, workbook
-from pymc_moe.data.spelling import loose_key
-from pymc_moe.validation import DataWarning, check_choice, require_package, treating_warnings, warn
+from pymc_moe.data.readers import cells, labelled, parquet, text, workbook
+from pymc_moe.data.values import loose_key
+from pymc_moe.validation import DataWarning, check_choice, require_package, warn
 
-# The package that each kind of file needs, and the extra that installs it.
-_NEEDS = {
-    ".xlsx": ("openpyxl", "excel"), ".xlsm": ("openpyxl", "excel"), ".xls": ("xlrd", "excel"),
-    ".parquet": ("pyarrow", "parquet"),
-    **{end: ("pyreadstat", kind.split()[0].lower()) for end, (_, kind) in labelled.KINDS.items()},
-}  # fmt: skip
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls")
+_EXCEL = [("python_calamine", "excel", "python-calamine"), ("openpyxl", "excel")]
+# The modules that each kind of file needs, and the extra that installs them.
+_NEEDS: dict[str, Sequence[tuple[str, ...]]] = {
+    **dict.fromkeys(_WORKBOOKS, _EXCEL),
+    ".parquet": [("pyarrow", "parquet")],
+    **{end: [("pyreadstat", kind.split()[0].lower())] for end, (_, kind) in labelled.KINDS.items()},
+}
 
 
 def read_data(
@@ -66,16 +67,22 @@ def read_data(
         all have labels is categorical, and each of its categories has the attribute ``code``.
         Variable labels are in ``attrs["column_names_to_labels"]``, for tables and plots.
     """
-    path, suffix = Path(path), Path(path).suffix.lower()
+    path = Path(path)
+    suffix = path.suffix.lower()
     check_choice((None, ".", ","), decimal=decimal)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    if suffix in _NEEDS:
-        require_package(f"Reading {suffix} files", *_NEEDS[suffix])
-    texts, header = _as_list(identifiers), None if names is None else _as_list(names)
+    for need in _NEEDS.get(suffix, ()):
+        require_package(f"Reading {suffix} files", *need)
+    texts = _as_list(identifiers)
+    header = None if names is None else _as_list(names)
     wanted = None if columns is None else [*_as_list(columns), *texts]
-    asked = [*(wanted or texts), *(map(str, missing) if isinstance(missing, Mapping) else ())]
-    labels, titles, every = dict[str, Any](), dict[str, Any](), list[str]()
+    named = wanted or texts
+    # What the file says of its columns, and the names of them all.
+    labels: labelled.Labels = {}
+    titles: dict[str, Any] = {}
+    merged: dict[str, list[str]] = {}
+    every: list[str] = []
 
     def choose(found: list[str]) -> list[int]:
         every[:] = found
@@ -88,28 +95,28 @@ def read_data(
             frame, labels, titles = labelled.read_labelled(path, encoding, choose)
             frame = frames.as_frame(frame)
         elif suffix == ".parquet":
-            frame = parquet.read_parquet(path, choose)
-            n_stored, frame = frame.shape[1], frames.as_frame(frame)
+            stored = parquet.read_parquet(path, choose)
+            frame = frames.as_frame(stored)
+            every += list(frame)
             # A column that is stored as the index stays there, unless it is asked for.
-            kept = {*range(n_stored), *_places(list(frame), asked)}
-            frame, every = frame.iloc[:, sorted(kept)], [*every, *frame]
+            asked = [*named, *(map(str, missing) if isinstance(missing, Mapping) else ())]
+            frame = frame.iloc[:, sorted({*range(stored.shape[1]), *_places(list(frame), asked)})]
         else:
-            if suffix in _NEEDS:
-                rows, hollows = workbook.read_sheet(path, sheet)
-                table = grid.table_in(rows, header)
-                workbook.warn_of_hollows(hollows, table.index, choose(list(table.columns)))
+            if suffix in _WORKBOOKS:
+                table = workbook.read_workbook(path, sheet, header, choose)
             else:
-                table, separator = _text_table(path, wanted, header, encoding, separator)
-            kept_text = {*texts, *_respell(list(table.columns), texts)}
-            frame = cells.typed(table, choose(list(table.columns)), separator, decimal, kept_text)
+                table, separator = text.read_text(path, header, choose, encoding, separator)
+            kept_text = {*texts, *_respell(every, texts)}
+            frame, merged = cells.typed(table, separator, decimal, kept_text)
     except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"Cannot read {str(path)!r}. {error}") from None
-    renamed = _respell(list(frame.columns), wanted or texts)
+    renamed = _respell(list(frame.columns), named)
     frame = frame.rename(columns=renamed)
     frames.require_columns(frame, texts if wanted is None else ())
     codes = frames.missing_codes(missing, list(frame.columns))
-    _check_declared([name for name in codes if name not in (wanted or texts)], every)
-    labels, titles = ({renamed.get(n, n): v for n, v in own.items()} for own in (labels, titles))
+    _check_declared([name for name in codes if name not in named], every)
+    labels = _renamed(labels, renamed)
+    titles = _renamed(titles, renamed)
     for name in dict.fromkeys(frame.columns):
         if name in labels:
             frame[name] = labelled.apply_labels(frame[name], labels[name], codes.get(name, ()))
@@ -122,10 +129,11 @@ def read_data(
     about = {
         frames.VARIABLE_LABELS: {name: titles[name] for name in frame if titles.get(name)},
         VALUE_LABELS: {n: labels[n] for n in frame if n in labels and not labels_of(frame[n])},
+        cells.MERGED_SPELLINGS: _renamed(merged, renamed),
     }
     # pandas warns of a frame in over a hundred pieces, which a copy joins.
     frame = frame.copy()
-    frame.attrs.update({key: own for key, own in about.items() if own})
+    frame.attrs.update({key: by_column for key, by_column in about.items() if by_column})
     return frame
 
 
@@ -133,28 +141,8 @@ def _as_list(names: Iterable[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(map(str, names))
 
 
-def _text_table(
-    path: Path,
-    wanted: Sequence[str] | None,
-    header: list[str] | None,
-    encoding: str | None,
-    separator: str | None,
-) -> tuple[pd.DataFrame, str]:
-    """Return a text file's cells and separator. Bad bytes count only in the wanted columns."""
-    raw = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
-
-    def table_of(content: str) -> tuple[pd.DataFrame, str]:
-        rows, found = text.split(content, separator)
-        return grid.table_in(rows, header), found
-
-    if wanted is not None and (content := text.decode_in_part(raw, encoding)):
-        with suppress(ValueError), treating_warnings("ignore"):
-            table = table_of(content)[0]
-            own = table.iloc[:, _places(list(table.columns), wanted)]
-            has_all = set(map(str.casefold, wanted)) <= set(map(str.casefold, own.columns))
-            if has_all and not any(text.UNDECODED in cell for cell in own.to_numpy().ravel()):
-                raw, encoding = content.encode(), "utf-8"
-    return table_of(text.decode(raw, encoding))
+def _renamed(by_column: Mapping[str, Any], renamed: Mapping[str, str]) -> dict[str, Any]:
+    return {renamed.get(name, name): value for name, value in by_column.items()}
 
 
 def _check_declared(declared: Sequence[str], names: Sequence[str]) -> None:

@@ -1,135 +1,159 @@
-"""Split a text file into cells, whatever its encoding and separator."""
+"""Split a text file into cells, a row at a time, whatever its separator."""
 
 import codecs
 import csv
+import gzip
 import io
 import re
 from collections import Counter
-from contextlib import suppress
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import IO, cast
 
+from pymc_moe.data.readers.encoding import detect_encoding
+from pymc_moe.data.readers.size import check_size
+from pymc_moe.data.readers.table import BYTES_PER_ROW, Choose, Table, table_in
 from pymc_moe.validation import DataWarning, warn
 
-UNDECODED = "\ufffd"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_LEGACY = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "big5",
-    "cp949",
-    "mac_roman",
-]
+_BLOCK = 2**18
+# Bytes that cannot be decoded become this, which Unicode keeps out of texts. They are a fault only
+# in the columns that are read.
+_UNDECODED = "\uffff"
+_MARK_UNDECODED = "pymc_moe.mark_undecoded"
+codecs.register_error(_MARK_UNDECODED, lambda e: (_UNDECODED, cast(UnicodeDecodeError, e).end))
+# As a list of cells, a line takes up to this many times its size in the file.
+_GROWTH_OF_A_LINE = 25
 
 
-def _guess_encoding(raw: bytes) -> str:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return name
-    if raw[:2000].count(0) > len(raw[:2000]) / 4:
-        return "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
-    if raw.decode("utf-8", "ignore").encode() == raw:
-        return "utf-8"
-    from charset_normalizer import from_bytes
-
-    # Columns of numbers would drown out the few lines that tell encodings apart.
-    lines = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 500))
-    found = from_bytes(lines, cp_isolation=_LEGACY)
-    best = found.best()
-    western = (
-        any(
-            "cp1252" in match.could_be_from_charset and match.chaos <= best.chaos + 0.1
-            for match in found
-        )
-        if best
-        else True
-    )
-    name = "cp1252" if western or best is None else best.encoding
-    warn(
-        f"The file is not UTF-8, and is read as {name}. If names look wrong, give the encoding.",
-        DataWarning,
-    )
-    return name
-
-
-def decode_in_part(raw: bytes, encoding: str | None) -> str | None:
-    """Return text that has bad bytes, each marked ``UNDECODED``; None if it has none."""
-    with suppress(LookupError):
-        if UNDECODED in (text := raw.decode(encoding or "utf-8", "replace")) and "\0" not in text:
-            return text.lstrip("\ufeff")
-    return None
-
-
-def decode(raw: bytes, encoding: str | None) -> str:
-    """Return a file's text."""
-    encoding = encoding or _guess_encoding(raw)
-    try:
-        text = raw.decode(encoding)
-    except LookupError:
-        raise ValueError(f"There is no encoding called {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        raise ValueError(
-            f"It is not {encoding} text (byte {error.start:,}). Give its encoding."
-        ) from None
-    if (place := text.rstrip("\0").find("\0")) >= 0:
-        line = text.count("\n", 0, place) + 1
-        raise ValueError(f"It is damaged or not a text file: line {line:,} has a NUL character.")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
-
-
-def _reader(text: str, separator: str) -> "csv._reader":  # type: ignore[name-defined]
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-
-
-def _guess_separator(text: str) -> str:
-    """Take the separator that gives most rows one width. Commas may be decimal, so come last."""
-
-    def regular_rows(separator: str) -> int:
+def read_text(
+    path: Path, names: list[str] | None, choose: Choose, encoding: str | None, separator: str | None
+) -> tuple[Table, str]:
+    """Return the table in a text file, which may be gzipped, and its separator."""
+    n_lines = _count_lines(path)
+    is_given = bool(encoding)
+    encoding = encoding or detect_encoding(_blocks(path))
+    with _open(path) as file:
         try:
-            widths = Counter(
-                len(row) for row in islice(_reader(text, separator), 300) if len(row) > 1
+            text = io.TextIOWrapper(file, encoding, _MARK_UNDECODED, newline="")
+        except LookupError:
+            raise ValueError(f"There is no encoding called {encoding!r}.") from None
+        with text:
+            rows, separator = _split(_lines(text), separator)
+            table = table_in(rows, n_lines, names, choose)
+    for name, cells in zip(table.names, table.cells.T, strict=True):
+        if _UNDECODED in name + "".join(cells):
+            shown = name.replace(_UNDECODED, "?")
+            raise ValueError(f"Column {shown!r} is not {encoding} text. Give its encoding.")
+    if not is_given and not encoding.startswith("utf"):
+        warn(
+            f"The file is not UTF-8, and is read as {encoding}. If names look wrong, give the "
+            "encoding.",
+            DataWarning,
+        )
+    return table, separator
+
+
+def _open(path: Path) -> IO[bytes]:
+    if path.suffix.lower() == ".gz":
+        return cast(IO[bytes], gzip.open(path))
+    return path.open("rb")
+
+
+def _blocks(path: Path) -> Iterator[bytes]:
+    """Yield a file's bytes in blocks, each of which ends with a line if there is one to end it."""
+    rest = b""
+    with _open(path) as file:
+        while block := file.read(_BLOCK):
+            end = max(block.rfind(b"\n"), block.rfind(b"\r")) + 1 or len(block)
+            yield rest + block[:end]
+            rest = block[end:]
+    yield rest
+
+
+def _count_lines(path: Path) -> int:
+    """Return about how many lines a file has. Stop as soon as they cannot fit in memory."""
+    n_lines = 1
+    unbroken = 0
+    for block in _blocks(path):
+        n_ends = block.count(b"\n") or block.count(b"\r")
+        n_lines += n_ends
+        unbroken = 0 if n_ends else unbroken + len(block)
+        check_size(
+            n_lines * BYTES_PER_ROW + unbroken * _GROWTH_OF_A_LINE,
+            "only the first part of it",
+            "Save a file with fewer rows.",
+        )
+    return n_lines
+
+
+def _lines(text: Iterable[str]) -> Iterator[str]:
+    """Yield the lines, without the marks that programs put at the start and the end of a file."""
+    for number, line in enumerate(text, 1):
+        line = line.lstrip("\ufeff").rstrip("\0\x1a")
+        if "\0" in line:
+            raise ValueError(
+                f"It is damaged or not a text file: line {number:,} has a NUL character."
             )
-        except csv.Error:
-            return 0
-        return max(widths.values(), default=0)
-
-    best = max("\t;|,", key=regular_rows)
-    lines = min(300, text.count("\n") + text.count("\r"))
-    return best if regular_rows(best) > lines / 8 else " " if regular_rows(" ") > lines / 2 else ";"
+        yield line
 
 
-def split(text: str, separator: str | None) -> tuple[list[list[str]], str]:
+def _reader(lines: Iterable[str], separator: str) -> "csv._reader":  # type: ignore[name-defined]
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _usual_width(lines: list[str], separator: str) -> tuple[int, int]:
+    """Return the commonest number of cells in a row, above one, and how many rows have it."""
+    try:
+        widths = Counter(len(row) for row in _reader(lines, separator) if len(row) > 1)
+    except csv.Error:
+        return 1, 0
+    return widths.most_common(1)[0] if widths else (1, 0)
+
+
+def _guess_separator(lines: list[str]) -> str:
+    """Take the separator that gives most rows one width. Commas may be decimal, so come last."""
+    regular_rows = {separator: _usual_width(lines, separator)[1] for separator in "\t;|, "}
+    best = max("\t;|,", key=regular_rows.__getitem__)
+    if regular_rows[best] > len(lines) / 8:
+        return best
+    return " " if regular_rows[" "] > len(lines) / 2 else ";"
+
+
+def _split(lines: Iterator[str], separator: str | None) -> tuple[Iterator[list[str]], str]:
     """Return the rows of cells, and the separator."""
-    if declared := re.match(r'"?sep=(.)"?\r?\n', text):
-        separator, text = separator or declared.group(1), "\n" + text[declared.end() :]
-    separator = separator or _guess_separator(text[:1_000_000])
+    first: list[str] = []
+    n_characters = 0
+    for line in islice(lines, 300):
+        first.append(line)
+        n_characters += len(line)
+        if n_characters > 1_000_000 and len(first) > 10:
+            break
+    declared = re.fullmatch(r'"?sep=(.)"?\r?\n', first[0]) if first else None
+    if declared:
+        separator = separator or declared[1]
+        first[0] = "\n"
+    separator = separator or _guess_separator([line for line in first if line.strip()])
     if len(separator) != 1:
         raise ValueError(f"The separator must be one character, not {separator!r}.")
+    return _rows(chain(first, lines), separator, _usual_width(first, separator)[0]), separator
+
+
+def _rows(lines: Iterable[str], separator: str, width: int) -> Iterator[list[str]]:
+    """Yield each row's cells. A cell of several lines may not hold a whole row of ``width``."""
+    reader = _reader(lines, separator)
+    last_line = 0
     try:
-        rows = list(_reader(text, separator))
+        for number, row in enumerate(reader, 1):
+            spans_lines = reader.line_num > last_line + 1 or (row and "\n" in row[-1])
+            if spans_lines and any(
+                "\n" in cell and cell.count(separator) >= max(width - 1, 2) for cell in row
+            ):
+                raise ValueError(
+                    f"Row {number} has a quotation mark that is never closed, and swallows the "
+                    "rows after it."
+                )
+            last_line = reader.line_num
+            yield row
     except csv.Error as error:
         raise ValueError(f"It may have a quotation mark that is never closed ({error}).") from None
-    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    for number, row in enumerate(rows, 1):
-        if any(
-            cell.count("\n") and cell.count(separator) >= max(width - 1, 2)
-            for cell in row
-            if len(cell) > 2
-        ):
-            raise ValueError(
-                f"Row {number} has a quotation mark that is never closed, and swallows the rows "
-                "after it."
-            )
-    return rows, separator

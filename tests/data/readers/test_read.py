@@ -1,4 +1,5 @@
 import gzip
+import re
 import warnings
 
 import numpy as np
@@ -76,7 +77,7 @@ def test_a_legacy_encoding_is_named(tmp_path, encoding, words):
 
 @pytest.mark.parametrize("footer", ["Source: the national office\n", "Total,,1259,1215\n"])
 def test_a_footer_is_left_out_with_a_warning(tmp_path, footer):
-    with pytest.warns(moe.DataWarning, match="row 8, are read as notes"):
+    with pytest.warns(moe.DataWarning, match=r"read as notes.*in row 8"):
         assert_clean(read(tmp_path, CSV + footer))
 
 
@@ -90,7 +91,7 @@ def test_a_footer_is_left_out_with_a_warning(tmp_path, footer):
         ("1,1,2\n1,2,2\n2,2,1\n", "should name the columns"),
         ("a,b\n", "no rows"),
         ("", "no rows"),
-        (b"\x00\x01\x02abcdefghijklmnop", "not a text file"),
+        (b"a,b\n1,2\n3,\x00\n4,5\n" + b"6,7\n" * 50, "not a text file"),
     ],
 )
 def test_an_ambiguous_or_broken_file_gets_its_cause(tmp_path, content, message):
@@ -193,8 +194,8 @@ def test_cells_that_look_filled_in_excel_but_are_not_are_named(tmp_path):
     path = workbook(tmp_path, [*ROWS, ["y", 7, "=B5+1"], ["z", 8, 9]], ["A2:A3"])
     with pytest.warns(moe.DataWarning) as caught:
         assert moe.read_data(path).isna().sum().tolist() == [1, 0, 1]
-    assert "'C5' hold formulas" in str(caught[0].message)
-    assert "'A2:A3' are merged" in str(caught[1].message)
+    assert re.search("hold formulas.*'C5'", str(caught[0].message))
+    assert re.search("are merged.*'A2:A3'", str(caught[1].message))
     assert moe.read_data(path, ["a"])["a"].tolist() == [1, 3, 5, 7, 8]
 
 
@@ -278,7 +279,7 @@ def test_years_are_names_and_a_star_is_a_gap(tmp_path):
 @pytest.mark.parametrize("other", ["1.5", "7"])
 def test_several_choices_in_a_cell_are_no_number(tmp_path, other):
     text = "media,n\n" + "".join(f'"{cell}",{other}\n' for cell in ("1", "3", "1,3", ""))
-    with pytest.warns(moe.DataWarning, match="'media' has cells such as '1,3'"):
+    with pytest.warns(moe.DataWarning, match=r"'media' has cells with commas.*'1,3'"):
         assert read(tmp_path, text)["media"].dropna().tolist() == ["1", "3", "1,3"]
     assert read(tmp_path, text, columns=["media"], decimal=",")["media"].iloc[2] == 1.3
     assert read(tmp_path, "grade;n\n1;2\n3;2\n1,3;2\n")["grade"].iloc[2] == 1.3
@@ -314,11 +315,10 @@ def test_a_labelled_file_takes_an_encoding(tmp_path):
 
 def test_faults_in_other_columns_do_not_matter(tmp_path):
     content = "town,note\nZürich,a\n".encode() + b"Bern,\x81\xff\n"
-    for options in ({}, {"encoding": "utf-8"}):
-        assert read(tmp_path, content, columns=["town"], **options)["town"].tolist() == [
-            "Zürich",
-            "Bern",
-        ]
+    towns = read(tmp_path, content, columns=["town"], encoding="utf-8")["town"]
+    assert towns.tolist() == ["Zürich", "Bern"]
+    with pytest.raises(ValueError, match="Column 'note' is not utf-8 text"):
+        read(tmp_path, content, encoding="utf-8")
     data = pd.DataFrame({"when": [1e15, 0.0], "n": [1, 2]})
     pyreadstat.write_sav(data, path := tmp_path / "a.sav", variable_format={"when": "DATE11"})
     assert moe.read_data(path, ["n"])["n"].tolist() == [1, 2]

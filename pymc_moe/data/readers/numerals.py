@@ -1,0 +1,64 @@
+"""Read one cell's text as a number, or as a gap."""
+
+import re
+from typing import Any
+
+_NOTHING = {"", "na", "n/a", "#n/a", "nan", "null", "#null!", "<na>", ".", "*"}
+# Excel's errors, in any language: #DIV/0!, #VALUE!, #NAME?, #N/A.
+_ERROR = re.compile(r"#(?:[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|N/[ADB]|NV)")
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
+_PATTERNS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{group}' \u00a0\u202f]\d{{3}})+|\d+)"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_PLAIN = {mark: re.compile(rf"-?[0-9]+([{mark}][0-9]+)?") for mark in ".,"}
+
+
+def is_error(cell: Any) -> bool:
+    """Return whether a cell holds a spreadsheet's error, such as #DIV/0!."""
+    return isinstance(cell, str) and bool(_ERROR.fullmatch(cell))
+
+
+def is_gap(cell: Any) -> bool:
+    """Return whether a cell is empty, or holds what programs write for a missing number."""
+    return isinstance(cell, str) and (cell.casefold() in _NOTHING or is_error(cell))
+
+
+def signed(cell: str) -> str:
+    """Write full-width digits, and an accountant's negatives, in the usual way.
+
+    >>> signed("(3.5)"), signed("3.5-"), signed("１２．５")
+    ('-3.5', '-3.5', '12.5')
+    """
+    cell = cell if cell.isascii() else cell.translate(_NARROW)
+    if cell[-1:] in (")", "-") and (found := re.fullmatch(r"\(([\d.,' ]+)\)|([\d.,' ]+)-", cell)):
+        return "-" + (found[1] or found[2]).strip()
+    return cell
+
+
+def number(cell: Any, mark: str) -> Any:
+    """Return a cell as a number if it is one with this decimal mark, and otherwise as it is."""
+    if not isinstance(cell, str):
+        return cell
+    # Nearly all numbers are of this form, which takes a fifth of the time.
+    plain = _PLAIN[mark].fullmatch(cell)
+    if plain:
+        return float(cell.replace(",", ".")) if plain[1] else int(cell)
+    text = signed(cell)
+    if not _PATTERNS[mark].fullmatch(text):
+        return cell
+    digits = re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", ".")
+    return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
+
+
+def possible_marks(cell: str) -> list[str]:
+    """Return the decimal marks with which a cell is a number.
+
+    >>> possible_marks("1,5"), possible_marks("1,500"), possible_marks("one")
+    ([','], ['.', ','], [])
+    """
+    text = signed(cell)
+    return [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
