@@ -12,7 +12,7 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.convergence import effective_size, rhat
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.own_models.experts import CustomExperts
-from pymc_moe.results.classification import mean_membership, relative_entropy
+from pymc_moe.results.classification import answered_membership, mean_membership, relative_entropy
 from pymc_moe.results.degrees import grid_warnings, loadings_of, spreads_of
 from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.gate_warnings import gate_warnings
@@ -44,6 +44,7 @@ class Diagnostics:
         The share of draws whose components did not fall one to a class.
     entropy : float
         Relative entropy: 1 if every membership is certain, 0 if all classes are equally likely.
+        It is over those who answered, and in a panel over all waves.
     baseline_rate : float
         The share of draws in which the reference class was the baseline. NaN with no baseline.
     warnings : tuple of str
@@ -115,10 +116,11 @@ def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[st
     worst, least = int(ratio.argmax()), int(size.argmin())
     notes = [str(why)] if (why := draws.groups["posterior"].attrs.get(NOT_CONVERGED)) else []
     if ratio[worst] > 1.05:
+        other = ", or fewer classes" if bound.arrays.n_classes > 1 else ""
         notes.append(
             f"{DISAGREE}: R-hat is {ratio[worst]:.2f} for {names[worst]}. They may have "
-            "found different solutions, so do not rely on this fit. Try more draws and tuning, or "
-            "fewer classes."
+            "found different solutions, so do not rely on this fit. Try more draws and "
+            f"tuning{other}."
         )
     elif not notes and (ratio[worst] > 1.02 or size[least] < 100):
         fault = (
@@ -126,7 +128,7 @@ def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[st
             if size[least] < 100
             else f"R-hat reaches {ratio[worst]:.3f} for {names[worst]}"
         )
-        other = ", or use until_converged=True" * (not bound.arrays.needs_pymc)
+        other = "" if bound.arrays.needs_pymc else ", or use until_converged=True"
         notes.append(f"The chains are too short: {fault}. Run more draws{other}.")
     return float(ratio[worst]), float(size[least]), notes
 
@@ -154,7 +156,7 @@ def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
     """Check convergence, and whether the data support the answer."""
     weight = bound.arrays.rows.weight
     probability = mean_membership(bound.arrays, draws.thinned(CHECK_DRAWS))
-    entropy = relative_entropy(probability, weight)
+    entropy = relative_entropy(*answered_membership(bound, draws.thinned(CHECK_DRAWS)))
     rate = float(draws.groups["posterior"].attrs[bound.names("non_permutation_rate")])
     worst, least, notes = _convergence(bound, draws)
     if bound.arrays.n_classes > 1:

@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,10 @@ class Section(NamedTuple):
     heading: str
     paragraphs: Sequence[str]
     table: pd.DataFrame | None = None
+
+    def with_advice(self, reword: Callable[[str], str]) -> "Section":
+        """Return the section with its paragraphs reworded, as for the command's users."""
+        return self._replace(paragraphs=list(map(reword, self.paragraphs)))
 
 
 class Printable(ABC):
@@ -84,12 +88,12 @@ def estimates(table: pd.DataFrame, form: str | None) -> list[tuple[str, str]]:
 def ratios(*values: float) -> list[str]:
     """Format odds ratios alike, with enough digits to show how the farthest differs from 1.
 
-    A bound that keeps 1 out of an interval is never shown as 1.
+    A bound that keeps 1 out of an interval gets up to four more digits, to show that it does.
 
     >>> ratios(0.0123, 1.0000001, 2.345), ratios(1.00002, 1.000004)
     (['0.012', '1.00', '2.35'], ['1.000020', '1.000004'])
-    >>> ratios(0.6, 0.35, 0.9983), ratios(1.6, 1.0000001, 2.4)
-    (['0.60', '0.35', '0.998'], ['1.60', '>1', '2.40'])
+    >>> ratios(0.6, 0.35, 0.9983), ratios(1.6, 1.00002, 2.4)
+    (['0.60', '0.35', '0.998'], ['1.60', '1.00002', '2.40'])
     """
     gap = max(abs(value - 1) for value in values)
     digits = min(1 - math.floor(math.log10(gap)), 9) if 0 < gap < 0.1 else 2
@@ -99,8 +103,8 @@ def ratios(*values: float) -> list[str]:
             return f"{value:.2g}"
         if min(values) <= 1 <= max(values):
             return f"{value:.{digits}f}"
-        forms = (f"{value:.{n}f}" for n in range(digits, digits + 3))
-        return next((own for own in forms if float(own) != 1), ">1" if value > 1 else "<1")
+        forms = (f"{value:.{n}f}" for n in range(digits, digits + 5))
+        return next((form for form in forms if float(form) != 1), f"{value:.{digits}f}")
 
     return list(map(text, values))
 
@@ -116,7 +120,7 @@ def probability(value: float) -> str:
 
 def ratio_with_interval(middle: float, lower: float, upper: float) -> str:
     """Return "1.25 (1.02 to 1.53)"."""
-    if math.isinf(upper):
+    if not math.isfinite(upper):
         return "not estimable"
     return "{} ({} to {})".format(*ratios(middle, lower, upper))
 

@@ -33,13 +33,14 @@ def answers(
     if order is None:
         return {"predictors": _predictors(bound, draws)}
     draws = draws.against(draws.classes[order[reference]])
-    gate = gate_table(bound, draws, 0.95)[0][_KEPT].astype(float)
-    rows = [gate.loc[draws.classes[k]].to_numpy().tolist() for k in order if k != draws.reference]
+    gate = gate_table(bound, draws, 0.95)[0]
+    by_class = [gate.loc[draws.classes[k]] for k in order if k != draws.reference]
     share = draws.of("share").mean(axis=0)[list(order)].tolist()
     return {
         "predictors": _predictors(bound, draws),
         "reference": reference,
-        "gate": rows,
+        "gate": [table[_KEPT].to_numpy(float).tolist() for table in by_class],
+        "odds_ratios": [table["odds_ratio"].tolist() for table in by_class],
         "shares": share,
     }
 
@@ -66,7 +67,8 @@ class Refinement(display.Printable):
     n_candidates : int
     gate : pandas.DataFrame
         By component and covariate: "before" and "after", each with ``mean``, ``lower``, ``upper``
-        and ``selected``, at 95%. Empty if the classes of the two fits do not correspond.
+        and ``selected``, at 95%, and the ``odds_ratio`` at the median, as in ``Summary.gate``.
+        Empty if the classes of the two fits do not correspond.
     sentences : tuple of str
     reference, captions
     """
@@ -95,8 +97,10 @@ class Refinement(display.Printable):
         before, words, gate = record.get("before", {}), Captions.of(bound), pd.DataFrame()
         if "gate" in before:
             draws = draws.against(draws.classes[before["reference"]])
-            after = gate_table(bound, draws, 0.95)[0][_KEPT]
+            after = gate_table(bound, draws, 0.95)[0][[*_KEPT, "odds_ratio"]]
             earlier = pd.DataFrame(np.reshape(before["gate"], (-1, len(_KEPT))), after.index, _KEPT)
+            # A record of format 3 or earlier has no medians.
+            earlier["odds_ratio"] = np.ravel(before.get("odds_ratios", [np.nan] * len(earlier)))
             gate = pd.concat({"before": earlier.astype({"selected": bool}), "after": after}, axis=1)
         terms = AddedTerms.of(bound, draws, 0.95)
         sentences = list(_search(added, record))
@@ -118,12 +122,7 @@ class Refinement(display.Printable):
         own = own[own["before", "selected"] | own["after", "selected"]] if len(own) else own
         if len(own):
             cells = {
-                when: [
-                    display.ratio_with_interval(*np.exp(np.minimum(row[:3], 700.0)))
-                    + (" *" if row[3] else "  ")
-                    for row in own[when].to_numpy(float)
-                ]
-                for when in ("before", "after")
+                when: list(map(_odds_cell, own[when].itertuples())) for when in ("before", "after")
             }
             keys = [
                 (display.class_label(k), self.captions.term(name).text) for k, name in own.index
@@ -132,10 +131,20 @@ class Refinement(display.Printable):
                 cells, pd.MultiIndex.from_tuples(keys, names=["class", "covariate"])
             )
             lines.append(
-                f"The odds of each class against {display.class_label(self.reference)}, with 95% "
-                "intervals. A star marks those that are selected."
+                f"The odds of each class against {display.class_label(self.reference)}, as "
+                "posterior medians with 95% intervals. A star marks those that are selected."
             )
         return [display.Section("What refining changed", lines, table)]
+
+
+def _odds_cell(row: Any) -> str:
+    """Format a row of one fit's gate: the odds ratio, if known, its interval, and any star."""
+    lower, upper = np.exp(np.minimum([row.lower, row.upper], 700.0))
+    if np.isnan(row.odds_ratio):
+        text = "({} to {})".format(*display.ratios(lower, upper))
+    else:
+        text = display.ratio_with_interval(row.odds_ratio, lower, upper)
+    return text + (" *" if row.selected else "  ")
 
 
 def _counted(n: int, noun: str) -> list[str]:

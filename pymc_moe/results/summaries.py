@@ -1,6 +1,6 @@
 """The tables that answer the user's questions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,9 @@ class Summary(display.Printable):
         with the columns of ``gate``. ``shares`` and ``gate`` are then those of the first wave.
     transition_matrix, wave_shares : pandas.DataFrame
         The overall :func:`transition_probabilities`; and by wave and component, the shares.
+    interval_matrices : pandas.DataFrame
+        Where the moves depend on the wave, each interval's probabilities, by wave of arrival,
+        origin and destination; otherwise empty.
     misfit : Misfit
         The ``table`` of :func:`misfit`, or None, and a ``note`` on it.
     refinement : Refinement or None
@@ -145,6 +148,7 @@ class Summary(display.Printable):
     wave_shares: pd.DataFrame
     transition_matrix: pd.DataFrame
     transitions: pd.DataFrame
+    interval_matrices: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def selected(self) -> pd.DataFrame:
@@ -169,7 +173,7 @@ class Summary(display.Printable):
         """Return those on the model's optional parts and refining, by their attributes' names."""
         terms = AddedTerms(self.pairs, self.direct, self.direct_by_class)
         given = self.captions, display.class_label(self.reference), self.level
-        moves = Transitions(self.wave_shares, self.transition_matrix, self.transitions)
+        moves = Transitions(*(getattr(self, name) for name in Transitions._fields))
         found = dict(moves.sections(self.captions, self.rule, self.level, self.full))
         found |= Degrees(self.loadings, self.groups).sections(*given)
         found |= terms.sections(self.captions, self.level)
@@ -196,7 +200,7 @@ class Summary(display.Printable):
             if "selected" in (own := self.profiles):
                 stars = pd.Series(map(_star, own["selected"], own["probability"]), own.index)
                 means += stars.unstack("component", sort=False)
-            classes = pd.concat([classes, means.rename(self.captions.quantity)])
+            classes = pd.concat([classes, means.rename(self.captions.quantity)]).fillna("withheld")
         classes = classes.rename(columns=display.class_label).rename_axis(index=None, columns=None)
         n_classes = f"{len(self.shares)} class" + ("es" if len(self.shares) > 1 else "")
         sections = [

@@ -80,16 +80,18 @@ def check_testable(bound: BoundModel) -> None:
     """Raise if a model's responses are of a kind that can have no terms."""
     if bound.arrays.needs_pymc or not bound.arrays.is_differentiable:
         raise NotImplementedError("Misfit is measured only for the built-in families.")
+    # That check compares pairs of responses.
+    has_pairs = len(bound.specification.responses) > 1
+    check = " Check it with local_independence." if has_pairs else ""
     if bound.specification.time is not None:
         raise NotImplementedError(
             "Misfit is not measured where classes change over time, so such a model cannot be "
-            "refined. Check it with local_independence, and name any pairs or direct effects."
+            f"refined.{check}"
         )
     if any(family.by_unit for family in bound.arrays.experts):
         raise NotImplementedError(
             "Misfit is not measured beside a trait or a regression's random effects, so such a "
-            "model cannot be refined: its responses are not independent within a class. Check it "
-            "with local_independence."
+            f"model cannot be refined: its responses are not independent within a class.{check}"
         )
 
 

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data.wording import joined
-from pymc_moe.experts.dependence.binding import responses_of
 from pymc_moe.experts.dependence.terms import PAIR
-from pymc_moe.experts.trait import takes_trait
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.captions import Captions
+from pymc_moe.results.remedies import trait_items
 
 # A pattern is spread if it rests on as many pairs as four items have, or nearly.
 _FEWEST_PAIRS, _MOST_NAMED = 4.5, 6
@@ -20,8 +19,7 @@ def trait_advice(bound: BoundModel, table: pd.DataFrame) -> str:
     Loadings λ give pair (j, l) a score in proportion to λ_j λ_l, so the matrix of signed roots of
     the χ² gets one large eigenvalue. Noise among J items reaches about 2√J.
     """
-    hosts = (host for family in bound.arrays.experts for host, _ in family.plain_parts)
-    items = pd.Index([name for host in filter(takes_trait, hosts) for name in responses_of(host)])
+    items = pd.Index(trait_items(bound), dtype=object)
     pairs = table[table["kind"] == PAIR].dropna(subset="estimate")
     first, second = (items.get_indexer(pairs.index.get_level_values(side)) for side in (0, 1))
     if not (is_kept := (first >= 0) & (second >= 0)).any():

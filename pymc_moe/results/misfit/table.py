@@ -18,6 +18,7 @@ from pymc_moe.results.draws import Draws, read_fit
 from pymc_moe.results.misfit.candidates import Term
 from pymc_moe.results.misfit.score_tests import Joint, ScoreTests
 from pymc_moe.results.misfit.spread import trait_advice
+from pymc_moe.results.search_record import REFINEMENT
 from pymc_moe.results.terms import contrasts
 from pymc_moe.validation import FitWarning, warn
 
@@ -123,9 +124,12 @@ class Misfit(NamedTuple):
         if not changes:
             return cls(table, note + advice)
         strongest = [in_words(own.term, Captions.of(bound)) for own in joint.tests[:3]]
+        remedy = "Use refine, which adds such terms and refits."
+        if REFINEMENT in draws.groups["posterior"].attrs:
+            remedy = "The search for terms left them out."
         warning = (
             f"{LACKS}: {'; '.join(strongest)}{'; and more' * (len(joint.tests) > 3)}. Allowing for "
-            f"that would change {joined(changes)}. Use refine, which adds such terms and refits."
+            f"that would change {joined(changes)}. {remedy}"
         )
         return cls(table, note, (warning + advice,))
 
