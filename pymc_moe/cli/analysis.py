@@ -1,9 +1,9 @@
 """What ``fit`` does once its arguments are parsed: fit, resume, and write the results."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,9 +13,18 @@ import pandas as pd
 
 from pymc_moe.cli import outputs
 from pymc_moe.cli.class_names import Named, with_names
-from pymc_moe.cli.messages import in_the_commands_words, say
+from pymc_moe.cli.folder import (
+    FIGURES,
+    FIT,
+    MEMBERSHIPS,
+    REPORT,
+    ResultsFolder,
+    candidate_name,
+    locked,
+)
+from pymc_moe.cli.messages import Messages, say
 from pymc_moe.compat import groups_of
-from pymc_moe.data.frames import require_columns
+from pymc_moe.data.frames import require_columns, variable_labels
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, build_candidates, classes_in, failure, in_words
 from pymc_moe.fitting.candidate import Candidate, Recipe
@@ -33,7 +42,7 @@ from pymc_moe.output.report.write import check_format, files_of, usual_descripti
 from pymc_moe.output.saved.netcdf import save
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.classification import membership
-from pymc_moe.results.display import Section, as_text
+from pymc_moe.results.display import as_text
 from pymc_moe.results.distal.description import Description, describe_classes
 from pymc_moe.results.distal.outcome import distal_outcome
 from pymc_moe.results.distal.people import columns_of
@@ -45,10 +54,8 @@ from pymc_moe.validation import treating_warnings
 
 # The formats whose figures are files of their own.
 _LINKING = (".tex", ".md")
-
-
-def _reworded(section: Section) -> Section:
-    return section._replace(paragraphs=list(map(in_the_commands_words, section.paragraphs)))
+# A column with more values than this is no factor, so no message names them without quotes.
+_MOST_ANSWERS = 1000
 
 
 class Running(NamedTuple):
@@ -80,6 +87,14 @@ class Reporting(NamedTuple):
     chosen: Key = None
     n_replicates: int = 0
     individuals: bool = False
+
+    def users_texts(self) -> Iterator[object]:
+        """Yield what a message may name without quotes: classes, columns, labels and answers."""
+        yield from self.names
+        yield from self.data.columns
+        yield from variable_labels(self.data).values()
+        for _, column in self.data.select_dtypes(exclude="number").items():
+            yield from column.dropna().unique()[:_MOST_ANSWERS]
 
     def check(self, candidates: Mapping[Key, BoundModel]) -> None:
         """Raise now whatever would be raised after the fit."""
@@ -119,7 +134,9 @@ class Analysis:
     rows: Mapping[Key, dict[str, Any]]
     recipe: Recipe
     reporting: Reporting
-    running: Running
+    cores: int | None
+    results: ResultsFolder
+    messages: Messages
 
     @property
     def compares(self) -> bool:
@@ -127,60 +144,71 @@ class Analysis:
         return len(self.candidates) + len(self.rows) > 1
 
     @property
-    def _reports(self) -> list[Path]:
-        """The reports to write, the HTML one last."""
-        page = self.running.folder.report
-        return [*{page.with_suffix(f".{name}") for name in self.reporting.formats} - {page}, page]
+    def _reports(self) -> list[str]:
+        """The names of the reports to write."""
+        return list(dict.fromkeys([REPORT, *(f"report.{name}" for name in self.reporting.formats)]))
 
-    @property
-    def _links_figures(self) -> bool:
-        return any(path.suffix in _LINKING for path in self._reports)
+    def _fit_name(self, key: Key) -> str:
+        return candidate_name(key) if self.compares else FIT
 
-    def run(self, notes: Sequence[str]) -> None:
-        """Fit what is not yet fitted, and write the results. ``notes`` go into the report."""
-        folder = self.running.folder
+    def run(self) -> None:
+        """Fit what is not yet fitted, write the results, and only then replace any earlier ones."""
+        results = self.results
         marks = {k: outputs.fingerprint(bound, self.recipe) for k, bound in self.candidates.items()}
-        paths = {k: folder.candidate(k) if self.compares else folder.fit for k in marks}
-        done = {k: found for k in marks if (found := outputs.finished(paths[k], marks[k]))}
-        written = [folder.fit, folder.memberships, *self._reports]
-        replaced = sorted(folder.figures.glob("figure-*.png")) if self._links_figures else []
-        # A run that was cut off before its results may write them, beside its own fit.
-        kept = outputs.finished(folder.fit, *(marks[k] for k in done))
-        new = [*(paths[k] for k in marks if k not in done), *written[kept is not None :], *replaced]
-        folder.prepare(list(dict.fromkeys(new)), self.running.overwrite)
-        for k in done:
-            say(f"{in_words(k)} is already fitted to the same data and settings.")
-        rows, names = dict(self.rows), self.reporting.names
-        earlier = Named.read(folder.fit) if names else None
+        done = self._resume(marks)
+        rows = dict(self.rows)
         with closing(self._fit({k: found.row for k, found in done.items()})) as outcomes:
             for k, outcome in outcomes:
                 done.pop(k, None)
                 if isinstance(outcome, Candidate):
                     fit = outputs.stamp(outcome, marks[k]).fit(self.candidates[k])
-                    if not self.compares:
-                        # At once, as this file is all that tells where the names belong.
-                        fit, names = with_names(fit, names, earlier), ()
                     done[k] = outcome._replace(groups=groups_of(fit.idata))
-                    save(paths[k], *fit)
+                    save(results.staging / self._fit_name(k), *fit)
                     say(result_line(k, outcome.row, "fitted and saved"))
                 else:
                     rows[k] = failure(outcome)
                     say(result_line(k, rows[k]))
         if not done:
             raise RuntimeError("Every fit failed.")
+
         fits = {k: found.fit(self.candidates[k]) for k, found in done.items()}
         selection = self._compare(rows, done, fits) if self.compares else None
         chosen = self.reporting.chosen or (selection.best if selection else next(iter(fits)))
         if chosen not in fits:
             raise RuntimeError(f"--choose names {in_words(chosen)}, whose fit failed.")
-        fit = with_names(fits[chosen], names, earlier)
-        if (self.compares or names) and not outputs.is_same(kept, fit):
-            folder.prepare([folder.fit], self.running.overwrite)
-            save(folder.fit, *fit)
-        files = self._write(fit, selection, notes)
-        say(f"\nWrote {joined(list(map(str, written + [folder.figures] * self._links_figures)))}")
-        if stale := folder.others([*files, *paths.values()]):
-            say(f"Left from an earlier run, and not updated: {joined(list(map(str, stale)))}")
+        names = self.reporting.names
+        fit = with_names(fits[chosen], names, Named.read(results.path / FIT) if names else None)
+        if self.compares or names:
+            save(results.staging / FIT, *fit)
+
+        findings = self._findings(fit, selection)
+        written = [FIT, *self._write(findings)]
+        set_aside = results.publish(list(dict.fromkeys([*map(self._fit_name, done), *written])))
+        self._print(findings)
+        shown = dict.fromkeys(str(results.path / Path(name).parts[0]) for name in written)
+        say(f"\nWrote {joined(list(shown))}")
+        if set_aside:
+            say(f"Set aside, as they may hold your own work: {joined(list(map(str, set_aside)))}")
+
+    def _resume(self, marks: Mapping[Key, str]) -> dict[Key, Candidate]:
+        """Return the saved fits with these fingerprints. Raise if other results are in the way."""
+        places = (self.results.staging, self.results.path)
+        done: dict[Key, Candidate] = {}
+        reused: list[Path] = []
+        for k, mark in marks.items():
+            for path in (place / self._fit_name(k) for place in places):
+                if found := outputs.finished(path, mark):
+                    done.setdefault(k, found)
+                    reused.append(path)
+        if self.compares:
+            # The copy of the chosen fit, from a run that was cut off before its report.
+            copies = (place / FIT for place in places)
+            reused += [path for path in copies if outputs.finished(path, *marks.values())]
+        names = [*map(self._fit_name, marks), FIT, MEMBERSHIPS, *self._reports]
+        self.results.begin(names, reused)
+        for k in done:
+            say(f"{in_words(k)} is already fitted to the same data and settings.")
+        return done
 
     def _compare(
         self, rows: dict[Key, Any], done: Mapping[Key, Candidate], fits: dict[Key, Fit]
@@ -189,11 +217,11 @@ class Analysis:
         rows, recipe = rows | {k: found.row for k, found in done.items()}, self.recipe
         if n := self.reporting.n_replicates:
             models = {k: recipe.compared(self.candidates[k]) for k in done}
-            workers = Workers.of(cores=self.running.cores)
+            workers = Workers.of(cores=self.cores)
             for k, own in ratio_tests(models, rows, n, recipe.entropy, workers, True).items():
                 rows[k] = rows[k] | own
                 fits[k].idata.posterior.attrs[outputs.ROW] = json.dumps(rows[k])
-                save(self.running.folder.candidate(k), *fits[k])
+                save(self.results.staging / candidate_name(k), *fits[k])
         names = [k[0] for k in (*self.candidates, *rows) if isinstance(k, tuple)]
         return Selection.rank(rows, fits, names)
 
@@ -202,7 +230,7 @@ class Analysis:
         if self.compares:
             if counts := ", ".join(map(str, sorted(set(map(classes_in, wanted))))):
                 say(f"Fitting K = {counts}. Each is saved as it finishes.")
-            workers = Workers.of(cores=self.running.cores)
+            workers = Workers.of(cores=self.cores)
             workers = within_memory(workers, self.candidates.values(), recipe)
             yield from race(self.candidates, recipe, workers, known, self.reporting.chosen)
             return
@@ -218,7 +246,7 @@ class Analysis:
         idata = sample(
             express(bound),
             **self.recipe.sampling,
-            cores=self.running.cores,
+            cores=self.cores,
             random_seed=self.recipe.entropy,
             compute_convergence_checks=False,
             two_step=self.recipe.two_step,
@@ -227,36 +255,38 @@ class Analysis:
             raise KeyboardInterrupt
         return Draws.read(bound, idata)
 
-    def _write(self, fit: Fit, selection: Selection | None, notes: Sequence[str]) -> list[Path]:
-        folder, asked = self.running.folder, self.reporting
-        table = outputs.memberships(
-            membership(*fit, max_draws=1000), asked.data[list(dict.fromkeys(asked.identifiers))]
-        )
-        found = summary(*fit)
-        advice = tuple(map(in_the_commands_words, found.diagnostics.warnings))
-        found = replace(found, diagnostics=replace(found.diagnostics, warnings=advice))
+    def _findings(self, fit: Fit, selection: Selection | None) -> Findings:
+        asked = self.reporting
         outcomes = []
         for formula, kind in asked.outcomes:
             # They are printed with the results.
             with treating_warnings("ignore"):
                 result = distal_outcome(*fit, asked.data, formula, kind=kind, slopes=asked.slopes)
-            outcomes.append(
-                replace(result, warnings=tuple(map(in_the_commands_words, result.warnings)))
+            outcomes.append(result)
+        description = self._description(fit)
+        return Findings(fit, summary(*fit), selection, description, outcomes, asked.individuals)
+
+    def _write(self, findings: Findings) -> list[str]:
+        """Stage the memberships, the reports and their figures. Return their names."""
+        staging = self.results.staging
+        identifiers = self.reporting.data[list(dict.fromkeys(self.reporting.identifiers))]
+        probabilities = membership(*findings.fit, max_draws=1000)
+        files = {staging / MEMBERSHIPS: outputs.memberships(probabilities, identifiers)}
+        document = findings.document(self.title, self.messages.about_the_data)
+        document = document.with_advice(self.messages.reworded)
+        for path in (staging / name for name in self._reports):
+            files |= files_of(
+                document, path, staging / FIGURES if path.suffix in _LINKING else None
             )
-        findings = Findings(fit, found, selection, self._description(fit), outcomes)
-        document = findings.document(self.title, notes)
-        doubts = list(dict.fromkeys(map(in_the_commands_words, document.doubts)))
-        parts = [
-            p._replace(prose=list(map(in_the_commands_words, p.prose))) for p in document.parts
-        ]
-        document, files = document._replace(doubts=doubts, parts=parts), {folder.memberships: table}
-        for path in self._reports:
-            files |= files_of(document, path, folder.figures if path.suffix in _LINKING else None)
         outputs.write(files)
-        if selection:
-            print(as_text(map(_reworded, selection.sections())), end="\n\n")
-        print(found, *outcomes, sep="\n\n")
-        return list(files)
+        return [path.relative_to(staging).as_posix() for path in files]
+
+    def _print(self, findings: Findings) -> None:
+        for result in filter(None, (findings.selection, findings.summary, *findings.outcomes)):
+            sections = (
+                section.with_advice(self.messages.reworded) for section in result.sections()
+            )
+            print(as_text(sections), end="\n\n")
 
     def _description(self, fit: Fit) -> Description | None:
         if not (further := self.reporting.described):
@@ -272,10 +302,11 @@ def analyse(
     counts: list[int],
     recipe: Recipe,
     reporting: Reporting,
-    notes: list[str],
+    messages: Messages,
     running: Running,
 ) -> None:
     """Build the models, check all that can be checked before sampling, and run."""
+    messages.keep_as_given(reporting.users_texts())
     compares = len(counts) * len(kinds) > 1
     if not compares and (reporting.n_replicates or not recipe.evidence):
         raise ValueError("--blrt and --no-evidence belong to a range of --classes, such as 1-5.")
@@ -285,4 +316,5 @@ def analyse(
     jobs = len(candidates) if compares else recipe.chains
     processes = min(jobs, Workers.of(cores=running.cores).cores)
     check_memory(list(candidates.values()), recipe.chains * recipe.draws, processes)
-    Analysis(title, candidates, rows, recipe, reporting, running).run(notes)
+    with locked(running.folder, running.overwrite) as results:
+        Analysis(title, candidates, rows, recipe, reporting, running.cores, results, messages).run()

@@ -13,14 +13,11 @@ from typing import Any
 import pandas as pd
 
 from pymc_moe.data.identifiers import as_text
-from pymc_moe.fitting.alternatives import Key
 from pymc_moe.fitting.candidate import Candidate, Recipe
-from pymc_moe.fitting.ranking import Fit
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.saved import specification
-from pymc_moe.output.saved.atomic import replacing
+from pymc_moe.output.saved.atomic import write_all
 from pymc_moe.output.saved.netcdf import read_groups
-from pymc_moe.results.draws import CLASS_NAMES
 from pymc_moe.sampling.interrupts import deferred_interrupt
 
 # The attribute of a posterior that holds its row of the comparison, as JSON.
@@ -57,10 +54,7 @@ def memberships(probabilities: pd.DataFrame, identifiers: pd.DataFrame) -> bytes
 def write(contents: Mapping[Path, bytes]) -> None:
     """Write files, each whole or not at all. Ctrl-C waits until all are there."""
     with deferred_interrupt():
-        for path, content in contents.items():
-            path.parent.mkdir(exist_ok=True)
-            with replacing(path) as temporary:
-                temporary.write_bytes(content)
+        write_all(contents)
 
 
 def fingerprint(bound: BoundModel, recipe: Recipe) -> str:
@@ -94,51 +88,12 @@ def finished(path: Path, *marks: str) -> Candidate | None:
     return Candidate(groups, json.loads(attrs[ROW])) if attrs.get("fingerprint") in marks else None
 
 
-def is_same(saved: Candidate | None, fit: Fit) -> bool:
-    """Return whether a saved fit is this one, with the same names."""
-    ours, theirs = fit.idata.posterior.attrs, saved.groups["posterior"].attrs if saved else {}
-    return all(ours.get(key) == theirs.get(key) for key in ("fingerprint", CLASS_NAMES))
-
-
 @dataclass(frozen=True)
 class Folder:
     """Where the command writes, and the ``inputs`` that it must never replace."""
 
     path: Path
     inputs: Sequence[Path] = ()
-
-    @property
-    def fit(self) -> Path:
-        """The chosen fit."""
-        return self.path / "fit.nc"
-
-    @property
-    def memberships(self) -> Path:
-        """Its memberships."""
-        return self.path / "memberships.csv"
-
-    @property
-    def report(self) -> Path:
-        """The report, which is written last, and so marks a finished run."""
-        return self.path / "report.html"
-
-    @property
-    def figures(self) -> Path:
-        """The figures that a report in LaTeX or Markdown links to."""
-        return self.path / "figures"
-
-    def candidate(self, key: Key) -> Path:
-        """Return the file for one of several models."""
-        name = "-".join(map(str, key)) if isinstance(key, tuple) else key
-        return self.path / f"fit-{name}-classes.nc"
-
-    def others(self, current: Sequence[Path]) -> list[Path]:
-        """Return the reports, fits and figures here that are not among the ``current`` run's."""
-        found = (*self.path.glob("report.*"), *self.path.glob("fit-*-classes.nc"))
-        figures = set(self.figures.glob("figure-*.png"))
-        stale = figures - set(current)
-        figures = {self.figures} if figures and stale == figures else stale
-        return [*sorted(set(found) - {*current, *self.inputs}), *sorted(figures)]
 
     def prepare(self, to_write: Sequence[Path], overwrite: bool) -> None:
         """Make the folder, and raise unless these files can be written."""
@@ -148,9 +103,12 @@ class Folder:
                     f"The results would replace one of the input files, {str(given)!r}. Choose "
                     "another --out."
                 )
-        if taken := [
-            path.name for path in to_write if path.is_dir() or (path.exists() and not overwrite)
-        ]:
+        taken = [
+            path.relative_to(self.path).as_posix()
+            for path in to_write
+            if path.is_dir() or (path.exists() and not overwrite)
+        ]
+        if taken:
             raise FileExistsError(
                 f"{str(self.path)!r} already has {', '.join(taken)}. Choose another folder with "
                 "--out, or replace them with --overwrite."

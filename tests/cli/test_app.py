@@ -1,3 +1,4 @@
+import errno
 import html
 import os
 import re
@@ -37,7 +38,7 @@ def run(*arguments, code=0):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
 
 
 def test_fit_then_predict(folder):
@@ -123,9 +124,9 @@ def test_a_killed_run_keeps_its_files_and_goes_on(folder):
         first = next(line for line in process.stderr if "fitted and saved" in line).split()[2]
         process.kill()
     kept = folder / f"fit-{first}-classes.nc"
-    before = kept.read_bytes()
-    assert not (folder / "report.html").exists()
-    assert all(moe.load(path)[0] for path in folder.glob("*.nc"))
+    before = (folder / "unfinished-run" / kept.name).read_bytes()
+    assert [path.name for path in folder.glob("[!.]*")] == ["unfinished-run"]
+    assert all(moe.load(path)[0] for path in folder.rglob("*.nc"))
     assert "--overwrite" in run(*FIT, "-k", "1-3", "--seed", "5", code=1)
 
     printed = run(*FIT, "-k", "1-3")
@@ -235,15 +236,23 @@ def test_without_draws_the_chains_go_on(folder, monkeypatch):
     assert "--max-seconds 0.01" in " ".join(run(*command, "--max-seconds", "0.01").split())
 
 
-def test_nothing_is_replaced_or_left_stale_in_silence(folder):
+def test_a_full_disk_leaves_the_earlier_set_and_the_same_command_goes_on(folder, monkeypatch):
+    def is_full(files):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
     run(*FIT, "-k", "1", "--format", "md")
-    (folder / "report.html").unlink()
     (folder / "report.md").write_text("edited")
-    assert "already has memberships.csv, report.md" in run(
-        *FIT, "-k", "1", "--format", "md", code=1
-    )
-    assert "not updated: out/report.md and out/figures\n" in run(*FIT, "-k", "2", "--overwrite")
-    assert (folder / "report.md").read_text() == "edited"
+    before = {name: (folder / name).read_bytes() for name in ("fit.nc", "report.html")}
+    with monkeypatch.context() as patch:
+        patch.setattr(analysis.outputs, "write", is_full)
+        assert "No space left" in run(*FIT, "-k", "2", "--overwrite", code=1)
+    assert all((folder / name).read_bytes() == content for name, content in before.items())
+
+    assert "K = 2 is already fitted" in run(*FIT, "-k", "2", "--overwrite")
+    names = {path.name for path in folder.glob("[!.]*")}
+    assert names == {"fit.nc", "memberships.csv", "report.html", "earlier-1"}
+    assert (folder / "earlier-1/report.md").read_text() == "edited"
+    assert moe.load(folder / "fit.nc")[1].posterior.sizes["component"] == 2
     shutil.copy("data.csv", folder / "memberships.csv")
     command = ["fit", "out/memberships.csv", *FIT[2:], "-k", "2", "--overwrite"]
     assert "one of the input files" in run(*command, code=1)

@@ -1,25 +1,28 @@
 """Each class's regression along one predictor, such as time."""
 
 import numpy as np
-import pandas as pd
 import pymc as pm
+from scipy.sparse import csr_array
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.regression.experts import RegressionExperts
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import evenly, interval
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
+from pymc_moe.output.privacy import FEWEST_INDIVIDUALS, shared_range
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.classification import mean_membership
 from pymc_moe.results.draws import Draws
 from pymc_moe.validation import check_probability, check_whole
 
-_MOST_POINTS, _PEOPLE = 25, 100
+_MOST_POINTS = 25
+# How many individuals are drawn, where any are.
+PEOPLE = 100
 
 
 def trajectories_of(bound: BoundModel) -> list[tuple[str, str]]:
@@ -31,14 +34,22 @@ def trajectories_of(bound: BoundModel) -> list[tuple[str, str]]:
     return sorted(found, key=lambda pair: used[pair[0]].groupby(bound.owner).nunique().max() < 2)
 
 
-def _observed(bound: BoundModel, draws: Draws, y: Floats, place: pd.Series) -> Floats:
-    """Return the response's mean in each class at each place, (K, places), by membership."""
-    arrays, owner = bound.arrays, bound.owner
-    member = mean_membership(arrays, draws.thinned(100))[:, arrays.rows.of_individual[owner]]
-    member *= ~np.isnan(y) * (arrays.design.weight[owner])
-    size = np.array([np.bincount(place, own) for own in member])
-    total = np.array([np.bincount(place, own * np.nan_to_num(y)) for own in member])
-    return total / np.where(size >= 1.0, size, np.nan)
+def _observed(bound: BoundModel, draws: Draws, y: Floats, place: Ints) -> Floats:
+    """Return the response's mean in each class at each place, (K, places), by membership.
+
+    It is NaN where it would rest on too few individuals.
+    """
+    arrays = bound.arrays
+    member = mean_membership(arrays, draws.thinned(100))[:, arrays.rows.of_individual]
+    weight = member * arrays.design.weight
+    # By individual and place, how many responses there are, and their sum.
+    n_seen = csr_array((1.0 * ~np.isnan(y), (bound.owner, place)))
+    total = csr_array((np.nan_to_num(y), (bound.owner, place)))
+    size = weight @ n_seen
+    # Kish's effective number, as one individual with a large weight can make a mean their own.
+    n_effective = size**2 / (weight**2 @ n_seen.power(2) + 1e-300)
+    is_shown = np.minimum(member @ n_seen.sign(), n_effective) >= FEWEST_INDIVIDUALS
+    return (weight @ total) / np.where(is_shown, size, np.nan)
 
 
 def _people(bound: BoundModel, draws: Draws, points: Floats, n: int, ax: Axes) -> None:
@@ -69,7 +80,8 @@ def plot_trajectories(
     """Plot each class's expected response along a predictor of its regression, with intervals.
 
     Other predictors, and any exposure, are averaged over the rows. If there are none and the times
-    are few, dots show the observed means, weighted by membership.
+    are few, dots show the observed means, weighted by membership, where they rest on five
+    individuals or more.
 
     Parameters
     ----------
@@ -81,6 +93,7 @@ def plot_trajectories(
     people : int, optional
         How many units' own responses to draw behind the curves, each in the colour of their
         likeliest class. By default 100 if the regression has random effects, and otherwise none.
+        With none, the curves span only the times that five individuals reach.
     ax : matplotlib axes, optional
     """
     check_probability(level=level)
@@ -100,7 +113,10 @@ def plot_trajectories(
     levels = None if time in host.matrix.numeric else host.matrix.levels[time]
     seen = levels.codes(used[time]) if levels else numbers(used[time])
     times, place = np.unique(seen, return_inverse=True)
-    grid = times if time in host.matrix.levels else np.linspace(times[0], times[-1], 40)
+    if people is None:
+        people = PEOPLE if family.by_unit else 0
+    ends = (times[0], times[-1]) if people else shared_range(seen, bound.owner)
+    grid = times if time in host.matrix.levels else np.linspace(*ends, 40)
     some = evenly(min(len(used), 300), len(used))
     weight = arrays.design.weight[bound.owner[some]]
 
@@ -116,14 +132,15 @@ def plot_trajectories(
         and len(host.matrix.terms.columns) == 1
         and not (host.size_from or family.n_direct)
     )
-    dots = _observed(bound, draws, y := arrays.observations.records[f][:, 0], place)
+    y = arrays.observations.records[f][:, 0]
+    dots = _observed(bound, draws, y, place) if has_dots else None
     for k, label in enumerate(map(style.class_label, draws.classes, draws.of("share").mean(0))):
         colour = style.colour(k)
         ax.fill_between(grid, low[k], high[k], color=colour, alpha=0.2, linewidth=0)
         ax.plot(grid, middle[k], color=colour, linestyle=style.line(k), linewidth=2, label=label)
-        if has_dots:
+        if dots is not None:
             ax.plot(times, dots[k], style.marker(k), color=colour, markersize=4)
-    if people := _PEOPLE * family.by_unit if people is None else people:
+    if people:
         _people(bound, draws, np.column_stack([seen, y]), people, ax)
     if levels:
         ax.set_xticks(times, [style.literal(value, 14) for value in levels.values])

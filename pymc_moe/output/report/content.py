@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_moe.data.wording import joined
 from pymc_moe.fitting.ranking import BIC, EVIDENCE, Fit, Selection
 from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
 from pymc_moe.output.plots.evidence import plot_criteria, plot_evidence
@@ -15,7 +17,8 @@ from pymc_moe.output.plots.gate import plot_class_probability, plot_gate
 from pymc_moe.output.plots.lines import are_measures
 from pymc_moe.output.plots.misfit import draw_misfit
 from pymc_moe.output.plots.outcome import plot_outcome
-from pymc_moe.output.plots.trajectories import plot_trajectories, trajectories_of
+from pymc_moe.output.plots.trajectories import PEOPLE, plot_trajectories, trajectories_of
+from pymc_moe.output.privacy import FEWEST_INDIVIDUALS, without_classes
 from pymc_moe.output.report.document import Document, Figure, Part
 from pymc_moe.output.report.findings import findings
 from pymc_moe.output.report.methods import methods, references
@@ -31,6 +34,7 @@ from pymc_moe.results.summaries import Summary
 _ADDED = {
     "wave_shares": "each class's share at each wave",
     "transition_matrix": "the probabilities of moving between classes",
+    "interval_matrices": "the probabilities of moving between classes in each interval",
     "transitions": "the odds ratios of the covariates that predict moves",
     "loadings": "the items' loadings on the trait",
     "groups": "how much membership varies between groups",
@@ -43,13 +47,14 @@ _ADDED = {
 
 @dataclass(frozen=True)
 class Findings:
-    """All that a report tells."""
+    """All that a report tells, and whether it may show ``individuals``."""
 
     fit: Fit
     summary: Summary
     selection: Selection | None
     description: Description | None
     outcomes: Sequence[DistalOutcome]
+    individuals: bool = False
 
     def document(self, title: str, notes: Sequence[str] = ()) -> Document:
         """Return the report. ``notes`` are further warnings, to put before the results' own."""
@@ -57,8 +62,34 @@ class Findings:
         doubts += self.summary.diagnostics.warnings
         for result in filter(None, (self.description, *self.outcomes)):
             doubts += result.warnings
-        opening = list(findings(self.fit, self.summary, self.selection, self.outcomes))
-        return Document(title, list(dict.fromkeys(doubts)), list(self._parts()), opening)
+        if self._withheld:
+            doubts.append(
+                f"Fewer than {FEWEST_INDIVIDUALS} individuals are in "
+                f"{joined(list(map(class_label, self._withheld)))}. Its responses, covariates and "
+                "outcomes would be theirs, so they are left out, with the figures that show them. "
+                "To show them, give individuals=True."
+            )
+        opening = findings(self.fit, self.summary, self.selection, self.outcomes, self._withheld)
+        return Document(title, list(dict.fromkeys(doubts)), list(self._parts()), list(opening))
+
+    @cached_property
+    def _classification(self) -> pd.DataFrame:
+        return classification_table(*self.fit)
+
+    @cached_property
+    def _withheld(self) -> list[Any]:
+        """The classes that have members, but so few that their estimates tell of each."""
+        summary = self.summary
+        if self.individuals or summary.profiles.empty:
+            return []
+        sizes = self._classification.iloc[:, -1]
+        if len(summary.wave_shares):
+            largest = summary.wave_shares["mean"].groupby(level="component").max()
+            sizes = (largest * summary.n_individuals).round()
+        return list(sizes.index[sizes.between(1, FEWEST_INDIVIDUALS - 1)])
+
+    def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
+        return without_classes(table, self._withheld)
 
     @property
     def _intervals(self) -> str:
@@ -72,7 +103,8 @@ class Findings:
         return section._replace(paragraphs=[*section.paragraphs, *extra])
 
     def _parts(self) -> Iterator[Part]:
-        fit, summary = self.fit, self.summary
+        fit = self.fit
+        summary = replace(self.summary, profiles=self._shown(self.summary.profiles))
         classes, *gate, checks = replace(summary, full=True).main_sections()
         common = [gate.pop(0)] if len(summary.other_variables) else []
         if self.selection:
@@ -133,6 +165,8 @@ class Findings:
 
     def _profiles(self) -> Iterator[Figure]:
         bound, summary = bound_model_of(self.fit.model), self.summary
+        if self._withheld:
+            return
         draw = partial(plot_profiles, *self.fit, level=summary.level)
         if are_measures(bound):
             note = f"Means in standard deviations from the whole sample's, with {self._intervals}."
@@ -141,16 +175,24 @@ class Findings:
             yield Figure("how each class responds", "Shares are in the legend or the labels.", draw)
         pairs = trajectories_of(bound) if bound.specification.unit and not bound.panel else []
         for response, time in {y: x for x, y in reversed(pairs)}.items():
+            note = (
+                f"Bands are {self._intervals}. Any dots are observed means, of at least "
+                f"{FEWEST_INDIVIDUALS} individuals."
+            )
+            if self.individuals:
+                note += " Thin lines are some individuals, in the colour of their likeliest class."
+            people = PEOPLE if self.individuals else 0
             yield Figure(
                 f"each class's course of {summary.captions.variable(response)}",
-                f"Bands are {self._intervals}, dots the observed means, and thin lines some "
-                "individuals, in the colour of their likeliest class.",
-                partial(plot_trajectories, *self.fit, time, response, level=summary.level),
+                note,
+                partial(
+                    plot_trajectories, *self.fit, time, response, level=summary.level, people=people
+                ),
             )
 
     def _sample(self) -> Part:
         shares, about, n = self.summary.shares["mean"], self.description, self.summary.n_individuals
-        sizes = classification_table(*self.fit).iloc[:, -1]
+        sizes = self._classification.iloc[:, -1]
         top = pd.DataFrame(
             [["100%", *shares.map("{:.1%}".format)], [f"{n:,}", *sizes.map("{:,}".format)]],
             pd.MultiIndex.from_product(
@@ -160,7 +202,9 @@ class Findings:
         )
         note = "Likeliest class counts the individuals whose most probable class it is, unweighted."
         section, numbers = Section("Who is in each class", [], top), sizes.to_frame("n")
-        if about:
+        if about and len(means := self._shown(about.means)):
+            about = replace(about, means=means)
+            top = top.iloc[:, [True, *~shares.index.isin(self._withheld)]]
             (section,) = replace(about, warnings=()).sections()
             assert section.table is not None
             top = top.assign(**{" ": "", "  ": ""}).set_axis(section.table.columns, axis=1)
@@ -200,7 +244,8 @@ class Findings:
         yield Part("odds", every, numbers, "every covariate's odds ratio of membership")
 
     def _dependence_parts(self) -> Iterator[Part]:
-        summary, bound = self.summary, bound_model_of(self.fit.model)
+        bound = bound_model_of(self.fit.model)
+        summary = replace(self.summary, direct_by_class=self._shown(self.summary.direct_by_class))
         for name, section in summary.added_sections().items():
             if isinstance(numbers := getattr(summary, name), Refinement):
                 numbers = numbers.gate.set_axis(list(map(" ".join, numbers.gate.columns)), axis=1)
@@ -212,7 +257,8 @@ class Findings:
             numbers, section = numbers if len(numbers) else None, self._noted(section)
             note = "A band is as wide as the share who make that move, and has its origin's colour."
             figures = [Figure("the flows between classes", note, partial(plot_flows, *self.fit))]
-            figures *= name == "transition_matrix"
+            if name not in ("transition_matrix", "interval_matrices"):
+                figures = []
             yield Part(name.replace("_", " "), section, numbers, _ADDED[name], figures, prose)
         if bound.arrays.experts:
             table, (heading, (verdict, *notes), cells) = (
@@ -229,6 +275,14 @@ class Findings:
             yield Part("misfit", self._noted(section), table, shows, figures, [verdict])
 
     def _outcome_parts(self, place: int, result: DistalOutcome) -> Iterator[Part]:
+        result = replace(
+            result,
+            means=self._shown(result.means),
+            differences=self._shown(result.differences),
+            coefficients=self._shown(result.coefficients),
+        )
+        if result.means.empty:
+            return
         name, compared = result.title, "hazard ratios" if result.event else "differences"
         coefficients = result.coefficients.rename(
             lambda term: result.captions.term(term).text, level="term"
@@ -253,7 +307,7 @@ class Findings:
             yield Part(f"outcome {place}{kind}", section, numbers, shows, [figure] * (not kind))
 
     def _clarity(self) -> Part:
-        table = classification_table(*self.fit)
+        table = self._classification
         shown = table.map("{:.2f}".format).rename(columns=class_label).rename_axis(columns=None)
         shown.isetitem(-1, table.iloc[:, -1].map("{:,}".format))
         sentence = (
@@ -276,6 +330,9 @@ class Findings:
                 partial(plot_point_process, *self.fit),
             ),
         ]
+        if self._withheld:
+            # The draws of a class's parameters would show what its estimates do.
+            figures.pop()
         section = Section("How clear the classes are", [sentence], shown.rename(class_label))
         shows = "the mean probabilities of membership, by likeliest class"
         return Part("classification", self._noted(section), table, shows, figures)

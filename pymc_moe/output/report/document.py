@@ -16,6 +16,8 @@ from pymc_moe.validation import treating_warnings
 
 # Characters that XML forbids, and halves of characters that no encoding takes.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
+# What a figure's file says that it was made by.
+MAKER = "pymc_moe"
 
 
 def printable(text: str) -> str:
@@ -40,7 +42,7 @@ class Figure:
         # The tables show any name that the plot's font cannot.
         with treating_warnings("ignore", message="Glyph .* missing"), plt.ioff():
             figure = self.draw().figure
-            figure.savefig(image, format="png", dpi=200)
+            figure.savefig(image, format="png", dpi=200, metadata={"Software": MAKER})
         plt.close(figure)
         return image.getvalue(), figure.get_figwidth()
 
@@ -149,6 +151,19 @@ class Document(NamedTuple):
         """Each table's, by its part's name."""
         names = [part.name for part in self.parts if part.section.table is not None]
         return {name: Label("Table", n * bool(self.findings)) for n, name in enumerate(names, 1)}
+
+    def with_advice(self, reword: Callable[[str], str]) -> "Document":
+        """Return the report with its warnings and paragraphs reworded, as for the command."""
+        parts = [
+            part._replace(
+                section=part.section.with_advice(reword), prose=list(map(reword, part.prose))
+            )
+            # The methods quote users' formulas, and give no advice.
+            if part.name != "methods"
+            else part
+            for part in self.parts
+        ]
+        return self._replace(doubts=list(map(reword, self.doubts)), parts=parts)
 
     def opening(self) -> Paragraph:
         """Return the findings, with the tables that back them."""

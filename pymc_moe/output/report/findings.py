@@ -1,6 +1,7 @@
 """A report's findings, in a few plain sentences."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,11 @@ from pymc_moe.results import display
 from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.summaries import Summary
 
-_MOST_MARKS, _MOST_CLASSES, _MOST_COVARIATES = 2, 6, 8
+_MOST_MARKS = 2
+_MOST_CLASSES = 6
+_MOST_COVARIATES = 8
+# Two classes clearly differ if they are so many standard errors apart.
+_CLEAR = 2.0
 _KINDS = {"P": "probability of", "mean": "mean", "rate": "rate of", "sigma": "residual spread of"}
 
 
@@ -51,27 +56,41 @@ def _plain(quantity: str) -> str:
     return f"{_KINDS[kind]} {rest[:-1]}" if kind in _KINDS else quantity
 
 
-def _marks(summary: Summary) -> Iterator[str]:
-    """Yield what sets each class apart: where it is surely the highest or the lowest of all."""
+def _marks(summary: Summary, withheld: Collection[Any]) -> Iterator[str]:
+    """Yield what sets each class apart. A class that clearly differs from none gets no sentence."""
     mean, sd = (summary.profiles[name].unstack("component", sort=False) for name in ("mean", "sd"))
     names = [name for name in mean.index if not name.startswith(("sd(", "cor("))]
-    mean, sd = mean.loc[names], sd.loc[names]
-    for k in mean.columns[: 1 if mean.shape[1] == 2 else None]:
-        others = mean.drop(columns=k)
-        gap = (mean[k] - others.max(axis=1)).clip(0) + (mean[k] - others.min(axis=1)).clip(upper=0)
-        z = gap / np.sqrt(sd[k] ** 2 + (sd.drop(columns=k) ** 2).mean(axis=1) + 1e-300)
+    mean = mean.loc[names]
+    sd = sd.loc[names]
+    words = {name: _plain(summary.captions.quantity(name)) for name in names}
+    shown = [k for k in mean.columns if k not in withheld]
+    # Of two classes, the second's sentence would only mirror the first's.
+    for k in shown[:1] if mean.shape[1] == 2 else shown:
+        # By quantity and other class, how far this class lies above, and in standard errors.
+        gap = mean.drop(columns=k).rsub(mean[k], axis=0)
+        z = gap / np.sqrt((sd.drop(columns=k) ** 2).add(sd[k] ** 2, axis=0) + 1e-300)
+        # Probabilities have one scale, on which a large gap says more than a precise one.
         size = gap.abs() if all(name.startswith("P(") for name in names) else z.abs()
-        clearest = size[z.abs() > 2].nlargest(_MOST_MARKS).index
-        words = ("higher", "lower") if mean.shape[1] == 2 else ("highest", "lowest")
-        values = mean.loc[clearest, k].map(_value)
-        said = [
-            f"the {words[int(gap[name] < 0)]} {_plain(summary.captions.quantity(name))} "
-            f"({values[name]})"
-            for name in clearest
-        ]
+        is_extreme = (z > _CLEAR).all(axis=1) | (z < -_CLEAR).all(axis=1)
+        clear = size.where(z.abs() > _CLEAR).drop(columns=list(withheld)).stack().dropna()
         label = display.class_label(k)
         label = label if isinstance(k, str) else label.capitalize()
-        yield f"{label} has {joined(said)}." if said else f"{label} lies between the others."
+        if is_extreme.any():
+            ends = ("higher", "lower") if mean.shape[1] == 2 else ("highest", "lowest")
+            said = [
+                f"the {ends[0] if gap.loc[name].iloc[0] > 0 else ends[1]} {words[name]} "
+                f"({_value(mean[k][name])})"
+                for name in size.min(axis=1)[is_extreme].nlargest(_MOST_MARKS).index
+            ]
+            yield f"{label} has {joined(said)}."
+        elif len(clear):
+            name, other = clear.idxmax()
+            both = mean.loc[name, [k, other]]
+            form = display.form_for(both, abs(gap[other][name]) / 10)
+            yield (
+                f"{label} has a {'higher' if gap[other][name] > 0 else 'lower'} {words[name]} than "
+                f"{display.class_label(other)} ({' against '.join(map(form.format, both))})."
+            )
 
 
 def _value(value: float) -> str:
@@ -95,19 +114,42 @@ def _covariates(summary: Summary) -> str:
     )
 
 
-def _moves(summary: Summary) -> Iterator[tuple[str, str]]:
-    chance = summary.transition_matrix["mean"]
-    stays = chance[is_same := np.equal(*chance.index.codes)]
-    origin, destination = map(display.class_label, chance[~is_same].idxmax())
-    yield (
-        f"From one wave to the next, {stays.min():.0%} to {stays.max():.0%} of a class stay in it; "
-        f"the likeliest move is from {origin} to {destination}, by {chance[~is_same].max():.0%}.",
-        "transition matrix",
+def _stays(summary: Summary) -> Iterator[tuple[str, str]]:
+    """Yield how many stay in their class, and the likeliest move, by the table that is shown."""
+    by_interval = len(summary.interval_matrices) > 0
+    table = summary.interval_matrices if by_interval else summary.transition_matrix
+    chance = table["mean"].dropna()
+    is_same = np.array([origin == destination for *_, origin, destination in chance.index])
+    if chance.empty:
+        return
+    stays = chance[is_same]
+    moves = chance[~is_same]
+    *wave, origin, destination = moves.idxmax()
+    share = " to ".join(dict.fromkeys([f"{stays.min():.0%}", f"{stays.max():.0%}"]))
+    move = (
+        f"the likeliest move is from {display.class_label(origin)} to "
+        f"{display.class_label(destination)}, by {moves.max():.0%}"
     )
-    if len(own := summary.transitions["selected"].drop("Intercept", level="covariate")):
-        names = [summary.captions.term(name).variable for *_, name in own.index[own]]
-        said = joined(list(dict.fromkeys(names))) if names else "no covariate clearly"
-        yield f"Moves are predicted by {said}.", "transitions"
+    if by_interval:
+        yield (
+            f"Depending on the class and the interval, {share} stay from one wave to the next; "
+            f"{move}, on the way to wave {wave[0]}.",
+            "interval matrices",
+        )
+    else:
+        yield (
+            f"From one wave to the next, {share} of a class stay in it; {move}.",
+            "transition matrix",
+        )
+
+
+def _predictors_of_moves(summary: Summary) -> Iterator[tuple[str, str]]:
+    selected = summary.transitions["selected"].drop("Intercept", level="covariate")
+    names = [summary.captions.term(name).variable for *_, name in selected.index[selected]]
+    if names:
+        yield f"Moves are predicted by {joined(list(dict.fromkeys(names)))}.", "transitions"
+    elif len(selected):
+        yield "No covariate clearly predicts moves.", "transitions"
 
 
 def _outcome(result: DistalOutcome) -> str:
@@ -118,19 +160,27 @@ def _outcome(result: DistalOutcome) -> str:
 
 
 def findings(
-    fit: Fit, summary: Summary, selection: Selection | None, outcomes: Sequence[DistalOutcome]
+    fit: Fit,
+    summary: Summary,
+    selection: Selection | None,
+    outcomes: Sequence[DistalOutcome],
+    withheld: Collection[Any],
 ) -> Iterator[tuple[str, str]]:
-    """Yield each sentence, with the name of the part that backs it."""
+    """Yield each sentence, with the name of the part that backs it.
+
+    None gives an estimate of the ``withheld`` classes' responses.
+    """
     n_classes = len(summary.shares)
     yield _classes(summary), "classes"
     if selection and len(selection.fits) > 1:
         yield _choice(selection, selection.key_of(fit)), "number of classes"
     if 1 < n_classes <= _MOST_CLASSES and len(summary.profiles):
-        yield from ((sentence, "classes") for sentence in _marks(summary))
+        yield from ((sentence, "classes") for sentence in _marks(summary, withheld))
     if len(summary.terms):
         yield _covariates(summary), "odds"
     if len(summary.transitions):
-        yield from _moves(summary)
+        yield from _stays(summary)
+        yield from _predictors_of_moves(summary)
     for place, result in enumerate(outcomes, 1):
         if result.test.df and pd.notna(result.test.p_value):
             yield _outcome(result), f"outcome {place}" + " differences" * bool(result.event)

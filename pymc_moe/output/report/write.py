@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,13 @@ from pymc_moe.fitting.alternatives import classes_in
 from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.model.fingerprint import difference
 from pymc_moe.output.report.content import Findings
-from pymc_moe.output.report.document import Document, Picture
+from pymc_moe.output.report.document import MAKER, Document, Picture
 from pymc_moe.output.report.latex import as_latex
 from pymc_moe.output.report.markdown import as_markdown
 from pymc_moe.output.report.page import as_page
 from pymc_moe.output.report.word import as_word
 from pymc_moe.output.report.workbook import as_workbook
-from pymc_moe.output.saved.atomic import check_target, replacing
+from pymc_moe.output.saved.atomic import check_target, write_all
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.distal.description import Description, describe_classes
 from pymc_moe.results.distal.result import DistalOutcome
@@ -55,6 +55,14 @@ def files_of(document: Document, path: Path, figures: Path | None = None) -> dic
         pictures = (own for own in document.blocks() if isinstance(own, Picture))
         found = {figures / Path(own.link).name: own.figure.picture[0] for own in pictures}
     return found | {path: _WRITERS[path.suffix.lower()](document)}
+
+
+def _remove_other_figures(folder: Path, current: Collection[Path]) -> None:
+    """Delete the figures that an earlier report wrote to the folder, and this one has not."""
+    for path in folder.glob("figure-*.png"):
+        is_stale = path not in current and re.fullmatch(r"figure-\d+", path.stem)
+        if is_stale and f"tEXtSoftware\0{MAKER}".encode() in path.read_bytes():
+            path.unlink()
 
 
 def usual_description(fit: Fit, level: float = 0.95) -> Description | None:
@@ -116,6 +124,7 @@ def report(
     title: str = "Latent classes",
     table: str | None = None,
     figures: str | os.PathLike[str] | None = None,
+    individuals: bool = False,
 ) -> None:
     """Write a fit's findings, warnings, numbered tables and figures, and methods to one file.
 
@@ -143,16 +152,22 @@ def report(
         "classification" or "methods".
     figures : path, optional
         A folder to write each figure to, as ``figure-1.png`` and so on. LaTeX and Markdown link to
-        these files, and without them have no figures.
+        these files, and without them have no figures. An earlier report's further figures are
+        removed.
+    individuals : bool
+        Let the report show individuals: some of their own trajectories, and the estimates of a
+        class of fewer than five.
     """
     path, fit = Path(path), Fit(model, idata)
     check_format(path.suffix.lower())
     check_target(path)
+    check_choice((False, True), individuals=individuals)
     found = summary(model, idata, level=level, reference=reference)
     if description is None and table in (None, "covariates", "methods"):
         description = usual_description(fit, level)
     many = isinstance(outcomes, Iterable) and not isinstance(outcomes, str)
-    findings = Findings(fit, found, selection, description, list(outcomes) if many else [outcomes])  # type: ignore[arg-type, list-item]
+    given: list[Any] = list(outcomes) if many else [outcomes]  # type: ignore[arg-type]
+    findings = Findings(fit, found, selection, description, given, individuals)
     _check_results(findings)
     document = findings.document(str(title))
     if table is not None:
@@ -161,7 +176,6 @@ def report(
         parts = [part._replace(figures=()) for part in document.parts if part.name in wanted]
         document = Document("", document.doubts, parts)
     files = files_of(document, path, None if figures is None else Path(figures))
-    for target, content in files.items():
-        target.parent.mkdir(exist_ok=True)
-        with replacing(target) as temporary:
-            temporary.write_bytes(content)
+    write_all(files)
+    if figures is not None and table is None:
+        _remove_other_figures(Path(figures), files)

@@ -1,9 +1,9 @@
-"""Write a file whole or not at all."""
+"""Write files whole or not at all."""
 
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 
@@ -16,20 +16,54 @@ def check_target(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path beside ``path``, which takes its place once it is safely on disk."""
-    check_target(path := path.resolve())
+def _blaming(path: Path) -> Iterator[None]:
+    """Name ``path`` in a failure, where the system's message would name a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {str(path)!r}: {error.strerror}.") from None
+
+
+@contextmanager
+def _temporary_beside(path: Path) -> Iterator[Path]:
+    check_target(path)
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
         yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            temporary.chmod(path.stat().st_mode)
-        temporary.replace(path)
-    except OSError as error:
-        # The system's message would name the temporary file.
-        raise OSError(error.errno, f"Cannot write {str(path)!r}: {error.strerror}.") from None
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _flush(temporary: Path, path: Path) -> None:
+    """Put a temporary file safely on disk, with the permissions of the one that it replaces."""
+    with temporary.open("rb+") as file:
+        os.fsync(file.fileno())
+    if path.exists():
+        temporary.chmod(path.stat().st_mode)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path beside ``path``, which takes its place once it is safely on disk."""
+    path = path.resolve()
+    with _temporary_beside(path) as temporary, _blaming(path):
+        yield temporary
+        _flush(temporary, path)
+        temporary.replace(path)
+
+
+def write_all(contents: Mapping[Path, bytes]) -> None:
+    """Write files, of which none replaces an old one until all are safely on disk."""
+    temporaries = {}
+    with ExitStack() as stack:
+        for given, content in contents.items():
+            given.parent.mkdir(exist_ok=True)
+            path = given.resolve()
+            temporaries[path] = stack.enter_context(_temporary_beside(path))
+            with _blaming(path):
+                temporaries[path].write_bytes(content)
+                _flush(temporaries[path], path)
+        for path, temporary in temporaries.items():
+            with _blaming(path):
+                temporary.replace(path)

@@ -98,10 +98,10 @@ def test_a_workbook_has_numbers_and_no_formula(written):
     path, summary, outcome = written[0]("report.xlsx"), *written[1:]
     with zipfile.ZipFile(path) as file:
         assert not any(b"<f>" in file.read(name) for name in file.namelist())
-    odds = pd.read_excel(path, "odds", nrows=len(summary.gate))
+    odds = pd.read_excel(path, "odds", nrows=len(summary.gate), engine="openpyxl")
     np.testing.assert_allclose(odds["odds_ratio"], summary.gate["odds_ratio"])
     assert list(odds.iloc[4, :4]) == [NAMES[1], "region", "west", "north"]
-    means = pd.read_excel(path, "outcome 1", nrows=3)
+    means = pd.read_excel(path, "outcome 1", nrows=3, engine="openpyxl")
     np.testing.assert_allclose(means.iloc[:, 1:], outcome.means)
     assert means["class"][0] == "=1+1"
 

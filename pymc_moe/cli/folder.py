@@ -1,0 +1,190 @@
+"""The folder of results, which holds one run's whole set of files or none."""
+
+import hashlib
+import json
+import re
+import shutil
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import filelock
+
+from pymc_moe.cli.outputs import Folder
+from pymc_moe.fitting.alternatives import Key
+from pymc_moe.sampling.interrupts import deferred_interrupt
+
+FIT = "fit.nc"
+MEMBERSHIPS = "memberships.csv"
+# It is the first file to go and the last to come, and so marks a whole set.
+REPORT = "report.html"
+FIGURES = "figures"
+
+_LOCK = ".pymc-moe.lock"
+# Each published file's name and checksum, by which a later run knows what it may delete.
+_MANIFEST = ".pymc-moe.json"
+_RESULT_NAME = re.compile(
+    r"fit(-(\w+-)?\d+-classes)?\.nc|memberships\.csv|report\.(html?|docx|xlsx|tex|md)"
+    r"|figures/figure-\d+\.png"
+)
+
+
+def candidate_name(key: Key) -> str:
+    """Return the file's name for one of several models.
+
+    >>> candidate_name(3), candidate_name(("diagonal", 2))
+    ('fit-3-classes.nc', 'fit-diagonal-2-classes.nc')
+    """
+    model = "-".join(map(str, key)) if isinstance(key, tuple) else key
+    return f"fit-{model}-classes.nc"
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _move_all(moves: Sequence[tuple[Path, Path]]) -> None:
+    """Rename each source to its target in turn. If one fails, put the others back."""
+    for n_moved, (source, target) in enumerate(moves):
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.rename(target)
+        except OSError:
+            for origin, moved in reversed(moves[:n_moved]):
+                moved.rename(origin)
+            raise
+
+
+def _remove_if_empty(*folders: Path) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+@dataclass(frozen=True)
+class ResultsFolder:
+    """A folder that one run has locked. The run saves files in ``staging``, then publishes them.
+
+    A file is known by its name: its path from the folder, with forward slashes.
+    """
+
+    folder: Folder
+    overwrite: bool
+
+    @property
+    def path(self) -> Path:
+        """Where the published results are."""
+        return self.folder.path
+
+    @property
+    def staging(self) -> Path:
+        """Where a run's files wait until all are written. Its fits outlast a failure."""
+        return self.path / "unfinished-run"
+
+    @property
+    def _trash(self) -> Path:
+        return self.staging / ".replaced"
+
+    def _names_in(self, place: Path) -> list[str]:
+        """Return the files in ``place`` that are named like results, except the run's inputs."""
+        files = [path for path in (*place.glob("*"), *place.glob(f"{FIGURES}/*")) if path.is_file()]
+        names = [
+            path.relative_to(place).as_posix()
+            for path in files
+            if not any(map(path.samefile, self.folder.inputs))
+        ]
+        return sorted(filter(_RESULT_NAME.fullmatch, names))
+
+    def _manifest(self) -> dict[str, str]:
+        """Return the published files' checksums by name; none, if they were not recorded."""
+        try:
+            return dict(json.loads((self.path / _MANIFEST).read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return {}
+
+    def _superseded(self, names: Collection[str]) -> list[str]:
+        """Return the files that must go if a set with these ``names`` is to stand alone."""
+        present = self._names_in(self.path)
+        manifest = self._manifest()
+        if not manifest and FIT in present:
+            # Nothing says which of them the earlier run wrote, so any may be stale.
+            return present
+        return [name for name in present if name in manifest or name in names]
+
+    def begin(self, names: Sequence[str], reused: Collection[Path]) -> None:
+        """Raise unless the run may publish these ``names``, and clear the staging folder.
+
+        ``reused`` are saved fits of the same data and settings, which the run takes as its own.
+        """
+        targets = [place / name for place in (self.path, self.staging) for name in names]
+        self.folder.prepare(targets, overwrite=True)
+        staged = [self.staging / name for name in self._names_in(self.staging)]
+        abandoned = [path for path in staged if path not in reused]
+        in_the_way = [self.path / name for name in self._superseded(names)]
+        in_the_way += [path for path in abandoned if path.suffix == ".nc"]
+        self.folder.prepare([path for path in in_the_way if path not in reused], self.overwrite)
+        for path in abandoned:
+            path.unlink()
+        shutil.rmtree(self._trash, ignore_errors=True)
+        self.staging.mkdir(exist_ok=True)
+
+    def publish(self, names: Sequence[str]) -> list[Path]:
+        """Make these ``names`` the folder's results: each the staged file, or else the reused one.
+
+        A file that has to go is deleted only if it is just as an earlier run wrote it. Any other
+        may hold someone's work, and is moved to a new subfolder. Return those files' new paths.
+        """
+        staged = [name for name in names if (self.staging / name).exists()]
+        leaving = [name for name in self._superseded(names) if name in staged or name not in names]
+        self.folder.prepare([self.path / name for name in staged], overwrite=True)
+        manifest = self._manifest()
+        subfolders = (self.path / f"earlier-{number}" for number in count(1))
+        earlier = next(path for path in subfolders if not path.exists())
+
+        moves = []
+        for name in sorted(leaving, key=lambda name: name != REPORT):
+            is_untouched = manifest.get(name) == _checksum(self.path / name)
+            moves.append((self.path / name, (self._trash if is_untouched else earlier) / name))
+            if name in staged:
+                shutil.copymode(self.path / name, self.staging / name)
+        if (self.path / _MANIFEST).exists():
+            moves.append((self.path / _MANIFEST, self._trash / _MANIFEST))
+
+        checksums = {
+            name: _checksum((self.staging if name in staged else self.path) / name)
+            for name in names
+        }
+        (self.staging / _MANIFEST).write_text(json.dumps(checksums, indent=1), "utf-8")
+        for name in [_MANIFEST, *sorted(staged, key=lambda name: name == REPORT)]:
+            moves.append((self.staging / name, self.path / name))
+
+        with deferred_interrupt():
+            _move_all(moves)
+            shutil.rmtree(self._trash, ignore_errors=True)
+            for name in self._names_in(self.staging):
+                (self.staging / name).unlink()
+            if any(name.startswith(FIGURES) for name in leaving):
+                _remove_if_empty(self.path / FIGURES)
+        return [target for _, target in moves if earlier in target.parents]
+
+
+@contextmanager
+def locked(folder: Folder, overwrite: bool) -> Iterator[ResultsFolder]:
+    """Make the folder, and keep other runs out of it meanwhile."""
+    folder.prepare([], overwrite)
+    try:
+        lock = filelock.FileLock(folder.path / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise RuntimeError(
+            f"Another run is writing to {str(folder.path)!r}. Wait until it has ended, or choose "
+            "another folder with --out."
+        ) from None
+    results = ResultsFolder(folder, overwrite)
+    with lock:
+        try:
+            yield results
+        finally:
+            _remove_if_empty(results.staging / FIGURES, results.staging)
