@@ -12,7 +12,7 @@ import pandas as pd
 
 from pymc_moe.data.labels import categories, distinct_labels
 from pymc_moe.data.readers.grid import stripped
-from pymc_moe.data.readers.numerals import is_error, is_gap, number, possible_marks
+from pymc_moe.data.readers.numerals import is_error, is_gap, number, plain_numbers, possible_marks
 from pymc_moe.data.readers.table import Table
 from pymc_moe.validation import DataWarning, warn
 
@@ -37,7 +37,10 @@ class _Column(NamedTuple):
     @classmethod
     def of(cls, name: str, cells: np.ndarray) -> "_Column":
         codes, distinct = pd.factorize(cells)
-        merged, distinct = pd.factorize(np.array(stripped(distinct), object))
+        trimmed = np.array(stripped(distinct), object)
+        if (trimmed == distinct).all():
+            return cls(name, distinct, codes)
+        merged, distinct = pd.factorize(trimmed)
         return cls(name, distinct, merged[codes])
 
 
@@ -186,6 +189,9 @@ def _as_codes(column: _Column) -> pd.Series:
 def _convert(column: _Column, mark: str, is_identifier: bool) -> tuple[pd.Series, list[str]]:
     """Return a column's values, and some spellings that became one number, if any did."""
     cells = column.cells
+    plain = None if is_identifier else plain_numbers(cells, mark)
+    if plain is not None and pd.Series(plain).dropna().is_unique:
+        return pd.Series(plain[column.codes]), []
     values = np.array([number(cell, mark) for cell in cells], object)
     is_text = np.array([isinstance(value, str) for value in values])
     gaps = is_text.copy()

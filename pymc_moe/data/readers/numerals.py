@@ -3,6 +3,9 @@
 import re
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 _NOTHING = {"", "na", "n/a", "#n/a", "nan", "null", "#null!", "<na>", ".", "*"}
 # Excel's errors, in any language: #DIV/0!, #VALUE!, #NAME?, #N/A.
 _ERROR = re.compile(r"#(?:[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|N/[ADB]|NV)")
@@ -14,7 +17,13 @@ _PATTERNS = {
     )
     for mark, group in (".,", ",.")
 }
-_PLAIN = {mark: re.compile(rf"-?[0-9]+([{mark}][0-9]+)?") for mark in ".,"}
+# Cells as programs write them, each ended by a NUL: unpadded, and short enough for a float.
+_PLAIN = {
+    mark: re.compile(
+        rf"(?:-?(?:0|[1-9][0-9]{{0,14}})(?:[{mark}][0-9]+)?(?:[eE][-+][0-9]{{2}})?\0)*+"
+    )
+    for mark in ".,"
+}
 
 
 def is_error(cell: Any) -> bool:
@@ -43,15 +52,29 @@ def number(cell: Any, mark: str) -> Any:
     """Return a cell as a number if it is one with this decimal mark, and otherwise as it is."""
     if not isinstance(cell, str):
         return cell
-    # Nearly all numbers are of this form, which takes a fifth of the time.
-    plain = _PLAIN[mark].fullmatch(cell)
-    if plain:
-        return float(cell.replace(",", ".")) if plain[1] else int(cell)
     text = signed(cell)
     if not _PATTERNS[mark].fullmatch(text):
         return cell
     digits = re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", ".")
     return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
+
+
+def plain_numbers(cells: np.ndarray, mark: str) -> np.ndarray | None:
+    """Return what :func:`number` would, in a tenth of the time, if all cells are plain or gaps.
+
+    >>> plain_numbers(np.array(["1,5", "", "-2"], object), ",")
+    array([ 1.5,  nan, -2. ])
+    """
+    if pd.api.types.infer_dtype(cells) != "string":
+        return None
+    filled = (cells != "") & (cells != "NA") & (cells != ".")
+    text = "\0".join(cells[filled])
+    if not _PLAIN[mark].fullmatch(text + "\0"):
+        return None
+    values = np.full(len(cells), np.nan)
+    values[filled] = list(map(float, text.replace(",", ".").split("\0")))
+    is_whole = filled.all() and not any(sign in text for sign in (mark, "e", "E"))
+    return values.astype(np.int64) if is_whole else values
 
 
 def possible_marks(cell: str) -> list[str]:

@@ -3,7 +3,7 @@
 import gzip
 import os
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ _NEEDS: dict[str, Sequence[tuple[str, ...]]] = {
 
 def read_data(
     path: str | os.PathLike[str],
-    columns: Iterable[str] | None = None,
+    columns: Iterable[str] | Callable[[str], bool] | None = None,
     *,
     missing: Iterable[Any] | Mapping[str, Any] | None = None,
     identifiers: Iterable[str] = (),
@@ -46,9 +46,9 @@ def read_data(
     Parameters
     ----------
     path : path
-    columns : list of str, optional
+    columns : list of str or function, optional
         Read only these, where the file has them, so that oddities in the others do not matter.
-        Their letter case may differ from the file's.
+        Their letter case may differ from the file's. A function picks by each column's name.
     missing : list or dict, optional
         Values that mean no answer, in every column or by column. Where values have labels, give
         either. Those that the file declares are missing already.
@@ -76,7 +76,7 @@ def read_data(
         require_package(f"Reading {suffix} files", *need)
     texts = _as_list(identifiers)
     header = None if names is None else _as_list(names)
-    wanted = None if columns is None else [*_as_list(columns), *texts]
+    wanted = None if columns is None or callable(columns) else [*_as_list(columns), *texts]
     named = wanted or texts
     # What the file says of its columns, and the names of them all.
     labels: labelled.Labels = {}
@@ -86,6 +86,9 @@ def read_data(
 
     def choose(found: list[str]) -> list[int]:
         every[:] = found
+        if callable(columns):
+            accepted = {place for place, name in enumerate(found) if columns(name)}
+            return sorted({*accepted, *_places(found, texts)})
         return _places(found, wanted)
 
     try:
@@ -100,6 +103,8 @@ def read_data(
             every += list(frame)
             # A column that is stored as the index stays there, unless it is asked for.
             asked = [*named, *(map(str, missing) if isinstance(missing, Mapping) else ())]
+            if callable(columns):
+                asked += filter(columns, frame.columns)
             frame = frame.iloc[:, sorted({*range(stored.shape[1]), *_places(list(frame), asked)})]
         else:
             if suffix in _WORKBOOKS:
@@ -112,7 +117,7 @@ def read_data(
         raise ValueError(f"Cannot read {str(path)!r}. {error}") from None
     renamed = _respell(list(frame.columns), named)
     frame = frame.rename(columns=renamed)
-    frames.require_columns(frame, texts if wanted is None else ())
+    frames.require_columns(frame, texts if columns is None else ())
     codes = frames.missing_codes(missing, list(frame.columns))
     _check_declared([name for name in codes if name not in named], every)
     labels = _renamed(labels, renamed)
