@@ -9,6 +9,7 @@ from pymc_moe import compat as _compat  # noqa: F401 (before PyMC is imported)
 
 # isort: split
 from pymc_moe import datasets
+from pymc_moe.data.absorbing import carry_forward
 from pymc_moe.data.readers.read import read_data
 from pymc_moe.data.survey import Survey
 from pymc_moe.data.wide import long_format
@@ -108,6 +109,7 @@ __all__ = [
     "attach_gate",
     "bridge_sampling",
     "build_model",
+    "carry_forward",
     "class_paths",
     "class_probabilities",
     "classification_table",

@@ -24,7 +24,7 @@ from pymc_moe.cli.options import (
     in_sampling,
     in_survey,
 )
-from pymc_moe.cli.source import Source
+from pymc_moe.cli.source import DEFAULT_UNIT, Layout, Source
 from pymc_moe.data.frames import require_columns
 from pymc_moe.evidence.estimate import Settings
 from pymc_moe.experts.base import Family
@@ -147,6 +147,18 @@ def fit(
     unit: One = in_model("Who each row belongs to. A unit's rows share a class.", form="COLUMN"),
     time: One = in_model("Each row's wave: a unit's class may then change.", form="COLUMN"),
     transitions: One = in_model("The covariates of each move, as 'age + sex' or 'C(wave)'."),
+    equal_intervals: bool = in_model(
+        "One transition matrix, even if the waves are unevenly spaced.",
+        "--equal-intervals",
+        default=False,
+    ),
+    absorbing: Many = in_model(
+        "An answer that lasts at all later waves, as 'state=dead'.", form="COLUMN=ANSWER"
+    ),
+    accept: Many = in_model(
+        "Go on although refused for: codings that change, endings, or repeats of rows.",
+        form="PATTERNS",
+    ),
     survey_weights: One = in_survey("A column of sampling weights.", form="COLUMN"),
     strata: One = in_survey("The strata.", form="COLUMN"),
     clusters: One = in_survey("The primary sampling units.", form="COLUMN"),
@@ -155,11 +167,12 @@ def fit(
     ),
     replicates: Many = in_survey("Replicate weights, as 'REPWT1-REPWT80'.", form="COLUMNS"),
     method: One = in_survey(
-        "How they were made: brr, fay, jackknife, sdr or bootstrap.", "--replicate-method"
+        "How they were made: brr, fay, jk1, jk2, jkn, sdr, bootstrap or other.",
+        "--replicate-method",
     ),
     fay: float | None = in_survey("Fay's coefficient."),
-    scale: float | None = in_survey(
-        "The factor in the replicates' variance, if unusual.", "--replicate-scale"
+    scale: One = in_survey(
+        "The factor in the replicates' variance, or one for each replicate.", "--replicate-scale"
     ),
     multipliers: bool | None = in_survey(
         "Whether the replicates multiply the main weight, if unclear.",
@@ -169,7 +182,7 @@ def fit(
     impute: bool = in_model("Keep rows that lack some covariates.", "--impute", default=False),
     outcome: Many = in_outcomes(
         "A column to compare the classes in, or as 'score ~ age', 'count: visits' or "
-        "'Surv(years, died)'.",
+        "'Surv(years, status == 2)'.",
         form="FORMULA",
     ),
     slopes: One = in_outcomes("An outcome's slopes: 'class' for each class's own, or 'common'."),
@@ -183,12 +196,17 @@ def fit(
     decimal: One = options.DECIMAL,
     header: Many = options.HEADER,
     wide: One = options.WIDE,
+    waves: Many = options.WAVES,
+    match: One = options.MATCH,
     out: Path = in_output(
         "The folder for the results.", "--out", "-o", default=Path("moe-results")
     ),
     identifiers: Many = options.IDENTIFIERS,
     names: Many = in_output("The classes' names, with commas between them."),
     formats: Many = in_output("Also write the report as docx, xlsx, tex or md.", "--format"),
+    individuals: bool = in_output(
+        "Let the report show individuals, such as their curves.", "--individuals", default=False
+    ),
     overwrite: bool = options.OVERWRITE,
     draws: int | None = in_sampling("Draws of each chain; by default until they converge."),
     max_seconds: float = in_sampling(
@@ -241,7 +259,9 @@ def fit(
         codes = arguments.missing(missing, responses)
         design: dict[str, Any] = {"weights": survey_weights, "strata": strata, "clusters": clusters}
         design |= {"subset": subset, "fpc": fpc, "replicates": arguments.names(replicates) or None}
-        design |= {"method": method, "fay": fay, "scale": scale, "multipliers": multipliers}
+        design |= {"method": method, "fay": fay, "multipliers": multipliers}
+        design["scale"] = arguments.replicate_scale(scale)
+        layout = Layout(wide, arguments.waves(waves), match, arguments.absorbing(absorbing))
         spec = Specification(
             experts,
             arguments.gate(gate),
@@ -252,7 +272,7 @@ def fit(
             missing=codes,
             survey=moe.Survey(**design) if any(v is not None for v in design.values()) else None,
             impute=impute,
-            unit=unit,
+            unit=unit or (DEFAULT_UNIT if wide else None),
             reference=arguments.references(reference),
             pairs=[arguments.names([own]) for own in pairs or ()],
             direct=arguments.direct(direct, responses),
@@ -261,6 +281,9 @@ def fit(
             nodes=nodes,
             time=time,
             transitions=transitions and arguments.gate(transitions),
+            waves=list(layout.waves.values()) if layout.waves and (time or not wide) else None,
+            equal_intervals=equal_intervals,
+            accept=arguments.names(accept),
         )
         try:
             to_json(spec)
@@ -268,10 +291,10 @@ def fit(
             raise ValueError(
                 f"The fit could not be saved, as {error}. Add it to the file as a column."
             ) from None
-        copied = arguments.identifiers(identifiers, spec)
+        copied = layout.identifiers(spec, arguments.names(identifiers))
         (outcomes, further), described = arguments.outcomes(outcome), arguments.names(describe)
         further += described
-        source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), wide)
+        source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), layout)
         data = source.read(spec, copied, further)
         # An outcome's codes are no part of the model, so that adding one refits nothing.
         own = {n: c for n, c in spec.missing.items() if n in spec.columns or n not in further}
@@ -280,7 +303,14 @@ def fit(
             Running(outputs.Folder(out, [file]), overwrite, cores),
         )
         told = outcomes, slopes, arguments.names(names), arguments.names(formats), described
-        reporting = Reporting(data, copied, *told, arguments.chosen(choose), replicates_of(blrt))
+        reporting = Reporting(
+            data,
+            copied,
+            *told,
+            arguments.chosen(choose),
+            replicates_of(blrt),
+            individuals=individuals,
+        )
         models = arguments.structures(spec, covariance)
         analyse(f"Latent classes in {file.name}", models, counts, recipe, reporting, notes, running)
 
@@ -298,6 +328,8 @@ def predict(
     decimal: One = options.DECIMAL,
     header: Many = options.HEADER,
     wide: One = options.WIDE,
+    waves: Many = options.WAVES,
+    match: One = options.MATCH,
 ) -> None:
     """Write the class probabilities of new rows; from covariates alone if without responses."""
     with plain_messages():
@@ -305,8 +337,10 @@ def predict(
         model, idata = moe.load(saved)
         if model is None:
             raise ValueError("The command needs a saved model. Use these draws from Python.")
-        copied = arguments.identifiers(identifiers, spec := bound_model_of(model).specification)
-        source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), wide)
+        spec = bound_model_of(model).specification
+        layout = Layout(wide, arguments.waves(waves), match, {}, needs_every_wave=False)
+        copied = layout.identifiers(spec, arguments.names(identifiers))
+        source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), layout)
         data = source.read(spec, copied)
         require_columns(data, copied)
         if set(spec.responses) & set(data.columns):

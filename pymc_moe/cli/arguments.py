@@ -68,10 +68,44 @@ def class_counts(text: str) -> list[int]:
     return sorted(counts)
 
 
-def identifiers(texts: Sequence[str] | None, spec: Specification) -> list[str]:
-    """Return the columns to copy to the memberships. A panel's rows need their unit and wave."""
-    own = [spec.unit, spec.time] if spec.unit and spec.time else []
-    return list(dict.fromkeys([*own, *names(texts)]))
+def waves(texts: Sequence[str] | None) -> dict[str, str] | None:
+    """Return each wave's time, by its name in the file.
+
+    >>> waves(["bl=0, 6"])
+    {'bl': '0', '6': '6'}
+    """
+    found = {}
+    for text in names(texts):
+        label, _, time = (part.strip() for part in text.partition("="))
+        if label in found:
+            raise ValueError(f"--waves has {label!r} twice.")
+        found[label] = time or label
+    return found or None
+
+
+def absorbing(texts: Sequence[str] | None) -> dict[str, list[str]]:
+    """Return the answers that last, by column, from ``state=dead``."""
+    for text in texts or []:
+        if not all(text.rpartition("=")):
+            raise ValueError(f"--absorbing must be like 'state=dead', not {text!r}.")
+    return missing(texts, ())
+
+
+def replicate_scale(text: str | None) -> float | list[float] | None:
+    """Parse ``--replicate-scale``.
+
+    >>> replicate_scale("0.5"), replicate_scale("0.5,1")
+    (0.5, [0.5, 1.0])
+    """
+    if text is None:
+        return None
+    try:
+        scales = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"--replicate-scale must be a number, or one for each replicate, not {text!r}."
+        ) from None
+    return scales[0] if len(scales) == 1 else scales
 
 
 def chosen(text: str | None) -> Any:

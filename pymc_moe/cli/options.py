@@ -37,7 +37,16 @@ ENCODING = in_file("Such as cp1252. Found if not given.")
 SEPARATOR = in_file("Such as ';' or 'tab'. Found if not given.")
 DECIMAL = in_file("'.' or ','. Found if not given.")
 HEADER = in_file("Names for a file that has none.", form="COLUMNS")
-WIDE = in_file("A wide panel's columns, as '{name}_{wave}'.", form="PATTERN")
+WIDE = in_file(
+    "A column for each item and wave, as '{name}_{wave}'. Formulas can then use wave.",
+    form="PATTERN",
+)
+WAVES = in_file(
+    "The waves from first to last, as 'pre,post'. With --wide also their times: 'bl=0,6,12'.",
+    "--waves",
+    form="WAVES",
+)
+MATCH = in_file("Where --wide's waves have different labels, go by their 'codes' or 'labels'.")
 DRAWS = in_sampling("Draws that each chain keeps.", default=1000)
 TUNE = in_sampling("Iterations of warm-up.", default=500)
 CHAINS = in_sampling("Number of chains.", default=4)

@@ -1,16 +1,18 @@
 """The waves of a panel, and what a unit's covariates are taken to be where they were not seen."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_moe.data import times
+from pymc_moe.data.labels import decoded, has_numeric_codes
 from pymc_moe.data.units import unit_codes
+from pymc_moe.data.values import find, loose_key
 from pymc_moe.data.wording import listed, plain, rows_text
-from pymc_moe.kernels.arrays import Ints
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.validation import doubt
 
 # With more waves than the first, a unit must on average be seen at so large a part of them.
@@ -20,15 +22,32 @@ _FEW_WAVES, _LEAST_SEEN = 12, 0.2
 def _in_order(values: pd.Series) -> pd.Series:
     if values.dtype.kind in "biufmM" or (values.dtype == "category" and values.cat.ordered):
         return values.sort_values()
-    texts = values.astype(str)
-    for read in (pd.to_numeric, lambda own: pd.to_datetime(own, format="ISO8601")):
-        with suppress(ValueError):
-            if (keys := read(texts)).is_unique:
-                return values.iloc[np.argsort(keys.to_numpy())]
-    raise ValueError(
-        f"The times in column {values.name!r} have no clear order: {listed(values, 12)}. Make them "
-        "numbers, dates or an ordered categorical."
-    )
+    numbers = times.moments(list(values))
+    if numbers is None or len(np.unique(numbers)) < len(numbers):
+        raise ValueError(
+            f"The times in column {values.name!r} have no clear order: {listed(values, 12)}. List "
+            "them from first to last in waves=."
+        )
+    return values.iloc[np.argsort(numbers)]
+
+
+def require_times(column: pd.Series) -> None:
+    """Raise if a row has no time."""
+    if column.hasnans:
+        raise ValueError(
+            f"The time in column {column.name!r} is missing in "
+            f"{rows_text(int(column.isna().sum()))}. Fill it in, or leave those rows out."
+        )
+
+
+def checked_waves(waves: Any) -> list[Any]:
+    """Return a ``waves`` argument as a list of plain values."""
+    if isinstance(waves, set | frozenset | Mapping) or not pd.api.types.is_list_like(waves):
+        raise TypeError(f"waves must list the waves from first to last, not {waves!r}.")
+    values = list(map(plain, waves))
+    if not values or len(set(map(loose_key, values))) < len(values):
+        raise ValueError(f"waves must name each wave once, not {values}.")
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,24 +59,30 @@ class Waves:
     @classmethod
     def learn(cls, column: pd.Series) -> "Waves":
         """Raise if a time is missing, or their order is unclear."""
-        if column.hasnans:
-            raise ValueError(
-                f"The time in column {column.name!r} is missing in "
-                f"{rows_text(int(column.isna().sum()))}. Fill it in, or leave those rows out."
-            )
+        require_times(column)
         return cls(_in_order(column.drop_duplicates()).reset_index(drop=True))
 
     @property
     def names(self) -> list[Any]:
         """What a reader calls them."""
-        own = self.values
-        if own.dtype.kind == "f" and (own == own.round()).all():
-            own = own.astype(np.int64)
-        return list(map(plain, own.astype(str) if own.dtype.kind in "mM" else own))
+        values = self.values
+        return list(map(plain, values.astype(str) if values.dtype.kind in "mM" else values))
+
+    @property
+    def gaps(self) -> Floats:
+        """The intervals' lengths, (T − 1,). Waves that are only names count by their codes."""
+        gaps = times.gaps_between(list(self.values))
+        if gaps is not None:
+            return gaps
+        if has_numeric_codes(self.values):
+            return np.abs(np.diff(decoded(self.values)))
+        if self.values.dtype == "category":
+            return np.diff(self.values.cat.codes.to_numpy(float))
+        return np.ones(len(self.values) - 1)
 
     def codes(self, column: pd.Series) -> Ints:
         """Return each row's wave."""
-        found = pd.Index(self.values.astype(object)).get_indexer(column.astype(object))
+        found = find(column, self.values)
         if (found < 0).any():
             raise ValueError(
                 f"Column {column.name!r} has {listed(column[found < 0].unique())}, which is none "
@@ -68,7 +93,8 @@ class Waves:
 
     def check(self, n_rows: int, n_units: int) -> None:
         """Raise unless these can be the waves of so many rows and units."""
-        name, n = self.values.name, len(self.values)
+        name = self.values.name
+        n = len(self.values)
         if n < 2 or n_rows == n_units:
             raise ValueError(f"time={name!r} needs units that are seen at two waves or more.")
         if n > _FEW_WAVES and n_rows < _LEAST_SEEN * n * n_units:
@@ -81,8 +107,8 @@ class Waves:
 
 def latest(owner: Ints, wave: Ints, n_waves: int, is_known: Any = True) -> Ints:
     """Return each unit's last known row by each wave, (N, T); before any, its first; or −1."""
-    found, rows = np.full((owner.max() + 1, n_waves), -1), np.arange(len(owner))
-    found[owner, wave] = np.where(is_known, rows, -1)
+    found = np.full((owner.max() + 1, n_waves), -1)
+    found[owner, wave] = np.where(is_known, np.arange(len(owner)), -1)
     for order in (range(1, n_waves), range(n_waves - 2, -1, -1)):
         for t in order:
             found[:, t] = np.where(found[:, t] < 0, found[:, t - order.step], found[:, t])
@@ -91,14 +117,17 @@ def latest(owner: Ints, wave: Ints, n_waves: int, is_known: Any = True) -> Ints:
 
 def carried(frame: pd.DataFrame, names: Iterable[str], unit: str, time: str) -> pd.DataFrame:
     """Fill the gaps in these columns from each unit's other waves. Refuse a wave seen twice."""
-    waves, owner, frame = Waves.learn(frame[time]), unit_codes(frame, unit), frame.copy()
+    frame = frame.copy()
+    waves = Waves.learn(frame[time])
+    owner = unit_codes(frame, unit)
     wave = waves.codes(frame[time])
-    if (is_again := pd.Index(owner * len(waves.values) + wave).duplicated()).any():
+    is_again = pd.Index(owner * len(waves.values) + wave).duplicated()
+    if is_again.any():
         row = int(is_again.argmax())
         raise ValueError(
             f"{unit!r} = {plain(frame[unit].iloc[row])!r} has two rows at {time!r} = "
             f"{waves.names[wave[row]]!r}; {rows_text(int(is_again.sum()))} in all repeat a wave. "
-            "Keep one row for each unit and wave."
+            "A merge may have copied them. Keep one row for each unit and wave."
         )
     if len(waves.values) > _FEW_WAVES:
         waves.check(len(frame), int(owner.max()) + 1)

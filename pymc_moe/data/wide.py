@@ -1,60 +1,88 @@
 """Turn a panel with a column for each item and wave into one with a row for each wave."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_moe.data import frames
-from pymc_moe.data.labels import VALUE_LABELS, categories
+from pymc_moe.data import frames, wide_layout
+from pymc_moe.data.labels import VALUE_LABELS
+from pymc_moe.data.stacking import stacked
+from pymc_moe.data.wide_layout import Layout, Pattern
 from pymc_moe.data.wording import listed
-
-# By name and wave, the wide table's column.
-Layout = dict[str, dict[int, str]]
+from pymc_moe.validation import check_choice
 
 
-def _by_pattern(columns: Sequence[str], pattern: str) -> Layout:
-    if [pattern.count("{name}"), pattern.count("{wave}")] != [1, 1]:
-        raise ValueError(f"The pattern must be like '{{name}}_{{wave}}', not {pattern!r}.")
-    form = re.escape(pattern).replace(r"\{name\}", "(?P<name>.+?)")
-    form, found = form.replace(r"\{wave\}", r"(?P<wave>\d+)"), Layout()
-    for match in filter(None, (re.fullmatch(form, column) for column in columns)):
-        if (
-            other := found.setdefault(match["name"], {}).setdefault(int(match["wave"]), match[0])
-        ) != match[0]:
-            raise ValueError(f"Columns {other!r} and {match[0]!r} are the same item and wave.")
-    if not (found := {name: own for name, own in found.items() if len(own) > 1}):
+def _one_identifier(by_wave: pd.DataFrame, unit: str) -> pd.Series:
+    """Return the units' names from a column of them at each wave, which must agree."""
+    if (by_wave.astype(object).nunique(axis=1) > 1).any():
         raise ValueError(
-            f"No two columns are one item's waves, as in {pattern!r}: {listed(columns)}."
+            f"Columns {listed(by_wave.columns)} would become {unit!r}, which names the units, but "
+            f"they differ between the waves. Choose one, as in unit={by_wave.columns[0]!r}."
         )
-    return found
+    names = by_wave.iloc[:, 0].astype(object).to_numpy(copy=True)
+    for _, column in by_wave.items():
+        names = np.where(pd.isna(names), column.astype(object), names)
+    return pd.Series(names, by_wave.index).infer_objects()
 
 
-def _by_lists(lists: Mapping[str, Sequence[str | None]]) -> Layout:
-    if len({len(own) for own in lists.values()}) != 1 or any(
-        isinstance(own, str) or not any(own) for own in lists.values()
-    ):
+def stack_waves(
+    frame: pd.DataFrame,
+    layout: Layout,
+    unit: str,
+    time: str,
+    match: str | None = None,
+    repeated: Collection[str] | None = None,
+) -> pd.DataFrame:
+    """Return a row for each row of ``frame`` and wave of ``layout``, in that order.
+
+    The ``repeated`` columns are copied to every wave; by default, all that are no item's.
+    """
+    check_choice((None, "codes", "labels"), match=match)
+    items = dict(layout.columns)
+    used = [column for columns in items.values() for column in columns if column is not None]
+    frames.require_columns(frame, used)
+    if repeated is None:
+        repeated = set(frame.columns) - set(used)
+    fixed = frame.loc[:, frame.columns.isin([*repeated, unit])]
+    unit_columns = items.pop(unit, None)
+    taken = [name for name in items if name in frame and name not in used]
+    if time in fixed or time in items or time == unit:
+        taken.append(time)
+    if taken:
+        raise ValueError(f"The data already has a column {listed(taken)}. Rename it.")
+    if unit not in fixed:
+        units = pd.Series(np.arange(1, len(frame) + 1), frame.index)
+        if unit_columns:
+            units = _one_identifier(frame[list(filter(None, unit_columns))], unit)
+        fixed = pd.concat([units.rename(unit), fixed], axis=1)
+    known = fixed[unit].dropna()
+    if known.duplicated().any():
         raise ValueError(
-            "Each name needs a list of one column for each wave, or None if not asked."
+            f"A wide table has one row for each {unit!r}, but "
+            f"{listed(known[known.duplicated()])} has more."
         )
-    return {
-        str(name): {wave: str(column) for wave, column in enumerate(own, 1) if column is not None}
-        for name, own in lists.items()
-    }
 
-
-def _stacked(parts: list[pd.Series]) -> pd.Series:
-    """Join an item's waves. Their answers keep their order, if one wave has them all."""
-    found = pd.concat([own.astype(object) if own.dtype == "category" else own for own in parts])
-    scales = [own.cat for own in parts if own.dtype == "category"]
-    if not scales:
-        return found
-    longest = max(scales, key=lambda own: len(own.categories))
-    known = list(dict.fromkeys([*longest.categories, *found.dropna().unique()]))
-    is_ordered = bool(longest.ordered) and len(known) == len(longest.categories)
-    return found.astype(pd.CategoricalDtype(categories(known), is_ordered))
+    row, wave = np.divmod(np.arange(len(frame) * len(layout.times)), len(layout.times))
+    new = {time: wide_layout.time_column(layout.times).array.take(wave)}
+    titles = frames.variable_labels(frame)
+    new_titles = {name: titles[name] for name in fixed if name in titles}
+    books = frame.attrs.get(VALUE_LABELS)
+    books = books if isinstance(books, Mapping) else {}
+    new_books = {name: books[name] for name in fixed if name in books}
+    for name, columns in items.items():
+        values, book = stacked(frame, columns, match)
+        new[name] = values.array.take(wave * len(frame) + row)
+        if book:
+            new_books[name] = book
+        first = next(filter(None, columns))
+        if first in titles:
+            new_titles[name] = titles[first]
+    long = pd.concat([fixed.iloc[row].reset_index(drop=True), pd.DataFrame(new)], axis=1)
+    about = {frames.VARIABLE_LABELS: new_titles, VALUE_LABELS: new_books}
+    long.attrs = {key: by_column for key, by_column in about.items() if by_column}
+    return long
 
 
 def long_format(
@@ -62,23 +90,31 @@ def long_format(
     columns: str | Mapping[str, Sequence[str | None]] = "{name}_{wave}",
     *,
     unit: str = "id",
-    time: str = "wave",
+    time: str | None = None,
+    waves: Sequence[Any] | Mapping[Any, Any] | None = None,
+    match: str | None = None,
 ) -> pd.DataFrame:
     """Return a wide panel with a row for each unit and wave, as ``build_model`` takes it.
 
-    Other columns are repeated at every wave. Labels are kept, from each item's first wave.
+    Other columns are repeated at every wave. An item's labels serve for all of its waves. Columns
+    that nearly fit the pattern, a doubtful order and labels that disagree are refused.
 
     Parameters
     ----------
     data : data frame
         With a row for each unit.
     columns : str or dict
-        How the columns are named, such as ``"{name}_{wave}"`` or ``"w{wave}{name}"``, where the
-        wave is a whole number. Or by name, a list of its column at each wave, None if not asked.
+        How the columns are named, such as ``"{name}_{wave}"`` or ``"w{week}{name}"``. Or by name,
+        a list of its column at each wave, None if not asked.
     unit : str
         The column that names the units. If there is none, they are numbered from 1.
-    time : str
-        The name of the new column of waves.
+    time : str, optional
+        The name of the new column of waves. By default the pattern's word for it, or "wave".
+    waves : list or dict, optional
+        The waves from first to last, as the columns' names have them: ``["bl", 6, 12]``. A dict
+        also gives their times: ``{"bl": 0, 6: 6, 12: 12}``. By default, all whole numbers.
+    match : "codes" or "labels", optional
+        Which of the two tell equal answers, where an item's waves are labelled differently.
 
     Examples
     --------
@@ -86,32 +122,9 @@ def long_format(
     {'id': [1, 1], 'sex': ['f', 'f'], 'wave': [1, 2], 'sad': [0, 1]}
     """
     frame = frames.as_frame(data)
-    layout = _by_pattern(list(frame), columns) if isinstance(columns, str) else _by_lists(columns)
-    frames.require_columns(frame, used := [c for own in layout.values() for c in own.values()])
-    fixed, waves = frame.drop(columns=used), sorted({w for own in layout.values() for w in own})
     if not isinstance(columns, str):
-        waves = list(range(1, len(next(iter(columns.values()))) + 1))
-    if taken := [name for name in (*layout, time) if name in fixed] + [time] * (time in layout):
-        raise ValueError(f"The data already has a column {listed(taken)}. Rename it.")
-    if unit not in fixed:
-        fixed.insert(0, unit, np.arange(1, len(frame) + 1))
-    elif len(again := (units := fixed[unit].dropna())[units.duplicated()]):
-        raise ValueError(
-            f"A wide table has one row for each {unit!r}, but {listed(again)} has more."
-        )
-    rows = np.arange(len(frame)).repeat(len(waves))
-    order, new = (
-        rows + len(frame) * np.tile(range(len(waves)), len(frame)),
-        {time: waves * len(frame)},
-    )
-    for name, own in layout.items():
-        blank = (first := frame[own[min(own)]]).where(np.zeros(len(first), dtype=bool))
-        new[name] = _stacked([frame[own[w]] if w in own else blank for w in waves]).array.take(
-            order
-        )
-    found = pd.concat([fixed.iloc[rows].reset_index(drop=True), pd.DataFrame(new)], axis=1)
-    source = {name: name for name in fixed} | {name: own[min(own)] for name, own in layout.items()}
-    for key in (frames.VARIABLE_LABELS, VALUE_LABELS):
-        if isinstance(known := frame.attrs.get(key), Mapping):
-            found.attrs[key] = {name: known[own] for name, own in source.items() if own in known}
-    return found
+        layout = wide_layout.from_lists(columns, waves)
+        return stack_waves(frame, layout, unit, time or "wave", match)
+    pattern = Pattern.parse(columns)
+    layout = wide_layout.from_pattern(frame.drop(columns=unit, errors="ignore"), pattern, waves)
+    return stack_waves(frame, layout, unit, time or pattern.time, match)

@@ -3,11 +3,76 @@
 A saved fit holds the result, so none of this runs on loading.
 """
 
+from dataclasses import replace
+
 import pandas as pd
 
+from pymc_moe import limits
+from pymc_moe.data import times, wave_checks
+from pymc_moe.data.absorbing import check_endings
+from pymc_moe.data.formula import formula_of
+from pymc_moe.data.repeats import check_repeats
+from pymc_moe.data.units import unit_codes
+from pymc_moe.data.values import is_number
+from pymc_moe.data.wave_codings import check_codings
+from pymc_moe.data.waves import Waves
 from pymc_moe.model.specification import Specification
+
+# The PyMC graph has a variable for each wave.
+MOST_WAVES = 500
+# Past so many intervals, a matrix for each is too many parameters to add unasked.
+_MOST_MATRICES = 50
+
+
+def _with_interval_matrices(spec: Specification, waves: Waves) -> Specification:
+    """Give each interval a matrix if they differ in length, unless the user has said otherwise."""
+    time = str(spec.time)
+    terms = spec.transition_terms
+    if spec.equal_intervals or time in terms.columns or times.are_equal(waves.gaps):
+        return spec
+    by_wave = f"C({time})" if time.isidentifier() else f"C(`{time}`)"
+    if len(waves.gaps) > _MOST_MATRICES:
+        raise ValueError(
+            f"The {len(waves.gaps):,} intervals of {time!r} differ in length. For a matrix for "
+            f"each, give transitions={by_wave!r}; for one matrix, equal_intervals=True. With "
+            "that, a column of each interval's length can be in the transitions."
+        )
+    if not terms.columns:
+        return replace(spec, transitions=by_wave)
+    given = spec.transitions
+    formula = given if isinstance(given, str) else formula_of(terms.products[1:])
+    return replace(spec, transitions=f"{formula} + {by_wave}")
 
 
 def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, Specification]:
     """Return the model's columns with the waves in order, and the transitions that they need."""
-    return frame, spec
+    if spec.unit is None:
+        return frame, spec
+    if spec.time is None:
+        if spec.responses and "repeats" not in spec.accept:
+            varying = [name for name in spec.covariates if name not in spec.of_individuals]
+            check_repeats(frame, spec.unit, spec.responses, varying)
+        return frame, spec
+
+    if spec.waves is not None:
+        frame[spec.time] = wave_checks.in_listed_order(frame[spec.time], spec.waves)
+    waves = Waves.learn(frame[spec.time])
+    owner = unit_codes(frame, spec.unit)
+    waves.check(len(frame), int(owner.max()) + 1)
+    advice = "Group the times into longer periods, or fit a part of them."
+    limits.check_count(len(waves.values), MOST_WAVES, "waves", advice)
+
+    wave = waves.codes(frame[spec.time])
+    responses = frame[spec.responses]
+    if spec.waves is None:
+        wave_checks.check_order(waves)
+        wave_checks.check_attendance(waves, wave, responses.notna().any(axis=1).to_numpy())
+    if "codings" not in spec.accept:
+        check_codings(responses, wave, waves.names)
+    if "endings" not in spec.accept:
+        check_endings(responses, owner, wave)
+    if all(isinstance(name, str) and not is_number(name) for name in waves.values):
+        # As a factor in a formula, text would otherwise have "w10" before "w2".
+        if not (waves.values.dtype == "category" and waves.values.cat.ordered):
+            frame[spec.time] = wave_checks.as_ordered(frame[spec.time], list(waves.values))
+    return frame, _with_interval_matrices(spec, waves)

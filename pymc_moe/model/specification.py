@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, TypeVar, cast
@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 from pymc_moe.data import frames
 from pymc_moe.data.formula import Terms, parse_gate
 from pymc_moe.data.survey import Survey
+from pymc_moe.data.waves import checked_waves
 from pymc_moe.data.wording import listed, plain
 from pymc_moe.experts.base import Family
 from pymc_moe.model.added_terms import checked_direct, checked_pairs
@@ -19,6 +20,8 @@ from pymc_moe.priors.normal_gamma import NormalGamma
 from pymc_moe.validation import check_choice, check_whole
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# What ``accept`` can name: patterns in repeated measures that are refused unless they are meant.
+ACCEPTABLE = ("codings", "endings", "repeats")
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,9 @@ class Specification:
     nodes: int | None = None
     time: str | None = None
     transitions: Any = None
+    waves: Sequence[Any] | None = None
+    equal_intervals: bool = False
+    accept: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
         settle, given = functools.partial(object.__setattr__, self), self.experts
@@ -95,6 +101,10 @@ class Specification:
         for name in ("direct", "direct_by_class"):
             settle(name, checked_direct(name, getattr(self, name), self.responses, self.labels))
         self._check_time()
+        accepted = [self.accept] if isinstance(self.accept, str) else list(self.accept or ())
+        for pattern in accepted:
+            check_choice(ACCEPTABLE, accept=pattern)
+        settle("accept", tuple(sorted(set(accepted))))
         if self.unit in (*self.responses, *self.covariates):
             raise ValueError(f"unit={self.unit!r} cannot also be a response or a covariate.")
         self._check_effects()
@@ -106,10 +116,23 @@ class Specification:
     def _check_time(self) -> None:
         if isinstance(self.transitions, Iterable) and not isinstance(self.transitions, str):
             object.__setattr__(self, "transitions", [str(name) for name in self.transitions])
+        check_choice((False, True), equal_intervals=self.equal_intervals)
         if self.time is None:
-            if self.transitions is not None:
-                raise ValueError("transitions needs time=, the column of each row's wave.")
+            for name, is_given in (
+                ("transitions", self.transitions is not None),
+                ("waves", self.waves is not None),
+                ("equal_intervals", self.equal_intervals),
+            ):
+                if is_given:
+                    raise ValueError(f"{name} needs time=, the column of each row's wave.")
             return
+        if self.waves is not None:
+            object.__setattr__(self, "waves", checked_waves(self.waves))
+        if self.equal_intervals and self.time in self.transition_terms.columns:
+            raise ValueError(
+                f"equal_intervals=True gives all intervals one matrix, but transitions has "
+                f"{self.time!r}. Leave out one of the two."
+            )
         terms, gate = self.transition_terms, parse_gate(self.gate)
         effects = [own.grouping for family in self.experts for own in family.formulas()]
         for is_wrong, why in (
@@ -123,7 +146,8 @@ class Specification:
             ),
             (
                 any(effects),
-                "cannot be used with a regression's random effects. Items can have trait=True",
+                "lets a unit's class change, and cannot be used with a regression's random "
+                "effects. For classes of trajectories, leave it out. Items can have trait=True",
             ),
             (not terms.has_intercept, "needs an intercept in its transitions"),
             (

@@ -1,0 +1,236 @@
+"""Which columns of a wide table hold which item at which wave."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe.data.labels import decoded
+from pymc_moe.data.values import answer_key, find, is_number
+from pymc_moe.data.wave_checks import check_century
+from pymc_moe.data.waves import checked_waves
+from pymc_moe.data.wording import listed, plain
+
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+_SEPARATORS = re.compile(r"[\W_]+")
+# Words that stand for a wave, even beside only one item of many.
+_WAVE_WORD = re.compile(
+    r"[a-z]{0,5}\d[\d.]*[a-z]{0,6}|bl|base(line)?|pre|post|fu|follow_?up|end(line)?|final", re.I
+)
+
+
+class Layout(NamedTuple):
+    """The T waves' ``times`` in order, and by item its column at each, or None if not asked."""
+
+    times: list[Any]
+    columns: dict[str, list[str | None]]
+
+
+class Pattern(NamedTuple):
+    """A form of column names: its ``text``, and what it calls the wave."""
+
+    text: str
+    time: str
+
+    @classmethod
+    def parse(cls, text: str) -> "Pattern":
+        """Raise unless the text has {name}, and one other word in braces."""
+        words = _PLACEHOLDER.findall(text)
+        if len(words) != 2 or words.count("name") != 1:
+            raise ValueError(f"The pattern must be like '{{name}}_{{wave}}', not {text!r}.")
+        words.remove("name")
+        return cls(text, words[0])
+
+    def regex(self, name: str, wave: str, is_loose: bool = False) -> re.Pattern[str]:
+        """Return it with these expressions in its places. A loose one takes any separators."""
+        parts = []
+        for place, part in enumerate(_PLACEHOLDER.split(self.text)):
+            if place % 2:
+                parts.append(f"(?P<name>{name})" if part == "name" else f"(?P<wave>{wave})")
+            else:
+                parts.append(re.escape(_SEPARATORS.sub("", part) if is_loose else part))
+        return re.compile(r"[\W_]*".join(parts), re.I) if is_loose else re.compile("".join(parts))
+
+
+def _labels_and_times(waves: Any) -> tuple[list[Any], list[Any]]:
+    """Return what the columns call the user's ``waves``, and their times."""
+    if isinstance(waves, Mapping):
+        return checked_waves(list(waves)), checked_waves(list(waves.values()))
+    return checked_waves(waves), checked_waves(waves)
+
+
+def from_lists(lists: Mapping[str, Sequence[str | None]], waves: Any) -> Layout:
+    """Return the layout that the user has listed. By default its waves count from 1."""
+    lengths = {len(columns) for columns in lists.values()}
+    times = list(range(1, max(lengths, default=0) + 1))
+    if waves is not None:
+        times = _labels_and_times(waves)[1]
+    if lengths != {len(times)} or any(
+        isinstance(columns, str) or not any(columns) for columns in lists.values()
+    ):
+        raise ValueError(
+            "Each name needs a list of one column for each wave, or None if not asked."
+        )
+    named = {
+        str(name): [None if column is None else str(column) for column in columns]
+        for name, columns in lists.items()
+    }
+    return Layout(times, named)
+
+
+def _any_of(texts: Iterable[str]) -> str:
+    return "|".join(map(re.escape, sorted(texts, key=len, reverse=True)))
+
+
+def _wave_expression(labels: Sequence[Any] | None) -> str:
+    """Return the regular expression of a wave in a column's name."""
+    if labels is None:
+        return r"\d+"
+    forms = []
+    for label in labels:
+        is_whole = str(label).isdecimal()
+        forms.append(f"0*{int(label)}" if is_whole else re.escape(str(label)))
+    return f"(?i:{'|'.join(forms)})"
+
+
+def _resembles(column: pd.Series, others: Sequence[pd.Series]) -> bool:
+    """Return whether a column's values could be those of the same item as the ``others``."""
+    values = decoded(column).dropna()
+    known = pd.concat([decoded(other).dropna().astype(object) for other in others]).infer_objects()
+    if len(values) == 0 or len(known) == 0:
+        return False
+    if not (pd.api.types.is_numeric_dtype(values) and pd.api.types.is_numeric_dtype(known)):
+        return bool(values.astype(object).isin(known).mean() > 0.5)
+    numbers = values.to_numpy(float)
+    known_numbers = known.to_numpy(float)
+    if (known_numbers % 1 == 0).all() and (numbers % 1 != 0).mean() > 0.25:
+        # A mean over the waves, say.
+        return False
+    margin = np.ptp(known_numbers) / 2
+    is_near = (numbers >= known_numbers.min() - margin) & (numbers <= known_numbers.max() + margin)
+    return bool(is_near.mean() > 0.5)
+
+
+def _check_near_misses(
+    frame: pd.DataFrame,
+    pattern: Pattern,
+    found: Mapping[str, Mapping[Any, str]],
+    labels: Sequence[Any] | None,
+) -> None:
+    """Raise if a column that is passed over seems to be an item's wave.
+
+    ``found`` has each item's columns by wave. ``labels`` are the waves, if the user listed them.
+    """
+    every_wave = {wave for columns in found.values() for wave in columns}
+    used = {column for columns in found.values() for column in columns.values()}
+    misspelt = []
+    worded: dict[str, list[str]] = {}
+    for name, columns in found.items():
+        loose = pattern.regex(re.escape(name), _wave_expression(labels), is_loose=True)
+        any_word = pattern.regex(re.escape(name), ".+")
+        waves = [frame[column] for column in columns.values()]
+        for column in frame.columns:
+            if match := loose.fullmatch(column):
+                wave = answer_key(match["wave"])
+                # q12 is seldom the item q1 at wave 2, unless others have that wave and q1 has not.
+                is_lacking = wave not in columns and (wave in every_wave or not name[-1].isdigit())
+                is_free = column not in used or match["name"] != name
+                if is_lacking and is_free and _resembles(frame[column], waves):
+                    misspelt.append((column, next(iter(columns.values()))))
+            elif labels is None and column not in used and (match := any_word.fullmatch(column)):
+                # Without a separator, "year" is not the item y at the wave "ear".
+                start = match.start("wave")
+                runs_on = start > 0 and column[start - 1].isalpha() and column[start].islower()
+                is_word_apart = not runs_on or bool(_WAVE_WORD.fullmatch(match["wave"]))
+                if is_word_apart and _resembles(frame[column], waves):
+                    worded.setdefault(match["wave"], []).append(column)
+    if misspelt:
+        raise ValueError(
+            f"Column {misspelt[0][0]!r} looks like another wave of {misspelt[0][1]!r}, but is "
+            f"spelt otherwise than {pattern.text!r} needs. Rename it. If it is no wave, list the "
+            "true ones in waves=."
+        )
+    for word, near in worded.items():
+        if _WAVE_WORD.fullmatch(word) or 2 * len(near) > len(found) or len(near) > 2:
+            numbers = list(map(plain, sorted(every_wave)))
+            raise ValueError(
+                f"{listed(near)} would be left out of the waves, as {word!r} is no whole number. "
+                f"List the waves from first to last, as in waves={[word, *numbers]}; or without "
+                "it, if it is no wave."
+            )
+
+
+def _check_related(found: Mapping[str, Mapping[Any, str]]) -> None:
+    """Raise if some numbered columns share no wave with the others."""
+    usual = Counter(frozenset(columns) for columns in found.values()).most_common(1)[0][0]
+    for columns in found.values():
+        if len(columns) > 1 and usual.isdisjoint(columns):
+            numbers = list(map(plain, sorted(usual)))
+            raise ValueError(
+                f"Columns {listed(columns.values())} are numbered like waves, but share none with "
+                f"the others. List the true waves, as in waves={numbers}."
+            )
+
+
+def from_pattern(
+    frame: pd.DataFrame,
+    pattern: Pattern,
+    waves: Any = None,
+    names: Collection[str] | None = None,
+    *,
+    needs_every_wave: bool = True,
+) -> Layout:
+    """Return the layout of the columns that fit a pattern. Raise if it is in doubt.
+
+    ``names`` are the only items wanted. Without them, a name needs two waves to count as an item,
+    unless the table has only one.
+    """
+    labels, times = (None, []) if waves is None else _labels_and_times(waves)
+    regex = pattern.regex(".+?" if names is None else _any_of(names), _wave_expression(labels))
+    found: dict[str, dict[Any, str]] = {}
+    written = {}
+    for match in filter(None, map(regex.fullmatch, frame.columns)):
+        wave = answer_key(match["wave"])
+        other = found.setdefault(match["name"], {}).setdefault(wave, match[0])
+        if other != match[0]:
+            raise ValueError(f"Columns {other!r} and {match[0]!r} are the same item and wave.")
+        written[wave] = match["wave"]
+    if names is None and len(written) > 1:
+        found = {name: columns for name, columns in found.items() if len(columns) > 1}
+    # Beside a column "age", a lone "age2" is no wave of it.
+    found = {name: found[name] for name in found if len(found[name]) > 1 or name not in frame}
+    if not found:
+        raise ValueError(
+            f"No two columns are one item's waves, as in {pattern.text!r}: {listed(frame.columns)}."
+            " If the waves are not whole numbers, list them in waves=."
+        )
+    _check_near_misses(frame, pattern, found, labels)
+
+    present = list({wave for columns in found.values() for wave in columns})
+    if labels is None:
+        present.sort()
+        _check_related(found)
+        check_century([written[wave] for wave in present], "the columns' waves")
+        times = list(map(plain, present))
+    else:
+        places = find(pd.Series(present, dtype=object), labels)
+        if needs_every_wave and len(present) < len(labels):
+            absent = [label for place, label in enumerate(labels) if place not in places]
+            raise ValueError(f"waves= has {listed(absent)}, but no item has a column for it.")
+        present = [present[place] for place in np.argsort(places)]
+        times = [times[place] for place in np.sort(places)]
+    columns_by_item = {name: list(map(columns.get, present)) for name, columns in found.items()}
+    return Layout(times, columns_by_item)
+
+
+def time_column(times: Sequence[Any]) -> pd.Series:
+    """Return waves as numbers if those rise, and otherwise as an ordered categorical."""
+    if all(map(is_number, times)):
+        numbers = pd.Series([plain(answer_key(time)) for time in times])
+        if numbers.is_monotonic_increasing:
+            return numbers
+    texts = list(map(str, times))
+    return pd.Series(pd.Categorical(texts, texts, ordered=True))
