@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_moe.data import times
 from pymc_moe.data.formula import Terms
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.data.waves import Waves, latest
@@ -52,6 +53,24 @@ class Panel:
     def matrix(self) -> ModelMatrix:
         """The transitions' formula."""
         return self.columns.matrices[0]
+
+    @property
+    def varies_by_interval(self) -> bool:
+        """Whether the transitions' formula has the time, so that intervals' matrices differ."""
+        return len(self.waves.values) > 2 and self.waves.values.name in self.matrix.terms.columns
+
+    def intervals_in_words(self) -> str:
+        """Return a report's sentence on how the moves depend on the interval, if there are two."""
+        n_intervals = len(self.waves.values) - 1
+        if n_intervals == 1:
+            return ""
+        if self.n_fixed == n_intervals:
+            return f"Each of the {n_intervals} intervals had its own transition probabilities."
+        if self.varies_by_interval:
+            return "The transition probabilities changed with the wave of arrival."
+        if times.are_equal(self.waves.gaps):
+            return "The intervals counted as equally long, and shared the transitions' parameters."
+        return "The intervals shared the transitions' parameters, although they differ in length."
 
     @property
     def n_fixed(self) -> int:

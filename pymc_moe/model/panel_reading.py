@@ -71,8 +71,8 @@ def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, 
         check_codings(responses, wave, waves.names)
     if "endings" not in spec.accept:
         check_endings(responses, owner, wave)
-    if all(isinstance(name, str) and not is_number(name) for name in waves.values):
+    is_text = all(isinstance(name, str) and not is_number(name) for name in waves.values)
+    if is_text and not (waves.values.dtype == "category" and waves.values.cat.ordered):
         # As a factor in a formula, text would otherwise have "w10" before "w2".
-        if not (waves.values.dtype == "category" and waves.values.cat.ordered):
-            frame[spec.time] = wave_checks.as_ordered(frame[spec.time], list(waves.values))
+        frame[spec.time] = wave_checks.as_ordered(frame[spec.time], list(waves.values))
     return frame, _with_interval_matrices(spec, waves)

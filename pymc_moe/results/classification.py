@@ -15,7 +15,7 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import read_fit
-from pymc_moe.results.waves import answered_records, occupancy, own_flows
+from pymc_moe.results.waves import answered_records, answered_waves, occupancy, own_flows
 
 
 def mean_membership(arrays: ArrayModel, x: Floats) -> Floats:
@@ -45,16 +45,13 @@ def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
     """
     arrays = bound.arrays
     weight = arrays.rows.weight
-    row = arrays.rows.of_individual[bound.owner]
-    answered = answered_records(bound)
     if isinstance(arrays, PanelModel):
         probability = occupancy(own_flows(arrays, x))
-        counts = np.zeros(probability.shape[1:], dtype=bool)
-        counts[arrays.histories.wave[answered], row[answered]] = True
+        counts = answered_waves(bound, arrays)
     else:
         probability = mean_membership(arrays, x)
         counts = np.zeros(len(weight), dtype=bool)
-        counts[row[answered]] = True
+        counts[arrays.rows.of_individual[bound.owner[answered_records(bound)]]] = True
     return probability[:, counts], np.broadcast_to(weight, counts.shape)[counts]
 
 

@@ -1,22 +1,26 @@
 """Classes that change, in a summary: the shares at each wave, the moves, and what predicts them."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
+from pymc_moe.results.dead_ends import dead_ends, n_known_waves
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.level_pairs import direction
 from pymc_moe.results.tables import crossed, describe, interval, select, with_odds
 from pymc_moe.results.waves import occupancy, population_flows
 
 _MOST_DRAWS = 500
+# With more waves, a summary has only the average of their matrices.
+_MOST_WAVES_SHOWN = 51
 
 
 def coefficients_of(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
@@ -29,16 +33,46 @@ def coefficients_of(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
     return bound.panel.matrix.scaling.to_user(bound.arrays.gate.slopes(draws.x)), index
 
 
-def matrix_table(flows: Floats, level: float, classes: list[Any], **waves: Any) -> pd.DataFrame:
-    """Describe the transition probabilities behind ``flows``, (S, any waves, K, K)."""
+def matrix_table(
+    flows: Floats, level: float, classes: list[Any], is_dead_end: Flags, **waves: Any
+) -> pd.DataFrame:
+    """Describe the transition probabilities behind ``flows``, (S, any waves, K, K).
+
+    The rows of the classes after which no one is seen, ``is_dead_end``, are NaN.
+    """
     index = crossed(**waves, origin=classes, destination=classes)
-    return describe(flows / (flows.sum(axis=-1, keepdims=True) + 1e-300), index, level)
+    table = describe(flows / (flows.sum(axis=-1, keepdims=True) + 1e-300), index, level)
+    table.loc[np.broadcast_to(is_dead_end[:, None], flows.shape[1:]).ravel()] = np.nan
+    return table
 
 
 def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
-    cells = [f"{r.mean:.1%} ({r.lower:.1%} to {r.upper:.1%})" for r in table.itertuples()]
+    cells = [
+        "unknown" if np.isnan(row.mean) else f"{row.mean:.1%} ({row.lower:.1%} to {row.upper:.1%})"
+        for row in table.itertuples()
+    ]
     shown = pd.Series(cells, table.index).unstack(sort=False)
     return shown.rename(columns=display.class_label).rename_axis(columns=None)
+
+
+def _coefficient_table(bound: BoundModel, draws: Draws, level: float) -> pd.DataFrame:
+    """Describe the moves' coefficients, and say which are selected."""
+    arrays = bound.arrays
+    shown, index = coefficients_of(bound, draws)
+    probability = direction(shown)
+    selected = np.zeros(shown.shape[1:], dtype=bool)
+    if bound.panel and isinstance(arrays, PanelModel):
+        n = arrays.gate.n_fixed
+        low, high = interval(shown[..., 1:n], level)
+        selected[:, 1:n] = (low > 0) | (high < 0)
+        if part := arrays.gate.move_shrinkage:
+            included = part.prior.included(draws.scales[len(arrays.gate.shrinkages) - 1].local)
+            given = draws.x[:, part.index], shown[..., n:]
+            inclusion = None if included is None else included.mean(axis=0)
+            probability[:, n:], selected[:, n:] = select(part, *given, inclusion, level)
+        selected &= bound.panel.matrix.scaling.factor != 0
+    table = with_odds(describe(shown, index, level), shown)
+    return table.assign(probability=probability.ravel(), selected=selected.ravel())
 
 
 class Transitions(NamedTuple):
@@ -47,41 +81,59 @@ class Transitions(NamedTuple):
     wave_shares: pd.DataFrame
     transition_matrix: pd.DataFrame
     transitions: pd.DataFrame
+    interval_matrices: pd.DataFrame
 
     @classmethod
     def of(cls, bound: BoundModel, draws: Draws, level: float) -> "Transitions":
         """Describe a fit. Without ``time`` the tables are empty."""
-        arrays, (shown, index), classes = bound.arrays, coefficients_of(bound, draws), draws.classes
-        table = with_odds(describe(shown, index, level), shown)
-        probability, selected = direction(shown), np.zeros(shown.shape[1:], dtype=bool)
-        shares: Floats = np.zeros((1, 0))
-        flows, waves = shares[None], []
-        if bound.panel and isinstance(arrays, PanelModel):
-            n = arrays.gate.n_fixed
-            low, high = interval(shown[..., 1:n], level)
-            selected[:, 1:n] = (low > 0) | (high < 0)
-            if part := arrays.gate.move_shrinkage:
-                included = part.prior.included(draws.scales[len(arrays.gate.shrinkages) - 1].local)
-                given = draws.x[:, part.index], shown[..., n:]
-                inclusion = None if included is None else included.mean(axis=0)
-                probability[:, n:], selected[:, n:] = select(part, *given, inclusion, level)
-            selected &= bound.panel.matrix.scaling.factor != 0
-            each, waves = (
-                population_flows(arrays, draws.thinned(_MOST_DRAWS)),
-                bound.panel.waves.names,
-            )
-            flows, shares = each.sum(axis=3), occupancy(np.moveaxis(each, 0, -1)).T
-        return cls(
-            describe(shares, crossed(wave=waves, component=classes), level),
-            matrix_table(flows, level, classes if waves else []),
-            table.assign(probability=probability.ravel(), selected=selected.ravel()),
+        arrays = bound.arrays
+        classes = draws.classes
+        coefficients = _coefficient_table(bound, draws, level)
+        nothing = np.zeros((1, 0))
+        by_interval = describe(nothing, crossed(wave=[], origin=[], destination=[]), level)
+        if not (bound.panel and isinstance(arrays, PanelModel)):
+            shares = describe(nothing, crossed(wave=[], component=classes), level)
+            matrix = describe(nothing, crossed(origin=[], destination=[]), level)
+            return cls(shares, matrix, coefficients, by_interval)
+
+        waves = bound.panel.waves.names
+        flows = population_flows(arrays, draws.thinned(_MOST_DRAWS))
+        is_dead_end = dead_ends(bound, draws)
+        index = crossed(wave=waves, component=classes)
+        shares = describe(occupancy(np.moveaxis(flows, 0, -1)).T, index, level)
+        shares.iloc[n_known_waves(flows.mean(axis=0), is_dead_end) * len(classes) :] = np.nan
+        matrix = matrix_table(flows.sum(axis=3), level, classes, is_dead_end)
+        if bound.panel.varies_by_interval and len(waves) <= _MOST_WAVES_SHOWN:
+            each = np.moveaxis(flows, 3, 1)
+            by_interval = matrix_table(each, level, classes, is_dead_end, wave=waves[1:])
+        is_unknown = is_dead_end.repeat(len(coefficients) // len(classes))
+        coefficients.loc[is_unknown, coefficients.columns.drop("selected")] = np.nan
+        coefficients.loc[is_unknown, "selected"] = False
+        return cls(shares, matrix, coefficients, by_interval)
+
+    def _matrix_section(self, intervals: str) -> tuple[str, display.Section]:
+        """Return the name and the section of each interval's matrix, or else of the average."""
+        note = (
+            f"Of those in the row's class, the share in each class a wave later, with {intervals}"
         )
+        if not len(self.interval_matrices):
+            table = _with_intervals(self.transition_matrix).rename(display.class_label)
+            note += ", over all individuals and waves."
+            section = display.Section("Moves between classes", [note], table.rename_axis("from"))
+            return "transition_matrix", section
+        waves = self.wave_shares.index.unique("wave")
+        spans = {later: f"{earlier} to {later}" for earlier, later in pairwise(waves)}
+        table = _with_intervals(self.interval_matrices)
+        keys = [(spans[wave], display.class_label(origin)) for wave, origin in table.index]
+        table.index = pd.MultiIndex.from_tuples(keys, names=["waves", "from"])
+        note += ", over all individuals. Each interval has its own matrix."
+        return "interval_matrices", display.Section("Moves between classes", [note], table)
 
     def sections(
         self, words: Captions, rule: str, level: float, full: bool
     ) -> Iterator[tuple[str, display.Section]]:
         """Yield those that have rows, by their tables' names. ``rule`` is that of selection."""
-        if not len(own := self.transitions):
+        if not len(self.transitions):
             return
         intervals = f"{display.interval_words(level)}s"
         note = (
@@ -90,25 +142,19 @@ class Transitions(NamedTuple):
         )
         table = _with_intervals(self.wave_shares)
         yield "wave_shares", display.Section("The classes at each wave", [note], table)
-        note = (
-            f"Of those in the row's class, the share in each class a wave later, with {intervals}, "
-            "over all individuals and waves."
-        )
-        table = (
-            _with_intervals(self.transition_matrix).rename(display.class_label).rename_axis("from")
-        )
-        yield "transition_matrix", display.Section("Moves between classes", [note], table)
-        if not len(own := own[own.index.get_level_values("covariate") != "Intercept"]):
+        yield self._matrix_section(intervals)
+        slopes = self.transitions.dropna(subset="mean")
+        slopes = slopes[slopes.index.get_level_values("covariate") != "Intercept"]
+        if not len(slopes):
             return
         note = (
             "Odds of each move against staying, per unit of the covariate at the wave of arrival, "
             f"as posterior medians. {rule}"
         )
-        n, chosen = len(own), own if full else own[own["selected"]]
-        n_chosen = own["selected"].sum()
-        note += (
-            f" Of {n:,} effects, {n_chosen or 'none'} {'are' if n_chosen > 1 else 'is'} selected"
-        )
+        chosen = slopes if full else slopes[slopes["selected"]]
+        n_chosen = slopes["selected"].sum()
+        verb = "are" if n_chosen > 1 else "is"
+        note += f" Of {len(slopes):,} effects, {n_chosen or 'none'} {verb} selected"
         note += ", and marked by a star." if full else "."
         odds = chosen[["odds_ratio", "odds_lower", "odds_upper"]].to_numpy()
         stars = np.where(chosen["selected"], " *", "  ") if full else ""

@@ -24,6 +24,15 @@ def answered_records(bound: BoundModel) -> Flags:
     return np.asarray(bound.frame[names].notna().any(axis=1))[bound.records]
 
 
+def answered_waves(bound: BoundModel, arrays: PanelModel) -> Flags:
+    """Return whether each distinct row of a panel answered at each wave, (T, G)."""
+    is_seen = np.zeros((len(arrays.histories.record), len(arrays.rows.weight)), dtype=bool)
+    answered = answered_records(bound)
+    row = arrays.rows.of_individual[bound.owner]
+    is_seen[arrays.histories.wave[answered], row[answered]] = True
+    return is_seen
+
+
 def occupancy(flows: Floats) -> Floats:
     """Turn flows between waves, (K, K, T − 1, ...), into the classes' chances, (K, T, ...)."""
     return np.concatenate([flows[:, :, :1].sum(axis=1), flows.sum(axis=0)], axis=1)

@@ -9,6 +9,7 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results.captions import Captions
+from pymc_moe.results.dead_ends import dead_ends, n_known_waves
 from pymc_moe.results.draws import read_fit
 from pymc_moe.results.prediction.paths import panel_of
 from pymc_moe.results.waves import occupancy, population_flows
@@ -19,12 +20,16 @@ _GAP, _HALF_WIDTH = 0.03, 0.13
 def plot_flows(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     """Plot each class's share at each wave, and bands as wide as the share who make each move.
 
-    A band has its origin's colour, and those who stay are paler.
+    A band has its origin's colour, and those who stay are paler. The plot ends at the wave that
+    fills a class after which no one is seen.
     """
     bound, draws = read_fit(model, idata)
     panel, arrays = panel_of(bound)
     flows = population_flows(arrays, draws.thinned(200)).mean(axis=0)
-    shares, waves = occupancy(flows), panel.waves.names
+    n_waves = n_known_waves(flows, dead_ends(bound, draws))
+    waves = panel.waves.names[:n_waves]
+    shares = occupancy(flows)[:, :n_waves]
+    flows = flows[:, :, : n_waves - 1]
     tops = (shares + _GAP).cumsum(axis=0) - shares - _GAP
     leaving = tops[:, None, :-1] + flows.cumsum(axis=1) - flows
     arriving = tops[None, :, 1:] + flows.cumsum(axis=0) - flows

@@ -15,10 +15,11 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.panel import Panel
 from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.results.coded_rows import CodedRows
+from pymc_moe.results.dead_ends import dead_end_warnings, dead_ends
 from pymc_moe.results.draws import read_fit
 from pymc_moe.results.transitions import matrix_table
 from pymc_moe.results.waves import occupancy, own_flows, population_flows
-from pymc_moe.validation import check_choice, check_probability
+from pymc_moe.validation import FitWarning, check_choice, check_probability, warn
 
 
 def panel_of(bound: BoundModel) -> tuple[Panel, PanelModel]:
@@ -56,7 +57,8 @@ def transition_probabilities(
     """Return, of those in each class, the share who are in each class a wave later.
 
     It is an average over the fitted individuals and the waves, with any weights, in which each
-    counts by their chance of being in the origin.
+    counts by their chance of being in the origin. Where the intervals differ in length, that
+    average mixes them: use ``by_wave``.
 
     Parameters
     ----------
@@ -76,7 +78,8 @@ def transition_probabilities(
     -------
     pandas.DataFrame
         By ``origin`` and ``destination``, after any ``wave``: ``mean``, ``sd``, ``lower`` and
-        ``upper``. ``result["mean"].unstack()`` is the matrix.
+        ``upper``. ``result["mean"].unstack()`` is the matrix. The row of a class after which no
+        one is seen is NaN.
     """
     check_probability(level=level)
     check_choice((False, True), by_wave=by_wave)
@@ -84,9 +87,10 @@ def transition_probabilities(
     panel, arrays = panel_of(bound)
     arrays = arrays if at is None else _with_covariates(bound, arrays, at)
     flows = np.moveaxis(population_flows(arrays, draws.thinned(max_draws)), 3, 1)
+    is_dead_end = dead_ends(bound, draws)
     if by_wave:
-        return matrix_table(flows, level, draws.classes, wave=panel.waves.names[1:])
-    return matrix_table(flows.sum(axis=1), level, draws.classes)
+        return matrix_table(flows, level, draws.classes, is_dead_end, wave=panel.waves.names[1:])
+    return matrix_table(flows.sum(axis=1), level, draws.classes, is_dead_end)
 
 
 def _one_wave_longer(arrays: PanelModel) -> PanelModel:
@@ -114,7 +118,8 @@ def class_paths(
     data : data frame, optional
         New units' rows, at any of the fitted waves. By default the training rows.
     forecast : bool
-        Add the wave "next", after the last, with the covariates and the matrix of the last.
+        Add the wave "next", after the last, with the covariates and the matrix of the last
+        interval. So it lies as far ahead as that interval is long.
     max_draws : int or None
         Use at most so many draws.
 
@@ -132,6 +137,8 @@ def class_paths(
     assert isinstance(arrays, PanelModel)
     if len(coded.positions) == 0:
         raise ValueError("No row of data has every covariate.")
+    for message in dead_end_warnings(bound, draws):
+        warn(message, FitWarning)
     flows = own_flows(_one_wave_longer(arrays) if forecast else arrays, draws.thinned(max_draws))
     chance, path = occupancy(flows), most_likely(flows[:, :, : len(waves) - 1])
     path = np.vstack([path, chance[:, len(waves) :].argmax(axis=0)])
