@@ -1,6 +1,7 @@
 """The file that the command reads."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,12 @@ from pymc_moe.model.specification import Specification
 
 # The column of a wide file that names its people, or else the name of their numbers.
 DEFAULT_UNIT = "id"
+
+
+def _may_hold(names: Sequence[str], column: str) -> bool:
+    """Return whether a wide file's column could be one of these names, a wave of it, or a slip."""
+    is_wave = any(name.casefold() in column.casefold() for name in names)
+    return is_wave or frames.closest(column, names) is not None
 
 
 class Layout(NamedTuple):
@@ -102,7 +109,7 @@ class Source(NamedTuple):
         texts = [name for name in (*spec.identifiers, *copied) if name not in used]
         data = read_data(
             self.path,
-            None if layout.wide else names,
+            partial(_may_hold, names) if layout.wide else names,
             missing=None if layout.wide else spec.missing,
             identifiers=[name for name in texts if not layout.wide or name != layout.time(spec)],
             names=self.header or None,
