@@ -3,7 +3,7 @@ import numpy as np
 import xarray as xr
 from scipy.signal import lfilter
 
-from pymc_moe.kernels.posterior.convergence import effective_size, rhat
+from pymc_moe.kernels.posterior.convergence import effective_size, rhat, tail_size
 
 
 def test_agrees_with_arviz():
@@ -17,4 +17,7 @@ def test_agrees_with_arviz():
     np.testing.assert_allclose(effective_size(draws), az.ess(posterior)["x"], rtol=0.03)
     np.testing.assert_allclose(
         effective_size(draws, ranked=False), az.ess(posterior, method="mean")["x"], rtol=0.03
+    )
+    np.testing.assert_allclose(
+        tail_size(draws), az.ess(posterior, method="tail", prob=(0.05, 0.95))["x"], rtol=0.05
     )

@@ -51,3 +51,17 @@ def effective_size(draws: Floats, ranked: bool = True) -> Floats:
     pairs = correlation[0 : n - 1 : 2] + correlation[1:n:2]
     time = 2.0 * np.maximum(np.minimum.accumulate(pairs), 0.0).sum(axis=0) - 1.0
     return n_chains * n / np.maximum(time, 1.0 / np.log10(n_chains * n))
+
+
+def tail_size(draws: Floats) -> Floats:
+    """Return the smaller of the effective sample sizes of the 5% and the 95% quantile."""
+    quantiles = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    return np.min([effective_size(1.0 * (draws <= q), ranked=False) for q in quantiles], axis=0)
+
+
+def bulk_and_tail_size(draws: Floats) -> Floats:
+    """Return the smaller of the bulk and the tail effective sample size.
+
+    The joint move's draws alternate about the mean, so the bulk alone flatters an interval's ends.
+    """
+    return np.minimum(effective_size(draws), tail_size(draws))
