@@ -38,6 +38,11 @@ class Custom(Family):
         return CustomExperts(n_classes, suffix)
 
 
+def bounded_offset(offset: Floats) -> Floats:
+    """Return an offset, (K, rows), that rules out a class with −∞ as before, but is finite."""
+    return np.maximum(offset - offset.max(axis=0), -500.0, order="C")
+
+
 def _unavailable(what: str) -> NoReturn:
     raise NotImplementedError(
         f"{what} is not available for your own experts, under Gate or attach_gate."
@@ -164,8 +169,11 @@ class CustomExperts(Experts):
                 found[variable.name] = "profile" if is_shown else "other"
         return found
 
-    def is_symmetric(self, n_pinned: int) -> bool:
-        """Return whether the model treats all classes but the first few alike."""
+    def is_symmetric(self, n_pinned: int, more_axes: Mapping[str, int] = {}) -> bool:
+        """Return whether the model treats all classes but the first few alike.
+
+        ``more_axes`` gives, by variable, axes to take for the classes' that are not declared so.
+        """
         theta, pinned = self.trial_theta(0), np.arange(n_pinned)
         own = zip(self.graph.variables, self._axes, strict=True)
         if any(axis is None and v.name in self.graph.seam.axes for v, axis in own):
@@ -181,6 +189,9 @@ class CustomExperts(Experts):
         for moved in (np.append(free[1::-1], free[2:]), np.roll(free, 1)):
             order, other = np.append(pinned, moved), theta.copy()
             self.by_class(other)[:] = self.by_class(theta)[order]
+            for name, axis in more_axes.items():
+                places = self._declared[name][2]
+                other[places] = theta[places.take(order, axis)]
             if not np.allclose(seen(theta, order), seen(other, slice(None)), 1e-9, 1e-9, True):
                 return False
         return True
@@ -240,9 +251,7 @@ class CustomExperts(Experts):
         return np.fmax(self._rows(theta, data)[0], EXCLUDED, order="C")
 
     def offset(self, theta: Floats, data: Any) -> Floats:
-        found = self._rows(theta, data)[1]
-        # An offset of −∞ rules a class out. So does this one, and differences stay finite.
-        return np.maximum(found - found.max(axis=0), -500.0, order="C")
+        return bounded_offset(self._rows(theta, data)[1])
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
         return self.functions.prior(theta)

@@ -94,6 +94,12 @@ class UserFunctions:
             value, slope = self._prior_function(np.array(theta), *self._graph.held.values())
         return float(value), np.where(np.isfinite(slope), slope, 0.0)
 
+    def offset_given(self, nodes: Sequence[Any]) -> Callable[..., Floats]:
+        """Return the offset, (K, rows), as a function of ``theta`` and of other such arrays."""
+        inputs = {node: node.type() for node in nodes}
+        (offset,) = self._graph.frozen(self._rows[1:], inputs)
+        return compile_graph([self._theta, *inputs.values()], offset, on_unused_input="ignore")
+
     def for_other_rows(
         self, columns: Mapping[Any, Sequence[str]], theta: Floats
     ) -> Callable[[Floats, Floats], list[Floats]] | None:

@@ -56,16 +56,19 @@ class GroupedLogit(Logit):
         return np.vstack([half, -half]) / half.std(axis=0)
 
     def row_offset(self, x: Floats, seen: Observations, rows: slice = slice(None)) -> Floats:
-        """For an unseen group it is that which gives the probabilities' mean over all groups."""
         assert seen.rows.group is not None
         offset = self.intercepts(x).take(group := seen.rows.group[rows], axis=1)
         if len(unseen := np.flatnonzero(group == UNSEEN)):
-            assert self.has_variances
             eta = self.beta(x) @ seen.rows.x[:, rows][:, unseen]
-            odds = softmax(eta, axis=0) + 1e-300
-            shifts = softmax(self._points * np.sqrt(x[-self.n_classes :]), axis=1)
-            offset[:, unseen] = np.log(odds * (shifts.T @ (1.0 / (shifts @ odds)))) - eta
+            offset[:, unseen] = self.unseen_offset(x, eta)
         return offset
+
+    def unseen_offset(self, x: Floats, eta: Floats) -> Floats:
+        """Return what turns logits, (K, rows), into those of the mean probabilities over groups."""
+        assert self.has_variances
+        odds = softmax(eta, axis=0) + 1e-300
+        shifts = softmax(self._points * np.sqrt(x[-self.n_classes :]), axis=1)
+        return np.log(odds * (shifts.T @ (1.0 / (shifts @ odds)))) - eta
 
     def _from_offset(
         self, rows: Rows, slope: Floats, expected: Floats, by_offset: Floats

@@ -13,8 +13,7 @@ from pymc_moe.output.plots.style import Axes
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
-from pymc_moe.results.prediction.gate import training_levels, training_values
-from pymc_moe.results.prediction.population import Population
+from pymc_moe.results.prediction.population import Population, training_levels, training_values
 from pymc_moe.results.tables import gate_table, term_table
 from pymc_moe.validation import check_probability
 
@@ -103,7 +102,7 @@ def plot_class_probability(
 
     At each value, everyone is given that value and keeps their other covariates, and their
     probabilities are averaged. Of more than 2,000 individuals an even sample is used, except under
-    a survey design.
+    a survey design or with an offset. An offset that reads the column follows it.
     """
     check_probability(level=level)
     bound = bound_model_of(model)
@@ -119,7 +118,8 @@ def plot_class_probability(
     if not (values := list(levels or [])):
         ends = np.quantile(training_values(bound, covariate), [0.005, 0.995])
         values = np.linspace(ends[0], ends[1], 30).tolist()
-    curves = [people.draws_of(people.average(x, covariate, v)).clip(0, 1) for v in values]
+    averages = people.averages(x, {covariate: values})[covariate]
+    curves = [people.draws_of(average).clip(0, 1) for average in averages]
     by_draw = np.moveaxis(np.array(curves), 0, -1)
     (low, high), middle = interval(by_draw, level), np.median(by_draw, axis=0)
     words = f"probability of the class, with {level * 100:g}% interval"

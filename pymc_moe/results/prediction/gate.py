@@ -9,13 +9,11 @@ import pymc as pm
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.columns import numbers
-from pymc_moe.data.wording import plain
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import read_fit
 from pymc_moe.results.prediction.intervals import row_intervals
-from pymc_moe.results.prediction.population import Population
+from pymc_moe.results.prediction.population import Population, training_levels, training_values
 from pymc_moe.results.tables import crossed, describe
 from pymc_moe.validation import check_probability
 
@@ -57,35 +55,28 @@ def class_probabilities(
     return row_intervals(coded, x, evaluate, draws.classes, "component", level)
 
 
-def training_values(bound: BoundModel, name: str) -> Floats:
-    """Return a numeric covariate's values in the fitted rows."""
-    return numbers(bound.frame[name].iloc[bound.individuals].dropna())
-
-
-def training_levels(bound: BoundModel, name: str) -> list[Any] | None:
-    """Return a covariate's values if it is a factor or has just two; otherwise None."""
-    if name in bound.matrix.levels:
-        return list(bound.matrix.levels[name].values)
-    values = np.unique(training_values(bound, name))
-    return list(map(plain, values)) if len(values) <= 2 else None
-
-
 def _effects(people: Population, x: Floats) -> Iterator[tuple[str, Floats]]:
+    """Yield each effect's name and its draws, (S, K)."""
     bound = people.bound
+    settings: dict[str, list[Any]] = {}
+    steps = {}
     for name in bound.matrix.terms.columns:
         if levels := training_levels(bound, name):
-            first = people.average(x, name, levels[0])
-            for value in levels[1:]:
-                change = people.average(x, name, value).minus(first)
-                yield f"{name}: {value} vs {levels[0]}", people.draws_of(change)
-        else:
-            values, seen = numbers(people.frame[name]), training_values(bound, name)
-            # Stepping inward at either end keeps within the range of a spline or a logarithm.
-            step = 1e-5 * seen.std()
-            low = np.where(values - step < seen.min(), values, values - step / 2)
-            low = np.where(values + step > seen.max(), values - step, low)
-            change = people.average(x, name, low + step).minus(people.average(x, name, low))
-            yield name, people.draws_of(change) / step
+            settings[name] = levels
+            continue
+        values, seen = numbers(people.frame[name]), training_values(bound, name)
+        # Stepping inward at either end keeps within the range of a spline or a logarithm.
+        step = steps[name] = 1e-5 * seen.std()
+        low = np.where(values - step < seen.min(), values, values - step / 2)
+        low = np.where(values + step > seen.max(), values - step, low)
+        settings[name] = [low, low + step]
+    for name, (first, *others) in people.averages(x, settings).items():
+        for value, average in zip(settings[name][1:], others, strict=True):
+            change = people.draws_of(average.minus(first))
+            if name in steps:
+                yield name, change / steps[name]
+            else:
+                yield f"{name}: {value} vs {settings[name][0]}", change
 
 
 def marginal_effects(
@@ -101,7 +92,8 @@ def marginal_effects(
     For a numeric covariate that is the slope per unit, through every term that uses it; for a
     factor or a column with two values, the difference from its first level. Both are averaged over
     the rows, with the model's weights and subset if the rows have their columns. Effects need no
-    reference class, and sum to zero over the classes. A gate's offset is held as it is.
+    reference class, and sum to zero over the classes. A gate's offset follows a covariate that it
+    reads, and is otherwise held as it is.
 
     The parameters are those of :func:`class_probabilities`.
 

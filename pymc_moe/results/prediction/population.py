@@ -1,5 +1,6 @@
 """Average the gate over people, with one covariate set to other values."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,17 +9,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from pymc_moe.data.columns import numbers
 from pymc_moe.data.frames import as_frame, select
 from pymc_moe.data.units import first_rows, unit_codes
 from pymc_moe.data.weights import checked_weights
+from pymc_moe.data.wording import plain
 from pymc_moe.designs.base import Design
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.membership.completions import Covariates
-from pymc_moe.kernels.membership.rows import Rows
+from pymc_moe.kernels.membership.rows import distinct
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.observations import Observations
+from pymc_moe.model.membership.grouped import UNSEEN, GroupedLogit
+from pymc_moe.model.membership.logit import OffsetLogit
+from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models.offsets import MovedOffset
 from pymc_moe.results.coded_rows import usable_rows
 from pymc_moe.results.distal.people import check_rows
+from pymc_moe.results.prediction.settings import Settings
+
+# The logits are held for this many draws × classes × rows at a time.
+_CHUNK = 200_000
 
 
 class Average(NamedTuple):
@@ -30,6 +39,19 @@ class Average(NamedTuple):
     def minus(self, other: "Average") -> "Average":
         """Return the difference."""
         return Average(self.by_draw - other.by_draw, self.by_row - other.by_row)
+
+
+def training_values(bound: BoundModel, name: str) -> Floats:
+    """Return a numeric covariate's values in the fitted rows."""
+    return numbers(bound.frame[name].iloc[bound.individuals].dropna())
+
+
+def training_levels(bound: BoundModel, name: str) -> list[Any] | None:
+    """Return a covariate's values if it is a factor or has just two; otherwise None."""
+    if name in bound.matrix.levels:
+        return list(bound.matrix.levels[name].values)
+    values = np.unique(training_values(bound, name))
+    return list(map(plain, values)) if len(values) <= 2 else None
 
 
 def _is_fitted(bound: BoundModel, data: Any) -> bool:
@@ -78,12 +100,16 @@ class Population:
 
     @classmethod
     def of(cls, bound: BoundModel, data: Any, most: int | None = None) -> "Population":
-        """Take ``data``, or with None the fitted rows, thinned to ``most`` unless a survey's."""
+        """Take ``data``, or with None the fitted rows, thinned to ``most``.
+
+        A survey's rows are not thinned, nor are those of a gate with an offset.
+        """
         data = None if data is None or _is_fitted(bound, data) else data
         frame, positions = usable_rows(bound, data, "gate")
         if data is None:
             design = bound.arrays.design
-            step = -(-design.n // most) if most and not design.is_survey else 1
+            is_whole = design.is_survey or bound.arrays.gate.has_offset
+            step = -(-design.n // most) if most and not is_whole else 1
             positions, design = bound.individuals[::step], design.take(slice(None, None, step))
         else:
             if (unit := bound.specification.unit) in frame:
@@ -104,32 +130,85 @@ class Population:
             weight = weight[person] * chance
         return cls(bound, frame, weight, person, design, positions, group)
 
-    def average(self, x: Floats, name: str, value: Any) -> Average:
-        """Return the gate's probabilities with ``name`` set to ``value``, for ``for_new_rows``."""
-        arrays, beta = self.bound.arrays, self.bound.arrays.gate.beta(x)
-        matrix = self.bound.matrix.of(self.frame.assign(**{name: value}))
-        if arrays.gate.has_offset:
-            row = arrays.rows.of_individual[self.positions]
-            offsets = (np.asarray(arrays.gate.row_offset(d, arrays.observations)) for d in x)
-            logits = (own @ matrix + o[:, row] for own, o in zip(beta, offsets, strict=True))
-            return Average(
-                np.array([softmax(own, axis=0).mean(axis=1) for own in logits]), np.empty(0)
-            )
+    def averages(self, x: Floats, values: Mapping[str, Sequence[Any]]) -> dict[str, list[Average]]:
+        """Return the gate's probabilities with each covariate in turn set to each of its values.
+
+        ``x`` is from ``Draws.for_new_rows``. A value is one for all, or an array for the rows.
+        """
+        matrix, gate = self.bound.matrix, self.bound.predicting_gate
+        first, kind = self._distinct_rows()
+        frame = self.frame.iloc[first]
+        share = np.bincount(kind, self.weight) / self.weight.sum()
+        columns = matrix.of(frame)
+        settings = {
+            name: Settings.of(matrix, frame, name, [v[first] if np.ndim(v) else v for v in chosen])
+            for name, chosen in values.items()
+        }
+        moved = {name: self._moved_offset(name) for name in values}
+
+        def probabilities(draws: Floats) -> Iterator[tuple[str, int, Floats]]:
+            """Yield each covariate and place among its values with the result, (S, K, rows)."""
+            given = gate.beta(draws) @ columns
+            beta = matrix.scaling.to_user(gate.beta(draws))
+            held = self._held_offset(draws, first)
+            for name, setting in settings.items():
+                for place, logits in enumerate(setting.logits(given, beta)):
+                    if isinstance(gate, OffsetLogit) and (offset := moved[name]):
+                        logits += offset.at(draws[:, gate.at], values[name][place])
+                    elif held is not None:
+                        logits += held
+                    self._average_unseen_groups(draws, logits, first)
+                    yield name, place, softmax(logits, axis=1)
+
+        by_draw = {name: np.empty((len(values[name]), len(x), gate.n_classes)) for name in values}
+        step = max(1, _CHUNK // (gate.n_classes * len(first)))
+        for start in range(0, len(x), step):
+            for name, place, chance in probabilities(x[start : start + step]):
+                by_draw[name][place, start : start + step] = chance @ share
+        found = {name: [Average(v, np.empty(0)) for v in by_draw[name]] for name in values}
+        if self.design.is_survey:
+            for name, place, chance in probabilities(x.mean(axis=0, keepdims=True)):
+                found[name][place] = Average(by_draw[name][place], chance[0].T[kind])
+        return found
+
+    def _distinct_rows(self) -> tuple[Ints, Ints]:
+        """Return the first of each kind of row to which the gate is alike, and each row's kind."""
+        if self.bound.arrays.gate.has_offset:
+            each = np.arange(len(self.frame))
+            return each, each
+        codes = [pd.factorize(self.frame[name])[0] for name in self.frame]
         if self.group is not None:
-            given, label = Covariates(matrix, group=self.group[self.person]), 0 * self.person
-            seen = Observations.collapse(given, (), [], label, self.weight)
-            nothing, gate = np.zeros((arrays.n_classes, 1)), self.bound.predicting_gate
-            shares = [gate.classify(draw, seen, nothing, None, None)[1] for draw in x]
-            return Average(np.array(shares), np.empty(0))
-        # A factor's dummies are all constant now, and together cost no more than one column.
-        varies = matrix.min(axis=1) < matrix.max(axis=1)
-        constant = beta[..., ~varies] @ matrix[~varies, :1]
-        beta = np.concatenate([constant, beta[..., varies]], axis=-1)
-        matrix = np.vstack([np.ones(len(self.frame)), matrix[varies]])
-        rows = Rows.collapse(Covariates(matrix), np.zeros(len(self.frame), np.int64), self.weight)
-        nothing = np.zeros((arrays.n_classes, 1))
-        by_draw = [rows.classify(np.ascontiguousarray(draw), nothing)[1] for draw in beta]
-        return Average(np.array(by_draw), rows.gate(beta.mean(axis=0)).T[rows.of_individual])
+            codes.append(self.group[self.person])
+        return distinct(np.array(codes, dtype=float).reshape(-1, len(self.frame)))
+
+    def _held_offset(self, draws: Floats, rows: Ints) -> Floats | None:
+        """Return what some rows' logits gain from their groups or the user's offset, (S, K, G)."""
+        arrays, gate = self.bound.arrays, self.bound.predicting_gate
+        if isinstance(gate, OffsetLogit):
+            offsets = np.array([gate.row_offset(draw, arrays.observations) for draw in draws])
+            return offsets[..., arrays.rows.of_individual[self.positions[rows]]]
+        if isinstance(gate, GroupedLogit) and self.group is not None:
+            group = self.group[self.person[rows]]
+            return np.where(group == UNSEEN, 0.0, gate.intercepts(draws)[..., group])
+        return None
+
+    def _average_unseen_groups(self, draws: Floats, logits: Floats, rows: Ints) -> None:
+        """Give the rows of groups that were not fitted the logits of the mean over all groups."""
+        gate = self.bound.predicting_gate
+        if not isinstance(gate, GroupedLogit) or self.group is None:
+            return
+        is_unseen = self.group[self.person[rows]] == UNSEEN
+        if is_unseen.any():
+            for draw, eta in zip(draws, logits, strict=True):
+                eta[:, is_unseen] += gate.unseen_offset(draw, eta[:, is_unseen])
+
+    def _moved_offset(self, name: str) -> MovedOffset | None:
+        """Return the user's offset as a function of a covariate, if it reads that."""
+        gate = self.bound.arrays.gate
+        if not isinstance(gate, OffsetLogit) or not isinstance(gate.family, CustomExperts):
+            return None
+        has_levels = training_levels(self.bound, name) is not None
+        return MovedOffset.of(gate.family, self.frame[name], has_levels)
 
     def draws_of(self, average: Average) -> Floats:
         """Return its draws, spread wider by the design's error in averaging over a sample."""
