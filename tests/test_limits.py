@@ -15,6 +15,8 @@ def test_too_many_classes_columns_or_individuals_are_refused_with_the_count():
     data, experts = survey(1000), moe.Bernoulli(ITEMS)
     with pytest.raises(ValueError, match=r"51 classes, and the limit is 50\. Use a smaller"):
         moe.build_model(data, experts, "x", 51)
+    with pytest.raises(ValueError, match="51 classes"):
+        moe.select_classes(data, experts, "x", [2, 51])
     with pytest.raises(ValueError, match="1,000,000,000 individuals"):
         moe.build_model(data.assign(n=10**6), experts, "x", 2, weights="n")
     codes = np.random.default_rng(0).integers(100, size=(1000, 2))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_moe import limits
 from pymc_moe.data.wording import listed
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.specification import Specification
@@ -98,8 +99,9 @@ def build_candidates(
 ) -> tuple[dict[Key, BoundModel], dict[Key, dict[str, Any]]]:
     """Return the models that can be built and pass the ``check``, and rows for the others.
 
-    Raise if an alternative has none.
+    Raise if an alternative has none, or if a number of classes is past the limit.
     """
+    limits.check_count(max(wanted), limits.MOST_CLASSES, "classes", "Ask for fewer classes.")
     candidates, rows = dict[Key, BoundModel](), dict[Key, dict[str, Any]]()
     for name, spec in kinds.items():
         errors, first = {}, next(iter(candidates.items()), None)

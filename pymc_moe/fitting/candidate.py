@@ -25,7 +25,7 @@ from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import first_step
 from pymc_moe.model.graph import express
-from pymc_moe.results.classification import mean_membership
+from pymc_moe.results.classification import answered_membership
 from pymc_moe.results.diagnostics import CHECK_DRAWS, DISAGREE, diagnose
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.misfit.score_tests import check_testable
@@ -209,11 +209,11 @@ def _row(
 
 
 def _described(bound: BoundModel, draws: Draws) -> dict[str, Any]:
-    arrays, checks = bound.arrays, diagnose(bound, draws)
-    likeliest = mean_membership(arrays, draws.thinned(CHECK_DRAWS)).max(axis=0)
+    checks = diagnose(bound, draws)
+    probability, weight = answered_membership(bound, draws.thinned(CHECK_DRAWS))
     return {
         "entropy": checks.entropy,
-        "certainty": float(np.average(likeliest, weights=arrays.rows.weight)),
+        "certainty": float(np.average(probability.max(axis=0), weights=weight)),
         "non_permutation_rate": checks.non_permutation_rate,
         "smallest_share": float(draws.of("share").mean(axis=0).min()),
         "distrust": [text for text in checks.warnings if text.startswith(DISAGREE)],

@@ -23,6 +23,7 @@ from pymc_moe.model.first_step import first_step
 from pymc_moe.model.graph import express
 from pymc_moe.own_models.deterministics import class_deterministics
 from pymc_moe.own_models.discovery import FoundGate, gates_of
+from pymc_moe.own_models.labelling import refusal_of_search
 from pymc_moe.results.diagnostics import diagnose
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.likelihood import check_pointwise, log_likelihood_group
@@ -137,6 +138,9 @@ def sample(
         for gate in gates:
             check_conditionals(gate)
     bounds = [gate.bound() for gate in gates]
+    for bound in bounds:
+        if not all(starts) and (refusal := refusal_of_search(bound)):
+            raise ValueError(refusal)
     if lost := {bound.names("share") for bound in bounds} - set(model.named_vars):
         raise ValueError(f"The results need {lost.pop()!r}: use pm.do without prune_vars.")
     classes = {bound.names.allocation for bound in bounds}

@@ -21,6 +21,7 @@ from pymc_moe.model.membership.logit import with_any_offset
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.own_models.experts import Custom, CustomExperts
 from pymc_moe.own_models.graph import RowsDiffer, Seam, UserGraph, matching_columns
+from pymc_moe.own_models.labelling import are_names, missing_dimension_doubts
 
 # By model and gate, the state in which it was last read whole, and the result.
 _READ: WeakKeyDictionary[pm.Model, dict[str, tuple[list[Any], BoundModel]]] = WeakKeyDictionary()
@@ -222,12 +223,18 @@ class FoundGate:
         encoded = [rows[:, None] * 1.0]
         seen = Observations.collapse(covariates, [experts], encoded, label, owner=bound.owner)
         n_pinned, rank = arrays.gate.n_pinned, bound.baseline_rank
-        if label.max() >= n_pinned or not experts.is_symmetric(n_pinned):
-            n_pinned, rank = arrays.n_classes, None
+        spec, doubts = bound.specification, bound.doubts
+        keeps_labels = label.max() >= n_pinned or (not n_pinned and are_names(bound.components))
+        if not keeps_labels and not experts.is_symmetric(n_pinned):
+            keeps_labels = True
+            if seam.density is None:
+                doubts += missing_dimension_doubts(experts, n_pinned, bound.names.component)
+        if keeps_labels:
+            n_pinned = arrays.n_classes
+            rank = None
         gate = with_any_offset(replace(arrays.gate, n_pinned=n_pinned), [experts])
         arrays = ArrayModel(seen, (experts,), gate, Design.simple(len(label)))
         check_summable(arrays)
-        spec, doubts = bound.specification, bound.doubts
         if rank is None and bound.baseline_rank:
             doubts += (
                 f"The model does not treat its classes alike, so baseline={spec.baseline!r} cannot "

@@ -118,6 +118,7 @@ class UserGraph:
     values, start : for each, the variable that PyMC samples, and its initial value
     transforms, constrained : for each, its transform, and its own value as a tensor of ``values``
     held : the other values that ``prior`` reads, and what they now are
+    held_at_start : what they are at the model's initial point
     density, offset : (K, ``n_rows``); there may be no offset
     prior : the other terms of the logp that read ``values``
     data : what each container held when the graph was read
@@ -175,7 +176,8 @@ class UserGraph:
         self.density, rest = self.terms.by_class(self.n_rows) if self.terms else (sources[0], 0.0)
         self.prior = sum((term.sum() for term in others), pt.as_tensor(rest, dtype="float64"))
         read = set(ancestors([self.prior])) - set(self.values)
-        self.held = {value: point[value.name] for value in model.value_vars if value in read}
+        self.held_at_start = {v: point[v.name] for v in model.value_vars if v in read}
+        self.held = self.held_at_start
 
     def _try_rows(self, outputs: list[Any], classes: Mapping[Any, Ints | None]) -> None:
         n_rows = self.seam.shape[1]

@@ -18,7 +18,8 @@ from pymc_moe.model.declaration import PENDING, Declaration, mark_of
 from pymc_moe.own_models.discovery import gates_of
 
 
-def _is_classes(variable: Any) -> bool:
+def is_classes(variable: Any) -> bool:
+    """Return whether a random variable holds a gate's classes."""
     return (
         isinstance(declared := mark_of(variable), Declaration) and variable.name in declared.classes
     )
@@ -30,7 +31,7 @@ def _redrawing_classes(find: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(find)
     def wrapped(trace: Any, model: pm.Model) -> list[Any]:
         found = find(trace, model)
-        if not any(map(_is_classes, found)):
+        if not any(map(is_classes, found)):
             return found
         refilled = [gate for gate in gates_of(model.root) if gate.has_other_rows]
         return [v for v in found if not any(v.name in gate.declared.classes for gate in refilled)]
@@ -44,15 +45,9 @@ def _without_classes(compute: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(compute)
     def wrapped(idata: Any, **options: Any) -> Any:
         model = pm.modelcontext(options.get("model"))
-        absent = [v for v in model.free_RVs if _is_classes(v) and v.name not in idata["posterior"]]
-        if not absent:
+        absent = [v for v in model.free_RVs if is_classes(v) and v.name not in idata["posterior"]]
+        if not absent or options.get("kind") != "prior":
             return compute(idata, **options)
-        if options.get("kind") != "prior":
-            raise ValueError(
-                f"The posterior does not hold each row's class, {absent[0].name!r}, on which PyMC "
-                "would condition. Use pymc_moe.compute_log_likelihood(model, idata), which sums "
-                "the classes out as LOO needs, or sample with keep_allocations=True."
-            )
         others = [rv for rv in model.free_RVs if rv not in absent]
         free = [rv.name for rv in others if not set(absent) & set(ancestors([rv], others))]
         if lost := set(options.get("var_names") or ()) & {v.name for v in model.free_RVs} - {*free}:

@@ -1,21 +1,27 @@
 """Each individual's log likelihood, with the classes summed out."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.stats import log_density
+from pytensor.graph.traversal import ancestors
 
 from pymc_moe import limits
-from pymc_moe.compat import InferenceData, from_groups
+from pymc_moe.compat import InferenceData, from_groups, put_group
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.own_models.discovery import bound_model_of
+from pymc_moe.model.declaration import PENDING
+from pymc_moe.own_models.discovery import bound_model_of, gates_of
 from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models.hooks import is_classes
 from pymc_moe.results.draws import Draws, dataset
 
 
@@ -67,11 +73,44 @@ def compute_log_likelihood(model: pm.Model, idata: InferenceData) -> InferenceDa
 
     It holds log Σ_k π_ik f_k(y_i) for every draw and individual, as the variable ``responses``,
     and where each gave one value also under that variable's name, as ``az.loo_pit`` wants.
-    ``pm.compute_log_likelihood`` would condition on each individual's class instead, which is
-    wrong for cross-validation. It does condition on the intercepts of any groups in the gate, so
-    LOO then leaves out one individual, and not their group.
+    ``pm.compute_log_likelihood`` gives the same. It conditions on the intercepts of any groups in
+    the gate, so LOO then leaves out one individual, and not their group.
     """
     bound = bound_model_of(model)
     check_pointwise(bound)
     draws = Draws.read(bound, idata)
     return from_groups(draws.groups | {"log_likelihood": log_likelihood_group(bound, draws)})
+
+
+def _summing_classes_out(compute: Callable[..., Any]) -> Callable[..., Any]:
+    """PyMC would condition on each row's class, so that LOO would seem far better than it is."""
+
+    @functools.wraps(compute)
+    def wrapped(idata: InferenceData, **options: Any) -> Any:
+        model = pm.modelcontext(options.get("model"))
+        classes = set(filter(is_classes, model.free_RVs))
+        if not classes or options.get("kind") == "prior":
+            return compute(idata, **options)
+        readers = {rv.name for rv in model.observed_RVs if classes & set(ancestors([rv]))}
+        wanted = set(options.get("var_names") or (rv.name for rv in model.observed_RVs))
+        wanted -= {rv.name for rv in model.observed_RVs if is_classes(rv)}
+        if not readers & wanted:
+            return compute(idata, **options)
+        if wanted != readers or len(gates_of(model)) > 1:
+            raise ValueError(
+                "LOO needs each row's class summed out, which joins all that reads it: "
+                f"{listed(sorted(readers))}. Use pymc_moe.compute_log_likelihood(model, idata)."
+            )
+        bound = bound_model_of(model)
+        check_pointwise(bound)
+        group = log_likelihood_group(bound, Draws.read(bound, idata))
+        if options.get("extend_inferencedata", True):
+            return put_group(idata, "log_likelihood", group)
+        return group
+
+    return wrapped
+
+
+@PENDING.append
+def _install() -> None:
+    log_density.compute_log_density = _summing_classes_out(log_density.compute_log_density)

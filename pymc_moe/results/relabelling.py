@@ -28,8 +28,8 @@ def relabel(idata: InferenceData, *, drop: bool = False) -> InferenceData:
     is reordered to match. Classes are numbered by falling share; those with known labels keep them.
     ``beta`` becomes contrasts with the reference class, whose row is zero. Your own deterministics
     that read the classes are computed again, for which their model must still be in memory.
-    Where your own model does not treat its classes alike, they keep their labels. A trait's
-    loadings get the sign under which their sum is positive.
+    Where your own model does not treat its classes alike, or names them, they keep their labels,
+    and the rate below is NaN. A trait's loadings get the sign under which their sum is positive.
 
     Parameters
     ----------
@@ -173,7 +173,9 @@ def _relabel_gate(
     posterior[names("beta")] = beta - beta.isel({dim: reference}, drop=True)
     if free_dim in posterior.dims:
         posterior = posterior.assign_coords({free_dim: free_names})
-    attrs = {"reference_class": reference, "non_permutation_rate": float(1 - is_permutation.mean())}
+    # Where no label may move, no draw was put to the test.
+    rate = np.nan if n_pinned == n_classes > 1 else float(1 - is_permutation.mean())
+    attrs = {"reference_class": reference, "non_permutation_rate": rate}
     coords = {name: posterior[name] for name in ("chain", "draw", dim)}
     added = xr.Dataset({names(name): value for name, value in stats.items()}, coords)
     return {

@@ -51,6 +51,10 @@ class PointMap:
         self.bound = gate.bound()
         self.arrays, self._names = arrays, names = self.bound.arrays, self.bound.names
         seen, start, model = arrays.observations, arrays.start(), gate.model
+        for family in arrays.experts:
+            if isinstance(family, CustomExperts):
+                # The search for a start must not see where an earlier run ended.
+                family.graph.held = family.graph.held_at_start
         self._label = (
             seen.label[seen.pattern] if arrays.n_classes > 1 else np.zeros_like(seen.pattern)
         )

@@ -58,6 +58,7 @@ class StartMove(Move):
     """Replace a first state in which nothing tells the classes apart with a dispersed start.
 
     Where other steps come before this move, ``first`` is the state that they begin from.
+    A ``refusal`` is the error to raise if the user has not set the classes apart.
     """
 
     def __init__(
@@ -66,9 +67,11 @@ class StartMove(Move):
         baseline_rank: int | None = 0,
         random_seed: Any = 0,
         first: State | None = None,
+        refusal: str = "",
     ) -> None:
         super().__init__(arrays)
         self._first = first
+        self._refusal = refusal
         with one_blas_thread():
             self._modes = find_modes(arrays, baseline_rank, np.random.default_rng(random_seed))
 
@@ -91,6 +94,8 @@ class StartMove(Move):
         if np.count_nonzero(latent) > 1 or (not experts.size and first.x.any() and not is_default):
             return ()
         if is_default or (experts == experts[0]).all():
+            if self._refusal:
+                raise ValueError(self._refusal)
             start = disperse(self.arrays, self._modes[rng.integers(len(self._modes))], rng)
             state.x, state.scales, state.counts = start.x, start.scales, start.counts
         else:

@@ -18,6 +18,7 @@ from pymc_moe.model.declaration import MODELS
 from pymc_moe.own_models.deterministics import FIXED_LABELS, STATISTIC, class_deterministics
 from pymc_moe.own_models.discovery import FoundGate, gate_of, gates_of, is_same_state, state_of
 from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models.labelling import refusal_of_search
 from pymc_moe.sampling.moves import conditional, groups, joint, jump, rescale, spike, swap, term
 from pymc_moe.sampling.moves.sweep import Sweep, plan
 from pymc_moe.sampling.pymc_points import Point, PointMap
@@ -234,6 +235,14 @@ class SweepStep(_MoveStep):
     parts = ("gate", "scales", "groups", "experts", "allocation")
 
 
+def _start_options(points: PointMap, random_seed: Any) -> dict[str, Any]:
+    return {
+        "baseline_rank": points.bound.baseline_rank,
+        "random_seed": random_seed,
+        "refusal": refusal_of_search(points.bound),
+    }
+
+
 def whole_steps(
     gate: FoundGate,
     fast: bool = True,
@@ -243,7 +252,7 @@ def whole_steps(
 ) -> list[BlockedStep]:
     """Return a gate's start and sweep. ``first`` is where chains begin, if others go first."""
     points = PointMap(gate)
-    start = {"baseline_rank": points.bound.baseline_rank, "random_seed": random_seed}
+    start = _start_options(points, random_seed)
     steps = [
         SweepStep(
             model=gate.model, gate=gate, fast=fast, permute=False, target_accept=target_accept
@@ -274,9 +283,8 @@ def gibbs_steps(model: pm.Model, *, fast: bool = True, random_seed: Any = 0) -> 
     kinds, steps = {step.move_class: step for step in _MoveStep.__subclasses__()}, []
     for gate in gates_of(model):
         points = PointMap(gate)
-        start = {"baseline_rank": points.bound.baseline_rank, "random_seed": random_seed}
         moves = plan(points.arrays, fast)
-        moves.insert(0, (StartMove, start))
+        moves.insert(0, (StartMove, _start_options(points, random_seed)))
         for move, options in moves:
             if move.applies(points.arrays) and any(points.names[p] for p in kinds[move].parts):
                 steps.append(kinds[move](model=gate.model, gate=gate, **options))

@@ -64,7 +64,7 @@ def test_student_t_experts_with_a_shared_variable_and_a_row_left_out():
         law = pm.StudentT.dist(nu, mu=mu, sigma=pm.HalfNormal("sigma", 2, dims="component"))
         with pytest.warns(moe.DataWarning, match="1 of 150"):
             model = moe.attach_gate(data, pm.logp(law, data[["u"]].to_numpy()), "x")
-    idata = fit(model, 40, tune=60, chains=1, log_likelihood=True)
+    idata = fit(model, 40, tune=60, chains=1, log_likelihood=True, initvals={"mu": [0, 4]})
     np.testing.assert_allclose(mean(idata, "mu"), [0, 4], atol=0.5)
     found = moe.membership(model, idata).dropna()
     assert (

@@ -102,8 +102,16 @@ def test_the_plots_and_pymcs_tools_work():
     assert len(model.observed_RVs) == 1
     expected = (np.exp(by_hand(idata)[0]) * idata.posterior["mu"].to_numpy()[0, :, :, None]).sum(1)
     assert np.abs(stats.ttest_1samp(replicates[0] - expected, 0).statistic).max() < 4.5
-    with pytest.raises(ValueError, match=r"does not hold each row's class, 'z'.*pymc_moe\.compute"):
-        pm.compute_log_likelihood(idata, model=model, progressbar=False)
+    found = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False)
+    np.testing.assert_allclose(found["y"][0], logsumexp(sum(by_hand(idata)), axis=1))
+
+
+def test_pymcs_log_likelihood_sums_the_classes_out_even_if_they_were_kept():
+    model = moe.build_model(DATA, moe.Bernoulli(ITEMS), "x", 2)
+    raw = plain(model, 10, 10)
+    expected = moe.compute_log_likelihood(model, raw).log_likelihood["responses"]
+    pm.compute_log_likelihood(raw, model=model)
+    np.testing.assert_allclose(raw.log_likelihood["responses"], expected)
 
 
 def test_new_rows_come_in_through_set_data_or_as_data():
