@@ -21,7 +21,7 @@ def _telling_bytes(blocks: Iterable[bytes]) -> bytes:
     first = next(blocks, b"")
     if b"\0" in first[:1000].rstrip(b"\0"):
         # Text with several bytes to every character cannot be cut at single bytes.
-        return first
+        return first[: len(first) // 4 * 4]
     cells: dict[bytes, None] = {}
     telling = (block for block in chain([first], blocks) if not block.isascii())
     for block in islice(telling, _MOST_BLOCKS):

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -71,7 +71,9 @@ def _is_heading(cells: Sequence[Any], below: Sequence[Row]) -> bool:
     if all(cell == "" or _is_numeric(cell) for cell in set(cells)):
         return False
     odd = []
-    for cell, *column in zip_longest(cells, *(row for _, row in below), fillvalue=""):
+    columns = zip_longest(cells, *(row for _, row in below), fillvalue="")
+    # A first column of identifiers has no unit.
+    for cell, *column in islice(columns, 1 if cells[0] == "" else 0, None):
         seen = set(column) - {""}
         has_set_answers = cell != "" and len(seen) <= len(column) / 4
         if seen and (has_set_answers or all(map(_is_numeric, seen))):
