@@ -1,7 +1,7 @@
 """Turn covariates into a design matrix, with codings that new data reuses."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +17,8 @@ from pymc_moe.data.columns import Levels, is_factor, numbers, refuse_identifier
 from pymc_moe.data.contrasts import TermParts, mixing_matrix
 from pymc_moe.data.expression import Columns, Expression, as_table
 from pymc_moe.data.formula import Terms
+from pymc_moe.data.freeing import Freed, check_precision, free_of_lower_orders, monomial_of
+from pymc_moe.data.powers import stored_products
 from pymc_moe.data.scaling import Scaling, warn_of_redundancy
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats
@@ -86,6 +88,27 @@ def _parts(
     return found
 
 
+def _freed(
+    terms: Terms,
+    parts: Sequence[TermParts],
+    values: Mapping[Expression, Any],
+    frame: pd.DataFrame,
+    scaled: Floats,
+    scaling: Scaling,
+    common: Collection[str],
+) -> Freed:
+    """Free the ``scaled`` columns of their lower-order terms."""
+    products = stored_products(frame[list(terms.columns)])
+    monomials = []
+    for term, term_parts in zip(terms.products, parts, strict=True):
+        of_term = {factor: values[factor] for factor in term if not isinstance(factor, str)}
+        monomials.append(monomial_of(term_parts, of_term, products, term_parts.name in common))
+    freed = free_of_lower_orders(scaled, scaling, monomials)
+    for redundant in freed.redundant:
+        check_precision(redundant, frame)
+    return freed
+
+
 def _formula(terms: Terms) -> SimpleFormula:
     """Return the terms as formulaic's, with nothing left for it to evaluate."""
     return SimpleFormula(
@@ -140,6 +163,8 @@ class ModelMatrix:
     spec : formulaic's record of the contrasts
     names : of the P model columns, the intercept first if there is one
     scaling : from the user's units to those that the prior sees
+    by_term : whether each term's columns share a prior variance
+    lower : the model columns that higher-order terms are freed of
     """
 
     terms: Terms
@@ -149,14 +174,22 @@ class ModelMatrix:
     spec: Any
     names: tuple[str, ...]
     scaling: Scaling
+    by_term: bool
+    lower: frozenset[int]
 
     @classmethod
     def learn(
-        cls, terms: Terms, frame: pd.DataFrame, standardize: bool, by_term: bool = False
+        cls,
+        terms: Terms,
+        frame: pd.DataFrame,
+        standardize: bool,
+        by_term: bool = False,
+        common: Collection[str] = (),
     ) -> tuple["ModelMatrix", Floats]:
         """Learn from complete training rows; also return their scaled model matrix, (P, N).
 
         ``by_term`` codes it for a prior under which each term's columns share a variance.
+        ``common`` names the terms whose coefficients the classes share.
         """
         declared = {factor.declared_factor for factor in terms.expressions}
         bare = {c for f in terms.expressions for c in f.columns.values() if c != f.declared_factor}
@@ -183,11 +216,22 @@ class ModelMatrix:
             twice = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"Two model columns would be named {twice!r}. Rename one in the data.")
         scaling = Scaling.learn(x, terms.has_intercept, standardize)
-        warn_of_redundancy(scaling.apply(x), names)
+        x = scaling.apply(x)
+        parts = _parts(terms, spec, values, len(frame))
+        freed = Freed()
+        if standardize and terms.version >= 3:
+            freed = _freed(terms, parts, values, frame, x, scaling, common)
+        scaling = replace(scaling, mixing=freed.mixing)
+        mixed = scaling.mix(x)
+        warn_of_redundancy(mixed, names)
         if by_term:
-            parts = _parts(terms, spec, values, len(frame))
-            scaling = replace(scaling, mixing=mixing_matrix(x, parts, standardize))
-        return cls(terms, tuple(factors), levels, numeric, spec, names, scaling), scaling.mix(x)
+            mixing = mixing_matrix(mixed, parts, standardize)
+            if freed.mixing is not None:
+                mixing = mixing @ freed.mixing
+            scaling = replace(scaling, mixing=mixing)
+            mixed = scaling.mix(x)
+        learnt_parts = tuple(factors), levels, numeric, spec, names, scaling
+        return cls(terms, *learnt_parts, by_term=by_term, lower=freed.lower), mixed
 
     @property
     def has_intercept(self) -> bool:
@@ -210,9 +254,35 @@ class ModelMatrix:
     @property
     def shrunk(self) -> dict[str, int]:
         """By name, each column or term that has a prior variance of its own, and its columns."""
-        if self.scaling.mixing is None:
+        if not self.by_term:
             return dict.fromkeys(self.names[int(self.has_intercept) :], 1)
         return {name: len(places) for name, places in self.slopes_by_term.items()}
+
+    def higher_than(self, places: Sequence[int]) -> list[int]:
+        """Return the other model columns that are freed of any of these."""
+        if self.scaling.mixing is None or not self.lower.intersection(places):
+            return []
+        is_freed = self.scaling.mixing[:, places].any(axis=1)
+        return [p for p in np.flatnonzero(is_freed).tolist() if p not in places]
+
+    def lower_terms(self, name: str) -> list[str]:
+        """Return the terms that the named one is freed of, apart from the intercept."""
+        by_term = self.slopes_by_term
+        places = set(by_term.get(name, ()))
+        return [other for other in by_term if places.intersection(self.higher_than(by_term[other]))]
+
+    def average_effects(self, scaled: Floats) -> Floats:
+        """Return the slopes among ``scaled`` coefficients, (..., P), in the user's units.
+
+        Unlike a coefficient in the user's coding, that of a lower-order term is its effect on
+        average over the other covariates, and not where they are zero.
+        """
+        effects = self.scaling.to_user(scaled)
+        for places in self.term_places:
+            if self.scaling.mixing is not None and self.lower.intersection(places):
+                block = self.scaling.mixing[np.ix_(places, places)]
+                effects[..., places] = scaled[..., places] @ block * self.scaling.factor[places]
+        return effects
 
     def columns_behind(self, name: str) -> tuple[str, ...]:
         """Return the data's columns from which a model column is made."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,30 @@ class Scaling:
         unit = 1.0 / np.where(self.factor, self.factor, 1.0)
         is_first = np.eye(1, len(self.factor))[0]
         beta = beta * unit + (beta * self.centre).sum(axis=-1, keepdims=True) * is_first
-        return beta if self.mixing is None else beta @ np.linalg.pinv(self.mixing, 1e-12)
+        return beta if self.mixing is None else beta @ self._unmixing
+
+    def agrees(self, scaled: Floats, shown: Floats) -> bool:
+        """Return whether ``scaled`` coefficients, (K, P), are ``shown`` in the user's units."""
+        ours = self.to_user(scaled)
+        return np.allclose(ours, shown, rtol=1e-4, atol=1e-4 * np.abs(ours).max(axis=0) + 1e-9)
+
+    def reconciled(self, scaled: Floats, shown: Floats) -> Floats:
+        """Return stored draws, (S, K, P), on this scale, given them ``shown`` in the user's units.
+
+        Formats 1 to 3 freed no terms. Where one holds draws without their model, the user builds
+        that again, with its terms freed, so that only the ``shown`` draws still apply.
+        """
+        if self.mixing is None or self.agrees(scaled[-1], shown[-1]):
+            return scaled
+        return self.from_user(shown)
+
+    @cached_property
+    def _unmixing(self) -> Floats:
+        assert self.mixing is not None
+        # Calendar years give rows of very different sizes, none of which is negligible.
+        sizes = np.abs(self.mixing).max(axis=1, keepdims=True)
+        sizes[sizes == 0] = 1.0
+        return np.linalg.pinv(self.mixing / sizes, 1e-14) / sizes.T
 
 
 def warn_of_redundancy(x: Floats, names: Sequence[str]) -> None:

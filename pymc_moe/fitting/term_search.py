@@ -14,7 +14,7 @@ from pymc_moe.data.formula import StoredFormula, formula_of, parse_gate
 from pymc_moe.data.model_matrix import term_name
 from pymc_moe.experts.dependence.binding import responses_of
 from pymc_moe.experts.dependence.blocks import connected
-from pymc_moe.experts.dependence.terms import PAIR
+from pymc_moe.experts.dependence.terms import DIRECT, PAIR
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
@@ -56,6 +56,10 @@ def with_added(bound: BoundModel, terms: Sequence[Term]) -> BoundModel:
     direct = dict(spec.direct or {})
     for name in dict.fromkeys(term.first for term in terms if term.kind != PAIR):
         names = [term.second for term in terms if term.kind != PAIR and term.first == name]
+        # Alone, a square or an interaction would depend on its covariates' origins.
+        lower = [other for term in names for other in bound.matrix.lower_terms(term)]
+        names = [other for other in lower if Term(DIRECT, name, other) not in present] + names
+        names = list(dict.fromkeys(names))
         direct[name] = _formula(spec, direct.get(name), names)
     pairs = [*(spec.pairs or ()), *(term[1:] for term in terms if term.kind == PAIR)]
     with treating_warnings("ignore"), collecting_doubts():

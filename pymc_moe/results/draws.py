@@ -1,7 +1,7 @@
 """Convert between the sampler's arrays and inference data."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -133,7 +133,7 @@ class Draws:
             raise ValueError(
                 f"The posterior has no variable {error}, which this model needs."
             ) from None
-        _check_scaling(bound, x, own["beta"])
+        _reconcile(bound, x, own, baseline)
         if arrays.gate.shrinkage:
             scales[0] = Scales(*(reorder(part, np.argsort(rows, axis=1)) for part in scales[0]))
         return cls(x, scales, baseline, reference, groups, names, _classes(bound, posterior))
@@ -240,14 +240,27 @@ def _check_fingerprint(bound: BoundModel, constants: xr.Dataset) -> None:
         )
 
 
-def _check_scaling(bound: BoundModel, x: Floats, beta: Floats) -> None:
-    """Draws with no fingerprint still show how their covariates were scaled."""
-    ours, theirs = bound.matrix.scaling.to_user(bound.arrays.gate.beta(x[-1])), beta[-1]
-    ours, theirs = ours - ours[0], theirs - theirs[0]
-    if not np.allclose(ours, theirs, rtol=1e-4, atol=1e-4 * np.abs(ours).max(axis=0) + 1e-9):
+def _reconcile(
+    bound: BoundModel, x: Floats, values: Mapping[str, Floats], baseline: Ints | None
+) -> None:
+    """Make the gate's coefficients in ``x`` agree with those in the user's units, or raise.
+
+    Draws with no fingerprint still show in this way how their covariates were scaled.
+    """
+    gate, scaling = bound.arrays.gate, bound.matrix.scaling
+    beta = gate.beta(x)
+    # Only contrasts count, so both are taken against each draw's own baseline.
+    zero = np.arange(len(x)), 0 if baseline is None else baseline
+    shown = values["beta"] - values["beta"][zero][:, None]
+    scaled = beta - beta[zero][:, None]
+    beta += scaling.reconciled(scaled, shown) - scaled
+    if not scaling.agrees(beta[-1] - beta[-1, 0], shown[-1] - shown[-1, 0]):
         raise ValueError(
             "These draws are not from this model: their covariates were scaled on other rows."
         )
+    if bound.panel and isinstance(gate, markov.Markov) and markov.TRANSITION in values:
+        shown = values[markov.TRANSITION][:, ~np.eye(gate.n_classes, dtype=bool)]
+        gate.slopes(x)[...] = bound.panel.matrix.scaling.reconciled(gate.slopes(x), shown)
 
 
 def with_every_variable(bound: BoundModel, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:

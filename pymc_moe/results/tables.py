@@ -13,7 +13,14 @@ from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.priors.shrinkage import Shrinkage
 from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.level_pairs import direction
-from pymc_moe.results.terms import agreement, contrasts, select_terms, term_rule, term_sizes
+from pymc_moe.results.terms import (
+    ON_AVERAGE,
+    agreement,
+    contrasts,
+    select_terms,
+    term_rule,
+    term_sizes,
+)
 
 
 def describe(values: Floats, index: pd.Index, level: float) -> pd.DataFrame:
@@ -126,10 +133,15 @@ def term_table(bound: BoundModel, draws: Draws, level: float) -> pd.DataFrame:
 
 
 def selected_pairs(bound: BoundModel, gate: pd.DataFrame, terms: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows of ``terms`` for factors that are selected with none of their columns."""
+    """Return the selected rows of ``terms`` whose odds are not among the gate's selected ones.
+
+    Those are of factors with no selected column, and the average effects of lower-order terms.
+    """
     chosen = gate["selected"].to_numpy().reshape(-1, len(bound.matrix.names))
     shown = [own[places].any() for own in chosen for places in bound.matrix.slopes_by_term.values()]
-    return terms[terms["selected"] & ~np.array(shown, dtype=bool)]
+    is_average = terms["pair"].map(lambda words: words.endswith(ON_AVERAGE)).astype(bool)
+    is_new = (terms["pair"] != "") & (is_average | ~np.array(shown, dtype=bool))
+    return terms[terms["selected"] & is_new]
 
 
 def other_variables(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:

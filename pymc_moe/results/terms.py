@@ -11,6 +11,8 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.level_pairs import Clearest, direction, level_pairs
 
+# Marks the odds of a term that is part of a square or an interaction.
+ON_AVERAGE = "on average"
 _COLUMNS = {
     "columns": int,
     "agreement": float,
@@ -49,16 +51,23 @@ def select_terms(
     """
     matrix, prior, rows = bound.matrix, bound.arrays.gate.prior, []
     scaled = contrasts(bound.arrays.gate.beta(draws.x), draws.reference)
-    beta, terms = contrasts(draws.of("beta"), draws.reference), list(level_pairs(bound))
+    effects = matrix.average_effects(scaled)
+    terms = list(level_pairs(bound))
+    by_inclusion = "inclusion" in by_column
     chance, chosen = (
         by_column[name].to_numpy().reshape(-1, len(matrix.names))
         for name in ("probability", "selected")
     )
     for r in range(scaled.shape[1]):
         for places, pairs in zip(matrix.slopes_by_term.values(), terms, strict=True):
-            own, clearest = scaled[:, r, places], pairs and pairs.clearest(beta[:, r, places])
+            own, clearest = scaled[:, r, places], pairs and pairs.clearest(effects[:, r, places])
             agrees, probability = agreement(own), chance[r, places].max()
             is_selected = bool(chosen[r, places].any())
+            is_lower = bool(matrix.lower.intersection(places))
+            # Its coefficients are for zero in the other covariates, which may be far from the data.
+            if is_lower and not by_inclusion and not (prior.by_term and len(places) > 1):
+                probability = direction(effects[:, r, places]).max()
+                is_selected = _excludes_zero(effects[:, r, places], level)
             # A global scale that is learnt from the data already allows for the comparisons.
             n = 1 if prior.hyper_names else clearest.n_pairs if clearest else len(places)
             if clearest and not prior.by_term:
@@ -66,7 +75,12 @@ def select_terms(
                 is_selected = _excludes_zero(clearest.draws, 1 - (1 - level) / n)
             elif is_selected and n > 1 and not prior.by_term:
                 is_selected = _excludes_zero(own, 1 - (1 - level) / n)
-            pair = _pair(clearest, level) if clearest else ("", *[np.nan] * 4)
+            shown = clearest
+            if is_lower and clearest:
+                shown = clearest._replace(words=f"{clearest.words}, {ON_AVERAGE}")
+            elif is_lower and len(places) == 1:
+                shown = Clearest(1, ON_AVERAGE, effects[:, r, places[0]])
+            pair = _pair(shown, level) if shown else ("", *[np.nan] * 4)
             rows.append((len(places), agrees, is_selected, probability, *pair))
     return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
 

@@ -22,10 +22,13 @@ _SPLITS = 8
 def covariate_sides(matrix: ModelMatrix, first: int = 0) -> list[Side]:
     """Return a side for each term of a formula, whose columns are counted from ``first``."""
     shown = matrix.scaling.to_user(np.eye(len(matrix.names)))
-    return [
-        Side(name, first + np.array(own), shown[np.ix_(own, own)].T, [matrix.names[p] for p in own])
-        for name, own in matrix.slopes_by_term.items()
-    ]
+    sides = []
+    for name, places in matrix.slopes_by_term.items():
+        labels = [matrix.names[p] for p in places]
+        passed = {first + p: shown[p, places] for p in matrix.higher_than(places)}
+        own_map = shown[np.ix_(places, places)].T
+        sides.append(Side(name, first + np.array(places), own_map, labels, passed=passed))
+    return sides
 
 
 @dataclass(frozen=True, eq=False)

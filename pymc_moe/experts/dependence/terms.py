@@ -1,15 +1,16 @@
 """A term is the product of two sides: an item's scores, and another's or a covariate's columns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import product
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from scipy.linalg import block_diag, helmert
+from scipy.linalg import helmert
 
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.categorical import CategoricalExperts
@@ -34,6 +35,7 @@ class Side(NamedTuple):
     shown : (labels, columns), the map from their coefficients to what a reader sees
     labels : the name of each such value
     levels : of an unordered item, whose values only mean something as differences
+    passed : by the place of a higher-order column, what its coefficient adds to those values
     """
 
     name: str
@@ -41,6 +43,7 @@ class Side(NamedTuple):
     shown: Floats
     labels: Sequence[str]
     levels: Sequence[str] = ()
+    passed: Mapping[int, Floats] = MappingProxyType({})
 
 
 def item_scores(family: Experts, encoded: Floats) -> list[Floats]:
@@ -115,10 +118,33 @@ class Effects:
         """Each coefficient's column on the first side, and on the second."""
         return tuple(np.array([c for a, b in self.terms for c in product(a.places, b.places)]).T)
 
+    def behind(self, term: int) -> tuple[Ints, Floats]:
+        """Return the coefficients behind what a reader sees of a term, and its second side's map.
+
+        They are its own and those of the response's higher-order terms. The map is
+        (labels, columns), and the coefficients run over the first side's columns, then over these.
+        """
+        first, second = self.terms[term]
+        by_place = dict(zip(second.places.tolist(), second.shown.T, strict=True)) | {
+            **second.passed
+        }
+        of_response, of_covariate = self.cells
+        is_behind = np.isin(of_response, first.places) & np.isin(of_covariate, list(by_place))
+        found = np.flatnonzero(is_behind)
+        found = found[np.argsort(of_response[found], kind="stable")]
+        places = of_covariate[found[: len(found) // len(first.places)]]
+        return found, np.column_stack([by_place[place] for place in places])
+
     @cached_property
     def to_user(self) -> Floats:
         """The map from the coefficients to what a reader sees."""
-        return block_diag(*(np.kron(a.shown, b.shown) for a, b in self.terms)).T
+        rows = []
+        for term, (first, _) in enumerate(self.terms):
+            coefficients, second_map = self.behind(term)
+            shown = np.zeros((len(first.shown) * len(second_map), self.sizes.sum()))
+            shown[:, coefficients] = np.kron(first.shown, second_map)
+            rows.append(shown)
+        return np.vstack(rows).T
 
     @property
     def dims(self) -> tuple[str, ...]:

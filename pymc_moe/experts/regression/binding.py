@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from pymc_moe.data.formula import Grouping, Terms, parse_gate
-from pymc_moe.data.model_matrix import ModelMatrix
+from pymc_moe.data.model_matrix import ModelMatrix, term_name
 from pymc_moe.data.units import unit_codes
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.regression.covariance import PARTIAL, VARIANCE, Covariance
@@ -103,7 +103,9 @@ def bind_regression(
 ) -> RegressionExperts:
     """Do the work of ``bind`` for the user's family."""
     terms, kind = options.formulas()[0], options.likelihood
-    matrix = ModelMatrix.learn(terms, frame, True, options.prior.by_term)[0]
+    is_common = zip(terms.products, common_terms(terms, options.common), strict=True)
+    common = [term_name(term) for term, chosen in is_common if chosen]
+    matrix = ModelMatrix.learn(terms, frame, True, options.prior.by_term, common)[0]
     column, size = frame[options.responses()[0]], kind.read_size(frame, options.size_from)
     own = kind.learn(column, size, matrix.has_intercept, options)
     shared = ("precision_raw",) * getattr(options, "equal_sigma", False)

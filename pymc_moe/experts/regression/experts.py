@@ -149,9 +149,13 @@ class RegressionExperts(Experts, Shiftable):
         """Return the model columns, (N, Q)."""
         return encoded[:, 1 : 1 + len(self.matrix.names)]
 
+    @property
+    def _shift(self) -> Floats:
+        """What centring the response takes from the coefficients, (Q,)."""
+        return self.likelihood.centre * np.eye(1, len(self.matrix.names))[0]
+
     def _to_user(self, coefficients: Any) -> Any:
-        shift = self.likelihood.centre * np.eye(1, len(self.matrix.names))[0]
-        return self.likelihood.unit * self.matrix.scaling.to_user(coefficients) + shift
+        return self.likelihood.unit * self.matrix.scaling.to_user(coefficients) + self._shift
 
     @property
     def _names(self) -> list[str]:
@@ -336,7 +340,12 @@ class RegressionExperts(Experts, Shiftable):
         # Format version 1 has only sigma.
         sigma = posterior.get(self.named("sigma"), 1.0)
         derived: Any = {self.named("precision_raw"): (self.likelihood.unit / sigma) ** 2}
-        return super().restore({**derived, **posterior})
+        theta = super().restore({**derived, **posterior})
+        if self.matrix.scaling.mixing is not None and self.named("coef") in posterior:
+            shown = (posterior[self.named("coef")] - self._shift) / self.likelihood.unit
+            scaled = self.matrix.scaling.reconciled(self.split(theta)[0], shown)
+            theta[..., self.places[:, : len(self.matrix.names)]] = scaled
+        return theta
 
     def profile(self, theta: Floats) -> Profile:
         own, shown = self.likelihood, self._shown(theta)
