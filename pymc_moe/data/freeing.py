@@ -182,7 +182,7 @@ def free_of_lower_orders(x: Floats, scaling: Scaling, terms: Sequence[Monomial])
     for term, lower in zip(by_order, _lower_terms(by_order), strict=True):
         if has_intercept and len(lower) <= 1 and not term.is_graded:
             continue  # Centring has freed it of the intercept.
-        basis = []
+        basis: list[_Column] = []
         for other in lower:
             if other.powers < term.powers:
                 basis += map(current, other.places)

@@ -61,7 +61,8 @@ def build_model(
         shrunk coefficients, and they are reported as contrasts with the largest class.
     standardize : bool
         Centre and scale the covariates that the prior sees: a column with two values by their
-        gap, any other by its standard deviation. ``beta`` is in the data's units either way.
+        gap, any other by its standard deviation. Squares and interactions are first freed of their
+        lower-order terms. ``beta`` is in the data's units either way.
     labels : str, optional
         A column of known classes, missing where unknown.
     weights : str, optional
