@@ -1,10 +1,14 @@
 """Weights that undo errors of classification (Bolck, Croon and Hagenaars 2004; Vermunt 2010)."""
 
+import copy
+
 import numpy as np
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Flags, Floats
 
 _MOST_FEATURES = 12
+# Everyone's weight in a class that is set aside: enough for its equations to have a solution.
+_TRACE = 1e-7
 
 
 def _by_class(chance: Floats, features: Floats) -> Floats:
@@ -36,12 +40,25 @@ class Correction:
         totals = np.eye(n_classes).repeat(self._width, axis=0) * (weight @ self._known)[:, None]
         self.weights = seen @ (self._inverse @ totals)
         self.membership, self.sizes = membership, weight @ membership
+        self._total = weight.sum()
+        self._is_aside = np.zeros(n_classes, dtype=bool)
+
+    def setting_aside(self, is_aside: Flags) -> "Correction":
+        """Return a copy in which some classes, (K,), add no noise to what all classes share."""
+        other = copy.copy(self)
+        other._is_aside = is_aside
+        other.weights = np.where(is_aside, _TRACE, self.weights)
+        other.membership = np.where(is_aside, _TRACE, self.membership)
+        other.sizes = np.where(is_aside, _TRACE * self._total, self.sizes)
+        return other
 
     def influence(self, k: int, values: Floats) -> Floats:
         """Return each row's influence, (N, D), on the total of W_k times ``values``, (N, D).
 
         It allows for the errors of classification being estimated from the same rows.
         """
+        if self._is_aside[k]:
+            return _TRACE * values
         slopes = self._inverse.T @ (self._seen.T @ values)
         own = slice(k * self._width, (k + 1) * self._width)
         residuals = values - self._known @ slopes

@@ -11,6 +11,7 @@ import pymc as pm
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.data import frames
+from pymc_moe.data.wording import listed
 from pymc_moe.experts.base import column_names
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.distal.correction import Correction
@@ -18,11 +19,25 @@ from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.distal.people import People, columns_of
 from pymc_moe.results.distal.pooling import Pool, run
+from pymc_moe.results.distal.possible import NOT_ESTIMABLE, ClassMeans, unknown_warning
 from pymc_moe.results.distal.variable import Coded
 from pymc_moe.results.draws import read_fit
 from pymc_moe.results.origin import Origin
 from pymc_moe.results.tables import crossed
 from pymc_moe.validation import FitWarning, check_probability, warn
+
+
+def _cells(by_class: pd.DataFrame, is_number: bool) -> list[str]:
+    """Format a mean or a percentage: overall, and then in each class with its standard error."""
+    known = by_class.dropna()
+    form = "{:.1%}"
+    if is_number:
+        form = display.form_for(known["mean"], known["sd"]) if len(known) else "{:.4g}"
+    cells = [form.format(by_class["overall"].iloc[0])]
+    for mean, sd in zip(by_class["mean"], by_class["sd"], strict=True):
+        error = form.format(sd).rstrip("%")
+        cells.append(NOT_ESTIMABLE if np.isnan(mean) else f"{form.format(mean)} ({error})")
+    return cells
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +49,7 @@ class Description(display.Printable):
     means : pandas.DataFrame
         By variable, level and component: the ``mean`` or the level's probability, its standard
         error ``sd``, ``lower`` and ``upper``, and the ``overall`` value. A number's level is "".
+        A class that is too small or too unclear for an estimate has NaN.
     tests : pandas.DataFrame
         By variable: the ``n`` who have it, and an F test that the classes are alike in it.
     warnings : tuple of str
@@ -48,18 +64,20 @@ class Description(display.Printable):
 
     def sections(self) -> list[display.Section]:
         """Return the table with its heading and notes."""
-        rows, classes = {}, self.means.index.unique("component")
+        rows = {}
+        classes = self.means.index.unique("component")
         for start in range(0, len(self.means), len(classes)):
-            own = self.means.iloc[start : start + len(classes)]
-            name, level, _ = own.index[0]
-            form = display.form_for(own["mean"], own["sd"]) if level == "" else "{:.1%}"
-            errors = (form.format(sd).rstrip("%") for sd in own["sd"])
-            cells = [f"{form.format(m)} ({e})" for m, e in zip(own["mean"], errors, strict=True)]
-            is_first = start == 0 or self.means.index[start - 1][0] != name
-            test = display.p_value(self.tests["p_value"][name]) if is_first else ""
-            overall = form.format(own["overall"].iloc[0])
-            n = f"{self.tests['n'][name]:,}" * is_first
-            rows[self.captions.variable(name), str(level)] = [overall, *cells, test, n]
+            by_class = self.means.iloc[start : start + len(classes)]
+            name, level, _ = by_class.index[0]
+            cells = _cells(by_class, is_number=level == "")
+            if start == 0 or self.means.index[start - 1][0] != name:
+                cells += [
+                    display.p_value(self.tests["p_value"][name]),
+                    f"{self.tests['n'][name]:,}",
+                ]
+            else:
+                cells += ["", ""]
+            rows[self.captions.variable(name), str(level)] = cells
         table = pd.DataFrame(
             rows.values(),
             pd.MultiIndex.from_tuples(rows, names=["variable", "level"]),
@@ -128,22 +146,32 @@ def describe_classes(
         pools[name] = Pool(people, partial(_means, values, people.design.weight))
     run(bound, draws, list(pools.values()), max_draws)
 
-    tables, tests, notes, n_classes = [], [], [], len(draws.classes)
+    tables = []
+    tests = []
+    notes: list[str] = []
+    # The variables that share each set of known classes, so that one warning names them all.
+    by_known: dict[tuple[bool, ...], list[str]] = {}
     for name, pool in pools.items():
-        (kind, values, levels), found = coded[name], pool.estimates
-        shown = (levels or ("",))[kind == "binary" :]
-        own = np.eye(len(found.values)).reshape(n_classes, len(shown), -1).swapaxes(0, 1)
-        index = crossed(variable=[name], level=shown, component=draws.classes)
-        table = found.mapped(own).table(index, level).drop(columns="p_value")
-        overall = np.average(values[:, -len(shown) :], axis=0, weights=pool.people.design.weight)
-        table["overall"] = overall.repeat(n_classes)
-        notes += coded[name].keep_in_range(table, name)
-        tables.append(table)
-        test = pool.test(found, coded[name])
+        variable = coded[name]
+        shown = (variable.levels or ("",))[variable.kind == "binary" :]
+        means = ClassMeans.of(pool.estimates, variable, pool.is_resolved)
+        table = means.table(crossed(variable=[name], component=draws.classes, level=shown), level)
+        by_level = np.arange(len(table)).reshape(-1, len(shown)).T.ravel()
+        table = table.iloc[by_level].set_axis(
+            crossed(variable=[name], level=shown, component=draws.classes)
+        )
+        weight = pool.people.design.weight
+        overall = np.average(variable.values[:, -len(shown) :], axis=0, weights=weight)
+        tables.append(table.assign(overall=overall.repeat(len(draws.classes))))
+        test = pool.test(pool.estimates, variable, means.is_known)
         tests.append({"n": pool.people.design.n, **test._asdict()})
-    scarcest = min(names, key=lambda name: pools[name].people.design.n)
+        notes += means.warnings(name)
+        by_known.setdefault(tuple(means.is_known), []).append(name)
     labels = list(map(display.class_label, draws.classes))
-    notes += list(pools[scarcest].warnings(labels, repr(scarcest)))
+    for is_known, variables in by_known.items():
+        notes += unknown_warning(labels, np.array(is_known), listed(variables))
+    scarcest = min(names, key=lambda name: pools[name].people.design.n)
+    notes += pools[scarcest].warnings(labels, repr(scarcest))
     for note in notes:
         warn(note, FitWarning)
     by_variable = pd.DataFrame(tests, pd.Index(names, name="variable"))

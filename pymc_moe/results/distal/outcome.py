@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
@@ -15,7 +14,8 @@ from pymc_moe.kernels.distal.class_regressions import ClassRegressions, Solution
 from pymc_moe.kernels.distal.correction import Correction
 from pymc_moe.kernels.distal.hazards import Hazards
 from pymc_moe.results import display
-from pymc_moe.results.distal.pooling import Estimates, Pool, Test, differences, run
+from pymc_moe.results.distal.pooling import Estimates, Pool, Tables, differences, run
+from pymc_moe.results.distal.possible import ClassMeans, blanked, unknown_warning
 from pymc_moe.results.distal.question import Question
 from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.distal.survival import Survival
@@ -45,45 +45,70 @@ class _Regressions:
         self.padded.append(self.solution.padding > 0)
         return self.solution.values, self.solution.influence
 
-    def warnings(self, names: list[str]) -> Iterator[str]:
-        asked, rates = self.question, np.mean(self.padded, axis=0)
-        advice = ", or use slopes='common'" * (
-            asked.slopes == "class" and len(asked.matrix.names) > 1
-        )
-        if edge := [name for name, rate in zip(names, rates, strict=True) if rate > 0.1]:
+    def warnings(self, names: list[str], is_known: Flags) -> Iterator[str]:
+        """Yield a warning if the regression of a known class has no finite solution."""
+        asked = self.question
+        has_own_slopes = asked.slopes == "class" and len(asked.matrix.names) > 1
+        advice = ", or use slopes='common'" if has_own_slopes else ""
+        is_at_edge = is_known & (np.mean(self.padded, axis=0) > 0.1)
+        edge = [name for name, at_edge in zip(names, is_at_edge, strict=True) if at_edge]
+        if edge:
             yield (
                 f"In {joined(edge)}, an answer to {asked.name!r} hardly occurs, or too few have "
                 "some value of a covariate. Ratios and coefficients there show only a direction. "
                 f"Merge rare levels{advice}."
             )
 
-    def tables(
-        self, pool: Pool, classes: list[Any], level: float
-    ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, Test]:
+    def tables(self, pool: Pool, classes: list[Any], level: float) -> Tables:
         """Return the means, differences, coefficients and test."""
-        found, question, model = pool.estimates, self.question, self.model
-        outcome, n_classes = question.outcome, len(classes)
-        parts = np.eye(len(found.values)).reshape(-1, model.y.shape[1], len(found.values))
-        slopes, own = parts[model.index], parts[-n_classes:]
+        found = pool.estimates
+        question = self.question
+        outcome = question.outcome
+        n_classes = len(classes)
+        parts = np.eye(len(found.values)).reshape(-1, self.model.y.shape[1], len(found.values))
+        slopes = parts[self.model.index]
+        class_means = parts[-n_classes:]
         levels: dict[str, Any] = {}
+        logs = None
         if outcome.kind == "categorical":
-            every = np.concatenate([-own.sum(axis=1, keepdims=True), own], axis=1)
-            means = found.mapped(every, np.tile(np.eye(len(outcome.levels))[0], n_classes))
-            logs, levels = _log_odds(means, question.people.design.n), {"level": outcome.levels}
+            levels = {"level": outcome.levels}
+            every = np.concatenate([-class_means.sum(axis=1, keepdims=True), class_means], axis=1)
+            unbounded = found.mapped(every, np.tile(np.eye(len(outcome.levels))[0], n_classes))
+            means = ClassMeans.of(unbounded, outcome, pool.is_resolved)
+            logs = _log_odds(means.estimates, question.people.design.n)
         else:
-            centre = np.average(model.x, axis=0, weights=model.weight)
-            means, logs = found.mapped(own), found.mapped(np.einsum("p,kpcd->kcd", centre, slopes))
-        by_class = means.table(crossed(component=classes, **levels), level).drop(columns="p_value")
-        has_ratios = outcome.kind != "continuous"
+            means = ClassMeans.of(found.mapped(class_means), outcome, pool.is_resolved)
+            if outcome.kind != "continuous":
+                centre = np.average(self.model.x, axis=0, weights=self.model.weight)
+                logs = found.mapped(np.einsum("p,kpcd->kcd", centre, slopes))
+        contrasts = differences(means.estimates, logs, classes, levels, level)
+        widest = means.high - means.low
+        contrasts[["lower", "upper"]] = contrasts[["lower", "upper"]].clip(-widest, widest)
         in_units = np.moveaxis(question.matrix.scaling.to_user(np.moveaxis(slopes, 1, -1)), -1, 1)
         later = {name: values[1:] for name, values in levels.items()}
         index = crossed(component=classes, term=question.matrix.names, **later)
-        return (
-            by_class,
-            differences(means, logs if has_ratios else None, classes, levels, level),
+        return Tables(
+            means.table(crossed(component=classes, **levels), level),
+            contrasts,
             found.mapped(in_units).table(index, level),
-            pool.test(found.mapped(own), outcome),
+            pool.test(found.mapped(class_means), outcome, means.is_known),
+            means.is_known,
+            tuple(means.warnings(question.name)),
         )
+
+
+def _without_unknown(tables: Tables, classes: list[Any], question: Question) -> Tables:
+    """Blank all that is about a class of which nothing is known. Shared slopes are not."""
+    unknown = [name for name, known in zip(classes, tables.is_known, strict=True) if not known]
+    coefficients = blanked(tables.coefficients, unknown)
+    if question.slopes == "common":
+        is_slope = ~coefficients.index.isin(question.matrix.names[:1], level="term")
+        coefficients.loc[is_slope] = tables.coefficients.loc[is_slope]
+    return tables._replace(
+        means=blanked(tables.means, unknown),
+        differences=blanked(tables.differences, unknown),
+        coefficients=coefficients,
+    )
 
 
 def distal_outcome(
@@ -128,22 +153,33 @@ def distal_outcome(
     check_probability(level=level)
     bound, draws = read_fit(model, idata)
     question = Question.read(bound, data, formula, kind, slopes, missing)
-    own = question.regressions
-    estimator = Survival(question, own) if isinstance(own, Hazards) else _Regressions(question, own)
-    run(bound, draws, [pool := Pool(question.people, estimator)], max_draws)
+    regressions = question.regressions
+    estimator: Survival | _Regressions
+    if isinstance(regressions, Hazards):
+        estimator = Survival(question, regressions)
+        n_events = int(regressions.count @ regressions.has_event)
+    else:
+        estimator = _Regressions(question, regressions)
+        n_events = 0
+    pool = Pool(question.people, estimator)
+    run(bound, draws, [pool], max_draws)
+    tables = _without_unknown(estimator.tables(pool, draws.classes, level), draws.classes, question)
     names = list(map(display.class_label, draws.classes))
-    notes = [*pool.warnings(names, repr(question.name)), *estimator.warnings(names)]
-    means, contrasts, coefficients, test = estimator.tables(pool, draws.classes, level)
-    notes += question.outcome.keep_in_range(means, question.name)
-    if not test.error_df:
+    notes = [
+        *unknown_warning(names, tables.is_known, repr(question.name)),
+        *pool.warnings(names, repr(question.name)),
+        *estimator.warnings(names, tables.is_known),
+        *tables.warnings,
+    ]
+    if not tables.test.error_df:
         notes.append(f"Too few have {question.name!r} for one test of all classes and levels.")
     for note in notes:
         warn(note, FitWarning)
     return DistalOutcome(
-        means,
-        contrasts,
-        coefficients,
-        test,
+        tables.means,
+        tables.differences,
+        tables.coefficients,
+        tables.test,
         outcome=question.name,
         kind=question.outcome.kind,
         slopes=question.slopes,
@@ -155,5 +191,5 @@ def distal_outcome(
         captions=question.captions,
         origin=Origin.of(bound, draws),
         event=question.event,
-        n_events=int(own.count @ own.has_event) if isinstance(own, Hazards) else 0,
+        n_events=n_events,
     )

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, softmax, stdtr, stdtrit
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.kernels.distal.correction import Correction, choose_features
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
@@ -19,7 +20,10 @@ from pymc_moe.results.tables import crossed
 
 # From a draw's correction to estimates, (D,), and each person's influence on them, (N, D).
 Estimator = Callable[[Correction], tuple[Floats, Floats]]
-_LEAST_SEPARATION, _FEWEST = 0.35, 20
+_LEAST_SEPARATION = 0.35
+_FEWEST = 20
+# A class whose corrected mean is noisier than that of so many known members is not resolved.
+_FEWEST_EFFECTIVE = 2.5
 
 
 class Test(NamedTuple):
@@ -38,6 +42,11 @@ class Estimates(NamedTuple):
     covariance: Floats
     df: int
 
+    @property
+    def errors(self) -> Floats:
+        """The standard errors, (D,)."""
+        return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
+
     def mapped(self, matrix: Floats, shift: Floats | float = 0.0) -> "Estimates":
         """Return the estimates of ``matrix @ values + shift``; the matrix's last axis is D."""
         matrix = matrix.reshape(-1, len(self.values))
@@ -45,7 +54,8 @@ class Estimates(NamedTuple):
 
     def table(self, index: pd.Index, level: float) -> pd.DataFrame:
         """Return ``mean``, ``sd``, Student's interval, and the ``p_value`` of zero."""
-        mean, sd = self.values, np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
+        mean = self.values
+        sd = self.errors
         half = sd * stdtrit(self.df, 0.5 + level / 2)
         p_value = 2 * stdtr(self.df, -np.abs(mean) / (sd + 1e-150))
         columns = {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
@@ -83,6 +93,17 @@ class Estimates(NamedTuple):
         return Test(statistic, df, df * self.df, float(fdtrc(df, df * self.df, statistic)))
 
 
+class Tables(NamedTuple):
+    """An outcome's results, the classes of which anything is known, (K,), and reasons for doubt."""
+
+    means: pd.DataFrame
+    differences: pd.DataFrame
+    coefficients: pd.DataFrame
+    test: Test
+    is_known: Flags
+    warnings: tuple[str, ...] = ()
+
+
 def differences(
     means: Estimates, logs: Estimates | None, classes: list[Any], levels: Any, level: float
 ) -> pd.DataFrame:
@@ -102,47 +123,102 @@ def differences(
     return table
 
 
+def gaps_between(is_known: Flags) -> Floats:
+    """Return the contrasts, (any, K), between each known class and the next."""
+    return np.diff(np.eye(len(is_known))[is_known], axis=0)
+
+
+# What stands for a test where only one of several classes is known.
+NO_TEST = Test(np.nan, 0, np.nan, np.nan)
+
+
+@dataclass(eq=False)
+class _Totals:
+    """Sums over some draws: of the estimates' covariance, and of that of a class's mean, (K, K)."""
+
+    within: Floats | float = 0.0
+    noise: Floats | float = 0.0
+
+
 @dataclass(eq=False)
 class Pool:
-    """One analysis of some people, and what the draws have given so far."""
+    """One analysis of some people, and what the draws have given so far.
+
+    In a draw where a class is empty, or has the responses of another, its estimates are ratios of
+    zeros, and one such draw would swamp all the others. So each draw records which classes it
+    resolves, and the totals are kept apart by that.
+    """
 
     people: People
     estimator: Estimator
     values: list[Floats] = field(default_factory=list)
-    within: Floats | float = 0.0
+    resolves: list[Flags] = field(default_factory=list)
+    totals: dict[bytes, _Totals] = field(default_factory=dict)
     separation: list[float] = field(default_factory=list)
     sizes: Floats | float = 0.0
-    noise: Floats | float = 0.0
 
     def add(self, correction: Correction) -> None:
         """Take in one draw."""
-        values, influence = self.estimator(correction)
-        self.values.append(values)
-        deviations = self.people.design.deviations(influence)
-        self.within = self.within + deviations.T @ deviations
+        design = self.people.design
         self.separation.append(correction.separation)
-        self.sizes = (
-            self.sizes + correction.sizes / self.people.design.weight.sum() * self.people.design.n
-        )
+        self.sizes = self.sizes + correction.sizes / design.weight.sum() * design.n
         means = correction.weights / (correction.sizes + 1e-300)
-        self.noise = self.noise + (means.T * self.people.design.weight) @ means
+        noise = (means.T * design.weight) @ means
+        # A class of n known members has a noise of 1 / n.
+        per_person = noise.diagonal() * design.weight.sum() / design.n
+        resolves = (per_person * _FEWEST_EFFECTIVE < 1.0) & (correction.sizes > 1e-6)
+        self.resolves.append(resolves)
+        values, influence = self.estimator(correction.setting_aside(~resolves))
+        self.values.append(values)
+        deviations = design.deviations(influence)
+        totals = self.totals.setdefault(resolves.tobytes(), _Totals())
+        totals.within = totals.within + deviations.T @ deviations
+        totals.noise = totals.noise + noise * np.outer(resolves, resolves)
 
-    def test(self, means: Estimates, outcome: Coded) -> Test:
-        """Test that the classes have the same ``means``, (K × C), of the outcome's last columns."""
-        n_classes = np.size(self.sizes)
-        width, gaps = len(means.values) // n_classes, np.diff(np.eye(n_classes), axis=0)
+    @cached_property
+    def is_resolved(self) -> Flags:
+        """The classes, (K,), that most of the draws resolve together."""
+        resolves = np.array(self.resolves)
+        is_resolved = np.ones(resolves.shape[1], dtype=bool)
+        for worst in np.argsort(resolves.sum(axis=0), kind="stable"):
+            if resolves[:, is_resolved].all(axis=1).mean() > 0.5:
+                break
+            is_resolved[worst] = False
+        return is_resolved
+
+    @cached_property
+    def is_kept(self) -> Flags:
+        """The draws that resolve all of those classes. Only they are pooled."""
+        return np.array(self.resolves)[:, self.is_resolved].all(axis=1)
+
+    @property
+    def _kept_totals(self) -> list[_Totals]:
+        return [
+            totals
+            for resolves, totals in self.totals.items()
+            if np.frombuffer(resolves, dtype=bool)[self.is_resolved].all()
+        ]
+
+    def test(self, means: Estimates, outcome: Coded, is_known: Flags) -> Test:
+        """Test that the known classes have the same ``means``, (K × C), of the last C columns."""
+        if is_known.sum() < min(2, len(is_known)):
+            return NO_TEST
+        width = len(means.values) // len(is_known)
+        gaps = gaps_between(is_known)
         found = means.mapped(np.kron(gaps, np.eye(width)))
         if not self.people.design.is_survey or not (outcome.levels or len(gaps) > found.df):
             return found.test()
+        noise = sum(totals.noise for totals in self._kept_totals)
         spread = np.cov(outcome.values[:, -width:].T, aweights=self.people.design.weight, ddof=0)
-        return found.rao_scott(np.kron(gaps @ self.noise @ gaps.T, spread))
+        return found.rao_scott(np.kron(gaps @ noise @ gaps.T, spread))
 
     @property
     def estimates(self) -> Estimates:
-        """The mean over the draws, with the variance within them plus that between them."""
-        values = np.array(self.values)
+        """The mean over the kept draws, with the variance within them plus that between them."""
+        values = np.array(self.values)[self.is_kept]
         gap = values - values.mean(axis=0)
-        covariance = (self.within + gap.T @ gap) / len(values)
+        within = sum(totals.within for totals in self._kept_totals)
+        covariance = (within + gap.T @ gap) / len(values)
         return Estimates(values.mean(axis=0), covariance, self.people.design.df)
 
     def warnings(self, classes: Sequence[str], what: str) -> Iterator[str]:
@@ -154,8 +230,14 @@ class Pool:
                 f"that is large and unstable, so the estimates of {what} by class can be far off. "
                 "Use fewer classes, or more responses."
             )
-        for name, size in zip(classes, np.divide(self.sizes, len(self.values)), strict=True):
-            if size < _FEWEST:
+        if self.is_kept.mean() < 0.9:
+            yield (
+                f"In {1 - self.is_kept.mean():.0%} of the draws a class is nearly empty, or cannot "
+                f"be told from another. The estimates of {what} are from the other draws."
+            )
+        sizes = np.divide(self.sizes, len(self.values))
+        for name, size, is_resolved in zip(classes, sizes, self.is_resolved, strict=True):
+            if is_resolved and size < _FEWEST:
                 yield (
                     f"Only about {size:.0f} individuals in {name} have {what}. Its intervals rest "
                     "on a large sample, and may be too narrow."

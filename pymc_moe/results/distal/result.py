@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_moe.data.wording import joined
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.distal.pooling import Test
+from pymc_moe.results.distal.possible import NOT_ESTIMABLE
 from pymc_moe.results.distal.survival import round_times
 from pymc_moe.results.distal.variable import SURVIVAL
 from pymc_moe.results.origin import Origin
@@ -17,15 +19,23 @@ _SCALES = {"continuous": "", "binary": "odds", "categorical": "odds", "count": "
 _SCALES[SURVIVAL] = "hazard ratio"
 
 
+def _ratio_cells(table: pd.DataFrame) -> list[str]:
+    rows = table[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
+    return [
+        NOT_ESTIMABLE if np.isnan(row[0]) else display.ratio_with_interval(*row) for row in rows
+    ]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class DistalOutcome(display.Printable):
     """How the classes differ in an outcome. Print it, or let a notebook show it.
 
     Tables have the estimate ``mean``, its standard error ``sd``, and ``lower`` and ``upper``
-    bounds. For a categorical outcome each has a last index, ``level``.
+    bounds. For a categorical outcome each has a last index, ``level``. A class that is too small or
+    too unclear for an estimate has NaN, and is left out of the test.
 
     For the time to an event, ``means`` has the share of each class that is still free of it, by
-    ``time``: NaN where too few are left. ``differences`` and ``coefficients`` are log hazard
+    round ``time``: NaN where too few are left. ``differences`` and ``coefficients`` are log hazard
     ratios, ``ratio`` is the hazard ratio, and the ``test`` is of those.
 
     Attributes
@@ -90,14 +100,15 @@ class DistalOutcome(display.Printable):
         return list(dict.fromkeys(self.captions.term(term).variable for term in terms))
 
     def _shown(self, table: pd.DataFrame, heading: str, form: str | None) -> pd.DataFrame:
-        cells = display.estimates(table, form)
+        is_known = table["mean"].notna().to_numpy()
+        cells = np.full((len(table), 2), [NOT_ESTIMABLE, ""], dtype=object)
+        cells[is_known] = np.reshape(display.estimates(table[is_known], form), (-1, 2))
         shown = pd.DataFrame(cells, table.index, [heading, display.interval_words(self.level)])
         if "p_value" in table:
             shown["p"] = table["p_value"].map(display.p_value)
         if "ratio" in table:
-            ratios = table[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
             words = f"{_SCALES[self.kind]} ratio ({self.level * 100:g}%)"
-            shown[words] = [display.ratio_with_interval(*row) for row in ratios]
+            shown[words] = _ratio_cells(table)
             shown["ratio's p"] = table["ratio_p_value"].map(display.p_value)
         return shown.rename_axis(index={"component": "class"})
 
@@ -134,10 +145,8 @@ class DistalOutcome(display.Printable):
         sections = [display.Section(f"{self.title}, by class", [note], table.rename_axis(name))]
         if not len(ratios):
             return sections
-        bounds = ratios[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
         table = ratios["ratio_p_value"].map(display.p_value).to_frame("p")
-        cells = [display.ratio_with_interval(*row) for row in bounds]
-        table.insert(0, f"hazard ratio ({self.level * 100:g}%)", cells)
+        table.insert(0, f"hazard ratio ({self.level * 100:g}%)", _ratio_cells(ratios))
         note = (
             "Ratios are from Cox's model. Where the curves cross, they are averages over time. "
             "Intervals and p-values are not adjusted for the number of pairs."
@@ -153,7 +162,10 @@ class DistalOutcome(display.Printable):
         last = [self._coefficient_section()] if self.adjusted_for else []
         if self.event:
             return self._survival_sections() + last
-        form = "{:.1%}" if self.levels else display.form_for(self.means["mean"], self.means["sd"])
+        known = self.means.dropna()
+        form = "{:.1%}" if self.levels else None
+        if form is None and len(known):
+            form = display.form_for(known["mean"], known["sd"])
         means = self._shown(self.means, "probability" if self.levels else "mean", form)
         sections = [display.Section(f"{self.title}, by class", self._about(), means)]
         if len(self.differences):

@@ -66,17 +66,3 @@ class Coded(NamedTuple):
             message = f"{last!r} in {event.name!r} is taken as the event. If it is not, recode it."
             warn(message, DataWarning)
         return cls(SURVIVAL, np.column_stack([values, ended.values[:, 1]]), ended.levels)
-
-    def keep_in_range(self, means: pd.DataFrame, name: str) -> list[str]:
-        """Clip a table of ``means`` to what is possible. Return a warning if one is far outside."""
-        if self.kind in ("continuous", SURVIVAL):
-            return []
-        ends = ["mean", "lower", "upper"]
-        inside = means[ends].clip(0.0, 1.0 if self.levels else None)
-        is_far = bool(((inside["mean"] - means["mean"]).abs() > 3 * means["sd"] + 1e-6).any())
-        means[ends] = inside
-        return is_far * [
-            f"The correction puts a class's rate of {name!r} well outside what is possible. So "
-            "within a class it is related to some response, as when one is made from the other, "
-            "and its differences between classes are overstated."
-        ]
