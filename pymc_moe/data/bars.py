@@ -2,7 +2,7 @@
 
 import re
 
-from pymc_moe.data.expression import QUOTED
+from pymc_moe.data.syntax import QUOTED
 
 
 def split_bars(text: str) -> tuple[str, list[tuple[str, str]]]:

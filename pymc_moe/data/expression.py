@@ -3,8 +3,7 @@
 import ast
 import copy
 import hashlib
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,40 +13,19 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from pymc_moe.data.interpreter import CONTRASTS, FUNCTIONS, dotted, interpret, is_understood
+from pymc_moe.data.functions import FUNCTIONS, SUMMARIES
+from pymc_moe.data.interpreter import interpret, is_understood, operate_as_in_version_2
+from pymc_moe.data.operators import OPERATORS, operate
+from pymc_moe.data.syntax import QUOTED, dotted, parse_code, parse_python
 from pymc_moe.kernels.arrays import Ints
+
+__all__ = ["FORMULA_VERSION", "QUOTED", "Columns", "Expression", "as_table"]
 
 Columns = Mapping[str, pd.Series]
 
-QUOTED = re.compile(r"""`([^`]*)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+# Rises whenever a formula comes to mean another model, so that stored fits can keep theirs.
+FORMULA_VERSION = 3
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-
-
-def parse_code(code: str) -> tuple[ast.expr, dict[str, str]]:
-    """Return a term's tree, and the column that each identifier in it stands for."""
-    quoted: dict[str, str] = {}
-
-    def stand_in(column: str) -> str:
-        quoted[f"quoted{len(quoted)}_"] = column
-        return next(reversed(quoted))
-
-    class Unquote(ast.NodeTransformer):
-        def visit_Call(self, node: ast.Call) -> ast.AST:
-            match node:
-                case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=column)]):
-                    return ast.Name(stand_in(str(column)), ast.Load())
-            return self.generic_visit(node)
-
-    plain = QUOTED.sub(lambda found: f" {stand_in(found[1])} " if found[1] else found[0], code)
-    tree = Unquote().visit(ast.parse(plain.strip(), mode="eval").body)
-    nodes = list(ast.walk(tree))
-    others = {node.func for node in nodes if isinstance(node, ast.Call)} | {
-        node.value
-        for node in nodes
-        if isinstance(node, ast.Attribute) and dotted(node.value) in ("np", "contr")
-    }
-    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in others]
-    return tree, {name: quoted.get(name, name) for name in names if name not in CONTRASTS}
 
 
 def as_table(values: Any) -> np.ndarray:
@@ -75,6 +53,73 @@ def _trial_rows(columns: Columns, n_rows: int) -> Iterator[Ints]:
         yield np.array([row])
 
 
+def _tenth_power(x: Any) -> Any:
+    return x**10
+
+
+def _read_by_value(node: ast.AST) -> list[ast.expr]:
+    """Return those operands of a node of which it asks only which value they have."""
+    match node:
+        case ast.Compare() if all(
+            isinstance(op, ast.Eq | ast.NotEq | ast.In | ast.NotIn) for op in node.ops
+        ):
+            return [node.left, *node.comparators]
+        case ast.BoolOp():
+            return node.values
+        case ast.UnaryOp(op=ast.Not() | ast.Invert()):
+            return [node.operand]
+        case ast.Call(func=ast.Name(id="C" | "ifelse")):
+            return node.args[:1]
+        case ast.Call(func=ast.Name(id="missing" | "xor")):
+            return node.args
+    return []
+
+
+class _ForEval(ast.NodeTransformer):
+    """Rewrites a tree so that Python's ``eval`` uses the interpreter's functions and operators.
+
+    ``names`` collects what the new tree calls. A lambda or a comprehension is left as it is.
+    """
+
+    def __init__(self, function_of: Callable[[ast.Call], Any]) -> None:
+        self.names: dict[str, Any] = {}
+        self._function_of = function_of
+
+    def _named(self, function: Any) -> ast.Name:
+        name = f"function {len(self.names)}"
+        self.names[name] = function
+        return ast.Name(name, ast.Load())
+
+    def _operation(self, op: ast.AST, operands: list[ast.expr]) -> ast.Call:
+        return ast.Call(self._named(partial(operate, op)), operands, [])
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, _SCOPES):
+            return node
+        function = self._function_of(node) if isinstance(node, ast.Call) else None
+        # Only the copy is changed, so that what a transform learns stays on the original's call.
+        twin = copy.copy(node)
+        for field, value in ast.iter_fields(node):
+            if isinstance(value, list):
+                setattr(twin, field, list(value))
+        match self.generic_visit(twin):
+            case ast.Call() as call if function:
+                call.func = self._named(function)
+            case ast.UnaryOp(op=op, operand=operand):
+                return self._operation(op, [operand])
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
+                return self._operation(op, [left, right])
+            case ast.BoolOp(op=op, values=values):
+                return self._operation(op, values)
+            case ast.Compare(left=left, ops=ops, comparators=rest) if OPERATORS.issuperset(
+                map(type, ops)
+            ):
+                pairs = zip(ops, [left, *rest], rest, strict=False)
+                parts: list[ast.expr] = [self._operation(op, [*sides]) for op, *sides in pairs]
+                return self._operation(ast.And(), parts)
+        return twin
+
+
 @dataclass(frozen=True, eq=False)
 class Expression:
     """A factor, and what it has learnt from the training rows.
@@ -85,7 +130,7 @@ class Expression:
     tree : each call of a transform that learns, such as ``center``, keeps that in its ``state``
     columns : the column that each identifier stands for
     is_python : whether it needs Python's ``eval``, which only text that the user typed may reach
-    functions : those that differ from the interpreter's own
+    version : of the rules by which it is read
     tied_to : if a row's value depends on the other rows, the digest of the training rows
     """
 
@@ -93,7 +138,7 @@ class Expression:
     tree: ast.expr
     columns: dict[str, str]
     is_python: bool = False
-    functions: tuple[tuple[str, Any], ...] = ()
+    version: int = FORMULA_VERSION
     tied_to: bytes | None = None
 
     @classmethod
@@ -102,10 +147,10 @@ class Expression:
         return cls(name, ast.Name("column", ast.Load()), {"column": name})
 
     @classmethod
-    def of_code(cls, code: str, text: str) -> "Expression":
-        """Parse a term. Nothing is run."""
-        tree, columns = parse_code(code)
-        return cls(text, tree, columns, not is_understood(tree))
+    def of_code(cls, code: str, text: str, version: int = FORMULA_VERSION) -> "Expression":
+        """Parse a term. Nothing is run. Before version 3, the grammar was Python's."""
+        tree, columns = parse_code(code) if version >= 3 else parse_python(code)
+        return cls(text, tree, columns, not is_understood(tree), version)
 
     @property
     def declared_factor(self) -> str | None:
@@ -123,7 +168,15 @@ class Expression:
     @property
     def compares(self) -> bool:
         """Whether it holds a comparison, which may name a level that no row has."""
-        return any(isinstance(node, ast.Compare) for node in ast.walk(self.tree))
+        return "inrange" in self.calls or any(
+            isinstance(node, ast.Compare) for node in ast.walk(self.tree)
+        )
+
+    @property
+    def calls(self) -> list[str]:
+        """The names of the functions that it calls, methods apart."""
+        called = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return [function.id for function in called if isinstance(function, ast.Name)]
 
     @property
     def is_bare(self) -> bool:
@@ -134,11 +187,14 @@ class Expression:
         return False
 
     @property
-    def measures(self) -> bool:
-        """Whether the size or order of its columns' values matters, and not only which they are."""
-        ops = [op for node in ast.walk(self.tree) for op in getattr(node, "ops", ())]
-        only_names = bool(ops) and all(isinstance(op, ast.Eq | ast.NotEq) for op in ops)
-        return not (self.declared_factor or self.is_python or only_names)
+    def measured(self) -> list[str]:
+        """The columns whose values' size or order matters, and not only which they are."""
+        if self.is_python:
+            return []
+        nodes = list(ast.walk(self.tree))
+        by_value = {operand for node in nodes for operand in _read_by_value(node)}
+        names = (node.id for node in nodes if isinstance(node, ast.Name) and node not in by_value)
+        return list(dict.fromkeys(self.columns[name] for name in names if name in self.columns))
 
     def learn(self, columns: Columns) -> tuple["Expression", Any]:
         """Return a copy that has learnt from the training rows, and its values there."""
@@ -148,6 +204,10 @@ class Expression:
         if learnt._reads_other_rows(columns, values):
             learnt = replace(learnt, tied_to=_digest(columns))
         return learnt, values
+
+    def evaluate(self, columns: Columns) -> Any:
+        """Return the values in rows that are the only ones it will see, so nothing is learnt."""
+        return self._evaluate(copy.deepcopy(self.tree), columns)
 
     def values(self, columns: Columns) -> Any:
         """Return the values in some rows, each of which is what that row would get alone."""
@@ -163,7 +223,9 @@ class Expression:
 
     def _function_of(self, call: ast.Call) -> Any:
         name = str(dotted(call.func))
-        function = (TRANSFORMS | FUNCTIONS | dict(self.functions)).get(name)
+        if name == "exp10" and self.version == 1:
+            return _tenth_power
+        function = FUNCTIONS.get(name) or TRANSFORMS.get(name)
         if getattr(function, "__is_stateful_transform__", False):
             return partial(function, _state=vars(call).setdefault("state", {}))
         return function
@@ -172,14 +234,11 @@ class Expression:
         # Copies, as a function may write into its argument.
         named = {name: columns[column].copy() for name, column in self.columns.items()}
         if not self.is_python:
-            return interpret(tree, named, self._function_of)
-        body = copy.deepcopy(tree)
-        for call, twin in list(zip(ast.walk(tree), ast.walk(body), strict=True)):
-            if isinstance(call, ast.Call) and (function := self._function_of(call)):
-                named[name := f"function {len(named)}"] = function
-                twin.func = ast.Name(name, ast.Load())  # type: ignore[attr-defined]
-        code = compile(ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval")
-        return eval(code, TRANSFORMS | named)
+            rules = operate if self.version >= 3 else operate_as_in_version_2
+            return interpret(tree, named, self._function_of, rules)
+        rewriter = _ForEval(self._function_of)
+        body = ast.fix_missing_locations(ast.Expression(rewriter.visit(tree)))
+        return eval(compile(body, "<formula>", "eval"), TRANSFORMS | rewriter.names | named)
 
     def _freeze(self, node: ast.expr, columns: Columns) -> ast.expr:
         """Replace each part that sums the rows up in one number, as ``x.mean()`` does, with it."""
@@ -194,7 +253,11 @@ class Expression:
                             return ast.Constant(np.asarray(value).item())
                 return node if isinstance(node, _SCOPES) else self.generic_visit(node)
 
-        sums_up = self.is_python or any(isinstance(n, ast.MatMult) for n in ast.walk(node))
+        sums_up = (
+            self.is_python
+            or any(name in SUMMARIES for name in self.calls)
+            or any(isinstance(part, ast.MatMult) for part in ast.walk(node))
+        )
         return Freeze().visit(node) if sums_up else node
 
     def _reads_other_rows(self, columns: Columns, values: Any) -> bool:

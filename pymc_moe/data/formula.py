@@ -4,8 +4,10 @@ formulaic's parser evaluates some of the code that it meets. So it only splits t
 and then works out the algebra of a formula rebuilt from operators, numbers and neutral names.
 """
 
+import builtins
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,16 +18,26 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
+from formulaic.transforms import TRANSFORMS
 
+from pymc_moe.data.algebra import LostTermError, parser_as_in_r, refuse_huge, refuse_lost_terms
 from pymc_moe.data.bars import split_bars
-from pymc_moe.data.expression import QUOTED, Expression
+from pymc_moe.data.expression import FORMULA_VERSION, Expression
+from pymc_moe.data.functions import FUNCTIONS
+from pymc_moe.data.syntax import QUOTED, Parsed, is_condition, meaning, parse_code
 from pymc_moe.validation import treating_warnings
 
 _SYNTAX = re.compile(r"[-+*/:^~]+|[0-9.]*[0-9][0-9.]*|[()\[\]]|in")
-# Products of terms that the algebra may form, duplicates included.
-_MOST_PRODUCTS = 1e6
-# Rises whenever a formula comes to mean another model, so that stored fits can keep theirs.
-FORMULA_VERSION = 3
+# What to write in place of some functions of R's formulas.
+_INSTEAD = {
+    "offset": "Formulas here have no offsets. For a count's time at risk, give its column as "
+    "exposure=, without the logarithm.",
+    "missing": "Formulas cannot test for gaps, as they see only values that are known or imputed. "
+    "Make it a column beforehand.",
+    "relevel": "Choose the reference level with reference=.",
+    "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
+    "cbind": "Write several responses as 'a + b ~ x'.",
+}
 
 
 class StoredFormula(str):
@@ -35,7 +47,10 @@ class StoredFormula(str):
 
 
 class Version2Formula(StoredFormula):
-    """One from formats 2 and 3, whose prior saw each model column standardised alone."""
+    """One from formats 2 and 3, whose prior saw each model column standardised alone.
+
+    Its terms are Python's, and its algebra is formulaic's.
+    """
 
     version = 2
 
@@ -49,10 +64,6 @@ class Version1Formula(Version2Formula):
 def version_of(formula: object) -> int:
     """Return the version of the rules by which a formula is read. Only a stored one's is old."""
     return formula.version if isinstance(formula, StoredFormula) else FORMULA_VERSION
-
-
-def _tenth_power(x: Any) -> Any:
-    return x**10
 
 
 class Grouping(NamedTuple):
@@ -100,8 +111,8 @@ class Terms:
         return [
             name
             for factor in self.expressions
-            for name in factor.columns.values()
-            if factor.measures and not (factor.is_bare and frame[name].dtype == "category")
+            for name in factor.measured
+            if not (factor.is_bare and frame[name].dtype == "category")
         ]
 
     @property
@@ -110,45 +121,89 @@ class Terms:
         return ("1",) in self.products
 
 
-def _neutral(text: str) -> tuple[str, dict[str, Expression]]:
+def _factor_of(code: str, version: int) -> Expression:
+    """Parse a factor, and name it in Python's tidy spelling where that has the same meaning."""
+    if version < 3:
+        return Expression.of_code(code, sanitize_python_code(code), version)
+    factor = Expression.of_code(code, code.strip())
+    # Python would drop the brackets of (a + b)^2, and space it as if it bound loosely.
+    with suppress(SyntaxError, ValueError):
+        tidy = sanitize_python_code(code)
+        if "^" not in QUOTED.sub("", code) and meaning(parse_code(tidy)) == _meaning_of(factor):
+            return replace(factor, text=tidy)
+    return factor
+
+
+def _meaning_of(factor: Expression) -> str:
+    return meaning(Parsed(factor.tree, factor.columns))
+
+
+def _neutral(text: str, version: int) -> tuple[str, dict[str, Expression]]:
     """Return a formula with a neutral name for each factor, and the factor behind each name."""
-    words, factors = [], dict[str, tuple[str, Expression]]()
+    words = []
+    factors: dict[str, tuple[str, Expression]] = {}
     for token in tokenize(text):
-        word, kind = token.token, token.kind.value
+        word = token.token
+        kind = token.kind.value
         if kind in ("name", "python") and word != ".":
-            factor = (
-                Expression.of_column(word)
-                if kind == "name"
-                else Expression.of_code(word, sanitize_python_code(word))
-            )
-            if isinstance(text, Version1Formula):
-                factor = replace(factor, functions=(("exp10", _tenth_power),))
-            word = factors.setdefault(factor.text, (f"t{len(factors)}", factor))[0]
+            factor = Expression.of_column(word) if kind == "name" else _factor_of(word, version)
+            key = _meaning_of(factor) if version >= 3 else factor.text
+            word = factors.setdefault(key, (f"t{len(factors)}", factor))[0]
         elif "|" in word and kind == "operator":
             raise NotImplementedError
         elif not _SYNTAX.fullmatch(word):
-            raise SyntaxError(f"it cannot have {word!r} there.")
+            advice = " A condition goes inside I()." if set(word) & set("<>=!&") else ""
+            raise SyntaxError(f"it cannot have {word!r} there.{advice}")
         words.append("%in%" if word == "in" else word)
     return " ".join(words), dict(factors.values())
 
 
-def _count_products(tree: Any) -> float:
-    """Return a bound on the products that expanding formulaic's tree forms."""
-    nodes, counts = [tree], dict[int, float]()
-    for node in nodes:
-        nodes += getattr(node, "args", ())
-    for node in reversed(nodes):
-        sizes = [counts[id(part)] for part in getattr(node, "args", ())]
-        match node.operator.symbol if sizes else "":
-            case "*" | ":":
-                count = sizes[0] * sizes[1] + sum(sizes) * (node.operator.symbol == "*")
-            case "**" | "^":
-                power = max(map(float, re.findall(r"\b\d+", str(node.args[1]))), default=1)
-                count = max(sizes[0], 2) ** min(power, 21)
-            case _:
-                count = max(sum(sizes), 1)
-        counts[id(node)] = min(count, 2 * _MOST_PRODUCTS)
-    return max(counts.values())
+def _expand(text: str, version: int) -> tuple[Any, dict[str, Expression]]:
+    """Return formulaic's terms under neutral names, and the factor behind each name."""
+    with treating_warnings("ignore", SyntaxWarning):
+        neutral, factors = _neutral(text, version)
+    parser = parser_as_in_r() if version >= 3 else DefaultFormulaParser()
+    tree = parser.get_ast(neutral)
+    refuse_huge(tree)
+    if version >= 3:
+        refuse_lost_terms(tree, {name: factor.text for name, factor in factors.items()})
+    return formulaic.Formula(neutral, _parser=parser), factors
+
+
+def _check_functions(factor: Expression, text: str, argument: str) -> None:
+    """Raise if a factor calls a function that a formula, or a stored one, cannot have."""
+    for name in factor.calls:
+        if name in _INSTEAD:
+            raise ValueError(f"{argument}={text!r} has {factor.text}. {_INSTEAD[name]}")
+    if factor.is_python and isinstance(text, StoredFormula):
+        raise ValueError(f"the formula's term {factor.text!r} is not one of the allowed transforms")
+    for name in factor.calls:
+        if name not in FUNCTIONS and name not in TRANSFORMS and not hasattr(builtins, name):
+            raise ValueError(
+                f"{argument}={text!r} calls {name}(), which formulas here lack. Make it a column "
+                "beforehand."
+            )
+
+
+def _refuse_lone_conditions(terms: Terms, text: str, argument: str) -> None:
+    """Raise if a condition is crossed with factors that are no term without it.
+
+    R takes a condition for a factor, so there it gives an effect for true and one for false. As a
+    number, it gives only the first. With that lower term, the two are the same model.
+    """
+    if isinstance(text, StoredFormula):
+        return
+    products = [{f for f in term if not isinstance(f, str)} for term in terms.products]
+    for factors in products:
+        for factor in factors:
+            others = factors - {factor}
+            if is_condition(factor.tree) and others and others not in products:
+                rest = ":".join(sorted(other.text for other in others))
+                raise ValueError(
+                    f"{argument}={text!r} crosses the condition {factor.text} with {rest!r}, which "
+                    "is no term by itself. Add that term for an effect on either side, as R gives. "
+                    "For one only where the condition holds, write as.numeric() in place of I()."
+                )
 
 
 def _grouping(text: str, argument: str, bars: list[tuple[str, str]]) -> Grouping:
@@ -174,11 +229,9 @@ def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
     """Return the left side, if there is one, and the right."""
     rest, bars = split_bars(text)
     try:
-        with treating_warnings("ignore", SyntaxWarning):
-            neutral, factors = _neutral(type(text)(rest))
-        if _count_products(DefaultFormulaParser().get_ast(neutral)) > _MOST_PRODUCTS:
-            raise SyntaxError("it expands to too many terms.")
-        parsed = formulaic.Formula(neutral)
+        parsed, factors = _expand(rest, version_of(text))
+    except LostTermError as error:
+        raise ValueError(f"{argument}={text!r} {error}") from None
     except NotImplementedError:
         raise ValueError(
             f"{argument}={text!r} has a stray '|'. Random effects are a term of their own, in "
@@ -194,15 +247,7 @@ def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
             "spaces or punctuation between backticks."
         ) from None
     for factor in factors.values():
-        if factor.text.startswith("offset(") and factor.is_python:
-            raise ValueError(
-                f"{argument}={text!r} has {factor.text}, but formulas here have no offsets. For a "
-                "count's time at risk, give its column as exposure=, without the logarithm."
-            )
-        if factor.is_python and isinstance(text, StoredFormula):
-            raise ValueError(
-                f"the formula's term {factor.text!r} is not one of the allowed transforms"
-            )
+        _check_functions(factor, text, argument)
 
     def side(terms: Sequence[Any]) -> Terms:
         products = (tuple(factors.get(f.expr, f.expr) for f in term.factors) for term in terms)
@@ -215,16 +260,20 @@ def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
 
 
 def formula_of(products: Iterable[Iterable[Expression | str]]) -> str:
-    """Return text that parses to these terms, after an intercept."""
+    """Return text that parses to these terms, after an intercept, by the rules that read them."""
 
     def quoted(factor: Expression) -> str:
         return (
             f"`{factor.text}`" if factor.text in factor.columns.values() else f"{{{factor.text}}}"
         )
 
-    return " + ".join(
-        ":".join(quoted(f) for f in own if not isinstance(f, str)) for own in products
-    )
+    terms = [[factor for factor in term if not isinstance(factor, str)] for term in products]
+    text = " + ".join(":".join(map(quoted, term)) for term in terms)
+    versions = {factor.version for term in terms for factor in term}
+    for kind in (Version1Formula, Version2Formula):
+        if kind.version in versions:
+            return kind(text)
+    return text
 
 
 def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
@@ -249,6 +298,9 @@ def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
             f"gate={gate!r} can give its groups intercepts only, as in "
             f"(1 | {right.grouping.column})."
         )
+    # `common` only names terms of another formula.
+    if not argument.endswith("common"):
+        _refuse_lone_conditions(right, gate, argument)
     return right
 
 
@@ -257,6 +309,7 @@ def parse_regression(formula: str) -> tuple[str, Terms]:
     match _parse(formula, "formula") if isinstance(formula, str) else None:
         case Terms(products=[[Expression(columns={"column": name}) as response]]), right:
             if response.text == name and right.products:
+                _refuse_lone_conditions(right, formula, "formula")
                 return name, right
     raise ValueError(f"formula={formula!r} must be one column, '~', then terms, such as 'y ~ x'.")
 

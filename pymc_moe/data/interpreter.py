@@ -1,76 +1,46 @@
-"""Compute a formula's term from its syntax tree, with no ``eval``.
+"""Compute a formula's term, or a subset, from its syntax tree, with no ``eval``.
 
-Only columns, constants, arithmetic, comparisons and the transforms named here are understood. That
-is all that a saved fit can ask for.
+Only columns, constants, the ``OPERATORS`` and the ``FUNCTIONS`` are understood. That is all that a
+saved fit can ask for.
 """
 
 import ast
-import operator
 from collections.abc import Callable, Mapping
-from functools import reduce
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS
 
 from pymc_moe import limits
+from pymc_moe.data.functions import BASES, CONTRASTS, FUNCTIONS
 from pymc_moe.data.labels import decoded
+from pymc_moe.data.operators import OPERATORS, PYTHON_OPERATORS
+from pymc_moe.data.syntax import dotted
 
-_NUMPY = (
-    "abs", "clip", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin",
-    "sqrt", "square", "tanh", "where",
-)  # fmt: skip
-CONTRASTS = {name: TRANSFORMS[name] for name in ("Diff", "Helmert", "Poly", "Sum", "Treatment")} | {
-    f"contr.{name}": getattr(TRANSFORMS["contr"], name)
-    for name in ("diff", "helmert", "poly", "sum", "treatment")
-}
-_BASES = ("bs", "cc", "cr", "cs", "poly")
-_WITH_LISTS = (*_BASES, *CONTRASTS, "C", "scale", "standardize")
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: TRANSFORMS[name] for name in (*_BASES, "C", "I", "center", "scale", "standardize")},
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "exp2")},
-    **{f"np.{name}": getattr(np, name) for name in _NUMPY},
-    **CONTRASTS,
-    # formulaic's own is x to the tenth power.
-    "exp10": lambda x: np.power(10.0, x),
-}
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
-    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
-    ast.Pow: operator.pow, ast.MatMult: operator.matmul, ast.RShift: operator.rshift,
-    ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor,
-    ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Invert: operator.invert,
-    ast.Not: operator.not_, ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt,
-    ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
+Operate = Callable[..., Any]
 
-
-def dotted(node: ast.AST) -> str | None:
-    """Return "log" or "np.log" for a node that is such a name."""
-    match node:
-        case ast.Name(id=name):
-            return name
-        case ast.Attribute(value=ast.Name(id=space), attr=name):
-            return f"{space}.{name}"
-    return None
+_WITH_LISTS = (*BASES, *CONTRASTS, "C", "scale", "standardize")
+# The functions that get a labelled column as it is. The others get its codes.
+_WITH_LABELS = ("C", "I", "np.where", "ifelse", "xor", "inrange")
 
 
 def is_understood(node: ast.AST) -> bool:
     """Return whether :func:`interpret` knows every part of a tree."""
     parts: list[ast.expr]
+    known = True
     match node:
         case ast.Constant() | ast.Name():
             return True
         case ast.Attribute():
             return dotted(node) in CONTRASTS
-        case ast.List(elts=parts) | ast.Tuple(elts=parts):
-            known = True
+        case ast.List(elts=parts) | ast.Tuple(elts=parts) | ast.BoolOp(values=parts):
+            pass
         case ast.UnaryOp():
-            known, parts = type(node.op) in _OPERATORS, [node.operand]
+            parts = [node.operand]
         case ast.BinOp():
-            known, parts = type(node.op) in _OPERATORS, [node.left, node.right]
+            known = type(node.op) in OPERATORS
+            parts = [node.left, node.right]
         case ast.Compare():
-            known = all(type(op) in _OPERATORS for op in node.ops)
+            known = all(type(op) in OPERATORS for op in node.ops)
             parts = [node.left, *node.comparators]
         case ast.Call():
             known = dotted(node.func) in FUNCTIONS and all(
@@ -85,11 +55,14 @@ def is_understood(node: ast.AST) -> bool:
 def _refuse_lists(*values: Any) -> None:
     """Lists could be repeated or broadcast to any size."""
     if any(isinstance(value, list | tuple) for value in values):
-        raise ValueError("a list cannot be used as a number")
+        raise ValueError("a list cannot be used as a number. To match one, write x %in% c(1, 2)")
 
 
-def _operate(op: ast.AST, *operands: Any) -> Any:
-    _refuse_lists(*operands)
+def operate_as_in_version_2(op: ast.AST, *operands: Any) -> Any:
+    """Apply an operator as NumPy does, where a sum of conditions is their "or".
+
+    Fits that were stored with formulas of versions 1 and 2 have that meaning.
+    """
     # Beside text a labelled column is its labels, and anywhere else its codes.
     if not any(isinstance(value, str) for value in operands):
         operands = tuple(map(decoded, operands))
@@ -100,16 +73,18 @@ def _operate(op: ast.AST, *operands: Any) -> Any:
     if isinstance(op, ast.Pow) and all(type(value) is int for value in operands):
         # Python would work out 9**9**9 to its last digit.
         return np.float64(operands[0]) ** operands[1]
-    return _OPERATORS[type(op)](*operands)
+    if type(op) not in PYTHON_OPERATORS:
+        raise ValueError("it has an operator that is not allowed")
+    return PYTHON_OPERATORS[type(op)](*operands)
 
 
 def _check_arguments(name: str, arguments: list[Any], options: dict[str, Any]) -> None:
     """Keep a transform's time and memory within the limits of a design."""
-    if name not in _WITH_LISTS:
+    if name not in (*_WITH_LISTS, "c"):
         _refuse_lists(*arguments, *options.values())
-    elif name not in CONTRASTS:
+    elif name not in (*CONTRASTS, "c"):
         _refuse_lists(*arguments[:1])
-    if name in _BASES and arguments:
+    if name in BASES and arguments:
         if isinstance(arguments[0], dict) or np.squeeze(arguments[0]).ndim > 1:
             raise ValueError(f"{name} takes one column")
         sizes = [*arguments[1 : 4 if name == "bs" else 2], *map(options.get, ("df", "degree"))]
@@ -120,9 +95,16 @@ def _check_arguments(name: str, arguments: list[Any], options: dict[str, Any]) -
 
 
 def interpret(
-    node: ast.AST, columns: Mapping[str, Any], function_of: Callable[[ast.Call], Any]
+    node: ast.AST,
+    columns: Mapping[str, Any],
+    function_of: Callable[[ast.Call], Any],
+    operate: Operate,
 ) -> Any:
-    """Return the value of a tree that :func:`is_understood`."""
+    """Return the value of a tree that :func:`is_understood`, with ``operate`` for its operators."""
+
+    def apply(op: ast.AST, *operands: Any) -> Any:
+        _refuse_lists(*(operands[:1] if isinstance(op, ast.In | ast.NotIn) else operands))
+        return operate(op, *operands)
 
     def value(node: ast.AST) -> Any:
         match node:
@@ -135,15 +117,20 @@ def interpret(
             case ast.List() | ast.Tuple():
                 return list(map(value, node.elts))
             case ast.UnaryOp():
-                return _operate(node.op, value(node.operand))
+                return apply(node.op, value(node.operand))
             case ast.BinOp():
-                return _operate(node.op, value(node.left), value(node.right))
+                return apply(node.op, value(node.left), value(node.right))
+            case ast.BoolOp():
+                return apply(node.op, *map(value, node.values))
             case ast.Compare():
                 sides = list(map(value, [node.left, *node.comparators]))
-                return reduce(operator.and_, map(_operate, node.ops, sides, sides[1:]))
+                found, *others = map(apply, node.ops, sides, sides[1:])
+                for other in others:
+                    found = apply(ast.BitAnd(), found, other)
+                return found
             case ast.Call():
                 arguments = list(map(value, node.args))
-                if dotted(node.func) not in ("C", "I", "np.where"):
+                if dotted(node.func) not in _WITH_LABELS:
                     arguments = list(map(decoded, arguments))
                 options = {str(word.arg): value(word.value) for word in node.keywords}
                 _check_arguments(str(dotted(node.func)), arguments, options)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_moe as moe
-from pymc_moe.data.formula import StoredFormula, parse_gate
+from pymc_moe.data.formula import StoredFormula, Version2Formula, parse_gate
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.own_models.discovery import bound_model_of
 from tests.examples import ITEMS, fit, survey
@@ -58,11 +58,22 @@ def test_the_interpreter_agrees_with_formulaics_own_evaluation(text):
         with pytest.raises(ValueError, match="not a valid formula"):
             design_of(text)
         return
-    design, x = design_of(StoredFormula(text))
+    design, x = design_of(Version2Formula(text))
     assert design.names == tuple(expected.columns)
     used = design.scaling.factor != 0
     np.testing.assert_allclose(x[used], expected.to_numpy(float).T[used], atol=1e-12)
     np.testing.assert_allclose(design.of(DATA[7:8]), x[:, 7:8], atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_moe.DataWarning")
+@settings(max_examples=40)
+@given(FACTORS)
+def test_a_term_in_pythons_spelling_has_formulaics_name_and_values(text):
+    expected = formulaic.model_matrix(text, DATA, context={})
+    design, _ = design_of(StoredFormula(text))
+    assert design.names == tuple(expected.columns)
+    found = design.term_columns(DATA, design.factors)
+    np.testing.assert_allclose(found, expected.to_numpy(float).T[1:], atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +131,7 @@ def test_a_column_is_a_factor_only_inside_c():
 
 def test_an_ordered_categorical_keeps_its_order(tmp_path):
     grade = pd.Categorical.from_codes(DATA["wave"], ["none", "low", "mid", "high"], ordered=True)
-    gate = "I(grade > 'low') + x:I(grade > 'none')"
+    gate = "I(grade > 'low') + x:as.numeric(grade > 'none')"
     model = moe.build_model(DATA.assign(grade=grade), moe.Bernoulli(ITEMS), gate, 2)
     moe.save(tmp_path / "fit.nc", model, fit(model, 5, tune=5))
     new = pd.DataFrame({"grade": ["low", "mid", "high"], "x": 1.0})

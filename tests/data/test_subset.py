@@ -21,6 +21,10 @@ DATA = pd.DataFrame(
             pd.Series([1, 3, 2, 3]), {1: "Job", 2: "None", 3: "Old", 4: "Sick"}, ()
         ),
         "a&b": ["x|y", "!", "", "x|y"],
+        "wt.kg": np.array([50, 60, 80, 90], np.int8),
+        "dose": np.array([0.1, 0.2, 0.3, 0.1], np.float32),
+        "seen": pd.to_datetime(["2020-01-01", "2020-02-01", "2020-03-01", None]),
+        "agreed": pd.array([True, False, False, None]),
     }
 )
 
@@ -30,14 +34,32 @@ DATA = pd.DataFrame(
     [
         ("age >= 25 & age <= 54", "010?"),
         ("25 <= age <= 54", "010?"),
-        ("inrange(age, 25, 54) && adult", "010?"),
+        ("inrange(age, 25, 54) && adult", "0100"),
+        ("!inrange(age, 25, 54)", "1011"),
+        ("!(age %in% c(20, 30))", "0011"),
+        ("!inlist(sex, 'male')", "0111"),
+        ("age not in [20]", "0111"),
+        ("inlist(1, adult, work)", "1111"),
+        ("age %in% 25:60", "0110"),
+        ("work %in% c(1:2, 4)", "1010"),
+        ("age - 10 * adult %in% 0 < 15", "100?"),
+        ("(age > 25 & adult == 0) + adult == 1", "0111"),
+        ("is.na(age) + is.na(sex) >= 2", "0001"),
+        ("(sex == 'male') + adult == 1", "111?"),
+        ("age > mean(age, na.rm = TRUE)", "001?"),
+        ("ifelse(age > 25, adult, 1) == 1", "111?"),
+        ("log(age - 25) > 2", "?01?"),
+        ("wt.kg^2 > 5000", "0011"),
+        ("dose == 0.1", "1001"),
+        ("seen >= '2020-02-01' & seen != '2020-03-01'", "010?"),
+        ("agreed == TRUE | agreed + adult == 2", "100?"),
         ("age < 25 | age > 25 & adult == 0", "100?"),
         ("age > 50 | adult == 1", "0111"),
         ("age > 50 & work == 1", "0000"),
         ("!(age > 50 & work == 1)", "1111"),
         ("!age > 25", "100?"),
         ("~(age > 25) or not adult", "100?"),
-        ("(age > 25) ^ (age > 50)", "010?"),
+        ("xor(age > 25, age > 50)", "010?"),
         ("age^2 > 1000", "001?"),
         ("(age > 25 & adult == 1) + (age > 50) >= 2", "001?"),
         ("!is.na(age) & !missing(sex)", "1110"),
@@ -64,6 +86,9 @@ def test_conditions(text, expected):
         ("sex == 1", "1 is no level of 'sex'"),
         ("work != 5", r"5 is no level of 'work'. It has 'Job' \(code 1\)"),
         ("age != 'old'", "It holds numbers"),
+        ("(age > 25) ^ (age > 50)", "xor"),
+        ("age == c(20, 30)", "%in%"),
+        ("age %in% adult", "takes constants"),
         ("age & adult", "must be True/False"),
         ("age >= 18 & sex = 'Male'", "must be a column, or comparisons"),
     ],
@@ -88,6 +113,13 @@ def test_logic_with_gaps_is_that_of_nullable_booleans(parts):
     python = "a" + "".join(f" {op} {'~' * negated}{name}" for op, negated, name in parts)
     expected = eval(python, dict(frame.astype("boolean"))).to_numpy(float, na_value=0.5)
     np.testing.assert_array_equal(parse_subset(text).truth(frame), expected)
+
+
+def test_long_conditions_are_read():
+    data = pd.DataFrame({"id": np.arange(0, 3000, 10)})
+    listed = "id %in% c(" + ", ".join(map(str, range(2000))) + ")"
+    assert parse_subset(listed).truth(data).sum() == 200
+    assert parse_subset(" | ".join(f"id < {n}" for n in range(1100))).truth(data).sum() == 110
 
 
 def fitted_rows(data, subset):

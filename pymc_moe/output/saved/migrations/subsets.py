@@ -1,6 +1,7 @@
 """Keep the rows that a stored subset picked when it was fitted."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,16 +10,17 @@ import pandas as pd
 
 from pymc_moe.data.expression import Expression, as_table
 from pymc_moe.data.identifiers import warn_of_rounding
-from pymc_moe.data.spelling import answer_key
+from pymc_moe.data.values import answer_key
 from pymc_moe.kernels.arrays import Flags
 from pymc_moe.output.saved.migrations.stored import Stored
+from pymc_moe.output.saved.migrations.version_3_subset import version_3_subset
 from pymc_moe.validation import collecting_doubts, doubt
 
 
 def _version_2_subset(text: str, frame: pd.DataFrame) -> Flags:
     """It had Python's precedence, exact spellings, and left out a row with any gap."""
     is_column = not re.search(r"[<>`]|[=!]=", text)
-    condition = Expression.of_column(text) if is_column else Expression.of_code(text, text)
+    condition = Expression.of_column(text) if is_column else Expression.of_code(text, text, 2)
     if condition.is_python:
         raise ValueError(f"its subset {text!r} is not one of the allowed transforms")
     inside = frame[list(condition.columns.values())].notna().all(axis=1).to_numpy(copy=True)
@@ -27,30 +29,46 @@ def _version_2_subset(text: str, frame: pd.DataFrame) -> Flags:
     return inside
 
 
-def from_version_2(stored: Stored) -> Stored:
-    """Keep the rows that were fitted where a subset now picks others."""
-    frame, spec = stored.frame, stored.specification
-    with collecting_doubts() as doubts:
-        doubts.extend(stored.doubts)
-        survey = spec.survey
-        for name in filter(None, [spec.unit, *(survey.groupings if survey else ())]):
-            warn_of_rounding(frame[name])
-        if survey is None or survey.subset is None:
-            return Stored(frame, spec, doubts)
-        inside = _version_2_subset(survey.subset, frame)
-        with suppress(ValueError):
+def _keeping_rows(stored: Stored, as_fitted: Callable[[str, pd.DataFrame], Flags]) -> Stored:
+    """Return a model whose subset picks the rows that it did by the rules ``as_fitted``."""
+    frame = stored.frame
+    survey = stored.specification.survey
+    if survey is None or survey.subset is None:
+        return stored
+    is_column = survey.subset in frame
+    if is_column and survey.columns[-1:] == [survey.subset]:
+        return stored
+    doubts = list(stored.doubts)
+    name = survey.subset
+    if not is_column:
+        inside = as_fitted(survey.subset, frame)
+        with suppress(ValueError, KeyError):
             if np.array_equal(survey.in_subset(frame, quiet=True), inside):
-                return Stored(frame, spec, doubts)
-        if survey.subset not in frame:
+                return stored
+        with collecting_doubts() as found:
             doubt(
                 f"This fit was made when subset={survey.subset!r} picked other rows than it does "
                 "in R, in Stata and now here. It keeps those rows. Fit the model again."
             )
-    name = survey.subset if survey.subset in frame else "the subset as first fitted"
-    frame = frame if name in frame else frame.assign(**{name: inside})
-    return Stored(frame, replace(spec, survey=replace(survey, subset=f"`{name}`")), doubts)
+        doubts += found
+        name = "the subset as first fitted"
+        frame = frame.assign(**{name: inside})
+    specification = replace(stored.specification, survey=replace(survey, subset=f"`{name}`"))
+    return Stored(frame, specification, doubts)
+
+
+def from_version_2(stored: Stored) -> Stored:
+    """Warn of identifiers that lost digits, and keep the rows that were fitted."""
+    survey = stored.specification.survey
+    with collecting_doubts() as doubts:
+        doubts.extend(stored.doubts)
+        for name in filter(
+            None, [stored.specification.unit, *(survey.groupings if survey else ())]
+        ):
+            warn_of_rounding(stored.frame[name])
+    return _keeping_rows(stored._replace(doubts=doubts), _version_2_subset)
 
 
 def from_version_3(stored: Stored) -> Stored:
-    """Return the model as format 4 holds it."""
-    return stored
+    """Keep the rows that were fitted where a subset now picks others."""
+    return _keeping_rows(stored, version_3_subset)

@@ -1,0 +1,141 @@
+"""The functions that a formula or a subset can call with no ``eval``."""
+
+import ast
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from pymc_moe.data.operators import UNKNOWN, number_of, operate, shaped_like, truth_of
+from pymc_moe.data.syntax import CONTRAST_NAMES
+
+_LONGEST_RANGE = 100_000
+_NUMPY = (
+    "abs", "clip", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin",
+    "sqrt", "square", "tanh", "where",
+)  # fmt: skip
+_SAME_IN_R = (
+    "abs", "cos", "exp", "exp2", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin", "sqrt",
+    "tan", "tanh", "trunc",
+)  # fmt: skip
+
+
+def _numbers(values: Any) -> Any:
+    """Return values as floats. R would give a factor's places, which few intend."""
+    numbers = number_of(values)
+    if np.asarray(numbers).dtype.kind not in "biuf":
+        raise ValueError(f"{getattr(values, 'name', values)!r} does not hold numbers")
+    return shaped_like(np.asarray(numbers, float), [values])
+
+
+def _of_numbers(function: Callable[[Any], Any], values: Any) -> Any:
+    return function(_numbers(values))
+
+
+def _log(values: Any, base: float = np.e) -> Any:
+    return np.log(_numbers(values)) / np.log(base)
+
+
+def _round(values: Any, digits: int = 0) -> Any:
+    return np.round(_numbers(values), digits)
+
+
+def _row_by_row(function: Callable[[Any, Any], Any], *columns: Any) -> Any:
+    return reduce(function, map(_numbers, columns))
+
+
+def _summary(method: str, values: Any, *, na_rm: bool = False) -> float:
+    """Return one number for a column. As in R, a gap makes it unknown, unless it is removed."""
+    return float(getattr(pd.Series(_numbers(values)), method)(skipna=na_rm))
+
+
+def _extreme(method: str, *values: Any, na_rm: bool = False) -> float:
+    if len(values) > 1 and any(map(np.ndim, values)):
+        raise ValueError(f"{method}() gives one number for all rows. Row by row, use p{method}()")
+    return _summary(method, values[0] if len(values) == 1 else np.array(values), na_rm=na_rm)
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    truth = truth_of(test)
+    yes = number_of(yes)
+    no = number_of(no)
+    if len({np.asarray(branch).dtype.kind in "biuf" for branch in (yes, no)}) > 1:
+        raise ValueError("ifelse() must choose between two numbers, or between two texts")
+    chosen = shaped_like(np.where(truth == 1, yes, no), [test, yes, no])
+    if isinstance(chosen, pd.Series):
+        return chosen.mask(np.broadcast_to(truth == UNKNOWN, chosen.shape))
+    return chosen
+
+
+def _missing(*columns: Any) -> Any:
+    return operate(ast.Or(), *map(pd.isna, columns))
+
+
+def _inrange(values: Any, low: Any, high: Any) -> Any:
+    """Return Stata's function of this name, which is false for a gap."""
+    inside = operate(ast.And(), operate(ast.GtE(), values, low), operate(ast.LtE(), values, high))
+    return shaped_like(truth_of(inside) == 1, [inside])
+
+
+def _power_or_xor(base: Any, condition: Any) -> None:
+    raise ValueError(
+        "'^' before a condition is a power in R, and 'one or the other' in Python. Write ** or "
+        "xor(a, b)"
+    )
+
+
+def _combine(*parts: Any) -> list[Any]:
+    if any(np.ndim(part) and not isinstance(part, list) for part in parts):
+        raise ValueError("c() takes constants. To use a column's name as text, put it in quotes")
+    return [value for part in parts for value in (part if isinstance(part, list) else [part])]
+
+
+def _sequence(first: float, last: float) -> list[float]:
+    """Return R's ``first:last``."""
+    if np.ndim(first) or np.ndim(last):
+        raise ValueError("here ':' makes a range of two numbers, as in 1:3. For a product, use *")
+    if not abs(last - first) < _LONGEST_RANGE:
+        raise ValueError(f"a range can have {_LONGEST_RANGE:,} numbers. Use inrange(x, low, high)")
+    step = 1 if last >= first else -1
+    return [first + step * n for n in range(int(abs(last - first)) + 1)]
+
+
+CONTRASTS = {name: TRANSFORMS[name] for name in CONTRAST_NAMES} | {
+    f"contr.{name}": getattr(TRANSFORMS["contr"], name)
+    for name in ("diff", "helmert", "poly", "sum", "treatment")
+}
+BASES = ("bs", "cc", "cr", "cs", "poly")
+# Each gives one number for a whole column, which keeps its training value in new rows.
+SUMMARIES: dict[str, Callable[..., Any]] = {
+    "mean": partial(_summary, "mean"),
+    "median": partial(_summary, "median"),
+    "sd": partial(_summary, "std"),
+    "min": partial(_extreme, "min"),
+    "max": partial(_extreme, "max"),
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: TRANSFORMS[name] for name in (*BASES, "C", "I", "center", "scale", "standardize")},
+    **{f"np.{name}": getattr(np, name) for name in _NUMPY},
+    **{name: partial(_of_numbers, getattr(np, name)) for name in _SAME_IN_R},
+    **CONTRASTS,
+    **SUMMARIES,
+    # formulaic's own is x to the tenth power.
+    "exp10": partial(_of_numbers, partial(np.power, 10.0)),
+    "log": _log,
+    "round": _round,
+    "ceiling": partial(_of_numbers, np.ceil),
+    "as_numeric": _numbers,
+    "as_integer": partial(_of_numbers, np.trunc),
+    "pmin": partial(_row_by_row, np.minimum),
+    "pmax": partial(_row_by_row, np.maximum),
+    "ifelse": _ifelse,
+    "xor": lambda one, other: operate(ast.BitXor(), one, other),
+    "power_or_xor": _power_or_xor,
+    "missing": _missing,
+    "inrange": _inrange,
+    "c": _combine,
+    "seq": _sequence,
+}
