@@ -180,8 +180,8 @@ def _check_functions(factor: Expression, text: str, argument: str) -> None:
     for name in factor.calls:
         if name not in FUNCTIONS and name not in TRANSFORMS and not hasattr(builtins, name):
             raise ValueError(
-                f"{argument}={text!r} calls {name}(), which formulas here lack. Make it a column "
-                "beforehand."
+                f"{argument}={text!r} cannot be evaluated: formulas here have no {name}(). Make "
+                "it a column beforehand."
             )
 
 

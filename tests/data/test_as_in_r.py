@@ -137,7 +137,7 @@ def test_operators_give_rs_terms(formula, expected):
         ("y ~ ifelse(is.na(t), 0, t)", "cannot test for gaps"),
         ("y ~ relevel(factor(g), '2')", "reference="),
         ("y ~ factor(g, labels = c('a', 'b'))", "and no more"),
-        ("y ~ cut(t, 3)", r"calls cut\(\)"),
+        ("y ~ cut(t, 3)", r"have no cut\(\)"),
     ],
 )
 def test_what_would_vanish_or_differ_is_refused(formula, message):

@@ -14,6 +14,7 @@ FRAME = pd.DataFrame(
 )
 
 
+@pytest.mark.filterwarnings("ignore:This fit was made:pymc_moe.DataWarning")
 @pytest.mark.parametrize(
     ("subset", "rows", "has_changed"),
     [
