@@ -96,13 +96,22 @@ def build_model(
         How many points integrate a trait, or a random intercept of a response that is not plainly
         Gaussian. By default, so many that twice as many change nothing.
     time : str, optional
-        With ``unit``, the column of each row's wave: numbers, dates or an ordered categorical. A
-        unit then has a class at each wave, and the gate gives the first. A wave with no row is one
-        with no answers, and has the unit's latest earlier covariates, or else its first.
+        With ``unit``, the column of each row's wave: numbers, dates, numbered names such as "w2",
+        or an ordered categorical. A unit then has a class at each wave, and the gate gives the
+        first. A wave with no row is one with no answers, and has the unit's latest earlier
+        covariates, or else its first.
     transitions : str or list of str, optional
         The covariates of each move's log odds against staying, from the row of arrival. ``prior``
-        shrinks all but time's own. By default one matrix serves everyone; "C(wave)" gives each
-        interval its own.
+        shrinks all but time's own. "C(wave)" gives each interval its own matrix. That term is added
+        if the intervals differ in length, unless the formula has the time already.
+    waves : list, optional
+        All the values of ``time``, from first to last. It settles a doubtful order, and confirms
+        that a rare time is a wave.
+    equal_intervals : bool
+        Give all intervals one matrix, even if they differ in length.
+    accept : str or list of str, optional
+        Patterns in a unit's rows that are meant, and so not to be refused: "repeats" of whole
+        rows, "codings" that seem to change between waves, and "endings" after some answer.
 
     Returns
     -------

@@ -25,6 +25,7 @@ from pymc_moe.model.membership import markov
 from pymc_moe.output.saved import specification, tables
 from pymc_moe.output.saved.atomic import replacing
 from pymc_moe.output.saved.migrations import Stored, migrated
+from pymc_moe.output.saved.migrations.doubts import without_individuals
 from pymc_moe.own_models.discovery import bound_model_of, gates_of
 from pymc_moe.results.draws import Draws, with_every_variable
 from pymc_moe.validation import FitWarning, collecting_doubts, treating_warnings, warn
@@ -110,6 +111,8 @@ def _restore(own: xr.Dataset) -> BoundModel:
         bound = BoundModel.of_frame(frame, spec)
     specification.check_codings(bound, json.loads(own.attrs["codings"]))
     doubts = json.loads(own.attrs["doubts"]) if "doubts" in own.attrs else doubts
+    if own.attrs["format_version"] <= 3:
+        doubts = [without_individuals(str(text)) for text in doubts]
     return replace(bound, doubts=tuple(map(str, [*doubts, *changes])))
 
 

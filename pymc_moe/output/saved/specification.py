@@ -25,6 +25,9 @@ _LATER = (
     "nodes",
     "time",
     "transitions",
+    "waves",
+    "equal_intervals",
+    "accept",
 )
 _FORMULAS = {kind.version: kind for kind in (Version1Formula, Version2Formula, StoredFormula)}
 
@@ -72,8 +75,9 @@ def _decode(stored: dict[str, Any], formula: type[StoredFormula]) -> Any:
         raise ValueError(f"it uses {kind!r}, which this version of pymc_moe does not have")
     if "prior" in arguments:
         arguments["prior"] = _decode(arguments["prior"], formula)
-    if isinstance(arguments.get("formula"), str):
-        arguments["formula"] = formula(arguments["formula"])
+    for name in ("formula", "common"):
+        if isinstance(arguments.get(name), str):
+            arguments[name] = formula(arguments[name])
     return _kinds()[kind](**arguments)
 
 
