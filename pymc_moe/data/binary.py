@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data.columns import Levels
-from pymc_moe.data.spelling import answer_key, matching
+from pymc_moe.data.values import answer_key, matching
 from pymc_moe.data.wording import declare_missing, listed, rows_text
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.validation import DataWarning, warn

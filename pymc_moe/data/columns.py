@@ -11,12 +11,24 @@ import pandas as pd
 from pymc_moe.data.labels import categories, decoded, labels_of
 from pymc_moe.data.screening import few_values
 from pymc_moe.data.spelling import warn_of_merging
-from pymc_moe.data.values import answer_key, find, matching
+from pymc_moe.data.values import answer_key, find, is_number, loose_key, matching
 from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.validation import DataWarning, doubt, warn
 
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])\w{1,9}\3\d{4})([ T]\d\d?:\d\d.*)?")
+_BEYOND_A_LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-\d.]")
+
+
+def _advice_on_text(text: pd.Series) -> str:
+    """Return what to do about the cells of text in a column of numbers."""
+    if any(_BEYOND_A_LIMIT.match(str(cell)) for cell in text.unique()):
+        return (
+            "Such a cell lies beyond a limit of detection, and leaving it out would bias the "
+            "results. For a response, use a Regression with censored=; otherwise put a number in "
+            "its place."
+        )
+    return declare_missing(text.name, text.iloc[0])
 
 
 def numbers(column: pd.Series) -> Floats:
@@ -24,7 +36,7 @@ def numbers(column: pd.Series) -> Floats:
 
     A labelled column gives its codes, unless its labels are numbers themselves.
     """
-    if any(isinstance(answer_key(label), str) for label in labels_of(column)):
+    if not all(map(is_number, labels_of(column))):
         column = decoded(column)
     if column.dtype.kind in "mMc":
         raise ValueError(
@@ -33,12 +45,17 @@ def numbers(column: pd.Series) -> Floats:
     parsed = column
     if not pd.api.types.is_numeric_dtype(column):
         parsed = pd.to_numeric(column.astype(object), errors="coerce")
-        text = column[parsed.isna().to_numpy() & column.notna().to_numpy()].astype(object)
-        if len(text):
+        is_text = parsed.isna().to_numpy() & column.notna().to_numpy()
+        text = column[is_text].astype(object)
+        if len(text) and all(loose_key(cell) in (0, 1) for cell in text.unique()):
+            # Truth values that a file has written as words.
+            parsed = parsed.astype(float)
+            parsed[is_text] = text.map(loose_key).to_numpy(float)
+        elif len(text):
             raise ValueError(
                 f"Column {column.name!r} should hold numbers, but has text in "
                 f"{rows_text(len(text))}: {listed(text.unique())}. "
-                f"{declare_missing(column.name, text.iloc[0])}"
+                f"{_advice_on_text(text)}"
             )
     values = parsed.to_numpy(dtype=float, na_value=np.nan)
     if n_infinite := int(np.isinf(values).sum()):
@@ -57,15 +74,13 @@ def read_counts(column: pd.Series) -> Floats:
     return values
 
 
-def _warn_of_dates(column: pd.Series) -> None:
+def holds_dates(column: pd.Series) -> bool:
+    """Return whether a column holds dates or times that would be read as a factor's levels."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
     values = column.dropna().unique()
     is_written = len(values) > 12 and all(_DATE.fullmatch(str(value).strip()) for value in values)
-    if is_written or any(isinstance(value, date | time | timedelta) for value in values):
-        doubt(
-            f"Column {column.name!r} holds dates or times, such as {listed(values[:1])}, and each "
-            f"of the {len(values):,} gets an effect of its own. For a trend, convert it to a "
-            f"number, such as years since the start. If it is a factor, write C({column.name})."
-        )
+    return is_written or any(isinstance(value, date | time | timedelta) for value in values)
 
 
 def is_factor(column: pd.Series) -> bool:
@@ -76,7 +91,12 @@ def is_factor(column: pd.Series) -> bool:
         return False
     parsed = pd.to_numeric(column.astype(object), errors="coerce").notna()
     if parsed.mean() <= 0.5:
-        _warn_of_dates(column)
+        if holds_dates(column):
+            doubt(
+                f"Column {column.name!r} holds dates or times, and each of the "
+                f"{column.nunique():,} gets an effect of its own. For a trend, convert it to a "
+                f"number, such as years since the start. If it is a factor, write C({column.name})."
+            )
         return True
     advice = f"If it is a factor, write C({column.name}) or make the column categorical."
     try:
@@ -104,9 +124,10 @@ def location_and_spread(column: pd.Series) -> tuple[float, float]:
         )
     if len(few := few_values(values)):
         doubt(
-            f"Column {column.name!r} has only {len(few)} different values ({listed(few, 11)}), "
-            "like a rating scale, but is modelled as continuous. Classes then settle on single "
-            "values, and the evidence favours too many. For such items use Ordinal."
+            f"Column {column.name!r} has only {len(few)} different values, like a rating scale, "
+            "but is modelled as continuous. Classes then settle on single values, and the "
+            "evidence favours too many. For such items use Ordinal.",
+            private=f"Its values are {listed(few, 11)}.",
         )
     return float(values.mean()), float(values.std())
 

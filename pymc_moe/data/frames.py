@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_moe.data.identifiers import is_long, keeping_digits
 from pymc_moe.data.labels import VALUE_LABELS, categories, labels_of, value_labels
-from pymc_moe.data.spelling import loose_key, matching
+from pymc_moe.data.values import loose_key, matching
 from pymc_moe.kernels.arrays import Flags
 from pymc_moe.validation import DataWarning, warn
 
@@ -83,7 +83,9 @@ def missing_codes(missing: Any, responses: Sequence[str]) -> dict[str, list[Any]
         return {}
     if isinstance(missing, Mapping):
         return {str(name): as_list(codes) for name, codes in missing.items()}
-    return dict.fromkeys(responses, as_list(missing))
+    codes = as_list(missing)
+    # Only by naming a column does an empty list keep what looks like no answer.
+    return dict.fromkeys(responses, codes) if codes else {}
 
 
 def variable_labels(frame: pd.DataFrame) -> dict[str, str]:

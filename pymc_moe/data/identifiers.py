@@ -1,13 +1,19 @@
 """Columns that name people, strata or clusters. No digit of them may be lost to a float."""
 
+import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_moe.data.labels import labels_of
-from pymc_moe.data.wording import listed, plain
+from pymc_moe.data.values import identifier_text
+from pymc_moe.data.wording import plain
 from pymc_moe.validation import doubt
+
+# The attribute of a frame that has, by column, two spellings that were read as one number.
+MERGED_SPELLINGS = "merged_spellings"
 
 
 def is_long(column: pd.Series) -> bool:
@@ -30,27 +36,50 @@ def as_text(column: pd.Series) -> pd.Series:
     return pd.Series(texts[codes], column.index, object, column.name)
 
 
-def warn_of_rounding(column: pd.Series) -> None:
-    """Say so if identifiers are floats in which different ones may have become equal."""
+def _rounding(column: pd.Series) -> str:
+    """Return why identifiers that are floats may have become equal, if they may."""
     if column.dtype.kind != "f":
-        return
-    values, name = column.dropna(), column.name
+        return ""
     if is_long(column):
-        fault = "numbers too long for floating point, so their last digits may be lost"
-    elif len(parts := values[values % 1 != 0].unique()):
-        fault = f"decimal numbers such as {listed(parts[:2])}, among which 1.1 and 1.10 are one"
-    else:
-        return
-    doubt(
+        return "numbers too long for floating point, so their last digits may be lost"
+    # Members who are numbered within households merge only once there is a tenth.
+    fractions = column.dropna().unique()
+    fractions = fractions[fractions % 1 != 0]
+    if any(re.search(r"\.(9|\d\d)", str(value)) for value in fractions):
+        return "decimal numbers, among which 1.1 and 1.10 are one"
+    return ""
+
+
+def _complaint(name: Hashable, fault: str) -> str:
+    return (
         f"Column {name!r} should tell people or groups apart, but holds {fault}. Different ones "
         f"may have been merged. Read it as text, as with identifiers=[{name!r}] in read_data."
     )
 
 
+def warn_of_rounding(column: pd.Series) -> None:
+    """Say so if identifiers are floats in which different ones may have become equal."""
+    fault = _rounding(column)
+    if fault:
+        doubt(_complaint(column.name, fault))
+
+
+def refuse_merged(column: pd.Series, attributes: Mapping[Any, Any]) -> None:
+    """Raise if different identifiers may have become one number, given their frame's attributes."""
+    fault = _rounding(column)
+    merged = attributes.get(MERGED_SPELLINGS, {}).get(column.name)
+    if merged and pd.api.types.is_numeric_dtype(column):
+        fault = f"numbers, among which the file's {merged[0]!r} and {merged[1]!r} are one"
+    if fault:
+        raise ValueError(_complaint(column.name, fault))
+
+
 def settled(column: pd.Series) -> pd.Series:
     """Return identifiers that are equal if they read alike. Letter case still tells them apart."""
-    warn_of_rounding(column)
     if column.dtype.kind != "O" or labels_of(column):
         return column
-    values: Any = column.dropna().unique()
-    return as_text(column) if as_text(pd.Series(values)).nunique() < len(values) else column
+    codes, values = pd.factorize(column)
+    texts = [identifier_text(value) or None for value in values]
+    if len(set(texts)) == len(texts):
+        return column
+    return pd.Series(np.array([*texts, None], object)[codes], column.index, object, column.name)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_moe.data.columns import Levels, refuse_identifier
 from pymc_moe.data.labels import Label, labels_of
-from pymc_moe.data.spelling import answer_key, loose_key, matching
+from pymc_moe.data.values import answer_key, find, is_number, loose_key, matching
 from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
 
 
@@ -33,17 +33,17 @@ def ordered_levels(column: pd.Series, given: Sequence[Any] | None) -> Levels:
     name = str(column.name)
     if given is not None:
         given = _by_label(labels_of(column), given)
-        known = set(map(loose_key, given))
-        if odd := [value for value in column.dropna().unique() if loose_key(value) not in known]:
+        strays = column[(find(column, given) < 0) & column.notna().to_numpy()]
+        if len(strays):
             raise ValueError(
-                f"Column {name!r} has {listed(odd)} in {rows_text(int(column.isin(odd).sum()))}, "
+                f"Column {name!r} has {listed(strays.unique())} in {rows_text(len(strays))}, "
                 f"which is not among its levels, {listed(given, 12)}. "
-                f"{declare_missing(name, odd[0])}"
+                f"{declare_missing(name, strays.iloc[0])}"
             )
         return Levels(name, tuple(given))
     refuse_identifier(column)
     found = Levels.learn(column)
-    if not found.scale and any(isinstance(answer_key(value), str) for value in found.values):
+    if not found.scale and not all(map(is_number, found.values)):
         raise ValueError(
             f"The answers to {name!r} have no order: {listed(found.values, 12)}. List them from "
             "lowest to highest in levels=, and declare missing any that mean no answer."

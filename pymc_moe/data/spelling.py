@@ -1,33 +1,36 @@
-"""Decide which spellings are one answer."""
+"""Give each answer in a column that is to be fitted one spelling."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_moe.data.labels import categories, labels_of
-from pymc_moe.data.values import answer_key, look, loose_key, matching  # noqa: F401
+from pymc_moe.data.values import answer_key, is_number, look, loose_key, matching  # noqa: F401
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import doubt
 
 
-def _alike(texts: Iterable[str], key: Callable[[str], Any]) -> list[list[str]]:
-    groups: dict[Any, list[str]] = {}
-    for text in texts:
-        groups.setdefault(key(text), []).append(text)
+def _alike(values: Iterable[Any], key: Callable[[Any], Hashable]) -> list[list[Any]]:
+    groups: dict[Hashable, list[Any]] = {}
+    for value in values:
+        groups.setdefault(key(value), []).append(value)
     return [group for group in groups.values() if len(group) > 1]
 
 
-def _texts(column: pd.Series) -> list[str]:
-    """Return a column's texts, the commonest first."""
-    counts = [
-        (-n, text) for text, n in column.value_counts().items() if n and isinstance(text, str)
-    ]
-    return [text for _, text in sorted(counts)]
+def _spellings(column: pd.Series) -> list[Any]:
+    """Return a column's values that are not text, and then its texts, each the commonest first."""
+    counts = {value: n for value, n in column.value_counts().items() if n}
+    return sorted(counts, key=lambda value: (isinstance(value, str), -counts[value], str(value)))
 
 
-def _merge(column: pd.Series, groups: list[list[str]]) -> pd.Series:
+def _meaning(value: Any) -> Hashable:
+    """Return :func:`loose_key`, but with every digit of a number."""
+    return answer_key(value) if is_number(value) else loose_key(value)
+
+
+def _merge(column: pd.Series, groups: list[list[Any]]) -> pd.Series:
     usual = {text: group[0] for group in groups for text in group[1:]}
     if not usual:
         return column
@@ -46,8 +49,9 @@ def unify(column: pd.Series) -> pd.Series:
     """
     if (isinstance(column.dtype, np.dtype) and column.dtype.kind != "O") or labels_of(column):
         return column
-    column = _merge(column, _alike(_texts(column), look))
-    groups = _alike(_texts(column), loose_key)
+    texts = [value for value in _spellings(column) if isinstance(value, str)]
+    column = _merge(column, _alike(texts, look))
+    groups = _alike(_spellings(column), _meaning)
     if isinstance(column.dtype, pd.CategoricalDtype):
         if groups:
             doubt(
@@ -57,14 +61,18 @@ def unify(column: pd.Series) -> pd.Series:
             )
         return column
     groups = [group for group in groups if len(set(map(answer_key, group))) > 1]
-    if groups:
-        warn_of_merging(column.name, groups[0])
+    # That True is "TRUE", or a date its ISO text, needs no warning.
+    worded = [group for group in groups if isinstance(_meaning(group[0]), str)]
+    if worded:
+        warn_of_merging(column.name, worded[0])
     return _merge(column, groups)
 
 
 def warn_of_merging(name: Any, spellings: list[Any]) -> None:
     """Say that some spellings are read as one answer."""
     doubt(
-        f"Column {name!r}: spellings such as {listed(spellings)} are read as one answer, with one "
-        "set of estimates. To keep them apart, make the column categorical."
+        f"Column {name!r}: spellings that differ only in letter case, spacing or punctuation are "
+        "read as one answer, with one set of estimates. To keep them apart, make the column "
+        "categorical.",
+        private=f"Among them are {listed(spellings)}.",
     )

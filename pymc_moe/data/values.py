@@ -30,7 +30,8 @@ _WHOLE = re.compile(r"([-+]?[0-9]{1,100})(?:\.0*)?")
 _DATE = re.compile(r"\d{4}(Q[1-4]|-\d\d(-\d\d([T ]\d\d:\d\d[\d:.]*(Z|[-+][\d:]+)?)?)?)")
 _DURATION = re.compile(r"-?\d+ days?(,? \+?\d+:\d\d:[\d.]+)?")
 _TRUTH = {"true": 1, "false": 0}
-_LARGEST_SINGLE = float(np.finfo(np.float32).max)
+# Beyond this, single precision cannot hold even one decimal.
+_LARGEST_FRACTION = 1e6
 
 
 def answer_key(value: Any) -> str | float:
@@ -106,61 +107,75 @@ def loose_key(value: Any) -> Hashable:
     >>> loose_key("TRUE") == loose_key(True), loose_key(np.float32(0.1)) == loose_key("0.1")
     (True, True)
     """
-    if isinstance(value, str):
-        value = look(value)
-    meaning = _identifier_key(value)
-    if not isinstance(meaning, str):
-        return meaning
+    value = look(value) if isinstance(value, str) else value
     key = answer_key(value)
+    if isinstance(key, int):
+        return key
+    if not isinstance(value, float | np.floating):
+        meaning = _identifier_key(value)
+        if not isinstance(meaning, str):
+            return meaning
     if isinstance(key, str):
         bare = _JOINS.sub("", _SILENT.sub("", key)) or key
         return _TRUTH.get(bare, bare)
-    return float(np.float32(key)) if abs(key) < _LARGEST_SINGLE else key
+    is_fraction = math.isfinite(key) and key % 1 != 0
+    return float(np.float32(key)) if is_fraction and abs(key) < _LARGEST_FRACTION else key
 
 
-def _written(value: Any) -> Hashable:
-    """Return text without outer spaces, or the ".0" that a float adds to a whole number."""
-    value = plain(value)
-    if not isinstance(value, str):
-        return value
-    return re.sub(r"^(-?[0-9]+)\.0$", r"\1", value.strip())
+def identifier_text(value: Any) -> str:
+    """Return an identifier without outer spaces, or the ".0" that a float adds to a whole number.
+
+    >>> identifier_text(7.0), identifier_text(" 7.0"), identifier_text("007")
+    ('7', '7', '007')
+    """
+    return re.sub(r"^(-?[0-9]+)\.0$", r"\1", str(plain(value)).strip())
+
+
+def _has_text(values: Iterable[Any]) -> bool:
+    return any(isinstance(value, str) for value in values)
+
+
+def _keys(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -> list[_Key]:
+    """Return the keys by which cells are compared with known values, the strictest first."""
+    if not identifiers:
+        return [plain, answer_key, loose_key]
+    if _has_text(cells) and _has_text(known):
+        return [plain, identifier_text, _identifier_key]
+    # A column of numbers has lost the difference between 007 and 7, or 1.1 and 1.10.
+    return [plain, _identifier_key, loose_key]
 
 
 def _places(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -> list[list[int]]:
     """Return for each cell the places of the known values that its strictest key finds."""
-    keys: list[_Key] = [plain, answer_key, loose_key]
-    if identifiers:
-        keys = [plain, _written, _identifier_key]
-        # 1.1 and 1.10 are two names as text, but a column of numbers has lost the difference.
-        if not any(isinstance(value, str) for value in cells) or not any(
-            isinstance(value, str) for value in known
-        ):
-            keys.append(loose_key)
     found: list[list[int]] = [[] for _ in cells]
-    for key in keys:
+    taken: set[int] = set()
+    for key in _keys(cells, known, identifiers):
         waiting = [n for n, places in enumerate(found) if not places]
         if not waiting:
             break
-        # Beside a cell "7", the cell "007" names someone else.
-        taken = set()
-        if identifiers and key is not _written:
-            taken = {places[0] for places in found if places}
         by_key: dict[Hashable, list[int]] = {}
         for place, value in enumerate(known):
             if place not in taken:
                 by_key.setdefault(key(value), []).append(place)
         for n in waiting:
             found[n] = by_key.get(key(cells[n]), [])
+        if key is identifier_text:
+            # Beside a cell "7", the cell "007" names someone else.
+            taken = {places[0] for places in found if places}
     return found
+
+
+def _has_labels(values: Iterable[Any]) -> bool:
+    """Return whether some values are labels, other than such as "05" for the code 5."""
+    labels = (value for value in values if isinstance(value, Label))
+    return any(answer_key(label) != label.code for label in labels)
 
 
 def _places_by_code(
     cells: Sequence[Any], known: Sequence[Any], identifiers: bool
 ) -> list[list[int]]:
     """Return :func:`_places` by the codes of the one side that has labels, if only one has."""
-    has_labelled_cells = any(isinstance(value, Label) for value in cells)
-    has_labelled_known = any(isinstance(value, Label) for value in known)
-    if has_labelled_cells == has_labelled_known:
+    if _has_labels(cells) == _has_labels(known):
         # Two files may give one code different meanings, so between them only the words count.
         return [[] for _ in cells]
     cell_codes = [value.code if isinstance(value, Label) else value for value in cells]

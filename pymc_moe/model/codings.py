@@ -21,6 +21,7 @@ from pymc_moe.experts.unit_effects import OnGrid
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.completions import Covariates
 from pymc_moe.model.observations import UNKNOWN, Observations, mean_by, members_of
+from pymc_moe.model.refusals import rows_to_screen
 from pymc_moe.model.specification import Specification
 
 
@@ -142,12 +143,10 @@ def screen_columns(
     others: list[ModelMatrix],
     experts: tuple[Experts, ...],
 ) -> None:
-    """Warn of codes for no answer and of outliers. A declared floor or ceiling is neither."""
+    """Warn of what may be codes for no answer, and of outliers."""
     items = {o.response for f in experts if f.answers_per_item for o in f.outcomes}
     numeric = gate.numeric.union(*(own.numeric for own in others))
     labelled = items | (set(_factors(gate, others)) - numeric)
-    bounds = {n: getattr(f, "censored", None) for f in spec.experts for n in f.responses()}
     for name in dict.fromkeys([*spec.covariates, *spec.responses]):
-        column = (people if name in gate.terms.columns else used)[name]
-        column = column[~column.isin(bounds[name])] if bounds.get(name) else column
-        screen(column, is_amount=name not in labelled)
+        frame = people if name in gate.terms.columns else used
+        screen(frame[name][rows_to_screen(frame, name, spec)], is_amount=name not in labelled)

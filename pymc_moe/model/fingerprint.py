@@ -79,6 +79,8 @@ def fingerprint(
     outcomes = [own.name for f in experts if not f.sampled_by_pymc for own in f.outcomes]
     settings = [_settings(part) for part in (spec.prior, *spec.experts)]
     settings += [[*_settings(survey), survey.method]] if survey and survey.method else []
+    if survey and isinstance(survey.scale, tuple):
+        settings.append(list(map(float, survey.scale)))
     settings += [
         [c for own in getattr(f, "effects", ()) for c in own.coords().items()]
         for f in experts

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data import frames, identifiers
+from pymc_moe.data.censoring import settle_limits
+from pymc_moe.data.new_rows import select_as_fitted
 from pymc_moe.data.units import one_per_unit, unit_codes
 from pymc_moe.data.waves import carried
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.designs.base import Design
+from pymc_moe.experts.regression.families import limits_of
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
@@ -49,9 +52,12 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
         needs == "responses" or (has_units and spec.time in whole)
     ):
         names = [*names, spec.time]  # type: ignore[list-item]
-    frame = frames.select(whole, list(dict.fromkeys(names)), spec.missing)
+    names = list(dict.fromkeys(names))
+    frame = select_as_fitted(whole, names, spec.missing, bound.frame, spec.identifiers)
+    settle_limits(frame, limits_of(spec.experts))
     if has_units:
         if data is not bound.frame:
+            identifiers.warn_of_rounding(frame[spec.unit])
             frame[spec.unit] = identifiers.settled(frame[spec.unit])
         shared = [name for name in spec.of_individuals if name in frame]
         frame = one_per_unit(frame, shared, frame[spec.unit])
@@ -106,8 +112,9 @@ def _whole_sample(bound: BoundModel, needs: Needs) -> Ints:
         lost = usable & frame[name].isin(new).to_numpy()
         warn(
             f"There is no result for {rows_text(int(lost.sum()))} outside the fit, where {name!r} "
-            f"is {listed(new)}: the fitted rows have no such value.",
+            "has a value that no fitted row has.",
             DataWarning,
+            private=f"It is {listed(new)} there.",
         )
         usable &= ~lost
     return np.flatnonzero(usable)

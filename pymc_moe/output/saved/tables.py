@@ -2,8 +2,9 @@
 
 import json
 import re
+from collections.abc import Collection
 from contextlib import suppress
-from datetime import UTC, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -18,6 +19,37 @@ from pymc_moe.data.wording import plain
 from pymc_moe.validation import check_choice
 
 
+def _kind_of_times(values: Collection[Any]) -> dict[str, str]:
+    """Return what turns the texts of dates, moments or periods back into them, if they are such."""
+    if len(values) == 0:
+        return {}
+    if all(isinstance(value, pd.Period) for value in values):
+        frequencies = {value.freqstr for value in values}
+        return {"times": "period", "frequency": min(frequencies)} if len(frequencies) == 1 else {}
+    if all(type(value) is date for value in values):
+        return {"times": "date"}
+    if all(isinstance(value, datetime) for value in values):
+        return {"times": "moment"}
+    if all(isinstance(value, timedelta) for value in values):
+        return {"times": "duration"}
+    return {}
+
+
+def _values_of(about: dict[str, Any]) -> list[Any]:
+    """Return a stored column's distinct values."""
+    texts = about["values"]
+    match about.get("times"):
+        case "period":
+            return [pd.Period(text, about["frequency"]) for text in texts]
+        case "date":
+            return list(map(date.fromisoformat, texts))
+        case "moment":
+            return list(map(datetime.fromisoformat, texts))
+        case "duration":
+            return list(map(pd.Timedelta, texts))
+    return texts
+
+
 def _to_variable(column: pd.Series, name: Any) -> xr.Variable:
     """Store numbers and times as they are; and what no float holds as codes into its values."""
     about: dict[str, Any] = {"name": None if name is None else plain(name)}
@@ -25,6 +57,9 @@ def _to_variable(column: pd.Series, name: Any) -> xr.Variable:
         values = column.to_numpy()
     elif column.dtype.kind == "M":
         about |= {"time": str(column.dtype), "unit": column.dt.unit}
+        values = column.astype(np.int64).to_numpy()
+    elif column.dtype.kind == "m":
+        about |= {"duration": True, "unit": column.dt.unit}
         values = column.astype(np.int64).to_numpy()
     elif column.dtype.kind == "f" or (column.dtype.kind in "iu" and not is_long(column)):
         values = column.to_numpy(float, na_value=np.nan)
@@ -36,6 +71,7 @@ def _to_variable(column: pd.Series, name: Any) -> xr.Variable:
             else pd.factorize(column)
         )
         about |= {"values": list(map(plain, levels)), "categorical": is_categorical}
+        about |= _kind_of_times(levels)
         about["ordered"] = is_categorical and bool(column.cat.ordered)
         if labels := labels_of(column):
             book = {**labels[0].book, **{own.code: own.wording for own in labels}}
@@ -63,15 +99,19 @@ def _from_variable(variable: xr.DataArray) -> pd.Series:
         times = pd.Series(values.astype(f"datetime64[{about['unit']}]"), name=about["name"])
         zone = about["time"].partition(", ")[2][:-1]
         return times.dt.tz_localize("UTC").dt.tz_convert(_time_zone(zone)) if zone else times
+    if "duration" in about:
+        check_choice(("s", "ms", "us", "ns"), unit=about["unit"])
+        return pd.Series(values.astype(f"timedelta64[{about['unit']}]"), name=about["name"])
     if "values" not in about:
         return pd.Series(values, name=about["name"])
     if about["categorical"]:
-        known, book = about["values"], dict(about.get("labels", ()))
+        known = _values_of(about)
+        book = dict(about.get("labels", ()))
         if "codes" in about:
             known = [Label.of(*pair, book) for pair in zip(known, about["codes"], strict=True)]
         levels = pd.Categorical.from_codes(values, categories(known), about.get("ordered", False))
         return pd.Series(levels, name=about["name"])
-    cells = np.array([*about["values"], None], dtype=object)[values]
+    cells = np.array([*_values_of(about), None], dtype=object)[values]
     return pd.Series(cells, name=about["name"]).infer_objects()
 
 

@@ -1,0 +1,76 @@
+"""Give the columns of new rows the value labels that they had when the model was fitted."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe.data import frames
+from pymc_moe.data.labels import (
+    VALUE_LABELS,
+    Label,
+    categories,
+    distinct_labels,
+    labels_of,
+    value_labels,
+)
+from pymc_moe.data.values import find, is_number
+
+
+def _every_label(fitted: pd.DataFrame, name: str) -> list[Label]:
+    """Return a fitted column's labels, and then those of answers that no fitted row gave."""
+    used = list(value_labels(fitted, name))
+    if not used:
+        return []
+    codes = {label.code for label in used}
+    others = distinct_labels(used[0].book).values()
+    return used + [label for label in others if label.code not in codes and label not in used]
+
+
+def _as_codes(column: pd.Series, labels: Sequence[Label]) -> pd.Series:
+    """Return the code of each cell that is one of the labels, and the other cells as they are."""
+    rows, cells = pd.factorize(column)
+    values: list[Any] = []
+    for cell, place in zip(cells, find(pd.Series(cells, name=column.name), labels), strict=True):
+        if place >= 0:
+            values.append(labels[place].code)
+        else:
+            # Another file's label must not be taken for its code.
+            values.append(str(cell) if isinstance(cell, Label) else cell)
+    coded = np.array([*values, np.nan], dtype=object)[rows]
+    return pd.Series(coded, column.index, object, column.name).infer_objects()
+
+
+def _relabelled(column: pd.Series, labels: Sequence[Label], is_categorical: bool) -> pd.Series:
+    """Return a column as these labels if it was fitted as categories, or else as their codes."""
+    if not is_categorical:
+        is_coded = pd.api.types.is_numeric_dtype(column)
+        return column if is_coded else _as_codes(column, labels)
+    places = find(column, labels)
+    if np.array_equal(places >= 0, column.notna()):
+        found = pd.Categorical.from_codes(places, categories(labels))
+        return pd.Series(found, column.index, name=column.name)
+    # Labels that are numbers are themselves the amounts.
+    return column if all(map(is_number, labels)) else _as_codes(column, labels)
+
+
+def select_as_fitted(
+    whole: pd.DataFrame,
+    names: Sequence[str],
+    missing: frames.MissingCodes,
+    fitted: pd.DataFrame,
+    identifiers: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Copy the named columns of new rows, without their codes for no answer.
+
+    A column that had labels in the ``fitted`` table may hold either codes or labels, and so may
+    ``missing``. The ``identifiers`` stay as the user wrote them.
+    """
+    frame = frames.select(whole, names, {})
+    for name in names:
+        labels = _every_label(fitted, name) if name in fitted and name not in identifiers else []
+        if labels:
+            frame[name] = _relabelled(frame[name], labels, bool(labels_of(fitted[name])))
+            frame.attrs.setdefault(VALUE_LABELS, {})[name] = dict(labels[0].book)
+    return frames.select(frame, names, missing)
