@@ -70,11 +70,18 @@ def _check_identified(sums: UnitSums, covariance: Covariance, is_normal: bool) -
                 f"that varies within no {unit!r}. Keep it among the other terms only."
             )
     if is_normal and not (most > len(matrix.names) and sums.identifies_variances()):
+        advice = f"Use fewer of them, as in (1 | {unit})."
+        if factors := [name for name in matrix.levels if name not in matrix.numeric]:
+            advice += (
+                f" Column {factors[0]!r} has labels or text, so it is read as a factor, with an "
+                f"effect for each level. For a slope in its codes, write center({factors[0]}) "
+                "throughout the formula."
+            )
         raise ValueError(
             f"The visits cannot identify {grouping.text}: with at most {most} responses for each "
             f"{unit!r}, at these values of {listed(matrix.terms.columns)}, its "
             f"{len(matrix.names)} effects cannot be told from each other and from the residuals. "
-            f"Use fewer of them, as in (1 | {unit})."
+            f"{advice}"
         )
 
 
