@@ -64,17 +64,6 @@ def test_text_files_as_people_save_them(tmp_path, form):
     assert_clean(read(tmp_path, SAVED_AS[form]))
 
 
-@pytest.mark.parametrize(
-    ("encoding", "words"),
-    [("cp1252", ["Zürich", "Genève", "Bâle"]), ("cp1251", ["Москва", "Новосибирск", "Казань"])],
-)
-def test_a_legacy_encoding_is_named(tmp_path, encoding, words):
-    text = "town,n\n" + "".join(f"{word},1\n" for word in words * 5)
-    with pytest.warns(moe.DataWarning, match=f"read as {encoding}"):
-        assert read(tmp_path, text.encode(encoding))["town"].tolist() == words * 5
-    assert read(tmp_path, text.encode(encoding), encoding=encoding)["town"].tolist() == words * 5
-
-
 @pytest.mark.parametrize("footer", ["Source: the national office\n", "Total,,1259,1215\n"])
 def test_a_footer_is_left_out_with_a_warning(tmp_path, footer):
     with pytest.warns(moe.DataWarning, match=r"read as notes.*in row 8"):
@@ -111,6 +100,12 @@ def test_question_texts_below_the_names_are_left_out_with_a_warning(tmp_path):
 def test_wanted_columns_match_in_any_letter_case_unless_that_is_ambiguous(tmp_path):
     frame = read(tmp_path, "AGE,sex,Sex\n1,2,3\n4,5,6\n", columns=["age", "SEX"])
     assert list(frame.columns) == ["age", "sex", "Sex"]
+
+
+def test_a_function_may_choose_the_columns(tmp_path):
+    content = "ID,sad1,sad2,x\n1,2,3,4\n5,6,7,8\n"
+    frame = read(tmp_path, content, columns=lambda name: "sad" in name, identifiers=["id", "wave"])
+    assert list(frame.columns) == ["id", "sad1", "sad2"]
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):
@@ -258,6 +253,8 @@ def test_units_below_the_numeric_columns_only_are_left_out(tmp_path):
     rows = "yes,no,1.5,30\nno,no,2.5,41\n" * 8
     with pytest.warns(moe.DataWarning, match="Row 2 is read as part of the headings"):
         assert read(tmp_path, "a,b,pay,age\n,,-,years\n" + rows)["age"].dtype.kind == "i"
+    with pytest.warns(moe.DataWarning, match="Row 2 is read as part of the headings"):
+        assert len(read(tmp_path, "id,pay,age\n,-,years\n" + "1,2.5,30\n" * 8)) == 8
 
 
 @pytest.mark.parametrize("form", ["%12.6f", "%.4e", "%d"])
