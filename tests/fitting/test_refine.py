@@ -14,6 +14,7 @@ from benchmarks.problems import DIRECT_EFFECTS, dependent_sample
 from pymc_moe.compat import from_groups, groups_of
 from pymc_moe.data.formula import StoredFormula
 from pymc_moe.own_models.discovery import bound_model_of
+from pymc_moe.results.display import ratio_with_interval
 from tests.examples import DESIGN, ITEMS, fit, fitted, panel, sampled, survey, with_terms
 from tests.results.test_misfit import EIGHT, with_direct_effects
 
@@ -47,6 +48,11 @@ def test_a_null_covariate_leaves_the_gate_for_its_direct_effects():
     assert list(gate.index.unique("component")) == ["Yes", "<Mixed>"]
     np.testing.assert_allclose(gate["before", "mean"], before["mean"])
     np.testing.assert_allclose(gate["after", "mean"], found.gate["mean"])
+    for when, table in (("before", before), ("after", found.gate)):
+        np.testing.assert_allclose(gate[when, "odds_ratio"], table["odds_ratio"])
+        for row in table[table["selected"]].itertuples():
+            shown = ratio_with_interval(row.odds_ratio, row.odds_lower, row.odds_upper)
+            assert f"{shown} *" in list(found.refinement.sections()[0].table[when])
 
 
 def test_the_refined_fit_is_an_ordinary_one(tmp_path):

@@ -181,6 +181,9 @@ def findings(
     if len(summary.transitions):
         yield from _stays(summary)
         yield from _predictors_of_moves(summary)
+    if withheld:
+        # An outcome's test takes in those classes, whose few members can decide it.
+        return
     for place, result in enumerate(outcomes, 1):
         if result.test.df and pd.notna(result.test.p_value):
             yield _outcome(result), f"outcome {place}" + " differences" * bool(result.event)

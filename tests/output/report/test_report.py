@@ -85,6 +85,17 @@ def test_figures_are_files_that_the_text_links_to(written, suffix):
             written[0](path.name, figures=path.parent / "50%")
 
 
+def test_an_earlier_reports_further_figures_go_and_the_users_stay(tmp_path):
+    model = build_quietly(survey(80), moe.Bernoulli(ITEMS), "1", 1)
+    idata = fit(model, 10)
+    moe.report(model, idata, tmp_path / "report.md", figures=tmp_path)
+    current = set(tmp_path.iterdir())
+    (tmp_path / "figure-8.png").write_bytes((tmp_path / "figure-1.png").read_bytes())
+    (tmp_path / "figure-9.png").write_bytes(b"the user's")
+    moe.report(model, idata, tmp_path / "report.md", figures=tmp_path)
+    assert set(tmp_path.iterdir()) - current == {tmp_path / "figure-9.png"}
+
+
 def test_word(written):
     file = pytest.importorskip("docx").Document(str(written[0]("report.docx")))
     header, shares = ([cell.text for cell in row.cells][1:] for row in file.tables[0].rows[:2])
