@@ -56,6 +56,8 @@ PHRASES = {
     "Use refine": "Use --refine",
     "and refine gives": "and --refine gives",
     "blrt needs": "--blrt needs",
+    "carry_forward with ": "",
+    "For family='binomial'": "For a binomial regression",
     "use Ordinal": "use --ordinal",
     "a Regression with family='negativebinomial'": "--regression 'negativebinomial: y ~ x'",
     "a Regression with censored=": "--regression with --censored",

@@ -16,6 +16,7 @@ from pymc_moe.model.membership.grouped import INTERCEPT
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.diagnostics import NOT_CONVERGED
+from pymc_moe.results.remedies import dependence_advice
 
 EVIDENCE, HELD_OUT, BIC = "evidence", "held-out clusters", "BIC"
 BRIEF_DRAWS = 250
@@ -227,12 +228,9 @@ class Selection(display.Printable):
         counts = set(map(classes_in, self.fits))
         if classes_in(self.best) == max(counts) and len(counts) > 1:
             yield "That is the most that was fitted, so more classes may do better still."
-            if "n_terms" not in table and table.index.nlevels == 1:
-                yield (
-                    "A likely cause is dependence within the classes, for which further ones "
-                    "stand in: items that go together, or covariates that act on them directly. "
-                    "Compare with refine=True, with trait=True, or with random effects."
-                )
+            advice = dependence_advice(bound_model_of(self.fits[self.best].model))
+            if advice and "n_terms" not in table and table.index.nlevels == 1:
+                yield advice
         if near := [key for key in table.index[is_near] if key != self.best]:
             yield f"It is not strong evidence against {_several(near)}."
 

@@ -78,7 +78,9 @@ def _rows(bound: BoundModel, draws: Draws, level: float) -> Iterator[tuple[str, 
             included = part.prior.included(scales[part.prefix].local)
             for t, (first, second) in enumerate(own.terms):
                 raw = draws.x[:, at.start + part.index[:, part.owner == t]]
-                shown = zip(second.labels, second.shown, strict=True)
+                coefficients, second_map = own.behind(t)
+                behind = draws.x[:, at.start + part.index[:, coefficients]]
+                shown = zip(second.labels, second_map, strict=True)
                 columns = (
                     {second.name: _contrasts(second)}
                     if own.kind == PAIR
@@ -86,7 +88,7 @@ def _rows(bound: BoundModel, draws: Draws, level: float) -> Iterator[tuple[str, 
                 )
                 differs = [_differ(raw, level)] * (own.kind == BY_CLASS)
                 for (name, column), r in product(columns.items(), range(raw.shape[1])):
-                    contrast, values = _clearest(raw, first, column)
+                    contrast, values = _clearest(behind, first, column)
                     chance, bar = float(direction(values[:, r])), (1 + level) / 2
                     if included is not None:
                         chance, bar = float(included[:, r, t].mean()), 0.5

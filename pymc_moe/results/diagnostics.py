@@ -9,10 +9,11 @@ import numpy as np
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.kernels.posterior.convergence import effective_size, rhat
+from pymc_moe.kernels.posterior.convergence import bulk_and_tail_size, rhat
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.results.classification import answered_membership, mean_membership, relative_entropy
+from pymc_moe.results.dead_ends import dead_end_warnings
 from pymc_moe.results.degrees import grid_warnings, loadings_of, spreads_of
 from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.gate_warnings import gate_warnings
@@ -38,10 +39,11 @@ class Diagnostics:
     Attributes
     ----------
     rhat, ess : float
-        The largest R-hat and smallest bulk effective sample size over ``beta``, ``share`` and the
-        experts' parameters. NaN with fewer than eight draws a chain.
+        The largest R-hat and smallest effective sample size, of the bulk or the tails, over
+        ``beta``, ``share`` and the experts' parameters. NaN with fewer than eight draws a chain.
     non_permutation_rate : float
-        The share of draws whose components did not fall one to a class.
+        The share of draws whose components did not fall one to a class. NaN where relabelling is
+        off.
     entropy : float
         Relative entropy: 1 if every membership is certain, 0 if all classes are equally likely.
         It is over those who answered, and in a panel over all waves.
@@ -105,7 +107,9 @@ class Mixing(NamedTuple):
         if values.shape[1] < 8 or not names:
             return cls(names, values, np.empty(0), np.empty(0))
         chunks = np.array_split(values, min(1 + values.size // 2_000_000, len(names)), axis=2)
-        ratio, size = (np.concatenate(list(map(check, chunks))) for check in (rhat, effective_size))
+        ratio, size = (
+            np.concatenate(list(map(check, chunks))) for check in (rhat, bulk_and_tail_size)
+        )
         return cls(names, values, ratio, size)
 
 
@@ -164,6 +168,7 @@ def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
         if bound.panel:
             counts = bound.arrays.rows.by_pattern(probability * weight)
             sizes = bound.arrays.record_counts(draws.x[-1], counts).sum(axis=1)
+            notes += dead_end_warnings(bound, draws)
         notes += _class_warnings(draws, sizes, rate, entropy)
         notes += identification_warnings(bound)
         notes += gate_warnings(bound, draws, probability)

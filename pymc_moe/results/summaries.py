@@ -67,8 +67,11 @@ class Summary(display.Printable):
         term adds to the log odds, its number of ``columns``, the ``agreement`` in direction between
         two draws of its effects, ``selected`` and its ``probability``. For a factor, also the
         ``pair`` of levels that differ most surely, its odds as above, and ``pair_probability``.
+        A term that is part of a square or an interaction is selected on its effect on average over
+        the other covariates, and its ``pair`` then says "on average".
     other_pairs : pandas.DataFrame
-        The rows of ``terms`` that are selected by two levels, though none differs from the first.
+        The selected rows of ``terms`` whose odds are not in ``selected``: two levels of a factor,
+        neither of which differs from the first, and average effects.
     other_variables : pandas.DataFrame
         By quantity: in a model of your own, those in no profile, such as a shared spread.
     pairs, direct : pandas.DataFrame
@@ -220,9 +223,16 @@ class Summary(display.Printable):
             sections += [self._full_section(interval)] if self.full else []
         figures = (
             f"Largest R-hat {checks.rhat:.3f}; smallest effective sample size {checks.ess:,.0f}; "
-            f"relative entropy {checks.entropy:.2f}; non-permutation rate "
-            f"{checks.non_permutation_rate:.1%}."
-        ) + f" {self.misfit.note}" * (self.misfit.table is not None)
+            f"relative entropy {checks.entropy:.2f}"
+        )
+        if not np.isnan(checks.non_permutation_rate):
+            figures += f"; non-permutation rate {checks.non_permutation_rate:.1%}."
+        elif len(self.shares) > 1:
+            figures += ". Relabelling is off: the classes keep the labels of the model."
+        else:
+            figures += "."
+        if self.misfit.table is not None:
+            figures += f" {self.misfit.note}"
         return [
             *sections,
             display.Section("Checks", [figures, *(f"Warning: {w}" for w in checks.warnings)]),

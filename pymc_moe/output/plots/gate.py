@@ -10,6 +10,7 @@ from pymc_moe.data.wording import listed
 from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
+from pymc_moe.output.privacy import shared_range
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
@@ -116,7 +117,9 @@ def plot_class_probability(
     x = draws.for_new_rows(400)
     people, levels = Population.of(bound, None, 2000), training_levels(bound, covariate)
     if not (values := list(levels or [])):
-        ends = np.quantile(training_values(bound, covariate), [0.005, 0.995])
+        seen = training_values(bound, covariate)
+        # No end of the axis is one individual's extreme value.
+        ends = np.clip(np.quantile(seen, [0.005, 0.995]), *shared_range(seen, np.arange(len(seen))))
         values = np.linspace(ends[0], ends[1], 30).tolist()
     averages = people.averages(x, {covariate: values})[covariate]
     curves = [people.draws_of(average).clip(0, 1) for average in averages]

@@ -136,6 +136,8 @@ def _transitions(bound: BoundModel, summary: Summary, panel: Panel) -> Iterator[
         + ", and terms in time," * (panel.n_fixed > 1)
         + f" with a normal prior of variance {INTERCEPT_VARIANCE:g}."
     )
+    if sentence := panel.intervals_in_words():
+        yield sentence
     if named := list(map(summary.captions.variable, columns)):
         prior = spec.prior.in_words()
         yield f"Their slopes on {joined(named)}, at the wave of arrival, had {prior}."
@@ -242,12 +244,12 @@ def _computation(bound: BoundModel, draws: Draws, summary: Summary) -> Iterator[
         + (f" (seed {about['random_seed']})" if "random_seed" in about else "")
         + f", by {joined([name for name, is_used in moves.items() if is_used])}."
     )
-    if len(bound.arrays.gate.exchangeable):
+    if len(bound.arrays.gate.exchangeable) and not np.isnan(checks.non_permutation_rate):
         yield "Label switching was undone by k-means clustering of the draws."
     if np.isfinite(checks.rhat):
         yield (
-            f"The largest R-hat was {checks.rhat:.3f}, the smallest bulk effective sample size "
-            f"{checks.ess:,.0f}, and the relative entropy {checks.entropy:.2f}."
+            f"The largest R-hat was {checks.rhat:.3f}, the smallest bulk or tail effective sample "
+            f"size {checks.ess:,.0f}, and the relative entropy {checks.entropy:.2f}."
         )
     yield f"Posterior intervals are equal-tailed, and hold {summary.level * 100:g}%."
     versions = {"pymc_moe": version("pymc-moe"), "pymc": about.get("pymc_version", "")}
