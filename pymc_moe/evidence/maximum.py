@@ -8,8 +8,8 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.short_runs import fresh_starts
 from pymc_moe.sampling.search import split_starts
-from pymc_moe.sampling.short_runs import fresh_starts
 
 # While maxima are sought, a trace of the prior keeps probabilities off 0 and 1, from where a climb
 # would not come back. The last climb has next to none.

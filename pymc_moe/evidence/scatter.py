@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.array_model import ArrayModel
-from pymc_moe.sampling.short_runs import Run, draw_counts, features_of
+from pymc_moe.model.short_runs import Run, draw_counts, features_of
 
 # Tries for each scattered start, and the overlap of members above which two are the same.
 _TRIES, _SAME_PLACE = 12, 0.75

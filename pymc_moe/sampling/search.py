@@ -11,8 +11,7 @@ from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.posterior.matching import assign
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.climbing import climb
-from pymc_moe.priors.ridge import Ridge
-from pymc_moe.sampling.short_runs import (
+from pymc_moe.model.short_runs import (
     Run,
     approach_experts,
     draw_counts,
@@ -20,6 +19,7 @@ from pymc_moe.sampling.short_runs import (
     has_own_labels,
     seeded_runs,
 )
+from pymc_moe.priors.ridge import Ridge
 
 # The search looks at a random sample of larger data.
 _MOST_INDIVIDUALS = 20_000

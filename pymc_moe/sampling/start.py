@@ -11,11 +11,11 @@ from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.design_variance import DesignVariance, mild_precision
 from pymc_moe.model.observations import UNKNOWN
+from pymc_moe.model.short_runs import approach_experts
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove
 from pymc_moe.sampling.moves.sweep import affordable_rate
 from pymc_moe.sampling.search import find_modes
-from pymc_moe.sampling.short_runs import approach_experts
 
 
 def disperse(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -> State:

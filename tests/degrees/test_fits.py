@@ -14,10 +14,10 @@ import pymc_moe as moe
 from pymc_moe.compat import from_groups, groups_of
 from pymc_moe.evidence import criteria
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.short_runs import fresh_starts
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction import individuals
-from pymc_moe.sampling.short_runs import fresh_starts
 from tests.cli.test_app import run
 from tests.examples import DESIGN, ITEMS, cohort, fit, mean, reference, survey
 

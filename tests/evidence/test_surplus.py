@@ -12,7 +12,8 @@ from pymc_moe.evidence import effort, scatter
 from pymc_moe.evidence.mass import Mass
 from pymc_moe.evidence.regions import Region
 from pymc_moe.kernels.posterior.bridge import Bridge
-from pymc_moe.sampling import search, short_runs
+from pymc_moe.model import short_runs
+from pymc_moe.sampling import search
 from tests.examples import build_quietly, fit
 
 

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import pymc_moe as moe
+from pymc_moe.model.short_runs import approach_experts
 from pymc_moe.own_models.discovery import bound_model_of
-from pymc_moe.sampling.short_runs import approach_experts
 from tests.examples import DESIGN, FAMILIES, ITEMS, REGRESSIONS, fit, reference, sampled, survey
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import pymc_moe as moe
+from pymc_moe.model.short_runs import Run
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.sampling import search
-from pymc_moe.sampling.short_runs import Run
 from tests.examples import build_quietly
 
 
