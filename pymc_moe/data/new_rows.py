@@ -1,4 +1,4 @@
-"""Give the columns of new rows the value labels that they had when the model was fitted."""
+"""Read the columns of new rows as the fitted table has them, whichever source they came from."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data import frames
+from pymc_moe.data.columns import Levels
 from pymc_moe.data.labels import (
     VALUE_LABELS,
     Label,
@@ -74,3 +75,25 @@ def select_as_fitted(
             frame[name] = _relabelled(frame[name], labels, bool(labels_of(fitted[name])))
             frame.attrs.setdefault(VALUE_LABELS, {})[name] = dict(labels[0].book)
     return frames.select(frame, names, missing)
+
+
+def as_fitted_values(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Return a column with the ``fitted`` one's type and order, if it has no other values."""
+    known = fitted.dropna().drop_duplicates()
+    places = find(column, known)
+    if (places < 0).any():
+        return column
+    return pd.Series(known.array.take(places), column.index, known.dtype, column.name)
+
+
+def n_different(given: pd.Series, fitted: pd.Series, is_identifier: bool) -> int:
+    """Return in how many rows a column that should be the ``fitted`` one has another value."""
+    if given.dtype.kind in "iuf" and fitted.dtype.kind in "iuf" and not is_identifier:
+        new, old = (column.to_numpy(float, na_value=np.nan) for column in (given, fitted))
+        return int((~np.isclose(new, old, rtol=1e-6, atol=0.0, equal_nan=True)).sum())
+    known = fitted.dropna().unique() if is_identifier else Levels.learn(fitted, quiet=True).values
+    places, fitted_places = (
+        find(column, known, identifiers=is_identifier) for column in (given, fitted)
+    )
+    is_unknown = (places < 0) & given.notna().to_numpy()
+    return int(((places != fitted_places) | is_unknown).sum())

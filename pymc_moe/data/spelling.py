@@ -60,7 +60,11 @@ def unify(column: pd.Series) -> pd.Series:
                 "are one answer, recode them."
             )
         return column
-    groups = [group for group in groups if len(set(map(answer_key, group))) > 1]
+    groups = [
+        group
+        for group in groups
+        if len(set(map(answer_key, group))) > 1 or not isinstance(group[0], str)
+    ]
     # That True is "TRUE", or a date its ISO text, needs no warning.
     worded = [group for group in groups if isinstance(_meaning(group[0]), str)]
     if worded:

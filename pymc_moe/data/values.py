@@ -193,7 +193,8 @@ def _candidates(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -
     # Some labels read as other labels' codes. A column holds the one or the other throughout.
     lead_of_words = sum(map(bool, by_words)) - sum(map(bool, by_code))
     if lead_of_words == 0:
-        return by_words if all(isinstance(value, str) for value in cells) else by_code
+        are_words = all(isinstance(value, str | bool | np.bool_) for value in cells)
+        return by_words if are_words else by_code
     return by_words if lead_of_words > 0 else by_code
 
 

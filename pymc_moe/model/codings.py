@@ -147,6 +147,7 @@ def screen_columns(
     items = {o.response for f in experts if f.answers_per_item for o in f.outcomes}
     numeric = gate.numeric.union(*(own.numeric for own in others))
     labelled = items | (set(_factors(gate, others)) - numeric)
-    for name in dict.fromkeys([*spec.covariates, *spec.responses]):
+    in_subset = spec.survey.condition.scales if spec.survey and spec.survey.condition else []
+    for name in dict.fromkeys([*spec.covariates, *spec.responses, *in_subset]):
         frame = people if name in gate.terms.columns else used
         screen(frame[name][rows_to_screen(frame, name, spec)], is_amount=name not in labelled)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_moe.data import frames, identifiers
 from pymc_moe.data.censoring import settle_limits
-from pymc_moe.data.new_rows import select_as_fitted
+from pymc_moe.data.new_rows import as_fitted_values, select_as_fitted
 from pymc_moe.data.units import one_per_unit, unit_codes
 from pymc_moe.data.waves import carried
 from pymc_moe.data.wording import listed, rows_text
@@ -32,7 +32,8 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
             "The gate's offset is known only for the model's own rows. For others, change its "
             "containers with pm.set_data and gate_data, and pass no data here."
         )
-    spec, whole = bound.specification, frames.as_frame(data)
+    spec = bound.specification
+    whole = frames.as_frame(data)
     covariates = list(bound.matrix.terms.columns) if needs == "gate" else spec.covariates
     names = [*covariates, *(name for name in spec.imputable if spec.impute and name in whole)]
     if needs == "responses":
@@ -46,23 +47,21 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
                 "that was not fitted, give it a new name, or leave the column's cells empty."
             )
         names.append(group)
-    if has_units := spec.unit is not None and (needs == "responses" or spec.unit in whole):
-        names = [*names, spec.unit]  # type: ignore[list-item]
-    if has_waves := spec.time is not None and (
-        needs == "responses" or (has_units and spec.time in whole)
-    ):
-        names = [*names, spec.time]  # type: ignore[list-item]
+    unit = spec.unit if needs == "responses" or spec.unit in whole else None
+    time = spec.time if needs == "responses" or (unit and spec.time in whole) else None
+    names += [name for name in (unit, time) if name is not None]
     names = list(dict.fromkeys(names))
     frame = select_as_fitted(whole, names, spec.missing, bound.frame, spec.identifiers)
     settle_limits(frame, limits_of(spec.experts))
-    if has_units:
+    if unit is not None:
         if data is not bound.frame:
-            identifiers.warn_of_rounding(frame[spec.unit])
-            frame[spec.unit] = identifiers.settled(frame[spec.unit])
+            identifiers.warn_of_rounding(frame[unit])
+            frame[unit] = identifiers.settled(frame[unit])
         shared = [name for name in spec.of_individuals if name in frame]
-        frame = one_per_unit(frame, shared, frame[spec.unit])
-    if has_waves:
-        frame = carried(frame, [n for n in spec.imputable if n in frame], spec.unit, spec.time)  # type: ignore[arg-type]
+        frame = one_per_unit(frame, shared, frame[unit])
+    if unit is not None and time is not None:
+        frame[time] = as_fitted_values(frame[time], bound.frame[time])
+        frame = carried(frame, [name for name in spec.imputable if name in frame], unit, time)
     required = [name for name in covariates if name in spec.required and needs != "gate"]
     required = required if spec.impute else covariates
     return frame, np.flatnonzero(frames.complete_rows(frame, required, refuse_none=False))

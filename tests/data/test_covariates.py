@@ -139,7 +139,7 @@ def test_beta_is_in_the_users_units(standardize, gate):
 def test_spellings_are_merged_aloud_unless_categorical():
     data = survey(60)
     data.loc[0, "region"] = "North "
-    with pytest.warns(moe.DataWarning, match="'north', 'North' are read as one"):
+    with pytest.warns(moe.DataWarning, match="read as one answer.*'north', 'North'"):
         assert len(build(data, "region").coords["covariate"]) == 3
     with pytest.warns(moe.DataWarning, match="'north', 'North '.*kept apart"):
         assert len(build(data.astype({"region": "category"}), "region").coords["covariate"]) == 4

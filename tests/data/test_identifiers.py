@@ -36,13 +36,28 @@ def test_named_identifiers_are_text(tmp_path):
 
 
 @pytest.mark.parametrize("ids", [np.arange(60) // 2 / 10, np.arange(60) * 1e17])
-def test_floats_that_may_have_merged_get_a_warning(ids):
-    with pytest.warns(moe.DataWarning, match=r"may have been merged.*identifiers=\['id'\]"):
+def test_floats_that_may_have_merged_are_refused(ids):
+    with pytest.raises(ValueError, match=r"may have been merged.*identifiers=\['id'\]"):
         by_unit(ids)
+    by_unit(ids.astype(str))
+
+
+def test_members_numbered_up_to_three_cannot_have_merged():
+    ids = np.arange(60) // 3 + np.tile([0.1, 0.2, 0.3], 20)
+    assert by_unit(ids.round(1)).dim_lengths["unit"].eval() == 60
+
+
+def test_spellings_that_the_reader_merged_are_refused(tmp_path):
+    survey(60).assign(id=["2.5", "2.50", "3"] * 20).to_csv(tmp_path / "a.csv", index=False)
+    options = {"experts": moe.Bernoulli(ITEMS), "gate": "1", "n_classes": 2, "unit": "id"}
+    with pytest.raises(ValueError, match=r"'2.5' and '2.50' are one.*identifiers=\['id'\]"):
+        moe.build_model(moe.read_data(tmp_path / "a.csv"), **options)
+    model = moe.build_model(moe.read_data(tmp_path / "a.csv", identifiers=["id"]), **options)
+    assert model.dim_lengths["unit"].eval() == 3
 
 
 def test_spaces_and_types_do_not_split_an_identifier_but_letter_case_does():
-    assert by_unit(["P1", "P1 ", " P1", "p1", 7, "7"] * 10).dim_lengths["unit"].eval() == 3
+    assert by_unit(["P1", "P1 ", " P1", "p1", 7, "7.0"] * 10).dim_lengths["unit"].eval() == 3
     data = sampled().assign(
         stratum=lambda d: [f"s{h}" + " " * (i % 7 == 0) for i, h in d.stratum.items()]
     )

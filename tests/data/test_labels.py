@@ -52,8 +52,9 @@ def test_a_non_answer_leaves_the_scale_with_a_warning(stored, code, label):
 
 def test_a_detached_code_is_named_in_any_language(stored):
     data = stored(with_code(9), {"trust": TRUST | {9: "Sijui"}})
-    with pytest.warns(moe.DataWarning, match=r"'Sijui' \(code 9\).*missing=\{'trust': \[9\]"):
-        assert scale(data)[-1] == "Sijui"
+    with pytest.raises(ValueError, match=r"'Sijui' \(code 9\).*missing=\{'trust': \[9\]"):
+        scale(data)
+    assert scale(data, missing={"trust": []})[-1] == "Sijui"
 
 
 def test_only_an_end_of_a_scale_can_be_no_opinion():
@@ -120,8 +121,9 @@ def test_a_saved_fit_keeps_the_codes_and_predicts_from_them(stored, tmp_path):
 
 def test_a_code_for_words_that_have_lost_theirs_is_named():
     data = CODES.assign(trust=pd.Categorical(CODES["trust"].map(TRUST), TRUST.values(), True))
-    with pytest.warns(moe.DataWarning, match="code 8 is declared missing, but matches nothing"):
+    with pytest.raises(ValueError, match="code 8 is declared missing, but matches nothing"):
         scale(data, missing=[8])
+    assert len(scale(data, missing=[8, "Don't know"])) == 4
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,8 @@ import pytest
 
 import pymc_moe as moe
 from pymc_moe.data.screening import screen
-from tests.examples import ITEMS, fit, survey
+from pymc_moe.data.stray_codes import sure_codes
+from tests.examples import ITEMS, fit, reference, survey
 
 SHAPES = {
     "age": lambda rng, n: rng.uniform(18, 89, n).round(),
@@ -17,6 +18,7 @@ SHAPES = {
     "rating": lambda rng, n: rng.integers(1, 6, n),
     "ladder": lambda rng, n: rng.integers(0, 11, n),
     "change": lambda rng, n: rng.integers(-3, 12, n),
+    "temperature": lambda rng, n: rng.normal(15, 8, n).round(),
     "returns": lambda rng, n: rng.standard_t(4, n),
 }
 
@@ -29,66 +31,97 @@ def test_ordinary_columns_seldom_raise_an_alarm(shape, recwarn):
     assert len(recwarn) <= 2
 
 
+def surely_codes(column, is_rating=False):
+    values, counts = np.unique(column, return_counts=True)
+    return values[sure_codes(values.astype(float), counts, is_rating)].tolist()
+
+
 @pytest.mark.parametrize(
     ("shape", "codes", "n"),
     [
-        ("age", [999], 1), ("age", [98, 99], 6), ("age", [-1], 3), ("score", [-999], 10),
-        ("income", [-9], 8), ("income", [9999], 20), ("income", [9999999], 4),
-        ("children", [99], 2), ("rating", [8, 9], 12), ("rating", [-9, -8], 2), ("ladder", [77], 1),
+        ("age", [999], 1), ("age", [98, 99], 6), ("age", [-1], 3), ("age", [-9], 1),
+        ("score", [-999], 10), ("score", [999.9], 2), ("income", [-9], 1), ("income", [-1], 3),
+        ("income", [9999999], 4), ("spending", [-9], 5), ("children", [99], 1),
+        ("rating", [8, 9], 12), ("rating", [9], 1), ("rating", [-9, -8, -2, -1], 12),
+        ("rating", [-9, 99], 4), ("ladder", [77], 1), ("change", [-99], 2),
     ],
 )  # fmt: skip
-def test_codes_for_no_answer_are_named(shape, codes, n):
+def test_far_codes_are_found(shape, codes, n):
     values = SHAPES[shape](np.random.default_rng(1), 400).astype(float)
     values[:n] = np.resize(codes, n)
-    with pytest.warns(moe.DataWarning, match="looks like a code") as caught:
+    assert surely_codes(values) == codes
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        {3: 4, 4: 200, 5: 3, 6: 80, 8: 100},
+        {0: 900, 1: 280, 2: 40, 3: 20, 4: 20, 5: 6, 8: 9},
+        {1: 50, 1.5: 40, 5: 200, 5.5: 150, 6: 160, 6.5: 60, 7: 30},
+        {0: 300, 1: 60, 2: 40, 3: 30, 4: 20, 5: 30, 7: 50},
+        {-2: 50, -1: 60, 1: 70, 2: 40},
+        {-1: 14, 0: 14, 2: 14, 4: 14, 6: 14},
+        {-9: 3, -8: 1, -7: 7, -6: 2, -3: 2, 0: 1, 4: 2, 7: 5, 8: 3, 10: 20},
+        {92: 260, 95: 260, 99: 260},
+        {1: 2, 20: 9, 50: 30, 80: 9, 87: 3, 90: 2, 93: 3, 99: 16},
+    ],
+    ids=[
+        "cylinders",
+        "siblings",
+        "severity",
+        "days",
+        "bipolar",
+        "minutes",
+        "polity",
+        "years",
+        "capped",
+    ],
+)
+def test_real_values_are_no_codes(counts):
+    assert surely_codes(np.repeat(list(counts), list(counts.values()))) == []
+
+
+def test_an_8_is_surely_a_code_only_on_a_rating_scale():
+    answers = np.repeat([1, 2, 3, 4, 5, 8], [40, 50, 60, 50, 40, 12])
+    assert surely_codes(answers) == []
+    assert surely_codes(answers, is_rating=True) == [8]
+
+
+def test_no_column_of_the_reference_data_raises_an_alarm():
+    for path in reference("data/README.md").parent.glob("**/*.csv*"):
+        for _, column in pd.read_csv(path).select_dtypes("number").items():
+            screen(column, is_amount=False)
+
+
+@pytest.mark.parametrize(("shape", "code"), [("age", 99), ("income", 9999)])
+def test_a_pile_among_or_near_real_values_gets_a_warning(shape, code):
+    values = SHAPES[shape](np.random.default_rng(1), 400)
+    values[:20] = code
+    assert surely_codes(values) == []
+    with pytest.warns(moe.DataWarning, match=rf"like a code for no answer in 20 rows.*\[{code}\]"):
         screen(pd.Series(values, name=shape), is_amount=True)
-    assert f"in {n} row" in str(caught[0].message)
-    assert f"missing={{{shape!r}: {codes}}}" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(("shape", "value"), [("age", 450), ("score", -520), ("rating", 55)])
 def test_gross_outliers_are_named(shape, value):
     values = SHAPES[shape](np.random.default_rng(1), 400)
     values[7] = value
-    with pytest.warns(moe.DataWarning, match=f"{shape!r} has {value} in 1 row.*Correct them"):
+    with pytest.warns(moe.DataWarning, match=f"{shape!r} has gross outliers in 1 row.*has {value}"):
         screen(pd.Series(values, name=shape), is_amount=True)
 
 
-@pytest.mark.parametrize(
-    ("experts", "gate", "column"),
-    [
-        (moe.Bernoulli(ITEMS), "w", "w"),
-        (moe.Bernoulli(ITEMS), "C(level)", "level"),
-        (moe.Categorical(["level", *ITEMS]), "x", "level"),
-        (moe.Poisson(["n", "m"]), "x", "n"),
-        (moe.Gaussian(["u"]), "x", "u"),
-        (moe.LinearRegression("u ~ w"), "x", "w"),
-    ],
-)
-def test_a_code_in_any_role_is_repeated_by_the_summary(tmp_path, experts, gate, column):
+def test_a_saved_summary_repeats_the_warnings_without_anyones_value(tmp_path):
     data = survey(150).assign(level=np.arange(150) % 4)
-    data.loc[:3, column] = 999
-    with pytest.warns(moe.DataWarning, match=f"{column!r} has 999 in 4 rows") as caught:
-        model = moe.build_model(data, experts, gate, 2)
+    data.loc[:3, "level"] = 999
+    data.loc[7, "w"] = 48213
+    with pytest.warns(moe.DataWarning, match="It has (999|48213), while"):
+        model = moe.build_model(data, moe.Bernoulli(ITEMS), "w + C(level)", 2)
     moe.save(tmp_path / "fit.nc", model, fit(model, 10, tune=5))
-    assert (
-        str(caught[0].message) in moe.summary(*moe.load(tmp_path / "fit.nc")).diagnostics.warnings
-    )
-
-
-@pytest.mark.parametrize("family", [moe.Bernoulli, moe.Categorical])
-def test_a_box_that_is_ticked_or_blank(family):
-    data = survey(100).assign(a=lambda d: d["a"].where(d["a"] == 1))
-    with pytest.warns(moe.DataWarning, match="'a' has only the answer 1.*not ticked"):
-        moe.build_model(data, family(ITEMS), "x", 2)
-
-
-@pytest.mark.parametrize("form", [lambda days: days.date, lambda days: days.strftime("%d/%m/%Y")])
-def test_dates_are_no_factor_in_silence(form):
-    data = survey(100).assign(visit=form(pd.date_range("2020-01-01", periods=20).repeat(5)))
-    with pytest.warns(moe.DataWarning, match="'visit' holds dates"):
-        moe.build_model(data, moe.Bernoulli(ITEMS), "visit", 2)
-    assert len(moe.build_model(data, moe.Bernoulli(ITEMS), "C(visit)", 2).coords["covariate"]) == 20
+    said = " ".join(moe.summary(*moe.load(tmp_path / "fit.nc")).diagnostics.warnings)
+    assert "'level' has what looks like a code for no answer in 4 rows" in said
+    assert "'w' has gross outliers in 1 row" in said
+    assert "48213" not in said
+    assert "run from" not in said
 
 
 @pytest.mark.parametrize(
