@@ -16,8 +16,6 @@ from pymc_moe.data.readers.numerals import is_error, is_gap, number, plain_numbe
 from pymc_moe.data.readers.table import Table
 from pymc_moe.validation import DataWarning, warn
 
-# The attribute of a frame that has, by column, two spellings that were read as one number.
-MERGED_SPELLINGS = "merged_spellings"
 _CHOICES = re.compile(r"\d\d?(?:,\d\d?)*")
 _PADDED = re.compile(r"[0０]\d+")
 # Programs write one digit before an exponent, and it is no zero.
@@ -219,7 +217,10 @@ def _convert(column: _Column, mark: str, is_identifier: bool) -> tuple[pd.Series
 def typed(
     table: Table, separator: str | None, decimal: str | None, identifiers: Container[str]
 ) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """Return a table's columns as numbers where they are numbers, and the ``MERGED_SPELLINGS``."""
+    """Return a table's columns, as numbers where they are numbers.
+
+    The second result has, by column, two spellings that became one number, if any did.
+    """
     marks = _Marks(table, separator, decimal, identifiers)
     converted = []
     merged = {}

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_moe.data import frames
-from pymc_moe.data.identifiers import as_text, is_long, warn_of_rounding
+from pymc_moe.data.identifiers import MERGED_SPELLINGS, as_text, is_long, warn_of_rounding
 from pymc_moe.data.labels import VALUE_LABELS, labels_of
 from pymc_moe.data.readers import cells, labelled, parquet, text, workbook
 from pymc_moe.data.values import loose_key
@@ -134,7 +134,7 @@ def read_data(
     about = {
         frames.VARIABLE_LABELS: {name: titles[name] for name in frame if titles.get(name)},
         VALUE_LABELS: {n: labels[n] for n in frame if n in labels and not labels_of(frame[n])},
-        cells.MERGED_SPELLINGS: _renamed(merged, renamed),
+        MERGED_SPELLINGS: _renamed(merged, renamed),
     }
     # pandas warns of a frame in over a hundred pieces, which a copy joins.
     frame = frame.copy()
