@@ -137,7 +137,8 @@ def distal_outcome(
         The rows that the model was built from, in the same order, with the formula's columns.
     formula : str
         A column, or one with covariates to adjust for, such as ``"score ~ age + sex"``. The time to
-        an event is written as in R: ``"Surv(years, died) ~ age"``, where ``died`` is yes/no.
+        an event is written as in R: ``"Surv(years, died) ~ age"``, where ``died`` is 0/1, 1/2
+        or no/yes; or ``"Surv(exit - entry, status == 2)"``.
     kind : {"continuous", "binary", "categorical", "count"}, optional
         By default a column with two values is binary, text is categorical, and other numbers are
         continuous. Counts need no Poisson variance.

@@ -1,10 +1,10 @@
 """An outcome's formula joined to the data: checked, coded, and ready to estimate."""
 
-import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_moe import limits
 from pymc_moe.data import frames
@@ -17,35 +17,40 @@ from pymc_moe.kernels.distal.hazards import Hazards
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.distal.people import People, columns_of
+from pymc_moe.results.distal.surv import Surv, event_coding, refuse_lost_survivors
 from pymc_moe.results.distal.variable import LINKS, SURVIVAL, Coded
 from pymc_moe.validation import check_choice, collecting_doubts, treating_warnings
 
-_NAME = r"\s*(`[^`]+`|[^,()`]+?)\s*"
-_SURV = re.compile(rf"\s*Surv\({_NAME},{_NAME}\)\s*(?:~(.*))?", re.DOTALL)
+
+class _Formula(NamedTuple):
+    """The ``columns`` of an outcome, its call of ``surv`` if it is a time, and its ``terms``."""
+
+    columns: list[str]
+    surv: Surv | None
+    terms: Terms
 
 
-def parse_outcome(formula: str) -> tuple[list[str], Terms]:
-    """Return the outcome's columns and the terms of ``"y ~ x"``, or of an outcome alone.
-
-    >>> parse_outcome("Surv(`follow up`, died) ~ age")[0], parse_outcome("net pay")[0]
-    (['follow up', 'died'], ['net pay'])
-    """
+def _parse(formula: str) -> _Formula:
     if not isinstance(formula, str):
         raise TypeError(
             f"formula must be text such as 'score ~ age', not {type(formula).__name__}."
         )
-    if found := _SURV.fullmatch(formula):
-        names, terms = [found[1], found[2]], parse_gate(found[3] or "1", "formula")
-    elif formula.lstrip().startswith("Surv("):
-        raise ValueError(
-            f"formula={formula!r} must begin with two columns, as in Surv(time, event). Late entry "
-            "is not supported."
-        )
-    else:
+    surv, rest = Surv.parse(formula)
+    if surv is None:
         name, terms = parse_regression(formula) if "~" in formula else (formula, parse_gate("1"))
-        names = [name]
-    names = [name.strip("`") for name in names]
-    if len({*names} - {*terms.columns}) < len(names) or not terms.has_intercept:
+        columns = [name.strip("`")]
+        whole_columns = columns
+    else:
+        before, tilde, right = rest.partition("~")
+        if before.strip():
+            raise ValueError(f"formula={formula!r} must have '~' after its Surv(time, event).")
+        terms = parse_gate(right if tilde else "1", "formula")
+        columns = surv.columns
+        # A part of the time may be a covariate, as in Surv(exit - entry, died) ~ entry.
+        whole_columns = [
+            c for each in surv.arguments if each.is_bare for c in each.columns.values()
+        ]
+    if len({*whole_columns} - {*terms.columns}) < len(whole_columns) or not terms.has_intercept:
         raise ValueError(
             f"formula={formula!r} needs an intercept, and its outcome on one side only."
         )
@@ -54,7 +59,44 @@ def parse_outcome(formula: str) -> tuple[list[str], Terms]:
             f"formula={formula!r} can have no random effects. An outcome's errors allow for the "
             "design's clusters, or the groups of the gate."
         )
-    return names, terms
+    return _Formula(columns, surv, terms)
+
+
+def parse_outcome(formula: str) -> tuple[list[str], Terms]:
+    """Return the outcome's columns and the terms of ``"y ~ x"``, or of an outcome alone.
+
+    >>> parse_outcome("Surv(`follow up`, status == 2) ~ age")[0], parse_outcome("net pay")[0]
+    (['follow up', 'status'], ['net pay'])
+    """
+    columns, _, terms = _parse(formula)
+    return columns, terms
+
+
+def _people_with(bound: BoundModel, columns: list[pd.Series]) -> People:
+    """Return the fitted people who have all the columns. Raise unless the first varies in them."""
+    people = People.of(bound, np.all([column.notna() for column in columns], axis=0))
+    n_values = columns[0].iloc[people.position].nunique()
+    if n_values < 2 or people.design.df < 1:
+        raise ValueError(
+            f"{columns[0].name!r} has {n_values} different values in the {len(people.position):,} "
+            f"fitted rows that have {listed(column.name for column in columns)}, with "
+            f"{max(people.design.df, 0):,} degrees of freedom. That leaves nothing to compare."
+        )
+    return people
+
+
+def _read_times(
+    bound: BoundModel, time: pd.Series, event: pd.Series, covariates: list[pd.Series]
+) -> tuple[People, Coded]:
+    """Return those who have a time, an event and the covariates, and their coded outcome."""
+    fitted = np.unique(bound.individuals)
+    has_event = event_coding(event)[0]
+    refuse_lost_survivors(time.iloc[fitted], event.iloc[fitted], has_event[fitted])
+    people = _people_with(bound, [time, event, *covariates])
+    # As in R, the whole column shows the coding: a few rows of 0, 1 and 2 can look like 1/2.
+    is_used = np.isin(np.arange(len(time)), people.position)
+    outcome = Coded.read_survival(time.where(is_used), event)
+    return people, outcome._replace(values=outcome.values[people.position])
 
 
 def _refuse_redundancy(x: np.ndarray, names: tuple[str, ...], outcome: str) -> None:
@@ -72,7 +114,7 @@ class Question:
 
     Attributes
     ----------
-    name, event : the outcome's column; and for a time, that which says whether it ended
+    name, event : the outcome's column or expression; and for a time, what says whether it ended
     outcome
     matrix : of what it is adjusted for
     people : those who have all of these
@@ -96,30 +138,30 @@ class Question:
         cls, bound: BoundModel, data: Any, formula: str, kind: Any, slopes: Any, missing: Any
     ) -> "Question":
         """Check the arguments of ``distal_outcome``. This needs no draws."""
-        (names, terms), n_classes = parse_outcome(formula), bound.arrays.n_classes
-        name, event = names[0], names[1] if len(names) > 1 else None
-        if kind == SURVIVAL and not event:
-            raise ValueError(f"Write the time to an event as Surv({name}, event).")
-        check_choice((None, SURVIVAL) if event else (None, *LINKS), kind=kind)
-        slopes = ("common" if event else "class") if slopes is None else slopes
+        columns, surv, terms = _parse(formula)
+        n_classes = bound.arrays.n_classes
+        if kind == SURVIVAL and not surv:
+            raise ValueError(f"Write the time to an event as Surv({columns[0]}, event).")
+        check_choice((None, SURVIVAL) if surv else (None, *LINKS), kind=kind)
+        if slopes is None:
+            slopes = "common" if surv else "class"
         check_choice(("class", "common"), slopes=slopes)
         with collecting_doubts() as doubts:
-            codes = frames.missing_codes(missing, names)
-            frame = columns_of(bound, data, [*names, *terms.columns], codes)
-            people = People.of(bound, frame.notna().all(axis=1).to_numpy())
+            codes = frames.missing_codes(missing, columns)
+            frame = columns_of(bound, data, list(dict.fromkeys([*columns, *terms.columns])), codes)
+            covariates = [frame[column] for column in terms.columns]
+            if surv:
+                times = surv.times(frame)
+                events = surv.events(frame)
+                name = str(times.name)
+                event = str(events.name)
+                people, outcome = _read_times(bound, times, events, covariates)
+            else:
+                name = columns[0]
+                event = None
+                people = _people_with(bound, [frame[name], *covariates])
+                outcome = Coded.read(frame[name].iloc[people.position], kind)
             used = frame.iloc[people.position]
-            if used[name].nunique() < 2 or people.design.df < 1:
-                raise ValueError(
-                    f"{name!r} has {used[name].nunique()} different values in the {len(used):,} "
-                    f"fitted rows that have {listed(frame.columns)}, with "
-                    f"{max(people.design.df, 0):,} degrees of freedom. That leaves nothing to "
-                    "compare."
-                )
-            outcome = (
-                Coded.read_survival(used[name], used[event])
-                if event
-                else Coded.read(used[name], kind)
-            )
             with treating_warnings("ignore", message="Constant covariates|.* are duplicates or"):
                 matrix, x = ModelMatrix.learn(terms, used, standardize=True)
             for column in matrix.numeric:

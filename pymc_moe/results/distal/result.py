@@ -63,7 +63,7 @@ class DistalOutcome(display.Printable):
     warnings : tuple of str
     captions, origin
     event : str or None
-        For the time to an event, its column. ``levels`` are its values; the last is the event.
+        For the time to an event, its column or condition. Of its ``levels``, the last is the event.
     n_events : int
     """
 

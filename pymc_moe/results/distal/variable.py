@@ -10,14 +10,14 @@ from pymc_moe.data.columns import Levels, is_factor, numbers, read_counts, refus
 from pymc_moe.data.screening import screen
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.validation import DataWarning, warn
+from pymc_moe.results.distal.surv import event_coding, tied
 
 LINKS = {"continuous": "identity", "binary": "logit", "categorical": "logit", "count": "log"}
 SURVIVAL = "survival"
 
 
 class Coded(NamedTuple):
-    """A column without gaps.
+    """An outcome as numbers.
 
     Attributes
     ----------
@@ -48,21 +48,20 @@ class Coded(NamedTuple):
 
     @classmethod
     def read_survival(cls, time: pd.Series, event: pd.Series) -> "Coded":
-        """Return the times and, as a second column, whether each ended in the event."""
-        if (values := numbers(time)).min() < 0:
+        """Return the times and, as a second column, whether each ended in the event.
+
+        A row with no time is NaN there, but still shows how the event is coded.
+        """
+        values = numbers(time)
+        if np.nanmin(values) < 0:
             raise ValueError(
-                f"The times in {time.name!r} cannot be negative, as {values.min():g} is."
+                f"The times in {time.name!r} cannot be negative, as {np.nanmin(values):g} is."
             )
         screen(time, is_amount=True)
-        if len(found := Levels.learn(event, quiet=True).values) > 2:
+        has_event, answers = event_coding(event)
+        if not has_event[~np.isnan(values)].any():
             raise ValueError(
-                f"{event.name!r} must say only whether the event happened, but it has "
-                f"{listed(found)}. Make a yes/no column for one kind of event; the others then "
-                "count as censored."
+                f"No one has the event: among those with a time, {event.name!r} is always "
+                f"{listed(answers[:1])}."
             )
-        if not (ended := cls.read(event, "binary")).values[:, 1].any():
-            raise ValueError(f"No one has the event: {event.name!r} is always {listed(found)}.")
-        if isinstance(last := ended.levels[1], str) and last.lower() not in ("yes", "true", "1"):
-            message = f"{last!r} in {event.name!r} is taken as the event. If it is not, recode it."
-            warn(message, DataWarning)
-        return cls(SURVIVAL, np.column_stack([values, ended.values[:, 1]]), ended.levels)
+        return cls(SURVIVAL, np.column_stack([tied(values), has_event]), answers)

@@ -106,10 +106,3 @@ def test_mistakes_are_named(formula, options, message):
     data, *own = known()
     with pytest.raises(ValueError, match=message):
         outcome(data.assign(never=0), *own, formula, **options)
-
-
-def test_an_event_in_words_is_named():
-    data, *own = known()
-    words = data["died"].map({0: "survived", 1: "died"})
-    with pytest.warns(moe.DataWarning, match="'survived' in 'died' is taken as the event"):
-        outcome(data.assign(died=words), *own, "Surv(years, died)")
