@@ -32,6 +32,11 @@ class Correction:
         self, membership: Floats, assignment: Floats, features: Floats, weight: Floats
     ) -> None:
         n_classes, self._width = membership.shape[1], features.shape[1]
+        # A class with less than one member can bias no other, but undoing it would add much noise.
+        self._is_present = np.maximum(membership.sum(axis=0), weight @ membership) >= 1.0
+        if not self._is_present.all():
+            membership = membership * self._is_present
+            assignment = assignment * self._is_present
         self._known, seen = _by_class(membership, features), _by_class(assignment, features)
         self._seen = seen * weight[:, None]
         self._moments = self._known.T @ self._seen
@@ -69,9 +74,11 @@ class Correction:
         """The part of the least clear contrast between classes that the assignment keeps.
 
         It is D's smallest eigenvalue: 1 if the responses settle each class, 0 if they say nothing.
+        Empty classes are left out.
         """
         errors = self._moments[:: self._width, :: self._width] / (self.sizes[:, None] + 1e-300)
-        return float(np.abs(np.linalg.eigvals(errors)).min())
+        errors = errors[np.ix_(self._is_present, self._is_present)]
+        return float(np.abs(np.linalg.eigvals(errors)).min(initial=1.0))
 
 
 def choose_features(

@@ -104,8 +104,10 @@ class Hazards:
         whole, left = (np.pad(by_time @ own, ((1, 0), (0, 0))) for own in (values, gone * values))
         return whole.cumsum(axis=0)[self._last] - self.has_event[:, None] * left[self._last]
 
-    def solve(self, correction: Correction, start: Floats) -> tuple[Floats, Floats]:
-        """Return the coefficients, (P,), and each individual's influence on them, (N, P)."""
+    def solve(
+        self, correction: Correction, start: Floats, with_influence: bool = True
+    ) -> tuple[Floats, Floats]:
+        """Return the coefficients, (P,), and each individual's influence on them, (N, P or 0)."""
         weights, member = (
             own * self.weight[:, None] for own in (correction.weights, correction.membership)
         )
@@ -126,6 +128,8 @@ class Hazards:
             b = (b + step / max(1.0, np.abs(step).max())).clip(-12.0, 12.0)
             if np.abs(step).max() < 1e-6:
                 break
+        if not with_influence:
+            return b, np.empty((len(self.x), 0))
         at_event = np.pad(by_time @ (part * inverse * np.hstack(risk)), ((1, 0), (0, 0)))
         at_event = at_event[self._last] * self.has_event[:, None]
         pull, scores = self._while_at_risk(failed.of_x * inverse), np.zeros((len(self.x), len(b)))
@@ -138,19 +142,25 @@ class Hazards:
         )
         return b, scores @ undo.T
 
-    def curves(self, correction: Correction, shown: Ints) -> tuple[Floats, Floats, Ints]:
+    def curves(
+        self, correction: Correction, shown: Ints, with_influence: bool = True
+    ) -> tuple[Floats, Floats, Ints]:
         """Return Kaplan and Meier's at some of the ``times``, (K × S,), with the influence on them.
 
         Last, for how many times each class has enough at risk to outweigh the correction's noise.
         """
         weights, (_, failing) = correction.weights * self.weight[:, None], self._leaving
         noise = self._at_risk(weights * (weights - self.weight[:, None]) / self.count[:, None])
-        risk, values, influence = self._at_risk(weights), [], []
+        risk = self._at_risk(weights)
+        values = []
+        influence: list[Floats] = [np.empty((len(weights), 0))]
         is_known = np.logical_and.accumulate(risk > 2.0 * noise.clip(0.0) ** 0.5 + 1e-6, axis=0)
         risk = np.where(is_known, risk, np.inf)
         for k, (own, events) in enumerate(zip(risk.T, (failing @ weights).T, strict=True)):
             rate = np.minimum(events / own, 1.0 - 1e-12)
             values.append(np.cumprod(1.0 - rate)[shown])
+            if not with_influence:
+                continue
             jump = np.append(0.0, np.where(rate < 1.0 - 1e-9, 1.0 / (own * (1.0 - rate)), 0.0))
             drift = (jump * np.append(0.0, rate)).cumsum()[
                 np.minimum(self._last[:, None], shown + 1)

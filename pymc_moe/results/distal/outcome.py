@@ -158,11 +158,12 @@ def distal_outcome(
     estimator: Survival | _Regressions
     if isinstance(regressions, Hazards):
         estimator = Survival(question, regressions)
+        pool = Pool(question.people, estimator, estimator.values)
         n_events = int(regressions.count @ regressions.has_event)
     else:
         estimator = _Regressions(question, regressions)
+        pool = Pool(question.people, estimator)
         n_events = 0
-    pool = Pool(question.people, estimator)
     run(bound, draws, [pool], max_draws)
     tables = _without_unknown(estimator.tables(pool, draws.classes, level), draws.classes, question)
     names = list(map(display.class_label, draws.classes))

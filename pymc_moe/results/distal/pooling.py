@@ -24,6 +24,9 @@ _LEAST_SEPARATION = 0.35
 _FEWEST = 20
 # A class whose corrected mean is noisier than that of so many known members is not resolved.
 _FEWEST_EFFECTIVE = 2.5
+# With so many in every class, the variance within a draw hardly changes, so it can be reused.
+_STEADY_SIZE = 500
+_DRAWS_PER_VARIANCE = 10
 
 
 class Test(NamedTuple):
@@ -134,8 +137,13 @@ NO_TEST = Test(np.nan, 0, np.nan, np.nan)
 
 @dataclass(eq=False)
 class _Totals:
-    """Sums over some draws: of the estimates' covariance, and of that of a class's mean, (K, K)."""
+    """Sums over some draws: of the estimates' covariance, and of that of a class's mean, (K, K).
 
+    ``latest`` is the last covariance that was computed.
+    """
+
+    n_draws: int = 0
+    latest: Floats | float = 0.0
     within: Floats | float = 0.0
     noise: Floats | float = 0.0
 
@@ -147,10 +155,13 @@ class Pool:
     In a draw where a class is empty, or has the responses of another, its estimates are ratios of
     zeros, and one such draw would swamp all the others. So each draw records which classes it
     resolves, and the totals are kept apart by that.
+
+    ``values_alone`` is a quicker way to the ``estimator``'s estimates, if there is one.
     """
 
     people: People
     estimator: Estimator
+    values_alone: Callable[[Correction], Floats] | None = None
     values: list[Floats] = field(default_factory=list)
     resolves: list[Flags] = field(default_factory=list)
     totals: dict[bytes, _Totals] = field(default_factory=dict)
@@ -164,15 +175,22 @@ class Pool:
         self.sizes = self.sizes + correction.sizes / design.weight.sum() * design.n
         means = correction.weights / (correction.sizes + 1e-300)
         noise = (means.T * design.weight) @ means
-        # A class of n known members has a noise of 1 / n.
-        per_person = noise.diagonal() * design.weight.sum() / design.n
-        resolves = (per_person * _FEWEST_EFFECTIVE < 1.0) & (correction.sizes > 1e-6)
+        # The variance of a class's mean over that of its members: 1 / n, if n are known.
+        variance = design.weight**2 @ means**2 if design.is_survey else noise.diagonal()
+        resolves = (variance * _FEWEST_EFFECTIVE < 1.0) & (correction.sizes > 0)
         self.resolves.append(resolves)
-        values, influence = self.estimator(correction.setting_aside(~resolves))
-        self.values.append(values)
-        deviations = design.deviations(influence)
         totals = self.totals.setdefault(resolves.tobytes(), _Totals())
-        totals.within = totals.within + deviations.T @ deviations
+        correction = correction.setting_aside(~resolves)
+        is_steady = (variance[resolves] * _STEADY_SIZE < 1.0).all()
+        if self.values_alone and is_steady and totals.n_draws % _DRAWS_PER_VARIANCE:
+            values = self.values_alone(correction)
+        else:
+            values, influence = self.estimator(correction)
+            deviations = design.deviations(influence)
+            totals.latest = deviations.T @ deviations
+        self.values.append(values)
+        totals.n_draws += 1
+        totals.within = totals.within + totals.latest
         totals.noise = totals.noise + noise * np.outer(resolves, resolves)
 
     @cached_property

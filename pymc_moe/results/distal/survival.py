@@ -76,14 +76,20 @@ class Survival:
         self.times = curve_times(event_times)
         self.shown = np.searchsorted(event_times * (1 - _ROUNDING), self.times, side="right") - 1
 
-    def __call__(self, correction: Correction) -> tuple[Floats, Floats]:
-        own = self.hazards
-        found, influence = own.solve(correction, self.start)
-        self.start = found * (np.abs(found).max() < 5.0)
-        curves, more, n_known = own.curves(correction, self.shown)
+    def values(self, correction: Correction) -> Floats:
+        """Return the estimates alone, which cost far less than everyone's influence on them."""
+        return self(correction, with_influence=False)[0]
+
+    def __call__(
+        self, correction: Correction, with_influence: bool = True
+    ) -> tuple[Floats, Floats]:
+        hazards = self.hazards
+        found, influence = hazards.solve(correction, self.start, with_influence)
+        self.start = found if np.abs(found).max() < 5.0 else np.zeros(len(found))
+        curves, more, n_known = hazards.curves(correction, self.shown, with_influence)
         self.n_known.append(n_known)
-        scale = self.question.people.design.n / own.weight.sum()
-        self.n_events.append((scale * own.weight * own.has_event) @ correction.weights)
+        scale = self.question.people.design.n / hazards.weight.sum()
+        self.n_events.append((scale * hazards.weight * hazards.has_event) @ correction.weights)
         return np.append(found, curves), np.hstack([influence, more])
 
     def warnings(self, names: list[str], is_known: Flags) -> Iterator[str]:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import pymc_moe as moe
 from pymc_moe.data.labels import VALUE_LABELS, categories, distinct_labels
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.distal.question import Question

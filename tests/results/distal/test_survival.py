@@ -9,6 +9,7 @@ import pytest
 import pymc_moe as moe
 from pymc_moe.kernels.distal.correction import Correction
 from pymc_moe.kernels.distal.hazards import Hazards
+from pymc_moe.results.distal import pooling
 from tests.examples import DESIGN, ITEMS, fit, sampled, survey
 
 
@@ -106,3 +107,15 @@ def test_mistakes_are_named(formula, options, message):
     data, *own = known()
     with pytest.raises(ValueError, match=message):
         outcome(data.assign(never=0), *own, formula, **options)
+
+
+def test_a_large_sample_gets_the_same_errors_from_fewer_variances(monkeypatch):
+    data = with_times(survey(2500))
+    model = moe.build_model(data, moe.Bernoulli(ITEMS), "1", 2)
+    idata = fit(model, 20, chains=1)
+    found = outcome(data, model, idata, "Surv(years, died)", n=20)
+    monkeypatch.setattr(pooling, "_DRAWS_PER_VARIANCE", 1)
+    expected = outcome(data, model, idata, "Surv(years, died)", n=20)
+    np.testing.assert_allclose(found.means["mean"], expected.means["mean"])
+    assert not found.differences["sd"].equals(expected.differences["sd"])
+    np.testing.assert_allclose(found.differences["sd"], expected.differences["sd"], rtol=0.02)
