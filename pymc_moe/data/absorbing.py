@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_moe.data import frames
 from pymc_moe.data.units import unit_codes
 from pymc_moe.data.values import is_among
-from pymc_moe.data.wave_checks import in_listed_order
+from pymc_moe.data.wave_checks import check_attendance, check_order, in_listed_order
 from pymc_moe.data.waves import Waves, checked_waves
 from pymc_moe.data.wording import listed, plain
 from pymc_moe.kernels.arrays import Ints
@@ -87,6 +87,10 @@ def carry_forward(
     n_waves = len(known.values)
     owner = unit_codes(frame, unit)
     wave = known.codes(frame[time])
+    if waves is None:
+        # Once rows are carried to a stray time, it no longer looks stray.
+        check_order(known)
+        check_attendance(known, wave, np.ones(len(frame), dtype=bool))
 
     is_absorbed = np.zeros(len(frame), dtype=bool)
     for name, wanted in answers.items():

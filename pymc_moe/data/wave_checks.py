@@ -87,7 +87,7 @@ def check_attendance(waves: Waves, wave: Ints, has_answer: Flags) -> None:
         return
     if (counts == 0).any():
         raise ValueError(
-            f"No one has a response at {name!r} = {listed(waves.values[counts == 0])}, but each "
+            f"No one has a response to fit at {name!r} = {listed(waves.values[counts == 0])}, but each "
             "time counts as a wave. Leave out those rows. If they come from a wide table's "
             "unrelated columns, or are meant, list the true waves in waves=."
         )

@@ -203,9 +203,12 @@ def from_pattern(
     # Beside a column "age", a lone "age2" is no wave of it.
     found = {name: found[name] for name in found if len(found[name]) > 1 or name not in frame}
     if not found:
+        fault = "No two columns are one item's waves"
+        if names is not None:
+            fault = f"No column is a wave of {listed(dict.fromkeys(names))}"
         raise ValueError(
-            f"No two columns are one item's waves, as in {pattern.text!r}: {listed(frame.columns)}."
-            " If the waves are not whole numbers, list them in waves=."
+            f"{fault}, as in {pattern.text!r}: {listed(frame.columns)}. If the waves are not whole "
+            "numbers, list them in waves=."
         )
     _check_near_misses(frame, pattern, found, labels)
 

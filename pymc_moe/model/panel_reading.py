@@ -19,7 +19,7 @@ from pymc_moe.data.waves import Waves
 from pymc_moe.model.specification import Specification
 
 # The PyMC graph has a variable for each wave.
-MOST_WAVES = 500
+MOST_WAVES = 2000
 # Past so many intervals, a matrix for each is too many parameters to add unasked.
 _MOST_MATRICES = 50
 
@@ -66,7 +66,9 @@ def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, 
     responses = frame[spec.responses]
     if spec.waves is None:
         wave_checks.check_order(waves)
-        wave_checks.check_attendance(waves, wave, responses.notna().any(axis=1).to_numpy())
+        # A row that lacks one of the experts' predictors is left out.
+        is_fitted = responses.notna().any(axis=1) & frame[spec.predictors].notna().all(axis=1)
+        wave_checks.check_attendance(waves, wave, is_fitted.to_numpy())
     if "codings" not in spec.accept:
         check_codings(responses, wave, waves.names)
     if "endings" not in spec.accept:

@@ -106,13 +106,13 @@ def test_a_panel_may_thin_out_but_a_wave_needs_an_answer():
     assert len(bound(DATA[:361]).panel.waves.names) == 4
     data = DATA.copy()
     data.loc[data["wave"] == 2003, ITEMS] = np.nan
-    with pytest.raises(ValueError, match="No one has a response at 'wave' = 2003"):
+    with pytest.raises(ValueError, match="No one has a response to fit at 'wave' = 2003"):
         bound(data)
 
 
 def test_too_many_waves_are_refused():
-    data = pd.DataFrame({"id": np.arange(1002) % 2, "wave": np.arange(1002) // 2, "a": 1})
-    with pytest.raises(ValueError, match="501 waves, and the limit is 500"):
+    data = pd.DataFrame({"id": np.arange(4002) % 2, "wave": np.arange(4002) // 2, "a": 1})
+    with pytest.raises(ValueError, match="2,001 waves, and the limit is 2,000"):
         bound(data, moe.Bernoulli(["a"]))
     with pytest.raises(ValueError, match=r"59 intervals.*equal_intervals=True"):
         bound(data[:120].eval("wave = wave ** 2"), moe.Bernoulli(["a"]))
@@ -152,6 +152,10 @@ def test_an_answer_that_ends_the_rows_is_refused_until_it_is_carried_forward():
         carried = moe.carry_forward(data, {"state": "dead"})
         pd.testing.assert_frame_equal(carried.sort_values(["id", "wave"], ignore_index=True), whole)
     assert bound(whole, moe.Categorical(["state"])).panel
+    with pytest.raises(ValueError, match="has 7 in only 1 row"):
+        moe.carry_forward(
+            whole.assign(wave=whole["wave"].mask(whole.index == 3, 7)), {"state": "dead"}
+        )
     for absorbing, message in (({"state": "well"}, "do not last"), ({"state": "gone"}, "no row")):
         with pytest.raises(ValueError, match=message):
             moe.carry_forward(whole, absorbing)
