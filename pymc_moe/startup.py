@@ -1,5 +1,6 @@
-"""Keep the command quiet while the package is imported. A program that imports it is left alone."""
+"""Set up the command's process while the package is imported. Other programs are left alone."""
 
+import io
 import os
 import signal
 import sys
@@ -13,7 +14,19 @@ def _is_command() -> bool:
     typed = sys.orig_argv[: len(sys.orig_argv) - len(others)]
     if first == "-m":
         return typed[-1:] in (["pymc_moe"], ["-mpymc_moe"])
-    return Path(first).stem == "pymc-moe" and "--multiprocessing-fork" not in sys.orig_argv
+    # A worker is given its parent's argv, but was started with other words.
+    return all(
+        any(Path(word).stem in ("pymc-moe", "pymc-moe-script") for word in words)
+        for words in ([first], sys.orig_argv)
+    )
+
+
+def _write_any_text() -> None:
+    """Let the output hold any name. On Windows a file or pipe would get a legacy code page."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            encoding = stream.encoding if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def _leave(*arguments: object) -> None:
@@ -29,6 +42,7 @@ def imports_done() -> None:
 
 
 if _is_command():
+    _write_any_text()
     # Notices of coming changes in the dependencies are for programmers.
     warnings.simplefilter("ignore", FutureWarning)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:

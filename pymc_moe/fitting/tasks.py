@@ -17,7 +17,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from pymc_moe.sampling.lending import with_lender
-from pymc_moe.sampling.workers import available_cores, worker_pool
+from pymc_moe.sampling.workers import available_cores, can_start_workers, worker_pool
 from pymc_moe.validation import check_whole
 
 Name = TypeVar("Name", bound=Hashable)
@@ -36,6 +36,15 @@ def _run_on(executor: Executor, tasks: Mapping[Name, Callable[[], Any]]) -> Fini
     finally:
         for future in futures:
             future.cancel()
+
+
+def _run_here(tasks: Mapping[Name, Callable[[], Any]]) -> Finished[Name]:
+    for name, task in tasks.items():
+        try:
+            result = task()
+        except Exception as error:
+            result = error
+        yield name, result
 
 
 def _on_a_copy(task: Callable[[], Any]) -> Any:
@@ -122,6 +131,9 @@ class Workers:
 
         if self.executor is not None:
             yield from on(self.executor, len(tasks))
+            return
+        if not can_start_workers():
+            yield from _run_here(tasks)
             return
         broken = []
         with worker_pool(self.cores if leads else min(len(tasks), self.cores) or 1, None) as pool:

@@ -16,7 +16,7 @@ from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.interrupts import deferred_interrupt
 from pymc_moe.sampling.lending import has_lender, spread
 from pymc_moe.sampling.moves.sweep import Sweep
-from pymc_moe.sampling.workers import worker_pool
+from pymc_moe.sampling.workers import can_start_workers, worker_pool
 
 # Chains take turns of about this many seconds, so that they stay level, and an interruption or the
 # progress bar never waits long. A turn's length has no effect on the draws.
@@ -131,12 +131,12 @@ def run_chains(
         return
     # One iteration here compiles or loads every kernel once, for forked workers to inherit.
     record(0, _advance(sweep, schedule, chains[0], 1))
-    if cores == 1:
+    if cores == 1 or not can_start_workers():
         with deferred_interrupt() as interrupted:
             while not interrupted() and (place := next_chain()) is not None:
                 record(place, _advance(sweep, schedule, chains[place], end))
         return
-    with worker_pool(cores, mp_ctx, _start_worker, sweep) as pool:
+    with worker_pool(cores, mp_ctx, partial(_start_worker, sweep)) as pool:
         running: dict[Future[Any], int] = {}
         while True:
             # One turn more than there are workers, so that none waits for this process.
