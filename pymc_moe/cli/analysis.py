@@ -205,6 +205,10 @@ class Analysis:
             copies = (place / FIT for place in places)
             reused += [path for path in copies if outputs.finished(path, *marks.values())]
         names = [*map(self._fit_name, marks), FIT, MEMBERSHIPS, *self._reports]
+        if any(name.endswith(_LINKING) for name in self._reports):
+            # How many figures there will be is not yet known.
+            figures = (self.results.path / FIGURES).glob("figure-*.png")
+            names += [f"{FIGURES}/{path.name}" for path in figures]
         self.results.begin(names, reused)
         for k in done:
             say(f"{in_words(k)} is already fitted to the same data and settings.")
