@@ -60,6 +60,10 @@ def refuse_stray_codes(frame: pd.DataFrame, spec: Specification) -> None:
     for name in scales_of(frame, spec):
         rows = rows_to_screen(frame, name, spec)
         complaint = complaint_of_codes(frame[name][rows], name in ratings, inside[rows])
+        if complaint and spec.missing.get(name):
+            complaint += (
+                f" That would keep {listed(spec.missing[name])} too, so first empty those cells."
+            )
         if complaint:
             complaints[name] = complaint
     if complaints:

@@ -51,8 +51,15 @@ def test_a_far_code_is_refused_until_it_is_declared_or_kept(experts, gate, colum
 
 def test_every_column_with_a_code_is_named_at_once():
     data = with_code("u", 999).assign(v=lambda rows: rows.v.mask(rows.index < 3, -99))
-    with pytest.raises(ValueError, match="'u' has 999.*such values in 'v' too"):
+    with pytest.raises(ValueError, match=r"'u' has 999.*such values in 'v' too"):
         bind(data, moe.Gaussian(["u", "v"]), missing=[])
+
+
+def test_declaring_one_code_does_not_keep_another():
+    data = with_code("u", 999)
+    data.loc[10:12, "u"] = 998
+    with pytest.raises(ValueError, match=r"'u' has 998 in 3 rows.*would keep 999 too"):
+        bind(data, moe.Gaussian(["u"]), missing=[999])
 
 
 def test_the_command_can_keep_a_code():
@@ -100,7 +107,7 @@ def test_a_fit_that_was_stored_with_a_code_opens(tmp_path):
 @pytest.mark.parametrize("family", [moe.Bernoulli, moe.Categorical])
 def test_a_box_that_is_ticked_or_blank(family):
     data = survey(100).assign(a=lambda rows: rows["a"].where(rows["a"] == 1))
-    with pytest.raises(ValueError, match="'a' has only the answer 1.*not ticked"):
+    with pytest.raises(ValueError, match=r"'a' has only the answer 1.*not ticked"):
         bind(data, family(ITEMS))
     assert bind(data, family(ITEMS), missing={"a": []}).doubts == ()
 
