@@ -188,7 +188,9 @@ def fit(
     slopes: One = in_outcomes("An outcome's slopes: 'class' for each class's own, or 'common'."),
     describe: Many = in_outcomes("Further columns for the table of the sample.", form="COLUMNS"),
     missing: Many = in_file(
-        "Codes for no answer: '8,9' in every response, 'age=999' in one column.", form="CODES"
+        "Codes for no answer: '8,9' in every response, 'age=999' in one column. "
+        "'age=' keeps all of its values.",
+        form="CODES",
     ),
     sheet: One = options.SHEET,
     encoding: One = options.ENCODING,

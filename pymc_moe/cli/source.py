@@ -24,6 +24,15 @@ def _may_hold(names: Sequence[str], column: str) -> bool:
     return is_wave or frames.closest(column, names) is not None
 
 
+def _without_codes(data: pd.DataFrame, spec: Specification) -> pd.DataFrame:
+    """Return a table whose declared codes for no answer are gaps."""
+    declared = {name: codes for name, codes in spec.missing.items() if name in data}
+    data = data.copy()
+    for name, codes in declared.items():
+        data[name] = frames.without(data, name, codes)
+    return data
+
+
 class Layout(NamedTuple):
     """The options that say how a file holds its waves.
 
@@ -119,10 +128,9 @@ class Source(NamedTuple):
             decimal=self.decimal,
         )
         if layout.wide:
-            data = layout.stacked(data, spec, names)
-            for name in spec.missing:
-                if name in data:
-                    data[name] = frames.without(data, name, spec.missing[name])
+            # Codes can be declared for one wave's column, or for the item.
+            data = layout.stacked(_without_codes(data, spec), spec, names)
+            data = _without_codes(data, spec)
         if layout.absorbing:
             data = carry_forward(
                 data, layout.absorbing, unit=str(spec.unit), time=str(spec.time), waves=spec.waves

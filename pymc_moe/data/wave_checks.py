@@ -20,6 +20,9 @@ from pymc_moe.kernels.arrays import Flags, Ints
 # the fullest wave so many.
 _STRAY_PART = 0.01
 _MANY_ROWS = 20
+# So is one that lies so many times the others' span away from them, with this part of the rows.
+_FAR = 4
+_THIN_PART = 0.2
 
 
 def as_ordered(column: pd.Series, order: Sequence[Any]) -> pd.Series:
@@ -87,15 +90,19 @@ def check_attendance(waves: Waves, wave: Ints, has_answer: Flags) -> None:
         return
     if (counts == 0).any():
         raise ValueError(
-            f"No one has a response to fit at {name!r} = {listed(waves.values[counts == 0])}, but each "
-            "time counts as a wave. Leave out those rows. If they come from a wide table's "
-            "unrelated columns, or are meant, list the true waves in waves=."
+            f"No one has a response to fit at {name!r} = {listed(waves.values[counts == 0])}, "
+            "but each time counts as a wave. Leave out those rows. If they come from a wide "
+            "table's unrelated columns, or are meant, list the true waves in waves=."
         )
     is_stray = counts <= _STRAY_PART * counts.max()
     if counts.max() >= _MANY_ROWS:
         is_stray |= counts == 1
-    # A panel that thins out at its usual pace changes no earlier wave.
     gaps = waves.gaps
+    for end in (0, -1):
+        # Such as 99 for "unknown", after the waves 1 to 4.
+        is_far = len(gaps) > 1 and gaps[end] > _FAR * (gaps.sum() - gaps[end])
+        is_stray[end] |= is_far and counts[end] <= _THIN_PART * counts.max()
+    # A panel that thins out at its usual pace changes no earlier wave.
     for last in range(len(counts) - 1, 1, -1):
         if not (is_stray[last] and times.are_equal(gaps[last - 2 : last])):
             break
@@ -104,7 +111,7 @@ def check_attendance(waves: Waves, wave: Ints, has_answer: Flags) -> None:
         raise ValueError(
             f"Column {name!r} has {listed(waves.values[is_stray])} in only "
             f"{rows_text(int(counts[is_stray].sum()))}, where the fullest wave has "
-            f"{counts.max():,}. Each time counts as a wave, so a stray one splits an interval for "
+            f"{counts.max():,}. Each time counts as a wave, so a stray one adds an interval for "
             "everyone. Correct those rows or leave them out. If all are true waves, list them in "
             "waves=."
         )

@@ -38,7 +38,7 @@ def _check_answers(column: pd.Series, wave: Ints, wave_names: Sequence[Any]) -> 
         expected = counts[here] * min(1.0, totals[there] / totals[here])
         return list(answers[(counts[there] == 0) & (expected >= _EXPECTED_ROWS)])
 
-    for earlier, later in pairwise(np.flatnonzero(totals)):
+    for earlier, later in pairwise(np.flatnonzero(totals).tolist()):
         gone = only_at(earlier, later)
         new = only_at(later, earlier)
         if gone and new:

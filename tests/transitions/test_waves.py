@@ -102,6 +102,13 @@ def test_a_stray_time_is_refused_until_it_is_listed(stray):
     assert stray in bound(data, waves=sorted(set(data["wave"]))).panel.waves.names
 
 
+@pytest.mark.parametrize("code", [-99, 99])
+def test_a_code_for_an_unknown_time_is_no_wave(code):
+    data = at([1, 2, 3, 4])
+    with pytest.raises(ValueError, match=f"has {code} in only 12 rows"):
+        bound(data.assign(wave=data["wave"].mask(data.index < 12, code)))
+
+
 def test_a_panel_may_thin_out_but_a_wave_needs_an_answer():
     assert len(bound(DATA[:361]).panel.waves.names) == 4
     data = DATA.copy()

@@ -97,15 +97,17 @@ def test_labels_that_disagree_are_refused_until_matched():
 
 def test_the_command_stacks_only_the_models_columns(tmp_path):
     data = wide("y0", "y1", "y4", "race2", "race3", "age", "age2", "later")
-    data.assign(y1=[5, None, 7], later=[1, 99, 3]).to_csv(tmp_path / "wide.csv", index=False)
+    data.assign(y1=[5, -9, 7], later=[1, 99, 3]).to_csv(tmp_path / "wide.csv", index=False)
     growth = moe.LinearRegression("y ~ week + (1 | id)")
-    spec = Specification(growth, "race2 + age + y0", 2, unit="id", missing={"later": [99]})
+    spec = Specification(
+        growth, "race2 + age + y0", 2, unit="id", missing={"later": [99], "y1": [-9]}
+    )
     layout = Layout("{name}{week}", None, None, {})
     copied = layout.identifiers(spec, [])
     source = Source(tmp_path / "wide.csv", None, None, None, None, [], layout)
     found = source.read(spec, copied, ["later"])
     assert copied == ["id", "week"]
-    assert set(found) == {"id", "week", "y", "y0", "race2", "age", "later"}
+    assert set(found) == {"id", "week", "y", "y0", "y1", "race2", "age", "later"}
     assert found["week"].tolist() == [0, 1, 4, 0, 4, 0, 1, 4]
     assert found["y"].tolist() == [0, 5, 2, 1, 3, 2, 7, 2]
     assert found["later"].isna().tolist() == (found["id"] == 2).tolist()
