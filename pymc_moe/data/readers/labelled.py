@@ -13,7 +13,7 @@ from pymc_moe.data.labels import categories, distinct_labels
 from pymc_moe.data.non_answers import non_answers
 from pymc_moe.data.readers.size import check_size
 from pymc_moe.data.readers.table import Choose
-from pymc_moe.data.screening import likely_codes
+from pymc_moe.data.stray_codes import likely_codes
 from pymc_moe.data.values import loose_key, matching
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import DataWarning, warn

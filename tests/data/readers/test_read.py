@@ -151,17 +151,17 @@ def test_gzip_parquet_and_excel(tmp_path):
 @pytest.mark.parametrize("suffix", [".sav", ".dta"])
 def test_value_labels_and_declared_missing_codes(tmp_path, suffix):
     path, gap = tmp_path / f"data{suffix}", 9 if suffix == ".sav" else "a"
-    frame = pd.DataFrame({"q": [2, 1, gap, 8, 1], "age": [30.0, 41.0, 99.0, 25.0, 60.0]})
-    labels = {"q": {1: "Never", 2: "Often", 8: "Refused", gap: "Not asked"}, "age": {99: "Old"}}
+    frame = pd.DataFrame({"q": [2, 1, gap, 8, 1], "age": [30.0, 41.0, 999.0, 25.0, 60.0]})
+    labels = {"q": {1: "Never", 2: "Often", 8: "Refused", gap: "Not asked"}, "age": {999: "Old"}}
     if suffix == ".sav":
         pyreadstat.write_sav(frame, path, variable_value_labels=labels, missing_ranges={"q": [9]})
     else:
         gaps = {"q": ["a"]}
         pyreadstat.write_dta(frame, path, variable_value_labels=labels, missing_user_values=gaps)
-    with pytest.warns(moe.DataWarning, match=r"'age' is read as numbers.*'Old' \(code 99"):
+    with pytest.warns(moe.DataWarning, match=r"'age' is read as numbers.*'Old' \(code 999"):
         assert list(moe.read_data(path)["q"].cat.categories) == ["Never", "Often", "Refused"]
     with warnings.catch_warnings(action="error"):
-        found = moe.read_data(path, missing={"q": ["refused"], "age": [99]})
+        found = moe.read_data(path, missing={"q": ["refused"], "age": [999]})
     assert found["q"].cat.codes.tolist() == [1, 0, -1, -1, 0]
     assert found["age"].isna().tolist() == [False, False, True, False, False]
 
