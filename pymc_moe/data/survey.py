@@ -9,7 +9,6 @@ import pandas as pd
 
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.replicates import check_options, read_replicates, replicate_names
-from pymc_moe.data.screening import screen
 from pymc_moe.data.subset import UNKNOWN, Condition, parse_subset
 from pymc_moe.data.weights import checked_weights
 from pymc_moe.data.wording import listed, rows_text
@@ -133,8 +132,6 @@ class Survey:
                 f"subset={self.subset!r} is missing in {rows_text(n_unknown)}, which count as "
                 "outside it."
             )
-        for name in self.condition.scales:
-            screen(frame[name], is_amount=True, among=inside)
         return inside
 
     def row_weights(self, frame: pd.DataFrame, quiet: bool = False) -> Floats:

@@ -1,6 +1,6 @@
 """The fitted individuals, and the user's further columns about them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,8 +10,9 @@ import pandas as pd
 
 from pymc_moe.data import frames
 from pymc_moe.data.censoring import settle_limits
-from pymc_moe.data.identifiers import as_text
 from pymc_moe.data.model_matrix import REFERENCES
+from pymc_moe.data.new_rows import n_different, select_as_fitted
+from pymc_moe.data.screening import refuse_codes, screen
 from pymc_moe.data.spelling import unify
 from pymc_moe.data.units import one_per_unit
 from pymc_moe.data.wording import rows_text
@@ -24,19 +25,8 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.model.reading import drop_non_answers
 from pymc_moe.own_models.experts import CustomExperts
-from pymc_moe.validation import treating_warnings
 
 _ADVICE = "Pass the data that the model was built from, with all of its rows in the same order."
-
-
-def _n_different(given: pd.Series, fitted: pd.Series, is_identifier: bool) -> int:
-    if is_identifier:
-        return int((as_text(given).fillna("").array != as_text(fitted).fillna("").array).sum())
-    if given.dtype.kind in "iuf" and fitted.dtype.kind in "iuf":
-        new, old = (column.to_numpy(float, na_value=np.nan) for column in (given, fitted))
-        return int((~np.isclose(new, old, rtol=1e-6, atol=0.0, equal_nan=True)).sum())
-    with treating_warnings("ignore"):
-        return int((pd.factorize(unify(given))[0] != pd.factorize(fitted)[0]).sum())
 
 
 def check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
@@ -46,14 +36,15 @@ def check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
         raise ValueError(
             f"data has {rows_text(len(whole))}, and the fit {len(fitted):,}. {_ADVICE}"
         )
-    shared = frames.select(whole, [name for name in fitted if name in whole], spec.missing)
+    names = [name for name in fitted if name in whole]
+    shared = select_as_fitted(whole, names, spec.missing, fitted, spec.identifiers)
     settle_limits(shared, limits_of(spec.experts))
     if spec.unit is not None:
         settled = [name for name in spec.of_individuals if name in shared]
         with suppress(ValueError):
             shared = one_per_unit(shared, settled, fitted[spec.unit])
     for name in shared:
-        if n := _n_different(shared[name], fitted[name], name in spec.identifiers):
+        if n := n_different(shared[name], fitted[name], name in spec.identifiers):
             raise ValueError(
                 f"These are not the fitted rows: {name!r} differs in {rows_text(n)}. {_ADVICE}"
             )
@@ -88,8 +79,25 @@ def _is_copy(column: pd.Series, other: pd.Series) -> bool:
     )
 
 
-def columns_of(bound: BoundModel, data: Any, names: Sequence[str], missing: Any) -> pd.DataFrame:
-    """Return columns of the fitted table's rows, from ``data`` or with None the model's own."""
+def _screen(column: pd.Series, is_amount: bool) -> None:
+    """Raise if an amount surely has a code for no answer, and warn of what is only doubtful."""
+    if is_amount:
+        refuse_codes(column)
+    screen(column, is_amount)
+
+
+def columns_of(
+    bound: BoundModel,
+    data: Any,
+    names: Sequence[str],
+    missing: Any,
+    is_amount: Mapping[str, bool] | None = None,
+) -> pd.DataFrame:
+    """Return columns of the fitted table's rows, from ``data`` or with None the model's own.
+
+    Those that the model lacks are screened: as amounts if they hold numbers, unless ``is_amount``
+    says otherwise, and not at all if their codes for no answer are an empty list.
+    """
     bound.specification.refuse_time("Comparing the classes in other columns")
     spec, whole = bound.specification, bound.frame if data is None else frames.as_frame(data)
     frames.require_columns(whole, [*names, *missing])
@@ -100,8 +108,10 @@ def columns_of(bound: BoundModel, data: Any, names: Sequence[str], missing: Any)
     frame = frames.select(whole, names, {name: own for name, own in codes.items() if own})
     frame.attrs[REFERENCES] = spec.reference or {}
     defining = _defining(bound)
+    kept_whole = [name for name in names if {**declared, **missing}.get(name) == []]
     if data is not None:
-        drop_non_answers(frame, [n for n in names if frame[n].dtype.kind in "iuf"], missing)
+        numeric = [name for name in names if frame[name].dtype.kind in "iuf"]
+        drop_non_answers(frame, numeric, {name: [] for name in kept_whole})
     for name in names:
         copies = (own for own, values in defining.items() if _is_copy(frame[name], values))
         if source := name if name in defining and name in bound.frame else next(copies, None):
@@ -112,9 +122,14 @@ def columns_of(bound: BoundModel, data: Any, names: Sequence[str], missing: Any)
             )
         if name not in bound.frame or data is not None:
             frame[name] = unify(frame[name])
-    if spec.unit is None:
-        return frame
-    return one_per_unit(frame, names, bound.frame[spec.unit])
+    if spec.unit is not None:
+        frame = one_per_unit(frame, names, bound.frame[spec.unit])
+    fitted_rows = np.unique(bound.individuals)
+    for name in names:
+        if name not in spec.modelled and name not in kept_whole:
+            column = frame[name].iloc[fitted_rows]
+            _screen(column, (is_amount or {}).get(name, column.dtype.kind in "iuf"))
+    return frame
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,6 @@ from pymc_moe import limits
 from pymc_moe.data import frames
 from pymc_moe.data.formula import Terms, parse_gate, parse_regression
 from pymc_moe.data.model_matrix import ModelMatrix
-from pymc_moe.data.screening import screen
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.distal.class_regressions import ClassRegressions
 from pymc_moe.kernels.distal.hazards import Hazards
@@ -146,9 +145,14 @@ class Question:
         if slopes is None:
             slopes = "common" if surv else "class"
         check_choice(("class", "common"), slopes=slopes)
+        factors = (factor.declared_factor for factor in terms.expressions)
+        is_amount = {name: False for name in factors if name}
+        if kind in LINKS:
+            is_amount[columns[0]] = LINKS[kind] != "logit"
         with collecting_doubts() as doubts:
             codes = frames.missing_codes(missing, columns)
-            frame = columns_of(bound, data, list(dict.fromkeys([*columns, *terms.columns])), codes)
+            names = list(dict.fromkeys([*columns, *terms.columns]))
+            frame = columns_of(bound, data, names, codes, is_amount)
             covariates = [frame[column] for column in terms.columns]
             if surv:
                 times = surv.times(frame)
@@ -164,8 +168,6 @@ class Question:
             used = frame.iloc[people.position]
             with treating_warnings("ignore", message="Constant covariates|.* are duplicates or"):
                 matrix, x = ModelMatrix.learn(terms, used, standardize=True)
-            for column in matrix.numeric:
-                screen(used[column], is_amount=True)
         _refuse_redundancy(x, matrix.names, name)
         index = np.arange(n_classes * len(x)).reshape(-1, n_classes).T.copy()
         if slopes == "common":

@@ -7,7 +7,6 @@ import pandas as pd
 
 from pymc_moe.data.binary import learn_binary_codings
 from pymc_moe.data.columns import Levels, is_factor, numbers, read_counts, refuse_identifier
-from pymc_moe.data.screening import screen
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.results.distal.surv import event_coding, tied
@@ -36,7 +35,6 @@ class Coded(NamedTuple):
         if kind is None:
             kind = "categorical" if is_factor(column) else "continuous"
             kind = "binary" if len(Levels.learn(column, quiet=True).values) == 2 else kind
-        screen(column, is_amount=LINKS[kind] != "logit")
         if LINKS[kind] != "logit":
             return cls(kind, (read_counts if kind == "count" else numbers)(column)[:, None])
         refuse_identifier(column)
@@ -57,7 +55,6 @@ class Coded(NamedTuple):
             raise ValueError(
                 f"The times in {time.name!r} cannot be negative, as {np.nanmin(values):g} is."
             )
-        screen(time, is_amount=True)
         has_event, answers = event_coding(event)
         if not has_event[~np.isnan(values)].any():
             raise ValueError(

@@ -143,8 +143,6 @@ def test_doubtful_results_say_so(blurred):
     assert "well outside what is possible" in found.warnings[-1] == str(caught[-1].message)
     assert found.means[["mean", "lower", "upper"]].stack().between(0, 1).all()
     assert found.differences.notna().all(axis=None)
-    with pytest.warns(moe.DataWarning, match="code for no answer"):
-        moe.distal_outcome(*own, data.assign(y=data.w.mask(data.w > 2, 999)), "y", max_draws=2)
     with pytest.warns(moe.FitWarning, match="Only about"):
         moe.distal_outcome(*own, data.assign(y=data.w[:30]), "y", max_draws=2)
     rng = np.random.default_rng(1)
@@ -181,6 +179,19 @@ def test_mistakes_are_named(change, formula, options, message):
     data, *own = fitted()
     with pytest.raises(ValueError, match=message):
         moe.distal_outcome(*own, change(data) if change else data, formula, **options)
+
+
+def test_a_code_for_no_answer_is_refused_until_it_is_declared_or_kept():
+    data, *own = fitted(1, "x")
+    data = data.assign(y=data["u"].mask(data.index < 9, 999))
+    for formula in ("y", "v ~ y"):
+        with pytest.raises(ValueError, match="code for no answer"):
+            moe.distal_outcome(*own, data, formula)
+    with pytest.raises(ValueError, match="code for no answer"):
+        moe.describe_classes(*own, data, ["y"])
+    for codes, expected in (([999], data["y"][9:].mean()), ([], data["y"].mean())):
+        found = moe.distal_outcome(*own, data, "y", missing={"y": codes}, max_draws=2)
+        assert found.means["mean"].item() == pytest.approx(expected)
 
 
 def test_units_and_one_class():
