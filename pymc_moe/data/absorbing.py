@@ -89,8 +89,8 @@ def carry_forward(
     wave = known.codes(frame[time])
     if waves is None:
         # Once rows are carried to a stray time, it no longer looks stray.
-        check_order(known)
         check_attendance(known, wave, np.ones(len(frame), dtype=bool))
+        check_order(known)
 
     is_absorbed = np.zeros(len(frame), dtype=bool)
     for name, wanted in answers.items():

@@ -65,10 +65,10 @@ def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, 
     wave = waves.codes(frame[spec.time])
     responses = frame[spec.responses]
     if spec.waves is None:
-        wave_checks.check_order(waves)
         # A row that lacks one of the experts' predictors is left out.
         is_fitted = responses.notna().any(axis=1) & frame[spec.predictors].notna().all(axis=1)
         wave_checks.check_attendance(waves, wave, is_fitted.to_numpy())
+        wave_checks.check_order(waves)
     if "codings" not in spec.accept:
         check_codings(responses, wave, waves.names)
     if "endings" not in spec.accept:
