@@ -298,12 +298,15 @@ def fit(
         further += described
         source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), layout)
         data = source.read(spec, copied, further)
-        # An outcome's codes are no part of the model, so that adding one refits nothing.
-        own = {n: c for n, c in spec.missing.items() if n in spec.columns or n not in further}
-        spec, running = (
-            replace(spec, missing=own),
-            Running(outputs.Folder(out, [file]), overwrite, cores),
-        )
+        # An outcome's codes are no part of the model, so that adding one refits nothing. An empty
+        # list stays, as it tells the outcome to keep every value.
+        models_codes = {
+            name: codes
+            for name, codes in spec.missing.items()
+            if name in spec.columns or name not in further or not codes
+        }
+        spec = replace(spec, missing=models_codes)
+        running = Running(outputs.Folder(out, [file]), overwrite, cores)
         told = outcomes, slopes, arguments.names(names), arguments.names(formats), described
         reporting = Reporting(
             data,
