@@ -76,8 +76,8 @@ class ClassMeans:
         else:
             inside = values.clip(low, high)
         # Nothing that lies in a range can have a standard deviation of over half of it.
-        least = min(outcome.values.min(), 0.0) if outcome.levels else outcome.values.min()
-        most = max(outcome.values.max(), 1.0) if outcome.levels else outcome.values.max()
+        least = low if outcome.levels else float(outcome.values.min())
+        most = high if outcome.levels else float(outcome.values.max())
         rounding = 1e-9 * max(abs(least), abs(most))
         is_possible = (inside >= least - rounding) & (inside <= most + rounding)
         is_possible &= errors <= (most - least) / 2 + rounding
