@@ -156,7 +156,9 @@ def _outcome(result: DistalOutcome) -> str:
     verb = "differ" if result.test.p_value < 1 - result.level else "do not clearly differ"
     adjusted = f", adjusted for {joined(result.adjusted_for)}" * bool(result.adjusted_for)
     p = display.p_value(result.test.p_value, "= ")
-    return f"The classes {verb} in {result.title}{adjusted}, with p {p}."
+    is_known = result.means["mean"].notna().groupby(level="component").any()
+    classes = "The classes" if is_known.all() else "The classes that have an estimate"
+    return f"{classes} {verb} in {result.title}{adjusted}, with p {p}."
 
 
 def findings(
