@@ -167,13 +167,22 @@ def test_demo(folder):
 @pytest.mark.thorough
 def test_doubts_about_the_data_reach_the_report_once_and_in_the_commands_words(folder):
     data = survey(150).assign(y=lambda d: 40 * d["z"] + 0.2 * d["w"])
-    data.assign(x=data["x"].mask(data.index < 5, -99)).to_csv("data.csv", index=False)
-    printed = run(*FIT, "-k", "2", "--gaussian", "y")
-    page = html.unescape((folder / "report.html").read_text())
-    for advice in ('--missing "x=-99"', '--sd "y=0.'):
+    data["n_classes"] = data["w"].mask(data.index < 5, -99)
+    data.loc[20, "x"] = 4317.5
+    data.loc[21, "x"] = np.nan
+    data.to_csv("data.csv", index=False)
+    command = [*FIT, "-k", "2", "--gaussian", "y", "--gate", "x + n_classes", "--format", "md"]
+    refusal = run(*command, code=1)
+    assert "Column 'n_classes' has -99" in refusal
+    assert '--missing "n_classes=-99"' in refusal
+    printed = run(*command, "--missing", "n_classes=-99", "--sd", "y=15")
+    report = (folder / "report.md").read_text("utf-8")
+    for advice in ("use --impute", "'x' has gross outliers", '--sd "y=0.'):
         assert advice in " ".join(printed.split())
-        assert page.count(advice) == 1
-    again = run(*FIT, "-k", "2", "--gaussian", "y", "--sd", "y=0.2", "--overwrite")
+        assert report.count(advice) == 1
+    assert "4317" in printed
+    assert "4317" not in report
+    again = run(*command, "--missing", "n_classes=", "--sd", "y=0.2", "--overwrite")
     assert "--sd" not in again
     assert "--sd must be" in run(*FIT, "-k", "2", "--sd", "a=1", code=1)
 

@@ -115,8 +115,8 @@ def plot_trajectories(
     times, place = np.unique(seen, return_inverse=True)
     if people is None:
         people = PEOPLE if family.by_unit else 0
-    ends = (times[0], times[-1]) if people else shared_range(seen, bound.owner)
-    grid = times if time in host.matrix.levels else np.linspace(*ends, 40)
+    first, last = (times[0], times[-1]) if people else shared_range(seen.astype(float), bound.owner)
+    grid = times if time in host.matrix.levels else np.linspace(first, last, 40)
     some = evenly(min(len(used), 300), len(used))
     weight = arrays.design.weight[bound.owner[some]]
 
