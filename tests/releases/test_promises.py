@@ -18,7 +18,7 @@ from tests.manual.test_examples import ROOT, examples, run
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module", params=["c21cc00", "7c097d0"])
+@pytest.fixture(scope="module", params=["c21cc00", "7c097d0", "ebc6f67"])
 def release(request, tmp_path_factory):
     """The tree of a release, from the clone's history."""
     archive = subprocess.run(["git", "archive", request.param], cwd=ROOT, capture_output=True)
@@ -30,7 +30,7 @@ def release(request, tmp_path_factory):
 
 
 def pages(release):
-    return [release / "README.md", *sorted(release.glob("docs/*.md"))]
+    return [release / "README.md", *sorted(release.glob("docs/**/*.md"))]
 
 
 def test_stored_fits_open_whole(release, tmp_path):
@@ -60,13 +60,13 @@ def test_the_examples_run(release, tmp_path):
 
 def test_the_notebooks_run(release, tmp_path):
     pytest.importorskip("nbclient")
-    for path in release.glob("notebooks/*.ipynb"):
+    for path in release.glob("**/*.ipynb"):
         run(tmp_path, "-c", "from nbclient.cli import main; main()", shutil.copy(path, tmp_path))
 
 
 def test_the_commands_run(release, tmp_path):
     pyreadstat = pytest.importorskip("pyreadstat")
-    data = survey(400).rename(columns={old: f"q{n}" for n, old in enumerate("abcde", 1)})
+    data = survey(400).rename(columns={old: f"q{n}" for n, old in enumerate("abcdef", 1)})
     data = data.assign(age=(45 + 10 * data["x"]).round(), sex=data.index % 2, respondent=data.index)
     data["vote"], data.loc[0, "q1"], data.loc[1, "q2"], data.loc[2, "age"] = (
         data["colour"],
@@ -79,5 +79,7 @@ def test_the_commands_run(release, tmp_path):
         data[3:].to_csv(tmp_path / name, index=False)
     text = "\n".join(page.read_text("utf-8") for page in pages(release)).replace("\\\n", "")
     for command in re.findall(r"^pymc-moe (.*)", text, re.M):
-        run(tmp_path, "-m", "pymc_moe", *shlex.split(command))
+        # One tutorial's file has to be downloaded.
+        if "norway.csv" not in command:
+            run(tmp_path, "-m", "pymc_moe", *shlex.split(command), "--overwrite")
     assert len(pd.read_csv(tmp_path / "predictions.csv")) == len(data[3:])

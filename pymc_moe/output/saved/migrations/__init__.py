@@ -1,6 +1,6 @@
 """Bring what an earlier format stored to today's, with the meaning that it was fitted with."""
 
-from pymc_moe.output.saved.migrations import designs, panels, responses, subsets
+from pymc_moe.output.saved.migrations import designs, panels, subsets
 from pymc_moe.output.saved.migrations.stored import Stored
 
 # In order, each step with the last format version that needs it.
@@ -9,7 +9,6 @@ _STEPS = (
     (3, subsets.from_version_3),
     (3, designs.from_version_3),
     (3, panels.from_version_3),
-    (3, responses.from_version_3),
 )
 
 

@@ -1,8 +1,0 @@
-"""Keep the likelihood with which a stored response was fitted."""
-
-from pymc_moe.output.saved.migrations.stored import Stored
-
-
-def from_version_3(stored: Stored) -> Stored:
-    """Return the model as format 4 holds it."""
-    return stored
