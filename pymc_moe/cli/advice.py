@@ -69,6 +69,7 @@ PHRASES = {
     "a smaller n_classes": "fewer --classes",
     "give the encoding": "give --encoding",
     "Give its encoding": "Give --encoding",
+    "give its encoding": "give --encoding",
     "Say which sheet": "Say with --sheet which one",
     "Say whether the decimal": "Say with --decimal whether the decimal",
 }
