@@ -4,10 +4,14 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 MOST_CLASSES = 50
 MOST_COLUMNS = 5000
 MOST_INDIVIDUALS = 20_000_000
 MOST_EVIDENCE_PARAMETERS = 3000
+# In the grid of a trait or a random intercept.
+MOST_NODES = 20_000
 # In one block of dependent items.
 MOST_CELLS = 4096
 # Past this size a D × D matrix costs more to measure and factor than it gains.
@@ -25,10 +29,7 @@ def memory_limit() -> float:
             return float(setting)
         except ValueError:
             raise ValueError(f"{_MEMORY_VARIABLE} must be a number, not {setting!r}.") from None
-    try:
-        most = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 64.0
+    most = psutil.virtual_memory().total
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             most = min(most, int(Path(path).read_text()))

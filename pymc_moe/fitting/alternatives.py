@@ -11,6 +11,7 @@ import numpy as np
 from pymc_moe import limits
 from pymc_moe.data.wording import listed
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.defaults import with_suitable_defaults
 from pymc_moe.model.specification import Specification
 from pymc_moe.validation import DataWarning, treating_warnings
 
@@ -122,4 +123,5 @@ def build_candidates(
         if len(errors) == len(wanted):
             raise next(iter(errors.values()))
         rows |= {key: failure(error) for key, error in errors.items()}
-    return candidates, rows
+    suited = with_suitable_defaults(*candidates.values())
+    return dict(zip(candidates, suited, strict=True)), rows

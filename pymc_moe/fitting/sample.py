@@ -21,6 +21,7 @@ from pymc_moe.fitting.two_steps import second_step
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import first_step
 from pymc_moe.model.graph import express
+from pymc_moe.model.grids import grid_floats
 from pymc_moe.own_models.deterministics import class_deterministics
 from pymc_moe.own_models.discovery import FoundGate, gates_of
 from pymc_moe.own_models.labelling import refusal_of_search
@@ -77,6 +78,7 @@ def sample(
     chains : int
     cores : int, optional
         By default all of the machine's. Each chain takes one, and on large data shares the rest.
+        No more workers start than the machine has cores.
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same draws on one installation, whatever ``cores`` and ``mp_ctx``.
     until_converged : bool
@@ -95,7 +97,8 @@ def sample(
     compute_convergence_checks : bool
         Give a :class:`FitWarning` for each reason not to trust the fit.
     mp_ctx : str or multiprocessing context, optional
-        How to start processes: by default "fork" on Linux, and "spawn" elsewhere.
+        How to start processes. "fork", the default on Linux, copies this one. Any other starts them
+        afresh with loky, and needs no main guard.
     initvals : dict, or list of one for each chain, optional
         Starting values of free variables, as in ``pm.sample``. If they set the classes apart, they
         replace the search. Not under a survey design.
@@ -242,6 +245,7 @@ def check_memory(
         + 3 * len(p.rows.of_individual)
         + (p.rows.completions.x.size if p.rows.completions else 0)
         + 8 * p.policy.n_dense**2
+        + grid_floats(p)
         for p in (bound.arrays for bound in candidates)
     )
     advice = "Keep fewer draws" + ", or use fewer cores" * (processes > 1)

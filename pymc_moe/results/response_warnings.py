@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from pymc_moe.data.screening import few_values
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.within_spread import Measure, measures
 from pymc_moe.results.classification import mean_membership
 from pymc_moe.results.draws import Draws
-
-# Classes smaller than this have a warning of their own.
-_FEWEST = 5.0
 
 
 def n_learnable(answers: Sequence[int], n_classes: int) -> int:
@@ -71,56 +69,31 @@ def identification_warnings(bound: BoundModel) -> Iterator[str]:
         )
 
 
-class _Measure(NamedTuple):
-    """One continuous response, over the U distinct records that have it.
-
-    Attributes
-    ----------
-    name
-    values : (U,)
-    counts : (K, U), the expected individuals of each class
-    fitted, seen : (K,), each class's variance in the posterior, and that of its members' residuals
-    """
-
-    name: str
-    values: Floats
-    counts: Floats
-    fitted: Floats
-    seen: Floats
+def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[Measure]:
+    rows = bound.arrays.rows
+    return measures(bound.arrays, draws.thinned(20), rows.by_pattern(probability * rows.weight))
 
 
-def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[_Measure]:
-    arrays, rows, x = bound.arrays, bound.arrays.rows, draws.thinned(20)
-    for (family, at, _), encoded in zip(
-        arrays.families(), arrays.observations.encoded, strict=True
-    ):
-        if (variances := family.outcome_variances(x[:, at])) is None:
-            continue
-        counts = arrays.record_counts(x[-1], rows.by_pattern(probability * rows.weight))
-        values = family.outcome_values(encoded)
-        has = ~np.isnan(values)
-        squares = (np.nan_to_num(values - family.expected(draw[at], encoded)) ** 2 for draw in x)
-        totals = np.median([np.einsum("ku,kuf->kf", counts, own) for own in squares], axis=0)
-        for j, outcome in enumerate(family.outcomes):
-            own, fitted = counts[:, has[:, j]], np.median(variances[..., j], axis=0)
-            seen = totals[:, j] / np.maximum(own.sum(axis=1), 1e-300)
-            if np.ptp(fitted) == 0:
-                seen[:] = totals[:, j].sum() / own.sum()
-            yield _Measure(outcome.name, values[has[:, j], j], own, fitted, seen)
+def _collapses(draws: Draws, measure: Measure) -> Iterator[str]:
+    values, piles = measure.largest_piles
+    for k in np.flatnonzero(measure.is_collapsed):
+        yield (
+            f"Class {draws.classes[k]} has collapsed onto the value {values[k]:g} of "
+            f"{measure.name!r} ({piles[k]:,.0f} individuals). It stands for a pile of "
+            "equal values, not a group, and the prior sets its variance and the evidence. If "
+            "that value means no answer, declare it missing; if it is a floor or a ceiling, "
+            "use a Regression with censored=, or group the values and use Ordinal."
+        )
 
 
-def _collapses(draws: Draws, measure: _Measure) -> Iterator[str]:
-    values, kind = np.unique(measure.values, return_inverse=True)
-    for k, counts in zip(draws.classes, measure.counts, strict=True):
-        by_value = np.bincount(kind, counts)
-        if by_value.max() >= max(0.9 * by_value.sum(), _FEWEST):
-            yield (
-                f"Class {k} has collapsed onto the value {values[by_value.argmax()]:g} of "
-                f"{measure.name!r} ({by_value.max():,.0f} individuals). It stands for a pile of "
-                "equal values, not a group, and the prior sets its variance and the evidence. If "
-                "that value means no answer, declare it missing; if it is a floor or a ceiling, "
-                "use a Regression with censored=, or group the values and use Ordinal."
-            )
+def collapse(bound: BoundModel, draws: Draws) -> str:
+    """Say so if a latent class has a variance of its own, and rests on one value."""
+    probability = mean_membership(bound.arrays, draws.thinned(20))
+    if bound.arrays.n_classes > max(bound.arrays.gate.n_pinned, 1):
+        for measure in _measures(bound, draws, probability):
+            if measure.is_collapsed.any() and np.ptp(measure.fitted) > 0:
+                return next(_collapses(draws, measure))
+    return ""
 
 
 def degeneracy(bound: BoundModel, draws: Draws) -> str:
@@ -141,19 +114,19 @@ def degeneracy(bound: BoundModel, draws: Draws) -> str:
 def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
     """Yield a warning for each class on one value, and each variance that is mostly the prior's."""
     for measure in _measures(bound, draws, probability):
-        name, _, counts, fitted, seen = measure
         if collapses := list(_collapses(draws, measure)):
             yield from collapses
             continue
-        ratio = np.where(counts.sum(axis=1) >= 2 * _FEWEST, fitted / np.maximum(seen, 1e-300), 1.0)
+        ratio = measure.inflation
         if np.abs(np.log(ratio)).max() > math.log(2.0):
             k = int(np.abs(np.log(ratio)).argmax())
+            shown = measure.seen[k] ** 0.5
             yield (
-                f"The prior sets the variance of {name!r} more than the data do: class "
-                f"{draws.classes[k]} gets a standard deviation of {fitted[k] ** 0.5:.3g}, "
-                f"where its members show {seen[k] ** 0.5:.2g}. Intervals, memberships and the "
+                f"The prior sets the variance of {measure.name!r} more than the data do: class "
+                f"{draws.classes[k]} gets a standard deviation of {measure.fitted[k] ** 0.5:.3g}, "
+                f"where its members show {shown:.2g}. Intervals, memberships and the "
                 "evidence are off accordingly. Give the family a guess of the spread within a "
-                f"class, as sd={{{name!r}: {seen[k] ** 0.5:.2g}}}."
+                f"class, as sd={{{measure.name!r}: {shown:.2g}}}."
             )
 
 

@@ -1,0 +1,199 @@
+"""Set the ``sd`` and ``nodes`` that a user left out, wherever the usual ones would mislead.
+
+What is set goes into the specification, as if the user had given it. So a saved fit keeps it, and
+opening one never comes here.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_moe.data.piles import Scale
+from pymc_moe.experts.base import Family
+from pymc_moe.experts.gaussian import Gaussian
+from pymc_moe.experts.regression.families import RegressionFamily
+from pymc_moe.experts.regression.gaussian import Normal
+from pymc_moe.experts.regression.student import Student
+from pymc_moe.experts.spread import WITHIN
+from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.grids import check_grids, enough_nodes
+from pymc_moe.model.pilot import pilot_draws, pilot_model
+from pymc_moe.model.within_spread import Measure, expected_counts, measures
+from pymc_moe.validation import treating_warnings
+
+_N_RUNS = 9
+_MOST_ROUNDS = 8
+# The prior may make a class's variance this many times that of its members.
+_MOST_INFLATION = 1.5
+
+
+def _rebuilt(bound: BoundModel, **changes: Any) -> BoundModel:
+    """Return the model with other options. Its data have had their warnings."""
+    with treating_warnings("ignore"):
+        rebuilt = BoundModel.of_frame(bound.frame, replace(bound.specification, **changes))
+    return replace(rebuilt, doubts=bound.doubts)
+
+
+def _left_open(family: Family) -> list[str]:
+    """Return the family's normal or t responses for which the user gave neither sd nor scale.
+
+    A regression with random effects has its own rule, from each unit's own curve.
+    """
+    is_plain_regression = (
+        isinstance(family, RegressionFamily)
+        and family.likelihood in (Normal, Student)
+        and family.formulas()[0].grouping is None
+    )
+    if not (isinstance(family, Gaussian) or is_plain_regression):
+        return []
+    if getattr(family, "scale", None) is not None:
+        return []
+    return [name for name in family.responses() if name not in (getattr(family, "sd", None) or {})]
+
+
+def _open_responses(bound: BoundModel) -> list[str]:
+    return [name for family in bound.specification.experts for name in _left_open(family)]
+
+
+def _with_spreads(bound: BoundModel, spreads: Mapping[str, float]) -> BoundModel:
+    """Return the model with these as the ``sd`` of the responses that had none."""
+    if spreads.keys().isdisjoint(_open_responses(bound)):
+        return bound
+    experts = []
+    for family in bound.specification.experts:
+        if added := {name: spreads[name] for name in _left_open(family) if name in spreads}:
+            family = replace(family, sd=(family.sd or {}) | added)
+        experts.append(family)
+    return _rebuilt(bound, experts=experts)
+
+
+@dataclass(eq=False)
+class _Guess:
+    """The search for one response's prior variance within a class.
+
+    Attributes
+    ----------
+    usual : the variance of a family that is given no ``sd``
+    scale : the steps on which the response piles up, if a class could rest on one
+    variance : the present guess
+    is_final : whether the search has been given up
+    """
+
+    usual: float
+    scale: Scale | None
+    variance: float
+    is_final: bool = False
+
+    @classmethod
+    def first(cls, usual: float, scale: Scale | None) -> "_Guess":
+        """Begin with what keeps a class from gaining by the rounding alone."""
+        if scale and scale.hidden_squares > _MOST_INFLATION * usual:
+            return cls(usual, scale, scale.hidden_squares)
+        return cls(usual, scale, usual)
+
+    def revise(self, found: Sequence[Measure]) -> bool:
+        """Change the guess as these pilot fits of the response require, and say if they did."""
+        if self.is_final:
+            return False
+        if self.scale and self.variance <= self.scale.firmest:
+            return self._keep_off_piles(found, self.scale)
+        wanted = np.inf
+        for measure in found:
+            is_tight = measure.inflation > _MOST_INFLATION
+            # A lone pile, such as one of zeros, has no spread to follow.
+            if not measure.scale:
+                is_tight &= ~measure.is_collapsed
+            wanted = min(wanted, measure.seen[is_tight].min(initial=np.inf))
+        wanted = max(wanted, self.scale.hidden_squares if self.scale else 0.0)
+        if not 0.0 < wanted < 0.5 * self.variance:
+            return False
+        self.variance = float(wanted)
+        return True
+
+    def _keep_off_piles(self, found: Sequence[Measure], scale: Scale) -> bool:
+        """Double the guess if a class rests on a pile, as some piles are more than rounding."""
+        if not any(measure.is_collapsed.any() and not measure.is_shared for measure in found):
+            return False
+        self.variance *= 2.0
+        if self.variance > scale.firmest:
+            # The fit's warnings will name this pile.
+            self.variance = scale.hidden_squares
+            self.is_final = True
+        return True
+
+
+def _first_guesses(bounds: Sequence[BoundModel]) -> dict[str, _Guess]:
+    """Return one for each response that some of the models leave open."""
+    usual: dict[str, float] = {}
+    scales: dict[str, Scale | None] = {}
+    for bound in filter(_open_responses, bounds):
+        arrays = bound.arrays
+        x = np.zeros(arrays.size)
+        # At any point at which the classes differ, only shared variances are equal.
+        x[arrays.expert_index] = 0.01 * np.arange(arrays.n_classes)[:, None]
+        counts = np.tile(arrays.observations.sizes / arrays.n_classes, (arrays.n_classes, 1))
+        has_free_classes = arrays.n_classes > max(arrays.gate.n_pinned, 1)
+        for measure in measures(arrays, x[None], counts, with_t=True):
+            if measure.name in _open_responses(bound):
+                spread = np.cov(measure.values, aweights=measure.counts.sum(axis=0), ddof=0)
+                usual[measure.name] = WITHIN * float(spread)
+                if has_free_classes and not measure.is_shared:
+                    scales[measure.name] = measure.scale
+    return {name: _Guess.first(variance, scales.get(name)) for name, variance in usual.items()}
+
+
+def _pilot_measures(bound: BoundModel, guesses: Mapping[str, _Guess]) -> list[Measure]:
+    """Return how a pilot fit's classes spread in the guessed responses."""
+    arrays = pilot_model(bound.arrays)
+    scales = {name: guess.scale for name, guess in guesses.items() if guess.scale}
+    x = pilot_draws(arrays, _N_RUNS, scales)
+    counts = np.mean([expected_counts(arrays, draw) for draw in x[::4]], axis=0)
+    return list(measures(arrays, x, counts, with_t=True))
+
+
+def _with_suitable_spreads(bounds: Sequence[BoundModel]) -> list[BoundModel]:
+    guesses = _first_guesses(bounds)
+
+    def guessed() -> list[BoundModel]:
+        spreads = {
+            name: float(f"{guess.variance**0.5:.2g}")
+            for name, guess in guesses.items()
+            if guess.variance != guess.usual
+        }
+        return [_with_spreads(bound, spreads) for bound in bounds]
+
+    for _ in range(_MOST_ROUNDS):
+        current = guessed()
+        found: dict[str, list[Measure]] = {name: [] for name in guesses}
+        for given, bound in zip(bounds, current, strict=True):
+            names = _open_responses(given)
+            for measure in _pilot_measures(bound, guesses) if names else ():
+                if measure.name in names:
+                    found[measure.name].append(measure)
+        revised = [name for name, guess in guesses.items() if guess.revise(found[name])]
+        if not revised:
+            return current
+    # A class that fits exactly has no spread to find, and the fit's warnings will say so.
+    for name in revised:
+        guesses[name] = _Guess.first(guesses[name].usual, guesses[name].scale)
+    return guessed()
+
+
+def _with_enough_nodes(bound: BoundModel) -> BoundModel:
+    if bound.specification.nodes is None and (nodes := enough_nodes(bound.arrays)):
+        return _rebuilt(bound, nodes=nodes)
+    return bound
+
+
+def with_suitable_defaults(*bounds: BoundModel) -> list[BoundModel]:
+    """Return the models, with ``sd`` and ``nodes`` set where pilot fits show the need.
+
+    All get the same ``sd`` for a response: the evidence would favour one whose prior suited better.
+    """
+    for bound in bounds:
+        check_grids(bound.arrays)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        return [_with_enough_nodes(bound) for bound in _with_suitable_spreads(bounds)]

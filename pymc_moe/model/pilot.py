@@ -1,0 +1,85 @@
+"""A quick and rough fit without covariates, by which a model's defaults are checked."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_moe.data.piles import Scale
+from pymc_moe.kernels.arrays import Flags, Floats
+from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.short_runs import Run, seeded_runs
+from pymc_moe.priors.ridge import Ridge
+
+_MOST_ROWS = 20_000
+# The iterations of every run, those that the best get next, and those that are kept.
+_GLANCE = 8
+_SETTLE = 12
+_N_DRAWS = 9
+# How many piles get a run: of each response, and in all.
+_PILES_OF_EACH = 3
+_MOST_PILES = 8
+
+
+def pilot_model(arrays: ArrayModel) -> ArrayModel:
+    """Return the model that a pilot fits: with no groups and, if it is large, fewer individuals."""
+    arrays = arrays.without_groups().with_gate(prior=Ridge(1.0), baseline=None)
+    if len(arrays.rows.weight) <= _MOST_ROWS:
+        return arrays
+    n = len(arrays.rows.of_individual)
+    return arrays.subset(np.sort(np.random.default_rng(0).choice(n, _MOST_ROWS, replace=False)))
+
+
+def piles_of(arrays: ArrayModel, values: Mapping[str, Floats]) -> list[Flags]:
+    """Return, for the commonest of these responses' values, which patterns have each, (U,)."""
+    seen = arrays.observations
+    piles = []
+    for family, encoded in zip(arrays.experts, seen.encoded, strict=True):
+        if family.outcome_variances(family.start()) is None:
+            continue
+        for outcome, given in zip(family.outcomes, family.outcome_values(encoded).T, strict=True):
+            if outcome.name in values:
+                is_on = given[:, None] == values[outcome.name]
+                piles += list(seen.pattern_means(1.0 * is_on).T > 0.5)
+    sizes = seen.sizes
+    return sorted(piles, key=lambda pile: -sizes[pile].sum())[:_MOST_PILES]
+
+
+def run_on_pile(arrays: ArrayModel, run: Run, pile: Flags) -> Run:
+    """Return a run like ``run``, whose smallest class is given up for these patterns, (U,)."""
+    spare, *_, largest = np.argsort(run.counts.sum(axis=1))
+    counts = run.counts.copy()
+    counts[largest] += counts[spare]
+    counts[spare] = 0.0
+    counts[:, pile] = 0.0
+    counts[spare, pile] = arrays.observations.sizes[pile]
+    return Run(replace(run.state, x=run.state.x.copy()), counts)
+
+
+def pilot_draws(arrays: ArrayModel, n_runs: int, scales: Mapping[str, Scale]) -> Floats:
+    """Return a few draws, (S, D), from the best of some short runs.
+
+    Further runs start with a class on a pile of the responses in ``scales``, as random starts
+    seldom do. The seed is fixed, so that a model is built the same way each time.
+    """
+    rng = np.random.default_rng(0)
+    sizes = arrays.observations.sizes
+
+    def best(runs: list[Run]) -> Run:
+        for run in runs:
+            run.advance(arrays, sizes, _GLANCE, rng)
+        finalists = sorted(runs, key=lambda run: -run.score)[: 1 + len(runs) // 6]
+        for run in finalists:
+            run.advance(arrays, sizes, _SETTLE, rng)
+        return max(finalists, key=lambda run: run.score)
+
+    has_classes = arrays.n_classes > 1
+    run = best(list(seeded_runs(arrays, n_runs if has_classes else 1, rng)))
+    if scales and has_classes:
+        largest = {name: scale.values[:_PILES_OF_EACH] for name, scale in scales.items()}
+        run = best([run, *(run_on_pile(arrays, run, pile) for pile in piles_of(arrays, largest))])
+    draws = []
+    for _ in range(_N_DRAWS):
+        run.advance(arrays, sizes, 1, rng)
+        draws.append(run.point(arrays))
+    return np.array(draws)

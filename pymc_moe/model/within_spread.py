@@ -1,0 +1,119 @@
+"""How the members of each class spread in a continuous response, against what a fit says."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_moe.data.piles import Scale
+from pymc_moe.experts.base import Experts
+from pymc_moe.experts.regression.experts import RegressionExperts
+from pymc_moe.experts.regression.student import Student
+from pymc_moe.kernels.arrays import Flags, Floats
+from pymc_moe.model.array_model import ArrayModel
+
+# Fewer individuals than this on one value may be chance; twice as many show a class's variance.
+_FEWEST = 5.0
+# A class with this part of its members on one value rests on it.
+_NEARLY_ALL = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """One continuous response, over the V distinct records that have it.
+
+    Attributes
+    ----------
+    name
+    values : (V,)
+    counts : (K, V), the expected individuals of each class
+    fitted, seen : (K,), each class's variance in the fit, and that of its members' residuals
+    """
+
+    name: str
+    values: Floats
+    counts: Floats
+    fitted: Floats
+    seen: Floats
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether several classes have one variance."""
+        return len(self.fitted) > 1 and bool(np.ptp(self.fitted) == 0)
+
+    @cached_property
+    def scale(self) -> Scale | None:
+        """The steps on which the values pile up, if they do."""
+        return Scale.of(self.values, self.counts.sum(axis=0).round(6))
+
+    @cached_property
+    def largest_piles(self) -> tuple[Floats, Floats]:
+        """Each class's commonest value, and how many of its members have it, both (K,)."""
+        distinct, kind = np.unique(self.values, return_inverse=True)
+        piles = np.array([np.bincount(kind, counts) for counts in self.counts])
+        return distinct[piles.argmax(axis=1)], piles.max(axis=1)
+
+    @property
+    def is_collapsed(self) -> Flags:
+        """Whether each class rests on one value, (K,).
+
+        Nearly all of its members have that value; or most do, and only the prior keeps it wider.
+        """
+        pile = self.largest_piles[1]
+        size = self.counts.sum(axis=1)
+        is_propped = (pile >= 0.5 * size) & (self.fitted > 2.0 * self.seen) & (not self.is_shared)
+        return (pile >= _FEWEST) & ((pile >= _NEARLY_ALL * size) | is_propped)
+
+    @property
+    def inflation(self) -> Floats:
+        """Each class's fitted variance over its members', (K,); 1 where they cannot show it."""
+        ratio = self.fitted / np.maximum(self.seen, 1e-300)
+        is_shown = self.counts.sum(axis=1) >= 2 * _FEWEST
+        if self.scale:
+            # So much the prior may add on purpose, to keep classes off the piles.
+            added = self.counts.sum(axis=1) * (self.fitted - self.seen)
+            is_shown &= (added > self.scale.firmest) | (ratio < 1.0)
+        return np.where(is_shown, ratio, 1.0)
+
+
+def _variances(family: Experts, theta: Floats, with_t: bool) -> Floats | None:
+    """Return each draw's variances within the classes, (S, K, F), if the family is continuous."""
+    if with_t and type(family) is RegressionExperts and isinstance(family.likelihood, Student):
+        log_precision = family.split(theta)[1][..., :1]
+        return family.likelihood.unit**2 * np.exp(-log_precision)
+    return family.outcome_variances(theta)
+
+
+def measures(
+    arrays: ArrayModel, x: Floats, counts: Floats, with_t: bool = False
+) -> Iterator[Measure]:
+    """Yield each continuous response, given draws, (S, D), and patterns' ``counts``, (K, U).
+
+    A variance that is not a normal's is NaN. ``with_t`` puts a t regression's σ² in its place.
+    """
+    for (family, at, _), encoded in zip(
+        arrays.families(), arrays.observations.encoded, strict=True
+    ):
+        variances = _variances(family, x[:, at], with_t)
+        if variances is None:
+            continue
+        members = arrays.record_counts(x[-1], counts)
+        values = family.outcome_values(encoded)
+        has = ~np.isnan(values)
+        squares = (np.nan_to_num(values - family.expected(draw[at], encoded)) ** 2 for draw in x)
+        totals = np.median([np.einsum("kv,kvf->kf", members, each) for each in squares], axis=0)
+        for j, outcome in enumerate(family.outcomes):
+            answering = members[:, has[:, j]]
+            fitted = np.median(variances[..., j], axis=0)
+            seen = totals[:, j] / np.maximum(answering.sum(axis=1), 1e-300)
+            if np.ptp(fitted) == 0:
+                seen[:] = totals[:, j].sum() / answering.sum()
+            yield Measure(outcome.name, values[has[:, j], j], answering, fitted, seen)
+
+
+def expected_counts(arrays: ArrayModel, x: Floats) -> Floats:
+    """Return how many individuals of each pattern are in each class, (K, U), at one point."""
+    member = np.empty((arrays.n_classes, len(arrays.rows.weight)))
+    arrays.classify(x, member)
+    return arrays.rows.by_pattern(member * arrays.rows.weight)
