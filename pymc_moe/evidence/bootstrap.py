@@ -61,7 +61,8 @@ class RatioTest:
             rival = maximise(more, [rival.x], usual_starts(more), rng)
         if rival.value - null.value >= self.gain:
             null = maximise(fewer, [null.x], usual_starts(fewer) // 4, rng)
-        return max(rival.value - null.value, 0.0) >= self.gain - 1e-3
+        # Where the larger model has no maximum but spurious ones, it gains nothing.
+        return bool(np.fmax(rival.value - null.value, 0.0) >= self.gain - 1e-3)
 
     def run(self, numbers: Sequence[int]) -> list[bool]:
         """Return whether each of these replicates reaches the data's ratio."""

@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 from pymc_moe.compat import pointwise_loo
 from pymc_moe.data.units import unit_codes
 from pymc_moe.evidence.maximum import maximise, usual_starts
+from pymc_moe.experts.dependence.shifted import Shifted
+from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
@@ -58,6 +60,32 @@ def _n_weightless(bound: BoundModel) -> int:
     return len(np.unique(unit_codes(frame, spec.unit)[would]))
 
 
+def _n_aliased(columns: Floats) -> int:
+    """Return how many of some model columns, (P, N), are sums of the others."""
+    products = columns @ columns.T
+    norm = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
+    return len(columns) - int(
+        np.linalg.matrix_rank(products / np.outer(norm, norm), hermitian=True)
+    )
+
+
+def n_parameters(arrays: ArrayModel) -> int:
+    """Return how many parameters the likelihood has. A column that adds nothing has none."""
+    n_classes = arrays.n_classes
+    size = arrays.size - len(arrays.rows.x) - (n_classes - 1) * _n_aliased(arrays.rows.x)
+    if histories := arrays.observations.histories:
+        size -= n_classes * (n_classes - 1) * _n_aliased(histories.x)
+    for family, encoded in zip(arrays.experts, arrays.observations.encoded, strict=True):
+        if isinstance(family, Shifted):
+            encoded = family.split(encoded)[0]
+            family = family.host
+        if isinstance(family, RegressionExperts):
+            columns = family.columns(encoded[~np.isnan(encoded[:, 0])]).T
+            by_class = _n_aliased(np.delete(columns, family.common, axis=0))
+            size -= _n_aliased(columns) + (n_classes - 1) * by_class
+    return int(size)
+
+
 def of_maximum(bound: BoundModel, x: Floats, rng: np.random.Generator) -> dict[str, Any]:
     """Return the columns that rest on the likelihood's maximum, given posterior draws ``x``.
 
@@ -70,10 +98,10 @@ def of_maximum(bound: BoundModel, x: Floats, rng: np.random.Generator) -> dict[s
     arrays = bound.arrays
     starts = [max(own, key=lambda draw: arrays.classify(draw)[0]) for own in np.array_split(x, 2)]
     value, point = maximise(arrays, starts, usual_starts(arrays), rng)
-    columns, weight = arrays.rows.x, _answering(arrays)
-    unit = arrays.units[: len(columns)]
-    rank = np.linalg.matrix_rank(columns @ columns.T * unit * unit[:, None], hermitian=True)
-    size = int(arrays.size - arrays.gate.index.size + (arrays.n_classes - 1) * rank)
+    weight = _answering(arrays)
+    size = n_parameters(arrays)
+    if math.isnan(value):
+        return {"log_likelihood": value, "n_parameters": size}
     if arrays.design.is_survey:
         scale = (len(weight) + _n_weightless(bound)) / float(weight.sum())
         return {"log_likelihood": value * scale, "n_parameters": size}

@@ -29,7 +29,7 @@ from pymc_moe.results.classification import answered_membership
 from pymc_moe.results.diagnostics import CHECK_DRAWS, DISAGREE, diagnose
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.misfit.score_tests import check_testable
-from pymc_moe.results.response_warnings import degeneracy
+from pymc_moe.results.response_warnings import collapse, degeneracy
 from pymc_moe.results.search_record import REFINEMENT, stored_terms
 from pymc_moe.sampling.chains import Schedule
 from pymc_moe.sampling.lending import spread
@@ -205,6 +205,8 @@ def _row(
     if distrust := row.pop("distrust"):
         said = row["note"].startswith(DISAGREE)
         row |= {"reliable": False, "note": " ".join([row["note"], *distrust[said:]]).strip()}
+    if collapsed := collapse(bound, draws):
+        row |= {"collapsed": True, "reliable": False, "note": collapsed}
     return row
 
 

@@ -28,7 +28,8 @@ def contenders(rows: Rows) -> list[Key]:
         least = rows[found.best]["log_evidence"] - _BEHIND
         return [k for k, row in rows.items() if not row["log_evidence"] + row["headroom"] < least]
     if found.criterion == BIC:
-        return [k for k, row in rows.items() if row["bic"] < rows[found.best]["bic"] + _BIC_BEHIND]
+        bic = found.table["bic"]
+        return [k for k in rows if k == found.best or bic[k] < bic[found.best] + _BIC_BEHIND]
     return [found.best]
 
 
@@ -84,6 +85,8 @@ def result_line(key: Key, row: Mapping[str, Any], state: str = "fitted") -> str:
     }
     said = [text.format(**row) for name, text in scores.items() if name in row]
     said += ["from a brief run"] * row.get("brief", False)
+    if row.get("collapsed"):
+        return f"{in_words(key)} is {state}, but has a class on one value."
     if row and not said:
         return f"{in_words(key)} {row['note']}"
     return f"{in_words(key)} is {state}{': ' * bool(said)}{', '.join(said)}."

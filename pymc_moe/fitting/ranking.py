@@ -19,6 +19,7 @@ from pymc_moe.results.diagnostics import NOT_CONVERGED
 from pymc_moe.results.remedies import dependence_advice
 
 EVIDENCE, HELD_OUT, BIC = "evidence", "held-out clusters", "BIC"
+_SCORES = {EVIDENCE: "log_evidence", HELD_OUT: "held_out", BIC: "bic"}
 BRIEF_DRAWS = 250
 _ONLY_EVIDENCE = "has reliable evidence, so its rank stands, but its classes are in doubt. "
 # Each column's heading and format, if it is shown.
@@ -88,6 +89,20 @@ def _paired_error(row: Mapping[str, Any], best: Mapping[str, Any]) -> float:
     return float(np.std(gap - weight * gap.sum() / weight.sum(), ddof=1) * len(gap) ** 0.5)
 
 
+def _without_collapsed_scores(rows: Mapping[Key, Mapping[str, Any]]) -> dict[Key, dict[str, Any]]:
+    """Take the scores from fits with a class on one value, unless no other fit is left to choose.
+
+    Such a class is no solution, and gains as much as the prior lets it.
+    """
+    has_solution = any("entropy" in row and not row.get("collapsed") for row in rows.values())
+    scores = {*_MAXIMUM, *_CRITERIA, *_EVIDENCE, *_DESIGN, "fold_scores"}
+    kept = {key: dict(row) for key, row in rows.items()}
+    for key, row in rows.items():
+        if has_solution and row.get("collapsed"):
+            kept[key] = {name: value for name, value in row.items() if name not in scores}
+    return kept
+
+
 def _several(keys: Sequence[Key]) -> str:
     return "K = " + ", ".join(in_words(key).removeprefix("K = ") for key in keys)
 
@@ -114,7 +129,8 @@ class Selection(display.Printable):
         beforehand; the leave-one-out log density ``loo`` and ``loo_se``; ``evidence_reliable``;
         relative ``entropy``; ``smallest_share``; the mean ``certainty`` of the likeliest class;
         ``non_permutation_rate``; whether the fit too is ``reliable``; and a ``note`` that says why
-        a row is not, or a fit failed. Under a survey design, the columns from ``aic`` to
+        a row is not, or a fit failed. A fit with a class on one value of a continuous response has
+        no scores. Under a survey design, the columns from ``aic`` to
         ``evidence_reliable`` give way to the ``held_out`` log density, and its ``difference`` from
         the highest with ``difference_se``.
         If some models were far behind after a short run and got no more, ``brief`` says which.
@@ -139,6 +155,7 @@ class Selection(display.Printable):
         cls, rows: Mapping[Key, Mapping[str, Any]], fits: dict[Key, Fit], names: Sequence[Any] = ()
     ) -> "Selection":
         """Compare rows, of which a failed fit's has only its note, in the order of ``names``."""
+        rows = _without_collapsed_scores(rows)
         keys = sorted(rows, key=lambda k: (names.index(k[0]), k[1]) if isinstance(k, tuple) else k)
         index = pd.Index(keys)
         index.names, known = ["model", "n_classes"][-index.nlevels :], set().union(*rows.values())
@@ -158,8 +175,10 @@ class Selection(display.Printable):
         elif criterion == EVIDENCE:
             factor = table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
             table["probability"], best = np.exp(factor) / np.exp(factor).sum(), factor.idxmax()
-        else:
+        elif table["bic"].notna().any():
             best = table["bic"].idxmin()
+        else:
+            best = next(key for key in keys if "entropy" in rows[key])
         fits = {key: fits[key] for key in keys if key in fits}
         return cls(table, fits, keys[keys.index(best)], criterion)
 
@@ -185,6 +204,8 @@ class Selection(display.Printable):
         doubt = "is ranked on unreliable evidence. " if self.criterion != BIC else "is in doubt. "
         for key, row in table[~table["reliable"] & ~self._is_brief].iterrows():
             said = _ONLY_EVIDENCE if self._is_score_reliable[key] else doubt * (key in self.fits)
+            if key in self.fits and np.isnan(row[_SCORES[self.criterion]]):
+                said = "is not ranked. "
             yield f"{in_words(key)} {said}{row['note']}"
         for key, fit in self.fits.items():
             if why := fit.idata.posterior.attrs.get(NOT_CONVERGED):
@@ -201,7 +222,8 @@ class Selection(display.Printable):
         """What each criterion would choose. The tests go on until one fails to reject, at 5%."""
         table, found = self.table, {"the evidence": self.best} if self.criterion == EVIDENCE else {}
         for name in ("bic", "adjusted_bic", "aic") if self.criterion != HELD_OUT else ():
-            if table[name][list(self.fits)].notna().all():
+            ranked = table[table[_SCORES[self.criterion]].notna()]
+            if len(ranked) and ranked[name].notna().all():
                 found[_CRITERIA[name][0]] = table[name].idxmin()
         if "blrt_p" in table:
             own = table.loc[[self.best[0]]] if table.index.nlevels > 1 else table
