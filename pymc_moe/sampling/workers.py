@@ -6,6 +6,7 @@ notebook's classes by value, and never runs the user's script again, which so ne
 
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -15,6 +16,11 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any
+
+import cloudpickle
+
+Prepare = Callable[[], object]
+Start = Callable[[Prepare], None]
 
 # Windows cannot wait for more processes at once.
 _MOST_ON_WINDOWS = 61
@@ -57,7 +63,7 @@ def _leave_with_parent(lifeline: Connection) -> None:
     os._exit(1)
 
 
-def _start(lifeline: Connection, prepare: Callable[[], object]) -> None:
+def _start(lifeline: Connection, prepare: Prepare) -> None:
     # Ctrl-C reaches the whole process group; only the parent should act on it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_leave_with_parent, args=(lifeline,), daemon=True).start()
@@ -65,11 +71,13 @@ def _start(lifeline: Connection, prepare: Callable[[], object]) -> None:
 
 
 @contextmanager
-def _forked_pool(size: int, start: Callable[[], None], parents_end: Any) -> Iterator[Executor]:
+def _forked_pool(
+    size: int, start: Start, prepare: Prepare, parents_end: Connection
+) -> Iterator[Executor]:
     def start_fork() -> None:
         # A fork inherits the parent's end of the lifeline, and would keep it open.
         parents_end.close()
-        start()
+        start(prepare)
 
     pool = ProcessPoolExecutor(size, multiprocessing.get_context("fork"), start_fork)
     try:
@@ -83,8 +91,11 @@ def _forked_pool(size: int, start: Callable[[], None], parents_end: Any) -> Iter
 
 
 @contextmanager
-def _fresh_pool(size: int, start: Callable[[], None]) -> Iterator[Executor]:
+def _fresh_pool(size: int, start: Start, prepare: Prepare) -> Iterator[Executor]:
     import loky
+
+    def start_fresh(pickled: bytes, start: Start) -> None:
+        start(pickle.loads(pickled))
 
     class Pool(loky.ProcessPoolExecutor):
         def submit(self, *call: Any, **options: Any) -> Any:
@@ -93,7 +104,10 @@ def _fresh_pool(size: int, start: Callable[[], None]) -> Iterator[Executor]:
             future.cancel = lambda: False
             return future
 
-    pool = Pool(size, initializer=start, env=_LOKY_ENVIRONMENT)
+    # This process waits until a new worker has read what it is sent. With the bulk first, as bytes,
+    # that is before any import, so the workers start together, and one that dies hangs nothing.
+    arguments = (cloudpickle.dumps(prepare), start)
+    pool = Pool(size, initializer=start_fresh, initargs=arguments, env=_LOKY_ENVIRONMENT)
     try:
         yield pool
     except BaseException:
@@ -103,19 +117,17 @@ def _fresh_pool(size: int, start: Callable[[], None]) -> Iterator[Executor]:
 
 
 @contextmanager
-def worker_pool(
-    cores: int, mp_ctx: Any, prepare: Callable[[], object] = lambda: None
-) -> Iterator[Executor]:
+def worker_pool(cores: int, mp_ctx: Any, prepare: Prepare = lambda: None) -> Iterator[Executor]:
     """Yield a pool of at most one worker for each available core. Each first calls ``prepare``.
 
     They leave at once after an exception here, or if this process is killed.
     """
     size = min(cores, available_cores())
     lifeline, parents_end = multiprocessing.Pipe(duplex=False)
-    start = partial(_start, lifeline, prepare)
+    start = partial(_start, lifeline)
     if process_context(mp_ctx).get_start_method() == "fork":
-        running = _forked_pool(size, start, parents_end)
+        running = _forked_pool(size, start, prepare, parents_end)
     else:
-        running = _fresh_pool(size, start)
+        running = _fresh_pool(size, start, prepare)
     with lifeline, parents_end, running as pool:
         yield pool

@@ -129,7 +129,7 @@ def fitted_rows(data, subset):
 
 def test_its_columns_are_screened_where_a_code_would_get_in():
     data = survey(200).assign(age=lambda d: np.where(d.index < 20, 999, 18 + d.index % 60))
-    with pytest.warns(moe.DataWarning, match="'age' has 999 in 20 rows"):
+    with pytest.raises(ValueError, match="'age' has 999 in 20 rows"):
         fitted_rows(data, "age >= 48")
     assert fitted_rows(data, "age >= 48 & age != 999") == 90
 

@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import closing
+from concurrent.futures import BrokenExecutor
 from functools import partial
 from pathlib import Path
 
@@ -110,12 +110,16 @@ except KeyboardInterrupt:
     assert "Traceback" not in process.communicate(timeout=60)[1]
 
 
-@pytest.mark.slow
-def test_a_fresh_worker_that_dies_is_an_error_and_no_hang(monkeypatch):
-    spawn = workers.process_context("spawn")
-    monkeypatch.setattr(workers, "process_context", lambda mp_ctx: spawn)
-    with closing(Workers.of(cores=1).run({"dies": partial(os._exit, 1)})) as results:
-        assert "terminated" in str(dict(results)["dies"])
+class Fatal:
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+@pytest.mark.thorough
+def test_a_fresh_worker_that_dies_as_it_starts_is_an_error_and_no_hang():
+    more_than_a_pipe_holds = bytes(10**6)
+    with workers.worker_pool(1, "spawn", partial(print, Fatal(), more_than_a_pipe_holds)) as pool:
+        assert isinstance(pool.submit(int).exception(), BrokenExecutor)
 
 
 @pytest.mark.thorough
