@@ -226,6 +226,8 @@ class Expression:
         if name == "exp10" and self.version == 1:
             return _tenth_power
         function = FUNCTIONS.get(name) or TRANSFORMS.get(name)
+        if name == "poly" and self.version < 3:
+            function = TRANSFORMS[name]
         if getattr(function, "__is_stateful_transform__", False):
             return partial(function, _state=vars(call).setdefault("state", {}))
         return function

@@ -4,9 +4,10 @@ formulaic's parser evaluates some of the code that it meets. So it only splits t
 and then works out the algebra of a formula rebuilt from operators, numbers and neutral names.
 """
 
+import ast
 import builtins
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -138,13 +139,27 @@ def _meaning_of(factor: Expression) -> str:
     return meaning(Parsed(factor.tree, factor.columns))
 
 
+def _tokens(text: str) -> Iterator[tuple[str, str]]:
+    """Yield each of a formula's words, and its kind."""
+    # formulaic would count the brackets within a level's name, such as '[0, 5)'.
+    literals: list[str] = []
+
+    def hidden(found: re.Match[str]) -> str:
+        if found[0].startswith("`"):
+            return found[0]
+        literals.append(found[0])
+        return f"'\0{len(literals) - 1}'"
+
+    for token in tokenize(QUOTED.sub(hidden, text)):
+        word = re.sub(r"'\0(\d+)'", lambda found: literals[int(found[1])], token.token)
+        yield word, token.kind.value
+
+
 def _neutral(text: str, version: int) -> tuple[str, dict[str, Expression]]:
     """Return a formula with a neutral name for each factor, and the factor behind each name."""
     words = []
     factors: dict[str, tuple[str, Expression]] = {}
-    for token in tokenize(text):
-        word = token.token
-        kind = token.kind.value
+    for word, kind in _tokens(text):
         if kind in ("name", "python") and word != ".":
             factor = Expression.of_column(word) if kind == "name" else _factor_of(word, version)
             key = _meaning_of(factor) if version >= 3 else factor.text
@@ -175,6 +190,11 @@ def _check_functions(factor: Expression, text: str, argument: str) -> None:
     for name in factor.calls:
         if name in _INSTEAD:
             raise ValueError(f"{argument}={text!r} has {factor.text}. {_INSTEAD[name]}")
+    for node in ast.walk(factor.tree):
+        match node:
+            # R, SPSS and Python each make something else of it.
+            case ast.Call(func=ast.Name(id="sum"), args=[_, _, *_]):
+                raise ValueError(f"{argument}={text!r} has {factor.text}. Add columns as I(a + b).")
     if factor.is_python and isinstance(text, StoredFormula):
         raise ValueError(f"the formula's term {factor.text!r} is not one of the allowed transforms")
     for name in factor.calls:

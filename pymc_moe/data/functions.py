@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
 
 from pymc_moe.data.operators import UNKNOWN, number_of, operate, shaped_like, truth_of
 from pymc_moe.data.syntax import CONTRAST_NAMES
@@ -80,6 +81,15 @@ def _inrange(values: Any, low: Any, high: Any) -> Any:
     return shaped_like(truth_of(inside) == 1, [inside])
 
 
+@stateful_transform
+def _poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
+    """Return formulaic's polynomials, but refuse as R does those that would be rounding error."""
+    is_learning = not (raw or _state)
+    if degree < 1 or (is_learning and degree >= len(np.unique(x))):
+        raise ValueError("the degree must be at least 1, and below the number of different values")
+    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
+
+
 def _power_or_xor(base: Any, condition: Any) -> None:
     raise ValueError(
         "'^' before a condition is a power in R, and 'one or the other' in Python. Write ** or "
@@ -124,6 +134,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **SUMMARIES,
     # formulaic's own is x to the tenth power.
     "exp10": partial(_of_numbers, partial(np.power, 10.0)),
+    "poly": _poly,
     "log": _log,
     "round": _round,
     "ceiling": partial(_of_numbers, np.ceil),

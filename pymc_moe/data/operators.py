@@ -94,7 +94,7 @@ def _arithmetic(op: ast.AST, *operands: Any) -> Any:
             raise ValueError(f"arithmetic needs numbers, which {name or 'one side'!r} lacks")
     if isinstance(op, ast.Pow | ast.Div):
         # Python would work out 9**9**9 to its last digit, and NumPy refuses an integer's inverse.
-        numbers[0] = np.float64(numbers[0]) if np.isscalar(numbers[0]) else numbers[0] / 1
+        numbers[0] = np.true_divide(numbers[0], 1)
     return PYTHON_OPERATORS[type(op)](*numbers)
 
 

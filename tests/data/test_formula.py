@@ -178,7 +178,7 @@ def test_unicode_forms_are_one_level_in_training_and_in_new_rows(dtype):
 )
 def test_levels_that_differ_in_punctuation_are_merged_aloud(one, other):
     data = DATA.assign(town=[one, one, other, "else"] * 15)
-    with pytest.warns(moe.DataWarning, match=f"{one!r}, {other!r} are read as one"):
+    with pytest.warns(moe.DataWarning, match=f"are read as one.*{one!r}, {other!r}"):
         model = moe.build_model(data, moe.Categorical(["town", *ITEMS]), "x", 2)
     assert model.coords["answer"][:3].count(f"town = {one}") == 1
     assert f"town = {other}" not in model.coords["answer"]
