@@ -74,16 +74,21 @@ def select_as_fitted(
         if labels:
             frame[name] = _relabelled(frame[name], labels, bool(labels_of(fitted[name])))
             frame.attrs.setdefault(VALUE_LABELS, {})[name] = dict(labels[0].book)
-    return frames.select(frame, names, missing)
+    frame = frames.select(frame, names, missing)
+    for name in names:
+        is_plain = name in fitted and name not in identifiers and not labels_of(fitted[name])
+        if is_plain and labels_of(frame[name]):
+            frame[name] = as_fitted_values(frame[name], fitted[name])
+    return frame
 
 
 def as_fitted_values(column: pd.Series, fitted: pd.Series) -> pd.Series:
     """Return a column with the ``fitted`` one's type and order, if it has no other values."""
     known = fitted.dropna().drop_duplicates()
     places = find(column, known)
-    if (places < 0).any():
+    if not np.array_equal(places >= 0, column.notna()):
         return column
-    return pd.Series(known.array.take(places), column.index, known.dtype, column.name)
+    return pd.Series(known.array.take(places, allow_fill=True), column.index, name=column.name)
 
 
 def n_different(given: pd.Series, fitted: pd.Series, is_identifier: bool) -> int:

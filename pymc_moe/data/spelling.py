@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data.labels import categories, labels_of
-from pymc_moe.data.values import answer_key, is_number, look, loose_key, matching  # noqa: F401
+from pymc_moe.data.values import answer_key, is_number, look, loose_key
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import doubt
 

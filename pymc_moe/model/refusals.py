@@ -133,7 +133,7 @@ def refuse_slopes_of_factors(frame: pd.DataFrame, spec: Specification) -> None:
             if has_numeric_codes(column):
                 codes = [label.code for label in labels_of(column)]
                 cause = "has value labels"
-                remedy = f"If its codes, {listed(codes)}, are the times, write I(1 * {name})."
+                remedy = f"If its codes, {listed(codes)}, are the times, write as.numeric({name})."
             else:
                 cause = "is categorical"
                 remedy = "Make it a number."

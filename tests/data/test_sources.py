@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import pymc_moe as moe
@@ -34,7 +34,7 @@ def simulated_table(seed, doses, first_day):
     """Three visits of each unit, as codes, truth values, decimals and dates."""
     rng = np.random.default_rng(seed)
     n = 3 * N_UNITS
-    waves = pd.date_range(first_day, periods=3, freq="28D")
+    waves = pd.date_range(first_day, periods=3, freq="28D", unit="ns")
 
     def each_of(values, size):
         return rng.permutation(np.resize(values, size))
@@ -132,14 +132,16 @@ def check_every_source(table, fitted_from, kind):
                 np.testing.assert_allclose(found, expected, rtol=1e-9, err_msg=source)
 
 
-@pytest.mark.parametrize(("fitted_from", "kind"), [("spss", "groups"), ("csv", "panel")])
+@pytest.mark.parametrize(
+    ("fitted_from", "kind"), [("spss", "groups"), ("csv", "groups"), ("excel", "panel")]
+)
 def test_a_fit_knows_its_table_from_every_source(fitted_from, kind):
     check_every_source(simulated_table(0, [0.1, 0.35, 2.0], "2019-03-01"), fitted_from, kind)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("fitted_from", SOURCES)
-@settings(max_examples=3)
+@settings(max_examples=4, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 2**16),
     hundredths=st.lists(st.integers(1, 6000), min_size=3, max_size=3, unique=True),

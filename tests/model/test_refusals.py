@@ -124,9 +124,9 @@ def test_a_labelled_time_gets_a_slope_by_its_codes():
     data = visits([0, 1, 2, 4])
     labels = distinct_labels({0: "Baseline", 1: "Year 1", 2: "Year 2", 4: "Year 4"})
     named = pd.Categorical.from_codes(pd.factorize(data.t)[0], categories(labels.values()))
-    with pytest.raises(ValueError, match=r"'t' has value labels.*I\(1 \* t\)"):
+    with pytest.raises(ValueError, match=r"'t' has value labels.*as.numeric\(t\)"):
         bind(data.assign(t=named), moe.LinearRegression("u ~ t + (1 + t | id)"), unit="id")
-    growth = moe.LinearRegression("u ~ I(1 * t) + (1 + I(1 * t) | id)")
+    growth = moe.LinearRegression("u ~ as.numeric(t) + (1 + as.numeric(t) | id)")
     by_label, by_code = (bind(rows, growth, unit="id") for rows in (data.assign(t=named), data))
     np.testing.assert_array_equal(
         by_label.arrays.experts[0].matrix.of(by_label.frame),
