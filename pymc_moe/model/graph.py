@@ -18,6 +18,7 @@ from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.completed_responses import add_completed_responses
 from pymc_moe.model.declaration import MODELS, OFFSET, Declaration, mark, signature, values_of
+from pymc_moe.model.defaults import with_suitable_defaults
 from pymc_moe.model.fingerprint import FINGERPRINT
 from pymc_moe.model.later_classes import add_later_classes, later_names, transition_coords
 from pymc_moe.model.membership.grouped import GROUP, GROUPING, INTERCEPT
@@ -125,7 +126,8 @@ def build_model(
     >>> model.coords["covariate"]
     ('Intercept', 'age', 'rural')
     """
-    return express(BoundModel.build(data, Specification(experts, gate, n_classes, **options)))
+    bound = BoundModel.build(data, Specification(experts, gate, n_classes, **options))
+    return express(with_suitable_defaults(bound)[0])
 
 
 def coords_of(bound: BoundModel) -> dict[str, Any]:
