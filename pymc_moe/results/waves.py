@@ -18,7 +18,7 @@ def answered_records(bound: BoundModel) -> Flags:
     Where the package does not know the responses, as in a user's own model, all count.
     """
     spec = bound.specification
-    if not spec.responses:
+    if not spec.responses or not set(spec.responses) <= set(bound.frame.columns):
         return np.ones(len(bound.records), dtype=bool)
     names = spec.responses if spec.labels is None else [*spec.responses, spec.labels]
     return np.asarray(bound.frame[names].notna().any(axis=1))[bound.records]
