@@ -99,14 +99,13 @@ def _with_classes_at_ends(
     tried = [
         (maximum, pile) for pile in piles_of(arrays, ends) for maximum in best_with(pile, known)
     ]
-    tried.sort(key=lambda pair: -pair[0].value)
-    found = []
-    for first, pile in tried[:2]:
-        maxima = [first, *best_with(pile, fresh_starts(arrays, n_starts // 2, rng))]
-        # So small a class has neighbouring maxima, with a few other members.
-        highest = max(maxima, key=lambda maximum: maximum.value)
-        found += maxima + best_with(pile, [highest.x] * (n_starts // 4))
-    return found
+    if not tried:
+        return []
+    first, pile = max(tried, key=lambda pair: pair[0].value)
+    found = [first, *best_with(pile, fresh_starts(arrays, n_starts, rng))]
+    # So small a class has neighbouring maxima, with a few other members.
+    highest = max(found, key=lambda maximum: maximum.value)
+    return found + best_with(pile, [highest.x] * (n_starts // 2))
 
 
 def _finished(arrays: ArrayModel, found: list[Maximum], n_wanted: int) -> list[Maximum]:

@@ -14,6 +14,7 @@ from scipy.stats import multivariate_normal
 import pymc_moe as moe
 from pymc_moe.evidence import bootstrap, criteria
 from pymc_moe.fitting.ranking import Selection
+from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import read_fit
 from tests.cli.test_app import run
 from tests.examples import DESIGN, ITEMS, cohort, fit, reference, sampled, survey
@@ -265,3 +266,61 @@ def test_the_command_keeps_its_table_when_another_model_is_taken(tmp_path):
     assert "component" in moe.load(tmp_path / "out/fit.nc")[1].posterior["cov"].dims
     assert (tmp_path / "out/figures/figure-1.png").exists()
     assert "--choose must be one of" in run(*given, "--choose", "3", code=1)
+
+
+def scale_means(n=300):
+    """Means of four ratings, which a third of the people give alike."""
+    rng = np.random.default_rng(0)
+    ratings = np.clip(
+        np.round(rng.normal(2.5, 0.7, (n, 2, 1)) + rng.normal(0, 0.6, (n, 2, 4))), 1, 4
+    )
+    ratings[: n // 3] = ratings[: n // 3, :, :1]
+    return pd.DataFrame(ratings.mean(axis=2), columns=["u", "v"])
+
+
+def test_no_class_rests_on_one_step_of_a_scale():
+    choice = table(scale_means(), moe.Gaussian(["u", "v"], "diagonal"), "1", [1, 2])
+    assert 0 < choice.table["log_likelihood"].diff()[2] < 40
+    variances = np.einsum("...ii->...i", choice.fits[2].idata.posterior["cov"].to_numpy())
+    assert variances.mean(axis=(0, 1)).min() > 0.25**2 / 12
+
+
+def test_a_fit_with_a_class_on_one_value_is_not_ranked():
+    spent = pd.DataFrame({"y": np.append(np.zeros(60), np.random.default_rng(0).normal(9, 1, 90))})
+    choice = table(spent, moe.Gaussian(["y"]), "1", [1, 2])
+    assert choice.best == 1
+    assert choice.table.loc[2, ["log_likelihood", "bic"]].isna().all()
+    assert "K = 2 is not ranked. Class 1 has collapsed onto the value 0" in " ".join(
+        choice.warnings()
+    )
+
+
+@pytest.mark.thorough
+def test_free_variances_of_pisa_reach_the_maxima_of_mplus():
+    data = read("pisa.csv")
+    found = table(data, moe.Gaussian(data.columns, "diagonal"), "1", [2, 3, 4], tune=100).table
+    expected = [-1988.990, -1877.965, -1851.345]
+    assert found["log_likelihood"].tolist() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_evidence_of_engagements_profiles_is_below_their_maxima():
+    data = read("engagement.csv")
+    options = {"evidence": True, "draws": 250, "tune": 300, "chains": 2}
+    found = table(data, moe.Gaussian(data.columns[:3]), "1", range(1, 6), **options).table
+    assert (found["log_evidence"] < found["log_likelihood"]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"experts": moe.Regression("u ~ x + twice")}, 7),
+        ({"experts": moe.Regression("u ~ x + twice", common="twice")}, 7),
+        ({"experts": moe.Regression("u ~ x + twice", common="x + twice")}, 6),
+        ({"experts": moe.Regression("u ~ x + twice"), "direct": {"u": "w"}}, 8),
+    ],
+)
+def test_aliased_columns_of_a_regression_are_no_parameters(options, expected):
+    with warnings.catch_warnings(action="ignore"):
+        model = moe.build_model(survey(60).eval("twice = 2 * x"), n_classes=2, **options)
+    assert criteria.n_parameters(bound_model_of(model).arrays) == expected

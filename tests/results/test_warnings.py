@@ -79,7 +79,7 @@ def test_a_variance_that_the_prior_sets_comes_with_the_argument_that_frees_it(fa
     data = survey(200).assign(
         y=lambda d: 40 * d["z"] + np.random.default_rng(1).normal(0, 0.2, 200)
     )
-    (found,) = warnings_of(data, family(), "x", 2)
+    (found,) = warnings_of(data, family(sd={"y": 6.0}), "x", 2)
     assert "prior sets the variance of 'y'" in found
     guess = float(found.rpartition("sd={'y': ")[2].rstrip("}."))
     model = moe.build_model(data, family(sd={"y": guess}), "x", 2)

@@ -7,7 +7,9 @@ import pymc as pm
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import listed
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.draws import interval
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.output.privacy import shared_range
@@ -15,10 +17,21 @@ from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.population import Population, training_levels, training_values
-from pymc_moe.results.tables import gate_table, term_table
+from pymc_moe.results.tables import contrasts, gate_table, term_table
 from pymc_moe.validation import check_probability
 
 _MOST_ROWS = 60
+
+
+def _comparable_effects(bound: BoundModel, draws: Draws) -> Floats:
+    """Return the log odds against the reference per standardised unit, (S, K − 1, P)."""
+    matrix, scaling = bound.matrix, bound.matrix.scaling
+    unit = scaling.factor
+    if matrix.lower and scaling.mixing is not None and not matrix.by_term:
+        # A product's own spread is what is left once its lower-order terms are taken out.
+        unit = unit * scaling.mixing.diagonal()
+    effects = matrix.average_effects(contrasts(bound.arrays.gate.beta(draws.x), draws.reference))
+    return effects / np.where(unit == 0, 1.0, unit)
 
 
 def plot_gate(
@@ -33,6 +46,7 @@ def plot_gate(
 
     The names of selected terms are bold. To be comparable, coefficients are by default per standard
     deviation, or from one value to the other. Of more than 60 covariates, the strongest are shown.
+    A term that is part of a square or an interaction has its effect on average over the rows.
     ``reference`` is the class to compare with.
     """
     check_probability(level=level)
@@ -46,21 +60,25 @@ def plot_gate(
         ax.text(0.5, 0.5, "The gate has no covariate effects.", ha="center", transform=ax.transAxes)
         ax.set_axis_off()
         return ax
-    unit = np.where(matrix.scaling.factor == 0, 1.0, matrix.scaling.factor)
-    table["median"] = np.log(table["odds_ratio"].clip(1e-300))
-    middle, low, high = (
-        table[name].to_numpy().reshape(len(others), -1) / unit
-        for name in ("median", "lower", "upper")
-    )
-    selected = table["selected"].to_numpy().reshape(middle.shape)
+    effects = _comparable_effects(bound, draws)
+    middle = np.median(effects, axis=0)
+    low, high = interval(effects, level)
+    terms = term_table(bound, draws, level)["selected"].to_numpy().reshape(len(others), -1)
+    by_term = terms.repeat(list(map(len, matrix.slopes_by_term.values())), axis=1)
+    selected = table["selected"].to_numpy(copy=True).reshape(middle.shape)
+    for place in matrix.lower - set(range(first)):
+        selected[:, place] = by_term[:, place - first]
     strongest = np.lexsort(
         (-np.abs(middle[:, first:]).max(axis=0), ~selected[:, first:].any(axis=0))
     )
     shown = first + np.sort(strongest[:_MOST_ROWS])
     captions = Captions.of(bound)
-    ax, heights = style.row_axes(
-        ax, [captions.term(matrix.names[p]).text for p in shown], len(others)
-    )
+    names = [captions.term(matrix.names[p]).text for p in shown]
+    names = [
+        f"{name}, on average" if p in matrix.lower else name
+        for p, name in zip(shown, names, strict=True)
+    ]
+    ax, heights = style.row_axes(ax, names, len(others))
     ax.axvline(0, color="black", linewidth=0.7)
     for r, k in enumerate(others.tolist()):
         for chosen in (False, True):
@@ -77,8 +95,7 @@ def plot_gate(
                 label=label,
             )
     ax.plot([], [], color=style.GREY, linewidth=0.7, label="not selected")
-    terms = term_table(bound, draws, level)["selected"].to_numpy().reshape(len(others), -1)
-    is_bold = terms.any(axis=0).repeat(list(map(len, matrix.slopes_by_term.values())))
+    is_bold = by_term.any(axis=0)
     for label, matters in zip(ax.get_yticklabels(), is_bold[shown - first], strict=True):
         label.set(
             fontweight="bold" if matters else "normal", color="black" if matters else "#555555"

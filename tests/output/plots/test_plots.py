@@ -121,3 +121,14 @@ def test_trajectories_are_the_regression_lines():
     np.testing.assert_allclose(slopes, mean(idata, "coef")[:, 2], atol=0.02)
     with pytest.raises(ValueError, match=r"time='year'.*y ~ wave"):
         moe.plot_trajectories(model, idata, "year")
+
+
+def test_the_gates_plot_does_not_depend_on_a_covariates_origin():
+    def drawn(origin):
+        data = survey(150).assign(year=lambda rows: origin + rows["x"])
+        model = moe.build_model(data, moe.Bernoulli(ITEMS), "year * w", 2)
+        ax = moe.plot_gate(model, fit(model, 200, chains=1))
+        assert ax.get_yticklabels()[1].get_text() == "w, on average"
+        return np.sort(np.concatenate([line.get_xdata() for line in ax.lines[1:]]))
+
+    np.testing.assert_allclose(drawn(2000), drawn(0), atol=0.15)
