@@ -106,7 +106,7 @@ class _Guess:
             # A lone pile, such as one of zeros, has no spread to follow.
             if not measure.scale:
                 is_tight &= ~measure.is_collapsed
-            wanted = min(wanted, measure.seen[is_tight].min(initial=np.inf))
+            wanted = float(measure.seen[is_tight].min(initial=wanted))
         wanted = max(wanted, self.scale.hidden_squares if self.scale else 0.0)
         if not 0.0 < wanted < 0.5 * self.variance:
             return False

@@ -56,7 +56,8 @@ def effective_size(draws: Floats, ranked: bool = True) -> Floats:
 def tail_size(draws: Floats) -> Floats:
     """Return the smaller of the effective sample sizes of the 5% and the 95% quantile."""
     quantiles = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
-    return np.min([effective_size(1.0 * (draws <= q), ranked=False) for q in quantiles], axis=0)
+    low, high = (effective_size((draws <= q).astype(float), ranked=False) for q in quantiles)
+    return np.minimum(low, high)
 
 
 def bulk_and_tail_size(draws: Floats) -> Floats:
