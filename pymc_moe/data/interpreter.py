@@ -84,6 +84,11 @@ def _check_arguments(name: str, arguments: list[Any], options: dict[str, Any]) -
         _refuse_lists(*arguments, *options.values())
     elif name not in (*CONTRASTS, "c"):
         _refuse_lists(*arguments[:1])
+    if name in _WITH_LISTS:
+        # Each level or knot makes a column, and a range writes many in a few letters.
+        for value in (*arguments, *options.values()):
+            if isinstance(value, list):
+                limits.check_count(len(value), limits.MOST_COLUMNS, "model columns", "Use fewer.")
     if name in BASES and arguments:
         if isinstance(arguments[0], dict) or np.squeeze(arguments[0]).ndim > 1:
             raise ValueError(f"{name} takes one column")

@@ -156,6 +156,7 @@ def test_what_would_vanish_or_differ_is_refused(formula, message):
         ("poly(class, 3)", "number of different values"),
         ("poly(t, 0)", "at least 1"),
         ("I(sum(t, class))", r"I\(a \+ b\)"),
+        ("factor(t, levels = 0:90000)", "the limit is 5,000"),
         ("max(t, 1)", "pmax"),
         ("as.numeric(sex)", "does not hold numbers"),
         ("I(t %in% 1:1e12)", "inrange"),
