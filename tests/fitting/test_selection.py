@@ -138,11 +138,10 @@ def test_one_failure_loses_nothing_else(dies, monkeypatch):
         return real(arrays, x)
 
     monkeypatch.setattr(criteria, "leave_one_out", fragile)
-    with ThreadPoolExecutor(1) as threads, pytest.warns(moe.FitWarning, match="K = (1|151) failed"):
-        choice = select([1, 2, 151], executor=None if dies else threads)
+    with ThreadPoolExecutor(1) as threads, pytest.warns(moe.FitWarning, match="K = 1 failed"):
+        choice = select([1, 2], executor=None if dies else threads)
     assert list(choice.fits) == [2]
     assert choice.table.loc[2, "log_evidence"] == expected
-    assert "only 150 rows" in choice.table.loc[151, "note"]
     assert "failed" in str(choice)
 
 

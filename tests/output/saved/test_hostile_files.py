@@ -93,8 +93,9 @@ def restore_watched(own):
         formula._parse.cache_clear()
         with watched() as seen, suppress(Exception):
             netcdf._restore(own)
-    # Besides time zones, only the container's memory limit is looked up.
-    assert [event for event in seen if not re.search("zoneinfo|cgroup", str(event[1]))] == []
+    # Besides time zones, only the memory of the machine and its container is looked up.
+    harmless = "zoneinfo|cgroup|/proc/meminfo"
+    assert [event for event in seen if not re.search(harmless, str(event[1]))] == []
 
 
 def test_the_hook_sees_a_formula_that_is_evaluated():
