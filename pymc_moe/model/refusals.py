@@ -98,8 +98,10 @@ def refuse_idle_codes(whole: pd.DataFrame, missing: frames.MissingCodes) -> None
 def refuse_ticks(frame: pd.DataFrame, whole: pd.DataFrame, spec: Specification) -> None:
     """Raise if a response has one answer and many blanks, like a box that is ticked or not."""
     for name in spec.responses:
-        blank = whole[name].isna() | whole[name].isin([""])
-        if blank.mean() > 0.1 and frame[name].nunique() == 1 and spec.missing.get(name) != []:
+        if frame[name].nunique() != 1 or spec.missing.get(name) == []:
+            continue
+        blank = frames.without(whole, name, ()).isna()
+        if blank.mean() > 0.1:
             raise ValueError(
                 f"Column {name!r} has only the answer {listed(frame[name].dropna().unique())}, and "
                 f"is blank in {rows_text(int(blank.sum()))}. Blanks are read as missing, so it "
