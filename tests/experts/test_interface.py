@@ -95,7 +95,7 @@ def test_regression_experts_shrink_irrelevant_slopes():
 @pytest.mark.parametrize(
     ("family", "change", "message"),
     [
-        (moe.Poisson(["n"]), {"n": -9}, r"'n' should hold counts, but has -9 in 1 row.*missing="),
+        (moe.Poisson(["n"]), {"n": -9}, r"'n' has -9 in 1 row.*missing="),
         (moe.Poisson(["n"]), {"n": 1.5}, "'n' should hold counts"),
         (moe.Poisson(["n"], exposure="time"), {"time": 0}, "exposure 'time' must be positive"),
         (moe.Categorical(["u"]), {}, "'u' has 40 levels"),

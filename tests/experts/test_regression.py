@@ -180,7 +180,7 @@ def test_slopes_are_selected_as_the_gates_are(prior):
         (
             "capped ~ w",
             {"censored": (None, 3.5)},
-            r"'capped' is censored at -inf and 3.5, but has 3\.",
+            r"No value of 'capped' is at the ceiling of 3\.5",
         ),
         ("n ~ w", {"family": "binomial"}, "give trials="),
         ("n ~ w", {"family": "binomial", "trials": 3}, "'n' has more successes than trials.* of 3"),

@@ -324,3 +324,8 @@ def test_aliased_columns_of_a_regression_are_no_parameters(options, expected):
     with warnings.catch_warnings(action="ignore"):
         model = moe.build_model(survey(60).eval("twice = 2 * x"), n_classes=2, **options)
     assert criteria.n_parameters(bound_model_of(model).arrays) == expected
+
+
+def test_a_number_of_classes_that_cannot_be_built_is_noted():
+    found = table(survey(30), moe.Bernoulli(ITEMS), "1", [1, 31]).table
+    assert "only 30 rows" in found.loc[31, "note"]
