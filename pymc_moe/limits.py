@@ -9,6 +9,8 @@ import psutil
 MOST_CLASSES = 50
 MOST_COLUMNS = 5000
 MOST_INDIVIDUALS = 20_000_000
+# The rows that frequency weights may add. Past that, a row stands for several individuals.
+MOST_COPIES = 100_000
 MOST_EVIDENCE_PARAMETERS = 3000
 # In the grid of a trait or a random intercept.
 MOST_NODES = 20_000

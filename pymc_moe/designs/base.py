@@ -1,6 +1,6 @@
 """What the package needs of a design, and the design of a sample that has none."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,12 +13,14 @@ from pymc_moe.kernels.arrays import Floats, Ints
 class Design:
     """How N individuals were sampled: here at random, each ``weight`` times, (N,).
 
-    A survey's kinds extend this. Their weights are positive, with mean 1.
+    A survey's kinds extend this. Their weights are positive, with mean 1. In a table of large
+    counts, each of the N stands for ``count`` identical ones, and has that as its weight.
     """
 
     is_survey: ClassVar[bool] = False
 
     weight: Floats
+    count: Ints | None = field(default=None, kw_only=True)
 
     @classmethod
     def simple(cls, n: int) -> "Design":
@@ -28,7 +30,25 @@ class Design:
     @property
     def n(self) -> int:
         """How many individuals there are."""
+        if self.count is not None:
+            return int(self.count.sum())
         return len(self.weight) if self.is_survey else int(self.weight.sum())
+
+    @property
+    def sizes(self) -> Ints:
+        """How many individuals each of the N stands for, (N,)."""
+        return np.broadcast_to(1, len(self.weight)) if self.count is None else self.count
+
+    @property
+    def squared_weight(self) -> Floats:
+        """The sum of those individuals' squared weights, (N,)."""
+        return self.weight**2 / self.sizes
+
+    def places_of(self, individuals: Ints) -> Ints:
+        """Return which of the N stands for each of these, who are numbered from 0 to ``n``."""
+        if self.count is None:
+            return individuals
+        return np.searchsorted(self.count.cumsum(), individuals, side="right")
 
     @property
     def df(self) -> int:
@@ -61,7 +81,8 @@ class Design:
 
     def take(self, individuals: Ints | slice) -> Self:
         """Return the design of some of the individuals."""
-        return replace(self, weight=self.weight[individuals])
+        count = None if self.count is None else self.count[individuals]
+        return replace(self, weight=self.weight[individuals], count=count)
 
     def deviations(self, values: Floats, row: Ints | None = None) -> Floats:
         """Return d, (any, D), such that d'd is the covariance of a weighted total near zero.

@@ -37,8 +37,9 @@ def leave_one_out(arrays: ArrayModel, x: Floats) -> tuple[float, float]:
             with treating_warnings("ignore"):
                 each[varies] = pointwise_loo(values[:, varies])
         parts.append(each[part.rows.of_individual])
-    each = np.concatenate(parts)[rows.of_individual]
-    return float(each.sum()), float(each.std() * math.sqrt(len(each)))
+    each = np.concatenate(parts)
+    total = float(each @ rows.size)
+    return total, math.sqrt((each - total / rows.size.sum()) ** 2 @ rows.size)
 
 
 def _answering(arrays: ArrayModel) -> Floats:
@@ -105,7 +106,7 @@ def of_maximum(bound: BoundModel, x: Floats, rng: np.random.Generator) -> dict[s
     if arrays.design.is_survey:
         scale = (len(weight) + _n_weightless(bound)) / float(weight.sum())
         return {"log_likelihood": value * scale, "n_parameters": size}
-    charges = {"aic": 2.0, "bic": math.log(len(weight))}
-    charges["adjusted_bic"] = math.log((len(weight) + 2) / 24)
+    charges = {"aic": 2.0, "bic": math.log(weight.sum())}
+    charges["adjusted_bic"] = math.log((weight.sum() + 2) / 24)
     found = {name: each * size - 2.0 * value for name, each in charges.items()}
     return found | {"log_likelihood": value, "n_parameters": size, "maximum": point.tolist()}

@@ -18,6 +18,7 @@ from pymc_moe.experts.parameters import Parameter, Profile, Variable
 from pymc_moe.experts.shiftable import Shiftable
 from pymc_moe.experts.spread import WITHIN, prior_variances, spread_guesses
 from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.membership.rows import are_crowded
 from pymc_moe.kernels.responses import normal
 from pymc_moe.kernels.responses.normal_rows import NormalRows
 from pymc_moe.validation import check_choice, check_positive
@@ -163,6 +164,19 @@ class GaussianExperts(Experts, Shiftable):
     ) -> Floats:
         """Draw the gaps from their conditional normal, then μ and Σ given the completed rows."""
         return self.prior.draw(theta, data.moments(theta, counts, rng), rng)
+
+    def approach(
+        self,
+        theta: Floats,
+        data: NormalRows,
+        counts: Floats,
+        variance: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """With many individuals to a row, the gaps' expected moments serve for their draws."""
+        if data.has_gaps and are_crowded(counts):
+            return self.prior.draw(theta, data.moments(theta, counts), rng)
+        return self.draw(theta, data, counts, variance, rng)
 
     def draws_each_individual(self, data: NormalRows) -> bool:
         return data.has_gaps

@@ -45,7 +45,13 @@ def ratio_tests(
         if "maximum" in row
     }
     tests = {
-        key: RatioTest(models[null].arrays, models[key].arrays, maxima[null], maxima[key], entropy)
+        key: RatioTest(
+            models[null].arrays.one_by_one(),
+            models[key].arrays.one_by_one(),
+            maxima[null],
+            maxima[key],
+            entropy,
+        )
         for key in maxima
         if (null := one_fewer(key)) in maxima and rows[key].get("blrt_replicates") != n_replicates
     }

@@ -116,6 +116,10 @@ def sample(
     """
     gates, began = gates_of(gates_of(model)[0].model), time.perf_counter()
     model = gates[0].model
+    is_built_in = gates[0].is_as_built and not gates[0].additions
+    if keep_allocations and is_built_in and gates[0].bound().arrays.design.count is not None:
+        model = express(gates[0].bound().one_by_one())
+        gates = gates_of(model)
     check_whole(1, draws=draws, chains=chains, cores=1 if cores is None else cores)
     check_whole(0, tune=tune)
     check_choice((False, True), until_converged=until_converged, two_step=two_step)
@@ -126,7 +130,6 @@ def sample(
     rng, context = random_generator(random_seed), process_context(mp_ctx)
     allowed = cores or available_cores()
     cores = min(chains, allowed)
-    is_built_in = gates[0].is_as_built and not gates[0].additions
     if two_step and (any(starts) or not (is_built_in and fast)):
         raise ValueError(
             "two_step needs a model as build_model returned it, and neither initvals nor "
@@ -236,7 +239,7 @@ def check_memory(
     per_draw = sum(
         12 * bound.arrays.size
         + len(bound.records) * allocations / 2
-        + len(bound.individuals) * log_likelihood
+        + bound.arrays.design.n * log_likelihood
         for bound in candidates
     )
     # The design, the moves' scratch rows, the allocation, and the joint move's matrices.

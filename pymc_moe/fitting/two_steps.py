@@ -56,5 +56,5 @@ def second_step(
     schedule, running = replace(schedule, draws=len(given[0])), (cores, rng, context, show, start)
     groups = run_directly(model, None, schedule, [{}] * len(given), *running)
     groups["posterior"].attrs = about | groups["posterior"].attrs
-    groups["posterior"].attrs[TWO_STEP] = len(first.individuals)
+    groups["posterior"].attrs[TWO_STEP] = first.arrays.design.n
     return groups

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_moe import limits
 from pymc_moe.designs.base import Design
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.parameters import Profile
@@ -357,14 +358,38 @@ class ArrayModel:
 
     def subset(self, individuals: Ints | slice, encoded: Any = None) -> "ArrayModel":
         """Return the same model for some of the individuals, with other responses if given."""
+        individuals = np.arange(len(self.observations.pattern))[individuals]
+        return self._of(individuals, self.design.take(individuals), encoded)
+
+    def one_by_one(self, individuals: Ints | None = None) -> "ArrayModel":
+        """Return the same model for all or some of the ``design.n`` individuals, with no counts."""
+        if self.design.count is None:
+            return self if individuals is None else self.subset(individuals)
+        if individuals is None:
+            self.check_room_for_each()
+            individuals = np.arange(self.design.n)
+        return self._of(self.design.places_of(individuals), Design.simple(len(individuals)), None)
+
+    def check_room_for_each(self) -> None:
+        """Raise unless the memory holds several copies of every individual's data."""
         seen = self.observations
-        individuals = np.arange(len(seen.pattern))[individuals]
+        n_records = int(self.design.sizes[seen.owner].sum())
+        width = len(self.rows.x) + sum(values.shape[1] for values in seen.encoded)
+        limits.check_memory(
+            (3.0 * width + 12) * n_records,
+            f"A row for each of the {self.design.n:,} individuals that the weights count",
+            "Use a random sample of them for this.",
+        )
+
+    def _of(self, individuals: Ints, design: Design, encoded: Any) -> "ArrayModel":
+        seen = self.observations
         records, owner = seen.records_of(individuals)
         x, label = self.rows.covariates(individuals), seen.label[seen.pattern[individuals]]
         encoded = encoded or [values[seen.record[records]] for values in seen.encoded]
-        design = self.design.take(individuals)
         visits = (
             seen.histories.visits(records, seen.pattern[individuals]) if seen.histories else None
         )
-        seen = Observations.collapse(x, self.experts, encoded, label, design.weight, owner, visits)
+        seen = Observations.collapse(
+            x, self.experts, encoded, label, design.weight, owner, visits, design.count
+        )
         return replace(self, observations=seen, design=design)

@@ -18,6 +18,7 @@ from pymc_moe.data.model_matrix import REFERENCES, ModelMatrix
 from pymc_moe.data.units import first_rows, one_per_unit
 from pymc_moe.data.waves import carried
 from pymc_moe.data.wording import listed, rows_text
+from pymc_moe.designs.base import Design
 from pymc_moe.experts.base import Experts
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.completions import Covariates
@@ -223,7 +224,7 @@ class BoundModel:
         screen_columns(spec, used, people, matrix, others, experts)
         mark = fingerprint(frame, np.bincount(records, minlength=len(frame)) > 0, spec, experts)
         given = design.weight, owner, panel.visits(used, owner) if panel else None
-        seen = Observations.collapse(covariates, experts, encoded, label, *given)
+        seen = Observations.collapse(covariates, experts, encoded, label, *given, design.count)
         shape = n_classes, len(matrix.names), matrix.has_intercept
         n_pinned, sizes = len(labels.values) if labels else 0, tuple(matrix.shrunk.values())
         kind: Any = partial(GroupedLogit, n_groups=len(groups.names)) if groups else Logit
@@ -243,6 +244,35 @@ class BoundModel:
         used = self.frame.iloc[self.records] if self.panel else self.frame
         return self.records[_earliest(self.panel, used, self.owner)]
 
+    @property
+    def record_sizes(self) -> Ints:
+        """For how many individuals each record stands, (M,)."""
+        return self.arrays.design.sizes[self.owner]
+
+    @property
+    def n_records(self) -> int:
+        """How many records there are, counting frequency weights."""
+        return int(self.record_sizes.sum())
+
+    def one_by_one(self) -> "BoundModel":
+        """Return the same model with a row for each individual, for results that are each one's."""
+        design = self.arrays.design
+        if design.count is None:
+            return self
+        arrays = self.arrays.one_by_one()
+        records, owner = self.arrays.observations.records_of(design.places_of(np.arange(design.n)))
+        return replace(self, records=self.records[records], owner=owner, arrays=arrays)
+
+    def refuse_counts(self, what: str) -> None:
+        """Raise if the graph's rows stand for several individuals, which ``what`` would ignore."""
+        if self.arrays.design.count is not None:
+            name = self.specification.weights
+            raise ValueError(
+                f"{what} needs a row for each of the {self.arrays.design.n:,} individuals that "
+                f"{name!r} counts. Use pymc_moe.sample on the model as built, or repeat the rows "
+                f"yourself, as in data.loc[data.index.repeat(data[{name!r}])]."
+            )
+
     @cached_property
     def predicting_gate(self) -> Membership:
         """The gate, for rows whose groups may be new."""
@@ -259,7 +289,7 @@ class BoundModel:
         return found._replace(group=self.groups.codes(frame)) if self.groups else found
 
     def observe(
-        self, used: pd.DataFrame, owner: Ints, weight: Floats | None = None
+        self, used: pd.DataFrame, owner: Ints, design: Design | None = None
     ) -> Observations:
         """Code records, with any labels and waves, as the training ones were."""
         people, experts = used.iloc[_earliest(self.panel, used, owner)], self.arrays.experts
@@ -268,7 +298,9 @@ class BoundModel:
             label = self.labels.codes(people[self.labels.column])
         if self.panel:
             check_direct_in_panel(self.specification, used)
-        given = weight, owner, self.panel.visits(used, owner) if self.panel else None
+        design = design or Design.simple(len(people))
+        visits = self.panel.visits(used, owner) if self.panel else None
+        given = design.weight, owner, visits, design.count
         encoded = [family.encode(used) for family in experts]
         return Observations.collapse(self.covariates(people), experts, encoded, label, *given)
 

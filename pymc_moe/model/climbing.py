@@ -24,7 +24,7 @@ def climb(
     ``free`` parameters move, by default all. It ends where no scaled slope is above ``flat``.
     """
     # In these units every parameter has roughly the same curvature.
-    unit = arrays.units / math.sqrt(1.0 + 0.1 * len(arrays.rows.of_individual) / arrays.n_classes)
+    unit = arrays.units / math.sqrt(1.0 + 0.1 * arrays.design.n / arrays.n_classes)
     unit = unit if free is None else unit * np.isin(np.arange(len(x)), free)
 
     def loss(step: Floats) -> tuple[float, Floats]:

@@ -23,8 +23,21 @@ class FittedRows(NamedTuple):
     design: Design
 
 
+def _copies(count: Ints) -> Ints:
+    """Return among how many copies each row's count is shared out.
+
+    A small table has one for each individual, as the PyMC graph needs for their classes. A large
+    one has a bounded number, in proportion to the counts, so that its time and memory do not grow
+    with them. Whatever is learnt from the rows, such as a scale or a spline's knots, is then still
+    that of the individuals.
+    """
+    if count.sum() - np.count_nonzero(count) <= limits.MOST_COPIES:
+        return count
+    return np.ceil(count * (limits.MOST_COPIES / count.sum())).astype(np.int64)
+
+
 def fitted_rows(frame: pd.DataFrame, spec: Specification) -> FittedRows:
-    """Return the rows to fit. A frequency weight repeats a row, each time for a new individual."""
+    """Return the rows to fit. A frequency weight gives a row :func:`_copies`."""
     weight = spec.survey.row_weights(frame) if spec.survey else np.ones(len(frame))
     wanted = frame[weight > 0] if spec.survey else frame
     if not spec.impute:
@@ -47,9 +60,16 @@ def fitted_rows(frame: pd.DataFrame, spec: Specification) -> FittedRows:
     limits.check_count(
         int(count.sum()), limits.MOST_INDIVIDUALS, "individuals", "Fit a random sample."
     )
-    records, unit = np.repeat(np.arange(len(frame)), count), unit_codes(frame, spec.unit)
-    copy = np.arange(len(records)) - (count.cumsum() - count)[records]
-    owner = np.unique(unit[records] * count.max() + copy, return_inverse=True)[1]
+    copies = count if spec.repeats_rows else _copies(count)
+    records, unit = np.repeat(np.arange(len(frame)), copies), unit_codes(frame, spec.unit)
+    copy = np.arange(len(records)) - (copies.cumsum() - copies)[records]
+    _, first, owner = np.unique(
+        unit[records] * copies.max() + copy, return_index=True, return_inverse=True
+    )
+    if copies is not count:
+        each, left = np.divmod(count[records[first]], copies[records[first]])
+        shared_out = each + (copy[first] < left)
+        return FittedRows(records, owner, Design(shared_out.astype(float), count=shared_out))
     if not spec.survey:
         return FittedRows(records, owner, Design.simple(int(owner.max()) + 1))
     by_unit = np.zeros(unit.max() + 1)

@@ -108,8 +108,12 @@ class Observations:
         weight: Floats | None = None,
         owner: Ints | None = None,
         visits: Visits | None = None,
+        count: Ints | None = None,
     ) -> "Observations":
-        """Collapse individuals: each of ``encoded`` is (M, c); ``label`` and ``weight``, (N,)."""
+        """Collapse individuals: each of ``encoded`` is (M, c); ``label`` and ``weight``, (N,).
+
+        ``count``, (N,), says for how many identical ones each stands.
+        """
         owner, members = np.arange(len(label)) if owner is None else owner, None
         first, record = distinct_in_order(np.vstack([label[owner] * 1.0, *(e.T for e in encoded)]))
         kinds = tuple(values[first] for values in encoded)
@@ -124,7 +128,7 @@ class Observations:
             first = np.unique(pattern, return_index=True)[1]
             members = members_of(owner, record)[first]
         whole = eye_array(len(first), format="csr") if members is None else members
-        rows, label = Rows.collapse(x, pattern, weight), label[first]
+        rows, label = Rows.collapse(x, pattern, weight, count), label[first]
         if rows.completions and len(tied := _tied(rows, experts, kinds, whole)):
             label = np.append(label, label[rows.completed_pattern[tied]])
             kinds, whole = _with_completions(rows, experts, kinds, whole, tied)
@@ -153,7 +157,7 @@ class Observations:
     @property
     def sizes(self) -> Ints:
         """How many individuals have each pattern, (U,)."""
-        return np.bincount(self.pattern, minlength=len(self.label))
+        return np.bincount(self.rows.pattern, self.rows.size, len(self.label)).astype(np.int64)
 
     @property
     def records(self) -> list[Floats]:

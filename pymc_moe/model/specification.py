@@ -31,6 +31,8 @@ class Specification:
     experts: Any
     gate: Any = "1"
     n_classes: int | None = None
+    # Whether every count becomes rows, however large, as the user's own experts need.
+    repeats_rows: bool = False
     _: KW_ONLY
     prior: Prior = NormalGamma()  # noqa: RUF009 (frozen)
     baseline: Any = "largest"

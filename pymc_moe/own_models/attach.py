@@ -63,7 +63,7 @@ def attach_gate(
     found = (matching_columns(c.get_value(), c.name, frame) for c in containers_of([density]))
     read = dict.fromkeys(name for names in found for name in names or ())
     own = tuple(name for name in read if name not in parse_gate(gate).columns)
-    spec = Specification(Custom(own), gate, len(components), **options)
+    spec = Specification(Custom(own), gate, len(components), repeats_rows=True, **options)
     if spec.survey or spec.impute:
         raise ValueError("survey and impute are for the built-in families, not for attach_gate.")
     if spec.pairs or spec.direct_formulas or spec.trait:

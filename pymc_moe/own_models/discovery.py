@@ -207,6 +207,7 @@ class FoundGate:
         """Treat everything outside the gate as one family of the user's own."""
         bound, data, covariates = self._rows()
         bound.refuse_survey("A changed model, or one with terms of your own,", "Use it as built.")
+        bound.refuse_counts("A changed model, or one with terms of your own,")
         label, seam, arrays = self._labels(bound), self._seam(bound), bound.arrays
         if bound.specification.unit is not None and seam.density is None:
             raise ValueError(

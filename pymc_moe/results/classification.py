@@ -57,9 +57,8 @@ def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
 
 def count_likeliest(arrays: ArrayModel, probability: Floats) -> Ints:
     """Count the individuals by their likeliest class, (K,), given the rows' ``probability``."""
-    return np.bincount(
-        probability.argmax(axis=0)[arrays.rows.of_individual], None, len(probability)
-    )
+    counts = np.bincount(probability.argmax(axis=0), arrays.rows.size, len(probability))
+    return counts.astype(np.int64)
 
 
 def membership(

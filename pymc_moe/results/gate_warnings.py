@@ -55,7 +55,7 @@ def _one_sided_levels(
 ) -> Iterator[tuple[str, list[int]]]:
     """Yield a warning for each factor with a level that a class never has, and its columns."""
     rows = bound.arrays.rows
-    member = probability[:, rows.of_individual]
+    member = probability[:, rows.of_individual] * bound.arrays.design.sizes
     share = probability @ rows.weight / rows.weight.sum()
     for name, levels, codes, places in _groupings(bound):
         found = np.array([np.bincount(codes + 1, own, len(levels) + 1)[1:] for own in member])

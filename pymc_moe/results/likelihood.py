@@ -50,11 +50,12 @@ def check_pointwise(bound: BoundModel) -> None:
 
 def log_likelihood_group(bound: BoundModel, draws: Draws) -> xr.Dataset:
     """Return the ``log_likelihood`` group."""
-    posterior, n = draws.groups["posterior"], len(bound.individuals)
+    posterior, n = draws.groups["posterior"], bound.arrays.design.n
     limits.check_memory(float(n) * len(draws.x), "The pointwise log likelihood", limits.THIN_FIRST)
     values = np.empty((len(draws.x), n))
+    row = bound.arrays.rows.of_individual.repeat(bound.arrays.design.sizes)
     for out, rows in zip(values, pointwise(bound.arrays, draws.x), strict=True):
-        rows.take(bound.arrays.rows.of_individual, out=out)
+        rows.take(row, out=out)
     variable = Variable((bound.names.obs,), values.reshape(posterior.sizes["chain"], -1, n))
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], bound.names.obs: np.arange(n)}
     own = dataset({bound.names("responses"): variable}, coords)

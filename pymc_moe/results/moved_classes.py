@@ -46,7 +46,7 @@ def moved_classes(bound: BoundModel, draws: Draws) -> Iterator[str]:
     if all(stays) or TWO_STEP in draws.groups["posterior"].attrs or not is_open:
         return
     if len(arrays.rows.weight) > _MOST_ROWS:
-        arrays = arrays.subset(evenly(_MOST_ROWS, len(arrays.rows.of_individual)))
+        arrays = arrays.one_by_one(evenly(_MOST_ROWS, arrays.design.n))
     kept = [own for own, is_kept in zip(bound.matrix.term_places, stays, strict=True) if is_kept]
     x, share = draws.x[:, : arrays.size].mean(axis=0), draws.of("share").mean(axis=0)
     arrays.gate.beta(x)[:] = 0.0

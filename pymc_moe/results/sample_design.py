@@ -97,8 +97,9 @@ def design_effects(bound: BoundModel, draws: Draws, reference: int) -> DesignEff
 def imputed_counts(bound: BoundModel) -> tuple[int, pd.Series]:
     """Return how many fitted individuals have gaps in covariates, and the gaps by column."""
     gaps = bound.frame[bound.specification.imputable].isna().iloc[bound.individuals]
-    counts = gaps.sum().astype(int).rename("imputed")
-    return int(gaps.any(axis=1).sum()), counts[counts > 0]
+    sizes = bound.arrays.design.sizes
+    counts = gaps.mul(sizes, axis=0).sum().astype(int).rename("imputed")
+    return int(sizes[gaps.any(axis=1)].sum()), counts[counts > 0]
 
 
 def imputation_sentence(n_rows: int, counts: pd.Series) -> str:

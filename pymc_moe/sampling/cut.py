@@ -62,7 +62,7 @@ class CutSweep:
         mode = climb(alone, start.x, 1.0 / alone.variance(start.scales), 1.0, 300)[0]
         self._mode, self.design = alone.gate.rebase(mode), None
         if arrays.n_classes == 1:
-            alone = replace(alone, design=Design(arrays.design.weight))
+            alone = replace(alone, design=Design(arrays.design.weight, count=arrays.design.count))
         elif arrays.design.is_survey:
             self.design = design = measure_design(alone, self._mode, rng)
             self._slope = alone.log_likelihood(design.x)[1]

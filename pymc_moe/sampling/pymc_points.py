@@ -23,6 +23,7 @@ def check_conditionals(gate: FoundGate) -> None:
     declared.bound.refuse_survey(
         "Sampling by PyMC's steps", "Use pymc_moe.sample, with no variables of your own added."
     )
+    declared.bound.refuse_counts("Sampling by PyMC's steps")
     if readers := gate.readers(declared.coefficients, declared.classes):
         fault = f"{listed(readers)} depends on the gate's coefficients"
     elif gate.broken:

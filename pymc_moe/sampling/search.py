@@ -138,7 +138,7 @@ def find_modes(
 
     Modes of nearly equal height are all returned, so that chains disagree if they really differ.
     """
-    n_individuals = len(arrays.rows.of_individual)
+    n_individuals = arrays.design.n
     if arrays.n_classes == 1:
         start = arrays.start()
         if arrays.climbs:
@@ -146,7 +146,7 @@ def find_modes(
         return [start.x]
     searched = arrays.without_groups().with_gate(prior=Ridge(1.0), baseline=None)
     if len(arrays.rows.weight) > _MOST_INDIVIDUALS:
-        searched = searched.subset(
+        searched = searched.one_by_one(
             np.sort(rng.choice(n_individuals, _MOST_INDIVIDUALS, replace=False))
         )
     # Without experts every class is known, and the gate has one mode.

@@ -18,6 +18,7 @@ from pymc_moe.experts.parameters import TRANSFORMS, Parameter, Profile, Variable
 from pymc_moe.experts.regression.likelihood import Extra, Likelihood
 from pymc_moe.experts.shiftable import Shiftable
 from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.membership.rows import are_crowded
 from pymc_moe.kernels.responses.prior_form import log_prior_form
 from pymc_moe.kernels.updates.laplace import definite, laplace_step
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior, log_normal
@@ -249,7 +250,8 @@ class RegressionExperts(Experts, Shiftable):
         x, own, counts = data.x, self.likelihood, data.weighted(counts)
         precision, n = 1.0 / self.by_class(variance), len(x)
         firm = np.where(precision > 0, precision, 1.0 / INTERCEPT_VARIANCE)[:, :n]
-        if hasattr(own, "draw"):
+        is_dear = self.draws_each_individual(data) and are_crowded(counts)
+        if hasattr(own, "draw") and not is_dear:
             own.draw(*self.split(new := theta.copy()), x, data.own, counts, 1.0 / firm, rng)
             return new
 

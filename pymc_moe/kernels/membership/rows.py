@@ -36,6 +36,14 @@ def distinct(columns: Floats, code: Ints | None = None) -> tuple[Ints, Ints]:
     return first, kind
 
 
+def are_crowded(counts: Floats) -> bool:
+    """Return whether rows with these ``counts``, (K, G), are too full to draw for each individual.
+
+    The answer is the same for every allocation, so a sampler may choose its move by it.
+    """
+    return bool(counts.sum() > 30 * counts.shape[1] + 10_000)
+
+
 @in_place_kernel
 def _count_few(chance: Floats, size: Ints, uniform: Floats, counts: Floats) -> None:
     """Add to ``counts`` a class for each individual, in rows that have ``size``."""
@@ -113,6 +121,7 @@ class Rows:
     x : (P, G), the model matrix
     pattern : (G,), each row's response pattern
     weight : (G,), how often each row's log likelihood counts
+    size : (G,), how many individuals each row has
     of_individual : (N,), each individual's row
     completions : those of the last rows, whose covariates have gaps, and whose ``x`` is their mean
     group : (G,), each row's, if groups have intercepts
@@ -121,21 +130,30 @@ class Rows:
     x: Floats
     pattern: Ints
     weight: Floats
+    size: Ints
     of_individual: Ints
     completions: Completions | None = None
     group: Ints | None = None
 
     @classmethod
     def collapse(
-        cls, covariates: Covariates, pattern: Ints, weight: Floats | None = None
+        cls,
+        covariates: Covariates,
+        pattern: Ints,
+        weight: Floats | None = None,
+        count: Ints | None = None,
     ) -> "Rows":
-        """Collapse individuals, each with a response ``pattern`` and a ``weight``, by default 1."""
+        """Collapse individuals, each with a response ``pattern`` and a ``weight``, by default 1.
+
+        ``count`` says for how many identical ones each stands.
+        """
         x, gap, completions, group = covariates
         gap = np.full(len(pattern), -1) if gap is None else gap
         code = pattern + (gap + 1) * (pattern.max() + 1)
         first, kind = distinct(x, code if group is None else distinct(1.0 * group[None], code)[1])
         # In the order of the data, neighbouring individuals have neighbouring rows.
-        order = np.lexsort((first, np.bincount(kind), gap[first] >= 0))
+        size = np.bincount(kind, count).astype(np.int64)
+        order = np.lexsort((first, size, gap[first] >= 0))
         first, row = first[order], np.argsort(order)[kind]
         gap = gap[first][gap[first] >= 0]
         completions = completions.take(gap) if completions and len(gap) else None
@@ -144,7 +162,7 @@ class Rows:
             np.bincount(row, weight).astype(float),
             None if group is None else group[first],
         )
-        return cls(x, pattern[first], weight, row, completions, group)
+        return cls(x, pattern[first], weight, size[order], row, completions, group)
 
     @cached_property
     def n_complete(self) -> int:
@@ -275,11 +293,6 @@ class Rows:
         return value, total / total.sum()
 
     # The individuals' classes
-
-    @cached_property
-    def size(self) -> Ints:
-        """How many individuals each row has, (G,)."""
-        return np.bincount(self.of_individual)
 
     @cached_property
     def _few_and_many(self) -> tuple[Ints, int, Ints]:

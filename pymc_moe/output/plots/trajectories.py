@@ -47,8 +47,11 @@ def _observed(bound: BoundModel, draws: Draws, y: Floats, place: Ints) -> Floats
     total = csr_array((np.nan_to_num(y), (bound.owner, place)))
     size = weight @ n_seen
     # Kish's effective number, as one individual with a large weight can make a mean their own.
-    n_effective = size**2 / (weight**2 @ n_seen.power(2) + 1e-300)
-    is_shown = np.minimum(member @ n_seen.sign(), n_effective) >= FEWEST_INDIVIDUALS
+    n_effective = size**2 / ((member**2 * arrays.design.squared_weight) @ n_seen.power(2) + 1e-300)
+    is_shown = (
+        np.minimum((member * arrays.design.sizes) @ n_seen.sign(), n_effective)
+        >= FEWEST_INDIVIDUALS
+    )
     return (weight @ total) / np.where(is_shown, size, np.nan)
 
 

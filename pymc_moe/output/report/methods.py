@@ -75,7 +75,7 @@ def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
         yield from _transitions(bound, summary, panel)
     elif spec.unit is not None:
         yield (
-            f"Their {len(bound.records):,} rows shared a class within each "
+            f"Their {bound.n_records:,} rows shared a class within each "
             f"{summary.captions.variable(spec.unit)}, and were independent given that class"
             + " and their own effects" * any(family.by_unit for family in bound.arrays.experts)
             + "."
@@ -129,7 +129,7 @@ def _transitions(bound: BoundModel, summary: Summary, panel: Panel) -> Iterator[
     spec, shrunk = bound.specification, panel.matrix.names[panel.n_fixed :]
     columns = dict.fromkeys(own for name in shrunk for own in panel.matrix.columns_behind(name))
     yield (
-        f"It was a latent transition model of {len(bound.records):,} rows at "
+        f"It was a latent transition model of {bound.n_records:,} rows at "
         f"{len(panel.waves.values)} waves. The gate gave each individual's first class, and the "
         "later ones followed a first-order Markov chain, with the same experts at every wave. The "
         "log odds of each move against staying had an intercept"
@@ -211,9 +211,11 @@ def _sample(bound: BoundModel, summary: Summary) -> Iterator[str]:
             "large-sample approximation."
         )
     columns = [name for name in spec.responses if name in bound.frame]
-    if gaps := int(bound.frame[columns].isna().to_numpy()[bound.records].sum()):
+    if gaps := int(
+        bound.frame[columns].isna().sum(axis=1).to_numpy()[bound.records] @ bound.record_sizes
+    ):
         yield (
-            f"Missing responses ({gaps:,}, or {gaps / len(columns) / len(bound.records):.1%}) "
+            f"Missing responses ({gaps:,}, or {gaps / len(columns) / bound.n_records:.1%}) "
             "were integrated out, assuming that they are missing at random."
         )
     if summary.n_imputed:

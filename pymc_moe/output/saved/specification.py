@@ -17,6 +17,7 @@ from pymc_moe.priors.base import Prior
 
 # The options that format version 2 lacks, which are written only where they are used.
 _LATER = (
+    "repeats_rows",
     "reference",
     "pairs",
     "direct",

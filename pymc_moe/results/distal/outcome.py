@@ -187,7 +187,7 @@ def distal_outcome(
         slopes=question.slopes,
         levels=question.outcome.levels,
         n_individuals=question.people.design.n,
-        n_left_out=len(bound.individuals) - question.people.design.n,
+        n_left_out=bound.arrays.design.n - question.people.design.n,
         level=level,
         warnings=(*question.doubts, *notes),
         captions=question.captions,

@@ -155,11 +155,17 @@ class People:
         """
         if bound.groups and (group := bound.arrays.rows.group) is not None:
             row = bound.arrays.rows.of_individual[kept := wanted[bound.individuals]]
-            clusters = Clusters(np.ones(len(row)), group[row], np.zeros(group.max() + 1, np.int64))
+            count = bound.arrays.design.sizes[kept]
+            strata = np.zeros(group.max() + 1, np.int64)
+            clusters = Clusters(count.astype(float), group[row], strata, count=count)
             return cls(bound.individuals[kept], row, clusters)
-        position, first, count = np.unique(bound.individuals, return_index=True, return_counts=True)
+        position, first, place = np.unique(
+            bound.individuals, return_index=True, return_inverse=True
+        )
         design = bound.arrays.design.take(first[kept := wanted[position]])
-        design = replace(design, weight=design.weight * count[kept])
+        design = replace(
+            design, weight=np.bincount(place, bound.arrays.design.weight)[kept], count=None
+        )
         return cls(position[kept], bound.arrays.rows.of_individual[first[kept]], design)
 
     def circumstances(self, bound: BoundModel) -> Floats:

@@ -123,7 +123,7 @@ class Candidates:
             [members[pattern] * own[:, None] for own in joint]
         ).tocsr()
         self._to_rows = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))
-        self._squares = np.bincount(arrays.rows.of_individual, arrays.design.weight**2)[row]
+        self._squares = np.bincount(arrays.rows.of_individual, arrays.design.squared_weight)[row]
         gate = {s.name: Factor.of(s, matrix.T[:, s.places]) for s in covariate_sides(bound.matrix)}
         recorded: dict[str, Factor] = {}
         for family, encoded in zip(arrays.experts, seen.encoded, strict=True):

@@ -123,8 +123,8 @@ class ScoreTests:
                     f"Misfit cannot be measured for {len(candidates):,} terms beside "
                     f"{arrays.size:,} parameters. Use fewer responses or covariates."
                 )
-            chosen = np.random.default_rng(0).choice(len(arrays.design.weight), most, False)
-            arrays = arrays.subset(np.sort(chosen))
+            chosen = np.random.default_rng(0).choice(arrays.design.n, most, False)
+            arrays = arrays.one_by_one(np.sort(chosen))
         precision = mild_precision(arrays)
         x = arrays.gate.rebase(climb(arrays, x, precision, 1.0, 300, arrays.active)[0])
         return cls(bound, arrays, x, Candidates(bound, arrays, x))
@@ -146,7 +146,7 @@ class ScoreTests:
 
     @cached_property
     def _squares(self) -> Floats:
-        squares = np.bincount(self.arrays.rows.of_individual, self.arrays.design.weight**2)
+        squares = np.bincount(self.arrays.rows.of_individual, self.arrays.design.squared_weight)
         return np.asarray(squares, float)
 
     @cached_property
@@ -170,7 +170,7 @@ class ScoreTests:
 
     def penalty(self, df: int) -> float:
         """Return what BIC charges for a term."""
-        return max(df, 1) * math.log(len(self.arrays.design.weight))
+        return max(df, 1) * math.log(self.arrays.design.n)
 
     def bar(self, df: int) -> float:
         """Return the χ² past which a term is needed, allowing for the number of candidates."""
@@ -190,7 +190,7 @@ class ScoreTests:
         own, design = values.transpose(1, 2, 0), self.arrays.design
         statistic, df, inverse = _chi_square(total, (own * self._squares) @ own.mT + further)
         # The projection fits some of the noise.
-        factor = np.full(len(terms), (n := len(design.weight)) / max(n - len(self.cov), 1))
+        factor = np.full(len(terms), design.n / max(design.n - len(self.cov), 1))
         if design.is_survey:
             found = design.deviations(
                 values.reshape(len(values), -1), self.arrays.rows.of_individual

@@ -113,11 +113,11 @@ class Misfit(NamedTuple):
             changes = list(_changes(tests, joint, draws, gate)) if joint.tests else []
         if len(table) == 0:
             return cls(None, "The model has no pair of items or direct effect that it could lack.")
-        n, n_tested = int(table["needed"].sum()), len(tests.arrays.design.weight)
+        n, n_tested = int(table["needed"].sum()), tests.arrays.design.n
         note = (
             f"Of {len(table):,} pairs and direct effects that the model lacks, the data call for "
             f"{n or 'none'}"
-            + f", judging by {n_tested:,} individuals" * (n_tested < len(bound.individuals))
+            + f", judging by {n_tested:,} individuals" * (n_tested < bound.arrays.design.n)
             + (", which would change no answer much." if n and not changes else ".")
         )
         advice = f" {advice}" if (advice := trait_advice(bound, table)) else ""

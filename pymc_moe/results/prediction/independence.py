@@ -58,7 +58,8 @@ def local_independence(
     """
     check_whole(20, n_replicates=n_replicates)
     bound, rng = bound_model_of(model), random_generator(random_seed)
-    arrays, seen = bound.arrays, bound.arrays.observations
+    arrays = bound.arrays.one_by_one()
+    seen = arrays.observations
     response, names = pd.factorize(pd.Series([outcome.response for outcome in outcomes_of(arrays)]))
     limits.check_memory(
         3.0 * n_replicates * len(response) ** 2, "The pairwise check", "Use fewer n_replicates."

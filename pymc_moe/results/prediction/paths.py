@@ -42,7 +42,7 @@ def _with_covariates(bound: BoundModel, arrays: PanelModel, at: Any) -> PanelMod
             f"{listed(known, 12) or 'none'}. For each wave's matrix, use by_wave=True."
         )
     used = bound.frame.iloc[bound.records].assign(**at)
-    return replace(arrays, observations=bound.observe(used, bound.owner, arrays.design.weight))
+    return replace(arrays, observations=bound.observe(used, bound.owner, arrays.design))
 
 
 def transition_probabilities(

@@ -109,7 +109,7 @@ class Population:
         if data is None:
             design = bound.arrays.design
             is_whole = design.is_survey or bound.arrays.gate.has_offset
-            step = -(-design.n // most) if most and not is_whole else 1
+            step = -(-len(design.weight) // most) if most and not is_whole else 1
             positions, design = bound.individuals[::step], design.take(slice(None, None, step))
         else:
             if (unit := bound.specification.unit) in frame:

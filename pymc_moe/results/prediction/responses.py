@@ -1,6 +1,7 @@
 """What a fit predicts of the responses."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from scipy.special import softmax
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups, mend_observed
 from pymc_moe.experts.base import Outcome
+from pymc_moe.experts.observed import observed_data
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.model.array_model import ArrayModel
-from pymc_moe.model.graph import coords_of
+from pymc_moe.model.graph import coords_of, express
 from pymc_moe.model.observations import UNKNOWN, completed
 from pymc_moe.own_models.discovery import bound_model_of, gates_of
 from pymc_moe.own_models.experts import CustomExperts
@@ -144,8 +146,12 @@ def posterior_predictive(
     ``idata.sel(draw=slice(None, None, 10))``.
     """
     bound = bound_model_of(model)
-    arrays, n = bound.arrays, len(bound.records)
     draws = Draws.read(bound, idata)
+    if bound.arrays.design.count is not None:
+        bound = bound.one_by_one()
+        model = express(bound)
+        draws = replace(draws, groups=draws.groups | {"observed_data": observed_data(model)})
+    arrays, n = bound.arrays, len(bound.records)
     if any(isinstance(f, CustomExperts) and f.graph.has_responses for f in arrays.experts):
         return _by_pymc(model.root, draws, random_generator(random_seed))
     n_outcomes = len(outcomes_of(arrays))

@@ -24,7 +24,7 @@ from pymc_moe.sampling.moves.term import TermMove
 
 def affordable_rate(arrays: ArrayModel) -> float:
     """Return how often a move may draw for each individual, if a sweep is to cost by the row."""
-    return min(1.0, (1.5 * len(arrays.rows.weight) + 500) / len(arrays.rows.of_individual))
+    return min(1.0, (1.5 * len(arrays.rows.weight) + 500) / arrays.design.n)
 
 
 def plan(
