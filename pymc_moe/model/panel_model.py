@@ -97,26 +97,39 @@ class PanelModel(ArrayModel):
                 parts.append(family.gradient(x[at], data, counts.sum(axis=1)))
         return value, np.concatenate(parts, axis=None)
 
-    def _paths(self, x: Floats, first: Ints, history: Ints, rng: np.random.Generator) -> Ints:
+    def paths(self, x: Floats, first: Ints, rng: np.random.Generator) -> Ints:
+        history = self.observations.pattern
         (_, nodes, (chance, ahead, _)), path = self.recursion(x), [first]
         node = markov.choose(nodes[first, :, history], rng) if nodes.size > 1 else 0
         for t, step in enumerate(self.histories.step[:, history]):
             path.append(markov.choose(chance[path[-1], :, step] * ahead[node, t, :, history], rng))
         return np.array(path)
 
-    def paths(self, x: Floats, first: Ints, rng: np.random.Generator) -> Ints:
-        return self._paths(x, first, self.observations.pattern, rng)
-
     def counted(
         self, counts: Floats, x: Floats | None = None, rng: np.random.Generator | None = None
     ) -> list[tuple[Experts, slice, Any, Floats]]:
         assert x is not None
         assert rng is not None
-        cells = np.arange(counts.size).repeat(counts.astype(np.int64).ravel())
-        (first, history), n = np.divmod(cells, counts.shape[1]), self.observations.n_records + 1
-        cells = self._paths(x, first, history, rng) * n + self.histories.record[:, history]
-        found = np.bincount(cells.ravel(), None, self.n_classes * n).reshape(-1, n)[:, :-1] * 1.0
-        return [(*own, found) for own in self.families()]
+        _, nodes, (chance, ahead, _) = self.recursion(x)
+        # Those with one history and the same classes so far go on together, however many they are.
+        current, history = np.nonzero(counts)
+        size = counts[current, history].astype(np.int64)
+        node = np.zeros_like(history)
+        if nodes.size > 1:
+            group, node, size = markov.share_out(size, nodes[current, :, history], rng)
+            current = current[group]
+            history = history[group]
+        found = np.zeros((self.n_classes, self.observations.n_records + 1))
+        np.add.at(found, (current, self.histories.record[0, history]), size)
+        for t, step in enumerate(self.histories.step):
+            weights = chance[current, :, step[history]] * ahead[node, t, :, history]
+            group, current, size = markov.share_out(size, weights, rng)
+            node = node[group]
+            history = history[group]
+            np.add.at(found, (current, self.histories.record[t + 1, history]), size)
+        # The last column gathers the waves at which a unit has no record.
+        by_record = np.ascontiguousarray(found[:, :-1])
+        return [(*own, by_record) for own in self.families()]
 
     def simulate_classes(
         self, x: Floats, first: Ints, rng: np.random.Generator, completions: Ints | None = None

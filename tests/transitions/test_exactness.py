@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from pymc_moe.kernels.membership import markov
-from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.sampling.moves import conditional
 from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.sweep import Sweep
@@ -31,7 +30,8 @@ def experts_alone(arrays):
 def test_the_experts_given_a_drawn_path(monkeypatch):
     model = small("plain", ragged(12))
     assert worst_z(model, experts_alone, n=500, rounds=1, repeats=2) < LIMIT
-    monkeypatch.setattr(PanelModel, "_paths", lambda self, x, first, *_: np.tile(first, (3, 1)))
+    right = markov.share_out
+    monkeypatch.setattr(markov, "share_out", lambda n, chance, rng: right(n, 1 / chance, rng))
     assert worst_z(model, experts_alone, n=500, rounds=1, repeats=2) > LIMIT
 
 

@@ -196,6 +196,17 @@ def choose(weights: Floats, rng: np.random.Generator) -> Ints:
     return (below[:, :-1] < rng.random((len(below), 1)) * below[:, -1:]).sum(axis=1)
 
 
+def share_out(size: Ints, weights: Floats, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
+    """Share groups of ``size`` individuals, (N,), among the places of ``weights``, (N, any).
+
+    Returns the group, the place and the size of each part that has anyone in it.
+    """
+    weights = weights + 1e-300
+    drawn = rng.multinomial(size, weights / weights.sum(axis=1, keepdims=True))
+    group, place = np.nonzero(drawn)
+    return group, place, drawn[group, place]
+
+
 def most_likely(flows: Floats) -> Ints:
     """Return the likeliest paths, (T, N), of chains with these joint chances, (K, K, T − 1, N)."""
     joint = np.log(flows + 1e-300)
