@@ -26,8 +26,8 @@ def pilot_model(arrays: ArrayModel) -> ArrayModel:
     arrays = arrays.without_groups().with_gate(prior=Ridge(1.0), baseline=None)
     if len(arrays.rows.weight) <= _MOST_ROWS:
         return arrays
-    n = len(arrays.rows.of_individual)
-    return arrays.subset(np.sort(np.random.default_rng(0).choice(n, _MOST_ROWS, replace=False)))
+    chosen = np.random.default_rng(0).choice(arrays.design.n, _MOST_ROWS, replace=False)
+    return arrays.one_by_one(np.sort(chosen))
 
 
 def piles_of(arrays: ArrayModel, values: Mapping[str, Floats]) -> list[Flags]:
