@@ -1,11 +1,12 @@
 """Build the site: ``sphinx-build -W docs build/site``.
 
 The pages are plain Markdown, so that they read well in the repository. What only the site needs is
-added here: the tables of contents, a page for each docstring, and links to those.
+added here: the tables of contents, a page for each docstring, links to those, and the notebooks.
 """
 
 import inspect
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +59,14 @@ def _write_docstring_pages(app: Any) -> None:
         (folder / f"{name.lower()}.rst").write_text(text, "utf-8")
 
 
+def _copy_notebooks(app: Any) -> None:
+    """Sphinx reads only its own folder."""
+    source = Path(app.srcdir)
+    shutil.rmtree(source / "notebooks", ignore_errors=True)
+    hidden = shutil.ignore_patterns(".*")
+    shutil.copytree(source.parent / "notebooks", source / "notebooks", ignore=hidden)
+
+
 def _linked(match: re.Match[str]) -> str:
     return f"{{py:obj}}`{match[1]} <pymc_moe.{match[1]}>`" if match[1] in _NAMES else match[0]
 
@@ -67,9 +76,10 @@ def _adapt(app: Any, page: str, source: list[str]) -> None:
         return
     # Blocks of code, headings and links match whole, and so are passed over.
     text = re.sub(r"(?ms)^```.*?^```|^#[^\n]*|\[[^\]\n]*\]\(|`([^`\n]+)`", _linked, source[0])
+    text = text.replace("](../../notebooks/", "](../notebooks/")
     below = ["generated/*"] if page == "reference/api" else []
     if page.endswith("index"):
-        links = re.findall(r"\[([^\]]+)\]\(([\w/-]+)\.(?:md|ipynb)\)", text)
+        links = re.findall(r"\[([^\]]+)\]\(([\w./-]+)\.(?:md|ipynb)\)", text)
         is_top = page == "index"
         below = [f"{title} <{to}>" for title, to in links if not is_top or to.endswith("/index")]
     toctree = "\n".join(["", "```{toctree}", ":hidden:", ":glob:", *below, "```", ""])
@@ -82,5 +92,6 @@ def _qualify(app: Any, what: str, name: str, own: Any, options: Any, lines: list
 
 def setup(app: Any) -> None:
     app.connect("builder-inited", _write_docstring_pages)
+    app.connect("builder-inited", _copy_notebooks)
     app.connect("autodoc-process-docstring", _qualify)
     app.connect("source-read", _adapt)

@@ -65,7 +65,7 @@ def test_the_readmes_first_command_ends_in_a_report_without_warnings(tmp_path):
 @pytest.mark.slow
 @pytest.mark.manual
 @pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("docs/tutorials/*.ipynb")), ids=lambda path: path.stem
+    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
 )
 def test_notebooks_run(path, tmp_path):
     pytest.importorskip("nbclient")
