@@ -70,7 +70,7 @@ def enough_nodes(arrays: ArrayModel) -> int | None:
         return None
     n_nodes = max(grid.n_nodes for grid in grids)
     pilot = pilot_model(arrays)
-    weight = pilot.rows.weight * len(arrays.rows.of_individual) / len(pilot.rows.of_individual)
+    weight = pilot.rows.weight * arrays.design.n / pilot.design.n
     precision = 1.0 / pilot.variance(pilot.start().scales)
     starts = fresh_starts(pilot, _N_STARTS if pilot.n_classes > 1 else 1, np.random.default_rng(0))
     x = max(starts, key=lambda start: pilot.classify(start)[0])
