@@ -25,7 +25,7 @@ from pymc_moe.data.algebra import LostTermError, parser_as_in_r, refuse_huge, re
 from pymc_moe.data.bars import split_bars
 from pymc_moe.data.expression import FORMULA_VERSION, Expression
 from pymc_moe.data.functions import FUNCTIONS
-from pymc_moe.data.syntax import QUOTED, Parsed, is_condition, meaning, parse_code
+from pymc_moe.data.syntax import QUOTED, Parsed, meaning, parse_code
 from pymc_moe.validation import treating_warnings
 
 _SYNTAX = re.compile(r"[-+*/:^~]+|[0-9.]*[0-9][0-9.]*|[()\[\]]|in")
@@ -205,27 +205,6 @@ def _check_functions(factor: Expression, text: str, argument: str) -> None:
             )
 
 
-def _refuse_lone_conditions(terms: Terms, text: str, argument: str) -> None:
-    """Raise if a condition is crossed with factors that are no term without it.
-
-    R takes a condition for a factor, so there it gives an effect for true and one for false. As a
-    number, it gives only the first. With that lower term, the two are the same model.
-    """
-    if isinstance(text, StoredFormula):
-        return
-    products = [{f for f in term if not isinstance(f, str)} for term in terms.products]
-    for factors in products:
-        for factor in factors:
-            others = factors - {factor}
-            if is_condition(factor.tree) and others and others not in products:
-                rest = ":".join(sorted(other.text for other in others))
-                raise ValueError(
-                    f"{argument}={text!r} crosses the condition {factor.text} with {rest!r}, which "
-                    "is no term by itself. Add that term for an effect on either side, as R gives. "
-                    "For one only where the condition holds, write as.numeric() in place of I()."
-                )
-
-
 def _grouping(text: str, argument: str, bars: list[tuple[str, str]]) -> Grouping:
     (before, after), *others = bars
     if others or after.startswith("|"):
@@ -318,9 +297,6 @@ def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
             f"gate={gate!r} can give its groups intercepts only, as in "
             f"(1 | {right.grouping.column})."
         )
-    # `common` only names terms of another formula.
-    if not argument.endswith("common"):
-        _refuse_lone_conditions(right, gate, argument)
     return right
 
 
@@ -329,7 +305,6 @@ def parse_regression(formula: str) -> tuple[str, Terms]:
     match _parse(formula, "formula") if isinstance(formula, str) else None:
         case Terms(products=[[Expression(columns={"column": name}) as response]]), right:
             if response.text == name and right.products:
-                _refuse_lone_conditions(right, formula, "formula")
                 return name, right
     raise ValueError(f"formula={formula!r} must be one column, '~', then terms, such as 'y ~ x'.")
 

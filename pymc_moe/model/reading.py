@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_moe.data import frames, identifiers
 from pymc_moe.data.censoring import refuse_idle_limits, settle_limits
+from pymc_moe.data.conditions import refuse_lone_conditions
 from pymc_moe.data.non_answers import off_the_scale
 from pymc_moe.data.spelling import unify
 from pymc_moe.experts.regression.families import limits_of
@@ -59,4 +60,6 @@ def read_frame(data: Any, spec: Specification) -> tuple[pd.DataFrame, Specificat
     refusals.refuse_ticks(frame, whole, spec)
     refusals.refuse_dates_as_factors(frame, spec)
     refusals.refuse_slopes_of_factors(frame, spec)
+    for terms in spec.formulas:
+        refuse_lone_conditions(terms, frame)
     return read_panel(frame, spec)

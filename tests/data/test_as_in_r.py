@@ -133,7 +133,6 @@ def test_operators_give_rs_terms(formula, expected):
         ("y - base ~ t", "removes 'base'"),
         ("y - 1 ~ t", "intercept"),
         ("y ~ x + (t - 1)", "intercept"),
-        ("y ~ x:I(t > 0)", r"crosses the condition.*as\.numeric"),
         ("y ~ t > 1", r"inside I\(\)"),
         ("y ~ ifelse(is.na(t), 0, t)", "cannot test for gaps"),
         ("y ~ relevel(factor(g), '2')", "reference="),
@@ -144,6 +143,24 @@ def test_operators_give_rs_terms(formula, expected):
 def test_what_would_vanish_or_differ_is_refused(formula, message):
     with pytest.raises(ValueError, match=message):
         parse_regression(formula)
+
+
+@pytest.mark.parametrize(
+    ("gate", "remedy"),
+    [
+        ("x:I(t > 0)", "x + x:I(t > 0)"),
+        ("x:I(t > 0)", "x:as.numeric(I(t > 0))"),
+        ("x:flag", "x:as.numeric(flag)"),
+        ("0 + flag", "0 + C(t) + flag"),
+        ("0 + x + I(t > 0)", "x + I(t > 0)"),
+    ],
+)
+def test_a_truth_value_that_r_would_give_two_columns_is_refused(gate, remedy):
+    rows = np.arange(24)
+    data = pd.DataFrame({"x": np.sin(rows), "t": rows % 3, "flag": rows < 9, "a": rows % 2})
+    with pytest.raises(ValueError, match=r"true or false.*as\.numeric"):
+        moe.build_model(data, moe.Bernoulli(["a"]), gate, 2)
+    moe.build_model(data, moe.Bernoulli(["a"]), remedy, 2)
 
 
 @pytest.mark.parametrize(

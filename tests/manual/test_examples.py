@@ -64,9 +64,7 @@ def test_the_readmes_first_command_ends_in_a_report_without_warnings(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.manual
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path):
     pytest.importorskip("nbclient")
     (tmp_path / path.name).write_bytes(path.read_bytes())
