@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pymc_moe as moe
 from pymc_moe.data.formula import (
     StoredFormula,
     Version2Formula,

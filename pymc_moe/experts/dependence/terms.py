@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import product
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +42,7 @@ class Side(NamedTuple):
     shown: Floats
     labels: Sequence[str]
     levels: Sequence[str] = ()
-    passed: Mapping[int, Floats] = MappingProxyType({})
+    passed: Mapping[int, Floats] = {}
 
 
 def item_scores(family: Experts, encoded: Floats) -> list[Floats]:

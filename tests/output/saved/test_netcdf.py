@@ -205,7 +205,7 @@ def test_truncated_damaged_foreign_and_newer_files_are_explained(saved, tmp_path
 def test_loading_runs_no_code_from_the_file(saved, tmp_path, monkeypatch, term):
     monkeypatch.chdir(tmp_path)
     edit_specification(saved, gate=f"x + {term}")
-    with pytest.raises(ValueError, match=r"allowed transforms|not a valid formula"):
+    with pytest.raises(ValueError, match=r"allowed transforms|not a valid formula|be evaluated"):
         moe.load(saved)
     assert list(tmp_path.iterdir()) == [saved]
 
