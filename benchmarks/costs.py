@@ -12,7 +12,7 @@ from polyagamma import random_polyagamma
 from scipy.linalg import blas
 
 from benchmarks.problems import survey_data, survey_model
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.search import find_modes
@@ -51,7 +51,7 @@ def timed(*calls: Callable[[], Any], repeats: int) -> list[float]:
     return np.median(times, axis=0).tolist()
 
 
-def warm(model: Any, fast: bool) -> tuple[ArrayModel, State, Callable[[], Any]]:
+def warm(model: Any, fast: bool) -> tuple[Mixture, State, Callable[[], Any]]:
     arrays, rng = bound_model_of(model).arrays, np.random.default_rng(1)
     sweep, state = Sweep(arrays, fast), disperse(arrays, find_modes(arrays, 0, rng)[0], rng)
     for _ in range(60):

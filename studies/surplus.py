@@ -16,7 +16,7 @@ from pymc_moe.evidence.effort import settle
 from pymc_moe.evidence.exploration import regions_of
 from pymc_moe.evidence.mass import Mass
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.sampling.moves.conditional import PolyaGammaMove, draw_experts
 from pymc_moe.sampling.moves.sweep import Sweep
@@ -67,7 +67,7 @@ def _labels(truth: Ints, y: Floats, x: Floats, n_classes: int, rng: np.random.Ge
     return rng.permutation(n_classes)[z]
 
 
-def _chain(arrays: ArrayModel, z: Ints, rng: np.random.Generator) -> list[State]:
+def _chain(arrays: Mixture, z: Ints, rng: np.random.Generator) -> list[State]:
     state = replace(arrays.start(), counts=(counts := arrays.rows.count(z, arrays.n_classes)))
     draw_experts(arrays, state, arrays.rows.by_pattern(counts), rng)
     gate, sweep, kept = PolyaGammaMove(arrays), Sweep(arrays, permute=False), []

@@ -8,7 +8,7 @@ was, so any statistic's change has mean zero, with an exact standard error.
 import numpy as np
 import pymc as pm
 
-from pymc_moe.model.array_model import State
+from pymc_moe.model.mixture import State
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.sampling.moves.conditional import AllocationMove
 

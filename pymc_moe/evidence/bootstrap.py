@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_moe.evidence.maximum import Maximum, maximise, usual_starts
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.prediction.responses import replicates
 
 # The test ends once so many replicates have reached the data's ratio (Besag and Clifford 1991).
@@ -34,8 +34,8 @@ def check_bootstrap(bound: BoundModel) -> None:
 class RatioTest:
     """Two models of the same data, their maxima, and what seeds the replicates."""
 
-    fewer: ArrayModel
-    more: ArrayModel
+    fewer: Mixture
+    more: Mixture
     null: Maximum
     rival: Maximum
     entropy: int

@@ -17,14 +17,14 @@ from pymc_moe.evidence.surrogate import spaced
 from pymc_moe.kernels.posterior.bridge import log_permanent
 from pymc_moe.kernels.responses.normal import LOG_ROOT_2PI
 from pymc_moe.kernels.updates.cross_products import normal_equations
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, log_normal
 from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
 
 _N_TERMS = 100
 
 
-def check_closed_forms(arrays: ArrayModel) -> None:
+def check_closed_forms(arrays: Mixture) -> None:
     """Raise unless the prior and every family have the closed forms that this density needs."""
     if not arrays.is_plain:
         raise ValueError("method='conditionals' cannot take impute=True. Use the default method.")

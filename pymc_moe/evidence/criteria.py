@@ -12,8 +12,8 @@ from pymc_moe.evidence.maximum import maximise, usual_starts
 from pymc_moe.experts.dependence.shifted import Shifted
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.results.likelihood import pointwise
 from pymc_moe.validation import treating_warnings
@@ -24,7 +24,7 @@ _CHUNK = 10_000_000
 _TAME = 3.0
 
 
-def leave_one_out(arrays: ArrayModel, x: Floats) -> tuple[float, float]:
+def leave_one_out(arrays: Mixture, x: Floats) -> tuple[float, float]:
     """Return the Pareto-smoothed leave-one-out log density of draws ``x``, and its error."""
     rows = arrays.rows
     _, first = np.unique(rows.of_individual, return_index=True)
@@ -42,7 +42,7 @@ def leave_one_out(arrays: ArrayModel, x: Floats) -> tuple[float, float]:
     return total, math.sqrt((each - total / rows.size.sum()) ** 2 @ rows.size)
 
 
-def _answering(arrays: ArrayModel) -> Floats:
+def _answering(arrays: Mixture) -> Floats:
     """Return the weights of those with a response or a label. No other is in the likelihood."""
     seen = arrays.observations
     pairs = zip(arrays.experts, seen.encoded, strict=True)
@@ -70,7 +70,7 @@ def _n_aliased(columns: Floats) -> int:
     )
 
 
-def n_parameters(arrays: ArrayModel) -> int:
+def n_parameters(arrays: Mixture) -> int:
     """Return how many parameters the likelihood has. A column that adds nothing has none."""
     n_classes = arrays.n_classes
     size = arrays.size - len(arrays.rows.x) - (n_classes - 1) * _n_aliased(arrays.rows.x)

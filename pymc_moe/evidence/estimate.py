@@ -23,9 +23,9 @@ from pymc_moe.kernels.posterior.bridge import NOTHING
 from pymc_moe.kernels.posterior.convergence import rhat
 from pymc_moe.kernels.posterior.matching import Pivot, overall_spread
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import TWO_STEP
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.response_warnings import degeneracy
@@ -153,7 +153,7 @@ def check_estimable(bound: BoundModel, settings: Settings) -> None:
         )
 
 
-def _baseline_shares(arrays: ArrayModel, draws: Draws, masses: Sequence[Mass]) -> dict[Any, Floats]:
+def _baseline_shares(arrays: Mixture, draws: Draws, masses: Sequence[Mass]) -> dict[Any, Floats]:
     """Return, for each class of the draws, the share of each region in which it is the baseline."""
     if arrays.gate.baseline is None or arrays.gate.n_pinned:
         name = None if arrays.gate.baseline is None else draws.classes[arrays.gate.baseline]
@@ -168,7 +168,7 @@ def _baseline_shares(arrays: ArrayModel, draws: Draws, masses: Sequence[Mass]) -
 
 
 def _parts(
-    arrays: ArrayModel, draws: Draws, masses: Sequence[Mass], log_copies: float
+    arrays: Mixture, draws: Draws, masses: Sequence[Mass], log_copies: float
 ) -> pd.DataFrame:
     """Add up the regions' parts in which each class is the baseline."""
     value, error, overlap = np.transpose(
@@ -253,7 +253,7 @@ def _reasons(bound: BoundModel, draws: Draws, errors: Errors) -> Iterator[str]:
         yield note
 
 
-def disagreement(arrays: ArrayModel, draws: Draws) -> str:
+def disagreement(arrays: Mixture, draws: Draws) -> str:
     """Return what shows that the chains disagree, if they do."""
     n_chains = draws.groups["posterior"].sizes["chain"]
     by_chain = draws.x.reshape(n_chains, -1, arrays.size)

@@ -18,7 +18,7 @@ from pymc_moe.evidence.scatter import scattered_starts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.kernels.posterior.signs import main_axis
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.results.draws import Draws
 from pymc_moe.sampling.lending import delegate, spread
 from pymc_moe.sampling.moves.sweep import Sweep
@@ -28,12 +28,12 @@ _PROBE, _FEWEST, _LEAST_GAIN, _N_SCATTERED, _STRETCHES = 160, 60, 5.0, 6, 4
 _LENIENT = 4.0
 
 
-def n_fixed(arrays: ArrayModel) -> int:
+def n_fixed(arrays: Mixture) -> int:
     """Return how many of the first classes keep their labels: the pinned ones, or the baseline."""
     return arrays.n_classes - len(arrays.gate.exchangeable)
 
 
-def _with_baseline_first(arrays: ArrayModel, state: State, baseline: int) -> State:
+def _with_baseline_first(arrays: Mixture, state: State, baseline: int) -> State:
     """Move a draw's baseline to the front. The gate's scales, which it lacks, keep their order."""
     order = np.append(baseline, np.delete(np.arange(arrays.n_classes), baseline))
     scales = [
@@ -43,7 +43,7 @@ def _with_baseline_first(arrays: ArrayModel, state: State, baseline: int) -> Sta
     return State(state.x[arrays.places(order)], scales)
 
 
-def _roam_freely(arrays: ArrayModel, draws: Draws) -> bool:
+def _roam_freely(arrays: Mixture, draws: Draws) -> bool:
     """Return whether every chain often had every class as its baseline, so that none is stuck."""
     if draws.baseline is None or arrays.gate.n_pinned:
         return False
@@ -51,7 +51,7 @@ def _roam_freely(arrays: ArrayModel, draws: Draws) -> bool:
     return bool((by_chain == np.arange(arrays.n_classes)).mean(axis=1).min() > 0.1)
 
 
-def _spare_classes(arrays: ArrayModel, x: Floats, patience: float = 1.0) -> list[int]:
+def _spare_classes(arrays: Mixture, x: Floats, patience: float = 1.0) -> list[int]:
     """Return the classes that the likelihood can do without, the least missed first."""
     weight, member = arrays.rows.weight, np.empty((arrays.n_classes, len(arrays.rows.weight)))
     arrays.classify(x, member)
@@ -70,18 +70,18 @@ def _spare_classes(arrays: ArrayModel, x: Floats, patience: float = 1.0) -> list
     return spare
 
 
-def _baseline_can_change(arrays: ArrayModel) -> bool:
+def _baseline_can_change(arrays: Mixture) -> bool:
     return arrays.gate.baseline is not None and not arrays.gate.n_pinned
 
 
-def _other_baselines(arrays: ArrayModel) -> list[Ints]:
+def _other_baselines(arrays: Mixture) -> list[Ints]:
     """Return, for each start, the class that each of its classes copies."""
     classes = np.arange(arrays.n_classes)
     others = classes[1:] if _baseline_can_change(arrays) else ()
     return [np.append(k, np.delete(classes, k)) for k in others]
 
 
-def _seatings(arrays: ArrayModel, spare: list[int]) -> Iterator[Ints]:
+def _seatings(arrays: Mixture, spare: list[int]) -> Iterator[Ints]:
     """Do the same for starts that have the spare classes beside each of the others."""
     classes = np.arange(arrays.n_classes)
     for k in np.delete(classes, spare) if spare else ():
@@ -91,7 +91,7 @@ def _seatings(arrays: ArrayModel, spare: list[int]) -> Iterator[Ints]:
             yield np.where(classes == free[0], k, classes)
 
 
-def _probe(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> list[State]:
+def _probe(arrays: Mixture, x: Floats, rng: np.random.Generator) -> list[State]:
     state, sweep, states = replace(arrays.start(), x=x), Sweep(arrays, permute=False), []
     for turn in range(WARM_UP + _PROBE):
         sweep(state, rng, turn < WARM_UP)
@@ -107,7 +107,7 @@ class Exploration:
     has_spares : whether the likelihood can do without some classes
     """
 
-    def __init__(self, arrays: ArrayModel, draws: Draws, rng: np.random.Generator) -> None:
+    def __init__(self, arrays: Mixture, draws: Draws, rng: np.random.Generator) -> None:
         """Run the first round."""
         self._arrays, self._rng = arrays, rng
         self._n_chains = draws.groups["posterior"].sizes["chain"]
@@ -153,7 +153,7 @@ class Exploration:
 
 
 def regions_of(
-    arrays: ArrayModel, states: list[State], n_chains: int, probes: list[State], most: int
+    arrays: Mixture, states: list[State], n_chains: int, probes: list[State], most: int
 ) -> list[Region]:
     """Share the states of so many chains, and the probes', among at most so many regions."""
     seen = experts_of(arrays, states[:: -(-len(states) // 800)] + probes)

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from pymc_moe.kernels.arrays import Flags, Floats
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.sampling.lending import spread
 
 _N_FOLDS = 10
 
 
 def _score(
-    arrays: ArrayModel, start: Floats, precision: Floats, is_held: Flags
+    arrays: Mixture, start: Floats, precision: Floats, is_held: Flags
 ) -> tuple[float, float]:
     rows, pointwise = arrays.rows, np.empty(len(arrays.rows.weight))
     held = np.bincount(rows.of_individual, arrays.design.weight * is_held)
@@ -24,7 +24,7 @@ def _score(
     return float(held @ pointwise), float(held.sum())
 
 
-def held_out_clusters(arrays: ArrayModel, x: Floats) -> tuple[Floats, Floats]:
+def held_out_clusters(arrays: Mixture, x: Floats) -> tuple[Floats, Floats]:
     """Return each fold's weighted log density, and its weight (Wieczorek and others 2022).
 
     The fit without a fold is the weighted mode nearest to the best of the draws ``x``, with an

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales, bounded_root
 
 _DOF = 6.0
@@ -16,7 +16,7 @@ _LOG_CONSTANT = math.lgamma((_DOF + 1) / 2) - math.lgamma(_DOF / 2) - 0.5 * math
 class HyperDensity:
     """Independent Student-t densities for the logarithms of the global scales, fitted to draws."""
 
-    def __init__(self, arrays: ArrayModel, states: Sequence[State]) -> None:
+    def __init__(self, arrays: Mixture, states: Sequence[State]) -> None:
         self._shrinkages = arrays.shrinkages
         logs = [
             np.log([state.scales[s].hyper for state in states])

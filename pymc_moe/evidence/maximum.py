@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moe.kernels.arrays import Flags, Floats
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.pilot import piles_of, run_on_pile
 from pymc_moe.model.short_runs import Run, draw_counts, fresh_starts
 from pymc_moe.model.within_spread import expected_counts, measures
@@ -30,13 +30,13 @@ class Maximum(NamedTuple):
     x: Floats
 
 
-def _rests_on_one_value(arrays: ArrayModel, x: Floats) -> bool:
+def _rests_on_one_value(arrays: Mixture, x: Floats) -> bool:
     """Return whether some class does so, by a variance of its own."""
     found = measures(arrays, x[None], expected_counts(arrays, x), with_t=True)
     return any(np.ptp(measure.fitted) > 0 and measure.is_collapsed.any() for measure in found)
 
 
-def _is_spurious(arrays: ArrayModel, x: Floats) -> bool:
+def _is_spurious(arrays: Mixture, x: Floats) -> bool:
     """Return whether a class with its own variance rests on a few points, or on one value.
 
     The likelihood has no bound there, so only the other maxima count.
@@ -59,20 +59,20 @@ def _is_spurious(arrays: ArrayModel, x: Floats) -> bool:
     return _rests_on_one_value(arrays, x)
 
 
-def _best(arrays: ArrayModel, starts: Iterable[Floats], n_steps: int, n_kept: int) -> list[Maximum]:
+def _best(arrays: Mixture, starts: Iterable[Floats], n_steps: int, n_kept: int) -> list[Maximum]:
     points = (climb(arrays, x, 0.0, _SEEKING, n_steps)[0] for x in starts)
     found = [Maximum(arrays.classify(x)[0], x) for x in points if not _is_spurious(arrays, x)]
     return sorted(found, key=lambda own: -own.value)[:n_kept]
 
 
-def usual_starts(arrays: ArrayModel) -> int:
+def usual_starts(arrays: Mixture) -> int:
     """Return how many random starts a model can afford. Large data have few maxima."""
     cost = arrays.n_classes * len(arrays.rows.weight) * (len(arrays.rows.x) + 10)
     return int(np.clip(_WORK / cost, _FEWEST_STARTS, _MOST_STARTS))
 
 
 def _with_classes_at_ends(
-    arrays: ArrayModel, known: list[Floats], n_starts: int, rng: np.random.Generator
+    arrays: Mixture, known: list[Floats], n_starts: int, rng: np.random.Generator
 ) -> list[Maximum]:
     """Return maxima from starts with a class at an end of a scale, as few random starts are.
 
@@ -108,7 +108,7 @@ def _with_classes_at_ends(
     return found + best_with(pile, [highest.x] * (n_starts // 2))
 
 
-def _finished(arrays: ArrayModel, found: list[Maximum], n_wanted: int) -> list[Maximum]:
+def _finished(arrays: Mixture, found: list[Maximum], n_wanted: int) -> list[Maximum]:
     """Climb on from the highest points with next to no prior. Pass over any that then collapse."""
     maxima: list[Maximum] = []
     for near in found:
@@ -121,7 +121,7 @@ def _finished(arrays: ArrayModel, found: list[Maximum], n_wanted: int) -> list[M
 
 
 def maximise(
-    arrays: ArrayModel, known: list[Floats], n_starts: int, rng: np.random.Generator
+    arrays: Mixture, known: list[Floats], n_starts: int, rng: np.random.Generator
 ) -> Maximum:
     """Climb from ``known`` points and from random ones, then regroup the best one's classes.
 

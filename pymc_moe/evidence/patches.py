@@ -18,7 +18,7 @@ from pymc_moe.evidence.regions import Region, experts_of
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.kernels.posterior.bridge import Bridge, bridge
-from pymc_moe.model.array_model import State
+from pymc_moe.model.mixture import State
 
 _MOST, _FEWEST, _LEAST_GAIN = 8, 100, 2.0
 

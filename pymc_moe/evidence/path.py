@@ -15,7 +15,7 @@ from pymc_moe.evidence.surrogate import Surrogate, spaced
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.kernels.updates.spike import Tempering
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.curvature import Information
 from pymc_moe.sampling.moves.jump import JumpMove, jump
 from pymc_moe.sampling.moves.spike import SpikeMove
@@ -33,7 +33,7 @@ class Path:
 
     def __init__(
         self,
-        arrays: ArrayModel,
+        arrays: Mixture,
         contains: Callable[[Floats], bool],
         states: Sequence[State],
         n_curvatures: int,

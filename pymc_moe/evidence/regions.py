@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.arrangements import Cells
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import ExpertMove
 from pymc_moe.sampling.moves.joint import InformedMove
@@ -23,7 +23,7 @@ WARM_UP = 100
 _MOST_DRAWS = 3000
 
 
-def experts_of(arrays: ArrayModel, states: Sequence[State]) -> Floats:
+def experts_of(arrays: Mixture, states: Sequence[State]) -> Floats:
     """Return the experts' parameters by class, (S, K, F)."""
     return np.array([state.x[arrays.identity_index] for state in states])
 
@@ -40,7 +40,7 @@ class Region:
     tuning : what its own chain has learnt
     """
 
-    arrays: ArrayModel
+    arrays: Mixture
     cells: Cells
     place: int
     states: list[State]
@@ -93,7 +93,7 @@ class _Confined(Move):
         self._move, self._contains = move, region.contains
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return True
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.short_runs import Run, draw_counts, features_of
 
 # Tries for each scattered start, and the overlap of members above which two are the same.
@@ -14,7 +14,7 @@ _TRIES, _SAME_PLACE = 12, 0.75
 
 
 def scattered_starts(
-    arrays: ArrayModel, x: Floats, spare: Sequence[int], n: int, rng: np.random.Generator
+    arrays: Mixture, x: Floats, spare: Sequence[int], n: int, rng: np.random.Generator
 ) -> list[Floats]:
     """Return at most n points like ``x``, each with a ``spare`` class in another promising place.
 

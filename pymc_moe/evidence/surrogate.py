@@ -12,7 +12,7 @@ from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.kernels.posterior.sequential_variances import choose_variances
 from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.kernels.updates.shared_variance import choose_shared
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.curvature import measure_curvature
 from pymc_moe.sampling.moves.spike import choose_candidates, draw_candidates
@@ -39,7 +39,7 @@ class Surrogate:
     information, linear : over ``arrays.active``
     """
 
-    def __init__(self, arrays: ArrayModel, states: Sequence[State], n_curvatures: int) -> None:
+    def __init__(self, arrays: Mixture, states: Sequence[State], n_curvatures: int) -> None:
         self.arrays, active = arrays, arrays.active
         curvature = sum(
             measure_curvature(arrays, state.x) for state in spaced(states, n_curvatures)

@@ -21,10 +21,10 @@ from pymc_moe.fitting.term_search import Found, with_added
 from pymc_moe.fitting.two_steps import second_step
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import first_step
 from pymc_moe.model.graph import express
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.classification import answered_membership
 from pymc_moe.results.diagnostics import CHECK_DRAWS, DISAGREE, diagnose
 from pymc_moe.results.draws import Draws
@@ -222,7 +222,7 @@ def _described(bound: BoundModel, draws: Draws) -> dict[str, Any]:
     }
 
 
-def _left_out(arrays: ArrayModel, x: Floats) -> dict[str, Any]:
+def _left_out(arrays: Mixture, x: Floats) -> dict[str, Any]:
     return dict(zip(("loo", "loo_se"), criteria.leave_one_out(arrays, x), strict=True))
 
 

@@ -247,7 +247,7 @@ def check_memory(
         (len(p.rows.x) + 6 * p.n_classes + 16) * len(p.rows.weight)
         + 3 * len(p.rows.of_individual)
         + (p.rows.completions.x.size if p.rows.completions else 0)
-        + 8 * p.policy.n_dense**2
+        + 8 * p.sampler_plan.n_dense**2
         + grid_floats(p)
         for p in (bound.arrays for bound in candidates)
     )

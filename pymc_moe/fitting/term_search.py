@@ -16,8 +16,8 @@ from pymc_moe.experts.dependence.binding import responses_of
 from pymc_moe.experts.dependence.blocks import connected
 from pymc_moe.experts.dependence.terms import DIRECT, PAIR
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.specification import Specification
 from pymc_moe.results.misfit.candidates import Term, own_terms, term_places
 from pymc_moe.results.misfit.score_tests import ScoreTests, Test
@@ -67,7 +67,7 @@ def with_added(bound: BoundModel, terms: Sequence[Term]) -> BoundModel:
     return replace(found, doubts=bound.doubts)
 
 
-def _places(arrays: ArrayModel) -> dict[Any, Any]:
+def _places(arrays: Mixture) -> dict[Any, Any]:
     """Return where the gate, each plain family and each term lie."""
     found: dict[Any, Any] = {None: np.arange(arrays.gate.size)}
     for family, at, _ in arrays.families():
@@ -75,7 +75,7 @@ def _places(arrays: ArrayModel) -> dict[Any, Any]:
     return found | {(term, own.size): own for term, own in term_places(arrays).items()}
 
 
-def _carried(x: Floats, old: ArrayModel, new: ArrayModel) -> Floats:
+def _carried(x: Floats, old: Mixture, new: Mixture) -> Floats:
     out, known = np.zeros(new.size), _places(old)
     for key, places in _places(new).items():
         out[places] = x[known[key]] if key in known else 0.0

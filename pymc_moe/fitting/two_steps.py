@@ -8,9 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_moe.fitting.own_loop import Start, run_directly
-from pymc_moe.model.array_model import State
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import TWO_STEP
+from pymc_moe.model.mixture import State
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.sampling.chains import Schedule

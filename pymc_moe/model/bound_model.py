@@ -22,7 +22,6 @@ from pymc_moe.designs.base import Design
 from pymc_moe.experts.base import Experts
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.completions import Covariates
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.codings import (
     answers_of,
     bind_experts,
@@ -39,6 +38,7 @@ from pymc_moe.model.membership.base import Membership
 from pymc_moe.model.membership.grouped import GroupedLogit
 from pymc_moe.model.membership.logit import Logit, with_any_offset
 from pymc_moe.model.membership.markov import Markov
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.names import GateNames
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.model.panel import Panel
@@ -108,9 +108,9 @@ def _tied_columns(experts: tuple[Experts, ...], panel: Panel | None, frame: pd.D
     return np.hstack([direct_columns(experts, frame), *([panel.of(frame)] if panel else [])])
 
 
-def check_summable(arrays: ArrayModel) -> None:
+def check_summable(arrays: Mixture) -> None:
     """Raise if a design, gaps or terms leave no move: they all need the classes summed out."""
-    if (arrays.is_plain and not arrays.climbs) or arrays.policy.n_joint:
+    if (arrays.is_plain and not arrays.climbs) or arrays.sampler_plan.n_joint:
         return
     option = "survey" if arrays.design.is_survey else "impute=True"
     option = "pairs, time, direct or shared effects" if arrays.is_plain else option
@@ -149,7 +149,7 @@ class BoundModel:
     labels: Levels | None
     components: list[Any]
     baseline_rank: int | None
-    arrays: ArrayModel
+    arrays: Mixture
     fingerprint: Fingerprint
     doubts: tuple[str, ...] = ()
     names: GateNames = GateNames()  # noqa: RUF009 (frozen)
@@ -231,7 +231,7 @@ class BoundModel:
         if panel:
             kind = partial(Markov, n_fixed=panel.n_fixed, move_sizes=(*panel.shrunk.values(),))
         logit = kind(spec.prior, *shape, baseline, n_pinned, sizes)
-        whole: Any = PanelModel if panel else ArrayModel
+        whole: Any = PanelModel if panel else Mixture
         arrays = whole(seen, experts, with_any_offset(logit, experts), design)
         check_summable(arrays)
         parts = matrix, imputer, labels, components, rank, arrays, mark

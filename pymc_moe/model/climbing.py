@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 
 
 def climb(
-    arrays: ArrayModel,
+    arrays: Mixture,
     x: Floats,
     precision: Floats | float,
     prior_weight: float,

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_moe import limits
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates import hamiltonian
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 
 # Past this standard error, in log odds or the like, a likelihood is far from quadratic: an item's
@@ -16,14 +16,14 @@ from pymc_moe.priors.base import INTERCEPT_VARIANCE
 _WEAK = 0.5
 
 
-def mild_precision(arrays: ArrayModel) -> Floats:
+def mild_precision(arrays: Mixture) -> Floats:
     """Return a prior precision, (D,), that only keeps the coefficients finite."""
     return (
         np.isfinite(arrays.variance(arrays.start().scales)) / INTERCEPT_VARIANCE / arrays.units**2
     )
 
 
-def row_scores(arrays: ArrayModel, x: Floats) -> tuple[Floats, Floats, Floats]:
+def row_scores(arrays: Mixture, x: Floats) -> tuple[Floats, Floats, Floats]:
     """Return each row's scores, (active, G), by differences; the shares; and their slopes."""
     active, step, here = arrays.active, 1e-5 * arrays.units, np.empty(len(arrays.rows.weight))
     scores, slopes = np.empty((len(active), len(here))), np.empty((len(active), arrays.n_classes))
@@ -34,7 +34,7 @@ def row_scores(arrays: ArrayModel, x: Floats) -> tuple[Floats, Floats, Floats]:
     return scores, share, slopes
 
 
-def _prior_gradient(arrays: ArrayModel, x: Floats) -> Floats:
+def _prior_gradient(arrays: Mixture, x: Floats) -> Floats:
     own = (family.log_prior(x[at])[1] for family, at, _ in arrays.families())
     return np.concatenate([np.zeros(arrays.gate.size), *own])
 
@@ -65,7 +65,7 @@ class DesignVariance:
     share_naive : (K, K), the covariance of those in a simple random sample
     """
 
-    arrays: ArrayModel
+    arrays: Mixture
     x: Floats
     naive: Floats
     independent: Floats
@@ -75,7 +75,7 @@ class DesignVariance:
     share_naive: Floats
 
     @classmethod
-    def at(cls, arrays: ArrayModel, x: Floats) -> "DesignVariance":
+    def at(cls, arrays: Mixture, x: Floats) -> "DesignVariance":
         """Measure the scores and the curvature at ``x``, by differences."""
         arrays, x = arrays.with_gate(baseline=arrays.gate.baseline or 0), x.copy()
         arrays.gate.rebase(x)

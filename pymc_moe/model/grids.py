@@ -7,8 +7,8 @@ import numpy as np
 from pymc_moe import limits
 from pymc_moe.experts.unit_effects import OnGrid, Prepared
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.pilot import pilot_model
 from pymc_moe.model.short_runs import fresh_starts
 
@@ -18,11 +18,11 @@ _N_STARTS = 3
 _CLIMB = 40
 
 
-def _grids(arrays: ArrayModel) -> list[OnGrid]:
+def _grids(arrays: Mixture) -> list[OnGrid]:
     return [family for family in arrays.experts if isinstance(family, OnGrid)]
 
 
-def grid_floats(arrays: ArrayModel) -> float:
+def grid_floats(arrays: Mixture) -> float:
     """Return about how many numbers one process holds for the grids, and for doubled ones."""
     seen = arrays.observations
     n_waves = len(seen.histories.step) + 1 if seen.histories else 1
@@ -32,7 +32,7 @@ def grid_floats(arrays: ArrayModel) -> float:
     )
 
 
-def check_grids(arrays: ArrayModel) -> None:
+def check_grids(arrays: Mixture) -> None:
     """Raise if the grids are past a limit."""
     if grids := _grids(arrays):
         most = max(grid.n_nodes for grid in grids)
@@ -42,7 +42,7 @@ def check_grids(arrays: ArrayModel) -> None:
         limits.check_memory(grid_floats(arrays), f"A grid of {most:,} nodes", advice)
 
 
-def _on_grids_of(arrays: ArrayModel, n_nodes: int) -> ArrayModel:
+def _on_grids_of(arrays: Mixture, n_nodes: int) -> Mixture:
     """Return the model with so many nodes in every grid."""
     experts = tuple(
         replace(family, n_nodes=n_nodes) if isinstance(family, OnGrid) else family
@@ -54,13 +54,13 @@ def _on_grids_of(arrays: ArrayModel, n_nodes: int) -> ArrayModel:
     return replace(arrays, experts=experts, observations=replace(seen, data=data))
 
 
-def _log_likelihoods(arrays: ArrayModel, x: Floats) -> Floats:
+def _log_likelihoods(arrays: Mixture, x: Floats) -> Floats:
     values = np.empty(len(arrays.rows.weight))
     arrays.classify(x, pointwise=values)
     return values
 
 
-def enough_nodes(arrays: ArrayModel) -> int | None:
+def enough_nodes(arrays: Mixture) -> int | None:
     """Return how many nodes a pilot fit of the classes needs, or None if the model has enough.
 
     A family chooses its grid for one class, but each of several may be much sharper. Raise if the

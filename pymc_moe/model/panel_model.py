@@ -11,9 +11,9 @@ from pymc_moe.experts.trait import Trait
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership import markov
 from pymc_moe.kernels.responses.quadrature import integrate
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.histories import Histories
 from pymc_moe.model.membership.markov import Markov
+from pymc_moe.model.mixture import Mixture
 
 
 class Recursion(NamedTuple):
@@ -26,7 +26,7 @@ class Recursion(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PanelModel(ArrayModel):
+class PanelModel(Mixture):
     """The later classes are summed out. A trait sees single records, at each of its nodes."""
 
     gate: Markov

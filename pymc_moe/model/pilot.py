@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_moe.data.piles import Scale
 from pymc_moe.kernels.arrays import Flags, Floats
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.short_runs import Run, seeded_runs
 from pymc_moe.priors.ridge import Ridge
 
@@ -21,7 +21,7 @@ _PILES_OF_EACH = 3
 _MOST_PILES = 8
 
 
-def pilot_model(arrays: ArrayModel) -> ArrayModel:
+def pilot_model(arrays: Mixture) -> Mixture:
     """Return the model that a pilot fits: with no groups and, if it is large, fewer individuals."""
     arrays = arrays.without_groups().with_gate(prior=Ridge(1.0), baseline=None)
     if len(arrays.rows.weight) <= _MOST_ROWS:
@@ -30,7 +30,7 @@ def pilot_model(arrays: ArrayModel) -> ArrayModel:
     return arrays.one_by_one(np.sort(chosen))
 
 
-def piles_of(arrays: ArrayModel, values: Mapping[str, Floats]) -> list[Flags]:
+def piles_of(arrays: Mixture, values: Mapping[str, Floats]) -> list[Flags]:
     """Return, for the commonest of these responses' values, which patterns have each, (U,)."""
     seen = arrays.observations
     piles = []
@@ -45,7 +45,7 @@ def piles_of(arrays: ArrayModel, values: Mapping[str, Floats]) -> list[Flags]:
     return sorted(piles, key=lambda pile: -sizes[pile].sum())[:_MOST_PILES]
 
 
-def run_on_pile(arrays: ArrayModel, run: Run, pile: Flags) -> Run:
+def run_on_pile(arrays: Mixture, run: Run, pile: Flags) -> Run:
     """Return a run like ``run``, whose smallest class is given up for these patterns, (U,)."""
     spare, *_, largest = np.argsort(run.counts.sum(axis=1))
     counts = run.counts.copy()
@@ -56,7 +56,7 @@ def run_on_pile(arrays: ArrayModel, run: Run, pile: Flags) -> Run:
     return Run(replace(run.state, x=run.state.x.copy()), counts)
 
 
-def pilot_draws(arrays: ArrayModel, n_runs: int, scales: Mapping[str, Scale]) -> Floats:
+def pilot_draws(arrays: Mixture, n_runs: int, scales: Mapping[str, Scale]) -> Floats:
     """Return a few draws, (S, D), from the best of some short runs.
 
     Further runs start with a class on a pile of the responses in ``scales``, as random starts

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_moe.experts.ascent import ascend
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.model.observations import UNKNOWN
 
 _ASCENT = 3
@@ -23,7 +23,7 @@ def draw_counts(size: Ints, chance: Floats, rng: np.random.Generator) -> Floats:
 
 
 def approach_experts(
-    arrays: ArrayModel, state: State, counts: Floats, rng: np.random.Generator
+    arrays: Mixture, state: State, counts: Floats, rng: np.random.Generator
 ) -> None:
     """Draw the experts given ``counts``, (K, U), or climb a bit where no draw moves them all."""
     variance = arrays.variance(state.scales)
@@ -34,7 +34,7 @@ def approach_experts(
         )
 
 
-def has_own_labels(arrays: ArrayModel) -> bool:
+def has_own_labels(arrays: Mixture) -> bool:
     """Return whether the user's model treats the classes unalike, perhaps only in its prior."""
     return arrays.needs_pymc and arrays.gate.n_pinned == arrays.n_classes
 
@@ -54,14 +54,14 @@ class Run:
         """The mean log density over the later half of the last round."""
         return float(np.mean(self.scores[len(self.scores) // 2 :]))
 
-    def point(self, arrays: ArrayModel) -> Floats:
+    def point(self, arrays: Mixture) -> Floats:
         """Return its experts, under a gate that gives each class its share."""
         x, size = self.state.x.copy(), self.counts.sum(axis=1) + 1.0
         if arrays.gate.has_intercept:
             arrays.gate.beta(x)[:, 0] = np.log(size / size.mean())
         return x
 
-    def advance(self, arrays: ArrayModel, size: Ints, n: int, rng: np.random.Generator) -> None:
+    def advance(self, arrays: Mixture, size: Ints, n: int, rng: np.random.Generator) -> None:
         self.scores = []
         for _ in range(n):
             approach_experts(arrays, self.state, self.counts, rng)
@@ -84,7 +84,7 @@ class Run:
         return bool(is_same.any(axis=0).all() and is_same.any(axis=1).all())
 
 
-def features_of(arrays: ArrayModel) -> Floats:
+def features_of(arrays: Mixture) -> Floats:
     """Return the response patterns, standardised, with gaps at the mean."""
     encoded = zip(arrays.experts, arrays.observations.encoded, strict=True)
     values = np.hstack([family.clusterable(rows) for family, rows in encoded])
@@ -92,9 +92,7 @@ def features_of(arrays: ArrayModel) -> Floats:
     return np.ma.filled((values - values.mean(axis=0)) / values.std(axis=0), 0.0)
 
 
-def _partition(
-    arrays: ArrayModel, features: Floats, size: Ints, rng: np.random.Generator
-) -> Floats:
+def _partition(arrays: Mixture, features: Floats, size: Ints, rng: np.random.Generator) -> Floats:
     """Return counts, (K, U), that put each pattern with the nearest of K well-spread seeds."""
     label, n_classes = arrays.observations.label, arrays.n_classes
     distance = np.empty((n_classes, len(size)))
@@ -109,7 +107,7 @@ def _partition(
     return (nearest == np.arange(n_classes)[:, None]) * size.astype(float)
 
 
-def seeded_runs(arrays: ArrayModel, n_runs: int, rng: np.random.Generator) -> Iterator[Run]:
+def seeded_runs(arrays: Mixture, n_runs: int, rng: np.random.Generator) -> Iterator[Run]:
     size, features = arrays.observations.sizes, features_of(arrays)
     for place in range(n_runs):
         # Seeds in a random projection find classes that no ball encloses, such as crossing lines.
@@ -119,7 +117,7 @@ def seeded_runs(arrays: ArrayModel, n_runs: int, rng: np.random.Generator) -> It
         yield Run(arrays.start(), _partition(arrays, view, size, rng))
 
 
-def fresh_starts(arrays: ArrayModel, n: int, rng: np.random.Generator) -> Iterator[Floats]:
+def fresh_starts(arrays: Mixture, n: int, rng: np.random.Generator) -> Iterator[Floats]:
     """Yield points a few iterations on from random partitions."""
     for run in seeded_runs(arrays, n, rng) if n else ():
         run.advance(arrays, arrays.observations.sizes, 3, rng)

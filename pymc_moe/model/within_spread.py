@@ -11,7 +11,7 @@ from pymc_moe.experts.base import Experts
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.experts.regression.student import Student
 from pymc_moe.kernels.arrays import Flags, Floats
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 
 # Fewer individuals than this on one value may be chance; twice as many show a class's variance.
 _FEWEST = 5.0
@@ -85,9 +85,7 @@ def _variances(family: Experts, theta: Floats, with_t: bool) -> Floats | None:
     return family.outcome_variances(theta)
 
 
-def measures(
-    arrays: ArrayModel, x: Floats, counts: Floats, with_t: bool = False
-) -> Iterator[Measure]:
+def measures(arrays: Mixture, x: Floats, counts: Floats, with_t: bool = False) -> Iterator[Measure]:
     """Yield each continuous response, given draws, (S, D), and patterns' ``counts``, (K, U).
 
     A variance that is not a normal's is NaN. ``with_t`` puts a t regression's σ² in its place.
@@ -112,7 +110,7 @@ def measures(
             yield Measure(outcome.name, values[has[:, j], j], answering, fitted, seen)
 
 
-def expected_counts(arrays: ArrayModel, x: Floats) -> Floats:
+def expected_counts(arrays: Mixture, x: Floats) -> Floats:
     """Return how many individuals of each pattern are in each class, (K, U), at one point."""
     member = np.empty((arrays.n_classes, len(arrays.rows.weight)))
     arrays.classify(x, member)

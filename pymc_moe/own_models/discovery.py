@@ -14,10 +14,10 @@ from pymc_moe.data import frames
 from pymc_moe.data.wording import listed
 from pymc_moe.designs.base import Design
 from pymc_moe.kernels.membership.completions import Covariates
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel, check_summable
 from pymc_moe.model.declaration import DENSITY, OFFSET, Declaration, mark_of, signature, values_of
 from pymc_moe.model.membership.logit import with_any_offset
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.own_models.experts import Custom, CustomExperts
 from pymc_moe.own_models.graph import RowsDiffer, Seam, UserGraph, matching_columns
@@ -234,7 +234,7 @@ class FoundGate:
             n_pinned = arrays.n_classes
             rank = None
         gate = with_any_offset(replace(arrays.gate, n_pinned=n_pinned), [experts])
-        arrays = ArrayModel(seen, (experts,), gate, Design.simple(len(label)))
+        arrays = Mixture(seen, (experts,), gate, Design.simple(len(label)))
         check_summable(arrays)
         if rank is None and bound.baseline_rank:
             doubts += (

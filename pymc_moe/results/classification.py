@@ -10,15 +10,15 @@ from scipy.special import entr
 from pymc_moe.compat import InferenceData
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import read_fit
 from pymc_moe.results.waves import answered_records, answered_waves, occupancy, own_flows
 
 
-def mean_membership(arrays: ArrayModel, x: Floats) -> Floats:
+def mean_membership(arrays: Mixture, x: Floats) -> Floats:
     """Average each distinct row's class probabilities, (K, G), over the draws ``x``, (S, D)."""
     total, one = np.zeros((2, arrays.n_classes, len(arrays.rows.weight)))
     with one_blas_thread():
@@ -55,7 +55,7 @@ def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
     return probability[:, counts], np.broadcast_to(weight, counts.shape)[counts]
 
 
-def count_likeliest(arrays: ArrayModel, probability: Floats) -> Ints:
+def count_likeliest(arrays: Mixture, probability: Floats) -> Ints:
     """Count the individuals by their likeliest class, (K,), given the rows' ``probability``."""
     counts = np.bincount(probability.argmax(axis=0), arrays.rows.size, len(probability))
     return counts.astype(np.int64)

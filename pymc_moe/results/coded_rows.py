@@ -15,8 +15,8 @@ from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.designs.base import Design
 from pymc_moe.experts.regression.families import limits_of
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.validation import DataWarning, treating_warnings, warn
 
@@ -72,12 +72,12 @@ def _unit(bound: BoundModel, needs: Needs) -> str | None:
     return bound.specification.unit if needs == "responses" else None
 
 
-def _code(bound: BoundModel, used: pd.DataFrame, needs: Needs) -> ArrayModel:
+def _code(bound: BoundModel, used: pd.DataFrame, needs: Needs) -> Mixture:
     spec, owner = bound.specification, unit_codes(used, _unit(bound, needs))
     design = Design.simple(int(owner.max()) + 1)
     if needs == "gate":
         seen = Observations.collapse(bound.covariates(used), (), [], np.full(len(used), UNKNOWN))
-        return ArrayModel(seen, (), bound.predicting_gate, design)
+        return Mixture(seen, (), bound.predicting_gate, design)
     if needs == "covariates":
         unknown = [name for name in spec.responses if name not in spec.covariates]
         used = used.drop(columns=[spec.labels], errors="ignore").assign(
@@ -132,7 +132,7 @@ class CodedRows:
     units : each row's, if the individuals are units
     """
 
-    arrays: ArrayModel
+    arrays: Mixture
     positions: Ints
     index: pd.Index
     individual: Ints

@@ -15,12 +15,12 @@ from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.kernels.posterior.matching import reorder
-from pymc_moe.model.array_model import State
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.fingerprint import FINGERPRINT, difference
 from pymc_moe.model.graph import coords_of
 from pymc_moe.model.membership import markov
 from pymc_moe.model.membership.grouped import GROUP, INTERCEPT
+from pymc_moe.model.mixture import State
 from pymc_moe.model.names import GateNames
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.priors.base import Scales

@@ -16,16 +16,16 @@ from pymc_moe.data.wording import listed
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.declaration import PENDING
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.own_models.discovery import bound_model_of, gates_of
 from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.own_models.hooks import is_classes
 from pymc_moe.results.draws import Draws, dataset
 
 
-def pointwise(arrays: ArrayModel, x: Floats) -> Iterator[Floats]:
+def pointwise(arrays: Mixture, x: Floats) -> Iterator[Floats]:
     """Yield the log likelihood of each distinct row, (G,), for each draw in ``x``, (S, D)."""
     for draw in x:
         values = np.empty(len(arrays.rows.weight))

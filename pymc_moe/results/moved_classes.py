@@ -10,11 +10,11 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.kernels.posterior.matching import assign
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.design_variance import mild_precision
 from pymc_moe.model.first_step import TWO_STEP, early_terms
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.draws import Draws
 
 # The share of people whose class must differ, and the chance that noise passes for a change.
@@ -22,7 +22,7 @@ _MUCH, _FALSE_ALARMS = 0.1, 0.001
 _MOST_ROWS, _N_RESTARTS = 10_000, 3
 
 
-def _without(arrays: ArrayModel, x: Floats, kept: Ints) -> tuple[Floats, float]:
+def _without(arrays: Mixture, x: Floats, kept: Ints) -> tuple[Floats, float]:
     """Return a mode in which the gate has only some columns, and its gain on the experts in x."""
     gate, precision = arrays.gate.index[:, kept].ravel(), mild_precision(arrays)
     free, rng = np.append(gate, range(arrays.gate.size, arrays.size)), np.random.default_rng(0)

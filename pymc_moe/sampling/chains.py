@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.threads import one_blas_thread, row_threads
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.interrupts import deferred_interrupt
 from pymc_moe.sampling.lending import has_lender, spread
@@ -52,7 +52,7 @@ class Schedule:
     threads: int = 1
     target_accept: float | None = None
 
-    def sweep(self, arrays: ArrayModel) -> Sweep:
+    def sweep(self, arrays: Mixture) -> Sweep:
         """Return one iteration."""
         return Sweep(arrays, self.fast, target_accept=self.target_accept)
 
@@ -92,7 +92,7 @@ def _advance_in_worker(schedule: Schedule, chain: Chain, until: int) -> tuple[Ch
     return _advance(_worker_sweep, schedule, chain, until)
 
 
-def _to_the_end(arrays: ArrayModel, schedule: Schedule, chain: Chain) -> tuple[Chain, list[Draw]]:
+def _to_the_end(arrays: Mixture, schedule: Schedule, chain: Chain) -> tuple[Chain, list[Draw]]:
     sweep, kept = schedule.sweep(arrays), []
     while chain.iteration < (end := schedule.tune + schedule.draws):
         kept += _advance(sweep, schedule, chain, end)[1]

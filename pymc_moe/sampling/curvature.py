@@ -7,12 +7,12 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.kernels.updates.cross_products import normal_equations
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 
 _N_PROBES = 48
 
 
-def _of_gate(arrays: ArrayModel, x: Floats) -> Floats:
+def _of_gate(arrays: Mixture, x: Floats) -> Floats:
     """Return the gate's block, (K, P, K, P): the multinomial logit's, less that of membership."""
     rows, (n_classes, n_columns) = arrays.rows, arrays.gate.index.shape
     chance, member = arrays.chance(x), np.empty((n_classes, len(rows.weight)))
@@ -31,7 +31,7 @@ def _of_gate(arrays: ArrayModel, x: Floats) -> Floats:
     return out
 
 
-def measure_curvature(arrays: ArrayModel, x: Floats, n: int | None = None) -> Floats:
+def measure_curvature(arrays: Mixture, x: Floats, n: int | None = None) -> Floats:
     """Return minus the Hessian of ``arrays.log_target`` at ``x``, over the first n parameters.
 
     Where the gate is a plain multinomial logit, only the experts need differences of the gradient.
@@ -43,7 +43,7 @@ def measure_curvature(arrays: ArrayModel, x: Floats, n: int | None = None) -> Fl
     return hamiltonian.curvature(arrays.log_target, x, 1e-5 * arrays.units[:n], known)
 
 
-def _diagonal(arrays: ArrayModel, x: Floats, at: slice, rng: np.random.Generator) -> Floats:
+def _diagonal(arrays: Mixture, x: Floats, at: slice, rng: np.random.Generator) -> Floats:
     """Estimate some of the diagonal from a few random directions (Bekas and others 2007).
 
     Too small an entry would shorten every step, so none is less than its standard error.
@@ -66,9 +66,10 @@ class Information:
     rest: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
-    def measure(cls, arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> "Information":
+    def measure(cls, arrays: Mixture, x: Floats, rng: np.random.Generator) -> "Information":
         """Return the curvature over the parameters that move jointly."""
-        n, rest = arrays.policy.n_dense, slice(arrays.policy.n_dense, arrays.policy.n_joint)
+        n = arrays.sampler_plan.n_dense
+        rest = slice(n, arrays.sampler_plan.n_joint)
         return cls(measure_curvature(arrays, x, n), _diagonal(arrays, x, rest, rng))
 
     def __len__(self) -> int:

@@ -9,8 +9,8 @@ from scipy.linalg import cho_solve
 from pymc_moe.designs.base import Design
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates import hamiltonian
-from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.chains import Chain, Schedule
 from pymc_moe.sampling.curvature import measure_curvature
 from pymc_moe.sampling.start import disperse, measure_design
@@ -20,13 +20,13 @@ INNER_SWEEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class GateAlone(ArrayModel):
+class GateAlone(Mixture):
     """A model whose experts are a table of log densities, ``held``, which is changed in place."""
 
     held: Floats = field(kw_only=True)
 
     @classmethod
-    def of(cls, arrays: ArrayModel, x: Floats) -> "GateAlone":
+    def of(cls, arrays: Mixture, x: Floats) -> "GateAlone":
         """Hold the experts in ``x``. They give every class its label."""
         seen = replace(arrays.observations, encoded=(), data=())
         gate = replace(arrays.gate, n_pinned=arrays.n_classes)
@@ -45,7 +45,7 @@ class CutSweep:
 
     def __init__(
         self,
-        arrays: ArrayModel,
+        arrays: Mixture,
         given: list[list[State]],
         schedule: Schedule,
         rng: np.random.Generator,
@@ -68,7 +68,7 @@ class CutSweep:
             self._slope = alone.log_likelihood(design.x)[1]
             alone = replace(alone, adjustment=(design.x.copy(), design.adjustment))
         self._alone, self._inner = alone, schedule.sweep(alone)
-        self.stats, n = self._inner.stats, alone.policy.n_dense
+        self.stats, n = self._inner.stats, alone.sampler_plan.n_dense
         self._active = alone.active[alone.active < n]
         self._information: Floats = np.empty((0, 0))
         if len(self._active):

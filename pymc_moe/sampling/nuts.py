@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods
 
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.sampling.chains import Schedule
 from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.pymc_points import Point
@@ -33,7 +33,7 @@ class OccasionalNUTS(pm.NUTS):
 
 
 def nuts_beside(
-    model: pm.Model, steps: Sequence[Any], gates: Sequence[ArrayModel], schedule: Schedule
+    model: pm.Model, steps: Sequence[Any], gates: Sequence[Mixture], schedule: Schedule
 ) -> list[Any]:
     """Return the step, if any, for the variables that PyMC would give to NUTS after ``steps``."""
     if not (values := assign_step_methods(model, list(steps))[1].get(pm.NUTS)):

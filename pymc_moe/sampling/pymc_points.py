@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymc_moe.data.wording import listed
-from pymc_moe.model.array_model import State
 from pymc_moe.model.later_classes import later_names
 from pymc_moe.model.membership import markov
 from pymc_moe.model.membership.grouped import INTERCEPT
+from pymc_moe.model.mixture import State
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.own_models.discovery import FoundGate
 from pymc_moe.own_models.experts import CustomExperts

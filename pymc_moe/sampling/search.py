@@ -9,8 +9,8 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.posterior.matching import assign
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.short_runs import (
     Run,
     approach_experts,
@@ -29,9 +29,7 @@ _CLIMB, _GLANCE, _MOST_SPLITS = 200, 6, 10
 _NEARLY_EQUAL = 2.0
 
 
-def _search_without_gate(
-    arrays: ArrayModel, rng: np.random.Generator
-) -> tuple[list[Run], list[Run]]:
+def _search_without_gate(arrays: Mixture, rng: np.random.Generator) -> tuple[list[Run], list[Run]]:
     """Start many runs, and keep halving them. Return the finalists, best first, and the rest."""
     size, runs = arrays.observations.sizes, list(seeded_runs(arrays, _ROUNDS[0][0], rng))
     dropped: list[Run] = []
@@ -54,7 +52,7 @@ def _distinct(runs: list[Run]) -> list[Run]:
     return kept
 
 
-def _best_labelling(arrays: ArrayModel, best: Run, size: Ints, rng: np.random.Generator) -> Run:
+def _best_labelling(arrays: Mixture, best: Run, size: Ints, rng: np.random.Generator) -> Run:
     """Let two classes swap their members, for as long as that gives a better run."""
     for _ in range(arrays.n_classes):
         before = best
@@ -78,7 +76,7 @@ class _Mode(NamedTuple):
     membership: Floats
 
 
-def _finish(arrays: ArrayModel, run: Run, n_steps: int = _CLIMB) -> _Mode:
+def _finish(arrays: Mixture, run: Run, n_steps: int = _CLIMB) -> _Mode:
     """Bring in the gate, under a mild prior that favours no class, and climb to the mode."""
     x, score = run.point(arrays), run.score
     # The joint mode of a hierarchical model can lie deep in a funnel.
@@ -101,7 +99,7 @@ def _principal_side(features: Floats, weight: Floats, rng: np.random.Generator) 
     return centred @ direction > 0
 
 
-def _split_and_merge(arrays: ArrayModel, mode: _Mode, rng: np.random.Generator) -> Iterator[Run]:
+def _split_and_merge(arrays: Mixture, mode: _Mode, rng: np.random.Generator) -> Iterator[Run]:
     """Yield runs in which the class that would be missed least takes half of another.
 
     A poor mode usually spends two classes on one group, and one class on two.
@@ -125,14 +123,14 @@ def _split_and_merge(arrays: ArrayModel, mode: _Mode, rng: np.random.Generator) 
         yield run
 
 
-def split_starts(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+def split_starts(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator[Floats]:
     """Yield points like ``x``, in which the least useful class has half of another."""
     arrays.classify(x, membership := np.empty((arrays.n_classes, len(arrays.rows.weight))))
     return (run.point(arrays) for run in _split_and_merge(arrays, _Mode(0.0, x, membership), rng))
 
 
 def find_modes(
-    arrays: ArrayModel, baseline_rank: int | None, rng: np.random.Generator
+    arrays: Mixture, baseline_rank: int | None, rng: np.random.Generator
 ) -> list[Floats]:
     """Return parameter vectors at the best modes found, all with the same class as baseline.
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.design_variance import DesignVariance, mild_precision
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.model.short_runs import approach_experts
 from pymc_moe.sampling.moves.base import Move
@@ -18,7 +18,7 @@ from pymc_moe.sampling.moves.sweep import affordable_rate
 from pymc_moe.sampling.search import find_modes
 
 
-def disperse(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -> State:
+def disperse(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> State:
     """Return a start near ``mode``, wider than the posterior.
 
     The experts are drawn given a random half of the individuals (but all of a small class, which
@@ -47,7 +47,7 @@ def disperse(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -> Stat
     return state
 
 
-def measure_design(arrays: ArrayModel, mode: Floats, rng: np.random.Generator) -> DesignVariance:
+def measure_design(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> DesignVariance:
     """Climb from ``mode`` to the weighted fit that no shrinkage has moved, and measure it."""
     if arrays.n_classes == 1:
         mode = disperse(arrays, mode, rng).x
@@ -63,7 +63,7 @@ class StartMove(Move):
 
     def __init__(
         self,
-        arrays: ArrayModel,
+        arrays: Mixture,
         baseline_rank: int | None = 0,
         random_seed: Any = 0,
         first: State | None = None,
@@ -76,7 +76,7 @@ class StartMove(Move):
             self._modes = find_modes(arrays, baseline_rank, np.random.default_rng(random_seed))
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return arrays.n_classes > 1
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:

@@ -195,7 +195,7 @@ def test_thousands_of_groups_stay_out_of_the_joint_move():
     data.loc[:4, "school"] = np.nan
     with pytest.warns(moe.DataWarning, match="'school' \\(5\\)"):
         model = moe.build_model(data, moe.Bernoulli(ITEMS), "x + (1 | school)", 2)
-    assert bound_model_of(model).arrays.policy.n_joint == 16
+    assert bound_model_of(model).arrays.sampler_plan.n_joint == 16
     idata = fit(model, 60, chains=1)
     assert moe.summary(model, idata).groups["mean"].item() < 0.8
     with pytest.raises(ValueError, match="Each 'school' has an intercept"):

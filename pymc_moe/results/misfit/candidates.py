@@ -18,8 +18,8 @@ from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import DIRECT, PAIR
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.misfit.factors import Factor, covariance, residuals
 
 # Candidates come in batches of about so many numbers.
@@ -63,7 +63,7 @@ class _Group(NamedTuple):
     others: list[Factor]
 
 
-def term_places(arrays: ArrayModel) -> dict[Term, Ints]:
+def term_places(arrays: Mixture) -> dict[Term, Ints]:
     """Return where each added term's coefficients lie: (q,), or by class (K, q)."""
     found: dict[Term, Ints] = {}
     for family, at, _ in arrays.families():
@@ -87,7 +87,7 @@ def own_terms(experts: Sequence[Experts]) -> list[Term]:
 
 
 def _groups(
-    arrays: ArrayModel, responses: list[Factor], recorded: list[Factor], gate: list[Factor]
+    arrays: Mixture, responses: list[Factor], recorded: list[Factor], gate: list[Factor]
 ) -> Iterator[_Group]:
     taken = set(own_terms(arrays.experts))
     taken |= {Term(PAIR, b, a) for kind, a, b in taken if kind == PAIR}
@@ -108,7 +108,7 @@ class Candidates:
     The covariates are the gate's, and any others that act on some response already.
     """
 
-    def __init__(self, bound: BoundModel, arrays: ArrayModel, x: Floats) -> None:
+    def __init__(self, bound: BoundModel, arrays: Mixture, x: Floats) -> None:
         seen, (matrix, pattern, row, chance) = arrays.observations, arrays.rows.unfolded()
         arrays.classify(x, pointwise=(each := np.empty(len(arrays.rows.weight))))
         joint = log_softmax(arrays.gate.beta(x) @ matrix, axis=0) - each[row]

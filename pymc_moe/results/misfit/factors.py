@@ -12,7 +12,7 @@ from pymc_moe.experts.dependence.terms import Side, item_scores, response_sides
 from pymc_moe.experts.dependence.tilted import Tilted
 from pymc_moe.experts.shiftable import Shiftable
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 
 
 class Item(NamedTuple):
@@ -69,7 +69,7 @@ def _of_items(family: Experts, theta: Floats, encoded: Floats, fitted: Floats) -
             first, place = first + n, place + 1
 
 
-def residuals(arrays: ArrayModel, x: Floats) -> Iterator[Factor]:
+def residuals(arrays: Mixture, x: Floats) -> Iterator[Factor]:
     """Yield those of each response that can have terms. A gap's are zero."""
     seen = arrays.observations
     for (family, at, data), encoded in zip(arrays.families(), seen.encoded, strict=True):

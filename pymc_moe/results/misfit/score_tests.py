@@ -12,10 +12,10 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc, chdtri
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.design_variance import mild_precision, row_scores
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.misfit.candidates import Batch, Candidates, Term, term_places
 
 # The chance that a sound model seems to need some term is at most about the first, and it
@@ -105,7 +105,7 @@ class ScoreTests:
     """
 
     bound: BoundModel
-    arrays: ArrayModel
+    arrays: Mixture
     x: Floats
     candidates: Candidates
 

@@ -11,7 +11,7 @@ from pymc_moe import limits
 from pymc_moe.compat import InferenceData
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.draws import evenly
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import members_of
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
@@ -19,7 +19,7 @@ from pymc_moe.results.prediction.responses import outcomes_of, replicates
 from pymc_moe.validation import check_whole, random_generator
 
 
-def _clustering(arrays: ArrayModel, x: Floats, values: Floats) -> Floats | float:
+def _clustering(arrays: Mixture, x: Floats, values: Floats) -> Floats | float:
     """Return how much a design's clusters add to the variance of each residual product, (F, F)."""
     if not (design := arrays.design).is_survey:
         return 1.0

@@ -14,7 +14,7 @@ from pymc_moe.experts.unit_effects import UnitEffects
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.kernels.threads import one_blas_thread
-from pymc_moe.model.array_model import ArrayModel
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import read_fit
 from pymc_moe.validation import check_choice, check_probability, random_generator
@@ -29,7 +29,7 @@ class _Drawn(NamedTuple):
     effects: dict[int, tuple[Floats, Floats]]
 
 
-def _draw(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> _Drawn:
+def _draw(arrays: Mixture, x: Floats, rng: np.random.Generator) -> _Drawn:
     rows, pattern, effects = arrays.rows, arrays.observations.pattern, {}
     arrays.classify(x, member := np.empty((arrays.n_classes, len(rows.weight))))
     allocation = rows.allocate(rows.draw_counts(member, rng), rng)
@@ -41,7 +41,7 @@ def _draw(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> _Drawn:
     return _Drawn(allocation, effects)
 
 
-def _parts(coded: CodedRows, numbers_per_record: int) -> Iterator[tuple[Ints, ArrayModel]]:
+def _parts(coded: CodedRows, numbers_per_record: int) -> Iterator[tuple[Ints, Mixture]]:
     """Yield runs of the individuals whose draws fit in memory, each with its model."""
     seen = coded.arrays.observations
     n_parts = min(1 + len(seen.owner) * numbers_per_record // _CHUNK, len(seen.pattern))
@@ -141,7 +141,7 @@ def individual_curves(
         raise ValueError("This model has no regression experts, and so no curves.")
     x, coded = draws.for_new_rows(max_draws), CodedRows.read(bound, data)
 
-    def values(part: ArrayModel, records: list[Floats], draw: Floats) -> Iterator[list[Floats]]:
+    def values(part: Mixture, records: list[Floats], draw: Floats) -> Iterator[list[Floats]]:
         """Yield each regression's means, and what the interval is of."""
         (allocation, effects), owner = _draw(part, draw, rng), part.observations.owner
         for p in places:

@@ -17,8 +17,8 @@ from pymc_moe.experts.observed import observed_data
 from pymc_moe.experts.parameters import Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.tied_rows import TiedRows
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.graph import coords_of, express
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import UNKNOWN, completed
 from pymc_moe.own_models.discovery import bound_model_of, gates_of
 from pymc_moe.own_models.experts import CustomExperts
@@ -29,7 +29,7 @@ from pymc_moe.results.prediction.intervals import row_intervals
 from pymc_moe.validation import random_generator
 
 
-def outcomes_of(arrays: ArrayModel) -> list[Outcome]:
+def outcomes_of(arrays: Mixture) -> list[Outcome]:
     """Return the outcomes of every family, of which there must be some."""
     if not arrays.experts:
         raise ValueError("This model has no experts, and so no responses.")
@@ -89,7 +89,7 @@ def log_predictive_density(
     return coded.by_unit(found)["log_density"]
 
 
-def _completions(arrays: ArrayModel, x: Floats, allocation: Ints, rng: np.random.Generator) -> Ints:
+def _completions(arrays: Mixture, x: Floats, allocation: Ints, rng: np.random.Generator) -> Ints:
     """Draw each individual's completion given their class, (N,). With no gap it means nothing."""
     rows, some = arrays.rows, arrays.rows.completions
     assert some is not None
@@ -103,7 +103,7 @@ def _completions(arrays: ArrayModel, x: Floats, allocation: Ints, rng: np.random
     return chosen
 
 
-def replicates(arrays: ArrayModel, x: Floats, rng: np.random.Generator) -> Iterator[list[Floats]]:
+def replicates(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator[list[Floats]]:
     """For each draw, yield every family's responses for new individuals with the same covariates.
 
     Their classes are drawn from the gate, except where a label is known.

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 
 
 class Move(ABC):
@@ -20,12 +20,12 @@ class Move(ABC):
     stats: ClassVar[tuple[str, ...]] = ()
     tuning: Any = None
 
-    def __init__(self, arrays: ArrayModel) -> None:
+    def __init__(self, arrays: Mixture) -> None:
         self.arrays = arrays
 
     @staticmethod
     @abstractmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         """Return whether the move has anything to do in this model."""
 
     @abstractmethod
@@ -36,7 +36,7 @@ class Move(ABC):
 class OccasionalMove(Move):
     """A move that does its work with probability ``rate``."""
 
-    def __init__(self, arrays: ArrayModel, rate: float = 1.0) -> None:
+    def __init__(self, arrays: Mixture, rate: float = 1.0) -> None:
         super().__init__(arrays)
         self._rate = rate
 

@@ -6,7 +6,7 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.membership import logit
 from pymc_moe.kernels.updates.coefficients import draw_coefficients
 from pymc_moe.kernels.updates.polya_gamma import draw_polya_gamma
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.moves.base import Move, OccasionalMove
 
 
@@ -21,7 +21,7 @@ class PolyaGammaMove(OccasionalMove):
     Identical rows share one draw of their summed ω. An offset counts as part of −C.
     """
 
-    def __init__(self, arrays: ArrayModel, rate: float = 1.0, later: float = 1.0) -> None:
+    def __init__(self, arrays: Mixture, rate: float = 1.0, later: float = 1.0) -> None:
         """A call updates any one class with probability ``rate``, times ``later`` after warm-up."""
         super().__init__(arrays, rate)
         self._later = later
@@ -31,7 +31,7 @@ class PolyaGammaMove(OccasionalMove):
         self._half = 0.5 * arrays.rows.weight
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return arrays.n_classes > 1 and arrays.is_plain
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
@@ -74,7 +74,7 @@ class ScaleMove(Move):
     """Update the priors' local and global scales given the coefficients."""
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return any(shrinkage.prior.local_names for shrinkage in arrays.shrinkages)
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
@@ -89,7 +89,7 @@ class ExpertMove(OccasionalMove):
     """Update every family's parameters given the allocation."""
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return arrays.can_draw_experts
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
@@ -99,9 +99,7 @@ class ExpertMove(OccasionalMove):
         return ()
 
 
-def draw_experts(
-    arrays: ArrayModel, state: State, counts: Floats, rng: np.random.Generator
-) -> None:
+def draw_experts(arrays: Mixture, state: State, counts: Floats, rng: np.random.Generator) -> None:
     """Update the experts given ``counts`` of individuals by class and response pattern, (K, U)."""
     variance = arrays.variance(state.scales)
     for family, at, data, own in arrays.counted(counts, state.x, rng):
@@ -111,12 +109,12 @@ def draw_experts(
 class AllocationMove(Move):
     """Count each row's individuals by class, with P(z_i = k) ∝ π_ik f_k(y_i)."""
 
-    def __init__(self, arrays: ArrayModel) -> None:
+    def __init__(self, arrays: Mixture) -> None:
         super().__init__(arrays)
         self._membership = np.empty((arrays.n_classes, len(arrays.rows.weight)))
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return True
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
@@ -134,7 +132,7 @@ class PermutationMove(OccasionalMove):
     """
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         # The user's own priors may differ between classes, and NUTS's tuning would not follow.
         # A design's adjustment belongs to one labelling.
         return (

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.membership.rows import sum_by
-from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.model.membership.grouped import GroupedLogit
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales, bounded
 from pymc_moe.priors.spread import SHAPE
 from pymc_moe.sampling.moves.base import Move
@@ -26,7 +26,7 @@ class GroupMove(Move):
 
     stats = ("group_acceptance",)
 
-    def __init__(self, arrays: ArrayModel) -> None:
+    def __init__(self, arrays: Mixture) -> None:
         super().__init__(arrays)
         assert isinstance(arrays.gate, GroupedLogit)
         assert arrays.rows.group is not None
@@ -35,7 +35,7 @@ class GroupMove(Move):
         self._recentre = Recentring(arrays, self._gate)
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return isinstance(arrays.gate, GroupedLogit)
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.matching import Pivot
 from pymc_moe.kernels.updates import hamiltonian
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.curvature import Information
 from pymc_moe.sampling.moves.base import OccasionalMove
 from pymc_moe.sampling.reach import Reach
@@ -22,7 +22,7 @@ _TIME, _SHORT_TIME = 0.85 * math.pi, 0.6 * math.pi
 _MOST_STEPS, _MOST_LONG_STEPS = 12, 32
 
 
-def pivot_at(arrays: ArrayModel, x: Floats, information: Information) -> Pivot:
+def pivot_at(arrays: Mixture, x: Floats, information: Information) -> Pivot:
     """Return classes centred on the experts in ``x``, as widely spread as ``information`` says."""
     known = np.append(information.diagonal(), np.ones(arrays.size - len(information)))
     precision = known[arrays.identity_index]
@@ -89,7 +89,8 @@ class InformedMove(OccasionalMove):
             information = curvature.definite()
             pivot = pivot_at(arrays, state.x, information)
             reach = Reach.at(
-                state.x[arrays.gate.index.size : arrays.policy.n_joint], len(arrays.rows.weight)
+                state.x[arrays.gate.index.size : arrays.sampler_plan.n_joint],
+                len(arrays.rows.weight),
             )
             self.tuning = JointTuning(curvature, information, pivot, self._log_steps[0], reach)
         tuning = self.tuning
@@ -138,7 +139,7 @@ class InformedMove(OccasionalMove):
             return
         x = state.x[self.arrays.places(self._order)]
         pivot = tuning.pivot
-        tuning.reach.see(x[self.arrays.gate.index.size : self.arrays.policy.n_joint])
+        tuning.reach.see(x[self.arrays.gate.index.size : self.arrays.sampler_plan.n_joint])
         centre = pivot.centre + 0.05 * (x[self.arrays.identity_index] - pivot.centre)
         if tuning.iteration >= 1.25 * tuning.last_measured + 8:
             tuning.n_measured, tuning.last_measured = tuning.n_measured + 1, tuning.iteration
@@ -157,23 +158,25 @@ class JointMove(InformedMove):
     """Hamiltonian Monte Carlo on all coefficients and expert parameters, given the scales.
 
     The mass matrix is the information plus the current prior precision. Past
-    ``Policy.n_joint`` the parameters stay as they are.
+    ``SamplerPlan.n_joint`` the parameters stay as they are.
     """
 
     stats = ("joint_acceptance", "joint_step_size")
     _acceptance, _log_steps = 0.88, (math.log(0.3), -7.0, 0.0)
 
-    def __init__(self, arrays: ArrayModel, target_accept: float | None = None) -> None:
+    def __init__(self, arrays: Mixture, target_accept: float | None = None) -> None:
         super().__init__(arrays)
         self._acceptance = target_accept or self._acceptance
-        is_alone = arrays.design.is_survey or arrays.policy.draw_rate < 1.0
+        is_alone = arrays.design.is_survey or arrays.sampler_plan.draw_rate < 1.0
         self._time = _SHORT_TIME if is_alone else _TIME
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
-        is_needed = arrays.n_classes > 1 or arrays.design.is_survey or arrays.policy.draw_rate < 1
+    def applies(arrays: Mixture) -> bool:
+        is_needed = (
+            arrays.n_classes > 1 or arrays.design.is_survey or arrays.sampler_plan.draw_rate < 1
+        )
         is_needed |= any(part.shared for part in arrays.shrinkages)
-        return is_needed and arrays.policy.n_joint > 0
+        return is_needed and arrays.sampler_plan.n_joint > 0
 
     def _step(
         self, state: State, information: Information, step_size: float, rng: np.random.Generator

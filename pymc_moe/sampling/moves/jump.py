@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_moe.kernels.updates.candidates import scan
 from pymc_moe.kernels.updates.hamiltonian import Target
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.priors.shrinkage import Shrinkage
 from pymc_moe.sampling.curvature import Information
@@ -17,7 +17,7 @@ from pymc_moe.sampling.moves.spike import N_CANDIDATES, choose_candidates, draw_
 _MOST_BLOCKS = 6
 
 
-def _jumping(arrays: ArrayModel) -> list[tuple[int, Shrinkage]]:
+def _jumping(arrays: Mixture) -> list[tuple[int, Shrinkage]]:
     """Return the blocks that have a spike, but for a gate that has the spike move."""
     spared = arrays.gate.shrinkage if arrays.is_plain else None
     parts = (own for own in enumerate(arrays.shrinkages) if own[1] is not spared)
@@ -25,7 +25,7 @@ def _jumping(arrays: ArrayModel) -> list[tuple[int, Shrinkage]]:
 
 
 def jump(
-    arrays: ArrayModel,
+    arrays: Mixture,
     state: State,
     target: Target,
     information: Information,
@@ -79,8 +79,8 @@ class JumpMove(InformedMove):
     _acceptance, _log_steps = 0.65, (-1.0, -6.0, 0.0)
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
-        return bool(_jumping(arrays)) and arrays.policy.n_joint > 0
+    def applies(arrays: Mixture) -> bool:
+        return bool(_jumping(arrays)) and arrays.sampler_plan.n_joint > 0
 
     def _step(
         self, state: State, information: Information, step_size: float, rng: np.random.Generator

@@ -5,8 +5,8 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates.candidates import scan
 from pymc_moe.kernels.updates.shared_variance import SharedVariance
-from pymc_moe.model.array_model import ArrayModel, State
 from pymc_moe.model.membership.grouped import GroupedLogit
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Scales
 from pymc_moe.priors.spread import SHAPE
 from pymc_moe.sampling.moves.spike import choose_candidates, draw_candidates
@@ -29,7 +29,7 @@ class Recentring:
     out that is common to a group's intercepts, which no response can show, and that is drawn last.
     """
 
-    def __init__(self, arrays: ArrayModel, gate: GroupedLogit) -> None:
+    def __init__(self, arrays: Mixture, gate: GroupedLogit) -> None:
         assert arrays.rows.group is not None
         x, _, row, _ = arrays.rows.unfolded()
         self._gate, self._w = gate, np.zeros((len(x), gate.n_groups))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.own_models.effects import keeps_rows, traded
 from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.sampling.moves.base import Move
@@ -21,14 +21,14 @@ class RescaleMove(Move):
     normal effects ε is nearly normal with variance 1/2n, which gives an overrelaxed proposal.
     """
 
-    def __init__(self, arrays: ArrayModel) -> None:
+    def __init__(self, arrays: Mixture) -> None:
         super().__init__(arrays)
         (family,) = arrays.experts
         assert isinstance(family, CustomExperts)
         self._family, self._ridges = family, family.ridges
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         own = (f for f in arrays.experts if isinstance(f, CustomExperts) and f.differentiable)
         return any(family.ridges for family in own)
 

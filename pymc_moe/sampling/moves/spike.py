@@ -10,7 +10,7 @@ from pymc_moe.kernels.membership import logit
 from pymc_moe.kernels.updates.spare_variances import N_SETS, Pool
 from pymc_moe.kernels.updates.spike import UNTEMPERED, Blocks, Tempering, spike_sweep
 from pymc_moe.kernels.updates.stretch import N_TRIES, stretch_sweep
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior, Scales
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.reach import MANY_ROWS
@@ -51,15 +51,15 @@ class SpikeMove(Move):
     stats = ("spike_acceptance",)
     tuning: float | None
 
-    def __init__(self, arrays: ArrayModel) -> None:
+    def __init__(self, arrays: Mixture) -> None:
         super().__init__(arrays)
         n_rows = len(arrays.rows.weight)
         self._eta, self._log_f = np.empty((2, arrays.n_classes, n_rows))
         (self._ratio, self._rivals), self._space = np.empty((2, n_rows)), np.empty((3, 4, n_rows))
-        self._lean = _LEAN if arrays.policy.n_joint else 0.0
+        self._lean = _LEAN if arrays.sampler_plan.n_joint else 0.0
         # Many rows leave few coefficients in doubt, and the time is better spent on the joint move.
         self._leaves_one_out = (
-            n_rows >= MANY_ROWS and arrays.n_classes > 3 and arrays.policy.n_joint > 0
+            n_rows >= MANY_ROWS and arrays.n_classes > 3 and arrays.sampler_plan.n_joint > 0
         )
         # One coefficient cannot take with it a variance that others share.
         first, part = int(arrays.gate.has_intercept), arrays.gate.shrinkage
@@ -72,7 +72,7 @@ class SpikeMove(Move):
         self._blocks: dict[int, Blocks] = {}
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return arrays.n_classes > 1 and arrays.is_plain
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.updates import hamiltonian
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.curvature import Information
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove, JointTuning
@@ -45,7 +45,7 @@ class Rivals:
     record: Floats
 
     @classmethod
-    def of(cls, arrays: ArrayModel, information: Information, old: "Rivals | None") -> "Rivals":
+    def of(cls, arrays: Mixture, information: Information, old: "Rivals | None") -> "Rivals":
         """Find them, with the unshrunk parameters free to follow, and keep the ``old`` record."""
         dense, found = information.dense, [np.empty((5, 0))]
         free = np.setdiff1d(arrays.active, [p for s in arrays.shrinkages for p in s.index.flat])
@@ -87,10 +87,10 @@ class Rivals:
         return ripe, gains / (tries + 1.0) + self.correlation[ripe] ** 2 * 0.5**tries
 
 
-def _rows(arrays: ArrayModel) -> list[Ints]:
+def _rows(arrays: Mixture) -> list[Ints]:
     """Return the places of each row of coefficients that have a spike each."""
     parts = (p for p in arrays.shrinkages if p.prior.local_names and len(p.alone) > 1)
-    return [at for p in parts for at in p.index[:, p.alone] if at[-1] < arrays.policy.n_dense]
+    return [at for p in parts for at in p.index[:, p.alone] if at[-1] < arrays.sampler_plan.n_dense]
 
 
 class SwapMove(InformedMove):
@@ -107,7 +107,7 @@ class SwapMove(InformedMove):
     _tried: int | None = None
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         return JointMove.applies(arrays) and bool(_rows(arrays))
 
     def _is_due(self, rng: np.random.Generator) -> bool:

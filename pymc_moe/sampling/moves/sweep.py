@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import (
     AllocationMove,
@@ -22,13 +22,13 @@ from pymc_moe.sampling.moves.swap import SwapMove
 from pymc_moe.sampling.moves.term import TermMove
 
 
-def affordable_rate(arrays: ArrayModel) -> float:
+def affordable_rate(arrays: Mixture) -> float:
     """Return how often a move may draw for each individual, if a sweep is to cost by the row."""
     return min(1.0, (1.5 * len(arrays.rows.weight) + 500) / arrays.design.n)
 
 
 def plan(
-    arrays: ArrayModel, fast: bool, target_accept: float | None = None
+    arrays: Mixture, fast: bool, target_accept: float | None = None
 ) -> list[tuple[type[Move], dict[str, Any]]]:
     """Return the moves that suit a model, each with its options.
 
@@ -45,7 +45,7 @@ def plan(
     )
     has_joint = fast and JointMove.applies(arrays)
     rate = affordable_rate(arrays) if has_joint else 1.0
-    is_costly = arrays.policy.moves_whole and any(
+    is_costly = arrays.sampler_plan.moves_whole and any(
         family.draws_each_individual(data) for family, _, data in arrays.families()
     )
     options: dict[type[Move], dict[str, Any]] = {JointMove: {"target_accept": target_accept}}
@@ -58,7 +58,7 @@ def plan(
             ExpertMove,
             {
                 "rate": (rate if is_costly else 1.0)
-                * (arrays.policy.draw_rate if has_joint else 1.0)
+                * (arrays.sampler_plan.draw_rate if has_joint else 1.0)
             },
         ),
         # It adds little beside the joint move, but it works however far off a chain is.
@@ -76,7 +76,7 @@ class Sweep:
 
     def __init__(
         self,
-        arrays: ArrayModel,
+        arrays: Mixture,
         fast: bool = True,
         permute: bool = True,
         target_accept: float | None = None,
@@ -94,7 +94,7 @@ class Sweep:
         self._allocate = next(move for move in self.moves if isinstance(move, AllocationMove))
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         """Like a move, a sweep can serve as a step, and it suits every model."""
         return True
 

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.updates.hamiltonian import Target
 from pymc_moe.kernels.updates.shared_variance import SharedVariance
-from pymc_moe.model.array_model import ArrayModel, State
+from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.curvature import Information
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove
@@ -22,7 +22,7 @@ _MOST_TERMS = 4
 class Terms:
     """The terms of several columns, among the active parameters that ``information`` covers."""
 
-    def __init__(self, arrays: ArrayModel, information: Information) -> None:
+    def __init__(self, arrays: Mixture, information: Information) -> None:
         self._arrays, self.information = arrays, information
         terms = ((s, *own) for s, p in enumerate(arrays.shrinkages) for own in p.shared)
         self._terms = [own for own in terms if own[2][-1] <= arrays.active[len(information) - 1]]
@@ -72,7 +72,7 @@ class TermMove(InformedMove):
     _terms: Terms | None = None
 
     @staticmethod
-    def applies(arrays: ArrayModel) -> bool:
+    def applies(arrays: Mixture) -> bool:
         parts = arrays.without_groups().shrinkages
         return JointMove.applies(arrays) and any(part.shared for part in parts)
 

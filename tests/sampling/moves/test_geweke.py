@@ -9,8 +9,8 @@ from pymc_moe.kernels.updates import laplace
 from pymc_moe.kernels.updates.candidates import scan
 from pymc_moe.kernels.updates.shared_variance import SharedVariance
 from pymc_moe.kernels.updates.spare_variances import Pool
-from pymc_moe.model.array_model import ArrayModel
 from pymc_moe.model.membership.logit import OffsetLogit
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import Observations
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.priors import group_normal_gamma
@@ -107,10 +107,10 @@ def test_joint_move_of_the_gate_alone(monkeypatch):
     monkeypatch.setattr(limits, "MOST_DENSE_PARAMETERS", 15)
     model = with_gaps()
     moves = frozen(model, lambda arrays: [JumpMove(arrays), *joint_alone(arrays)])
-    assert bound_model_of(model).arrays.policy.n_joint < bound_model_of(model).arrays.size
+    assert bound_model_of(model).arrays.sampler_plan.n_joint < bound_model_of(model).arrays.size
     assert worst_z(model, moves, n=500, rounds=1, repeats=3) < LIMIT
-    target = ArrayModel.gate_target
-    monkeypatch.setattr(ArrayModel, "gate_target", lambda arrays, x: target(arrays, -x))
+    target = Mixture.gate_target
+    monkeypatch.setattr(Mixture, "gate_target", lambda arrays, x: target(arrays, -x))
     assert worst_z(model, moves, n=500, rounds=1, repeats=3) > LIMIT
 
 
@@ -121,11 +121,11 @@ def test_joint_moves_with_a_diagonal_mass(most, n_dense, monkeypatch):
     model = build("linear")
     moves = frozen(model, lambda arrays: [JumpMove(arrays), *joint_alone(arrays)])
     arrays = bound_model_of(model).arrays
-    assert arrays.policy[:2] == (arrays.size, n_dense)
+    assert arrays.sampler_plan[:2] == (arrays.size, n_dense)
     assert worst_z(model, moves, n=300, rounds=1, repeats=3) < LIMIT
-    target = ArrayModel.joint_target
+    target = Mixture.joint_target
     monkeypatch.setattr(
-        ArrayModel, "joint_target", lambda *own: lambda x: [3 * v for v in target(*own)(x)]
+        Mixture, "joint_target", lambda *own: lambda x: [3 * v for v in target(*own)(x)]
     )
     assert worst_z(model, moves, n=300, rounds=1, repeats=3) > LIMIT
 

@@ -8,7 +8,7 @@ from pymc_moe.experts.base import Experts
 from pymc_moe.model.membership.base import Membership
 
 
-class Policy(NamedTuple):
+class SamplerPlan(NamedTuple):
     """What the moves need to know before they start.
 
     Attributes
@@ -26,7 +26,7 @@ class Policy(NamedTuple):
     draw_rate: float
 
     @classmethod
-    def of(cls, gate: Membership, experts: tuple[Experts, ...], design: Design) -> "Policy":
+    def of(cls, gate: Membership, experts: tuple[Experts, ...], design: Design) -> "SamplerPlan":
         """Choose by the model's size.
 
         Too many responses for a dense matrix leave little doubt of anyone's class. The information

@@ -18,7 +18,7 @@ from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.kernels.updates.hamiltonian import Target
 from pymc_moe.model.membership.base import Membership
 from pymc_moe.model.observations import UNKNOWN, Observations
-from pymc_moe.model.policy import Policy
+from pymc_moe.model.sampler_plan import SamplerPlan
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Scales
 from pymc_moe.priors.shrinkage import Shrinkage
 
@@ -30,7 +30,7 @@ class State:
     Attributes
     ----------
     x : (D,), the gate's parameters, then each family's theta, then the gate's tail
-    scales : those of each of ``ArrayModel.shrinkages``
+    scales : those of each of ``Mixture.shrinkages``
     counts : (K, G), each row's individuals by class; None after a move that summed the classes out
     share, log_likelihood : as of the last draw of the counts
     """
@@ -47,7 +47,7 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
-class ArrayModel:
+class Mixture:
     """Everything that the sampler needs, and nothing of PyMC or pandas.
 
     Attributes
@@ -66,11 +66,11 @@ class ArrayModel:
     design: Design
     adjustment: tuple[Floats, Floats] | None = None
 
-    def with_gate(self, **changes: Any) -> "ArrayModel":
+    def with_gate(self, **changes: Any) -> "Mixture":
         """Return the model with another prior, baseline or the like."""
         return replace(self, gate=replace(self.gate, **changes))
 
-    def without_groups(self) -> "ArrayModel":
+    def without_groups(self) -> "Mixture":
         """Return the model whose vector is this one's without any random intercepts."""
         return replace(self, gate=self.gate.without_tail()) if self.gate.tail.size else self
 
@@ -85,9 +85,9 @@ class ArrayModel:
         return self.observations.rows
 
     @cached_property
-    def policy(self) -> Policy:
+    def sampler_plan(self) -> SamplerPlan:
         """Which moves it allows."""
-        return Policy.of(self.gate, self.experts, self.design)
+        return SamplerPlan.of(self.gate, self.experts, self.design)
 
     @property
     def is_plain(self) -> bool:
@@ -317,7 +317,7 @@ class ArrayModel:
 
     def joint_target(self, x: Floats) -> Target:
         """Return :meth:`active_target` of those that move jointly, with the others as in ``x``."""
-        if not self.policy.moves_whole:
+        if not self.sampler_plan.moves_whole:
             return self.gate_target(x)
         if (n := self.gate.tail.size) == 0:
             return self.active_target
@@ -356,12 +356,12 @@ class ArrayModel:
         )
         return Profile([name for part in parts for name in part.names], values)
 
-    def subset(self, individuals: Ints | slice, encoded: Any = None) -> "ArrayModel":
+    def subset(self, individuals: Ints | slice, encoded: Any = None) -> "Mixture":
         """Return the same model for some of the individuals, with other responses if given."""
         individuals = np.arange(len(self.observations.pattern))[individuals]
         return self._of(individuals, self.design.take(individuals), encoded)
 
-    def one_by_one(self, individuals: Ints | None = None) -> "ArrayModel":
+    def one_by_one(self, individuals: Ints | None = None) -> "Mixture":
         """Return the same model for all or some of the ``design.n`` individuals, with no counts."""
         if self.design.count is None:
             return self if individuals is None else self.subset(individuals)
@@ -381,7 +381,7 @@ class ArrayModel:
             "Use a random sample of them for this.",
         )
 
-    def _of(self, individuals: Ints, design: Design, encoded: Any) -> "ArrayModel":
+    def _of(self, individuals: Ints, design: Design, encoded: Any) -> "Mixture":
         seen = self.observations
         records, owner = seen.records_of(individuals)
         x, label = self.rows.covariates(individuals), seen.label[seen.pattern[individuals]]
