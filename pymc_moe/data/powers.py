@@ -14,6 +14,7 @@ import pandas as pd
 from pymc_moe.data.expression import Expression
 from pymc_moe.data.interpreter import dotted
 from pymc_moe.data.labels import decoded
+from pymc_moe.data.syntax import is_condition
 from pymc_moe.kernels.arrays import Floats
 
 # The power of each base. A base is a column, or any other expression, such as log(income).
@@ -21,7 +22,7 @@ Powers = Counter[str]
 # For a column that is the product of two others, those two.
 Products = Mapping[str, tuple[str, str]]
 
-_LINEAR = ("I", "center", "scale", "standardize")
+_LINEAR = ("I", "as_numeric", "center", "scale", "standardize")
 # A product that was stored in single precision is still recognised.
 _ROUNDING = 1e-6
 _N_PROBED_ROWS = 12
@@ -50,9 +51,12 @@ def _whole_exponent(node: ast.expr) -> int | None:
 def powers_of(factor: Expression, products: Products) -> Powers:
     """Return the highest powers in one factor of a formula."""
 
-    def as_a_base(node: ast.expr) -> Powers:
+    def columns_in(node: ast.expr) -> set[str]:
         names = [part.id for part in ast.walk(node) if isinstance(part, ast.Name)]
-        if not any(name in factor.columns for name in names):
+        return {factor.columns[name] for name in names if name in factor.columns}
+
+    def as_a_base(node: ast.expr) -> Powers:
+        if not columns_in(node):
             return Counter()
         text = ast.unparse(node)
         for name in sorted(factor.columns, key=len, reverse=True):
@@ -63,6 +67,15 @@ def powers_of(factor: Expression, products: Products) -> Powers:
         match node:
             case ast.Name(id=name) if name in factor.columns:
                 return _of_column(factor.columns[name], products)
+            case _ if is_condition(node) and len(names := columns_in(node)) == 1:
+                # So that t * (arm == 1) has arm among its lower-order terms.
+                return Counter(names)
+            case ast.Call(args=[test, yes, no]) if dotted(node.func) in ("ifelse", "np.where"):
+                if not columns_in(test) & (columns_in(yes) | columns_in(no)):
+                    return highest(test) + (highest(yes) | highest(no))
+            case ast.Call(func=ast.Attribute(value=inner, attr="pow"), args=[power]):
+                if exponent := _whole_exponent(power):
+                    return _raised(highest(inner), exponent)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
                 return highest(node.operand)
             case ast.BinOp(op=ast.Mult()):

@@ -25,6 +25,8 @@ FORMULAS = [
     "poly(t, 3, raw=True) * arm",
     "region + region:t + I(t**2)",
     "arm * sex",
+    "t + region + I(t * (region == 'south'))",
+    "t + region + ifelse(region == 'south', t, 0)",
     "t + arm + t_squared + t_by_arm",
 ]
 SHIFTS = st.sampled_from([0.0, 1.0, -40.0, 2015.0])
