@@ -37,7 +37,7 @@ from pymc_moe.fitting.tasks import Finished, Workers
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express
 from pymc_moe.model.specification import Specification
-from pymc_moe.output.report.content import Findings
+from pymc_moe.output.report.content import Content
 from pymc_moe.output.report.write import check_format, files_of, usual_description
 from pymc_moe.output.saved.netcdf import save
 from pymc_moe.own_models.discovery import bound_model_of
@@ -259,7 +259,7 @@ class Analysis:
             raise KeyboardInterrupt
         return Draws.read(bound, idata)
 
-    def _findings(self, fit: Fit, selection: Selection | None) -> Findings:
+    def _findings(self, fit: Fit, selection: Selection | None) -> Content:
         asked = self.reporting
         outcomes = []
         for formula, kind in asked.outcomes:
@@ -268,9 +268,9 @@ class Analysis:
                 result = distal_outcome(*fit, asked.data, formula, kind=kind, slopes=asked.slopes)
             outcomes.append(result)
         description = self._description(fit)
-        return Findings(fit, summary(*fit), selection, description, outcomes, asked.individuals)
+        return Content(fit, summary(*fit), selection, description, outcomes, asked.individuals)
 
-    def _write(self, findings: Findings) -> list[str]:
+    def _write(self, findings: Content) -> list[str]:
         """Stage the memberships, the reports and their figures. Return their names."""
         staging = self.results.staging
         identifiers = self.reporting.data[list(dict.fromkeys(self.reporting.identifiers))]
@@ -285,7 +285,7 @@ class Analysis:
         outputs.write(files)
         return [path.relative_to(staging).as_posix() for path in files]
 
-    def _print(self, findings: Findings) -> None:
+    def _print(self, findings: Content) -> None:
         for result in filter(None, (findings.selection, findings.summary, *findings.outcomes)):
             sections = (
                 section.with_advice(self.messages.reworded) for section in result.sections()

@@ -1,15 +1,15 @@
-"""The parts of a report, in order."""
+"""The parts of a report, in order: which tables and figures it has, and their notes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_moe.data.wording import joined
-from pymc_moe.fitting.ranking import BIC, EVIDENCE, Fit, Selection
+from pymc_moe.fitting.ranking import EVIDENCE, HELD_OUT, Fit, Selection
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
 from pymc_moe.output.plots.evidence import plot_criteria, plot_evidence
 from pymc_moe.output.plots.flows import plot_flows
@@ -21,7 +21,8 @@ from pymc_moe.output.plots.trajectories import PEOPLE, plot_trajectories, trajec
 from pymc_moe.output.privacy import FEWEST_INDIVIDUALS, without_classes
 from pymc_moe.output.report.document import Document, Figure, Part
 from pymc_moe.output.report.findings import findings
-from pymc_moe.output.report.methods import methods, references
+from pymc_moe.output.report.methods import methods
+from pymc_moe.output.report.references import references
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.classification import classification_table
 from pymc_moe.results.display import Section, class_label, interval_words
@@ -30,8 +31,8 @@ from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.refinement import Refinement
 from pymc_moe.results.summaries import Summary
 
-# What the table of each optional part of the summary shows.
-_ADDED = {
+# What each optional table of a summary shows, by the name of its attribute.
+_OPTIONAL_TABLES = {
     "wave_shares": "each class's share at each wave",
     "transition_matrix": "the probabilities of moving between classes",
     "interval_matrices": "the probabilities of moving between classes in each interval",
@@ -43,11 +44,22 @@ _ADDED = {
     "direct_by_class": "the direct effects in each class",
     "refinement": "the covariates' effects before and after refining",
 }
+# How many covariates get a figure of their own.
+_MOST_COVARIATE_FIGURES = 3
 
 
 @dataclass(frozen=True)
-class Findings:
-    """All that a report tells, and whether it may show ``individuals``."""
+class Content:
+    """The results that a report tells of.
+
+    Attributes
+    ----------
+    fit, summary : the reported model
+    selection : the comparison that it was part of, if any
+    description : the classes' covariates, if they were described
+    outcomes
+    individuals : whether the report may show what rests on very few individuals
+    """
 
     fit: Fit
     summary: Summary
@@ -56,283 +68,406 @@ class Findings:
     outcomes: Sequence[DistalOutcome]
     individuals: bool = False
 
-    def document(self, title: str, notes: Sequence[str] = ()) -> Document:
-        """Return the report. ``notes`` are further warnings, to put before the results' own."""
-        doubts = [*notes, *(self.selection.warnings() if self.selection else ())]
-        doubts += self.summary.diagnostics.warnings
-        for result in filter(None, (self.description, *self.outcomes)):
-            doubts += result.warnings
-        if self._withheld:
-            doubts.append(
-                f"Fewer than {FEWEST_INDIVIDUALS} individuals are in "
-                f"{joined(list(map(class_label, self._withheld)))}. Its responses, covariates and "
-                "outcomes would be theirs, so they are left out, with the figures that show them. "
-                "To show them, give individuals=True."
-            )
+    def document(self, title: str, earlier_warnings: Sequence[str] = ()) -> Document:
+        """Return the report. The ``earlier_warnings`` come before those of the results."""
+        warnings = [*earlier_warnings, *self._warnings()]
         opening = findings(self.fit, self.summary, self.selection, self.outcomes, self._withheld)
-        return Document(title, list(dict.fromkeys(doubts)), list(self._parts()), list(opening))
+        return Document(
+            title,
+            warnings=list(dict.fromkeys(warnings)),
+            parts=list(self._parts()),
+            findings=list(opening),
+        )
+
+    def _warnings(self) -> Iterator[str]:
+        if self.selection:
+            yield from self.selection.warnings()
+        yield from self.summary.diagnostics.warnings
+        if self.description:
+            yield from self.description.warnings
+        for outcome in self.outcomes:
+            yield from outcome.warnings
+        if self._withheld:
+            classes = joined([class_label(name) for name in self._withheld])
+            yield (
+                f"Fewer than {FEWEST_INDIVIDUALS} individuals are in {classes}. Its responses, "
+                "covariates and outcomes would be theirs, so they are left out, with the figures "
+                "that show them. To show them, give individuals=True."
+            )
+
+    def _parts(self) -> Iterator[Part]:
+        summary = replace(self.summary, profiles=self._without_withheld(self.summary.profiles))
+        has_several_classes = len(summary.shares) > 1
+        # Between the classes and the checks come any other variables, and then the gate's tables.
+        class_section, *middle_sections, check_section = replace(summary, full=True).main_sections()
+
+        if self.selection:
+            yield _comparison_part(self.selection)
+        yield self._class_part(class_section, summary.profiles)
+        if len(summary.other_variables):
+            yield Part(
+                "other variables",
+                self._with_notes(middle_sections.pop(0)),
+                numbers=summary.other_variables,
+                shows="the model's other variables",
+            )
+        if has_several_classes and not len(summary.wave_shares):
+            yield self._sample_part()
+        if middle_sections:
+            yield from self._gate_parts(middle_sections)
+        for name, section in self._optional_summary.added_sections().items():
+            yield self._optional_part(name, section)
+        if self._bound.arrays.experts:
+            yield self._misfit_part()
+        for number, outcome in enumerate(self.outcomes, 1):
+            yield from self._outcome_parts(number, outcome)
+        if has_several_classes and len(summary.profiles):
+            yield self._classification_part()
+
+        # The section's further paragraphs are warnings, with which the report has opened.
+        diagnostics = check_section.paragraphs[0]
+        guide = "R-hat should be about 1.01 or less, and the effective sample size in the hundreds."
+        yield Part("checks", check_section._replace(paragraphs=[diagnostics, guide]))
+        has_description = self.description is not None
+        paragraphs = methods(self.fit, summary, self.selection, has_description, self.outcomes)
+        yield Part("methods", Section("Methods", paragraphs))
+        yield Part("references", Section("References", references(paragraphs)))
+
+    @cached_property
+    def _bound(self) -> BoundModel:
+        return bound_model_of(self.fit.model)
 
     @cached_property
     def _classification(self) -> pd.DataFrame:
-        return classification_table(*self.fit)
+        """By likeliest class, the mean probability of each class, and in a last column the size."""
+        return classification_table(self.fit.model, self.fit.idata)
+
+    @property
+    def _class_sizes(self) -> pd.Series:
+        """How many individuals have each class as their likeliest."""
+        return self._classification.iloc[:, -1]
 
     @cached_property
-    def _withheld(self) -> list[Any]:
+    def _withheld(self) -> list[int | str]:
         """The classes that have members, but so few that their estimates tell of each."""
         summary = self.summary
         if self.individuals or summary.profiles.empty:
             return []
-        sizes = self._classification.iloc[:, -1]
         if len(summary.wave_shares):
-            largest = summary.wave_shares["mean"].groupby(level="component").max()
-            sizes = (largest * summary.n_individuals).round()
+            largest_shares = summary.wave_shares["mean"].groupby(level="component").max()
+            sizes = (largest_shares * summary.n_individuals).round()
+        else:
+            sizes = self._class_sizes
         return list(sizes.index[sizes.between(1, FEWEST_INDIVIDUALS - 1)])
 
-    def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _without_withheld(self, table: pd.DataFrame) -> pd.DataFrame:
         return without_classes(table, self._withheld)
 
     @property
     def _intervals(self) -> str:
+        """Such as "95% intervals"."""
         return f"{interval_words(self.summary.level)}s"
 
-    def _noted(self, section: Section, *notes: str, n: int = 0) -> Section:
-        """Add to a table's notes, and end them with the sample, so that they stand alone."""
-        weighted = ", weighted by the survey's design" * bool(self.summary.design)
-        last = f"N = {n or self.summary.n_individuals:,} individuals{weighted}."
-        extra = [*notes, last] if section.table is not None else []
-        return section._replace(paragraphs=[*section.paragraphs, *extra])
+    def _with_notes(self, section: Section, *notes: str, n_individuals: int = 0) -> Section:
+        """Add to a table's notes, and end them with the sample's size, so that they stand alone.
 
-    def _parts(self) -> Iterator[Part]:
-        fit = self.fit
-        summary = replace(self.summary, profiles=self._shown(self.summary.profiles))
-        classes, *gate, checks = replace(summary, full=True).main_sections()
-        common = [gate.pop(0)] if len(summary.other_variables) else []
-        if self.selection:
-            yield self._comparison(self.selection)
-        shares = pd.concat({"share": summary.shares}, names=["quantity"]).swaplevel()
-        numbers = pd.concat([shares, summary.profiles.rename(summary.captions.quantity, level=1)])
+        The size is the fit's unless it is given. A section with no table gets no notes.
+        """
+        if section.table is None:
+            return section
+        sample = f"N = {n_individuals or self.summary.n_individuals:,} individuals"
+        if self.summary.design:
+            sample += ", weighted by the survey's design"
+        return section._replace(paragraphs=[*section.paragraphs, *notes, f"{sample}."])
+
+    def _class_part(self, section: Section, profiles: pd.DataFrame) -> Part:
+        """Return the table of the classes' shares, and of the ``profiles`` that may be shown."""
+        shares = pd.concat({"share": self.summary.shares}, names=["quantity"]).swaplevel()
+        numbers = pd.concat([shares, profiles.rename(self.summary.captions.quantity, level=1)])
+        quantities = [quantity for _, quantity in profiles.index]
         note = "Estimates are posterior means."
-        note += " P is the probability of an answer." * any(
-            name.startswith("P(") for _, name in summary.profiles.index
-        )
-        note += " Rows with ~ are a regression's coefficients." * any(
-            " ~ " in name for _, name in summary.profiles.index
-        )
-        shows = "each class's share" + " and responses" * bool(len(summary.profiles))
-        yield Part("classes", self._noted(classes, note), numbers, shows, [*self._profiles()])
-        for section in map(self._noted, common):
-            shows = "the model's other variables"
-            yield Part("other variables", section, summary.other_variables, shows)
-        if len(summary.shares) > 1 and not len(summary.wave_shares):
-            yield self._sample()
-        if len(gate) > 2:
-            numbers = summary.terms.rename(summary.captions.variable, level=1)
-            yield Part("terms", self._noted(gate[0]), numbers, "the effect of each whole term")
-        if gate:
-            yield from self._gate_parts(*map(self._noted, gate[-2:]))
-        yield from self._dependence_parts()
-        for numbered in enumerate(self.outcomes, 1):
-            yield from self._outcome_parts(*numbered)
-        if len(summary.shares) > 1 and len(summary.profiles):
-            yield self._clarity()
-        guide = "R-hat should be about 1.01 or less, and the effective sample size in the hundreds."
-        yield Part("checks", checks._replace(paragraphs=[checks.paragraphs[0], guide]))
-        text = methods(fit, summary, self.selection, bool(self.description), self.outcomes)
-        yield Part("methods", Section("Methods", text))
-        yield Part("references", Section("References", references(text)))
-
-    def _comparison(self, selection: Selection) -> Part:
+        if any(quantity.startswith("P(") for quantity in quantities):
+            note += " P is the probability of an answer."
+        if any(" ~ " in quantity for quantity in quantities):
+            note += " Rows with ~ are a regression's coefficients."
+        shows = "each class's share and responses" if quantities else "each class's share"
         figures = []
-        if selection.criterion != BIC:
-            shows, note = (
-                (
-                    "the evidence for each model",
-                    "A log Bayes factor below −3 is strong evidence against it.",
-                )
-                if selection.criterion == EVIDENCE
-                else ("how well each model predicts held-out clusters", "Higher is better.")
-            )
-            note += " Bars are two standard errors."
-            figures.append(Figure(shows, note, partial(plot_evidence, selection)))
-        if "bic" in selection.table and selection.table["bic"].notna().any():
-            note = "Lower is better. A ring marks each one's lowest."
-            figures.append(Figure("the criteria of fit", note, partial(plot_criteria, selection)))
-        section = Section("Number of classes", selection.notes(), selection.formatted())
-        shows = "the fit of each number of classes"
-        return Part(
-            "number of classes", section, selection.table, shows, figures, selection.findings()
-        )
+        if not self._withheld:
+            figures = [*self._profile_figures(), *self._trajectory_figures()]
+        return Part("classes", self._with_notes(section, note), numbers, shows, figures)
 
-    def _profiles(self) -> Iterator[Figure]:
-        bound, summary = bound_model_of(self.fit.model), self.summary
-        if self._withheld:
-            return
-        draw = partial(plot_profiles, *self.fit, level=summary.level)
-        if are_measures(bound):
+    def _profile_figures(self) -> Iterator[Figure]:
+        draw = partial(plot_profiles, self.fit.model, self.fit.idata, level=self.summary.level)
+        if are_measures(self._bound):
             note = f"Means in standard deviations from the whole sample's, with {self._intervals}."
             yield Figure("each class's profile", note, partial(draw, lines=True, standardize=True))
-        elif len(summary.profiles):
+        elif len(self.summary.profiles):
             yield Figure("how each class responds", "Shares are in the legend or the labels.", draw)
-        pairs = trajectories_of(bound) if bound.specification.unit and not bound.panel else []
-        for response, time in {y: x for x, y in reversed(pairs)}.items():
-            note = (
-                f"Bands are {self._intervals}. Any dots are observed means, of at least "
-                f"{FEWEST_INDIVIDUALS} individuals."
-            )
-            if self.individuals:
-                note += " Thin lines are some individuals, in the colour of their likeliest class."
-            people = PEOPLE if self.individuals else 0
-            yield Figure(
-                f"each class's course of {summary.captions.variable(response)}",
-                note,
-                partial(
-                    plot_trajectories, *self.fit, time, response, level=summary.level, people=people
-                ),
-            )
 
-    def _sample(self) -> Part:
-        shares, about, n = self.summary.shares["mean"], self.description, self.summary.n_individuals
-        sizes = self._classification.iloc[:, -1]
-        top = pd.DataFrame(
-            [["100%", *shares.map("{:.1%}".format)], [f"{n:,}", *sizes.map("{:,}".format)]],
-            pd.MultiIndex.from_product(
+    def _trajectory_figures(self) -> Iterator[Figure]:
+        """Yield a figure for each regression of repeated measures, along its first predictor."""
+        if not self._bound.specification.unit or self._bound.panel:
+            return
+        note = (
+            f"Bands are {self._intervals}. Any dots are observed means, of at least "
+            f"{FEWEST_INDIVIDUALS} individuals."
+        )
+        if self.individuals:
+            note += " Thin lines are some individuals, in the colour of their likeliest class."
+        # In reverse, so that a response's first predictor overwrites its others.
+        time_of = {response: time for time, response in reversed(trajectories_of(self._bound))}
+        for response, time in time_of.items():
+            draw = partial(
+                plot_trajectories,
+                self.fit.model,
+                self.fit.idata,
+                time=time,
+                response=response,
+                level=self.summary.level,
+                people=PEOPLE if self.individuals else 0,
+            )
+            shows = f"each class's course of {self.summary.captions.variable(response)}"
+            yield Figure(shows, note, draw)
+
+    def _sample_part(self) -> Part:
+        """Return the table of the classes' sizes, and under them any described covariates."""
+        shares = self.summary.shares["mean"]
+        sizes = pd.DataFrame(
+            [
+                ["100%", *shares.map("{:.1%}".format)],
+                [f"{self.summary.n_individuals:,}", *self._class_sizes.map("{:,}".format)],
+            ],
+            index=pd.MultiIndex.from_product(
                 [["share", "likeliest class"], [""]], names=["variable", "level"]
             ),
-            ["all", *map(class_label, shares.index)],
+            columns=["all", *map(class_label, shares.index)],
         )
+        section = Section("Who is in each class", [], sizes)
+        numbers = self._class_sizes.to_frame("n")
+        if self.description:
+            means = self._without_withheld(self.description.means)
+            if len(means):
+                description = replace(self.description, means=means, warnings=())
+                # The first column is that of all classes together.
+                is_shown = [True, *~shares.index.isin(self._withheld)]
+                section = _description_under(sizes.iloc[:, is_shown], description)
+                numbers = means.join(description.tests[["n", "p_value"]], on="variable")
+                numbers = numbers.rename(description.captions.variable, level="variable")
         note = "Likeliest class counts the individuals whose most probable class it is, unweighted."
-        section, numbers = Section("Who is in each class", [], top), sizes.to_frame("n")
-        if about and len(means := self._shown(about.means)):
-            about = replace(about, means=means)
-            top = top.iloc[:, [True, *~shares.index.isin(self._withheld)]]
-            (section,) = replace(about, warnings=()).sections()
-            assert section.table is not None
-            top = top.assign(**{" ": "", "  ": ""}).set_axis(section.table.columns, axis=1)
-            section = section._replace(table=pd.concat([top, section.table]))
-            numbers = about.means.join(about.tests[["n", "p_value"]], on="variable")
-            numbers = numbers.rename(about.captions.variable, level="variable")
-        return Part("covariates", self._noted(section, note), numbers, "the sample, by class")
+        return Part("covariates", self._with_notes(section, note), numbers, "the sample, by class")
 
-    def _gate_parts(self, selected: Section, every: Section) -> Iterator[Part]:
-        summary, matrix = self.summary, bound_model_of(self.fit.model).matrix
-        words = [summary.captions.term(name) for name in summary.gate.index.get_level_values(1)]
-        numbers = pd.DataFrame(words, summary.gate.index).join(summary.gate)
-        numbers = numbers.droplevel(1).set_index(["variable", "level", "reference"], append=True)
-        numbers = numbers.rename(columns={"mean": "log_odds_mean"})
-        numbers.insert(0, "log_odds", np.log(numbers["odds_ratio"].clip(1e-300)))
-        figures = [
-            Figure(
-                "every covariate's effect on membership",
-                f"Right of zero, a class is likelier against {class_label(summary.reference)}. "
-                f"Bars are {self._intervals}, and selected effects are in colour.",
-                partial(plot_gate, *self.fit, level=summary.level, reference=summary.reference),
-            )
-        ]
-        clarity = (summary.selected["mean"].abs() / summary.selected["sd"]).sort_values()[::-1]
-        behind = [matrix.names[matrix.slopes_by_term[t][0]] for _, t in summary.other_pairs.index]
-        behind = [*clarity.index.get_level_values(1), *behind]
-        columns = (column for name in behind for column in matrix.columns_behind(name))
-        note = (
-            "Each is the share of a class if everyone had this value, other things as they are, "
-            f"with {self._intervals}."
+    def _gate_parts(self, sections: Sequence[Section]) -> Iterator[Part]:
+        """Yield the gate's tables: any of whole terms, then the selected odds, then all odds."""
+        summary = self.summary
+        *term_sections, selected_section, full_section = map(self._with_notes, sections)
+        if term_sections:
+            terms = summary.terms.rename(summary.captions.variable, level=1)
+            yield Part("terms", term_sections[0], terms, "the effect of each whole term")
+        odds = _gate_numbers(summary)
+        yield Part(
+            "selected odds",
+            selected_section,
+            numbers=odds[odds["selected"]],
+            shows="the odds ratios of the covariates that predict membership",
+            figures=list(self._gate_figures()),
         )
-        for name in list(dict.fromkeys(columns))[:3]:
-            draw = partial(plot_class_probability, *self.fit, name, level=summary.level)
-            figures.append(Figure(f"membership by {summary.captions.variable(name)}", note, draw))
-        shows = "the odds ratios of the covariates that predict membership"
-        yield Part("selected odds", selected, numbers[numbers["selected"]], shows, figures)
-        yield Part("odds", every, numbers, "every covariate's odds ratio of membership")
+        yield Part("odds", full_section, odds, "every covariate's odds ratio of membership")
 
-    def _dependence_parts(self) -> Iterator[Part]:
-        bound = bound_model_of(self.fit.model)
-        summary = replace(self.summary, direct_by_class=self._shown(self.summary.direct_by_class))
-        for name, section in summary.added_sections().items():
-            if isinstance(numbers := getattr(summary, name), Refinement):
-                numbers = numbers.gate.set_axis(list(map(" ".join, numbers.gate.columns)), axis=1)
-            prose, section = (
-                (section.paragraphs[:-1], section._replace(paragraphs=section.paragraphs[-1:]))
-                if name == "refinement"
-                else ((), section)
+    def _gate_figures(self) -> Iterator[Figure]:
+        summary = self.summary
+        model, idata = self.fit
+        yield Figure(
+            "every covariate's effect on membership",
+            f"Right of zero, a class is likelier against {class_label(summary.reference)}. "
+            f"Bars are {self._intervals}, and selected effects are in colour.",
+            partial(plot_gate, model, idata, level=summary.level, reference=summary.reference),
+        )
+        for column in self._clearest_covariates()[:_MOST_COVARIATE_FIGURES]:
+            yield Figure(
+                f"membership by {summary.captions.variable(column)}",
+                "Each is the share of a class if everyone had this value, other things as they "
+                f"are, with {self._intervals}.",
+                partial(plot_class_probability, model, idata, column, level=summary.level),
             )
-            numbers, section = numbers if len(numbers) else None, self._noted(section)
+
+    def _clearest_covariates(self) -> list[str]:
+        """Return the data's columns that predict membership.
+
+        Those with a selected slope come first, by its |z|. Then come those that tell only other
+        pairs of classes apart.
+        """
+        matrix = self._bound.matrix
+        selected = self.summary.selected
+        z_scores = (selected["mean"].abs() / selected["sd"]).sort_values()[::-1]
+        slopes = list(z_scores.index.get_level_values(1))
+        for _, term in self.summary.other_pairs.index:
+            first_slope = matrix.slopes_by_term[term][0]
+            slopes.append(matrix.names[first_slope])
+        columns = (column for slope in slopes for column in matrix.columns_behind(slope))
+        return list(dict.fromkeys(columns))
+
+    @cached_property
+    def _optional_summary(self) -> Summary:
+        """The summary, less what its optional tables tell of the withheld classes."""
+        direct_by_class = self._without_withheld(self.summary.direct_by_class)
+        return replace(self.summary, direct_by_class=direct_by_class)
+
+    def _optional_part(self, name: str, section: Section) -> Part:
+        """Return the part for the summary's attribute of this name, such as "pairs"."""
+        numbers = getattr(self._optional_summary, name)
+        prose: Sequence[str] = ()
+        if isinstance(numbers, Refinement):
+            flat_columns = [" ".join(levels) for levels in numbers.gate.columns]
+            numbers = numbers.gate.set_axis(flat_columns, axis=1)
+            # Only the last paragraph is a note on the table.
+            prose = section.paragraphs[:-1]
+            section = section._replace(paragraphs=section.paragraphs[-1:])
+        figures = []
+        if name in ("transition_matrix", "interval_matrices"):
             note = "A band is as wide as the share who make that move, and has its origin's colour."
-            figures = [Figure("the flows between classes", note, partial(plot_flows, *self.fit))]
-            if name not in ("transition_matrix", "interval_matrices"):
-                figures = []
-            yield Part(name.replace("_", " "), section, numbers, _ADDED[name], figures, prose)
-        if bound.arrays.experts:
-            table, (heading, (verdict, *notes), cells) = (
-                summary.misfit.table,
-                summary.misfit.section(summary.captions),
-            )
+            draw = partial(plot_flows, self.fit.model, self.fit.idata)
+            figures.append(Figure("the flows between classes", note, draw))
+        return Part(
+            name.replace("_", " "),
+            self._with_notes(section),
+            numbers=numbers if len(numbers) else None,
+            shows=_OPTIONAL_TABLES[name],
+            figures=figures,
+            prose=prose,
+        )
+
+    def _misfit_part(self) -> Part:
+        misfit = self.summary.misfit
+        section = misfit.section(self.summary.captions)
+        verdict, *notes = section.paragraphs
+        figures = []
+        if misfit.table is not None:
             figure = Figure(
                 "how strongly the data call for each term that the model lacks",
                 "A cell is an item with another item, or with a covariate. Darker is stronger.",
-                partial(draw_misfit, bound, table),
+                partial(draw_misfit, self._bound, misfit.table),
             )
-            section, figures = Section(heading, notes, cells), [figure] * (table is not None)
-            shows = "the strongest terms that the model lacks"
-            yield Part("misfit", self._noted(section), table, shows, figures, [verdict])
-
-    def _outcome_parts(self, place: int, result: DistalOutcome) -> Iterator[Part]:
-        result = replace(
-            result,
-            means=self._shown(result.means),
-            differences=self._shown(result.differences),
-            coefficients=self._shown(result.coefficients),
+            figures.append(figure)
+        return Part(
+            "misfit",
+            self._with_notes(section._replace(paragraphs=notes)),
+            numbers=misfit.table,
+            shows="the strongest terms that the model lacks",
+            figures=figures,
+            prose=[verdict],
         )
-        if result.means.empty:
+
+    def _outcome_parts(self, number: int, outcome: DistalOutcome) -> Iterator[Part]:
+        """Yield an outcome's means by class, and any differences and regression."""
+        outcome = replace(
+            outcome,
+            means=self._without_withheld(outcome.means),
+            differences=self._without_withheld(outcome.differences),
+            coefficients=self._without_withheld(outcome.coefficients),
+        )
+        if outcome.means.empty:
             return
-        name, compared = result.title, "hazard ratios" if result.event else "differences"
-        coefficients = result.coefficients.rename(
-            lambda term: result.captions.term(term).text, level="term"
-        )
-        tables = [
-            ("", result.means, f"the outcome {name}, by class"),
-            (" differences", result.differences, f"the {compared} between classes in {name}"),
-            (" regression", coefficients, f"the regression of {name} on its covariates"),
-        ]
-        note = "Estimates are corrected for errors of classification"
-        figure = Figure(
-            f"the classes compared in {name}",
-            f"{note}, with {interval_words(result.level)}s.",
-            partial(plot_outcome, result),
-        )
-        sections = replace(result, warnings=()).sections()
-        for section, (kind, numbers, shows) in zip(
-            sections, (own for own in tables if len(own[1])), strict=False
-        ):
-            is_said = "errors of classification" in " ".join(section.paragraphs)
-            section = self._noted(section, *[f"{note}."] * (not is_said), n=result.n_individuals)
-            yield Part(f"outcome {place}{kind}", section, numbers, shows, [figure] * (not kind))
+        title = outcome.title
+        correction = "Estimates are corrected for errors of classification"
 
-    def _clarity(self) -> Part:
-        table = self._classification
-        shown = table.map("{:.2f}".format).rename(columns=class_label).rename_axis(columns=None)
-        shown.isetitem(-1, table.iloc[:, -1].map("{:,}".format))
-        sentence = (
+        # The outcome has a section for each of its three tables that has rows, in this order.
+        sections = []
+        for section in replace(outcome, warnings=()).sections():
+            is_said = "errors of classification" in " ".join(section.paragraphs)
+            notes = [] if is_said else [f"{correction}."]
+            sections.append(self._with_notes(section, *notes, n_individuals=outcome.n_individuals))
+
+        figure = Figure(
+            f"the classes compared in {title}",
+            f"{correction}, with {interval_words(outcome.level)}s.",
+            partial(plot_outcome, outcome),
+        )
+        shows = f"the outcome {title}, by class"
+        yield Part(f"outcome {number}", sections.pop(0), outcome.means, shows, [figure])
+        if len(outcome.differences) and sections:
+            contrasts = "hazard ratios" if outcome.event else "differences"
+            shows = f"the {contrasts} between classes in {title}"
+            yield Part(f"outcome {number} differences", sections.pop(0), outcome.differences, shows)
+        if len(outcome.coefficients) and sections:
+            coefficients = outcome.coefficients.rename(
+                lambda term: outcome.captions.term(term).text, level="term"
+            )
+            shows = f"the regression of {title} on its covariates"
+            yield Part(f"outcome {number} regression", sections.pop(0), coefficients, shows)
+
+    def _classification_part(self) -> Part:
+        cells = self._classification.map("{:.2f}".format)
+        cells = cells.rename(columns=class_label).rename_axis(columns=None)
+        cells.isetitem(-1, self._class_sizes.map("{:,}".format))
+        note = (
             "Each row holds those whose likeliest class it is, and their average probability of "
             "every class."
-        ) + " The averages are weighted, and n is not." * bool(self.summary.design)
-        sentence += " These are the classes at the first wave." * bool(
-            len(self.summary.wave_shares)
         )
-        figures = [
-            Figure(
-                "how sure membership is",
-                "The longer a class's curve stays high, the surer are those whose likeliest it is.",
-                partial(plot_certainty, *self.fit),
-            ),
-            Figure(
-                "the posterior draws of each class",
-                "The axes are the two parameters that best tell the classes apart. Separate clouds "
-                "mean distinct classes.",
-                partial(plot_point_process, *self.fit),
-            ),
-        ]
-        if self._withheld:
-            # The draws of a class's parameters would show what its estimates do.
-            figures.pop()
-        section = Section("How clear the classes are", [sentence], shown.rename(class_label))
-        shows = "the mean probabilities of membership, by likeliest class"
-        return Part("classification", self._noted(section), table, shows, figures)
+        if self.summary.design:
+            note += " The averages are weighted, and n is not."
+        if len(self.summary.wave_shares):
+            note += " These are the classes at the first wave."
+        certainty = Figure(
+            "how sure membership is",
+            "The longer a class's curve stays high, the surer are those whose likeliest it is.",
+            partial(plot_certainty, self.fit.model, self.fit.idata),
+        )
+        clouds = Figure(
+            "the posterior draws of each class",
+            "The axes are the two parameters that best tell the classes apart. Separate clouds "
+            "mean distinct classes.",
+            partial(plot_point_process, self.fit.model, self.fit.idata),
+        )
+        section = Section("How clear the classes are", [note], cells.rename(class_label))
+        return Part(
+            "classification",
+            self._with_notes(section),
+            numbers=self._classification,
+            shows="the mean probabilities of membership, by likeliest class",
+            # The draws of a withheld class's parameters would show what its estimates do.
+            figures=[certainty] if self._withheld else [certainty, clouds],
+        )
+
+
+def _comparison_part(selection: Selection) -> Part:
+    """Return the table that compares the numbers of classes, with the criteria's figures."""
+    figures = []
+    bars = "Bars are two standard errors."
+    draw_evidence = partial(plot_evidence, selection)
+    if selection.criterion == EVIDENCE:
+        note = f"A log Bayes factor below −3 is strong evidence against it. {bars}"
+        figures.append(Figure("the evidence for each model", note, draw_evidence))
+    elif selection.criterion == HELD_OUT:
+        shows = "how well each model predicts held-out clusters"
+        figures.append(Figure(shows, f"Higher is better. {bars}", draw_evidence))
+    if "bic" in selection.table and selection.table["bic"].notna().any():
+        note = "Lower is better. A ring marks each one's lowest."
+        figures.append(Figure("the criteria of fit", note, partial(plot_criteria, selection)))
+    return Part(
+        "number of classes",
+        Section("Number of classes", selection.notes(), selection.formatted()),
+        numbers=selection.table,
+        shows="the fit of each number of classes",
+        figures=figures,
+        prose=selection.findings(),
+    )
+
+
+def _description_under(sizes: pd.DataFrame, description: Description) -> Section:
+    """Return the description's section, with the rows of the classes' ``sizes`` on top."""
+    (section,) = description.sections()
+    assert section.table is not None
+    # The description's table has two more columns, which these rows leave blank.
+    padded = sizes.assign(**{" ": "", "  ": ""}).set_axis(section.table.columns, axis=1)
+    return section._replace(table=pd.concat([padded, section.table]))
+
+
+def _gate_numbers(summary: Summary) -> pd.DataFrame:
+    """Return the gate's table, indexed by class and each slope's variable, level and reference."""
+    gate = summary.gate
+    captions = [summary.captions.term(name) for name in gate.index.get_level_values(1)]
+    numbers = pd.DataFrame(captions, index=gate.index).join(gate)
+    numbers = numbers.droplevel(1).set_index(["variable", "level", "reference"], append=True)
+    numbers = numbers.rename(columns={"mean": "log_odds_mean"})
+    numbers.insert(0, "log_odds", np.log(numbers["odds_ratio"].clip(lower=1e-300)))
+    return numbers

@@ -1,8 +1,11 @@
-"""A report apart from its format."""
+"""A report apart from its format.
+
+A `Document` is a list of `Part`s. `Document.blocks` numbers their tables and figures, and lays them
+out as a flat series of five kinds of `Block`. The writer of a format need only render those five.
+"""
 
 import io
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,47 +19,72 @@ from pymc_moe.validation import treating_warnings
 
 # Characters that XML forbids, and halves of characters that no encoding takes.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
-# What a figure's file says that it was made by.
+# The software that a figure's file names, by which we later know the file for ours.
 MAKER = "pymc_moe"
+WARNINGS_HEADING = "Read this first"
 
 
 def printable(text: str) -> str:
-    """Mark each character that no document can hold."""
+    """Replace each character that no document can hold with the replacement character."""
     return _UNPRINTABLE.sub("\ufffd", text)
+
+
+def as_caption(shows: str) -> str:
+    """Make a sentence of the phrase that says what a table or figure shows.
+
+    >>> as_caption("the sample, by class")
+    'The sample, by class.'
+    """
+    return f"{shows[:1].upper()}{shows[1:]}."
+
+
+class Image(NamedTuple):
+    """A drawn figure: the contents of a PNG file, and its width in inches."""
+
+    png: bytes
+    width: float
 
 
 @dataclass(frozen=True)
 class Figure:
-    """What it ``shows``, as the end of a sentence; how to read it; and a function that draws it."""
+    """A plot, which is drawn only if a format asks for its image.
+
+    Attributes
+    ----------
+    shows : a phrase that completes "Figure 1 shows ..."
+    note : how to read the plot
+    draw : draws the plot on new axes, and returns them
+    """
 
     shows: str
     note: str
     draw: Callable[[], Axes]
 
     @cached_property
-    def picture(self) -> tuple[bytes, float]:
-        """The plot as a PNG, and its width in inches."""
+    def image(self) -> Image:
+        """The plot, drawn once for all formats."""
         import matplotlib.pyplot as plt
 
-        image = io.BytesIO()
+        buffer = io.BytesIO()
         # The tables show any name that the plot's font cannot.
         with treating_warnings("ignore", message="Glyph .* missing"), plt.ioff():
             figure = self.draw().figure
-            figure.savefig(image, format="png", dpi=200, metadata={"Software": MAKER})
+            assert isinstance(figure, plt.Figure)
+            figure.savefig(buffer, format="png", dpi=200, metadata={"Software": MAKER})
         plt.close(figure)
-        return image.getvalue(), figure.get_figwidth()
+        return Image(png=buffer.getvalue(), width=figure.get_figwidth())
 
 
 class Part(NamedTuple):
-    """A section with its figures. If it has a table, its paragraphs are the table's notes.
+    """One section of a report, with its figures.
 
     Attributes
     ----------
-    name : by which ``report`` picks its table, and a workbook names its sheet
-    section
-    numbers : the table before it was formatted
-    shows : what the table does, as the end of a sentence
-    figures
+    name : what ``report(table=...)`` calls the part, and the name of its sheet in a workbook
+    section : a heading, paragraphs and perhaps a table, whose notes the paragraphs then are
+    numbers : the table before it was formatted, for a workbook
+    shows : a phrase that completes "Table 1 shows ..."
+    figures : to put after the table
     prose : paragraphs to put before the table
     """
 
@@ -68,8 +96,15 @@ class Part(NamedTuple):
     prose: Sequence[str] = ()
 
 
+class Finding(NamedTuple):
+    """A sentence of the report's opening, and the name of the part that backs it."""
+
+    sentence: str
+    part: str
+
+
 class Label(NamedTuple):
-    """A table's or figure's place in the report. One that stands alone has the number 0."""
+    """Such as "Table 2" or "Figure 1". A table that is written alone has the number 0."""
 
     kind: str
     number: int
@@ -78,23 +113,20 @@ class Label(NamedTuple):
         return f"{self.kind} {self.number}"
 
     def caption(self, shows: str) -> str:
-        """Return its caption."""
-        return f"{self}. " * bool(self.number) + as_caption(shows)
-
-
-def as_caption(shows: str) -> str:
-    """Return the end of a sentence as a sentence."""
-    return f"{shows[:1].upper()}{shows[1:]}."
+        """Return a caption, which begins with the label unless that has no number."""
+        if self.number == 0:
+            return as_caption(shows)
+        return f"{self}. {as_caption(shows)}"
 
 
 class Heading(NamedTuple):
-    """That of a section."""
+    """The heading of a section."""
 
     text: str
 
 
 class Paragraph(NamedTuple):
-    """Text, and mentions of tables and figures."""
+    """Running text. Its mentions of tables and figures stay apart, so that LaTeX can link them."""
 
     pieces: Sequence[str | Label]
 
@@ -103,7 +135,7 @@ class Paragraph(NamedTuple):
 
 
 class Warnings(NamedTuple):
-    """What to read first."""
+    """The warnings that follow the findings."""
 
     texts: Sequence[str]
 
@@ -118,83 +150,117 @@ class Table(NamedTuple):
 
 
 class Picture(NamedTuple):
-    """A numbered figure, and where a format that links to it finds its file."""
+    """A numbered figure, and the path to its file for the formats that link to one."""
 
     label: Label
     figure: Figure
     link: str
 
+    @property
+    def shows(self) -> str:
+        """The phrase that completes "Figure 1 shows ..."."""
+        return self.figure.shows
+
 
 Block = Heading | Paragraph | Warnings | Table | Picture
-READ_FIRST = "Read this first"
 
 
 class Document(NamedTuple):
-    """A title, the findings and warnings to put first, and the parts.
+    """A whole report, or an excerpt of one, which has no title and no findings.
 
     Attributes
     ----------
-    title : empty for a part that is written alone, which is neither numbered nor introduced
-    doubts, parts
-    findings : sentences, each with the name of the part that backs it
+    title
+    warnings : to put before the parts
+    parts
+    findings : the sentences of the opening paragraph
     folder : the path from the report to its figures' files, if it has such
     """
 
     title: str
-    doubts: Sequence[str]
+    warnings: Sequence[str]
     parts: Sequence[Part]
-    findings: Sequence[tuple[str, str]] = ()
+    findings: Sequence[Finding] = ()
     folder: str | None = None
 
     @property
-    def labels(self) -> dict[str, Label]:
-        """Each table's, by its part's name."""
+    def is_whole(self) -> bool:
+        """Whether this is no excerpt. An excerpt's table is neither numbered nor introduced."""
+        return bool(self.findings)
+
+    @property
+    def table_labels(self) -> dict[str, Label]:
+        """The label of each table, by the name of its part."""
         names = [part.name for part in self.parts if part.section.table is not None]
-        return {name: Label("Table", n * bool(self.findings)) for n, name in enumerate(names, 1)}
+        if not self.is_whole:
+            return dict.fromkeys(names, Label("Table", 0))
+        return {name: Label("Table", number) for number, name in enumerate(names, 1)}
 
     def with_advice(self, reword: Callable[[str], str]) -> "Document":
         """Return the report with its warnings and paragraphs reworded, as for the command."""
-        parts = [
-            part._replace(
-                section=part.section.with_advice(reword), prose=list(map(reword, part.prose))
-            )
-            # The methods quote users' formulas, and give no advice.
-            if part.name != "methods"
-            else part
-            for part in self.parts
-        ]
-        return self._replace(doubts=list(map(reword, self.doubts)), parts=parts)
+        parts = []
+        for part in self.parts:
+            if part.name == "methods":
+                # The methods quote users' formulas, and give no advice.
+                parts.append(part)
+            else:
+                section = part.section.with_advice(reword)
+                prose = [reword(text) for text in part.prose]
+                parts.append(part._replace(section=section, prose=prose))
+        return self._replace(warnings=[reword(text) for text in self.warnings], parts=parts)
 
     def opening(self) -> Paragraph:
-        """Return the findings, with the tables that back them."""
-        pieces, labels, mentions = list[str | Label](), self.labels, Counter[str]()
-        for sentence, name in self.findings:
-            mentions[name] += 1
-            is_new = name in labels and mentions[name] == 1
-            pieces += [sentence[:-1] + " (", labels[name], "). "] if is_new else [sentence + " "]
-        n = len(self.doubts)
-        last = f"The {f'{n} warnings' if n > 1 else 'warning'} below may change these findings."
-        return Paragraph(pieces + [last] * bool(n))
+        """Return the findings. The first that rests on each table cites it."""
+        uncited = self.table_labels
+        pieces: list[str | Label] = []
+        for finding in self.findings:
+            if finding.part in uncited:
+                without_stop = finding.sentence[:-1]
+                pieces += [without_stop + " (", uncited.pop(finding.part), "). "]
+            else:
+                pieces.append(finding.sentence + " ")
+        if len(self.warnings) == 1:
+            pieces.append("The warning below may change these findings.")
+        elif self.warnings:
+            pieces.append(f"The {len(self.warnings)} warnings below may change these findings.")
+        return Paragraph(pieces)
 
     def blocks(self, has_pictures: bool = True) -> Iterator[Block]:
-        """Yield all that follows the title."""
-        labels, n_pictures = self.labels, 0
-        yield from (Heading("Findings"), self.opening()) if self.findings else ()
-        yield from (Warnings(self.doubts),) if self.doubts else ()
-        for name, (heading, paragraphs, cells), _, shows, figures, prose in self.parts:
-            shown: list[Table | Picture] = []
-            if cells is not None:
-                shown.append(Table(labels[name], shows, cells, paragraphs))
-            for figure in figures if has_pictures else ():
-                label = Label("Figure", n_pictures := n_pictures + 1)
-                shown.append(Picture(label, figure, f"{self.folder}/figure-{n_pictures}.png"))
-            if self.findings or cells is None:
-                yield Heading(heading)
-            yield from (
-                Paragraph([own]) for own in (*prose, *(paragraphs if cells is None else ()))
-            )
-            if shown and self.findings:
-                what = (own.shows if isinstance(own, Table) else own.figure.shows for own in shown)
-                pairs = zip(shown, what, strict=True)
-                yield Paragraph([p for own, text in pairs for p in (own.label, f" shows {text}. ")])
-            yield from shown
+        """Yield all that follows the title, in order."""
+        if self.is_whole:
+            yield Heading("Findings")
+            yield self.opening()
+        if self.warnings:
+            yield Warnings(self.warnings)
+        labels = self.table_labels
+        n_pictures = 0
+        for part in self.parts:
+            section = part.section
+            paragraphs = list(part.prose)
+            exhibits: list[Table | Picture] = []
+            if section.table is None:
+                paragraphs += section.paragraphs
+            else:
+                label = labels[part.name]
+                exhibits.append(Table(label, part.shows, section.table, notes=section.paragraphs))
+            if has_pictures:
+                for figure in part.figures:
+                    n_pictures += 1
+                    link = f"{self.folder}/figure-{n_pictures}.png"
+                    exhibits.append(Picture(Label("Figure", n_pictures), figure, link))
+
+            if self.is_whole or section.table is None:
+                yield Heading(section.heading)
+            for text in paragraphs:
+                yield Paragraph([text])
+            if self.is_whole and exhibits:
+                yield _introduction(exhibits)
+            yield from exhibits
+
+
+def _introduction(exhibits: Sequence[Table | Picture]) -> Paragraph:
+    """Return a sentence such as "Table 1 shows ..." for each table and figure."""
+    pieces: list[str | Label] = []
+    for exhibit in exhibits:
+        pieces += [exhibit.label, f" shows {exhibit.shows}. "]
+    return Paragraph(pieces)

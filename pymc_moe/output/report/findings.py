@@ -1,7 +1,6 @@
-"""A report's findings, in a few plain sentences."""
+"""The few plain sentences with which a report opens."""
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,156 +8,25 @@ import pandas as pd
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
 from pymc_moe.fitting.ranking import EVIDENCE, HELD_OUT, Fit, Selection
+from pymc_moe.output.report.document import Finding
 from pymc_moe.results import display
 from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.summaries import Summary
 
+# The most quantities that a class's sentence names.
 _MOST_MARKS = 2
+# With more classes than this, none gets a sentence of its own.
 _MOST_CLASSES = 6
+# More selected covariates than this are only counted.
 _MOST_COVARIATES = 8
 # Two classes clearly differ if they are so many standard errors apart.
-_CLEAR = 2.0
-_KINDS = {"P": "probability of", "mean": "mean", "rate": "rate of", "sigma": "residual spread of"}
-
-
-def _classes(summary: Summary) -> str:
-    n, shares = len(summary.shares), summary.shares["mean"]
-    among = f"{summary.n_individuals:,} individuals"
-    if n == 1:
-        return f"One class describes the {among}."
-    each = [f"{display.class_label(name)} ({share:.0%})" for name, share in shares.items()]
-    weighted = ", with weighted shares" * bool(summary.design)
-    weighted += ", at the first wave" * bool(len(summary.wave_shares))
-    return f"The {among} fall into {n} classes{weighted}: {joined(each)}."
-
-
-def _choice(selection: Selection, reported: Key) -> str:
-    judge = {EVIDENCE: "The evidence", HELD_OUT: "Prediction of held-out clusters"}
-    text = f"{judge.get(selection.criterion, 'BIC')} favours {in_words(selection.best)}"
-    if classes_in(selection.best) == max(map(classes_in, selection.fits)):
-        text += ", the most classes that were fitted"
-    text += ", but the criteria disagree" * (len({*selection.favourites.values()}) > 1)
-    return text + f"; this report is of {in_words(reported)}" * (reported != selection.best) + "."
-
-
-def _plain(quantity: str) -> str:
-    """Put a profile's name in words.
-
-    >>> _plain("P(tv = yes)"), _plain("y ~ t"), _plain("y ~ Intercept")
-    ('probability of tv = yes', 'slope of y on t', 'intercept of y')
-    """
-    response, tilde, term = quantity.partition(" ~ ")
-    if tilde:
-        return (
-            f"intercept of {response}" if term == "Intercept" else f"slope of {response} on {term}"
-        )
-    kind, _, rest = quantity.partition("(")
-    return f"{_KINDS[kind]} {rest[:-1]}" if kind in _KINDS else quantity
-
-
-def _marks(summary: Summary, withheld: Collection[Any]) -> Iterator[str]:
-    """Yield what sets each class apart. A class that clearly differs from none gets no sentence."""
-    mean, sd = (summary.profiles[name].unstack("component", sort=False) for name in ("mean", "sd"))
-    names = [name for name in mean.index if not name.startswith(("sd(", "cor("))]
-    mean = mean.loc[names]
-    sd = sd.loc[names]
-    words = {name: _plain(summary.captions.quantity(name)) for name in names}
-    shown = [k for k in mean.columns if k not in withheld]
-    # Of two classes, the second's sentence would only mirror the first's.
-    for k in shown[:1] if mean.shape[1] == 2 else shown:
-        # By quantity and other class, how far this class lies above, and in standard errors.
-        gap = mean.drop(columns=k).rsub(mean[k], axis=0)
-        z = gap / np.sqrt((sd.drop(columns=k) ** 2).add(sd[k] ** 2, axis=0) + 1e-300)
-        # Probabilities have one scale, on which a large gap says more than a precise one.
-        size = gap.abs() if all(name.startswith("P(") for name in names) else z.abs()
-        is_extreme = (z > _CLEAR).all(axis=1) | (z < -_CLEAR).all(axis=1)
-        clear = size.where(z.abs() > _CLEAR).drop(columns=list(withheld)).stack().dropna()
-        label = display.class_label(k)
-        label = label if isinstance(k, str) else label.capitalize()
-        if is_extreme.any():
-            ends = ("higher", "lower") if mean.shape[1] == 2 else ("highest", "lowest")
-            said = [
-                f"the {ends[0] if gap.loc[name].iloc[0] > 0 else ends[1]} {words[name]} "
-                f"({_value(mean[k][name])})"
-                for name in size.min(axis=1)[is_extreme].nlargest(_MOST_MARKS).index
-            ]
-            yield f"{label} has {joined(said)}."
-        elif len(clear):
-            name, other = clear.idxmax()
-            both = mean.loc[name, [k, other]]
-            form = display.form_for(both, abs(gap[other][name]) / 10)
-            yield (
-                f"{label} has a {'higher' if gap[other][name] > 0 else 'lower'} {words[name]} than "
-                f"{display.class_label(other)} ({' against '.join(map(form.format, both))})."
-            )
-
-
-def _value(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.{2 if abs(value) < 1 else 3}g}"
-
-
-def _covariates(summary: Summary) -> str:
-    terms = summary.terms["selected"].groupby(level=1, sort=False).any()
-    chosen = list(map(summary.captions.variable, terms.index[terms]))
-    among = f"Of {len(terms)} candidate covariates"
-    if len(terms) == 1:
-        name = summary.captions.variable(terms.index[0])
-        return f"Membership {'depends' if chosen else 'does not clearly depend'} on {name}."
-    if not chosen:
-        return f"{among}, none clearly predicts membership."
-    verb = "predicts" if len(chosen) == 1 else "predict"
-    return (
-        f"{among}, {len(chosen)} {verb} membership"
-        + f": {joined(chosen)}" * (len(chosen) <= _MOST_COVARIATES)
-        + "."
-    )
-
-
-def _stays(summary: Summary) -> Iterator[tuple[str, str]]:
-    """Yield how many stay in their class, and the likeliest move, by the table that is shown."""
-    by_interval = len(summary.interval_matrices) > 0
-    table = summary.interval_matrices if by_interval else summary.transition_matrix
-    chance = table["mean"].dropna()
-    is_same = np.array([origin == destination for *_, origin, destination in chance.index])
-    if chance.empty:
-        return
-    stays = chance[is_same]
-    moves = chance[~is_same]
-    *wave, origin, destination = moves.idxmax()
-    share = " to ".join(dict.fromkeys([f"{stays.min():.0%}", f"{stays.max():.0%}"]))
-    move = (
-        f"the likeliest move is from {display.class_label(origin)} to "
-        f"{display.class_label(destination)}, by {moves.max():.0%}"
-    )
-    if by_interval:
-        yield (
-            f"Depending on the class and the interval, {share} stay from one wave to the next; "
-            f"{move}, on the way to wave {wave[0]}.",
-            "interval matrices",
-        )
-    else:
-        yield (
-            f"From one wave to the next, {share} of a class stay in it; {move}.",
-            "transition matrix",
-        )
-
-
-def _predictors_of_moves(summary: Summary) -> Iterator[tuple[str, str]]:
-    selected = summary.transitions["selected"].drop("Intercept", level="covariate")
-    names = [summary.captions.term(name).variable for *_, name in selected.index[selected]]
-    if names:
-        yield f"Moves are predicted by {joined(list(dict.fromkeys(names)))}.", "transitions"
-    elif len(selected):
-        yield "No covariate clearly predicts moves.", "transitions"
-
-
-def _outcome(result: DistalOutcome) -> str:
-    verb = "differ" if result.test.p_value < 1 - result.level else "do not clearly differ"
-    adjusted = f", adjusted for {joined(result.adjusted_for)}" * bool(result.adjusted_for)
-    p = display.p_value(result.test.p_value, "= ")
-    is_known = result.means["mean"].notna().groupby(level="component").any()
-    classes = "The classes" if is_known.all() else "The classes that have an estimate"
-    return f"{classes} {verb} in {result.title}{adjusted}, with p {p}."
+_CLEAR_Z = 2.0
+_QUANTITY_WORDS = {
+    "P": "probability of",
+    "mean": "mean",
+    "rate": "rate of",
+    "sigma": "residual spread of",
+}
 
 
 def findings(
@@ -166,26 +34,201 @@ def findings(
     summary: Summary,
     selection: Selection | None,
     outcomes: Sequence[DistalOutcome],
-    withheld: Collection[Any],
-) -> Iterator[tuple[str, str]]:
-    """Yield each sentence, with the name of the part that backs it.
-
-    None gives an estimate of the ``withheld`` classes' responses.
-    """
-    n_classes = len(summary.shares)
-    yield _classes(summary), "classes"
+    withheld: Collection[int | str],
+) -> Iterator[Finding]:
+    """Yield the findings in order. None gives an estimate of a ``withheld`` class's responses."""
+    yield Finding(_shares(summary), "classes")
     if selection and len(selection.fits) > 1:
-        yield _choice(selection, selection.key_of(fit)), "number of classes"
-    if 1 < n_classes <= _MOST_CLASSES and len(summary.profiles):
-        yield from ((sentence, "classes") for sentence in _marks(summary, withheld))
+        yield Finding(_choice(selection, selection.key_of(fit)), "number of classes")
+    if 1 < len(summary.shares) <= _MOST_CLASSES and len(summary.profiles):
+        for sentence in _marks(summary, withheld):
+            yield Finding(sentence, "classes")
     if len(summary.terms):
-        yield _covariates(summary), "odds"
+        yield Finding(_predictors_of_membership(summary), "odds")
     if len(summary.transitions):
         yield from _stays(summary)
         yield from _predictors_of_moves(summary)
     if withheld:
         # An outcome's test takes in those classes, whose few members can decide it.
         return
-    for place, result in enumerate(outcomes, 1):
-        if result.test.df and pd.notna(result.test.p_value):
-            yield _outcome(result), f"outcome {place}" + " differences" * bool(result.event)
+    for number, outcome in enumerate(outcomes, 1):
+        if outcome.test.df and pd.notna(outcome.test.p_value):
+            part = f"outcome {number} differences" if outcome.event else f"outcome {number}"
+            yield Finding(_outcome_test(outcome), part)
+
+
+def _shares(summary: Summary) -> str:
+    """Say how many classes there are, and how large."""
+    shares = summary.shares["mean"]
+    individuals = f"{summary.n_individuals:,} individuals"
+    if len(shares) == 1:
+        return f"One class describes the {individuals}."
+    text = f"The {individuals} fall into {len(shares)} classes"
+    if summary.design:
+        text += ", with weighted shares"
+    if len(summary.wave_shares):
+        text += ", at the first wave"
+    classes = [f"{display.class_label(name)} ({share:.0%})" for name, share in shares.items()]
+    return f"{text}: {joined(classes)}."
+
+
+def _choice(selection: Selection, reported: Key) -> str:
+    """Say which model the comparison favours, and whether it is the ``reported`` one."""
+    criteria = {EVIDENCE: "The evidence", HELD_OUT: "Prediction of held-out clusters"}
+    text = f"{criteria.get(selection.criterion, 'BIC')} favours {in_words(selection.best)}"
+    if classes_in(selection.best) == max(map(classes_in, selection.fits)):
+        text += ", the most classes that were fitted"
+    if len(set(selection.favourites.values())) > 1:
+        text += ", but the criteria disagree"
+    if reported != selection.best:
+        text += f"; this report is of {in_words(reported)}"
+    return f"{text}."
+
+
+def _quantity_in_words(quantity: str) -> str:
+    """Put the name of a row of the profiles in words.
+
+    >>> _quantity_in_words("P(tv = yes)")
+    'probability of tv = yes'
+    >>> _quantity_in_words("y ~ t"), _quantity_in_words("y ~ Intercept")
+    ('slope of y on t', 'intercept of y')
+    """
+    if " ~ " in quantity:
+        response, term = quantity.split(" ~ ", 1)
+        if term == "Intercept":
+            return f"intercept of {response}"
+        return f"slope of {response} on {term}"
+    kind, _, argument = quantity.partition("(")
+    if kind in _QUANTITY_WORDS:
+        return f"{_QUANTITY_WORDS[kind]} {argument[:-1]}"
+    return quantity
+
+
+def _rounded(value: float) -> str:
+    """Format to two digits below 1, to three below 100, and as a whole number from there on."""
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.2g}" if abs(value) < 1 else f"{value:.3g}"
+
+
+def _marks(summary: Summary, withheld: Collection[int | str]) -> Iterator[str]:
+    """Yield a sentence on what sets each class apart, unless it clearly differs from none.
+
+    The sentence names the quantities in which the class is clearly the highest or the lowest. If
+    there are none, it gives the largest clear difference from one other class.
+    """
+    # Both tables are (quantities, classes).
+    means = summary.profiles["mean"].unstack("component", sort=False)
+    quantities = [name for name in means.index if not name.startswith(("sd(", "cor("))]
+    means = means.loc[quantities]
+    variances = summary.profiles["sd"].unstack("component", sort=False).loc[quantities] ** 2
+    words = {name: _quantity_in_words(summary.captions.quantity(name)) for name in quantities}
+    are_probabilities = all(name.startswith("P(") for name in quantities)
+
+    classes = [name for name in means.columns if name not in withheld]
+    if len(means.columns) == 2:
+        # The second class's sentence would only mirror the first's.
+        classes = classes[:1]
+        top, bottom = "higher", "lower"
+    else:
+        top, bottom = "highest", "lowest"
+
+    for name in classes:
+        # By quantity and other class, how far this class lies above it.
+        gaps = means.drop(columns=name).rsub(means[name], axis=0)
+        gap_variances = variances.drop(columns=name).add(variances[name], axis=0)
+        z_scores = gaps / np.sqrt(gap_variances + 1e-300)
+        # Probabilities have one scale, on which a large gap says more than a precise one.
+        sizes = gaps.abs() if are_probabilities else z_scores.abs()
+        is_extreme = (z_scores > _CLEAR_Z).all(axis=1) | (z_scores < -_CLEAR_Z).all(axis=1)
+        clear_sizes = sizes.where(z_scores.abs() > _CLEAR_Z).drop(columns=list(withheld))
+        clear_sizes = clear_sizes.stack().dropna()
+        subject = name if isinstance(name, str) else display.class_label(name).capitalize()
+
+        if is_extreme.any():
+            marks = []
+            for quantity in sizes.min(axis=1)[is_extreme].nlargest(_MOST_MARKS).index:
+                end = top if gaps.loc[quantity].iloc[0] > 0 else bottom
+                marks.append(f"the {end} {words[quantity]} ({_rounded(means[name][quantity])})")
+            yield f"{subject} has {joined(marks)}."
+        elif len(clear_sizes):
+            quantity, other = clear_sizes.idxmax()
+            gap = gaps[other][quantity]
+            both_means = means.loc[quantity, [name, other]]
+            form = display.form_for(both_means, abs(gap) / 10)
+            values = " against ".join(form.format(mean) for mean in both_means)
+            side = "higher" if gap > 0 else "lower"
+            yield (
+                f"{subject} has a {side} {words[quantity]} than {display.class_label(other)} "
+                f"({values})."
+            )
+
+
+def _predictors_of_membership(summary: Summary) -> str:
+    """Say which of the gate's terms are selected for any class."""
+    is_selected = summary.terms["selected"].groupby(level=1, sort=False).any()
+    if len(is_selected) == 1:
+        verb = "depends" if is_selected.iloc[0] else "does not clearly depend"
+        return f"Membership {verb} on {summary.captions.variable(is_selected.index[0])}."
+    selected = [summary.captions.variable(term) for term in is_selected.index[is_selected]]
+    opening = f"Of {len(is_selected)} candidate covariates"
+    if not selected:
+        return f"{opening}, none clearly predicts membership."
+    verb = "predicts" if len(selected) == 1 else "predict"
+    text = f"{opening}, {len(selected)} {verb} membership"
+    if len(selected) <= _MOST_COVARIATES:
+        text += f": {joined(selected)}"
+    return f"{text}."
+
+
+def _stays(summary: Summary) -> Iterator[Finding]:
+    """Yield how many stay in their class and the likeliest move, if any move is known."""
+    is_by_interval = len(summary.interval_matrices) > 0
+    table = summary.interval_matrices if is_by_interval else summary.transition_matrix
+    # The index is the origin and the destination, after the wave if there are several matrices.
+    probabilities = table["mean"].dropna()
+    if probabilities.empty:
+        return
+    is_stay = np.array([origin == destination for *_, origin, destination in probabilities.index])
+    stays = probabilities[is_stay]
+    moves = probabilities[~is_stay]
+
+    fewest = f"{stays.min():.0%}"
+    most = f"{stays.max():.0%}"
+    staying = most if fewest == most else f"{fewest} to {most}"
+    *wave, origin, destination = moves.idxmax()
+    move = (
+        f"the likeliest move is from {display.class_label(origin)} to "
+        f"{display.class_label(destination)}, by {moves.max():.0%}"
+    )
+    if is_by_interval:
+        sentence = (
+            f"Depending on the class and the interval, {staying} stay from one wave to the next; "
+            f"{move}, on the way to wave {wave[0]}."
+        )
+        yield Finding(sentence, "interval matrices")
+    else:
+        sentence = f"From one wave to the next, {staying} of a class stay in it; {move}."
+        yield Finding(sentence, "transition matrix")
+
+
+def _predictors_of_moves(summary: Summary) -> Iterator[Finding]:
+    """Yield which covariates are selected for any move, if the moves have covariates."""
+    is_selected = summary.transitions["selected"].drop("Intercept", level="covariate")
+    slopes = is_selected.index[is_selected].get_level_values("covariate")
+    variables = list(dict.fromkeys(summary.captions.term(slope).variable for slope in slopes))
+    if variables:
+        yield Finding(f"Moves are predicted by {joined(variables)}.", "transitions")
+    elif len(is_selected):
+        yield Finding("No covariate clearly predicts moves.", "transitions")
+
+
+def _outcome_test(outcome: DistalOutcome) -> str:
+    """Say whether the classes differ in an outcome."""
+    has_estimate = outcome.means["mean"].notna().groupby(level="component").any()
+    classes = "The classes" if has_estimate.all() else "The classes that have an estimate"
+    verb = "differ" if outcome.test.p_value < 1 - outcome.level else "do not clearly differ"
+    text = f"{classes} {verb} in {outcome.title}"
+    if outcome.adjusted_for:
+        text += f", adjusted for {joined(outcome.adjusted_for)}"
+    return f"{text}, with p {display.p_value(outcome.test.p_value, '= ')}."

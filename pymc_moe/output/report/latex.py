@@ -1,14 +1,9 @@
 """A report's text, tables and links to figures, as LaTeX, to put into a manuscript."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
-
 import numpy as np
-import pandas as pd
 
 from pymc_moe.output.report.document import (
-    READ_FIRST,
+    WARNINGS_HEADING,
     Block,
     Document,
     Heading,
@@ -18,147 +13,153 @@ from pymc_moe.output.report.document import (
     Table,
     Warnings,
     as_caption,
-    printable,
 )
+from pymc_moe.output.report.latex_text import LONGEST_WORD, escape
 from pymc_moe.results import display
 
-_MATHS = (
-    "α alpha β beta γ gamma δ delta ε varepsilon ζ zeta η eta θ theta ι iota κ kappa λ lambda μ mu "
-    "ν nu ξ xi π pi ρ rho ς varsigma σ sigma τ tau υ upsilon φ varphi χ chi ψ psi ω omega Γ Gamma "
-    "Δ Delta Θ Theta Λ Lambda Ξ Xi Π Pi Σ Sigma Υ Upsilon Φ Phi Ψ Psi Ω Omega ≤ leq ≥ geq ≠ neq "
-    "≈ approx ∞ infty √ surd ∑ sum ∈ in ∝ propto → rightarrow ← leftarrow ↔ leftrightarrow "
-    "↑ uparrow ↓ downarrow ⋅ cdot ∼ sim ≡ equiv ∆ Delta ∂ partial ★ star « ll » gg"
-)
-_SIGNS = {
-    **{sign: f"\\{sign}" for sign in "#$%&_{}"},
-    # After a row's end, these would be read as its arguments.
-    **{sign: f"{{{sign}}}" for sign in "[]*"},
-    **{sign: f"$\\{name}$" for sign, name in re.findall(r"(\S) (\w+)", _MATHS)},
-    "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}",
-    "'": r"\textquotesingle{}", '"': r"\texttt{\char34}", "−": "$-$", "\ufffd": "?",
-}  # fmt: skip
-# What pdflatex sets with no package: these signs, and Latin letters with these accents.
-_KNOWN = "¡¢£¥§©®°±²³¹¼½¾µ¶·¿×÷ÆæØøŒœßŁłı–—‘’“”•…€™‰ªº"
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327\u0323",
-        "`'^~=u.\"rHvcd",
-        strict=True,
-    )
-)
-_ACCENTS["\u0326"] = "textcommabelow"
-# A table with more rows runs over pages; a name with more letters wraps.
-_MOST_ROWS, _LONGEST = 36, 24
+# A table with more rows, or with a longer cell, runs over pages and wraps its cells.
+_MOST_ROWS = 36
+_LONGEST_CELL = 2 * LONGEST_WORD
+# How many characters a table may be wide in each size of type. A wider one is "tiny".
+_CHARACTERS_BY_SIZE = {"small": 78, "footnotesize": 86, "scriptsize": 96}
 
 
-def _character(sign: str) -> str:
-    if sign in _SIGNS or sign.isascii() or sign in _KNOWN:
-        return _SIGNS.get(sign, sign)
-    letter, *marks = list(unicodedata.normalize("NFD", sign))
-    if letter.isascii() and marks and all(mark in _ACCENTS for mark in marks):
-        for mark in marks:
-            letter = f"\\{_ACCENTS[mark]}{{{letter}}}"
-        return letter
-    if (simpler := unicodedata.normalize("NFKC", sign)) != sign:
-        return "".join(map(_character, simpler))
-    return rf"\moechar{{{sign}}}{{{ord(sign):04X}}}"
-
-
-def _word(word: str) -> str:
-    """Escape a word. A long one may break, as TeX would not hyphenate a name."""
-    pieces = re.findall(r".{1,12}?(?:[_.:/]|$)|.{12}", word) if len(word) > _LONGEST else [word]
-    return r"\allowbreak{}".join("".join(map(_character, piece)) for piece in pieces)
-
-
-def _latex(text: str) -> str:
-    words = unicodedata.normalize("NFC", printable(text)).split()
-    escaped = " ".join(map(_word, words))
-    return re.sub(r"(?<![^\s(])-(?=\d)", "$-$", escaped).replace("--", "-{}-")
-
-
-def _columns(rows: list[list[str]], depth: int) -> tuple[str, str]:
-    """Return columns that share the line's width, and a size of type in which numbers fit."""
-    body = np.array([[len(cell) for cell in row] for row in rows[1:]]).max(axis=0, initial=1)
-    words = np.array([max(map(len, cell.split()), default=1) for cell in rows[0]])
-    widths = np.maximum(body, words.clip(max=12)).clip(max=_LONGEST + 8) + 3.0
-    sizes = {78: "small", 86: "footnotesize", 96: "scriptsize"}
-    size = next((name for most, name in sizes.items() if widths.sum() <= most), "tiny")
-    parts = (
-        rf">{{\ragged{'right' if place < depth else 'left'}\arraybackslash}}"
-        rf"p{{\dimexpr {share:.3f}\linewidth-2\tabcolsep\relax}}"
-        for place, share in enumerate(0.99 * widths / max(widths.sum(), 70))
-    )
-    return "".join(parts), size
-
-
-def _key(label: Label) -> str:
-    return f"moe:{label.kind.lower()}-{label.number}"
-
-
-def _table(label: Label, shows: str, table: pd.DataFrame, notes: Sequence[str]) -> list[str]:
-    rows, depth = display.grid(table)
-    header, *body = (" & ".join(map(_latex, row)) + r" \\" for row in rows)
-    caption, top = rf"\caption{{{_latex(as_caption(shows))}}}", [r"\toprule", header, r"\midrule"]
-    caption += rf"\label{{{_key(label)}}}" * bool(label.number)
-    below = rf"\par\smallskip\raggedright\footnotesize {_latex(' '.join(notes))}\par"
-    if len(body) <= _MOST_ROWS and max(len(cell) for row in rows for cell in row) <= 2 * _LONGEST:
-        return [
-            *(r"\begin{table}[!htbp]", caption, r"\smallskip\centering\small"),
-            r"\begin{adjustbox}{max width=\linewidth}",
-            rf"\begin{{tabular}}{{{'l' * depth + 'r' * table.shape[1]}}}",
-            *(*top, *body, r"\bottomrule", r"\end{tabular}", r"\end{adjustbox}"),
-            *(below, r"\end{table}"),
+def as_latex(document: Document) -> bytes:
+    """Return a file to ``\\input``, which opens with a comment on the packages that it needs."""
+    blocks = document.blocks(has_pictures=document.folder is not None)
+    text = "\n\n".join(_block(block) for block in blocks)
+    packages = "booktabs,adjustbox"
+    if r"\begin{longtable}" in text:
+        packages += ",longtable,array"
+    preamble = [rf"% Needs \usepackage{{{packages}}}"]
+    if r"\moechar" in text:
+        preamble += [
+            "% XeLaTeX and LuaLaTeX set other scripts, given a font. pdflatex shows their numbers.",
+            r"\DeclareRobustCommand{\moechar}[2]{\ifdefined\Umathcode#1\else\allowbreak[U+#2]\fi}",
         ]
-    columns, size = _columns(rows, depth)
-    return [
-        # Floats that are still waiting would come after it, and can overfill its pages.
-        rf"\clearpage\begingroup\{size}\setlength{{\tabcolsep}}{{3pt}}",
-        rf"\begin{{longtable}}{{{columns}}}",
-        *(caption + r" \\", *top, r"\endfirsthead", *top, r"\endhead", r"\bottomrule", r"\endfoot"),
-        *(*body, r"\end{longtable}", below, r"\endgroup"),
-    ]
-
-
-def _piece(piece: str | Label) -> str:
-    """TeX numbers the tables and figures, so that they follow the manuscript's own."""
-    if isinstance(piece, Label):
-        return rf"{piece.kind}~\ref{{{_key(piece)}}}"
-    return " " * piece.startswith(" ") + _latex(piece) + " " * piece.endswith(" ")
+    return ("\n".join(preamble) + "\n\n" + text + "\n").encode()
 
 
 def _block(block: Block) -> str:
     match block:
         case Heading(text):
-            return rf"\subsection*{{{_latex(text)}}}"
+            return _heading(text)
         case Paragraph(pieces):
-            return "".join(map(_piece, pieces)).strip()
+            return "".join(_piece(piece) for piece in pieces).strip()
         case Warnings(texts):
-            return "\n\n".join([_block(Heading(READ_FIRST)), *map(_latex, texts)])
+            return "\n\n".join([_heading(WARNINGS_HEADING), *map(escape, texts)])
         case Table():
-            return "\n".join(_table(*block))
-        case Picture(label, figure, link):
-            size = (
-                rf"width={0.8 * figure.picture[1]:.1f}in,max size={{\linewidth}}{{0.75\textheight}}"
-            )
-            caption = _latex(f"{as_caption(figure.shows)} {figure.note}")
-            return (
-                f"\\begin{{figure}}[!htbp]\\centering\n\\adjustimage{{{size}}}{{{link}}}\n"
-                f"\\caption{{{caption}}}\\label{{{_key(label)}}}\n\\end{{figure}}"
-            )
+            return _table(block)
+        case Picture():
+            return _picture(block)
 
 
-def as_latex(document: Document) -> bytes:
-    """Return a file to ``\\input``."""
-    text = "\n\n".join(map(_block, document.blocks(document.folder is not None)))
-    top = [
-        r"% Needs \usepackage{booktabs,adjustbox"
-        + ",longtable,array" * (r"\begin{longtable}" in text)
-        + "}"
+def _heading(text: str) -> str:
+    return rf"\subsection*{{{escape(text)}}}"
+
+
+def _key(label: Label) -> str:
+    """Return the name by which the text refers to a table or figure."""
+    return f"moe:{label.kind.lower()}-{label.number}"
+
+
+def _piece(piece: str | Label) -> str:
+    """Return one piece of a paragraph."""
+    if isinstance(piece, Label):
+        # TeX numbers the tables and figures, so that they follow the manuscript's own.
+        return rf"{piece.kind}~\ref{{{_key(piece)}}}"
+    # Escaping drops the spaces that part this piece from its neighbours.
+    before = " " if piece.startswith(" ") else ""
+    after = " " if piece.endswith(" ") else ""
+    return before + escape(piece) + after
+
+
+def _picture(picture: Picture) -> str:
+    figure = picture.figure
+    size = rf"width={0.8 * figure.image.width:.1f}in,max size={{\linewidth}}{{0.75\textheight}}"
+    caption = escape(f"{as_caption(figure.shows)} {figure.note}")
+    lines = [
+        r"\begin{figure}[!htbp]\centering",
+        rf"\adjustimage{{{size}}}{{{picture.link}}}",
+        rf"\caption{{{caption}}}\label{{{_key(picture.label)}}}",
+        r"\end{figure}",
     ]
-    if r"\moechar" in text:
-        top += [
-            "% XeLaTeX and LuaLaTeX set other scripts, given a font. pdflatex shows their numbers.",
-            r"\DeclareRobustCommand{\moechar}[2]{\ifdefined\Umathcode#1\else\allowbreak[U+#2]\fi}",
+    return "\n".join(lines)
+
+
+def _table(table: Table) -> str:
+    """Return a float if the table fits on a page, and otherwise a longtable."""
+    rows, n_name_columns = display.grid(table.cells)
+    header, *body = (" & ".join(map(escape, row)) + r" \\" for row in rows)
+    ruled_header = [r"\toprule", header, r"\midrule"]
+    caption = rf"\caption{{{escape(as_caption(table.shows))}}}"
+    if table.label.number:
+        caption += rf"\label{{{_key(table.label)}}}"
+    notes = rf"\par\smallskip\raggedright\footnotesize {escape(' '.join(table.notes))}\par"
+
+    longest_cell = max(len(cell) for row in rows for cell in row)
+    if len(body) <= _MOST_ROWS and longest_cell <= _LONGEST_CELL:
+        columns = "l" * n_name_columns + "r" * table.cells.shape[1]
+        lines = [
+            r"\begin{table}[!htbp]",
+            caption,
+            r"\smallskip\centering\small",
+            r"\begin{adjustbox}{max width=\linewidth}",
+            rf"\begin{{tabular}}{{{columns}}}",
+            *ruled_header,
+            *body,
+            r"\bottomrule",
+            r"\end{tabular}",
+            r"\end{adjustbox}",
+            notes,
+            r"\end{table}",
         ]
-    return ("\n".join(top) + "\n\n" + text + "\n").encode()
+    else:
+        widths = _column_widths(rows)
+        lines = [
+            # Floats that are still waiting would come after it, and can overfill its pages.
+            rf"\clearpage\begingroup\{_type_size(widths)}\setlength{{\tabcolsep}}{{3pt}}",
+            rf"\begin{{longtable}}{{{_wrapping_columns(widths, n_name_columns)}}}",
+            caption + r" \\",
+            *ruled_header,
+            r"\endfirsthead",
+            *ruled_header,
+            r"\endhead",
+            r"\bottomrule",
+            r"\endfoot",
+            *body,
+            r"\end{longtable}",
+            notes,
+            r"\endgroup",
+        ]
+    return "\n".join(lines)
+
+
+def _column_widths(rows: list[list[str]]) -> np.ndarray:
+    """Return each column's width in characters, with its margins. Headings may wrap at spaces."""
+    header, *body = rows
+    cell_lengths = np.array([list(map(len, row)) for row in body])
+    longest_cells = cell_lengths.max(axis=0, initial=1)
+    longest_words = np.array([max(map(len, heading.split()), default=1) for heading in header])
+    widths = np.maximum(longest_cells, longest_words.clip(max=12))
+    return widths.clip(max=LONGEST_WORD + 8) + 3.0
+
+
+def _type_size(widths: np.ndarray) -> str:
+    """Return the largest size of type in which columns of these widths fit the line."""
+    for size, n_characters in _CHARACTERS_BY_SIZE.items():
+        if widths.sum() <= n_characters:
+            return size
+    return "tiny"
+
+
+def _wrapping_columns(widths: np.ndarray, n_name_columns: int) -> str:
+    """Declare columns that share the line in proportion to their widths. Names are flush left."""
+    # A narrow table is not stretched to fill the line.
+    shares = 0.99 * widths / max(widths.sum(), 70)
+    columns = []
+    for column, share in enumerate(shares):
+        alignment = r"\raggedright" if column < n_name_columns else r"\raggedleft"
+        width = rf"\dimexpr {share:.3f}\linewidth-2\tabcolsep\relax"
+        columns.append(rf">{{{alignment}\arraybackslash}}p{{{width}}}")
+    return "".join(columns)

@@ -4,7 +4,7 @@ import re
 from urllib.parse import quote
 
 from pymc_moe.output.report.document import (
-    READ_FIRST,
+    WARNINGS_HEADING,
     Block,
     Document,
     Heading,
@@ -16,35 +16,49 @@ from pymc_moe.output.report.document import (
 )
 from pymc_moe.results import display
 
+_MARKUP = re.compile(
+    r"[\\`*_\[\]<>|&~$#@]"  # signs that have a meaning anywhere
+    r"|:(?=//)|(?<=www)\."  # what would make a link of an address
+    r"|^[-+=](?![\d.])"  # what would begin a list or underline a heading, but no number's sign
+)
 
-def _markdown(text: str) -> str:
-    signs = r"[\\`*_\[\]<>|&~$#@]|:(?=//)|(?<=www)\.|^[-+=](?![\d.])"
-    return re.sub(signs, lambda found: "\\" + found[0], " ".join(printable(text).split()))
+
+def as_markdown(document: Document) -> bytes:
+    """Return the contents of a Markdown file, with pipe tables."""
+    texts = []
+    if document.title:
+        texts.append(f"# {_escape(document.title)}")
+    for block in document.blocks(has_pictures=document.folder is not None):
+        texts.append(_block(block))
+    return ("\n\n".join(texts) + "\n").encode()
+
+
+def _escape(text: str) -> str:
+    """Return text on one line, with a backslash before whatever would be read as markup."""
+    line = " ".join(printable(text).split())
+    return _MARKUP.sub(lambda markup: "\\" + markup[0], line)
 
 
 def _block(block: Block) -> str:
     match block:
         case Heading(text):
-            return f"## {_markdown(text)}"
+            return f"## {_escape(text)}"
         case Paragraph():
-            return _markdown(str(block))
+            return _escape(str(block))
         case Warnings(texts):
-            return "\n\n".join([f"## {READ_FIRST}", *map(_markdown, texts)])
-        case Table(label, shows, table, notes):
-            rows, depth = display.grid(table)
-            cells = [list(map(_markdown, row)) for row in rows]
-            cells.insert(1, [":--"] * depth + ["--:"] * table.shape[1])
-            body = "\n".join(f"| {' | '.join(row)} |" for row in cells)
-            return (
-                f"**{_markdown(label.caption(shows))}**\n\n{body}\n\n{_markdown(' '.join(notes))}"
-            )
+            return "\n\n".join([f"## {WARNINGS_HEADING}", *map(_escape, texts)])
+        case Table():
+            return _table(block)
         case Picture(label, figure, link):
-            caption = f"**{_markdown(label.caption(figure.shows))}** {_markdown(figure.note)}"
+            caption = f"**{_escape(label.caption(figure.shows))}** {_escape(figure.note)}"
             return f"![{label}]({quote(link)})\n\n{caption}"
 
 
-def as_markdown(document: Document) -> bytes:
-    """Return a file with pipe tables."""
-    blocks = [f"# {_markdown(document.title)}"] * bool(document.title)
-    blocks += map(_block, document.blocks(document.folder is not None))
-    return ("\n\n".join(blocks) + "\n").encode()
+def _table(table: Table) -> str:
+    rows, n_name_columns = display.grid(table.cells)
+    header, *body = (list(map(_escape, row)) for row in rows)
+    alignments = [":--"] * n_name_columns + ["--:"] * table.cells.shape[1]
+    lines = "\n".join(f"| {' | '.join(row)} |" for row in [header, alignments, *body])
+    caption = _escape(table.label.caption(table.shows))
+    notes = _escape(" ".join(table.notes))
+    return f"**{caption}**\n\n{lines}\n\n{notes}"

@@ -1,4 +1,7 @@
-"""A paper's account of its methods, written from the fit."""
+"""A paper's account of its methods, written from the fit.
+
+Each private function yields the sentences on one subject, or none if the fit has no such thing.
+"""
 
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
@@ -22,103 +25,108 @@ from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.summaries import Summary
 
-# By its citation in the text, each work's title and place.
-_WORKS = {
-    "Abril-Pla et al. 2023": "PyMC: a modern, and comprehensive probabilistic programming "
-    "framework in Python. PeerJ Computer Science 9, e1516.",
-    "Bakk and Kuha 2018": "Two-step estimation of models between latent classes and external "
-    "variables. Psychometrika 83, 871–892.",
-    "Besag and Clifford 1991": "Sequential Monte Carlo p-values. Biometrika 78, 301–304.",
-    "Bhattacharya, Pati, Pillai and Dunson 2015": "Dirichlet-Laplace priors for optimal shrinkage. "
-    "Journal of the American Statistical Association 110, 1479–1490.",
-    "Bolck, Croon and Hagenaars 2004": "Estimating latent structure models with categorical "
-    "variables: one-step versus three-step estimators. Political Analysis 12, 3–27.",
-    "Carvalho, Polson and Scott 2010": "The horseshoe estimator for sparse signals. Biometrika 97, "
-    "465–480.",
-    "Chandler and Bate 2007": "Inference for clustered data using the independence loglikelihood. "
-    "Biometrika 94, 167–183.",
-    "George and McCulloch 1993": "Variable selection via Gibbs sampling. Journal of the American "
-    "Statistical Association 88, 881–889.",
-    "Griffin and Brown 2010": "Inference with normal-gamma prior distributions in regression "
-    "problems. Bayesian Analysis 5, 171–188.",
-    "Huynh and Feldt 1976": "Estimation of the Box correction for degrees of freedom from sample "
-    "data in randomized block and split-plot designs. Journal of Educational Statistics 1, 69–82.",
-    "McLachlan 1987": "On bootstrapping the likelihood ratio test statistic for the number of "
-    "components in a normal mixture. Applied Statistics 36, 318–324.",
-    "Polson, Scott and Windle 2013": "Bayesian inference for logistic models using Pólya-Gamma "
-    "latent variables. Journal of the American Statistical Association 108, 1339–1349.",
-    "Qu, Tan and Kutner 1996": "Random effects models in latent class analysis for evaluating "
-    "accuracy of diagnostic tests. Biometrics 52, 797–810.",
-    "Rao and Scott 1984": "On chi-squared tests for multiway contingency tables with cell "
-    "proportions estimated from survey data. Annals of Statistics 12, 46–60.",
-    "Vermunt 2010": "Latent class modeling with covariates: two improved three-step approaches. "
-    "Political Analysis 18, 450–469.",
-    "Zens 2019": "Bayesian shrinkage in mixture-of-experts models: identifying robust determinants "
-    "of class membership. Advances in Data Analysis and Classification. "
-    "doi:10.1007/s11634-019-00353-y.",
+# How the sentence on each kind of added term begins.
+_TERM_OPENINGS = {
+    PAIR: "Some items were not independent, but had common log-linear terms",
+    DIRECT: "Covariates had direct effects, common to the classes",
+    BY_CLASS: "Covariates had direct effects that differed by class",
+}
+# Each completes "... were compared by", and leads on to "favoured ...".
+_CRITERIA = {
+    EVIDENCE: "their marginal likelihoods, estimated by bridge sampling, which",
+    BIC: "BIC, which",
+    HELD_OUT: "cross-validation over whole clusters. The rule of the fewest classes within one "
+    "standard error of the best score",
 }
 
 
-def references(paragraphs: Sequence[str]) -> list[str]:
-    """Return the works that the paragraphs cite."""
-    text = " ".join(paragraphs)
-    return [f"{key[:-5]} ({key[-4:]}). {work}" for key, work in _WORKS.items() if key in text]
+def methods(
+    fit: Fit,
+    summary: Summary,
+    selection: Selection | None,
+    has_description: bool,
+    outcomes: Sequence[DistalOutcome],
+) -> list[str]:
+    """Return paragraphs on the model, any search, the sample, the computation and any outcomes."""
+    bound = bound_model_of(fit.model)
+    model = list(_model(bound, summary))
+    if selection:
+        model += _choice(selection, selection.key_of(fit), summary)
+    paragraphs = [
+        " ".join(model),
+        " ".join(_search(summary, selection)),
+        " ".join(_sample(bound, summary)),
+        " ".join(_computation(bound, Draws.read(bound, fit.idata), summary)),
+        " ".join(_outcomes(bound, summary, has_description, outcomes)),
+    ]
+    return [paragraph for paragraph in paragraphs if paragraph]
 
 
 def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
-    spec, n_classes = bound.specification, len(summary.shares)
+    """Describe the classes, the experts and the membership."""
+    spec = bound.specification
+    caption = summary.captions.variable
+    n_classes = len(summary.shares)
+    classes = "classes" if n_classes > 1 else "class"
     yield (
-        f"We fitted a Bayesian mixture of experts (Zens 2019) with {n_classes} latent "
-        f"class{'es' * (n_classes > 1)} to {summary.n_individuals:,} individuals."
+        f"We fitted a Bayesian mixture of experts (Zens 2019) with {n_classes} latent {classes} "
+        f"to {summary.n_individuals:,} individuals."
     )
-    if panel := bound.panel:
-        yield from _transitions(bound, summary, panel)
+    if bound.panel:
+        yield from _transitions(bound, summary, bound.panel)
     elif spec.unit is not None:
+        condition = "that class"
+        if any(family.by_unit for family in bound.arrays.experts):
+            condition += " and their own effects"
         yield (
-            f"Their {bound.n_records:,} rows shared a class within each "
-            f"{summary.captions.variable(spec.unit)}, and were independent given that class"
-            + " and their own effects" * any(family.by_unit for family in bound.arrays.experts)
-            + "."
+            f"Their {bound.n_records:,} rows shared a class within each {caption(spec.unit)}, and "
+            f"were independent given {condition}."
         )
     for family in spec.experts:
         yield f"Each class had its own {family.in_words()}."
-    yield from _terms(bound, summary)
+    yield from _added_terms(bound, summary)
     yield from _integrals(bound)
     if spec.labels:
-        yield f"Classes were known where {summary.captions.variable(spec.labels)} gave them."
+        yield f"Classes were known where {caption(spec.labels)} gave them."
     if groups := bound.groups:
         yield (
-            f"Each {summary.captions.variable(groups.column)}, of {len(groups.names):,}, added a "
-            "normal random intercept to each class's logit. The standard deviation of any two "
-            "classes' log odds had a standard half-normal prior."
+            f"Each {caption(groups.column)}, of {len(groups.names):,}, added a normal random "
+            "intercept to each class's logit. The standard deviation of any two classes' log odds "
+            "had a standard half-normal prior."
         )
-    if not bound.arrays.gate.shrinkage:
-        return
-    columns = list(map(summary.captions.variable, bound.matrix.terms.columns))
-    yield (
-        f"Membership followed a multinomial logit on {joined(columns) or 'a constant'}"
-        + ", with an offset from the rest of the model" * bound.arrays.gate.has_offset
-        + (
-            ", with no baseline class."
-            if bound.arrays.gate.baseline is None
-            else f", with {class_label(summary.baseline)} as the baseline."
-        )
-    )
-    yield (
-        f"Its slopes{', on standardised covariates,' * spec.standardize} had "
-        + spec.prior.in_words()
-        + f", and its intercepts normal priors with variance {INTERCEPT_VARIANCE:g}"
-        * bound.matrix.has_intercept
-        + "."
-    )
+    if bound.arrays.gate.shrinkage:
+        yield from _gate(bound, summary)
+
+
+def _gate(bound: BoundModel, summary: Summary) -> Iterator[str]:
+    """Describe the gate, its priors, and the rule that selects its covariates."""
+    spec = bound.specification
+    gate = bound.arrays.gate
+
+    covariates = [summary.captions.variable(column) for column in bound.matrix.terms.columns]
+    logit = f"Membership followed a multinomial logit on {joined(covariates) or 'a constant'}"
+    if gate.has_offset:
+        logit += ", with an offset from the rest of the model"
+    if gate.baseline is None:
+        yield f"{logit}, with no baseline class."
+    else:
+        yield f"{logit}, with {class_label(summary.baseline)} as the baseline."
+
+    slopes = "Its slopes, on standardised covariates," if spec.standardize else "Its slopes"
+    priors = f"{slopes} had {spec.prior.in_words()}"
+    if bound.matrix.has_intercept:
+        priors += f", and its intercepts normal priors with variance {INTERCEPT_VARIANCE:g}"
+    yield f"{priors}."
+
     if summary.n_first_step:
+        first_covariates = "no covariates"
+        if len(spec.formulas) > 1:
+            first_covariates += " but those that act on the responses"
         yield (
             "We fitted the model in two steps (Bakk and Kuha 2018). The classes were those of the "
-            f"model of {summary.n_first_step:,} individuals whose gate had no covariates"
-            + " but those that act on the responses"
-            * (len(spec.formulas) > 1)
-            + ". The gate was then drawn given each draw of the classes, so that its intervals "
-            "carry the doubt about them."
+            f"model of {summary.n_first_step:,} individuals whose gate had {first_covariates}. The "
+            "gate was then drawn given each draw of the classes, so that its intervals carry the "
+            "doubt about them."
         )
     yield summary.rule.replace("Selected:", "A covariate counts as selected for a class if")
     if summary.term_rule != summary.rule and (summary.terms["pair"] != "").any():
@@ -126,72 +134,113 @@ def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
 
 
 def _transitions(bound: BoundModel, summary: Summary, panel: Panel) -> Iterator[str]:
-    spec, shrunk = bound.specification, panel.matrix.names[panel.n_fixed :]
-    columns = dict.fromkeys(own for name in shrunk for own in panel.matrix.columns_behind(name))
+    """Describe the moves between classes, and what became of missed waves."""
+    spec = bound.specification
+    fixed_terms = "an intercept, and terms in time," if panel.n_fixed > 1 else "an intercept"
     yield (
         f"It was a latent transition model of {bound.n_records:,} rows at "
         f"{len(panel.waves.values)} waves. The gate gave each individual's first class, and the "
         "later ones followed a first-order Markov chain, with the same experts at every wave. The "
-        "log odds of each move against staying had an intercept"
-        + ", and terms in time," * (panel.n_fixed > 1)
-        + f" with a normal prior of variance {INTERCEPT_VARIANCE:g}."
+        f"log odds of each move against staying had {fixed_terms} with a normal prior of variance "
+        f"{INTERCEPT_VARIANCE:g}."
     )
     if sentence := panel.intervals_in_words():
         yield sentence
-    if named := list(map(summary.captions.variable, columns)):
-        prior = spec.prior.in_words()
-        yield f"Their slopes on {joined(named)}, at the wave of arrival, had {prior}."
+
+    shrunk_slopes = panel.matrix.names[panel.n_fixed :]
+    columns = [column for slope in shrunk_slopes for column in panel.matrix.columns_behind(slope)]
+    if columns:
+        covariates = joined([summary.captions.variable(name) for name in dict.fromkeys(columns)])
+        yield f"Their slopes on {covariates}, at the wave of arrival, had {spec.prior.in_words()}."
         yield summary.rule.replace("Selected:", "A covariate counts as selected for a move if")
-    yield (
-        "A missed wave counted as one with no answers, assumed missing at random"
-        + ", and had the latest covariates seen" * bool(spec.imputable)
-        + "."
-    )
+
+    missed = "A missed wave counted as one with no answers, assumed missing at random"
+    if spec.imputable:
+        missed += ", and had the latest covariates seen"
+    yield f"{missed}."
 
 
-def _integrals(bound: BoundModel) -> Iterator[str]:
-    if bound.specification.trait:
-        yield (
-            "The yes/no and ordered items were independent only given a standard normal trait as "
-            f"well (Qu, Tan and Kutner 1996), on which each had a loading with an N(0, "
-            f"{LOADING_SD**2:g}) prior, common to the classes. Profiles are averages over it."
-        )
-    for own in (family for family in bound.arrays.experts if isinstance(family, OnGrid)):
-        what = "trait" if len(own.mirrored) else f"intercept of {own.outcomes[0].response}"
-        yield f"The {what} was integrated out by the trapezoid rule on {own.n_nodes} points."
-
-
-def _terms(bound: BoundModel, summary: Summary) -> Iterator[str]:
-    effects = [own for f in bound.arrays.experts if isinstance(f, Extended) for own in f.effects]
-    for kind, opening, form in (
-        (PAIR, "Some items were not independent, but had common log-linear terms", "{} and {}"),
-        (DIRECT, "Covariates had direct effects, common to the classes", "{1} on {0}"),
-        (BY_CLASS, "Covariates had direct effects that differed by class", "{1} on {0}"),
-    ):
-        terms = (term for own in effects if own.kind == kind for term in own.terms)
-        if named := [form.format(*(summary.captions.variable(s.name) for s in t)) for t in terms]:
-            yield f"{opening}: {'; '.join(named)}."
-    if effects:
-        priors = " or ".join(dict.fromkeys(own.prior.in_words() for own in effects))
+def _added_terms(bound: BoundModel, summary: Summary) -> Iterator[str]:
+    """List the dependent pairs and the direct effects, with their priors."""
+    blocks = []
+    for family in bound.arrays.experts:
+        if isinstance(family, Extended):
+            blocks += family.effects
+    for kind, opening in _TERM_OPENINGS.items():
+        terms = [term for block in blocks if block.kind == kind for term in block.terms]
+        phrases = []
+        for term in terms:
+            first, second = (summary.captions.variable(side.name) for side in term)
+            phrases.append(f"{first} and {second}" if kind == PAIR else f"{second} on {first}")
+        if phrases:
+            yield f"{opening}: {'; '.join(phrases)}."
+    if blocks:
+        priors = " or ".join(dict.fromkeys(block.prior.in_words() for block in blocks))
         yield f"These terms had {priors}. Profiles are averages over each class's members."
 
 
+def _integrals(bound: BoundModel) -> Iterator[str]:
+    """Describe any trait, and each integral that was taken on a grid."""
+    if bound.specification.trait:
+        yield (
+            "The yes/no and ordered items were independent only given a standard normal trait as "
+            "well (Qu, Tan and Kutner 1996), on which each had a loading with an "
+            f"N(0, {LOADING_SD**2:g}) prior, common to the classes. Profiles are averages over it."
+        )
+    for family in bound.arrays.experts:
+        if not isinstance(family, OnGrid):
+            continue
+        is_trait = len(family.mirrored) > 0
+        effect = "trait" if is_trait else f"intercept of {family.outcomes[0].response}"
+        yield f"The {effect} was integrated out by the trapezoid rule on {family.n_nodes} points."
+
+
+def _choice(selection: Selection, reported: Key, summary: Summary) -> Iterator[str]:
+    """Describe how the models were compared, and which of them is ``reported``."""
+    table = selection.table
+    class_counts = sorted(set(map(classes_in, selection.fits)))
+    models = f"Models with {joined([str(count) for count in class_counts])} classes"
+    if table.index.nlevels > 1:
+        models += f", of the kinds {joined(list(table.index.unique(0)))},"
+    verdict = f"favoured {in_words(selection.best).removeprefix('K = ')}"
+    if reported != selection.best:
+        verdict += f"; we report {in_words(reported).removeprefix('K = ')}"
+    yield f"{models} were compared by {_CRITERIA[selection.criterion]} {verdict}."
+
+    if "bic" in table and table["bic"].notna().any():
+        yield "The information criteria are at the likelihood's maximum, sought from many starts."
+    if "blrt_p" in table:
+        yield (
+            "Each number was tested against one fewer by the bootstrap likelihood ratio test "
+            f"(McLachlan 1987), which ended early once {ENOUGH} replicates had reached the "
+            "observed ratio (Besag and Clifford 1991)."
+        )
+    if summary.design and summary.design.survey.replicates:
+        yield "The clusters were those that the replicate weights leave out together."
+
+
 def _search(summary: Summary, selection: Selection | None) -> Iterator[str]:
-    if not (found := summary.refinement):
+    """Describe the search for pairs and direct effects."""
+    refinement = summary.refinement
+    if not refinement:
         return
-    n_near = int(found.added["near_miss"].sum())
+    n_near_misses = int(refinement.added["near_miss"].sum())
+    n_needed = len(refinement.added) - n_near_misses
+    tests = "score tests, with the model's parameters projected out"
+    if summary.design:
+        tests += " and the design's variances"
     yield (
-        f"We searched {found.n_candidates:,} possible dependent pairs and direct effects by score "
-        "tests, with the model's parameters projected out"
-        + " and the design's variances"
-        * bool(summary.design)
-        + ". A term was added if its χ² passed both BIC's penalty plus the logarithm of the number "
-        "of candidates, and a Bonferroni bound at 2%. The model's mode was then found again, terms "
-        f"that had become needless were dropped, and this was repeated. "
-        f"It added {len(found.added) - n_near or 'none'}."
-        + f" A further {n_near}, which came near to passing, were included unselected, so that the "
-        "intervals allow for them." * bool(n_near)
+        f"We searched {refinement.n_candidates:,} possible dependent pairs and direct effects by "
+        f"{tests}. A term was added if its χ² passed both BIC's penalty plus the logarithm of the "
+        "number of candidates, and a Bonferroni bound at 2%. The model's mode was then found "
+        "again, terms that had become needless were dropped, and this was repeated. "
+        f"It added {n_needed or 'none'}."
     )
+    if n_near_misses:
+        yield (
+            f"A further {n_near_misses}, which came near to passing, were included unselected, so "
+            "that the intervals allow for them."
+        )
     if selection and "charge" in selection.table:
         yield (
             "Each number of classes had its own search, and its score was lowered by the logarithm "
@@ -200,6 +249,7 @@ def _search(summary: Summary, selection: Selection | None) -> Iterator[str]:
 
 
 def _sample(bound: BoundModel, summary: Summary) -> Iterator[str]:
+    """Describe the weights, the design, the missing values and the rows that were left out."""
     spec = bound.specification
     if spec.weights:
         yield f"Each row stood for as many individuals as {spec.weights!r} gave."
@@ -210,13 +260,14 @@ def _sample(bound: BoundModel, summary: Summary) -> Iterator[str]:
             f"Bate 2007), estimated by {bound.arrays.design.estimator}, so intervals are a "
             "large-sample approximation."
         )
-    columns = [name for name in spec.responses if name in bound.frame]
-    if gaps := int(
-        bound.frame[columns].isna().sum(axis=1).to_numpy()[bound.records] @ bound.record_sizes
-    ):
+    responses = [name for name in spec.responses if name in bound.frame]
+    missing_by_record = bound.frame[responses].isna().sum(axis=1).to_numpy()[bound.records]
+    n_missing = int(missing_by_record @ bound.record_sizes)
+    if n_missing:
+        share = n_missing / len(responses) / bound.n_records
         yield (
-            f"Missing responses ({gaps:,}, or {gaps / len(columns) / bound.n_records:.1%}) "
-            "were integrated out, assuming that they are missing at random."
+            f"Missing responses ({n_missing:,}, or {share:.1%}) were integrated out, assuming that "
+            "they are missing at random."
         )
     if summary.n_imputed:
         yield (
@@ -224,28 +275,41 @@ def _sample(bound: BoundModel, summary: Summary) -> Iterator[str]:
             "the likelihood over its predicted values, assuming that it is missing at random."
         )
     if summary.n_left_out:
-        why = "lacked a covariate" + " or a group" * bool(spec.groups)
-        why += " or had a count of zero" * bool(spec.weights)
-        yield f"We left out {summary.n_left_out:,} rows that {why}."
+        reasons = "lacked a covariate"
+        if spec.groups:
+            reasons += " or a group"
+        if spec.weights:
+            reasons += " or had a count of zero"
+        yield f"We left out {summary.n_left_out:,} rows that {reasons}."
+
+
+def _samplers(bound: BoundModel, draws: Draws) -> list[str]:
+    """Name the kinds of update that made the draws. Some are known by the statistics they left."""
+    statistics = " ".join(map(str, draws.groups["sample_stats"]))
+    samplers = ["Gibbs updates"]
+    if bound.arrays.is_plain and bound.arrays.n_classes > 1:
+        samplers.append("Pólya-Gamma augmentation (Polson, Scott and Windle 2013)")
+    if "joint_acceptance" in statistics:
+        samplers.append("Hamiltonian Monte Carlo with the classes summed out")
+    if "diverging" in statistics:
+        samplers.append("the No-U-Turn sampler")
+    return samplers
 
 
 def _computation(bound: BoundModel, draws: Draws, summary: Summary) -> Iterator[str]:
-    posterior, checks = draws.groups["posterior"], summary.diagnostics
-    about, stats = posterior.attrs, " ".join(map(str, draws.groups["sample_stats"]))
-    moves = {
-        "Gibbs updates": True,
-        "Pólya-Gamma augmentation (Polson, Scott and Windle 2013)": bound.arrays.is_plain
-        and bound.arrays.n_classes > 1,
-        "Hamiltonian Monte Carlo with the classes summed out": "joint_acceptance" in stats,
-        "the No-U-Turn sampler": "diverging" in stats,
-    }
+    """Describe the chains, their diagnostics and the software."""
+    posterior = draws.groups["posterior"]
+    attrs = posterior.attrs
     n_chains = posterior.sizes["chain"]
-    yield (
-        f"We ran {n_chains} Markov chain{'s' * (n_chains > 1)} of {posterior.sizes['draw']:,} draws"
-        + (f" after {int(about['tuning_steps']):,} of warm-up" if "tuning_steps" in about else "")
-        + (f" (seed {about['random_seed']})" if "random_seed" in about else "")
-        + f", by {joined([name for name, is_used in moves.items() if is_used])}."
-    )
+    chains = "chains" if n_chains > 1 else "chain"
+    run = f"We ran {n_chains} Markov {chains} of {posterior.sizes['draw']:,} draws"
+    if "tuning_steps" in attrs:
+        run += f" after {int(attrs['tuning_steps']):,} of warm-up"
+    if "random_seed" in attrs:
+        run += f" (seed {attrs['random_seed']})"
+    yield f"{run}, by {joined(_samplers(bound, draws))}."
+
+    checks = summary.diagnostics
     if len(bound.arrays.gate.exchangeable) and not np.isnan(checks.non_permutation_rate):
         yield "Label switching was undone by k-means clustering of the draws."
     if np.isfinite(checks.rhat):
@@ -254,94 +318,50 @@ def _computation(bound: BoundModel, draws: Draws, summary: Summary) -> Iterator[
             f"size {checks.ess:,.0f}, and the relative entropy {checks.entropy:.2f}."
         )
     yield f"Posterior intervals are equal-tailed, and hold {summary.level * 100:g}%."
-    versions = {"pymc_moe": version("pymc-moe"), "pymc": about.get("pymc_version", "")}
-    versions[str(about.get("inference_library"))] = about.get("inference_library_version", "")
+
+    versions = {"pymc_moe": version("pymc-moe"), "pymc": attrs.get("pymc_version", "")}
+    # Whichever of the two made the draws has recorded the version that it had then.
+    versions[str(attrs.get("inference_library"))] = attrs.get("inference_library_version", "")
     pymc = f"PyMC {versions['pymc']}".strip()
     yield f"We used pymc_moe {versions['pymc_moe']} with {pymc} (Abril-Pla et al. 2023)."
 
 
-def _choice(selection: Selection, reported: Key, has_replicates: bool) -> Iterator[str]:
-    criterion = {
-        EVIDENCE: "their marginal likelihoods, estimated by bridge sampling, which",
-        BIC: "BIC, which",
-        HELD_OUT: "cross-validation over whole clusters. The rule of the fewest classes within one "
-        "standard error of the best score",
-    }[selection.criterion]
-    counts, best, table = (
-        sorted(set(map(classes_in, selection.fits))),
-        selection.best,
-        selection.table,
-    )
-    kinds = (
-        f", of the kinds {joined(list(table.index.unique(0)))}," if table.index.nlevels > 1 else ""
-    )
-    yield (
-        f"Models with {joined(list(map(str, counts)))} classes{kinds} were compared by "
-        f"{criterion} favoured {in_words(best).removeprefix('K = ')}"
-        + f"; we report {in_words(reported).removeprefix('K = ')}" * (reported != best)
-        + "."
-    )
-    if "bic" in table and table["bic"].notna().any():
-        yield "The information criteria are at the likelihood's maximum, sought from many starts."
-    if "blrt_p" in table:
-        yield (
-            "Each number was tested against one fewer by the bootstrap likelihood ratio test "
-            f"(McLachlan 1987), which ended early once {ENOUGH} replicates had reached the "
-            "observed ratio (Besag and Clifford 1991)."
-        )
-    if has_replicates:
-        yield "The clusters were those that the replicate weights leave out together."
+def _outcome_in_words(outcome: DistalOutcome) -> str:
+    """Return an outcome's name, and in brackets its kind and what it was adjusted for."""
+    details = outcome.kind
+    if outcome.adjusted_for:
+        slopes = "common" if outcome.slopes == "common" else "class-specific"
+        details += f", adjusted for {joined(outcome.adjusted_for)} with {slopes} slopes"
+    return f"{outcome.captions.variable(outcome.outcome)} ({details})"
 
 
 def _outcomes(
-    has_description: bool, outcomes: Sequence[DistalOutcome], has_design: bool, has_groups: bool
+    bound: BoundModel, summary: Summary, has_description: bool, outcomes: Sequence[DistalOutcome]
 ) -> Iterator[str]:
-    names = ["the covariates"] * has_description
-    for result in outcomes:
-        slopes = "common" if result.slopes == "common" else "class-specific"
-        adjusted = f", adjusted for {joined(result.adjusted_for)} with {slopes} slopes"
-        name = result.captions.variable(result.outcome)
-        names.append(f"{name} ({result.kind}{adjusted * bool(result.adjusted_for)})")
-    if names:
-        yield (
-            f"Classes were then compared in {joined(names)}, among those with these values, by the "
-            "BCH correction for errors of classification (Bolck, Croon and Hagenaars 2004; Vermunt "
-            "2010). Assignment was proportional, by the responses alone. The weights were extended "
-            "to allow for errors that differ with the items answered and the experts' predictors. "
-            "This was repeated over posterior draws, and standard errors add the variance between "
-            f"draws to the {'design-based' if has_design else 'sandwich'} variance."
-        )
-    if any(result.event for result in outcomes):
+    """Describe how the classes were compared in their covariates and in outcomes."""
+    compared = ["the covariates"] if has_description else []
+    compared += [_outcome_in_words(outcome) for outcome in outcomes]
+    if not compared:
+        return
+    variance = "design-based" if summary.design else "sandwich"
+    yield (
+        f"Classes were then compared in {joined(compared)}, among those with these values, by the "
+        "BCH correction for errors of classification (Bolck, Croon and Hagenaars 2004; Vermunt "
+        "2010). Assignment was proportional, by the responses alone. The weights were extended "
+        "to allow for errors that differ with the items answered and the experts' predictors. "
+        "This was repeated over posterior draws, and standard errors add the variance between "
+        f"draws to the {variance} variance."
+    )
+    if any(outcome.event for outcome in outcomes):
         yield (
             "Times to an event were compared by Cox's model with these weights and Efron's "
             "treatment of ties, assuming that censoring is independent of the event within a class."
         )
-    if names and has_groups:
+    if bound.groups:
         yield "That took the groups as clusters."
-    if names and (has_design or has_groups):
+    if summary.design or bound.groups:
         yield (
             "Tests of categorical variables have the second-order correction for the design (Rao "
             "and Scott 1984), with degrees of freedom adjusted for few clusters (Huynh and Feldt "
             "1976)."
         )
-
-
-def methods(
-    fit: Fit,
-    summary: Summary,
-    selection: Selection | None,
-    has_description: bool,
-    outcomes: Sequence[DistalOutcome],
-) -> list[str]:
-    """Return paragraphs on the model, the sample, the computation and any outcomes."""
-    bound = bound_model_of(fit.model)
-    has_replicates = bool(summary.design and summary.design.survey.replicates)
-    choice = _choice(selection, selection.key_of(fit), has_replicates) if selection else ()
-    paragraphs = (
-        [*_model(bound, summary), *choice],
-        _search(summary, selection),
-        _sample(bound, summary),
-        _computation(bound, Draws.read(bound, fit.idata), summary),
-        _outcomes(has_description, outcomes, bool(summary.design), bool(bound.groups)),
-    )
-    return list(filter(None, map(" ".join, paragraphs)))

@@ -4,7 +4,7 @@ import base64
 import html
 
 from pymc_moe.output.report.document import (
-    READ_FIRST,
+    WARNINGS_HEADING,
     Block,
     Document,
     Heading,
@@ -32,6 +32,22 @@ figcaption, .notes { color: #444; font-size: 0.875rem } .notes { margin-top: 0.4
 @media print { .table { overflow: visible; break-inside: avoid } table { font-size: 7.5pt } }
 .warnings { background: #fff4e5; border-left: 4px solid #D55E00; padding: 0.25rem 1rem }
 """
+# The browser is to load nothing but the page's own images and style, and to run nothing.
+_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_PIXELS_PER_INCH = 96
+
+
+def as_page(document: Document) -> bytes:
+    """Return the contents of an HTML file, with its figures inside it."""
+    title = html.escape(document.title)
+    body = "\n".join([f"<h1>{title}</h1>", *map(_block, document.blocks())])
+    page = (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_SECURITY_POLICY}">'
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n"
+    )
+    return printable(page).encode()
 
 
 def _block(block: Block) -> str:
@@ -41,34 +57,18 @@ def _block(block: Block) -> str:
         case Paragraph():
             return f"<p>{html.escape(str(block))}</p>"
         case Warnings(texts):
+            heading = f"<p><strong>{WARNINGS_HEADING}</strong></p>"
             items = "".join(f"<li>{html.escape(text)}</li>" for text in texts)
-            return (
-                f'<div class="warnings"><p><strong>{READ_FIRST}</strong></p><ul>{items}</ul></div>'
-            )
+            return f'<div class="warnings">{heading}<ul>{items}</ul></div>'
         case Table(label, shows, cells, notes):
-            below = f'<p class="notes">{html.escape(" ".join(notes))}</p>'
+            table = display.html_table(cells, label.caption(shows))
+            note = html.escape(" ".join(notes))
+            return f'<div class="table">{table}</div><p class="notes">{note}</p>'
+        case Picture(label, figure):
+            caption = html.escape(label.caption(figure.shows))
+            width = _PIXELS_PER_INCH * figure.image.width
+            source = f"data:image/png;base64,{base64.b64encode(figure.image.png).decode()}"
             return (
-                f'<div class="table">{display.html_table(cells, label.caption(shows))}</div>{below}'
+                f'<figure><img alt="{caption}" width="{width:.0f}" src="{source}"><figcaption>'
+                f"<strong>{caption}</strong> {html.escape(figure.note)}</figcaption></figure>"
             )
-        case Picture(label, figure, _):
-            (image, inches), text = figure.picture, html.escape(label.caption(figure.shows))
-            source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
-            return (
-                f'<figure><img alt="{text}" width="{96 * inches:.0f}" src="{source}"><figcaption>'
-                f"<strong>{text}</strong> {html.escape(figure.note)}</figcaption></figure>"
-            )
-
-
-def as_page(document: Document) -> bytes:
-    """Return the file."""
-    title = html.escape(document.title)
-    parts = [f"<h1>{title}</h1>", *map(_block, document.blocks())]
-    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-    return printable(
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
-        f"<title>{title}</title><style>{_STYLE}</style></head><body>\n"
-        + "\n".join(parts)
-        + "\n</body></html>\n"
-    ).encode()

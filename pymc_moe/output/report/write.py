@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import pymc as pm
 
@@ -13,7 +13,7 @@ from pymc_moe.data.wording import listed
 from pymc_moe.fitting.alternatives import classes_in
 from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.model.fingerprint import difference
-from pymc_moe.output.report.content import Findings
+from pymc_moe.output.report.content import Content
 from pymc_moe.output.report.document import MAKER, Document, Picture
 from pymc_moe.output.report.latex import as_latex
 from pymc_moe.output.report.markdown import as_markdown
@@ -30,38 +30,52 @@ from pymc_moe.results.summaries import summary
 from pymc_moe.validation import DataWarning, check_choice, require_package, treating_warnings, warn
 
 _WRITERS: dict[str, Callable[[Document], bytes]] = {
-    ".html": as_page, ".htm": as_page, ".docx": as_word, ".xlsx": as_workbook, ".tex": as_latex,
+    ".html": as_page,
+    ".htm": as_page,
+    ".docx": as_word,
+    ".xlsx": as_workbook,
+    ".tex": as_latex,
     ".md": as_markdown,
-}  # fmt: skip
-_NEEDS = {".docx": ("docx", "word", "python-docx"), ".xlsx": ("openpyxl", "excel")}
+}
 
 
 def check_format(suffix: str) -> None:
-    """Raise unless a report can be written in this format here."""
+    """Raise unless a report can be written in this format, with the packages that are installed."""
     if suffix not in _WRITERS:
         raise ValueError(f"A report's name must end in one of {listed(_WRITERS)}, not {suffix!r}.")
-    if suffix in _NEEDS:
-        require_package(f"Writing {suffix} files", *_NEEDS[suffix])
+    if suffix == ".docx":
+        require_package("Writing .docx files", module="docx", extra="word", package="python-docx")
+    elif suffix == ".xlsx":
+        require_package("Writing .xlsx files", module="openpyxl", extra="excel")
 
 
 def files_of(document: Document, path: Path, figures: Path | None = None) -> dict[Path, bytes]:
-    """Return any ``figures`` in their folder, then the report in the format of its name."""
-    found = {}
+    """Return the contents of each file of a report, by its path.
+
+    If a folder for ``figures`` is given, their files come first. The report itself is at ``path``,
+    in the format of its suffix.
+    """
+    suffix = path.suffix.lower()
+    files = {}
     if figures is not None:
         folder = Path(os.path.relpath(figures, path.parent)).as_posix()
-        if path.suffix.lower() == ".tex" and re.search(r"[^\w ./-]", folder, re.ASCII):
+        if suffix == ".tex" and re.search(r"[^\w ./-]", folder, re.ASCII):
             raise ValueError(f"LaTeX cannot link to figures={str(figures)!r}. Use a plainer name.")
         document = document._replace(folder=folder)
-        pictures = (own for own in document.blocks() if isinstance(own, Picture))
-        found = {figures / Path(own.link).name: own.figure.picture[0] for own in pictures}
-    return found | {path: _WRITERS[path.suffix.lower()](document)}
+        for block in document.blocks():
+            if isinstance(block, Picture):
+                files[figures / Path(block.link).name] = block.figure.image.png
+    files[path] = _WRITERS[suffix](document)
+    return files
 
 
 def _remove_other_figures(folder: Path, current: Collection[Path]) -> None:
     """Delete the figures that an earlier report wrote to the folder, and this one has not."""
+    # The chunk of a PNG that names its software. A user's own file of such a name lacks it.
+    signature = f"tEXtSoftware\0{MAKER}".encode()
     for path in folder.glob("figure-*.png"):
         is_stale = path not in current and re.fullmatch(r"figure-\d+", path.stem)
-        if is_stale and f"tEXtSoftware\0{MAKER}".encode() in path.read_bytes():
+        if is_stale and signature in path.read_bytes():
             path.unlink()
 
 
@@ -73,42 +87,66 @@ def usual_description(fit: Fit, level: float = 0.95) -> Description | None:
     try:
         # The report itself shows the warnings.
         with treating_warnings("ignore"):
-            return describe_classes(*fit, level=level)
+            return describe_classes(fit.model, fit.idata, level=level)
     except ValueError as error:
         warn(f"The report has no table of the classes' covariates. {error}", DataWarning)
         return None
 
 
-def _check_results(findings: Findings) -> None:
-    classes, selection = list(findings.summary.shares.index), findings.selection
-    bound = bound_model_of(findings.fit.model)
-    if not isinstance(selection, Selection | None):
+def _check_selection(content: Content) -> None:
+    """Raise unless any selection has a model of the fit's responses and number of classes."""
+    selection = content.selection
+    if selection is None:
+        return
+    if not isinstance(selection, Selection):
         raise TypeError(f"selection must come from select_classes, not {type(selection).__name__}.")
-    fits = selection.fits.items() if selection else ()
-    alike = [own.model for key, own in fits if classes_in(key) == len(classes)]
-    if selection and not alike:
-        raise ValueError(f"selection has no fit with {len(classes)} classes, as this model has.")
-    # K may well have been chosen with another gate.
-    others = (bound_model_of(model).fingerprint for model in alike)
-    if alike and all(difference(bound.fingerprint[:1], own) for own in others):
+    n_classes = len(content.summary.shares)
+    models = [fit.model for key, fit in selection.fits.items() if classes_in(key) == n_classes]
+    if not models:
+        raise ValueError(f"selection has no fit with {n_classes} classes, as this model has.")
+    # Only the responses are compared, as K may well have been chosen with another gate.
+    responses = bound_model_of(content.fit.model).fingerprint[:1]
+    if all(difference(responses, bound_model_of(model).fingerprint) for model in models):
         raise ValueError("selection compares models of other responses than this model's.")
-    given: list[tuple[Any, Any]] = [(result, DistalOutcome) for result in findings.outcomes]
-    given += [(findings.description, Description)] * (findings.description is not None)
-    origin = Origin.of(*read_fit(*findings.fit))
-    for result, kind in given:
-        if not isinstance(result, kind):
+
+
+def _check_outcomes_and_description(content: Content) -> None:
+    """Raise unless each is of its type, and was computed from the reported fit."""
+    classes = list(content.summary.shares.index)
+    bound, draws = read_fit(content.fit.model, content.fit.idata)
+    origin = Origin.of(bound, draws)
+
+    def check_type(result: object, expected: type) -> None:
+        if not isinstance(result, expected):
             raise TypeError(
                 "outcomes must come from distal_outcome, and description from describe_classes, "
                 f"not {type(result).__name__}."
             )
-        what = f"The outcome {result.outcome!r}" if kind is DistalOutcome else "The description"
-        if (theirs := list(result.means.index.unique("component"))) != classes:
+
+    def check_origin(result: DistalOutcome | Description, subject: str) -> None:
+        its_classes = list(result.means.index.unique("component"))
+        if its_classes != classes:
             raise ValueError(
-                f"{what} is about the classes {listed(theirs)}, and this fit has "
+                f"{subject} is about the classes {listed(its_classes)}, and this fit has "
                 f"{listed(classes)}. Compute it from the same, named draws."
             )
         if other := origin.mismatch(result.origin):
-            raise ValueError(f"{what} is not of this fit, but of {other}. Compute it again.")
+            raise ValueError(f"{subject} is not of this fit, but of {other}. Compute it again.")
+
+    for outcome in content.outcomes:
+        check_type(outcome, DistalOutcome)
+        check_origin(outcome, f"The outcome {outcome.outcome!r}")
+    if content.description is not None:
+        check_type(content.description, Description)
+        check_origin(content.description, "The description")
+
+
+def _excerpt(document: Document, table: str) -> Document:
+    """Return the warnings and one part, without its figures. The methods keep their references."""
+    check_choice(tuple(part.name for part in document.parts), table=table)
+    names = ["methods", "references"] if table == "methods" else [table]
+    parts = [part._replace(figures=()) for part in document.parts if part.name in names]
+    return Document(title="", warnings=document.warnings, parts=parts)
 
 
 def report(
@@ -119,7 +157,7 @@ def report(
     selection: Selection | None = None,
     outcomes: DistalOutcome | Iterable[DistalOutcome] = (),
     description: Description | None = None,
-    reference: Any = None,
+    reference: int | str | None = None,
     level: float = 0.95,
     title: str = "Latent classes",
     table: str | None = None,
@@ -158,24 +196,27 @@ def report(
         Let the report show individuals: some of their own trajectories, and the estimates of a
         class of fewer than five.
     """
-    path, fit = Path(path), Fit(model, idata)
+    path = Path(path)
     check_format(path.suffix.lower())
     check_target(path)
     check_choice((False, True), individuals=individuals)
-    found = summary(model, idata, level=level, reference=reference)
+
+    fit = Fit(model, idata)
+    fit_summary = summary(model, idata, level=level, reference=reference)
     if description is None and table in (None, "covariates", "methods"):
         description = usual_description(fit, level)
-    many = isinstance(outcomes, Iterable) and not isinstance(outcomes, str)
-    given: list[Any] = list(outcomes) if many else [outcomes]  # type: ignore[arg-type]
-    findings = Findings(fit, found, selection, description, given, individuals)
-    _check_results(findings)
-    document = findings.document(str(title))
+    # A text is no list of outcomes. It is kept whole, for the check to refuse.
+    if not isinstance(outcomes, Iterable) or isinstance(outcomes, str):
+        outcomes = [cast(DistalOutcome, outcomes)]
+    content = Content(fit, fit_summary, selection, description, list(outcomes), individuals)
+    _check_selection(content)
+    _check_outcomes_and_description(content)
+
+    document = content.document(str(title))
     if table is not None:
-        check_choice(tuple(part.name for part in document.parts), table=table)
-        wanted = (table, "references") if table == "methods" else (table,)
-        parts = [part._replace(figures=()) for part in document.parts if part.name in wanted]
-        document = Document("", document.doubts, parts)
-    files = files_of(document, path, None if figures is None else Path(figures))
+        document = _excerpt(document, table)
+    folder = None if figures is None else Path(figures)
+    files = files_of(document, path, folder)
     write_all(files)
-    if figures is not None and table is None:
-        _remove_other_figures(Path(figures), files)
+    if folder is not None and table is None:
+        _remove_other_figures(folder, files)

@@ -5,11 +5,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from pymc_moe.output.saved.migrations.doubts import without_individuals
 
 import pymc_moe as moe
 from pymc_moe.fitting.ranking import Fit
-from pymc_moe.output.report.content import Findings
-from pymc_moe.output.saved.migrations.doubts import without_individuals
+from pymc_moe.output.report.content import Content
 from tests.examples import build_quietly, fit
 
 
@@ -26,8 +26,8 @@ def growth():
 
 
 def drawn_lines(individuals):
-    findings = Findings(growth(), moe.summary(*growth()), None, None, [], individuals)
-    ax = findings.document("").parts[0].figures[-1].draw()
+    content = Content(growth(), moe.summary(*growth()), None, None, [], individuals)
+    ax = content.document("").parts[0].figures[-1].draw()
     plt.close(ax.figure)
     points = (line.get_xydata() for line in ax.lines)
     return [line[np.isfinite(line[:, 1])] for line in points]
@@ -56,13 +56,13 @@ def test_a_class_of_one_is_withheld_from_every_table():
         outcome = moe.distal_outcome(model, idata, data, "income", max_draws=5)
 
     def document(individuals):
-        findings = Findings(
+        content = Content(
             Fit(model, idata), moe.summary(model, idata), None, None, [outcome], individuals
         )
-        return findings.document("")
+        return content.document("")
 
     def large_numbers(report):
-        texts = [*report.doubts, str(report.opening())]
+        texts = [*report.warnings, str(report.opening())]
         tables = [part for part in report.parts if re.match("classes|outcome", part.name)]
         texts += [part.section.table.to_csv(sep=" ") for part in tables]
         texts += [part.numbers.filter(["mean"]).to_csv(sep=" ") for part in tables]
@@ -71,7 +71,7 @@ def test_a_class_of_one_is_withheld_from_every_table():
 
     hidden = document(individuals=False)
     assert large_numbers(hidden) == []
-    assert "Fewer than 5 individuals are in class 1" in hidden.doubts[-1]
+    assert "Fewer than 5 individuals are in class 1" in hidden.warnings[-1]
     assert not hidden.parts[0].figures
     assert large_numbers(document(individuals=True))
 
