@@ -1,8 +1,5 @@
 """The evidence and other criteria, against the number of classes."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -12,74 +9,71 @@ from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 
 
-def _checked(selection: Any) -> pd.DataFrame:
-    if not isinstance(selection, Selection):
-        raise TypeError(f"Expected the result of select_classes, not {type(selection).__name__}.")
-    return selection.table
-
-
-def _by_model(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield each alternative's name and rows; with none, an empty name."""
-    if table.index.nlevels == 1:
-        yield "", table
-    else:
-        yield from ((name, table.loc[name]) for name in table.index.unique(0))
-
-
-def _finish(ax: Axes, selection: Selection, label: str) -> Axes:
-    counts = sorted(set(map(classes_in, selection.table.index)))
-    ax.set(xticks=counts, xlabel="number of classes", ylabel=label)
-    ax.margins(x=0.12, y=0.1)
-    ax.grid(axis="y", color="#e6e6e6")
-    style.legend(ax)
-    return ax
-
-
-def _logarithmic(ax: Axes) -> None:
-    """Beyond 10, so that close rivals stay visible beside hopeless ones."""
-    ax.set_yscale("symlog", linthresh=10)
-    ax.yaxis.set_major_formatter(lambda value, place: f"{value:,.0f}".replace("-", "−"))
-
-
 def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """Plot the log Bayes factor of each number of classes against the best, ± two standard errors.
 
     Under a survey design it is the held-out log density; with ``evidence=False``, the plot is that
     of :func:`plot_criteria`. Unreliable estimates are hollow. Beyond 10 the axis is logarithmic.
     """
-    table = _checked(selection)
+    _check_selection(selection)
     if selection.criterion == BIC:
         return plot_criteria(selection, ax=ax)
-    value, error, words = {
-        EVIDENCE: ("log_bayes_factor", "mcse", "log Bayes factor"),
-        HELD_OUT: ("difference", "difference_se", "held-out log density"),
-    }[selection.criterion]
-    ax, table = style.axes(ax, 3.8, 6.5), table[np.isfinite(table[value])]
-    for m, (name, rows) in enumerate(_by_model(table)):
-        colour, bars = style.colour(m), 2 * rows[error].clip(upper=1e3)
-        ax.errorbar(rows.index, rows[value], bars, color=colour, linewidth=1, capsize=3)
-        is_reliable = rows.get("evidence_reliable", rows["reliable"])
-        for reliable, label in ((True, "reliable"), (False, "not reliable")):
-            if len(own := rows[value][is_reliable == reliable]):
-                label = (
-                    style.class_label(name) + ", not reliable" * (not reliable) if name else label
-                )
-                look = {"color": colour, "markerfacecolor": colour if reliable else "white"}
-                ax.plot(
-                    own.index, own, style.marker(m), markersize=8, label=label, zorder=3, **look
-                )
-    for key, gap in table[value].items():
-        if key == selection.best or table.index.nlevels == 1:
-            ax.annotate(
-                "chosen" if key == selection.best else f"{gap:,.1f}".replace("-", "−"),
-                (k := classes_in(key), gap),
-                xytext=(9, -4 if k < classes_in(selection.best) else 4),
-                textcoords="offset points",
-                fontsize=9,
-            )
-    if table[value].min() < -40:
-        _logarithmic(ax)
-    return _finish(ax, selection, f"{words} against the best")
+    table = selection.table
+    if selection.criterion == EVIDENCE:
+        score = "log Bayes factor"
+        gaps = pd.DataFrame({"gap": table["log_bayes_factor"], "error": table["mcse"]})
+    else:
+        score = "held-out log density"
+        gaps = pd.DataFrame({"gap": table["difference"], "error": table["difference_se"]})
+    gaps["reliable"] = table.get("evidence_reliable", table["reliable"])
+    gaps = gaps[np.isfinite(gaps["gap"])]
+
+    ax = style.axes(ax, height=3.8, width=6.5)
+    for series, (name, rows) in enumerate(_by_alternative(gaps).items()):
+        _draw_gaps(ax, rows, series, name)
+    for key, gap in gaps["gap"].items():
+        if key == selection.best:
+            text = "chosen"
+        elif gaps.index.nlevels == 1:
+            text = f"{gap:,.1f}".replace("-", "−")
+        else:
+            continue
+        is_before_best = classes_in(key) < classes_in(selection.best)
+        offset = (9, -4) if is_before_best else (9, 4)
+        ax.annotate(text, (classes_in(key), gap), offset, textcoords="offset points", fontsize=9)
+    if gaps["gap"].min() < -40:
+        # Close rivals then stay visible beside hopeless ones.
+        ax.set_yscale("symlog", linthresh=10)
+        ax.yaxis.set_major_formatter(_whole_number)
+    _label_axes(ax, selection, f"{score} against the best")
+    return ax
+
+
+def _draw_gaps(ax: Axes, rows: pd.DataFrame, series: int, name: str) -> None:
+    """Draw one alternative's ``gap`` to the best and its ``error``, by the number of classes."""
+    colour = style.colour(series)
+    bars = 2 * rows["error"].clip(upper=1e3)
+    ax.errorbar(rows.index, rows["gap"], bars, color=colour, linewidth=1, capsize=3)
+    for is_reliable in (True, False):
+        gaps = rows["gap"][rows["reliable"] == is_reliable]
+        if gaps.empty:
+            continue
+        if not name:
+            label = "reliable" if is_reliable else "not reliable"
+        elif is_reliable:
+            label = style.class_label(name)
+        else:
+            label = f"{style.class_label(name)}, not reliable"
+        ax.plot(
+            gaps.index,
+            gaps,
+            style.marker(series),
+            markersize=8,
+            color=colour,
+            markerfacecolor=colour if is_reliable else "white",
+            label=label,
+            zorder=3,
+        )
 
 
 def plot_criteria(selection: Selection, *, ax: Axes | None = None) -> Axes:
@@ -88,21 +82,60 @@ def plot_criteria(selection: Selection, *, ax: Axes | None = None) -> Axes:
     The evidence is drawn on their scale, as −2 times its logarithm. Of named alternatives, BIC and
     the evidence are shown. Under a survey design, the plot is that of :func:`plot_evidence`.
     """
-    table = _checked(selection)
+    _check_selection(selection)
     if selection.criterion == HELD_OUT:
         return plot_evidence(selection, ax=ax)
-    names = {"bic": "BIC"} | {"adjusted_bic": "adjusted BIC", "aic": "AIC"}
-    shown = table[list(names)[: 3 if table.index.nlevels == 1 else 1]].rename(columns=names)
+    table = selection.table
+    criteria = pd.DataFrame({"BIC": table["bic"]})
+    if table.index.nlevels == 1:
+        criteria["adjusted BIC"] = table["adjusted_bic"]
+        criteria["AIC"] = table["aic"]
     if selection.criterion == EVIDENCE:
-        shown["−2 log evidence"] = -2 * table["log_evidence"]
-    ax, shown = style.axes(ax, 4.2, 6.5), shown.dropna(axis=1, how="all")
-    for m, (name, rows) in enumerate(_by_model(shown)):
-        for c, (criterion, own) in enumerate(rows.items()):
-            look = {"color": style.colour(m if name else c), "linestyle": style.line(c)}
-            label = f"{style.class_label(name)}: {criterion}" if name else criterion
-            ax.plot(own.index, own, marker=style.marker(c), markersize=5, label=label, **look)
-    for _, own in shown.items():
-        ring = {"markersize": 13, "markerfacecolor": "none", "color": "#333333"}
-        ax.plot(classes_in(own.idxmin()), own.min(), "o", **ring)
-    ax.yaxis.set_major_formatter(lambda value, place: f"{value:,.0f}".replace("-", "−"))
-    return _finish(ax, selection, "criterion; lower is better")
+        criteria["−2 log evidence"] = -2 * table["log_evidence"]
+    criteria = criteria.dropna(axis=1, how="all")
+
+    ax = style.axes(ax, height=4.2, width=6.5)
+    for series, (name, rows) in enumerate(_by_alternative(criteria).items()):
+        for column, (criterion, values) in enumerate(rows.items()):
+            ax.plot(
+                values.index,
+                values,
+                # Colours tell the alternatives apart if there are any, and else the criteria.
+                color=style.colour(series if name else column),
+                linestyle=style.line(column),
+                marker=style.marker(column),
+                markersize=5,
+                label=f"{style.class_label(name)}: {criterion}" if name else criterion,
+            )
+    for _, values in criteria.items():
+        best = classes_in(values.idxmin())
+        ax.plot(best, values.min(), "o", markersize=13, markerfacecolor="none", color="#333333")
+    ax.yaxis.set_major_formatter(_whole_number)
+    _label_axes(ax, selection, "criterion; lower is better")
+    return ax
+
+
+def _check_selection(selection: object) -> None:
+    if not isinstance(selection, Selection):
+        raise TypeError(f"Expected the result of select_classes, not {type(selection).__name__}.")
+
+
+def _by_alternative(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return each named alternative's rows. If there are none, the whole table has the name ""."""
+    if table.index.nlevels == 1:
+        return {"": table}
+    return {name: table.loc[name] for name in table.index.unique(0)}
+
+
+def _whole_number(value: float, position: float) -> str:
+    """Format a tick, with a true minus sign."""
+    return f"{value:,.0f}".replace("-", "−")
+
+
+def _label_axes(ax: Axes, selection: Selection, y_label: str) -> None:
+    """Add the ticks, labels, grid and legend that both plots have."""
+    class_counts = sorted(set(map(classes_in, selection.table.index)))
+    ax.set(xticks=class_counts, xlabel="number of classes", ylabel=y_label)
+    ax.margins(x=0.12, y=0.1)
+    ax.grid(axis="y", color=style.GRID_GREY)
+    style.legend(ax)

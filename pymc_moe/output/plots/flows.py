@@ -1,11 +1,12 @@
 """The flows between a panel's classes."""
 
-from itertools import product
+import math
 
 import numpy as np
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results.captions import Captions
@@ -14,7 +15,13 @@ from pymc_moe.results.draws import read_fit
 from pymc_moe.results.prediction.paths import panel_of
 from pymc_moe.results.waves import occupancy, population_flows
 
-_GAP, _HALF_WIDTH = 0.03, 0.13
+# The gap between two classes' bars as a share of everyone, and half a bar's width in waves.
+_GAP = 0.03
+_HALF_WIDTH = 0.13
+# With more waves than this, only some are named, and the bars have no numbers.
+_MOST_LABELLED_WAVES = 12
+# A smaller share's bar has no room for its number.
+_LEAST_LABELLED_SHARE = 0.04
 
 
 def plot_flows(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None) -> Axes:
@@ -30,26 +37,49 @@ def plot_flows(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None)
     waves = panel.waves.names[:n_waves]
     shares = occupancy(flows)[:, :n_waves]
     flows = flows[:, :, : n_waves - 1]
+    # The classes are stacked downwards. Each one's bar at each wave begins here, (K, T).
     tops = (shares + _GAP).cumsum(axis=0) - shares - _GAP
-    leaving = tops[:, None, :-1] + flows.cumsum(axis=1) - flows
-    arriving = tops[None, :, 1:] + flows.cumsum(axis=0) - flows
-    ax, along = style.axes(ax, 4.4, min(max(6.5, 1.1 * len(waves)), 9.0)), np.linspace(0, 1, 30)
-    for k, j, t in product(*map(range, flows.shape)):
-        top = leaving[k, j, t] + (arriving - leaving)[k, j, t] * along**2 * (3 - 2 * along)
-        x, look = t + _HALF_WIDTH + (1 - 2 * _HALF_WIDTH) * along, {"color": style.colour(k)}
-        ax.fill_between(
-            x, top, top + flows[k, j, t], alpha=0.5 - 0.3 * (k == j), linewidth=0, **look
-        )
+
+    ax = style.axes(ax, height=4.4, width=min(max(6.5, 1.1 * len(waves)), 9.0))
+    _draw_bands(ax, flows, tops)
     for k, name in enumerate(draws.classes):
-        look = {"color": style.colour(k), "label": style.class_label(name)}
-        bars = ax.bar(range(len(waves)), shares[k], 2 * _HALF_WIDTH, tops[k], **look)
-        texts = [f"{100 * own:.0f}" * bool(own > 0.04 and len(waves) < 13) for own in shares[k]]
+        bars = ax.bar(
+            range(len(waves)),
+            shares[k],
+            width=2 * _HALF_WIDTH,
+            bottom=tops[k],
+            color=style.colour(k),
+            label=style.class_label(name),
+        )
+        has_room = (shares[k] > _LEAST_LABELLED_SHARE) & (len(waves) <= _MOST_LABELLED_WAVES)
+        texts = [f"{100 * share:.0f}" if has_room[t] else "" for t, share in enumerate(shares[k])]
         ax.bar_label(bars, texts, label_type="center", color="white", fontsize=8)
-    every = -(-len(waves) // 12)
-    ax.set_xticks(range(0, len(waves), every), [style.literal(own, 12) for own in waves[::every]])
+
+    step = math.ceil(len(waves) / _MOST_LABELLED_WAVES)
+    ax.set_xticks(range(0, len(waves), step), [style.literal(wave, 12) for wave in waves[::step]])
     time = Captions.of(bound).variable(str(bound.specification.time))
     ax.set(xlabel=style.literal(time), ylabel="% of individuals", yticks=[])
     ax.set_ylim(1 + _GAP * len(shares), -_GAP)
     ax.spines["left"].set_visible(False)
     style.legend(ax)
     return ax
+
+
+def _draw_bands(ax: Axes, flows: Floats, tops: Floats) -> None:
+    """Draw a band for each move, between bars whose upper edges are ``tops``, (K, T).
+
+    ``flows`` are the shares of everyone by origin, destination and interval, (K, K, T − 1).
+    """
+    # Bands leave a bar in the order of their destinations, and arrive in that of their origins.
+    leaving = tops[:, None, :-1] + flows.cumsum(axis=1) - flows
+    arriving = tops[None, :, 1:] + flows.cumsum(axis=0) - flows
+    along = np.linspace(0, 1, 30)
+    for move in np.ndindex(flows.shape):
+        origin, destination, wave = move
+        x = wave + _HALF_WIDTH + (1 - 2 * _HALF_WIDTH) * along
+        # The cubic 3u² − 2u³ rises from 0 to 1, and is level at both ends.
+        top = leaving[move] + (arriving[move] - leaving[move]) * along**2 * (3 - 2 * along)
+        alpha = 0.2 if origin == destination else 0.5
+        ax.fill_between(
+            x, top, top + flows[move], color=style.colour(origin), alpha=alpha, linewidth=0
+        )

@@ -1,20 +1,18 @@
 """Plots of the gate."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots import style
-from pymc_moe.output.plots.style import Axes
+from pymc_moe.output.plots.style import Axes, Estimates
 from pymc_moe.output.privacy import shared_range
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.captions import Captions
+from pymc_moe.results.display import interval_words
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.population import Population, training_levels, training_values
 from pymc_moe.results.tables import contrasts, gate_table, term_table
@@ -25,13 +23,46 @@ _MOST_ROWS = 60
 
 def _comparable_effects(bound: BoundModel, draws: Draws) -> Floats:
     """Return the log odds against the reference per standardised unit, (S, K − 1, P)."""
-    matrix, scaling = bound.matrix, bound.matrix.scaling
+    matrix = bound.matrix
+    scaling = matrix.scaling
     unit = scaling.factor
     if matrix.lower and scaling.mixing is not None and not matrix.by_term:
         # A product's own spread is what is left once its lower-order terms are taken out.
         unit = unit * scaling.mixing.diagonal()
-    effects = matrix.average_effects(contrasts(bound.arrays.gate.beta(draws.x), draws.reference))
-    return effects / np.where(unit == 0, 1.0, unit)
+    log_odds = contrasts(bound.arrays.gate.beta(draws.x), draws.reference)
+    return matrix.average_effects(log_odds) / np.where(unit == 0, 1.0, unit)
+
+
+def _selected(bound: BoundModel, draws: Draws, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return whether each slope is selected, and whether its whole term is: (K − 1, slopes)."""
+    matrix = bound.matrix
+    first_slope = int(matrix.has_intercept)
+    n_contrasts = len(draws.classes) - 1
+    terms = term_table(bound, draws, level)["selected"].to_numpy().reshape(n_contrasts, -1)
+    term_sizes = [len(slopes) for slopes in matrix.slopes_by_term.values()]
+    by_term = terms.repeat(term_sizes, axis=1)
+
+    columns = gate_table(bound, draws, level)[0]["selected"].to_numpy().reshape(n_contrasts, -1)
+    # A lower-order term is drawn with its average effect, so it is judged as a whole term.
+    is_lower = np.array([column in matrix.lower for column in range(len(matrix.names))])
+    return np.where(is_lower[first_slope:], by_term, columns[:, first_slope:]), by_term
+
+
+def _draw_effects(
+    ax: Axes, heights: Floats, effects: Estimates, is_selected: np.ndarray, k: int, label: str
+) -> None:
+    """Draw class k's effects: the selected ones in its colour, over the rest in thin grey.
+
+    Each array has an entry for each row of the plot.
+    """
+    low, middle, high = effects
+    rest = ~is_selected
+    ax.hlines(heights[rest], low[rest], high[rest], color=style.GREY, linewidth=0.7)
+    ax.plot(middle[rest], heights[rest], style.marker(k), color=style.GREY, markersize=2.5)
+    colour = style.colour(k)
+    rows = is_selected
+    ax.hlines(heights[rows], low[rows], high[rows], color=colour, linewidth=2)
+    ax.plot(middle[rows], heights[rows], style.marker(k), color=colour, markersize=5, label=label)
 
 
 def plot_gate(
@@ -39,7 +70,7 @@ def plot_gate(
     idata: InferenceData,
     *,
     level: float = 0.95,
-    reference: Any = None,
+    reference: int | str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the gate's median coefficients, with those that :func:`summary` selects in colour.
@@ -51,61 +82,58 @@ def plot_gate(
     """
     check_probability(level=level)
     bound = bound_model_of(model)
-    draws, matrix = Draws.read(bound, idata).against(reference), bound.matrix
-    table, first = gate_table(bound, draws, level)[0], int(matrix.has_intercept)
-    others = np.delete(np.arange(len(draws.classes)), draws.reference)
-    ax_note = "standardised covariates" if bound.specification.standardize else "per unit"
-    if len(others) == 0 or len(matrix.names) == first:
-        ax = style.axes(ax, 1.5)
+    draws = Draws.read(bound, idata).against(reference)
+    matrix = bound.matrix
+    first_slope = int(matrix.has_intercept)
+    n_slopes = len(matrix.names) - first_slope
+    other_classes = [k for k in range(len(draws.classes)) if k != draws.reference]
+    if not other_classes or n_slopes == 0:
+        ax = style.axes(ax, height=1.5)
         ax.text(0.5, 0.5, "The gate has no covariate effects.", ha="center", transform=ax.transAxes)
         ax.set_axis_off()
         return ax
-    effects = _comparable_effects(bound, draws)
-    middle = np.median(effects, axis=0)
-    low, high = interval(effects, level)
-    terms = term_table(bound, draws, level)["selected"].to_numpy().reshape(len(others), -1)
-    by_term = terms.repeat(list(map(len, matrix.slopes_by_term.values())), axis=1)
-    selected = table["selected"].to_numpy(copy=True).reshape(middle.shape)
-    for place in matrix.lower - set(range(first)):
-        selected[:, place] = by_term[:, place - first]
-    strongest = np.lexsort(
-        (-np.abs(middle[:, first:]).max(axis=0), ~selected[:, first:].any(axis=0))
-    )
-    shown = first + np.sort(strongest[:_MOST_ROWS])
+
+    effects = Estimates.of_draws(_comparable_effects(bound, draws)[..., first_slope:], level)
+    is_selected, is_term_selected = _selected(bound, draws, level)
+    # lexsort's last key leads: the selected slopes come first, and then the largest.
+    by_strength = np.lexsort((-np.abs(effects.middle).max(axis=0), ~is_selected.any(axis=0)))
+    shown = np.sort(by_strength[:_MOST_ROWS])
     captions = Captions.of(bound)
-    names = [captions.term(matrix.names[p]).text for p in shown]
-    names = [
-        f"{name}, on average" if p in matrix.lower else name
-        for p, name in zip(shown, names, strict=True)
-    ]
-    ax, heights = style.row_axes(ax, names, len(others))
+    names = []
+    for column in first_slope + shown:
+        name = captions.term(matrix.names[column]).text
+        names.append(f"{name}, on average" if column in matrix.lower else name)
+
+    ax, heights = style.row_axes(ax, names, n_series=len(other_classes))
     ax.axvline(0, color="black", linewidth=0.7)
-    for r, k in enumerate(others.tolist()):
-        for chosen in (False, True):
-            rows = selected[r, shown] == chosen
-            at, y, colour = shown[rows], heights[r, rows], style.colour(k) if chosen else style.GREY
-            ax.hlines(y, low[r, at], high[r, at], color=colour, linewidth=2 if chosen else 0.7)
-            label = style.class_label(draws.classes[k]) if chosen else None
-            ax.plot(
-                middle[r, at],
-                y,
-                style.marker(k),
-                color=colour,
-                markersize=5 if chosen else 2.5,
-                label=label,
-            )
+    for series, k in enumerate(other_classes):
+        class_effects = Estimates(*(values[series, shown] for values in effects))
+        label = style.class_label(draws.classes[k])
+        _draw_effects(ax, heights[series], class_effects, is_selected[series, shown], k, label)
+    # An empty line, for its entry in the legend.
     ax.plot([], [], color=style.GREY, linewidth=0.7, label="not selected")
-    is_bold = by_term.any(axis=0)
-    for label, matters in zip(ax.get_yticklabels(), is_bold[shown - first], strict=True):
-        label.set(
-            fontweight="bold" if matters else "normal", color="black" if matters else "#555555"
-        )
-    if len(shown) < len(strongest):
-        ax_note += f"; {len(shown)} of {len(strongest):,} shown"
+    for tick_label, slope in zip(ax.get_yticklabels(), shown, strict=True):
+        if is_term_selected[:, slope].any():
+            tick_label.set(fontweight="bold", color="black")
+        else:
+            tick_label.set(fontweight="normal", color=style.DARK_GREY)
+
+    note = "standardised covariates" if bound.specification.standardize else "per unit"
+    if len(shown) < n_slopes:
+        note += f"; {len(shown)} of {n_slopes:,} shown"
     against = style.class_label(draws.classes[draws.reference])
-    ax.set_xlabel(f"log odds against {against}, with {level * 100:g}% interval\n({ax_note})")
+    ax.set_xlabel(f"log odds against {against}, with {interval_words(level)}\n({note})")
     style.legend(ax)
     return ax
+
+
+def _grid_along(bound: BoundModel, covariate: str) -> Floats:
+    """Return evenly spaced values over the middle 99% of a numeric covariate."""
+    observed = training_values(bound, covariate)
+    # No end of the axis is one individual's extreme value.
+    lowest, highest = shared_range(observed, owner=np.arange(len(observed)))
+    start, end = np.clip(np.quantile(observed, [0.005, 0.995]), lowest, highest)
+    return np.linspace(start, end, 30)
 
 
 def plot_class_probability(
@@ -130,35 +158,28 @@ def plot_class_probability(
             f"{covariate!r} is not one of the gate's covariates: "
             f"{listed(columns, 20) or 'it has none'}."
         )
-    draws, title = Draws.read(bound, idata), Captions.of(bound).variable(covariate)
-    x = draws.for_new_rows(400)
-    people, levels = Population.of(bound, None, 2000), training_levels(bound, covariate)
-    if not (values := list(levels or [])):
-        seen = training_values(bound, covariate)
-        # No end of the axis is one individual's extreme value.
-        ends = np.clip(np.quantile(seen, [0.005, 0.995]), *shared_range(seen, np.arange(len(seen))))
-        values = np.linspace(ends[0], ends[1], 30).tolist()
-    averages = people.averages(x, {covariate: values})[covariate]
-    curves = [people.draws_of(average).clip(0, 1) for average in averages]
-    by_draw = np.moveaxis(np.array(curves), 0, -1)
-    (low, high), middle = interval(by_draw, level), np.median(by_draw, axis=0)
-    words = f"probability of the class, with {level * 100:g}% interval"
-    labels = list(map(style.class_label, draws.classes))
+    draws = Draws.read(bound, idata)
+    parameters = draws.for_new_rows(400)
+    population = Population.of(bound, None, 2000)
+    levels = training_levels(bound, covariate)
+    values = list(levels) if levels else _grid_along(bound, covariate).tolist()
+    averages = population.averages(parameters, {covariate: values})[covariate]
+    # By draw, class and value.
+    shares = np.stack([population.draws_of(average).clip(0, 1) for average in averages], axis=-1)
+    estimates = Estimates.of_draws(shares, level)
+
+    title = Captions.of(bound).variable(covariate)
+    scale = f"probability of the class, with {interval_words(level)}"
+    labels = [style.class_label(name) for name in draws.classes]
     if levels:
-        ax, heights = style.row_axes(ax, levels, len(middle))
-        style.dots_with_intervals(ax, heights, low, middle, high, labels)
-        ax.set(xlim=(0, 1), xlabel=words, ylabel=style.literal(title, 30))
+        ax, heights = style.row_axes(ax, levels, n_series=len(labels))
+        style.dots_with_intervals(ax, heights, estimates, labels)
+        ax.set(xlim=(0, 1), xlabel=scale, ylabel=style.literal(title, 30))
     else:
         ax = style.axes(ax)
-        ax.set(
-            ylim=(0, 1),
-            xlim=(values[0], values[-1]),
-            xlabel=style.literal(title, 70),
-            ylabel=words,
-        )
+        ax.set(xlim=(values[0], values[-1]), xlabel=style.literal(title, 70))
+        ax.set(ylim=(0, 1), ylabel=scale)
         for k, label in enumerate(labels):
-            look = {"color": style.colour(k), "linestyle": style.line(k), "label": label}
-            ax.fill_between(values, low[k], high[k], color=style.colour(k), alpha=0.2, linewidth=0)
-            ax.plot(values, middle[k], linewidth=2, **look)
+            style.curve_with_band(ax, np.array(values), estimates, k, label)
     style.legend(ax)
     return ax

@@ -2,71 +2,105 @@
 
 import numpy as np
 
+from pymc_moe.experts.base import Experts
 from pymc_moe.experts.gaussian import GaussianExperts
+from pymc_moe.experts.parameters import Profile
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots import style
-from pymc_moe.output.plots.style import Axes
+from pymc_moe.output.plots.style import Axes, Estimates
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
 
+# If the names would take more characters than this side by side, they are slanted.
+_MOST_CHARACTERS = 70
+
+
+def plain_families(bound: BoundModel) -> list[Experts]:
+    """Return the model's families, from inside any pairs, direct effects or trait."""
+    return [plain for family in bound.arrays.experts for plain, _ in family.plain_parts]
+
 
 def are_measures(bound: BoundModel) -> bool:
     """Return whether the responses are several, and all of the Gaussian family."""
-    hosts = [host for family in bound.arrays.experts for host, _ in family.plain_parts]
-    is_gaussian = all(isinstance(host, GaussianExperts) for host in hosts)
-    return is_gaussian and len(bound.specification.responses) > 1
+    are_gaussian = all(isinstance(family, GaussianExperts) for family in plain_families(bound))
+    return are_gaussian and len(bound.specification.responses) > 1
 
 
-def _means(bound: BoundModel, draws: Draws, standardize: bool) -> tuple[list[str], Floats]:
-    """Return the outcomes' names, and each class's mean of them, (S, K, F)."""
-    arrays, seen, names, parts = bound.arrays, bound.arrays.observations, [], []
-    if arrays.needs_pymc or any(
-        isinstance(host, RegressionExperts) for f in arrays.experts for host, _ in f.plain_parts
-    ):
+def _standardised(means: Floats, observed: Floats, weight: Floats) -> Floats:
+    """Return ``means`` in standard deviations from the mean of the ``observed`` values.
+
+    Those, (records,), are NaN where they are missing, and have a ``weight`` each.
+    """
+    weight = weight * ~np.isnan(observed) + 1e-300
+    observed = np.nan_to_num(observed)
+    centre = np.average(observed, weights=weight)
+    sd = np.average((observed - centre) ** 2, weights=weight) ** 0.5
+    return (means - centre) / (sd or 1.0)
+
+
+def _means(bound: BoundModel, draws: Draws, standardize: bool) -> Profile:
+    """Return the outcomes' captions, and the draws of each class's mean of them, (S, K, F)."""
+    arrays = bound.arrays
+    families = plain_families(bound)
+    if arrays.needs_pymc or any(isinstance(family, RegressionExperts) for family in families):
         raise ValueError(
             "lines=True needs responses with one mean in each class. For a regression, use "
             "plot_trajectories."
         )
-    (known, values), words = arrays.profile(draws.x), Captions.of(bound)
-    for family, rows in zip(arrays.experts, seen.records, strict=True):
-        for outcome, column in zip(family.outcomes, family.outcome_values(rows).T, strict=True):
-            forms = outcome.name, f"mean({outcome.response})", f"rate({outcome.response})"
-            own = values[..., next(known.index(name) for name in forms if name in known)]
-            if standardize:
-                weight = arrays.design.weight[seen.owner] * ~np.isnan(column)
-                centre = np.average(column := np.nan_to_num(column), weights=weight + 1e-300)
-                spread = np.average((column - centre) ** 2, weights=weight + 1e-300) ** 0.5
-                own = (own - centre) / (spread or 1.0)
-            names.append(words.quantity(outcome.name))
-            parts.append(own)
-    return names, np.stack(parts, axis=-1)
+    profile = arrays.profile(draws.x)
+    captions = Captions.of(bound)
+    weight = arrays.design.weight[arrays.observations.owner]
+    names = []
+    means = []
+    for family, records in zip(arrays.experts, arrays.observations.records, strict=True):
+        columns = family.outcome_values(records).T
+        for outcome, observed in zip(family.outcomes, columns, strict=True):
+            # Each family has its own word for the mean.
+            synonyms = [outcome.name, f"mean({outcome.response})", f"rate({outcome.response})"]
+            quantity = next(name for name in synonyms if name in profile.names)
+            mean = profile.values[..., profile.names.index(quantity)]
+            names.append(captions.quantity(outcome.name))
+            means.append(_standardised(mean, observed, weight) if standardize else mean)
+    return Profile(names, np.stack(means, axis=-1))
 
 
 def draw_lines(
-    bound: BoundModel, draws: Draws, labels: list[str], standardize: bool, level: float, ax: Axes
+    bound: BoundModel,
+    draws: Draws,
+    labels: list[str],
+    standardize: bool,
+    level: float,
+    ax: Axes | None,
 ) -> Axes:
-    """Draw one line for each class."""
-    if standardize and any(getattr(own, "exposure", None) for own in bound.specification.experts):
+    """Draw a line for each class through its means of the responses, with their intervals."""
+    has_exposure = any(getattr(family, "exposure", None) for family in bound.specification.experts)
+    if standardize and has_exposure:
         raise ValueError("standardize=True cannot compare rates with counts that have an exposure.")
-    names, values = _means(bound, draws, standardize)
-    (low, high), middle = interval(values, level), np.median(values, axis=0)
-    ax, is_crowded = style.axes(ax, 4.6), len(names) * max(map(len, names)) > 70
+    names, means = _means(bound, draws, standardize)
+    low, middle, high = Estimates.of_draws(means, level)
+
+    ax = style.axes(ax, height=4.6)
     for k, label in enumerate(labels):
-        place = np.arange(len(names)) + 0.04 * (k - (len(labels) - 1) / 2)
-        look = {"color": style.colour(k), "linestyle": style.line(k), "marker": style.marker(k)}
-        ax.vlines(place, low[k], high[k], color=look["color"], linewidth=1.2)
-        ax.plot(place, middle[k], markersize=5, label=label, **look)
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-    ax.set_xticks(range(len(names)), [style.literal(own, 30) for own in names], fontsize=9, **slant)
-    words = "probability" if all(name.startswith("P(") for name in names) else "mean"
+        # The classes are shifted a little, so that their intervals do not hide each other.
+        x = np.arange(len(names)) + 0.04 * (k - (len(labels) - 1) / 2)
+        ax.vlines(x, low[k], high[k], color=style.colour(k), linewidth=1.2)
+        ax.plot(x, middle[k], marker=style.marker(k), markersize=5, label=label, **style.stroke(k))
+
+    ax.set_xticks(range(len(names)), [style.literal(name, 30) for name in names], fontsize=9)
+    if len(names) * max(map(len, names)) > _MOST_CHARACTERS:
+        for tick_label in ax.get_xticklabels():
+            tick_label.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
     if standardize:
         ax.axhline(0.0, color=style.GREY, linewidth=0.8)
-        words = "standard deviations from the mean"
-    ax.set_ylabel(f"{words},\nwith {display.interval_words(level)}")
-    ax.grid(axis="y", color="#e6e6e6")
+        scale = "standard deviations from the mean"
+    elif all(name.startswith("P(") for name in names):
+        scale = "probability"
+    else:
+        scale = "mean"
+    ax.set_ylabel(f"{scale},\nwith {display.interval_words(level)}")
+    ax.grid(axis="y", color=style.GRID_GREY)
     style.legend(ax)
     return ax

@@ -3,27 +3,9 @@
 import numpy as np
 
 from pymc_moe.output.plots import style
-from pymc_moe.output.plots.style import Axes
+from pymc_moe.output.plots.style import Axes, Estimates
 from pymc_moe.results import display
 from pymc_moe.results.distal.result import DistalOutcome
-
-
-def _curves(outcome: DistalOutcome, ax: Axes) -> Axes:
-    for k, (name, own) in enumerate(outcome.means.groupby(level="component", sort=False)):
-        time = np.append(0.0, own.index.get_level_values("time"))
-        middle, low, high = (np.append(1.0, own[part]) for part in ("mean", "lower", "upper"))
-        look = {"color": style.colour(k), "linestyle": style.line(k)}
-        ax.step(time, middle, where="post", label=style.class_label(name), **look)
-        ax.fill_between(time, low, high, step="post", color=look["color"], alpha=0.18, linewidth=0)
-    ax.yaxis.set_major_formatter(lambda value, place: f"{100 * value:.3g}%")
-    ax.set_ylabel(f"free of the event, with {display.interval_words(outcome.level)}")
-    ax.set(
-        xlabel=style.literal(outcome.title, 70),
-        xlim=(0, None),
-        ylim=(max(ax.get_ylim()[0], 0), None),
-    )
-    style.legend(ax)
-    return ax
 
 
 def plot_outcome(outcome: DistalOutcome, *, ax: Axes | None = None) -> Axes:
@@ -34,25 +16,61 @@ def plot_outcome(outcome: DistalOutcome, *, ax: Axes | None = None) -> Axes:
     if not isinstance(outcome, DistalOutcome):
         raise TypeError(f"Expected the result of distal_outcome, not {type(outcome).__name__}.")
     if outcome.event:
-        return _curves(outcome, style.axes(ax))
-    classes, has_levels = outcome.means.index.unique("component"), outcome.kind == "categorical"
-    middle, low, high = (
-        outcome.means[name].to_numpy().reshape(len(classes), -1)
-        for name in ("mean", "lower", "upper")
+        return _draw_survival_curves(outcome, ax)
+    return _draw_means(outcome, ax)
+
+
+def _percentage(value: float, position: float) -> str:
+    """Format a tick's probability."""
+    return f"{100 * value:.3g}%"
+
+
+def _draw_means(outcome: DistalOutcome, ax: Axes | None) -> Axes:
+    """Draw a row for each class; for a categorical outcome, for each answer."""
+    means = outcome.means
+    classes = means.index.unique("component")
+    estimates = Estimates(
+        low=means["lower"].to_numpy().reshape(len(classes), -1),
+        middle=means["mean"].to_numpy().reshape(len(classes), -1),
+        high=means["upper"].to_numpy().reshape(len(classes), -1),
     )
-    if has_levels:
-        ax, heights = style.row_axes(ax, outcome.levels, len(classes))
+    is_categorical = outcome.kind == "categorical"
+    if is_categorical:
+        ax, heights = style.row_axes(ax, outcome.levels, n_series=len(classes))
     else:
-        ax = style.row_axes(ax, list(map(display.class_label, classes)), 1)[0]
-        heights = np.arange(len(classes))[:, None]
-    style.dots_with_intervals(ax, heights, low, middle, high, list(map(style.class_label, classes)))
+        ax, heights = style.row_axes(ax, list(map(display.class_label, classes)), n_series=1)
+        # Each class is then a series, with one dot on its own row.
+        heights = heights.T
+    style.dots_with_intervals(ax, heights, estimates, list(map(style.class_label, classes)))
+
+    quantity = "mean"
     if outcome.levels:
-        ax.xaxis.set_major_formatter(lambda value, place: f"{100 * value:.3g}%")
+        quantity = "probability"
+        ax.xaxis.set_major_formatter(_percentage)
         ax.set_xlim(left=0.0)
-    words = "adjusted " * bool(outcome.adjusted_for) + ("probability" if outcome.levels else "mean")
-    ax.set_xlabel(
-        f"{style.literal(outcome.title, 70)}\n{words}, with {display.interval_words(outcome.level)}"
-    )
-    if has_levels:
+    if outcome.adjusted_for:
+        quantity = f"adjusted {quantity}"
+    title = style.literal(outcome.title, 70)
+    ax.set_xlabel(f"{title}\n{quantity}, with {display.interval_words(outcome.level)}")
+    if is_categorical:
         style.legend(ax)
+    return ax
+
+
+def _draw_survival_curves(outcome: DistalOutcome, ax: Axes | None) -> Axes:
+    ax = style.axes(ax)
+    for k, (name, curve) in enumerate(outcome.means.groupby(level="component", sort=False)):
+        # Every curve starts from 1 at time 0.
+        time = np.append(0.0, curve.index.get_level_values("time"))
+        survival = np.append(1.0, curve["mean"])
+        low = np.append(1.0, curve["lower"])
+        high = np.append(1.0, curve["upper"])
+        colour = style.colour(k)
+        ax.step(time, survival, where="post", label=style.class_label(name), **style.stroke(k))
+        ax.fill_between(time, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
+    ax.yaxis.set_major_formatter(_percentage)
+    ax.set_ylabel(f"free of the event, with {display.interval_words(outcome.level)}")
+    bottom, _ = ax.get_ylim()
+    ax.set(xlabel=style.literal(outcome.title, 70), xlim=(0, None), ylim=(max(bottom, 0), None))
+    style.legend(ax)
     return ax

@@ -8,39 +8,92 @@ from pymc_moe.data.columns import Levels
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
+from pymc_moe.results.captions import Captions
+
+_MOST_ITEMS = 20
+# About how much of a bar's length one character of a label takes.
+_CHARACTER_WIDTH = 0.011
 
 
-def stacked_bars(
+def draw_ratings(
+    items: Sequence[Levels],
+    probabilities: Floats,
+    captions: Captions,
+    labels: Sequence[str],
     ax: Axes | None,
-    items: Sequence[tuple[str, Levels, Floats]],
-    classes: Sequence[str],
-    note: str,
 ) -> Axes:
-    """Draw a bar for each class in each item: its title, levels and probabilities, (K, L)."""
-    from matplotlib import colormaps
+    """Draw a bar for each class in each item; of many items, in those that differ most by class.
 
-    pitch, scales = len(classes) + 1.3, {levels.values for _, levels, _ in items}
-    ax, ticks = style.axes(ax, max(2.4, 1.0 + 0.19 * pitch * len(items)), 8.0), []
-    for place, (title, levels, chance) in enumerate(items):
-        rows = place * pitch + np.arange(len(classes))
+    ``probabilities`` are each class's of every answer, item after item: (K, answers of all items).
+    """
+    ends = np.cumsum([len(item.values) for item in items])
+    by_item = np.split(probabilities, ends[:-1], axis=1)
+    variances = np.array([answers.var(axis=0).sum() for answers in by_item])
+    shown = np.sort(np.argsort(-variances)[:_MOST_ITEMS])
+    # With several scales no one legend would do, so the bars then name their answers.
+    has_one_scale = len({items[j].values for j in shown}) == 1
+
+    # An item takes a row for each class, and some more for its title.
+    item_height = len(labels) + 1.3
+    ax = style.axes(ax, height=max(2.4, 1.0 + 0.19 * item_height * len(shown)), width=8.0)
+    ticks: list[float] = []
+    for position, j in enumerate(shown):
+        rows = position * item_height + np.arange(len(labels))
         ticks += rows.tolist()
-        ax.text(0, rows[0] - 0.6, style.literal(title, 95), fontsize=9, fontweight="bold")
-        left, shades = chance.cumsum(axis=1) - chance, np.linspace(0.08, 0.92, chance.shape[1])
-        for j, (value, shade) in enumerate(zip(levels.values, shades, strict=True)):
-            text = " " + style.literal(value, 30)
-            look = {"color": colormaps["PuOr_r"](shade), "edgecolor": "#555555", "linewidth": 0.3}
-            label = text if len(scales) == 1 and place == 0 else None
-            ax.barh(rows, chance[:, j], 0.85, left[:, j], label=label, **look)
-            # With several scales no one legend would do, so the bars name their answers.
-            for k in np.flatnonzero((chance[:, j] > 0.011 * len(text)) & (len(scales) > 1)):
-                ink = "white" if abs(shade - 0.5) > 0.3 else "black"
-                at = left[k, j] + chance[k, j] / 2, rows[k]
-                ax.text(*at, text.strip(), ha="center", va="center", fontsize=7, color=ink)
-    ax.set_yticks(ticks, list(classes) * len(items), fontsize=8)
+        title = style.literal(captions.variable(items[j].column), 95)
+        ax.text(0, rows[0] - 0.6, title, fontsize=9, fontweight="bold")
+        _draw_item(
+            ax,
+            rows,
+            items[j],
+            by_item[j],
+            in_legend=has_one_scale and position == 0,
+            names_answers=not has_one_scale,
+        )
+
+    ax.set_yticks(ticks, list(labels) * len(shown), fontsize=8)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    words = "probability of each answer, from the lowest to the highest"
-    ax.set(xlim=(0, 1), ylim=(ticks[-1] + 0.8, -1.6), xlabel=words + note)
-    if len(scales) == 1:
+    x_label = "probability of each answer, from the lowest to the highest"
+    if len(shown) < len(items):
+        x_label += f"; {len(shown)} of {len(items):,} items shown"
+    ax.set(xlim=(0, 1), ylim=(ticks[-1] + 0.8, -1.6), xlabel=x_label)
+    if has_one_scale:
         style.legend(ax)
     return ax
+
+
+def _draw_item(
+    ax: Axes,
+    rows: Floats,
+    item: Levels,
+    probabilities: Floats,
+    in_legend: bool,
+    names_answers: bool,
+) -> None:
+    """Stack one item's ``probabilities``, (K, answers), in bars at the heights ``rows``, (K,)."""
+    from matplotlib import colormaps
+
+    starts = probabilities.cumsum(axis=1) - probabilities
+    shades = np.linspace(0.08, 0.92, len(item.values))
+    for answer, (value, shade) in enumerate(zip(item.values, shades, strict=True)):
+        # The space keeps matplotlib from leaving out a label that begins with an underscore.
+        text = " " + style.literal(value, 30)
+        lengths = probabilities[:, answer]
+        ax.barh(
+            rows,
+            lengths,
+            height=0.85,
+            left=starts[:, answer],
+            label=text if in_legend else None,
+            color=colormaps["PuOr_r"](shade),
+            edgecolor=style.DARK_GREY,
+            linewidth=0.3,
+        )
+        if names_answers:
+            # The colour map is dark at both ends.
+            ink = "white" if abs(shade - 0.5) > 0.3 else "black"
+            centres = starts[:, answer] + lengths / 2
+            has_room = lengths > _CHARACTER_WIDTH * len(text)
+            for centre, row in zip(centres[has_room], rows[has_room], strict=True):
+                ax.text(centre, row, text.strip(), ha="center", va="center", fontsize=7, color=ink)

@@ -1,5 +1,8 @@
 """Each class's regression along one predictor, such as time."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 from scipy.sparse import csr_array
@@ -9,65 +12,126 @@ from pymc_moe.data.columns import numbers
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.posterior.draws import evenly, interval
+from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots import style
-from pymc_moe.output.plots.style import Axes
+from pymc_moe.output.plots.lines import plain_families
+from pymc_moe.output.plots.style import Axes, Estimates
 from pymc_moe.output.privacy import FEWEST_INDIVIDUALS, shared_range
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.classification import mean_membership
+from pymc_moe.results.display import interval_words
 from pymc_moe.results.draws import Draws
 from pymc_moe.validation import check_probability, check_whole
 
-_MOST_POINTS = 25
+# With more distinct times than this, no observed means are drawn.
+_MOST_TIMES = 25
 # How many individuals are drawn, where any are.
 PEOPLE = 100
 
 
-def trajectories_of(bound: BoundModel) -> list[tuple[str, str]]:
-    """Return each regression's predictors with its response; first those that vary in units."""
-    used, found = bound.frame.iloc[bound.records], []
-    for family, _ in (part for own in bound.arrays.experts for part in own.plain_parts):
+class Trajectory(NamedTuple):
+    """A regression's response, and one of its predictors to draw it along."""
+
+    time: str
+    response: str
+
+
+def trajectories_of(bound: BoundModel) -> list[Trajectory]:
+    """Return every trajectory that could be drawn; first those whose time varies within units."""
+    trajectories = []
+    for family in plain_families(bound):
         if isinstance(family, RegressionExperts):
-            found += [(name, family.likelihood.response) for name in family.matrix.terms.columns]
-    return sorted(found, key=lambda pair: used[pair[0]].groupby(bound.owner).nunique().max() < 2)
+            for predictor in family.matrix.terms.columns:
+                trajectories.append(Trajectory(predictor, family.likelihood.response))
+    records = bound.frame.iloc[bound.records]
+
+    def is_constant_in_units(trajectory: Trajectory) -> bool:
+        return bool(records[trajectory.time].groupby(bound.owner).nunique().max() < 2)
+
+    return sorted(trajectories, key=is_constant_in_units)
 
 
-def _observed(bound: BoundModel, draws: Draws, y: Floats, place: Ints) -> Floats:
-    """Return the response's mean in each class at each place, (K, places), by membership.
+def _first_match(bound: BoundModel, time: str | None, response: str | None) -> Trajectory:
+    """Return the first trajectory with this time and response. None stands for any."""
+    trajectories = trajectories_of(bound)
+    for trajectory in trajectories:
+        if time in (None, trajectory.time) and response in (None, trajectory.response):
+            return trajectory
+    formulas = [f"{trajectory.response} ~ {trajectory.time}" for trajectory in trajectories]
+    raise ValueError(
+        f"No regression expert has time={time!r} and response={response!r}. The model has "
+        f"{listed(formulas, 12) or 'none with a predictor'}."
+    )
 
-    It is NaN where it would rest on too few individuals.
+
+def _expected_curves(
+    bound: BoundModel, draws: Draws, family_index: int, time: str, values: Sequence[object]
+) -> Floats:
+    """Return a family's expected response at each of the ``values`` of time, (S, K, values).
+
+    It is averaged over an even sample of the records, each with its other predictors as they are.
     """
     arrays = bound.arrays
-    member = mean_membership(arrays, draws.thinned(100))[:, arrays.rows.of_individual]
-    weight = member * arrays.design.weight
-    # By individual and place, how many responses there are, and their sum.
-    n_seen = csr_array((1.0 * ~np.isnan(y), (bound.owner, place)))
-    total = csr_array((np.nan_to_num(y), (bound.owner, place)))
-    size = weight @ n_seen
+    family = arrays.experts[family_index]
+    thetas = draws.thinned(300)[:, arrays.slices[family_index]]
+    records = bound.frame.iloc[bound.records]
+    sample = evenly(min(len(records), 300), len(records))
+    weight = arrays.design.weight[bound.owner[sample]]
+    curves = np.empty((len(thetas), len(draws.classes), len(values)))
+    for point, value in enumerate(values):
+        encoded = family.encode(records.iloc[sample].assign(**{time: value}))
+        for draw, theta in enumerate(thetas):
+            expected = family.expected(theta, encoded)[..., 0]
+            curves[draw, :, point] = np.average(expected, axis=1, weights=weight)
+    return curves
+
+
+def _observed_means(bound: BoundModel, draws: Draws, y: Floats, time_codes: Ints) -> Floats:
+    """Return each class's mean response at each time, weighted by membership, (K, times).
+
+    ``y`` and ``time_codes`` are by record. A mean is NaN if it would rest on too few individuals.
+    """
+    arrays = bound.arrays
+    design = arrays.design
+    # By class and individual.
+    membership = mean_membership(arrays, draws.thinned(100))[:, arrays.rows.of_individual]
+    weight = membership * design.weight
+    # By individual and time, how many responses there are, and their sum.
+    counts = csr_array(((~np.isnan(y)).astype(float), (bound.owner, time_codes)))
+    totals = csr_array((np.nan_to_num(y), (bound.owner, time_codes)))
+
+    total_weight = weight @ counts
+    n_individuals = (membership * design.sizes) @ counts.sign()
     # Kish's effective number, as one individual with a large weight can make a mean their own.
-    n_effective = size**2 / ((member**2 * arrays.design.squared_weight) @ n_seen.power(2) + 1e-300)
-    is_shown = (
-        np.minimum((member * arrays.design.sizes) @ n_seen.sign(), n_effective)
-        >= FEWEST_INDIVIDUALS
-    )
-    return (weight @ total) / np.where(is_shown, size, np.nan)
+    squared_weight = (membership**2 * design.squared_weight) @ counts.power(2)
+    n_effective = total_weight**2 / (squared_weight + 1e-300)
+    is_shown = np.minimum(n_individuals, n_effective) >= FEWEST_INDIVIDUALS
+    return (weight @ totals) / np.where(is_shown, total_weight, np.nan)
 
 
-def _people(bound: BoundModel, draws: Draws, points: Floats, n: int, ax: Axes) -> None:
-    """Draw n individuals' ``points``, (M, 2), as lines in their likeliest classes' colours."""
-    arrays, has = bound.arrays, ~np.isnan(points[:, 1])
-    likeliest = mean_membership(arrays, draws.thinned(100)).argmax(axis=0)[
-        arrays.rows.of_individual
-    ]
+def _draw_people(
+    ax: Axes, bound: BoundModel, draws: Draws, times: np.ndarray, y: Floats, n_people: int
+) -> None:
+    """Draw some individuals' responses as lines, each in the colour of their likeliest class.
+
+    ``times`` and ``y`` are by record.
+    """
+    is_answered = ~np.isnan(y)
+    # A line needs two points.
+    people = np.flatnonzero(np.bincount(bound.owner, is_answered) > 1)
+    if len(people) == 0:
+        return
+    membership = mean_membership(bound.arrays, draws.thinned(100))
+    likeliest = membership.argmax(axis=0)[bound.arrays.rows.of_individual]
     # In the order of their classes, an even sample has each in proportion.
-    people = np.flatnonzero(np.bincount(bound.owner, has) > 1)
     people = people[np.argsort(likeliest[people], kind="stable")]
-    for person in people[evenly(min(n, len(people)), len(people))] if len(people) else ():
-        own = points[has & (bound.owner == person)]
+    for person in people[evenly(min(n_people, len(people)), len(people))]:
+        records = np.flatnonzero(is_answered & (bound.owner == person))
+        records = records[np.argsort(times[records].astype(float))]
         colour = style.colour(likeliest[person])
-        ax.plot(*own[np.argsort(own[:, 0])].T, color=colour, linewidth=0.6, alpha=0.3, zorder=0.5)
+        ax.plot(times[records], y[records], color=colour, linewidth=0.6, alpha=0.3, zorder=0.5)
 
 
 def plot_trajectories(
@@ -100,56 +164,55 @@ def plot_trajectories(
     ax : matplotlib axes, optional
     """
     check_probability(level=level)
-    check_whole(0, people=0 if people is None else people)
+    if people is not None:
+        check_whole(0, people=people)
     bound = bound_model_of(model)
     bound.specification.refuse_time("plot_trajectories", "Use plot_flows.")
-    known = trajectories_of(bound)
-    if not (pairs := [p for p in known if time in (None, p[0]) and response in (None, p[1])]):
-        raise ValueError(
-            f"No regression expert has time={time!r} and response={response!r}. The model has "
-            f"{listed((f'{y} ~ {x}' for x, y in known), 12) or 'none with a predictor'}."
-        )
-    (time, response), draws, arrays = pairs[0], Draws.read(bound, idata), bound.arrays
-    f = next(f for f, own in enumerate(arrays.experts) if own.outcomes[0].response == response)
-    family, x, used = arrays.experts[f], draws.thinned(300), bound.frame.iloc[bound.records]
-    host: RegressionExperts = family.plain_parts[0][0]
-    levels = None if time in host.matrix.numeric else host.matrix.levels[time]
-    seen = levels.codes(used[time]) if levels else numbers(used[time])
-    times, place = np.unique(seen, return_inverse=True)
+    time, response = _first_match(bound, time, response)
+    draws = Draws.read(bound, idata)
+    arrays = bound.arrays
+    family_index = [family.outcomes[0].response for family in arrays.experts].index(response)
+    family = arrays.experts[family_index]
+    regression: RegressionExperts = family.plain_parts[0][0]
     if people is None:
         people = PEOPLE if family.by_unit else 0
-    first, last = (times[0], times[-1]) if people else shared_range(seen.astype(float), bound.owner)
-    grid = times if time in host.matrix.levels else np.linspace(first, last, 40)
-    some = evenly(min(len(used), 300), len(used))
-    weight = arrays.design.weight[bound.owner[some]]
 
-    def expected(at: float) -> list[Floats]:
-        rows = family.encode(used.iloc[some].assign(**{time: levels.values[at] if levels else at}))  # type: ignore[call-overload]
-        each = (family.expected(draw[arrays.slices[f]], rows)[..., 0] for draw in x)
-        return [np.average(own, axis=1, weights=weight) for own in each]
+    # A factor is drawn at the codes of its levels.
+    levels = None if time in regression.matrix.numeric else regression.matrix.levels[time]
+    column = bound.frame.iloc[bound.records][time]
+    record_times = levels.codes(column) if levels else numbers(column)
+    times, time_codes = np.unique(record_times, return_inverse=True)
+    if time in regression.matrix.levels:
+        grid = times
+    elif people:
+        grid = np.linspace(times[0], times[-1], 40)
+    else:
+        first, last = shared_range(record_times.astype(float), bound.owner)
+        grid = np.linspace(first, last, 40)
+    values = [levels.values[code] for code in grid] if levels else list(grid)
+    curves = Estimates.of_draws(_expected_curves(bound, draws, family_index, time, values), level)
 
-    curves = np.moveaxis(np.array(list(map(expected, grid))), 0, -1)
-    (low, high), middle, ax = interval(curves, level), np.median(curves, axis=0), style.axes(ax)
-    has_dots = (
-        len(times) <= _MOST_POINTS
-        and len(host.matrix.terms.columns) == 1
-        and not (host.size_from or family.n_direct)
+    y = arrays.observations.records[family_index][:, 0]
+    depends_on_time_alone = len(regression.matrix.terms.columns) == 1 and not (
+        regression.size_from or family.n_direct
     )
-    y = arrays.observations.records[f][:, 0]
-    dots = _observed(bound, draws, y, place) if has_dots else None
-    for k, label in enumerate(map(style.class_label, draws.classes, draws.of("share").mean(0))):
-        colour = style.colour(k)
-        ax.fill_between(grid, low[k], high[k], color=colour, alpha=0.2, linewidth=0)
-        ax.plot(grid, middle[k], color=colour, linestyle=style.line(k), linewidth=2, label=label)
-        if dots is not None:
-            ax.plot(times, dots[k], style.marker(k), color=colour, markersize=4)
+    observed_means = None
+    if depends_on_time_alone and len(times) <= _MOST_TIMES:
+        observed_means = _observed_means(bound, draws, y, time_codes)
+
+    ax = style.axes(ax)
+    shares = draws.of("share").mean(axis=0)
+    for k, name in enumerate(draws.classes):
+        style.curve_with_band(ax, grid, curves, k, style.class_label(name, shares[k]))
+        if observed_means is not None:
+            ax.plot(times, observed_means[k], style.marker(k), color=style.colour(k), markersize=4)
     if people:
-        _people(bound, draws, np.column_stack([seen, y]), people, ax)
+        _draw_people(ax, bound, draws, record_times, y, people)
     if levels:
         ax.set_xticks(times, [style.literal(value, 14) for value in levels.values])
     captions = Captions.of(bound)
-    name = style.literal(captions.quantity(family.outcomes[0].name), 30)
+    quantity = style.literal(captions.quantity(family.outcomes[0].name), 30)
     ax.set_xlabel(style.literal(captions.variable(time), 70))
-    ax.set_ylabel(f"{name}, with {level * 100:g}% interval")
+    ax.set_ylabel(f"{quantity}, with {interval_words(level)}")
     style.legend(ax)
     return ax

@@ -370,7 +370,7 @@ class Content:
         title = outcome.title
         correction = "Estimates are corrected for errors of classification"
 
-        # The outcome has a section for each of its three tables that has rows, in this order.
+        # Its sections are those of the means, any differences and any regression, in this order.
         sections = []
         for section in replace(outcome, warnings=()).sections():
             is_said = "errors of classification" in " ".join(section.paragraphs)
@@ -384,11 +384,11 @@ class Content:
         )
         shows = f"the outcome {title}, by class"
         yield Part(f"outcome {number}", sections.pop(0), outcome.means, shows, [figure])
-        if len(outcome.differences) and sections:
+        if len(outcome.differences):
             contrasts = "hazard ratios" if outcome.event else "differences"
             shows = f"the {contrasts} between classes in {title}"
             yield Part(f"outcome {number} differences", sections.pop(0), outcome.differences, shows)
-        if len(outcome.coefficients) and sections:
+        if outcome.adjusted_for and len(outcome.coefficients):
             coefficients = outcome.coefficients.rename(
                 lambda term: outcome.captions.term(term).text, level="term"
             )

@@ -162,10 +162,8 @@ def _transitions(bound: BoundModel, summary: Summary, panel: Panel) -> Iterator[
 
 def _added_terms(bound: BoundModel, summary: Summary) -> Iterator[str]:
     """List the dependent pairs and the direct effects, with their priors."""
-    blocks = []
-    for family in bound.arrays.experts:
-        if isinstance(family, Extended):
-            blocks += family.effects
+    extended = [family for family in bound.arrays.experts if isinstance(family, Extended)]
+    blocks = [block for family in extended for block in family.effects]
     for kind, opening in _TERM_OPENINGS.items():
         terms = [term for block in blocks if block.kind == kind for term in block.terms]
         phrases = []

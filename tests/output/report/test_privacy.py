@@ -5,11 +5,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from pymc_moe.output.saved.migrations.doubts import without_individuals
 
 import pymc_moe as moe
 from pymc_moe.fitting.ranking import Fit
 from pymc_moe.output.report.content import Content
+from pymc_moe.output.saved.migrations.doubts import without_individuals
 from tests.examples import build_quietly, fit
 
 
