@@ -1,9 +1,10 @@
 """What the sampler needs of a prior on coefficients."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.kernels.arrays import Floats, Ints
 
@@ -11,7 +12,8 @@ from pymc_moe.kernels.arrays import Floats, Ints
 INTERCEPT_VARIANCE = 10.0
 # These bounds only keep arithmetic finite: no data can tell a coefficient of 1e-150 from a smaller
 # one, or a log odds of 1e50 from a larger one.
-SMALLEST, LARGEST = 1e-300, 1e100
+SMALLEST = 1e-300
+LARGEST = 1e100
 
 
 def bounded(scale: Floats) -> Floats:
@@ -26,6 +28,7 @@ def bounded_root(scale: Floats) -> Floats:
 
 def bounded_exp(log_scale: Floats) -> Floats:
     """Exponentiate into [SMALLEST, LARGEST]."""
+    # exp overflows a little above 700.
     return bounded(np.exp(np.minimum(log_scale, 700.0)))
 
 
@@ -44,8 +47,8 @@ class Scales(NamedTuple):
 
     Attributes
     ----------
-    local : (R, C, L), those of each coefficient or term, in the order of ``Prior.local_names``
-    hyper : (R, H), the positive ones of each class, in the order of ``Prior.hyper_names``
+    local : (R, C, L), each coefficient's or term's variables, in the order of ``Prior.local_names``
+    hyper : (R, H), each class's variables, all positive, in the order of ``Prior.hyper_names``
     """
 
     local: Floats
@@ -66,10 +69,16 @@ class Prior(ABC):
 
     def in_words(self) -> str:
         """Return its name, settings and source, for a report."""
-        own = ((name, value) for name, value in vars(self).items() if not name.startswith("_"))
-        settings = ", ".join(f"{n.replace('_', ' ')} = {v}" for n, v in own if v is not False)
-        details = "; ".join(filter(None, [settings, *self.title[1:]]))
-        return f"a {self.title[0]} prior" + f" ({details})" * bool(details)
+        kind, *details = self.title
+        settings = [
+            f"{name.replace('_', ' ')} = {value}"
+            for name, value in vars(self).items()
+            if not name.startswith("_") and value is not False
+        ]
+        details = [text for text in [", ".join(settings), *details] if text]
+        if not details:
+            return f"a {kind} prior"
+        return f"a {kind} prior ({'; '.join(details)})"
 
     @property
     def local_names(self) -> tuple[str, ...]:
@@ -82,8 +91,11 @@ class Prior(ABC):
         return ()
 
     @abstractmethod
-    def add_variables(self, prefix: str, dims: tuple[str, str]) -> Any:
-        """Add the named variables to the current model, with ``prefix``, and return v."""
+    def add_variables(self, prefix: str, dims: tuple[str, str]) -> TensorVariable:
+        """Add the local and hyper variables to the current PyMC model, and return v.
+
+        Their names begin with ``prefix``. ``dims`` are those of the classes and the coefficients.
+        """
 
     @abstractmethod
     def start(self) -> tuple[list[float], list[float]]:
@@ -104,7 +116,10 @@ class Prior(ABC):
     def update_terms(
         self, beta: Floats, sizes: Ints, scales: Scales, rng: np.random.Generator
     ) -> Scales:
-        """Do the same where runs of coefficients, of these ``sizes``, share local variables."""
+        """Update the scales given ``beta``, (R, C), where a term's coefficients share them.
+
+        Term t has the next ``sizes[t]`` coefficients. By default this is :meth:`update`.
+        """
         return self.update(beta, scales, rng)
 
     def log_hyperprior(self, hyper: Floats) -> Floats:
@@ -120,7 +135,7 @@ class Prior(ABC):
         return None
 
 
-def check_prior(prior: Any) -> None:
-    """Raise unless a ``prior`` argument is one."""
+def check_prior(prior: object) -> None:
+    """Raise unless a ``prior`` argument is a :class:`Prior`."""
     if not isinstance(prior, Prior):
         raise TypeError(f"prior must be a prior such as NormalGamma(), not {prior!r}.")

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates.gig import draw_log_gig
@@ -40,7 +40,7 @@ class DirichletLaplace(Prior):
     def local_names(self) -> tuple[str, ...]:
         return ("local_scale", "mixing")
 
-    def add_variables(self, prefix: str, dims: tuple[str, str]) -> Any:
+    def add_variables(self, prefix: str, dims: tuple[str, str]) -> TensorVariable:
         delta = pm.Gamma(prefix + "local_scale", np.float64(self.concentration), 0.5, dims=dims)
         return pm.Exponential(prefix + "mixing", 0.5, dims=dims) * delta**2
 
@@ -48,20 +48,25 @@ class DirichletLaplace(Prior):
         return [1.0, 1.0], []
 
     def variance_of(self, local: Floats) -> Floats:
-        return bounded(local[..., 1] * local[..., 0] ** 2)
+        delta = local[..., 0]
+        mixing = local[..., 1]
+        return bounded(mixing * delta**2)
 
     def draw_local(self, hyper: Floats, n: int, rng: np.random.Generator) -> Floats:
         delta = bounded_root(rng.gamma(self.concentration, 2.0, (len(hyper), n)))
-        return np.stack([delta, bounded(rng.exponential(2.0, delta.shape))], axis=-1)
+        mixing = bounded(rng.exponential(2.0, delta.shape))
+        return np.stack([delta, mixing], axis=-1)
 
     def update(self, beta: Floats, scales: Scales, rng: np.random.Generator) -> Scales:
         """Draw δ ~ GIG(a − 1, 2|β|, 1) with ψ integrated out, then ψ ~ GIG(½, β²/δ², 1)."""
-        zero, log_beta_square = np.zeros(len(beta)), log_square(beta)
-        log_chi = math.log(2.0) + 0.5 * log_beta_square
-        delta = bounded_root(
-            bounded_exp(draw_log_gig(zero + self.concentration - 1.0, log_chi, zero, rng))
-        )
-        mixing = bounded_exp(
-            draw_log_gig(zero + 0.5, log_beta_square - log_square(delta), zero, rng)
-        )
-        return Scales(np.stack([delta, mixing], axis=-1), scales.hyper)
+        log_beta_square = log_square(beta)
+        # The last argument of both distributions is 1, in every class.
+        log_one = np.zeros(len(beta))
+
+        order = np.full(len(beta), self.concentration, dtype=float) - 1.0
+        log_delta = draw_log_gig(order, math.log(2.0) + 0.5 * log_beta_square, log_one, rng)
+        delta = bounded_root(bounded_exp(log_delta))
+
+        order = np.full(len(beta), 0.5)
+        log_mixing = draw_log_gig(order, log_beta_square - log_square(delta), log_one, rng)
+        return Scales(np.stack([delta, bounded_exp(log_mixing)], axis=-1), scales.hyper)

@@ -30,11 +30,17 @@ class GroupNormalGamma(NormalGamma):
         self, beta: Floats, sizes: Ints, scales: Scales, rng: np.random.Generator
     ) -> Scales:
         """Draw v_kt ~ GIG(θ − m/2, ‖β_kt‖², θλ_k), then λ_k as :class:`NormalGamma` does."""
-        log_chi = np.logaddexp.reduceat(log_square(beta), sizes.cumsum() - sizes, axis=1)
+        first_columns = sizes.cumsum() - sizes
+        log_chi = np.logaddexp.reduceat(log_square(beta), first_columns, axis=1)
         theta = self._theta(scales.hyper)
-        order, log_psi = theta[:, None] - sizes / 2, np.log(theta * scales.hyper[:, 0])
-        found = draw_log_gig(order.ravel(), log_chi.reshape(-1, 1), log_psi.repeat(len(sizes)), rng)
-        return self._with_variances(found.reshape(order.shape), theta, rng)
+        order = theta[:, None] - sizes / 2
+        log_psi = np.log(theta * scales.hyper[:, 0])
+        # draw_log_gig takes one order for each row, so each class's terms get a row each.
+        log_variance = draw_log_gig(
+            order.ravel(), log_chi.reshape(-1, 1), log_psi.repeat(len(sizes)), rng
+        )
+        return self._update_hyper(log_variance.reshape(order.shape), theta, rng)
 
     def log_marginal(self, beta: Floats, hyper: Floats) -> None:
+        """Return None: a term's coefficients are dependent, so have no density one by one."""
         return None

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.priors.base import Prior, Scales, bounded_root
@@ -41,7 +41,7 @@ class Horseshoe(Prior):
     def hyper_names(self) -> tuple[str, ...]:
         return ("global_scale",)
 
-    def add_variables(self, prefix: str, dims: tuple[str, str]) -> Any:
+    def add_variables(self, prefix: str, dims: tuple[str, str]) -> TensorVariable:
         tau = pm.HalfCauchy(prefix + "global_scale", np.float64(self.scale), dims=dims[0])
         return pm.HalfCauchy(prefix + "local_scale", tau[:, None], dims=dims) ** 2
 
@@ -59,14 +59,21 @@ class Horseshoe(Prior):
 
         s ~ HalfCauchy(τ) is s² ~ InverseGamma(½, g) with g ~ G(½, 1/τ²). The g are drawn afresh.
         """
-        square, tau_square = scales.local[..., 0] ** 2, scales.hyper**2
-        mixing = rng.standard_exponential(beta.shape) / (1.0 / square + 1.0 / tau_square)
-        square = (mixing + 0.5 * beta**2) / rng.standard_exponential(beta.shape)
-        top = rng.standard_exponential(tau_square.shape) / (1.0 / tau_square + self.scale**-2.0)
-        rate = mixing.sum(axis=1, keepdims=True) + top
+        s_square = scales.local[..., 0] ** 2
+        tau_square = scales.hyper**2
+        g = rng.standard_exponential(beta.shape) / (1.0 / s_square + 1.0 / tau_square)
+        s_square = (g + 0.5 * beta**2) / rng.standard_exponential(beta.shape)
+        # τ is half-Cauchy too, and has a g of its own.
+        global_g = rng.standard_exponential(tau_square.shape) / (
+            1.0 / tau_square + self.scale**-2.0
+        )
+        rate = g.sum(axis=1, keepdims=True) + global_g
         tau_square = rate / rng.standard_gamma(0.5 * (beta.shape[1] + 1), rate.shape)
-        return Scales(bounded_root(np.sqrt(square))[..., None], bounded_root(np.sqrt(tau_square)))
+        s = bounded_root(np.sqrt(s_square))
+        tau = bounded_root(np.sqrt(tau_square))
+        return Scales(local=s[..., None], hyper=tau)
 
     def log_hyperprior(self, hyper: Floats) -> Floats:
+        """With r = τ / scale, the density of log τ is (2/π) / (r + 1/r)."""
         ratio = hyper[..., 0] / self.scale
         return math.log(2.0 / math.pi) - np.log(ratio + 1.0 / ratio)

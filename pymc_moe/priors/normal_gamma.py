@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 from scipy.special import gammaln, kve
 
 from pymc_moe.kernels.arrays import Floats
@@ -54,9 +54,11 @@ class NormalGamma(Prior):
     def hyper_names(self) -> tuple[str, ...]:
         return ("shrinkage", "theta") if self.learn_theta else ("shrinkage",)
 
-    def add_variables(self, prefix: str, dims: tuple[str, str]) -> Any:
-        theta, c0, c1 = np.array([self.theta, self.c0, self.c1], dtype=float)
-        shrinkage = pm.Gamma(prefix + "shrinkage", c0, c1, dims=dims[0])
+    def add_variables(self, prefix: str, dims: tuple[str, str]) -> TensorVariable:
+        theta = np.float64(self.theta)
+        shrinkage = pm.Gamma(
+            prefix + "shrinkage", np.float64(self.c0), np.float64(self.c1), dims=dims[0]
+        )
         if self.learn_theta:
             theta = pm.Exponential(prefix + "theta", scale=theta, dims=dims[0])[:, None]
         # G(0.01, 0.01) underflows to zero once in a thousand prior draws.
@@ -64,12 +66,14 @@ class NormalGamma(Prior):
         return pm.Gamma(prefix + "variance", theta, rate, dims=dims)
 
     def start(self) -> tuple[list[float], list[float]]:
-        return [1.0], [2.0, self.theta][: len(self.hyper_names)]
+        hyper = [2.0, self.theta] if self.learn_theta else [2.0]
+        return [1.0], hyper
 
     def variance_of(self, local: Floats) -> Floats:
         return local[..., 0]
 
     def _theta(self, hyper: Floats) -> Floats:
+        """Return each class's θ, (R,), whether it is learnt or fixed."""
         return hyper[:, 1] if self.learn_theta else np.full(len(hyper), float(self.theta))
 
     def draw_local(self, hyper: Floats, n: int, rng: np.random.Generator) -> Floats:
@@ -82,12 +86,13 @@ class NormalGamma(Prior):
         """Draw v_kp ~ GIG(θ − ½, β_kp², θλ_k), then λ_k ~ G(c0 + Pθ, c1 + (θ/2) Σ_p v_kp)."""
         theta = self._theta(scales.hyper)
         log_psi = np.log(theta * scales.hyper[:, 0])
-        found = draw_log_gig(theta - 0.5, log_square(beta), log_psi, rng)
-        return self._with_variances(found, theta, rng)
+        log_variance = draw_log_gig(theta - 0.5, log_square(beta), log_psi, rng)
+        return self._update_hyper(log_variance, theta, rng)
 
-    def _with_variances(
+    def _update_hyper(
         self, log_variance: Floats, theta: Floats, rng: np.random.Generator
     ) -> Scales:
+        """Return the scales with these new variances, (R, C), and with θ and λ drawn given them."""
         variance = bounded_exp(log_variance)
         if self.learn_theta:
             theta = self._update_theta(theta, variance, rng)
@@ -99,7 +104,9 @@ class NormalGamma(Prior):
 
     def _update_theta(self, theta: Floats, variance: Floats, rng: np.random.Generator) -> Floats:
         """Take Metropolis steps on log θ given v, with λ integrated out."""
-        n, total, log_total = variance.shape[1], variance.sum(axis=1), np.log(variance).sum(axis=1)
+        n = variance.shape[1]
+        total = variance.sum(axis=1)
+        sum_of_logs = np.log(variance).sum(axis=1)
 
         def log_density(theta: Floats) -> Floats:
             shape = self.c0 + n * theta
@@ -107,35 +114,39 @@ class NormalGamma(Prior):
                 np.log(theta)
                 - theta / self.theta
                 + n * (theta * np.log(theta / 2) - gammaln(theta))
-                + theta * log_total
+                + theta * sum_of_logs
                 + gammaln(shape)
                 - shape * np.log(self.c1 + 0.5 * theta * total)
             )
 
-        current = log_density(theta)
+        current_density = log_density(theta)
         for _ in range(3):
             proposal = theta * np.exp(2.0 / math.sqrt(n + 1) * rng.standard_normal(len(theta)))
-            proposed = log_density(proposal)
-            accept = rng.standard_exponential(len(theta)) > current - proposed
-            theta, current = np.where(accept, proposal, theta), np.where(accept, proposed, current)
+            proposal_density = log_density(proposal)
+            accept = rng.standard_exponential(len(theta)) > current_density - proposal_density
+            theta = np.where(accept, proposal, theta)
+            current_density = np.where(accept, proposal_density, current_density)
         return theta
 
     def log_hyperprior(self, hyper: Floats) -> Floats:
+        """Return c0 log(c1 λ) − c1 λ − log Γ(c0); plus log(θ/theta) − θ/theta, if θ is learnt."""
         scaled = self.c1 * hyper[..., 0]
-        value = self.c0 * np.log(scaled) - scaled - math.lgamma(self.c0)
+        log_density = self.c0 * np.log(scaled) - scaled - math.lgamma(self.c0)
         if self.learn_theta:
-            value = value + np.log(hyper[..., 1] / self.theta) - hyper[..., 1] / self.theta
-        return value
+            relative_theta = hyper[..., 1] / self.theta
+            log_density = log_density + np.log(relative_theta) - relative_theta
+        return log_density
 
     def log_marginal(self, beta: Floats, hyper: Floats) -> Floats | None:
         """With r = √(θλ), p(β | λ) = r (r|β|/2)^(θ−½) K_(θ−½)(r|β|) / (√π Γ(θ))."""
         theta = self._theta(hyper)[:, None]
-        root = np.sqrt(theta * hyper[:, :1])
-        size = np.clip(root * np.abs(beta), 1e-200, 1e8)
-        bessel = np.log(kve(theta - 0.5, size)) - root * np.abs(beta)
+        r = np.sqrt(theta * hyper[:, :1])
+        argument = np.clip(r * np.abs(beta), 1e-200, 1e8)
+        # kve(order, x) is K(x) exp(x), which does not underflow.
+        log_bessel = np.log(kve(theta - 0.5, argument)) - r * np.abs(beta)
         return (
-            np.log(root / math.sqrt(math.pi))
-            + (theta - 0.5) * np.log(size / 2)
-            + bessel
+            np.log(r / math.sqrt(math.pi))
+            + (theta - 0.5) * np.log(argument / 2)
+            + log_bessel
             - gammaln(theta)
         )

@@ -1,7 +1,6 @@
 """The normal prior."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ class Ridge(Prior):
     def __post_init__(self) -> None:
         check_positive(variance=self.variance)
 
-    def add_variables(self, prefix: str, dims: tuple[str, str]) -> Any:
+    def add_variables(self, prefix: str, dims: tuple[str, str]) -> np.float64:
         return np.float64(self.variance)
 
     def start(self) -> tuple[list[float], list[float]]:

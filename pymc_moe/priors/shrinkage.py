@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,7 +20,7 @@ class Shrinkage:
 
     Attributes
     ----------
-    prior
+    prior : of every coefficient in the block
     prefix : what the prior's variable names begin with
     dims : the model's dimensions for its R classes and T sets of local variables
     classes : (R,), the class of each row; None if all classes share the block
@@ -45,14 +44,21 @@ class Shrinkage:
 
     @cached_property
     def alone(self) -> Ints:
-        """The coefficients that have a set to themselves."""
+        """The block's columns whose coefficient has a set of local variables to itself."""
         return np.flatnonzero(self.sizes[self.owner] == 1)
 
     @cached_property
     def shared(self) -> list[tuple[tuple[int, int], Ints]]:
-        """Each row and set that serves several coefficients, with their places."""
-        several = np.flatnonzero(self.sizes > 1).tolist()
-        return [((r, t), own[self.owner == t]) for r, own in enumerate(self.index) for t in several]
+        """The sets of local variables that serve several coefficients.
+
+        Each is its (row, set) among the scales, and its coefficients' places in the parameters.
+        """
+        shared_sets = np.flatnonzero(self.sizes > 1).tolist()
+        shared = []
+        for row, places in enumerate(self.index):
+            for term in shared_sets:
+                shared.append(((row, term), places[self.owner == term]))
+        return shared
 
     def variance(self, local: Floats) -> Floats:
         """Return each coefficient's variance, (R, C, ...), from local variables, (R, T, ..., L)."""
@@ -71,44 +77,59 @@ class Shrinkage:
         return Scales(scales.local[rows], scales.hyper[rows])
 
     def shifted(self, offset: int) -> "Shrinkage":
-        """Return the same, for a parameter vector with ``offset`` entries in front."""
+        """Return this block in a parameter vector that has ``offset`` more entries in front."""
         return replace(self, index=self.index + offset)
 
     def within(self, places: Ints) -> "Shrinkage":
-        """Return the same, for a parameter vector that has this one's at ``places``."""
+        """Return this block in a longer parameter vector, where entry i moves to ``places[i]``."""
         return replace(self, index=places[self.index])
 
     def start(self) -> Scales:
         """Return scales under which every coefficient is free to move."""
-        local, hyper = (np.array(values, dtype=float) for values in self.prior.start())
-        n = len(self.index)
-        return Scales(np.tile(local, (n, len(self.sizes), 1)), np.tile(hyper, (n, 1)))
+        local, hyper = self.prior.start()
+        n_rows = len(self.index)
+        return Scales(
+            local=np.tile(np.array(local, dtype=float), (n_rows, len(self.sizes), 1)),
+            hyper=np.tile(np.array(hyper, dtype=float), (n_rows, 1)),
+        )
 
     def variables(self, scales: Scales) -> dict[str, Floats]:
-        """Name the scales as the model does. Leading axes, for draws, are kept."""
-        names = self.prior.local_names, self.prior.hyper_names
-        return {
-            self.prefix + name: values[..., place]
-            for group, values in zip(names, scales, strict=True)
-            for place, name in enumerate(group)
-        }
+        """Return the scales under their names in the model. Leading axes, for draws, are kept."""
+        variables = {}
+        for place, name in enumerate(self.prior.local_names):
+            variables[self.prefix + name] = scales.local[..., place]
+        for place, name in enumerate(self.prior.hyper_names):
+            variables[self.prefix + name] = scales.hyper[..., place]
+        return variables
 
     def restore(self, values: Mapping[str, Floats], lead: tuple[int, ...] = ()) -> Scales:
-        """Undo :meth:`variables`, for draws whose leading axes have shape ``lead``."""
-        local = np.empty((*lead, len(self.index), len(self.sizes), len(self.prior.local_names)))
-        hyper = np.empty((*lead, len(self.index), len(self.prior.hyper_names)))
-        for group, out in ((self.prior.local_names, local), (self.prior.hyper_names, hyper)):
-            for place, name in enumerate(group):
+        """Return the scales from the model's named variables, whose leading axes are ``lead``."""
+
+        def stacked(names: tuple[str, ...], shape: tuple[int, ...]) -> Floats:
+            stack = np.empty((*lead, *shape, len(names)))
+            for place, name in enumerate(names):
                 value = values[self.prefix + name]
-                out[..., place] = bounded(value) if value.dtype.kind == "f" else value
-        return Scales(local, hyper)
+                # An indicator is a whole number, and its zero must stay zero.
+                stack[..., place] = bounded(value) if value.dtype.kind == "f" else value
+            return stack
+
+        n_rows = len(self.index)
+        return Scales(
+            local=stacked(self.prior.local_names, (n_rows, len(self.sizes))),
+            hyper=stacked(self.prior.hyper_names, (n_rows,)),
+        )
 
 
-def add_prior_sd(shrinkage: Shrinkage | None, shape: tuple[int, int]) -> Any:
-    """Add a prior's scales to the current model. Return each coefficient's sd, intercept first."""
+def add_prior_sd(shrinkage: Shrinkage | None, shape: tuple[int, int]) -> pt.TensorVariable:
+    """Add a prior's scales to the current model, and return each coefficient's sd, of ``shape``.
+
+    The shrunk coefficients are the last columns. Any before them have the intercept's prior.
+    """
     variance = pt.full(shape, INTERCEPT_VARIANCE, dtype="float64")
-    if shrinkage:
+    if shrinkage is not None:
         shrunk = shrinkage.prior.add_variables(shrinkage.prefix, shrinkage.dims)
-        shrunk = shrunk[:, shrinkage.owner] if shrinkage.shared else shrunk
-        variance = variance[:, -shrinkage.index.shape[1] :].set(shrunk)
+        if shrinkage.shared:
+            shrunk = shrunk[:, shrinkage.owner]
+        n_shrunk = shrinkage.index.shape[1]
+        variance = variance[:, -n_shrunk:].set(shrunk)
     return pt.sqrt(variance)

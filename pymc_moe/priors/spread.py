@@ -1,14 +1,14 @@
 """The prior of the gate's random intercepts."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates.gig import draw_log_gig
 from pymc_moe.priors.base import Prior, Scales, bounded, bounded_exp
 
+# The shape of the gamma prior on τ².
 SHAPE = 0.25
 
 
@@ -25,7 +25,7 @@ class Spread(Prior):
     def local_names(self) -> tuple[str, ...]:
         return ("variance",)
 
-    def add_variables(self, prefix: str, dims: tuple[str, str]) -> Any:
+    def add_variables(self, prefix: str, dims: tuple[str, str]) -> TensorVariable:
         return pm.Gamma(prefix + "variance", np.float64(SHAPE), np.float64(0.5), dims=dims)
 
     def start(self) -> tuple[list[float], list[float]]:
@@ -38,10 +38,11 @@ class Spread(Prior):
         return bounded(rng.gamma(SHAPE, 2.0, (len(hyper), n, 1)))
 
     def update(self, beta: Floats, scales: Scales, rng: np.random.Generator) -> Scales:
-        """Draw τ² ~ GIG(¼ − G/2, Σa², 1)."""
-        order, squares = np.full(len(beta), SHAPE - beta.shape[1] / 2), (beta**2).sum(axis=1)
+        """Draw τ² ~ GIG(¼ − G/2, Σ_g β_g², 1), given each class's intercepts ``beta``, (R, G)."""
+        order = np.full(len(beta), SHAPE - beta.shape[1] / 2)
+        squares = (beta**2).sum(axis=1)
         if not squares.all():
             # Only a first state has intercepts of zero, and it says nothing of their spread.
             return scales
-        found = draw_log_gig(order, np.log(squares)[:, None], np.zeros(len(beta)), rng)
-        return Scales(bounded_exp(found)[..., None], scales.hyper)
+        log_variance = draw_log_gig(order, np.log(squares)[:, None], np.zeros(len(beta)), rng)
+        return Scales(bounded_exp(log_variance)[..., None], scales.hyper)

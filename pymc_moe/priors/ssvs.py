@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.priors.base import Prior, Scales, log_normal
@@ -45,7 +45,7 @@ class SSVS(Prior):
     def local_names(self) -> tuple[str, ...]:
         return ("included",)
 
-    def add_variables(self, prefix: str, dims: tuple[str, str]) -> Any:
+    def add_variables(self, prefix: str, dims: tuple[str, str]) -> TensorVariable:
         included = pm.Bernoulli(prefix + "included", np.float64(self.inclusion), dims=dims)
         return pm.math.switch(
             included, np.float64(self.slab_variance), np.float64(self.spike_variance)
@@ -67,11 +67,14 @@ class SSVS(Prior):
         return Scales(included[..., None].astype(float), scales.hyper)
 
     def _log_parts(self, beta: Floats) -> tuple[Floats, Floats]:
+        """Return log w N(β | 0, slab) and log (1 − w) N(β | 0, spike), where w is ``inclusion``."""
         slab = math.log(self.inclusion) + log_normal(beta, self.slab_variance)
-        return slab, math.log1p(-self.inclusion) + log_normal(beta, self.spike_variance)
+        spike = math.log1p(-self.inclusion) + log_normal(beta, self.spike_variance)
+        return slab, spike
 
     def log_marginal(self, beta: Floats, hyper: Floats) -> Floats | None:
-        return np.logaddexp(*self._log_parts(beta))
+        slab, spike = self._log_parts(beta)
+        return np.logaddexp(slab, spike)
 
     def included(self, local: Floats) -> Floats | None:
         return local[..., 0]
