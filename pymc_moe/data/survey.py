@@ -21,19 +21,37 @@ _FEWEST_DF = 12
 
 
 def _fractions(column: pd.Series, stratum: Ints, cluster: Ints) -> Floats:
-    """Return the sampling fraction of each cluster's stratum, given each row's ``cluster``."""
-    by_stratum, n = pd.Series(numbers(column)).groupby(stratum[cluster]), np.bincount(stratum)
-    low, high = by_stratum.min().to_numpy(), by_stratum.max().to_numpy()
-    fraction = low if np.nanmax(high, initial=0) <= 1 else n / np.where(low > 0, low, np.nan)
-    if len(bad := np.flatnonzero(~((low == high) & (fraction >= 0) & (fraction <= 1)))):
+    """Return the sampling fraction in each cluster's stratum, (C,), from a column of ``fpc``.
+
+    ``stratum``, (C,), has each cluster's stratum, and ``cluster``, (N,), each row's cluster.
+    """
+    by_stratum = pd.Series(numbers(column)).groupby(stratum[cluster])
+    low = by_stratum.min().to_numpy()
+    high = by_stratum.max().to_numpy()
+    n_sampled = np.bincount(stratum)
+    holds_fractions = np.nanmax(high, initial=0) <= 1
+    fraction = low if holds_fractions else n_sampled / np.where(low > 0, low, np.nan)
+    is_valid = (low == high) & (fraction >= 0) & (fraction <= 1)
+    if not is_valid.all():
+        bad = np.flatnonzero(~is_valid)[0]
         raise ValueError(
             f"fpc={column.name!r} must have one value in each stratum: its number of clusters in "
-            f"the population, or the fraction sampled. One with {n[bad[0]]:,} sampled clusters "
-            f"has {listed(dict.fromkeys([low[bad[0]], high[bad[0]]]))}."
+            f"the population, or the fraction sampled. One with {n_sampled[bad]:,} sampled "
+            f"clusters has {listed(dict.fromkeys([low[bad], high[bad]]))}."
         )
     if fraction.min() == 1:
         raise ValueError(f"By fpc={column.name!r} everyone was sampled, so there is no variance.")
     return fraction[stratum]
+
+
+def _grouping_codes(column: pd.Series, what: str, used: Flags) -> Ints:
+    """Number each row's stratum or cluster, −1 where missing. Raise if a ``used`` row has none."""
+    codes = pd.factorize(column)[0]
+    if n_missing := int((codes[used] < 0).sum()):
+        raise ValueError(
+            f"The {what} in column {column.name!r} are missing in {rows_text(n_missing)}."
+        )
+    return codes
 
 
 @dataclass(frozen=True)
@@ -85,7 +103,8 @@ class Survey:
 
     def __post_init__(self) -> None:
         for name in ("weights", "strata", "clusters", "subset", "fpc"):
-            if not isinstance(value := getattr(self, name), str | Integral | None):
+            value = getattr(self, name)
+            if not isinstance(value, str | Integral | None):
                 raise TypeError(f"{name} must be the name of a column, not {type(value).__name__}.")
             object.__setattr__(self, name, None if value is None else str(value))
         if self.replicates is not None:
@@ -93,7 +112,9 @@ class Survey:
         if isinstance(self.scale, Iterable) and not isinstance(self.scale, str):
             object.__setattr__(self, "scale", tuple(self.scale))
         check_options(self)
-        _ = self.condition
+        if self.subset is not None:
+            # A subset that cannot be read is refused at once.
+            parse_subset(self.subset)
 
     @property
     def condition(self) -> Condition | None:
@@ -114,15 +135,16 @@ class Survey:
     @property
     def columns(self) -> list[str]:
         """The columns that the design reads."""
-        return self.sampling_columns + list(
-            self.condition.columns.values() if self.condition else ()
-        )
+        if self.condition is None:
+            return self.sampling_columns
+        return [*self.sampling_columns, *self.condition.columns.values()]
 
     def in_subset(self, frame: pd.DataFrame, quiet: bool = False) -> Flags:
         """Return which rows are known to lie in the subset."""
         if self.condition is None:
             return np.ones(len(frame), dtype=bool)
-        inside = (truth := self.condition.truth(frame)) == 1
+        truth = self.condition.truth(frame)
+        inside = truth == 1
         if not inside.any():
             raise ValueError(f"No row is in subset={self.subset!r}.")
         if quiet:
@@ -144,54 +166,68 @@ class Survey:
 
     def sampled(self, frame: pd.DataFrame, weight: Floats) -> Design:
         """Return the design of the rows with a ``weight``. The others' clusters stay in it."""
+        used = weight > 0
+        relative = weight[used] / weight.max()
         # Rounded, so that weights on any scale give the very same draws.
-        relative = weight[used := weight > 0] / weight.max()
         relative = np.maximum(relative / relative.mean(), 1e-30).astype(np.float32).astype(float)
+        design: Design
         if self.replicates:
-            return self._checked(read_replicates(frame, self, used, relative))
-        return self._checked(self._clusters(frame, used, relative))
+            design = read_replicates(frame, self, used, relative)
+        else:
+            design = self._clusters(frame, used, relative)
+        self._check_df(design)
+        self._warn_of_dominant_weights(design.weight)
+        return design
 
     def _clusters(self, frame: pd.DataFrame, used: Flags, relative: Floats) -> Clusters:
-        placed = np.ones(len(frame), dtype=bool)
-        codes = [np.zeros(len(frame), dtype=np.int64), np.arange(len(frame))]
-        for level, name in enumerate((self.strata, self.clusters)):
-            if name is not None:
-                codes[level] = pd.factorize(frame[name])[0]
-                if n_missing := int((codes[level][used] < 0).sum()):
-                    raise ValueError(
-                        f"The {('strata', 'clusters')[level]} in column {name!r} are missing in "
-                        f"{rows_text(n_missing)}."
-                    )
-                placed &= codes[level] >= 0
-        pairs, cluster = np.unique((codes[0] * len(frame) + codes[1])[placed], return_inverse=True)
-        stratum = np.unique(pairs // len(frame), return_inverse=True)[1]
+        """Return the design of the ``used`` rows, whose weights are ``relative`` to their mean."""
+        n_rows = len(frame)
+        # By default there is one stratum, and each row is a cluster.
+        stratum_codes: Ints = np.zeros(n_rows, dtype=np.int64)
+        cluster_codes: Ints = np.arange(n_rows)
+        if self.strata is not None:
+            stratum_codes = _grouping_codes(frame[self.strata], "strata", used)
+        if self.clusters is not None:
+            cluster_codes = _grouping_codes(frame[self.clusters], "clusters", used)
+        has_both = (stratum_codes >= 0) & (cluster_codes >= 0)
+        # Clusters' names may restart in each stratum, so a cluster is a pair of codes.
+        pair_of_row = stratum_codes * n_rows + cluster_codes
+        pairs, cluster = np.unique(pair_of_row[has_both], return_inverse=True)
+        _, stratum = np.unique(pairs // n_rows, return_inverse=True)
         fraction = None
         if self.fpc is not None:
-            fraction = _fractions(frame[self.fpc][placed], stratum, cluster)
-        return Clusters(relative, cluster[used[placed]], stratum, fraction)
+            fraction = _fractions(frame[self.fpc][has_both], stratum, cluster)
+        return Clusters(relative, cluster[used[has_both]], stratum, fraction)
 
-    def _checked(self, found: Design) -> Design:
-        size = "The design has {:,} clusters in {:,} strata".format(*found.counts)
-        needed = "some stratum must have two clusters"
+    def _check_df(self, design: Design) -> None:
+        """Raise if the design has no degrees of freedom, and warn if it has few."""
         if self.replicates:
-            size, needed = f"The replicates have rank {found.df + 1}", "they must differ"
-        if found.df < 1:
+            size = f"The replicates have rank {design.df + 1}"
+            needed = "they must differ"
+        else:
+            size = f"The design has {design.n_clusters:,} clusters in {design.n_strata:,} strata"
+            needed = "some stratum must have two clusters"
+        if design.df < 1:
             raise ValueError(
                 f"{size}, so no variance can be estimated. Check {listed(self.columns)}: {needed}."
             )
-        if found.df < _FEWEST_DF:
+        if design.df < _FEWEST_DF:
             doubt(
-                f"{size}, so only {found.df} degrees of freedom. Intervals are widened for that, "
+                f"{size}, so only {design.df} degrees of freedom. Intervals are widened for that, "
                 "but rest on very rough variances. Treat them, and the selection, as a guide."
             )
-        weight, effective = np.sort(found.weight), len(found.weight) / np.mean(found.weight**2)
-        if effective < len(weight) / 5 or weight[-1] > max(0.05 * len(weight), 10.0):
-            n = max(1, len(weight) // 100)
-            top = weight[-n:].sum() / len(weight)
+
+    def _warn_of_dominant_weights(self, weight: Floats) -> None:
+        """Warn if a few of these weights, whose mean is 1, carry much of the total."""
+        n = len(weight)
+        # Kish's effective sample size.
+        n_effective = n / np.mean(weight**2)
+        if n_effective < n / 5 or weight.max() > max(0.05 * n, 10.0):
+            n_top = max(1, n // 100)
+            top_share = np.sort(weight)[-n_top:].sum() / n
             doubt(
-                f"A few weights in {self.weights!r} dominate: {top:.0%} "
-                f"of the total is in {rows_text(n)}, and all {len(weight):,} are worth about "
-                f"{effective:,.0f}. Estimates hang on those rows, and intervals may be too narrow. "
-                "Check those weights, or trim them."
+                f"A few weights in {self.weights!r} dominate: {top_share:.0%} of the total is in "
+                f"{rows_text(n_top)}, and all {n:,} are worth about {n_effective:,.0f}. Estimates "
+                "hang on those rows, and intervals may be too narrow. Check those weights, or trim "
+                "them."
             )
-        return found

@@ -11,10 +11,15 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """How N individuals were sampled: here at random, each ``weight`` times, (N,).
+    """How N individuals were sampled. This base class is a simple random sample.
 
-    A survey's kinds extend this. Their weights are positive, with mean 1. In a table of large
-    counts, each of the N stands for ``count`` identical ones, and has that as its weight.
+    Each kind of survey extends it. A survey's weights are positive, with mean 1.
+
+    Attributes
+    ----------
+    weight : (N,), how many times each individual counts
+    count : (N,), only in a table of large counts, where each of the N entries stands for so many
+        identical individuals, and has that number as its weight
     """
 
     is_survey: ClassVar[bool] = False
@@ -36,16 +41,16 @@ class Design:
 
     @property
     def sizes(self) -> Ints:
-        """How many individuals each of the N stands for, (N,)."""
+        """How many individuals each of the N entries stands for, (N,)."""
         return np.broadcast_to(1, len(self.weight)) if self.count is None else self.count
 
     @property
     def squared_weight(self) -> Floats:
-        """The sum of those individuals' squared weights, (N,)."""
+        """The sum of the squared weights of the individuals that each entry stands for, (N,)."""
         return self.weight**2 / self.sizes
 
     def places_of(self, individuals: Ints) -> Ints:
-        """Return which of the N stands for each of these, who are numbered from 0 to ``n``."""
+        """Return the entry that stands for each of some individuals, numbered from 0 to n − 1."""
         if self.count is None:
             return individuals
         return np.searchsorted(self.count.cumsum(), individuals, side="right")
@@ -61,9 +66,14 @@ class Design:
         return float(stdtrit(self.df, 0.975) / ndtri(0.975))
 
     @property
-    def counts(self) -> tuple[int, int]:
-        """The numbers of clusters and of strata that have some of the individuals, if known."""
-        return 0, 0
+    def n_clusters(self) -> int:
+        """How many clusters have some of the individuals; 0 if the design names none."""
+        return 0
+
+    @property
+    def n_strata(self) -> int:
+        """How many strata have some of the individuals; 0 if the design names none."""
+        return 0
 
     @property
     def estimator(self) -> str:
@@ -76,7 +86,7 @@ class Design:
         return 1.0
 
     def notes(self) -> list[str]:
-        """Return sentences on whatever a reader should know of it."""
+        """Return sentences on whatever a reader should know of the design."""
         return []
 
     def take(self, individuals: Ints | slice) -> Self:
@@ -87,19 +97,27 @@ class Design:
     def deviations(self, values: Floats, row: Ints | None = None) -> Floats:
         """Return d, (any, D), such that d'd is the covariance of a weighted total near zero.
 
-        Individual i has ``values[row[i]]``, or by default ``values[i]``.
+        Individual i has the D values ``values[row[i]]``, or by default ``values[i]``.
         """
-        own = values if row is None else values[row]
-        return own * np.sqrt(self.weight * self.n / self.df)[:, None]
+        by_individual = values if row is None else values[row]
+        return by_individual * np.sqrt(self.weight * self.n / self.df)[:, None]
 
     def variance(self, values: Floats) -> Floats:
         """Return the variance, (D,), of the weighted total of individuals' ``values``, (N, D)."""
         return (self.deviations(values) ** 2).sum(axis=0)
 
     def jackknife(self, scores: Floats, row: Ints, ridge: Floats, rank: int) -> Floats:
-        """Return :meth:`deviations` of a fit's ``scores``, (G, D), allowing for any leverage."""
+        """Return :meth:`deviations` of a fit's scores, allowing for any leverage.
+
+        Parameters
+        ----------
+        scores : (G, D), the gradient of the log likelihood in each of G distinct rows
+        row : (N,), each individual's row
+        ridge : (D, D), what is added to the scores' cross-product to make the information
+        rank : about how many directions one individual's information has
+        """
         return self.deviations(scores, row)
 
     def folds(self, most: int) -> Ints:
-        """Return each individual's fold, (N,), such that different folds are independent."""
+        """Return each individual's fold, (N,), of at most ``most`` independent folds."""
         raise NotImplementedError

@@ -21,9 +21,10 @@ class Clusters(Design):
 
     Attributes
     ----------
-    cluster : (N,)
-    stratum : (C,), that of every cluster in the sample, even one with none of the individuals
-    fraction : (C,), the share of its stratum's clusters that were sampled, if that is allowed for
+    cluster : (N,), each individual's cluster
+    stratum : (C,), the stratum of every cluster in the sample, even one with no individual here
+    fraction : (C,), for a finite population correction, the share of the clusters that were
+        sampled in each cluster's stratum
     """
 
     is_survey = True
@@ -33,13 +34,16 @@ class Clusters(Design):
     fraction: Floats | None = None
 
     @cached_property
-    def counts(self) -> tuple[int, int]:
-        present = np.unique(self.cluster)
-        return len(present), len(np.unique(self.stratum[present]))
+    def n_clusters(self) -> int:
+        return len(np.unique(self.cluster))
+
+    @cached_property
+    def n_strata(self) -> int:
+        return len(np.unique(self.stratum[self.cluster]))
 
     @property
     def df(self) -> int:
-        return self.counts[0] - self.counts[1]
+        return self.n_clusters - self.n_strata
 
     @property
     def estimator(self) -> str:
@@ -55,32 +59,49 @@ class Clusters(Design):
     @property
     def n_lonely(self) -> int:
         """How many strata with some of the individuals have one cluster."""
-        return int((np.bincount(self.stratum)[np.unique(self.stratum[self.cluster])] == 1).sum())
+        clusters_per_stratum = np.bincount(self.stratum)
+        present = np.unique(self.stratum[self.cluster])
+        return int((clusters_per_stratum[present] == 1).sum())
 
     def notes(self) -> list[str]:
-        lonely = f"Strata with one cluster ({self.n_lonely:,}) are compared with the mean of all."
-        finite = "Variances have a finite population correction."
-        return [lonely] * bool(self.n_lonely) + [finite] * (self.fraction is not None)
+        notes = []
+        if self.n_lonely:
+            notes.append(
+                f"Strata with one cluster ({self.n_lonely:,}) are compared with the mean of all."
+            )
+        if self.fraction is not None:
+            notes.append("Variances have a finite population correction.")
+        return notes
 
     def take(self, individuals: Ints | slice) -> Self:
         return replace(super().take(individuals), cluster=self.cluster[individuals])
 
     def folds(self, most: int) -> Ints:
         """Deal the clusters into folds, stratum by stratum, and return each individual's, (N,)."""
-        present = np.random.default_rng(0).permutation(np.unique(self.cluster))
-        fold = np.zeros(len(self.stratum), dtype=np.int64)
-        fold[present[np.argsort(self.stratum[present], kind="stable")]] = np.arange(len(present))
-        return fold[self.cluster] % most
+        shuffled = np.random.default_rng(0).permutation(np.unique(self.cluster))
+        by_stratum = shuffled[np.argsort(self.stratum[shuffled], kind="stable")]
+        turn = np.zeros(len(self.stratum), dtype=np.int64)
+        turn[by_stratum] = np.arange(len(by_stratum))
+        return turn[self.cluster] % most
 
     def deviations(self, values: Floats, row: Ints | None = None) -> Floats:
-        """Compare each cluster's total with its stratum's mean or, if alone there, with all."""
-        cells = self.cluster, np.arange(len(values)) if row is None else row
-        totals = sparse.csr_array((self.weight, cells), (len(self.stratum), len(values))) @ values
-        size = np.bincount(self.stratum)[self.stratum, None]
-        by_stratum = sparse.csr_array((1.0 / size[:, 0], (self.stratum, np.arange(len(size)))))
-        mean = np.where(size > 1, (by_stratum @ totals)[self.stratum], totals.mean(axis=0))
-        left = 1.0 if self.fraction is None else 1.0 - self.fraction[:, None]
-        return (totals - mean) * np.sqrt(left * size / np.maximum(size - 1, 1))
+        """Return d_c = (t_c − mean) √((1 − f) n / (n − 1)) for each cluster, (C, D).
+
+        t_c is the cluster's weighted total of ``values``. Its stratum has n clusters, with that
+        mean total, and the sampling fraction f. A cluster that is alone in its stratum is compared
+        with the mean of all clusters, and n / (n − 1) counts as 1.
+        """
+        if row is None:
+            row = np.arange(len(values))
+        n_clusters = len(self.stratum)
+        weights = sparse.csr_array((self.weight, (self.cluster, row)), (n_clusters, len(values)))
+        totals = weights @ values
+        n = np.bincount(self.stratum)[self.stratum, None]
+        averaging = sparse.csr_array((1.0 / n[:, 0], (self.stratum, np.arange(n_clusters))))
+        stratum_means = averaging @ totals
+        mean = np.where(n > 1, stratum_means[self.stratum], totals.mean(axis=0))
+        unsampled = 1.0 if self.fraction is None else 1.0 - self.fraction[:, None]
+        return (totals - mean) * np.sqrt(unsampled * n / np.maximum(n - 1, 1))
 
     def jackknife(self, scores: Floats, row: Ints, ridge: Floats, rank: int) -> Floats:
         """Return :meth:`deviations` of ``scores``, (G, D), enlarged by each cluster's leverage.
@@ -95,19 +116,21 @@ class Clusters(Design):
         if len(self.stratum) > _MOST_JACKKNIFED:
             return self.deviations(scores, row)
 
-        def information(chosen: Ints) -> Floats:
-            own = scores[row[chosen]]
-            return own.T @ (own * self.weight[chosen, None])
+        def information(individuals: Ints) -> Floats:
+            their_scores = scores[row[individuals]]
+            return their_scores.T @ (their_scores * self.weight[individuals, None])
 
         whole = information(np.arange(len(row))) + ridge
         leverage = self.weight * np.einsum("gd,gd->g", scores @ np.linalg.inv(whole), scores)[row]
-        kept = (1.0 - leverage) / (1.0 - leverage / rank)
-        found = replace(self, weight=self.weight * kept).deviations(scores, row)
-        for h in range(self.stratum.max() + 1):
-            clusters = np.flatnonzero(self.stratum == h)
-            together = information(np.flatnonzero(self.stratum[self.cluster] == h))
-            for c in clusters:
-                own = information(np.flatnonzero(self.cluster == c))
-                left = whole - own + (together - own) / max(len(clusters) - 1, 1)
-                found[c] = whole @ np.linalg.solve(left, found[c])
-        return found
+        correction = (1.0 - leverage) / (1.0 - leverage / rank)
+        deviations = replace(self, weight=self.weight * correction).deviations(scores, row)
+        for stratum in range(self.stratum.max() + 1):
+            clusters = np.flatnonzero(self.stratum == stratum)
+            of_stratum = information(np.flatnonzero(self.stratum[self.cluster] == stratum))
+            for cluster in clusters:
+                of_cluster = information(np.flatnonzero(self.cluster == cluster))
+                # The replicate weights the stratum's other n − 1 clusters up by n / (n − 1).
+                gained = (of_stratum - of_cluster) / max(len(clusters) - 1, 1)
+                of_replicate = whole - of_cluster + gained
+                deviations[cluster] = whole @ np.linalg.solve(of_replicate, deviations[cluster])
+        return deviations

@@ -34,8 +34,8 @@ class Replicates(Design):
     @cached_property
     def df(self) -> int:
         """One less than the replicates' rank, as in R's survey package."""
-        sizes = np.linalg.eigvalsh(self.factors.T @ self.factors)
-        return int((sizes > 1e-10 * sizes.max()).sum()) - 1
+        eigenvalues = np.linalg.eigvalsh(self.factors.T @ self.factors)
+        return int((eigenvalues > 1e-10 * eigenvalues.max()).sum()) - 1
 
     @property
     def estimator(self) -> str:
@@ -51,20 +51,26 @@ class Replicates(Design):
         return replace(super().take(individuals), factors=self.factors[individuals])
 
     def deviations(self, values: Floats, row: Ints | None = None) -> Floats:
-        each = np.arange(len(self.weight))
-        rows = sparse.csr_array(
-            (self.weight, (each if row is None else row, each)), (len(values), len(each))
-        )
-        return np.sqrt(self.scales)[:, None] * ((rows @ (self.factors - 1.0)).T @ values)
+        """Return √c_r (T_r − T) for each replicate, (R, D). T is the weighted total of values."""
+        individuals = np.arange(len(self.weight))
+        if row is None:
+            row = individuals
+        weights = sparse.csr_array((self.weight, (row, individuals)), (len(values), len(row)))
+        weight_changes = weights @ (self.factors - 1.0)
+        return np.sqrt(self.scales)[:, None] * (weight_changes.T @ values)
 
     def folds(self, most: int) -> Ints:
-        """Keep together those whom the same replicates leave out: they are one cluster.
+        """Return each individual's fold, (N,).
 
-        A random projection of that pattern puts the clusters in a row, which is cut evenly. Someone
-        whose pattern calibration has blurred still lies near their own.
+        Those whom the same replicates leave out are one cluster, and stay together. A random
+        projection of that pattern puts the clusters in a line, which is cut evenly. Someone whose
+        pattern calibration has blurred still lies near their cluster.
         """
+        is_left_out = self.factors < (1 + self.low) / 2
         direction = np.random.default_rng(0).integers(-(2**20), 2**20, len(self.scales))
-        cluster = np.unique((self.factors < (1 + self.low) / 2) @ direction, return_inverse=True)[1]
+        _, cluster = np.unique(is_left_out @ direction, return_inverse=True)
         size = np.bincount(cluster)
-        fold = (size.cumsum() - size / 2) * most // size.sum()
-        return np.unique(fold, return_inverse=True)[1][cluster]
+        middle = size.cumsum() - size / 2
+        # Numbered afresh, as large clusters can leave a fold empty.
+        _, fold = np.unique(middle * most // size.sum(), return_inverse=True)
+        return fold[cluster]

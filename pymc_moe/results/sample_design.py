@@ -51,7 +51,13 @@ class SampleDesign:
         if not survey:
             return None
         n_outside = int((survey.row_weights(bound.frame, quiet=True) == 0).sum())
-        sizes = *design.counts, design.df, getattr(design, "n_lonely", 0), n_outside
+        sizes = (
+            design.n_clusters,
+            design.n_strata,
+            design.df,
+            getattr(design, "n_lonely", 0),
+            n_outside,
+        )
         return cls(
             survey, *sizes, design.n / float(np.mean(design.weight**2)), tuple(design.notes())
         )

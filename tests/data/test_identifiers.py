@@ -62,7 +62,8 @@ def test_spaces_and_types_do_not_split_an_identifier_but_letter_case_does():
         stratum=lambda d: [f"s{h}" + " " * (i % 7 == 0) for i, h in d.stratum.items()]
     )
     model = moe.build_model(data, moe.Bernoulli(ITEMS), "1", 2, survey=DESIGN)
-    assert bound_model_of(model).arrays.design.counts == (30, 15)
+    design = bound_model_of(model).arrays.design
+    assert (design.n_clusters, design.n_strata) == (30, 15)
 
 
 def test_long_identifiers_come_back_from_a_saved_fit(tmp_path):
