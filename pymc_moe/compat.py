@@ -8,10 +8,13 @@ import tempfile
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 USES_DATATREE = int(version("pymc").partition(".")[0]) >= 6
 
@@ -33,10 +36,14 @@ def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     return groups
 
 
-def mend_observed(model: Any) -> None:
-    """PyMC 5's predictive sampling lists each observed variable twice, which breaks the logp."""
-    if len(once := set(model.observed_RVs)) < len(model.observed_RVs):
-        del model.observed_RVs[len(once) :]
+def mend_observed(model: "pm.Model") -> None:
+    """Remove the repeats from a model's observed variables.
+
+    PyMC 5's predictive sampling lists each of them twice, which breaks the logp.
+    """
+    n_distinct = len(set(model.observed_RVs))
+    if n_distinct < len(model.observed_RVs):
+        del model.observed_RVs[n_distinct:]
 
 
 def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
@@ -71,29 +78,35 @@ def pointwise_loo(log_likelihood: np.ndarray) -> np.ndarray:
 def _can_write(folder: Path) -> bool:
     """Return whether a folder, or else the nearest one above it that exists, takes a new file."""
     try:
-        tempfile.TemporaryFile(dir=next(p for p in (folder, *folder.parents) if p.exists())).close()
+        nearest = next(path for path in (folder, *folder.parents) if path.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
     except OSError:
         return False
     return True
 
 
 def _redirect_caches() -> None:
-    """Point PyTensor, ArviZ and matplotlib to a temporary folder, unless the user has done so.
+    """If the home folder is read-only, give PyTensor, ArviZ and matplotlib a temporary one.
 
-    The first two refuse to be imported without a folder to write to.
+    The first two refuse to be imported without a folder to write to. The user's own settings stay.
     """
-    home, flags = Path(os.path.abspath(os.path.expanduser("~"))), os.getenv("PYTENSOR_FLAGS", "")
-    if sys.platform == "win32" or all(map(_can_write, (home / ".pytensor", home / ".cache"))):
+    if sys.platform == "win32":
         return
-    folder, owner = tempfile.mkdtemp(prefix="pymc-moe-"), os.getpid()
+    home = Path(os.path.abspath(os.path.expanduser("~")))
+    if _can_write(home / ".pytensor") and _can_write(home / ".cache"):
+        return
+    folder = tempfile.mkdtemp(prefix="pymc-moe-")
+    creator = os.getpid()
 
     @atexit.register
     def remove() -> None:
-        if os.getpid() == owner:
+        # A forked worker inherits this handler, and must leave the folder to its parent.
+        if os.getpid() == creator:
             shutil.rmtree(folder, ignore_errors=True)
 
     for name in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
         os.environ.setdefault(name, folder)
+    flags = os.getenv("PYTENSOR_FLAGS", "")
     if not ("compiledir" in flags or os.getenv("PYTENSORRC") or (home / ".pytensorrc").exists()):
         os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder},{flags}".rstrip(",")
 

@@ -1,12 +1,12 @@
 """Simulated data in the paper's designs, and one real survey."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.validation import check_choice, check_whole
+from pymc_moe.validation import RandomSeed, check_choice, check_whole
 
 __all__ = [
     "GSS_ITEMS",
@@ -32,47 +32,114 @@ SURVEY_ITEMS = [
     "work",
 ]
 SURVEY_GATE = [
-    "poverty", "electricity", "toilet", "phone", "bicycle", "motorbike", "car", "rural",
-    "education", "age", "household", "partners", "province", "marital", "religion", "literate",
-    "reads_poorly", "unemployed",
-]  # fmt: skip
+    "poverty",
+    "electricity",
+    "toilet",
+    "phone",
+    "bicycle",
+    "motorbike",
+    "car",
+    "rural",
+    "education",
+    "age",
+    "household",
+    "partners",
+    "province",
+    "marital",
+    "religion",
+    "literate",
+    "reads_poorly",
+    "unemployed",
+]
 
+# Each covariate's correlation with a hidden trait, if it is not the usual one.
+_SURVEY_LOADINGS = {"rural": -0.4, "age": 0.0, "province": 0.0, "marital": 0.0, "religion": 0.0}
+_USUAL_LOADING = 0.4
+# The factors' numbers of levels.
 _SURVEY_LEVELS = {"poverty": 5, "province": 11, "marital": 6, "religion": 7}
+# The share of ones in each yes/no covariate.
 _SURVEY_RATES = {
-    "electricity": 0.13, "toilet": 0.04, "phone": 0.04, "bicycle": 0.36, "motorbike": 0.02,
-    "car": 0.03, "rural": 0.57, "literate": 0.39, "reads_poorly": 0.08, "unemployed": 0.27,
-}  # fmt: skip
+    "electricity": 0.13,
+    "toilet": 0.04,
+    "phone": 0.04,
+    "bicycle": 0.36,
+    "motorbike": 0.02,
+    "car": 0.03,
+    "rural": 0.57,
+    "literate": 0.39,
+    "reads_poorly": 0.08,
+    "unemployed": 0.27,
+}
+# By class, the chance of a yes to each item.
 _SURVEY_PROFILES = [
     [0.76, 0.01, 0.01, 0.03, 0.04, 0.09, 0.01, 0.18, 0.56, 0.01],
     [0.96, 0.97, 0.01, 0.02, 0.02, 0.05, 0.01, 0.07, 0.49, 0.01],
     [0.75, 0.29, 0.05, 0.06, 0.01, 0.06, 0.96, 0.08, 0.48, 0.01],
     [0.98, 0.90, 0.58, 0.31, 0.05, 0.05, 0.26, 0.06, 0.40, 0.06],
 ]
+# By class, the gate's coefficients that are not zero.
 _SURVEY_EFFECTS: list[dict[str, float]] = [
     {},
-    {"Intercept": -2.5, "electricity": 2.0, "poverty[T.level 05]": 1.2,
-     "rural": -1.0, "education": 0.5, "phone": 0.9},
-    {"Intercept": -3.9, "age": -1.2, "education": 0.9, "literate": 0.8,
-     "marital[T.level 02]": -1.0},
-    {"Intercept": -4.0, "electricity": 1.6, "education": 1.1, "literate": 1.0,
-     "rural": -0.8, "car": 1.0, "province[T.level 11]": 0.8},
-]  # fmt: skip
+    {
+        "Intercept": -2.5,
+        "electricity": 2.0,
+        "poverty[T.level 05]": 1.2,
+        "rural": -1.0,
+        "education": 0.5,
+        "phone": 0.9,
+    },
+    {
+        "Intercept": -3.9,
+        "age": -1.2,
+        "education": 0.9,
+        "literate": 0.8,
+        "marital[T.level 02]": -1.0,
+    },
+    {
+        "Intercept": -4.0,
+        "electricity": 1.6,
+        "education": 1.1,
+        "literate": 1.0,
+        "rural": -0.8,
+        "car": 1.0,
+        "province[T.level 11]": 0.8,
+    },
+]
 
-_LOGIT_EFFECTS = [[0.8, 1, 2, 0.5], [0.3, 0, 0, 0, -1, 1.7, -2], [0.3, 1, -2, 0.8, 0.9], []]
-_SEPARATED = [[-1.5, -0.5], [0, 1.3], [1, -1], [3, -2]]
-_OVERLAPPING = [[-1.5, 0], [0.5, 0.5], [1, -0.5], [3, -0.5]]
+# By class, the gate's first coefficients. The others are zero.
+_LOGIT_EFFECTS: list[list[float]] = [
+    [0.8, 1, 2, 0.5],
+    [0.3, 0, 0, 0, -1, 1.7, -2],
+    [0.3, 1, -2, 0.8, 0.9],
+    [],
+]
+_COMPLEX_EFFECTS: list[list[float]] = [
+    [0.8, 1, 2],
+    [0, 0, 0, -1, 1.7, -2],
+    [0, 0, 0, 0, 0, 0, 1, -2, 0.8, 0.9],
+    [],
+]
+# By class, the means of the two responses.
+_SEPARATED: list[list[float]] = [[-1.5, -0.5], [0, 1.3], [1, -1], [3, -2]]
+_OVERLAPPING: list[list[float]] = [[-1.5, 0], [0.5, 0.5], [1, -0.5], [3, -0.5]]
 _SCENARIOS = ("separated", "overlapping", "high_sparsity", "complex_sparsity")
 
 
-def _padded(rows: list[Any], width: int) -> Floats:
-    return np.array([[*row, *[0.0] * (width - len(row))] for row in rows])
+def _padded(rows: Sequence[Sequence[float]], width: int) -> Floats:
+    """Return the rows as a matrix, each filled up to ``width`` with zeros."""
+    matrix = np.zeros((len(rows), width))
+    for k, row in enumerate(rows):
+        matrix[k, : len(row)] = row
+    return matrix
 
 
 def _draw_classes(logits: Floats, rng: np.random.Generator) -> Ints:
+    """Draw each row's class from the softmax of its ``logits``, (N, K), by Gumbel maxima."""
     return (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
 
 
 def _simulate_gate(n_rows: int, beta: Floats, rng: np.random.Generator) -> pd.DataFrame:
+    """Return standard normal covariates, and a ``label`` from the gate ``beta``, (K, P)."""
     check_whole(1, n_rows=n_rows)
     x = rng.standard_normal((n_rows, beta.shape[1]))
     names = [f"x{p + 1}" for p in range(beta.shape[1])]
@@ -81,7 +148,7 @@ def _simulate_gate(n_rows: int, beta: Floats, rng: np.random.Generator) -> pd.Da
     return frame
 
 
-def simulate_logit(n_rows: int = 300, random_seed: Any = None) -> pd.DataFrame:
+def simulate_logit(n_rows: int = 300, random_seed: RandomSeed = None) -> pd.DataFrame:
     """Simulate the paper's first study: four known classes and 20 covariates, most irrelevant.
 
     Returns standard normal columns ``x1`` to ``x20``, and ``label``, of which 3 is the baseline.
@@ -94,7 +161,7 @@ def simulate_logit(n_rows: int = 300, random_seed: Any = None) -> pd.DataFrame:
 
 
 def simulate_mixture(
-    scenario: str = "separated", n_rows: int = 300, random_seed: Any = None
+    scenario: str = "separated", n_rows: int = 300, random_seed: RandomSeed = None
 ) -> pd.DataFrame:
     """Simulate the paper's second study: four bivariate normal classes behind a sparse gate.
 
@@ -114,17 +181,56 @@ def simulate_mixture(
     """
     check_choice(_SCENARIOS, scenario=scenario)
     rng = np.random.default_rng(random_seed)
-    beta = _padded(_LOGIT_EFFECTS, 80 if scenario == "high_sparsity" else 20)
     if scenario == "complex_sparsity":
-        beta = _padded([[0.8, 1, 2], [0, 0, 0, -1, 1.7, -2], [0] * 6 + [1, -2, 0.8, 0.9], []], 20)
+        beta = _padded(_COMPLEX_EFFECTS, 20)
+        # Only the last covariate matters to several classes.
         beta[:3, -1] = [0.5, -0.5, 1.0]
+    else:
+        beta = _padded(_LOGIT_EFFECTS, 80 if scenario == "high_sparsity" else 20)
     frame = _simulate_gate(n_rows, beta, rng)
-    means, variance = (_OVERLAPPING, 0.2) if scenario == "overlapping" else (_SEPARATED, 0.25)
+    if scenario == "overlapping":
+        means = _OVERLAPPING
+        variance = 0.2
+    else:
+        means = _SEPARATED
+        variance = 0.25
     frame[["y1", "y2"]] = rng.normal(np.array(means)[frame["label"]], np.sqrt(variance))
     return frame
 
 
-def simulate_survey(n_rows: int = 11_922, random_seed: Any = None) -> pd.DataFrame:
+def _survey_covariate(name: str, wealth: Floats, rng: np.random.Generator) -> np.ndarray:
+    """Draw one covariate, (N,): a factor's levels, ones and zeros, or a standard normal."""
+    n_rows = len(wealth)
+    loading = _SURVEY_LOADINGS.get(name, _USUAL_LOADING)
+    latent = loading * wealth + np.sqrt(1 - loading**2) * rng.standard_normal(n_rows)
+    rank = latent.argsort().argsort()
+    quantile = (rank + 0.5) / n_rows
+    if name in _SURVEY_LEVELS:
+        levels = _levels_of(name)
+        return levels[(quantile * len(levels)).astype(int)]
+    if name in _SURVEY_RATES:
+        return (quantile > 1 - _SURVEY_RATES[name]).astype(int)
+    return latent.round(3)
+
+
+def _levels_of(factor: str) -> np.ndarray:
+    return np.array([f"level {n + 1:02}" for n in range(_SURVEY_LEVELS[factor])])
+
+
+def _survey_logits(covariates: dict[str, np.ndarray], n_rows: int) -> Floats:
+    """Return the gate's linear predictors, (N, K)."""
+    model_columns = {"Intercept": np.ones(n_rows), **covariates}
+    for factor in _SURVEY_LEVELS:
+        for level in _levels_of(factor):
+            model_columns[f"{factor}[T.{level}]"] = covariates[factor] == level
+    logits = np.zeros((n_rows, len(_SURVEY_EFFECTS)))
+    for k, effects in enumerate(_SURVEY_EFFECTS):
+        for name, coefficient in effects.items():
+            logits[:, k] += coefficient * model_columns[name]
+    return logits
+
+
+def simulate_survey(n_rows: int = 11_922, random_seed: RandomSeed = None) -> pd.DataFrame:
     """Simulate a survey shaped like the paper's application, on where women heard about HIV.
 
     There are four classes, one of them dominant, and 40 model columns, few of which matter.
@@ -139,28 +245,11 @@ def simulate_survey(n_rows: int = 11_922, random_seed: Any = None) -> pd.DataFra
     rng = np.random.default_rng(random_seed)
     # One hidden trait makes the covariates correlated, as wealth does in a real survey.
     wealth = rng.standard_normal(n_rows)
-    columns: dict[str, Any] = {}
-    design: dict[str, Any] = {"Intercept": 1.0}
-    for name in SURVEY_GATE:
-        loading = {"rural": -0.4, "age": 0.0, "province": 0.0, "marital": 0.0, "religion": 0.0}.get(
-            name, 0.4
-        )
-        latent = loading * wealth + np.sqrt(1 - loading**2) * rng.standard_normal(n_rows)
-        place = (latent.argsort().argsort() + 0.5) / n_rows
-        if name in _SURVEY_LEVELS:
-            levels = np.array([f"level {n + 1:02}" for n in range(_SURVEY_LEVELS[name])])
-            columns[name] = levels[(place * len(levels)).astype(int)]
-            design |= {f"{name}[T.{level}]": columns[name] == level for level in levels}
-        elif name in _SURVEY_RATES:
-            design[name] = columns[name] = (place > 1 - _SURVEY_RATES[name]).astype(int)
-        else:
-            design[name] = columns[name] = latent.round(3)
-    logits = np.zeros((n_rows, len(_SURVEY_EFFECTS)))
-    for k, effects in enumerate(_SURVEY_EFFECTS):
-        logits[:, k] += sum(value * design[name] for name, value in effects.items())
-    label = _draw_classes(logits, rng)
+    covariates = {name: _survey_covariate(name, wealth, rng) for name in SURVEY_GATE}
+    label = _draw_classes(_survey_logits(covariates, n_rows), rng)
     answers = rng.random((n_rows, len(SURVEY_ITEMS))) < np.array(_SURVEY_PROFILES)[label]
-    frame = pd.DataFrame(columns | dict(zip(SURVEY_ITEMS, answers.T.astype(int), strict=True)))
+    items = dict(zip(SURVEY_ITEMS, answers.T.astype(int), strict=True))
+    frame = pd.DataFrame(covariates | items)
     frame["label"] = label
     frame.attrs = {"effects": [dict(effects) for effects in _SURVEY_EFFECTS]}
     return frame

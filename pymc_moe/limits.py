@@ -12,9 +12,9 @@ MOST_INDIVIDUALS = 20_000_000
 # The rows that frequency weights may add. Past that, a row stands for several individuals.
 MOST_COPIES = 100_000
 MOST_EVIDENCE_PARAMETERS = 3000
-# In the grid of a trait or a random intercept.
+# The nodes in the grid of a trait or a random intercept.
 MOST_NODES = 20_000
-# In one block of dependent items.
+# The cells in the joint table of one block of dependent items.
 MOST_CELLS = 4096
 # Past this size a D × D matrix costs more to measure and factor than it gains.
 MOST_DENSE_PARAMETERS = 1000
@@ -31,16 +31,17 @@ def memory_limit() -> float:
             return float(setting)
         except ValueError:
             raise ValueError(f"{_MEMORY_VARIABLE} must be a number, not {setting!r}.") from None
-    most = psutil.virtual_memory().total
+    n_bytes = psutil.virtual_memory().total
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
-            most = min(most, int(Path(path).read_text()))
-    return most / 1e9
+            n_bytes = min(n_bytes, int(Path(path).read_text()))
+    return n_bytes / 1e9
 
 
 def check_memory(n_floats: float, what: str, advice: str) -> None:
     """Raise if ``what`` would need more than the memory limit to hold ``n_floats`` numbers."""
-    needed, limit = 8 * n_floats / 1e9, memory_limit()
+    needed = 8 * n_floats / 1e9
+    limit = memory_limit()
     if needed > limit:
         raise ValueError(
             f"{what} would need about {needed:,.3g} GB of memory, and the limit is {limit:,.3g} "

@@ -8,17 +8,19 @@ import warnings
 from pathlib import Path
 
 
+def _is_our_script(word: str) -> bool:
+    return Path(word).stem in ("pymc-moe", "pymc-moe-script")
+
+
 def _is_command() -> bool:
     """Return whether this is ``pymc-moe`` or ``python -m pymc_moe``, and no worker of theirs."""
-    first, *others = getattr(sys, "argv", None) or [""]
-    typed = sys.orig_argv[: len(sys.orig_argv) - len(others)]
-    if first == "-m":
-        return typed[-1:] in (["pymc_moe"], ["-mpymc_moe"])
+    program, *arguments = getattr(sys, "argv", None) or [""]
+    if program == "-m":
+        # While Python imports the package of "-m", only orig_argv has the package's name.
+        before_arguments = sys.orig_argv[: len(sys.orig_argv) - len(arguments)]
+        return before_arguments[-1:] in (["pymc_moe"], ["-mpymc_moe"])
     # A worker is given its parent's argv, but was started with other words.
-    return all(
-        any(Path(word).stem in ("pymc-moe", "pymc-moe-script") for word in words)
-        for words in ([first], sys.orig_argv)
-    )
+    return _is_our_script(program) and any(map(_is_our_script, sys.orig_argv))
 
 
 def _write_any_text() -> None:
@@ -30,7 +32,7 @@ def _write_any_text() -> None:
 
 
 def _leave(*arguments: object) -> None:
-    """Exit at once: the libraries' imports would turn an exception into their own tracebacks."""
+    """Exit at once on Ctrl-C: the libraries' imports would turn an exception into tracebacks."""
     os.write(2, b"Interrupted before anything was read or written.\n")
     os._exit(130)
 

@@ -6,13 +6,16 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Literal, cast
 
 import numpy as np
+
+# What a ``random_seed`` argument may be.
+RandomSeed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
 
 
 class DataWarning(UserWarning):
@@ -40,14 +43,20 @@ def warn(message: str, category: type[Warning], *, private: str = "") -> None:
     warning = category(f"{message} {private}" if private else message)
     if isinstance(warning, DataWarning):
         warning.private = private
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
-        level, frame = level + 1, frame.f_back
+    package_folder = os.path.dirname(__file__) + os.sep
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package_folder):
+        frame = frame.f_back
+        level += 1
     warnings.warn(warning, stacklevel=level)
 
 
 class _InOneThread(type):
-    """A category in a filter, which stands for ``category`` in one ``thread`` alone."""
+    """The type of a warning category that stands for ``category`` in one ``thread`` alone.
+
+    A filter applies if ``issubclass`` finds a warning in its category, which this class decides.
+    """
 
     thread: int | None
     category: type
@@ -60,20 +69,21 @@ class _InOneThread(type):
 def treating_warnings(
     action: Literal["ignore", "error"], category: type[Warning] = Warning, message: str = ""
 ) -> Iterator[None]:
-    """Filter warnings meanwhile, in this thread alone.
+    """Filter warnings within the block, in this thread alone.
 
     ``warnings.catch_warnings`` swaps the filters of the whole process, so that two threads whose
     blocks overlap can leave one's filter on for good. This one matches nothing once it has ended.
     """
-    own = {"thread": threading.get_ident(), "category": category}
-    kind: Any = _InOneThread("Meanwhile", (Warning,), own)
-    warnings.filterwarnings(action, message, kind)
-    filters: Any = warnings.filters
+    attributes = {"thread": threading.get_ident(), "category": category}
+    in_this_thread = _InOneThread("Meanwhile", (Warning,), attributes)
+    warnings.filterwarnings(action, message, cast(type[Warning], in_this_thread))
+    filters = cast(list[tuple[object, ...]], warnings.filters)
     try:
         yield
     finally:
-        kind.thread = None
-        for ended in [entry for entry in filters if entry[2] is kind]:
+        in_this_thread.thread = None
+        # An entry is (action, message, category, module, line).
+        for ended in [entry for entry in filters if entry[2] is in_this_thread]:
             filters.remove(ended)
 
 
@@ -85,25 +95,26 @@ def doubt(message: str, *, private: str = "") -> None:
 
     They do not repeat the ``private`` sentences, which are as in :func:`warn`.
     """
-    found = _doubts.get()
-    if message not in (found or ()):
-        warn(message, DataWarning, private=private)
-        if found is not None:
-            found.append(message)
+    collected = _doubts.get()
+    if collected is not None and message in collected:
+        return
+    warn(message, DataWarning, private=private)
+    if collected is not None:
+        collected.append(message)
 
 
 @contextmanager
 def collecting_doubts() -> Iterator[list[str]]:
-    """Yield the list of what :func:`doubt` is told meanwhile."""
-    found: list[str] = []
-    token = _doubts.set(found)
+    """Yield a list that gains each message given to :func:`doubt` within the block, once."""
+    collected: list[str] = []
+    token = _doubts.set(collected)
     try:
-        yield found
+        yield collected
     finally:
         _doubts.reset(token)
 
 
-def check_positive(**arguments: Any) -> None:
+def check_positive(**arguments: object) -> None:
     """Raise unless every argument is a finite number above zero."""
     for name, value in arguments.items():
         if (
@@ -114,21 +125,21 @@ def check_positive(**arguments: Any) -> None:
             raise ValueError(f"{name} must be a positive number, not {value!r}.")
 
 
-def check_probability(**arguments: Any) -> None:
+def check_probability(**arguments: object) -> None:
     """Raise unless every argument is a number strictly between 0 and 1."""
     for name, value in arguments.items():
         if not isinstance(value, Real) or not 0 < float(value) < 1:
             raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
 
 
-def check_whole(least: int, **arguments: Any) -> None:
+def check_whole(least: int, **arguments: object) -> None:
     """Raise unless every argument is a whole number of at least ``least``."""
     for name, value in arguments.items():
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_choice(choices: tuple[Any, ...], **arguments: Any) -> None:
+def check_choice(choices: tuple[object, ...], **arguments: object) -> None:
     """Raise unless every argument is one of ``choices``."""
     for name, value in arguments.items():
         if value not in choices:
@@ -137,16 +148,20 @@ def check_choice(choices: tuple[Any, ...], **arguments: Any) -> None:
 
 
 def require_package(what: str, module: str, extra: str, package: str | None = None) -> None:
-    """Raise unless an optional dependency is installed."""
+    """Raise unless the optional ``module`` is installed, which is needed to do ``what``.
+
+    ``extra`` is ours that installs it, and ``package`` its name for pip, if that differs.
+    """
     if importlib.util.find_spec(module) is None:
         name = package or module
         raise ImportError(f"{what} needs {name}: pip install {name}, or use the {extra!r} extra.")
 
 
-def random_generator(random_seed: Any) -> np.random.Generator:
-    """Return the generator for a ``random_seed`` argument."""
+def random_generator(random_seed: RandomSeed) -> np.random.Generator:
+    """Return a new generator, seeded by a draw from a ``random_seed`` argument."""
     try:
-        return np.random.default_rng(np.random.default_rng(random_seed).integers(2**63, size=2))
+        entropy = np.random.default_rng(random_seed).integers(2**63, size=2)
+        return np.random.default_rng(entropy)
     except (TypeError, ValueError):
         raise ValueError(
             "random_seed must be a whole number from 0 up, or a NumPy generator, not "
