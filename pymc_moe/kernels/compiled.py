@@ -13,17 +13,21 @@ import numpy as np
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
 _REORDER = {"contract", "reassoc", "arcp", "nsz"}
 _jit = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
-# Without reference counts and a wrapper for Python, code compiles sooner and slices for nothing.
+# Without reference counts and a wrapper for Python, code compiles sooner and slices are free.
 # Only kernels may call it: a call from Python crashes the process.
 _INNER = {"_nrt": False, "no_cpython_wrapper": True}
 
 
-def _uncollected(work: Callable[..., Any], *arguments: Any) -> Any:
-    """Work with the garbage collector paused: numba would set it off over all of PyMC, often."""
+def _without_gc(work: Callable[..., Result], *arguments: object) -> Result:
+    """Call ``work`` with the garbage collector paused.
+
+    Compiling would set it off often, and each time it would go through all of PyMC's objects.
+    """
     if not gc.isenabled():
         return work(*arguments)
     gc.disable()
@@ -35,11 +39,13 @@ def _uncollected(work: Callable[..., Any], *arguments: Any) -> Any:
 
 @cache
 def _source_digest() -> str:
+    """Return a hash of the source of all kernels."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
-def _cached(function: Function, **options: Any) -> Function:
+def _cached(function: Function, **options: object) -> Function:
+    """Compile a function, with a cache on disk that a change to any kernel makes stale."""
     # numba names a cache after its function, and checks only that function's own file. Code from
     # the other kernels' files is compiled into it too.
     function.__qualname__ += f"_{_source_digest()}"
@@ -49,7 +55,7 @@ def _cached(function: Function, **options: Any) -> Function:
         # No folder can be written to, so each process compiles for itself.
         compiled = _jit(**options)(function)
     if hasattr(compiled, "compile"):  # not under NUMBA_DISABLE_JIT
-        compiled.compile = partial(_uncollected, compiled.compile)
+        compiled.compile = partial(_without_gc, compiled.compile)
     return cast(Function, compiled)
 
 
@@ -103,6 +109,7 @@ def exp_negative(x: float) -> float:
     added to a term of 1, so the cut loses nothing and keeps slow subnormal numbers out.
     """
     clipped = x if x > -300.0 else -300.0
+    # exp(x) = 2ⁿ exp(r), where n is the whole number nearest to x / log 2.
     # Beside 1.5 · 2⁵² a float is rounded to a whole number n, which its last bits then hold.
     shifted = clipped * (1.0 / math.log(2.0)) + 1.5 * 2.0**52
     n = shifted - 1.5 * 2.0**52
@@ -115,6 +122,7 @@ def exp_negative(x: float) -> float:
     middle = 1 / 24 + r * (1 / 120) + r2 * (1 / 720 + r * (1 / 5040))
     high = 1 / 40320 + r * (1 / 362880) + r2 * (1 / 3628800 + r * (1 / 39916800))
     series = low + r4 * (middle + r4 * (high + r4 * (1 / 479001600)))
+    # Adding n to the exponent's bits multiplies by 2ⁿ.
     value = _same_bits(_same_bits(series) + (_same_bits(shifted) << 52))
     return value if x > -300.0 else 0.0
 
@@ -133,20 +141,24 @@ def log_positive(x: float) -> float:
 
 
 @inner_kernel
-def weighted_log_sum(values: Any, weight: Any, n: int) -> float:
+def weighted_log_sum(values: np.ndarray, weight: np.ndarray, n: int) -> float:
     """Return Σ weight · log(values) over the first n, for values between 1/100 and 100."""
     total = 0.0
+    # The product of 128 such values stays within a float's range.
     for first in range(0, n, 128):
-        part, w, product, spread = values[first:], weight[first:], 1.0, 0.0
+        part = values[first:]
+        w = weight[first:]
+        product = 1.0
+        inequality = 0.0
         for i in range(min(128, n - first)):
             product *= part[i]
-            spread += abs(w[i] - w[0])
-        if spread == 0.0:
+            inequality += abs(w[i] - w[0])
+        if inequality == 0.0:
             # Where the weights are equal, one logarithm serves many rows.
             total += w[0] * math.log(product)
         else:
             for i in range(min(128, n - first)):
                 total += w[i] * log_positive(part[i])
-            # NaN and infinity must show, and the bits of neither would.
+            # log_positive turns NaN and infinity into numbers; this lets them show.
             total += 0.0 * product
     return total

@@ -1,5 +1,6 @@
 """Keep BLAS to one thread, and lend spare cores to the loops over rows."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -7,13 +8,23 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import scipy.linalg  # noqa: F401 (loads SciPy's own copy of BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
+Part = TypeVar("Part")
 Result = TypeVar("Result")
-_helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
+
+
+class _RowThreads(NamedTuple):
+    """A pool of spare threads, and the number of threads with the calling one included."""
+
+    pool: ThreadPoolExecutor
+    n_threads: int
+
+
+_row_threads: ContextVar[_RowThreads | None] = ContextVar("row_threads", default=None)
 
 
 @cache
@@ -25,11 +36,12 @@ class _SerialBlas:
     """BLAS has one setting for the process: the first user sets it, and the last restores it."""
 
     def __init__(self) -> None:
-        self._users, self._limit = 0, ExitStack()
+        self._users = 0
+        self._limit = ExitStack()
         self.renew_lock()
 
     def renew_lock(self) -> None:
-        """A forked process may have copied the lock while another thread held it."""
+        """Make a new lock: a forked process may have copied the old one while it was held."""
         self._lock = threading.Lock()
 
     def __enter__(self) -> None:
@@ -50,7 +62,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_SERIAL.renew_lock)
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+def one_blas_thread() -> AbstractContextManager[None]:
     """Return a context in which BLAS is serial.
 
     Its threads would compete with the other chains, and their number would change the rounding,
@@ -61,18 +73,21 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 @contextmanager
 def row_threads(n: int) -> Iterator[None]:
-    """Let :func:`shared_out` use so many threads, this one included."""
+    """Let :func:`shared_out` use ``n`` threads, this one included."""
     with ThreadPoolExecutor(max(n - 1, 1)) as pool:
-        token = _helpers.set((pool, n))
+        token = _row_threads.set(_RowThreads(pool, n))
         try:
             yield
         finally:
-            _helpers.reset(token)
+            _row_threads.reset(token)
 
 
-def shared_out(work: Callable[[Any], Result], parts: Sequence[Any]) -> list[Result]:
+def shared_out(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
     """Return ``work`` of each part, in order. No result depends on the number of threads."""
-    pool, n = _helpers.get() or (None, 1)
-    n_own = -(-len(parts) // n)
-    lent = [pool.submit(work, part) for part in parts[n_own:]] if pool else []
-    return [*map(work, parts[:n_own]), *(future.result() for future in lent)]
+    threads = _row_threads.get()
+    if threads is None:
+        return [work(part) for part in parts]
+    n_here = math.ceil(len(parts) / threads.n_threads)
+    futures = [threads.pool.submit(work, part) for part in parts[n_here:]]
+    results = [work(part) for part in parts[:n_here]]
+    return results + [future.result() for future in futures]

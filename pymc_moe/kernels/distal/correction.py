@@ -12,6 +12,7 @@ _TRACE = 1e-7
 
 
 def _by_class(chance: Floats, features: Floats) -> Floats:
+    """Return each row's chance ⊗ features, (N, K × F), from (N, K) and (N, F)."""
     return (chance[:, :, None] * features[:, None]).reshape(len(chance), -1)
 
 
@@ -26,35 +27,48 @@ class Correction:
     meets Σ W_j r_k f = [j = k] Σ r_k f for each of the ``features`` f, (N, F), the constant first.
     It is then unbiased for any outcome whose mean in each class is linear in them. All sums are
     weighted by ``weight``, (N,).
+
+    Attributes
+    ----------
+    weights : (N, K), W
+    membership : (N, K), r, with zeros for an empty class
+    sizes : (K,), the weighted totals of r
     """
 
     def __init__(
         self, membership: Floats, assignment: Floats, features: Floats, weight: Floats
     ) -> None:
-        n_classes, self._width = membership.shape[1], features.shape[1]
+        n_classes = membership.shape[1]
+        self._n_features = features.shape[1]
+        self._total_weight = weight.sum()
+        self._is_aside = np.zeros(n_classes, dtype=bool)
         # A class with less than one member can bias no other, but undoing it would add much noise.
         self._is_present = np.maximum(membership.sum(axis=0), weight @ membership) >= 1.0
         if not self._is_present.all():
             membership = membership * self._is_present
             assignment = assignment * self._is_present
-        self._known, seen = _by_class(membership, features), _by_class(assignment, features)
-        self._seen = seen * weight[:, None]
-        self._moments = self._known.T @ self._seen
+        self.membership = membership
+        self.sizes = weight @ membership
+
+        # The features of the true class, r ⊗ f, and of the assigned class, a ⊗ f.
+        self._true = _by_class(membership, features)
+        assigned = _by_class(assignment, features)
+        self._weighted_assigned = assigned * weight[:, None]
+        self._moments = self._true.T @ self._weighted_assigned
         # Classes that cannot be told apart at all get huge weights, and so huge intervals.
-        self._inverse = np.linalg.inv(self._moments + 1e-11 * weight.sum() * np.eye(seen.shape[1]))
-        totals = np.eye(n_classes).repeat(self._width, axis=0) * (weight @ self._known)[:, None]
-        self.weights = seen @ (self._inverse @ totals)
-        self.membership, self.sizes = membership, weight @ membership
-        self._total = weight.sum()
-        self._is_aside = np.zeros(n_classes, dtype=bool)
+        ridge = 1e-11 * self._total_weight * np.eye(assigned.shape[1])
+        self._inverse = np.linalg.inv(self._moments + ridge)
+        in_class = np.eye(n_classes).repeat(self._n_features, axis=0)
+        totals = in_class * (weight @ self._true)[:, None]
+        self.weights = assigned @ (self._inverse @ totals)
 
     def setting_aside(self, is_aside: Flags) -> "Correction":
-        """Return a copy in which some classes, (K,), add no noise to what all classes share."""
+        """Return a copy in which the classes flagged, (K,), add no noise to shared coefficients."""
         other = copy.copy(self)
         other._is_aside = is_aside
         other.weights = np.where(is_aside, _TRACE, self.weights)
         other.membership = np.where(is_aside, _TRACE, self.membership)
-        other.sizes = np.where(is_aside, _TRACE * self._total, self.sizes)
+        other.sizes = np.where(is_aside, _TRACE * self._total_weight, self.sizes)
         return other
 
     def influence(self, k: int, values: Floats) -> Floats:
@@ -64,10 +78,11 @@ class Correction:
         """
         if self._is_aside[k]:
             return _TRACE * values
-        slopes = self._inverse.T @ (self._seen.T @ values)
-        own = slice(k * self._width, (k + 1) * self._width)
-        residuals = values - self._known @ slopes
-        return self.weights[:, k, None] * residuals + self._known[:, own] @ slopes[own]
+        # The regression of the values on r ⊗ f, with a ⊗ f as instruments.
+        slopes = self._inverse.T @ (self._weighted_assigned.T @ values)
+        residuals = values - self._true @ slopes
+        of_class = slice(k * self._n_features, (k + 1) * self._n_features)
+        return self.weights[:, k, None] * residuals + self._true[:, of_class] @ slopes[of_class]
 
     @property
     def separation(self) -> float:
@@ -76,7 +91,8 @@ class Correction:
         It is D's smallest eigenvalue: 1 if the responses settle each class, 0 if they say nothing.
         Empty classes are left out.
         """
-        errors = self._moments[:: self._width, :: self._width] / (self.sizes[:, None] + 1e-300)
+        constants = slice(None, None, self._n_features)
+        errors = self._moments[constants, constants] / (self.sizes[:, None] + 1e-300)
         errors = errors[np.ix_(self._is_present, self._is_present)]
         return float(np.abs(np.linalg.eigvals(errors)).min(initial=1.0))
 
@@ -88,20 +104,27 @@ def choose_features(
 
     One is passed over if few rows vary in it, or if it would make the weights much noisier.
     """
-    (n, n_classes), share = membership.shape, weight / weight.sum()
-    features, most = np.ones((n, 1)), min(_MOST_FEATURES, 1 + n // (40 * n_classes))
+    n, n_classes = membership.shape
+    share = weight / weight.sum()
+    most_features = min(_MOST_FEATURES, 1 + n // (40 * n_classes))
 
     def noise(features: Floats) -> Floats:
+        """Return each class's mean squared weight, (K,)."""
         return share @ Correction(membership, assignment, features, weight).weights ** 2
 
-    limit = 2.0 * noise(features)
+    features = np.ones((n, 1))
+    most_noise = 2.0 * noise(features)
     for column in candidates.T[: 4 * _MOST_FEATURES]:
-        column = column - share @ column
-        rest = column - features @ ((share * column) @ features)
-        variance = share @ rest**2
-        if features.shape[1] == most or variance <= 1e-6 * (share @ column**2) + 1e-20:
+        if features.shape[1] == most_features:
+            break
+        centred = column - share @ column
+        residual = centred - features @ ((share * centred) @ features)
+        variance = share @ residual**2
+        if variance <= 1e-6 * (share @ centred**2) + 1e-20:
             continue
-        wider = np.column_stack([features, rest / variance**0.5])
-        if n * variance**2 >= 8 * n_classes * (share @ rest**4) and (noise(wider) <= limit).all():
+        # n over the kurtosis is about the number of rows that vary.
+        enough_vary = n * variance**2 >= 8 * n_classes * (share @ residual**4)
+        wider = np.column_stack([features, residual / variance**0.5])
+        if enough_vary and (noise(wider) <= most_noise).all():
             features = wider
     return features

@@ -5,6 +5,8 @@ Each individual is at risk once in every class. Cox's score is a sum over the ev
 who fail. Corrected weights can bring a late S₀ near zero. So the divisor alone is summed with the
 memberships, which are positive: any divisor that is known before the event leaves the score
 unbiased, and with known classes this one is Cox's. Ties are Efron's.
+
+Shapes: N individuals, K classes, P coefficients, T distinct times of events, E of Efron's steps.
 """
 
 from dataclasses import dataclass
@@ -23,11 +25,38 @@ _RIDGE = 1e-3
 _MOST_STEPS = 200
 
 
-class Sums(NamedTuple):
-    """Over individuals and classes, at each of Efron's E steps: of 1, (E, 1), and of x, (E, P)."""
+class _Sums(NamedTuple):
+    """Sums over individuals and classes at each of Efron's steps: of 1, (E, 1); of x, (E, P)."""
 
     total: Floats
     of_x: Floats
+
+    @classmethod
+    def split(cls, joined: Floats) -> "_Sums":
+        """Read the sums from the columns of one array, (E, 1 + P)."""
+        return cls(total=joined[:, :1], of_x=joined[:, 1:])
+
+
+class _Steps(NamedTuple):
+    """Efron's steps: events that are tied at one time leave the risk set a part at a time.
+
+    Attributes
+    ----------
+    time : (E,), the place of each step's time among the T
+    gone : (E, 1), the share of that time's events that have left before the step
+    share : (E, 1), the share of them that the step stands for
+    by_time : (T, E), the matrix that adds up each time's steps
+    """
+
+    time: Ints
+    gone: Floats
+    share: Floats
+    by_time: csr_array
+
+
+def _with_zero_row(values: Floats) -> Floats:
+    """Put zeros before the T rows of ``values``, for those who leave before the first event."""
+    return np.pad(values, ((1, 0), (0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,116 +84,158 @@ class Hazards:
         return np.unique(self.time[self.has_event])
 
     @cached_property
-    def _last(self) -> Ints:
-        """How many of those each individual is at risk for."""
+    def _n_times_at_risk(self) -> Ints:
+        """At how many of the times of events each individual is at risk, (N,)."""
         return np.searchsorted(self.times, self.time, side="right")
 
+    def _at_last_time(self, values: Floats) -> csr_array:
+        """Return a matrix, (T, N), with each individual's value at their last time at risk."""
+        n = len(self.time)
+        cells = (self._n_times_at_risk, np.arange(n))
+        return csr_array((values, cells), shape=(len(self.times) + 1, n))[1:]
+
     @cached_property
-    def _leaving(self) -> tuple[csr_array, csr_array]:
-        """Who is last at risk at each time, and who has the event then, (T, N)."""
-        cells, shape = (
-            (self._last, np.arange(len(self.time))),
-            (len(self.times) + 1, len(self.time)),
-        )
-        each = np.ones(len(self.time)), 1.0 * self.has_event
-        return tuple(csr_array((own, cells), shape)[1:] for own in each)
+    def _leaving(self) -> csr_array:
+        """Who is at risk for the last time at each time, (T, N)."""
+        return self._at_last_time(np.ones(len(self.time)))
+
+    @cached_property
+    def _failing(self) -> csr_array:
+        """Who has the event at each time, (T, N)."""
+        return self._at_last_time(self.has_event.astype(float))
 
     def _at_risk(self, values: Floats) -> Floats:
-        return (self._leaving[0] @ values)[::-1].cumsum(axis=0)[::-1]
+        """Add up ``values``, (N, any), over those at risk at each time, to (T, any)."""
+        return (self._leaving @ values)[::-1].cumsum(axis=0)[::-1]
 
     @cached_property
-    def _steps(self) -> tuple[Ints, Floats, Floats, csr_array]:
-        """Each step's time; the part of its ties that has left; its part of them; and their sum."""
-        n_events = self._leaving[1] @ self.count
-        n = np.minimum(n_events, _MOST_STEPS).astype(np.int64)
-        when = np.arange(len(n)).repeat(n)
-        gone = (np.arange(len(when)) - (n.cumsum() - n)[when] + 0.5) / n[when] - 0.5 / n_events[
-            when
-        ]
-        by_time = csr_array((np.ones(len(when)), (when, np.arange(len(when)))))
-        return when, gone[:, None], 1.0 / n[when, None], by_time
+    def _steps(self) -> _Steps:
+        n_events = self._failing @ self.count
+        n_steps = np.minimum(n_events, _MOST_STEPS).astype(np.int64)
+        time = np.arange(len(n_steps)).repeat(n_steps)
+        step = np.arange(len(time))
+        rank = step - (n_steps.cumsum() - n_steps)[time]
+        # With one step for each of d events, this is Efron's rank / d.
+        gone = (rank + 0.5) / n_steps[time] - 0.5 / n_events[time]
+        by_time = csr_array((np.ones(len(time)), (time, step)))
+        return _Steps(time, gone[:, None], 1.0 / n_steps[time, None], by_time)
 
-    def _spread(self, weights: Floats) -> Floats:
-        """Return each individual's sum over classes of 1 and of x, (N, 1 + P), by (N, K)."""
-        out = np.zeros((len(self.x), self.index.max() + 2))
-        out[:, 0] = weights.sum(axis=1)
-        for places, own in zip(self.index, weights.T, strict=True):
-            out[:, 1 + places] += own[:, None] * self.x
-        return out
+    def _over_classes(self, weights: Floats) -> Floats:
+        """Return each individual's sums of 1 and of x, (N, 1 + P), with ``weights``, (N, K)."""
+        sums = np.zeros((len(self.x), self.index.max() + 2))
+        sums[:, 0] = weights.sum(axis=1)
+        for places, weight in zip(self.index, weights.T, strict=True):
+            sums[:, 1 + places] += weight[:, None] * self.x
+        return sums
 
-    def _risk(self, weights: Floats) -> Sums:
-        (when, gone, *_), own = self._steps, self._spread(weights)
-        return Sums(
-            *np.split(self._at_risk(own)[when] - gone * (self._leaving[1] @ own)[when], [1], 1)
-        )
+    def _risk_sums(self, weights: Floats) -> _Sums:
+        """Return S₀ and S₁, the sums over those still at risk, with ``weights``, (N, K)."""
+        steps = self._steps
+        each = self._over_classes(weights)
+        tied = (self._failing @ each)[steps.time]
+        return _Sums.split(self._at_risk(each)[steps.time] - steps.gone * tied)
+
+    def _event_sums(self, weights: Floats) -> _Sums:
+        """Return D₀ and D₁, the sums over those who fail, with ``weights``, (N, K)."""
+        tied = self._failing @ self._over_classes(weights)
+        return _Sums.split(self._steps.share * tied[self._steps.time])
 
     def _while_at_risk(self, values: Floats) -> Floats:
         """Add up ``values``, (E, any), over the steps at which each individual is at risk."""
-        _, gone, _, by_time = self._steps
-        whole, left = (np.pad(by_time @ own, ((1, 0), (0, 0))) for own in (values, gone * values))
-        return whole.cumsum(axis=0)[self._last] - self.has_event[:, None] * left[self._last]
+        steps = self._steps
+        last = self._n_times_at_risk
+        whole = _with_zero_row(steps.by_time @ values).cumsum(axis=0)[last]
+        # One who fails has partly left during the steps of their own time.
+        missed = _with_zero_row(steps.by_time @ (steps.gone * values))[last]
+        return whole - self.has_event[:, None] * missed
 
     def solve(
         self, correction: Correction, start: Floats, with_influence: bool = True
     ) -> tuple[Floats, Floats]:
-        """Return the coefficients, (P,), and each individual's influence on them, (N, P or 0)."""
-        weights, member = (
-            own * self.weight[:, None] for own in (correction.weights, correction.membership)
-        )
-        (when, _, part, by_time), b = self._steps, start.copy()
-        failed = Sums(*np.split(part * (self._leaving[1] @ self._spread(weights))[when], [1], 1))
+        """Solve the score equations by Newton's method, from the coefficients ``start``.
+
+        Returns the coefficients, (P,), and each individual's influence on them: (N, P), or (N, 0)
+        if that is not asked for.
+        """
+        corrected = correction.weights * self.weight[:, None]
+        membership = correction.membership * self.weight[:, None]
+        events = self._event_sums(corrected)
+        beta = start.copy()
         for _ in range(50):
-            hazard = np.exp((self.x @ b[self.index].T).clip(-100.0, 100.0))
-            risk, divisor = self._risk(weights * hazard), self._risk(member * hazard)
-            inverse = 1.0 / (divisor.total + 1e-300)
-            each = (risk.total * failed.of_x - risk.of_x * failed.total) * inverse
-            exposure = self._while_at_risk(failed.total * inverse)
-            slope = (each * inverse).T @ divisor.of_x - (failed.of_x * inverse).T @ risk.of_x
-            for places, own in zip(self.index, (weights * hazard * exposure).T, strict=True):
-                slope[np.ix_(places, places)] += (self.x.T * own) @ self.x
-            undo = np.zeros(slope.shape)
-            undo[1:, 1:] = np.linalg.inv(slope[1:, 1:] + _RIDGE * np.eye(len(b) - 1))
-            step = undo @ (each.sum(axis=0) - _RIDGE * b)
-            b = (b + step / max(1.0, np.abs(step).max())).clip(-12.0, 12.0)
-            if np.abs(step).max() < 1e-6:
+            hazard = np.exp((self.x @ beta[self.index].T).clip(-100.0, 100.0))
+            risk = self._risk_sums(corrected * hazard)
+            divisor = self._risk_sums(membership * hazard)
+            reciprocal = 1.0 / (divisor.total + 1e-300)
+            step_scores = (risk.total * events.of_x - risk.of_x * events.total) * reciprocal
+            # Each individual's cumulative baseline hazard.
+            exposure = self._while_at_risk(events.total * reciprocal)
+
+            # Minus the score's derivative in the coefficients.
+            slope = (step_scores * reciprocal).T @ divisor.of_x
+            slope -= (events.of_x * reciprocal).T @ risk.of_x
+            expected_events = corrected * hazard * exposure
+            for places, expected in zip(self.index, expected_events.T, strict=True):
+                slope[np.ix_(places, places)] += (self.x.T * expected) @ self.x
+            inverse_slope = np.zeros(slope.shape)
+            inverse_slope[1:, 1:] = np.linalg.inv(slope[1:, 1:] + _RIDGE * np.eye(len(beta) - 1))
+
+            change = inverse_slope @ (step_scores.sum(axis=0) - _RIDGE * beta)
+            longest = np.abs(change).max()
+            beta = (beta + change / max(1.0, longest)).clip(-12.0, 12.0)
+            if longest < 1e-6:
                 break
         if not with_influence:
-            return b, np.empty((len(self.x), 0))
-        at_event = np.pad(by_time @ (part * inverse * np.hstack(risk)), ((1, 0), (0, 0)))
-        at_event = at_event[self._last] * self.has_event[:, None]
-        pull, scores = self._while_at_risk(failed.of_x * inverse), np.zeros((len(self.x), len(b)))
+            return beta, np.empty((len(self.x), 0))
+
+        # An individual enters the score by failing (D), by being at risk (S), and in the divisor.
+        steps = self._steps
+        risk_by_time = steps.by_time @ (steps.share * reciprocal * np.hstack(risk))
+        at_event = _with_zero_row(risk_by_time)[self._n_times_at_risk] * self.has_event[:, None]
+        x_exposure = self._while_at_risk(events.of_x * reciprocal)
+        scores = np.zeros((len(self.x), len(beta)))
         for k, places in enumerate(self.index):
-            own = hazard[:, [k]] * pull - at_event[:, 1:]
-            own[:, places] += self.x * (at_event[:, :1] - hazard[:, [k]] * exposure)
-            scores += correction.influence(k, own)
-        scores -= np.vecdot(correction.membership, hazard)[:, None] * self._while_at_risk(
-            each * inverse
-        )
-        return b, scores @ undo.T
+            in_class = hazard[:, [k]] * x_exposure - at_event[:, 1:]
+            in_class[:, places] += self.x * (at_event[:, :1] - hazard[:, [k]] * exposure)
+            scores += correction.influence(k, in_class)
+        mean_hazard = np.vecdot(correction.membership, hazard)[:, None]
+        scores -= mean_hazard * self._while_at_risk(step_scores * reciprocal)
+        return beta, scores @ inverse_slope.T
 
     def curves(
         self, correction: Correction, shown: Ints, with_influence: bool = True
     ) -> tuple[Floats, Floats, Ints]:
-        """Return Kaplan and Meier's at some of the ``times``, (K × S,), with the influence on them.
+        """Estimate each class's Kaplan–Meier curve at ``times[shown]``, of which there are S.
 
-        Last, for how many times each class has enough at risk to outweigh the correction's noise.
+        Returns
+        -------
+        survival : (K × S,)
+        influence : (N, K × S), each individual's; (N, 0) if that is not asked for
+        n_known : (K,), for how many times a class has enough at risk to outweigh the correction's
+            noise. Its curve stays level after that.
         """
-        weights, (_, failing) = correction.weights * self.weight[:, None], self._leaving
+        weights = correction.weights * self.weight[:, None]
         noise = self._at_risk(weights * (weights - self.weight[:, None]) / self.count[:, None])
-        risk = self._at_risk(weights)
-        values = []
+        at_risk = self._at_risk(weights)
+        is_known = np.logical_and.accumulate(at_risk > 2.0 * noise.clip(0.0) ** 0.5 + 1e-6, axis=0)
+        at_risk = np.where(is_known, at_risk, np.inf)
+        events = self._failing @ weights
+        last = self._n_times_at_risk
+
+        curves = []
         influence: list[Floats] = [np.empty((len(weights), 0))]
-        is_known = np.logical_and.accumulate(risk > 2.0 * noise.clip(0.0) ** 0.5 + 1e-6, axis=0)
-        risk = np.where(is_known, risk, np.inf)
-        for k, (own, events) in enumerate(zip(risk.T, (failing @ weights).T, strict=True)):
-            rate = np.minimum(events / own, 1.0 - 1e-12)
-            values.append(np.cumprod(1.0 - rate)[shown])
+        for k in range(weights.shape[1]):
+            rate = np.minimum(events[:, k] / at_risk[:, k], 1.0 - 1e-12)
+            curve = np.cumprod(1.0 - rate)[shown]
+            curves.append(curve)
             if not with_influence:
                 continue
-            jump = np.append(0.0, np.where(rate < 1.0 - 1e-9, 1.0 / (own * (1.0 - rate)), 0.0))
-            drift = (jump * np.append(0.0, rate)).cumsum()[
-                np.minimum(self._last[:, None], shown + 1)
-            ]
-            drop = (self.has_event * jump[self._last])[:, None] * (self._last[:, None] <= shown + 1)
-            influence.append(correction.influence(k, (drift - drop) * values[-1]))
-        return np.concatenate(values), np.hstack(influence), is_known.sum(axis=0)
+            # One more event lowers the log curve by 1 / survivors, and one more at risk raises it
+            # by rate / survivors.
+            per_event = np.where(rate < 1.0 - 1e-9, 1.0 / (at_risk[:, k] * (1.0 - rate)), 0.0)
+            per_event = np.append(0.0, per_event)
+            cumulative_rise = (per_event * np.append(0.0, rate)).cumsum()
+            rise = cumulative_rise[np.minimum(last[:, None], shown + 1)]
+            has_failed = self.has_event[:, None] & (last[:, None] <= shown + 1)
+            drop = np.where(has_failed, per_event[last, None], 0.0)
+            influence.append(correction.influence(k, (rise - drop) * curve))
+        return np.concatenate(curves), np.hstack(influence), is_known.sum(axis=0)

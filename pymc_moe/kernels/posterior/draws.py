@@ -6,7 +6,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 
 def evenly(count: int, among: int) -> Ints:
-    """Return so many evenly spaced positions. They repeat if there are too few to choose from."""
+    """Return ``count`` evenly spaced positions in ``range(among)``, with repeats if need be."""
     return np.linspace(0, among - 1, count).astype(int)
 
 

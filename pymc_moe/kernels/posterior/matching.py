@@ -1,4 +1,8 @@
-"""Match the components of a draw to fixed classes."""
+"""Match the components of a draw to fixed classes.
+
+Shapes: S draws, of K components with F features each. A component is a class under the label that
+one draw happens to give it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,25 +17,31 @@ from pymc_moe.kernels.posterior.draws import evenly
 
 @kernel
 def _cost(features: Floats, centre: Floats, spread: Floats) -> Floats:
+    """Return Σ_f [(features_sjf − centre_kf)² / (2 spread_kf²) + log spread_kf] as [s, k, j]."""
     n_draws, n_classes, n_features = features.shape
     out = np.empty((n_draws, len(centre), n_classes))
     for k in range(len(centre)):
-        width = 0.0
+        log_width = 0.0
         for f in range(n_features):
-            width += math.log(spread[k, f])
+            log_width += math.log(spread[k, f])
         for s in range(n_draws):
             for j in range(n_classes):
                 distance = 0.0
                 for f in range(n_features):
                     distance += ((features[s, j, f] - centre[k, f]) / spread[k, f]) ** 2
-                out[s, k, j] = 0.5 * distance + width
+                out[s, k, j] = 0.5 * distance + log_width
     return out
 
 
 def assign(cost: Floats, n_pinned: int) -> Ints:
-    """Return each row's column in the cheapest one-to-one match. The first few match themselves."""
-    order = linear_sum_assignment(cost[n_pinned:, n_pinned:])[1]
-    return np.append(np.arange(n_pinned), n_pinned + order) if n_pinned else order
+    """Return each row's column, (K,), in the cheapest one-to-one match under ``cost``, (K, K).
+
+    The first ``n_pinned`` rows match themselves.
+    """
+    _, columns = linear_sum_assignment(cost[n_pinned:, n_pinned:])
+    if n_pinned == 0:
+        return columns
+    return np.append(np.arange(n_pinned), n_pinned + columns)
 
 
 @dataclass(frozen=True)
@@ -56,7 +66,7 @@ class Pivot:
         return _cost(np.ascontiguousarray(features), self.centre, self.spread)
 
     def match(self, features: Floats) -> Ints:
-        """Return the component, (K,), that the cheapest one-to-one match gives each class."""
+        """Return each class's component, (K,), in the cheapest match of one draw, (K, F)."""
         return assign(self.cost(features[None])[0], self.n_pinned)
 
     def match_all(self, features: Floats) -> tuple[Ints, Flags]:
@@ -66,17 +76,19 @@ class Pivot:
         classes unprompted, (S,).
         """
         n_draws, n_classes, _ = features.shape
-        first = self.n_pinned
+        n_pinned = self.n_pinned
+        n_free = n_classes - n_pinned
         order = np.tile(np.arange(n_classes), (n_draws, 1))
         is_permutation = np.ones(n_draws, dtype=bool)
-        if n_classes - first < 2:
+        if n_free < 2:
             return order, is_permutation
         cost = self.cost(features)
-        nearest = cost[:, first:, first:].argmin(axis=1)
-        is_permutation = (np.sort(nearest, axis=1) == np.arange(n_classes - first)).all(axis=1)
-        order[:, first:] = first + np.argsort(nearest, axis=1)
+        # Where each component's nearest class is a different one, no search is needed.
+        nearest = cost[:, n_pinned:, n_pinned:].argmin(axis=1)
+        is_permutation = (np.sort(nearest, axis=1) == np.arange(n_free)).all(axis=1)
+        order[:, n_pinned:] = n_pinned + np.argsort(nearest, axis=1)
         for draw in np.flatnonzero(~is_permutation):
-            order[draw] = assign(cost[draw], first)
+            order[draw] = assign(cost[draw], n_pinned)
         return order, is_permutation
 
 
@@ -86,19 +98,23 @@ def reorder(values: np.ndarray, order: Ints) -> np.ndarray:
 
 
 def overall_spread(features: Floats) -> Floats:
-    """Return each feature's spread over all draws and classes, as a pivot's, (K, F)."""
+    """Return each feature's standard deviation over all draws and classes, tiled to (K, F)."""
     overall = features.std(axis=(0, 1))
     return np.tile(np.where(overall > 0, overall, 1.0), (features.shape[1], 1))
 
 
 def refine(pivot: Pivot, draws: Floats, overall: Floats, n_rounds: int = 30) -> Pivot:
-    """Match the draws to the pivot and fit it to them, in turn, until few matches change."""
+    """Match the draws to the pivot and fit it to them, in turn, until few matches change.
+
+    ``draws`` is (S, K, F), and ``overall`` is :func:`overall_spread`.
+    """
     previous = None
     for _ in range(n_rounds):
         order, _ = pivot.match_all(draws)
         if previous is not None and (order != previous).any(axis=1).mean() < 0.002:
             break
-        previous, matched = order, reorder(draws, order)
+        previous = order
+        matched = reorder(draws, order)
         # One draw's worth of the overall spread keeps a handful of draws from collapsing.
         variance = matched.var(axis=0) + (overall / len(draws)) ** 2
         pivot = Pivot(matched.mean(axis=0), np.sqrt(variance), pivot.n_pinned)
@@ -113,7 +129,9 @@ def cluster_draws(features: Floats, n_pinned: int = 0) -> Pivot:
     with whichever class it passes. A few draws serve as starts, and the tightest result wins.
     """
     features = np.ascontiguousarray(features)
-    overall, thinned = overall_spread(features), features[:: max(1, len(features) // 400)]
+    overall = overall_spread(features)
+    thinned = features[:: max(1, len(features) // 400)]
     starts = thinned[evenly(4, len(thinned))]
-    found = [refine(Pivot(start, overall, n_pinned), thinned, overall) for start in starts]
-    return refine(min(found, key=lambda pivot: np.log(pivot.spread).sum()), features, overall)
+    pivots = [refine(Pivot(start, overall, n_pinned), thinned, overall) for start in starts]
+    tightest = min(pivots, key=lambda pivot: np.log(pivot.spread).sum())
+    return refine(tightest, features, overall)

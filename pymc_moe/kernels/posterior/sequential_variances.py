@@ -8,6 +8,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.compiled import strict_kernel
 from pymc_moe.kernels.updates.candidates import pick, weigh_candidates
 
+# So many coefficients are taken between two matrix products.
 _PANEL = 24
 
 
@@ -21,25 +22,34 @@ def _choose_panel(
     chosen: Ints,
     loss: Floats,
 ) -> float:
-    """Choose for the first few of the coefficients left, whose covariances with all are ``rows``.
+    """Choose the variances of the next B coefficients, and return their log weight.
 
-    Choice j takes loss[j] · rows[j] rows[j]' from the covariance. Here only ``rows`` follow.
+    ``mean``, (R,), covers all R coefficients that are left, and ``rows``, (B, R), holds the next
+    B's covariances with them. Both are updated in place, and ``chosen`` and ``loss``, (B,), are
+    filled. Choice j takes loss[j] · rows[j] rows[j]' from the covariance; the caller applies that
+    to the rows of later panels.
     """
-    weight, log_weight = np.empty(candidates.shape[1]), 0.0
+    weight = np.empty(candidates.shape[1])
+    log_weight = 0.0
     for j in range(len(rows)):
-        own = rows[j]
-        precision, linear = max(1.0 / own[j] - 1.0 / reference[j], 0.0), mean[j] / own[j]
+        cov = rows[j]
+        # Coefficient j's marginal likelihood is exp(linear · b − precision · b² / 2).
+        precision = max(1.0 / cov[j] - 1.0 / reference[j], 0.0)
+        linear = mean[j] / cov[j]
         log_weight -= weigh_candidates(reference[j : j + 1], linear, precision, weight)
         log_weight += weigh_candidates(candidates[j], linear, precision, weight)
         chosen[j] = pick(weight, uniform[j])
+        # Its posterior changes, and the other coefficients follow by their regressions on it.
         variance = candidates[j, chosen[j]] / (1.0 + precision * candidates[j, chosen[j]])
-        shift, loss[j] = (variance * linear - mean[j]) / own[j], (own[j] - variance) / own[j] ** 2
-        for b in range(len(own)):
-            mean[b] += shift * own[b]
+        shift = (variance * linear - mean[j]) / cov[j]
+        loss[j] = (cov[j] - variance) / cov[j] ** 2
+        for b in range(len(cov)):
+            mean[b] += shift * cov[b]
         for a in range(j + 1, len(rows)):
-            row, factor = rows[a], loss[j] * own[a]
-            for b in range(len(own)):
-                row[b] -= factor * own[b]
+            row = rows[a]
+            factor = loss[j] * cov[a]
+            for b in range(len(cov)):
+                row[b] -= factor * cov[b]
     return log_weight
 
 
@@ -63,21 +73,24 @@ def choose_variances(
     -------
     The log of that product, and the chosen candidates, (C,).
     """
-    n, mean = len(mean), mean.copy()
-    done, loss, chosen = np.empty((n, n)), np.empty(n), np.empty(n, np.int64)
+    n = len(mean)
+    mean = mean.copy()
+    done = np.empty((n, n))  # each coefficient's row of the covariance, as it was at its turn
+    loss = np.empty(n)
+    chosen = np.empty(n, np.int64)
     log_weight = -n * math.log(candidates.shape[1])
     # As in a blocked Cholesky factorisation, most of the work is then in matrix products.
     for first in range(0, n, _PANEL):
-        own = slice(first, first + _PANEL)
-        rows = cov[own, first:] - (done[:first, own].T * loss[:first]) @ done[:first, first:]
+        panel = slice(first, first + _PANEL)
+        rows = cov[panel, first:] - (done[:first, panel].T * loss[:first]) @ done[:first, first:]
         log_weight += _choose_panel(
             mean[first:],
             rows,
-            reference[own],
-            candidates[own],
-            uniform[own],
-            chosen[own],
-            loss[own],
+            reference[panel],
+            candidates[panel],
+            uniform[panel],
+            chosen[panel],
+            loss[panel],
         )
-        done[own, first:] = rows
+        done[panel, first:] = rows
     return log_weight, chosen

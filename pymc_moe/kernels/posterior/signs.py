@@ -11,5 +11,6 @@ def main_axis(draws: Floats) -> Floats:
     >>> main_axis(np.array([[3.0, 4.0], [-3.0, -4.0]])).round(1)
     array([0.6, 0.8])
     """
-    axis = np.linalg.eigh(draws.T @ draws)[1][:, -1]
+    _, eigenvectors = np.linalg.eigh(draws.T @ draws)
+    axis = eigenvectors[:, -1]
     return axis if axis.sum() > 0 else -axis

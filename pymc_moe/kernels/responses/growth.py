@@ -5,8 +5,9 @@ where R_u'R_u = Z_u'Z_u and F F' is the effects' covariance. Its other residuals
 Units are the last axis, so that every loop over them vectorises. There are C matrices S for each
 unit: one, or one for each of the K classes.
 
-A class's parameters are m − 1 coefficients, its log precision, and those of F. The sums are those
-of ``UnitSums``.
+Each row of ``full`` is a class's parameters: m − 1 coefficients, its log precision −log σ², and
+the parameters of F. The data are the fields of ``UnitSums``: ``n``, (U,); ``root``, R, (q, q, U);
+``between``, (m, q, U); ``varying``, (v,); and ``within``, (v, v, U).
 """
 
 import math
@@ -17,6 +18,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.compiled import inner_kernel, kernel, log_positive
 from pymc_moe.kernels.responses.cholesky import fill_factor, fill_gradient
 
+# Units that are worked on at a time.
 BLOCK = 256
 
 
@@ -48,15 +50,16 @@ def _fill(out: Floats, value: float, n: int) -> None:
 
 @inner_kernel
 def _scale(root: Floats, factor: Floats, start: int, n: int, out: Floats) -> None:
-    """Write R F of one block, for a lower triangular F."""
+    """Write R F, for a lower triangular F, of the n units from ``start`` on."""
     for i in range(len(factor)):
         for j in range(len(factor)):
-            own = out[i, j]
-            _fill(own, 0.0, n)
+            product = out[i, j]
+            _fill(product, 0.0, n)
             for a in range(j, len(factor)):
-                row, entry = root[i, a, start:], factor[a, j]
+                row = root[i, a, start:]
+                entry = factor[a, j]
                 for u in range(n):
-                    own[u] += entry * row[u]
+                    product[u] += entry * row[u]
 
 
 @inner_kernel
@@ -70,50 +73,63 @@ def _between_density(
     pull: Floats,
     out: Floats,
 ) -> None:
-    """Add −(t'S⁻¹t + log |S|) / 2 to ``out``, (K, U). Keep S⁻¹ and S⁻¹t for the gradient.
+    """Add −(t'S⁻¹t + log |S|) / 2 to ``out``, (K, U).
 
-    ``root`` is (q, q, U), ``factor`` (C, q, q), ``variance`` (C,), ``residual`` and ``pull``
-    (K, q, U), ``precision`` (C, q, q, U), and ``space`` (q + 2, q, BLOCK).
+    Parameters
+    ----------
+    root : (q, q, U), R
+    factor, variance : (C, q, q) and (C,), F and σ²
+    residual : (K, q, U), t
+    space : (q + 2, q, BLOCK), scratch
+    precision, pull : (C, q, q, U) and (K, q, U), which get S⁻¹ and S⁻¹t for the gradient
     """
-    q, each = len(root), len(out) // len(factor)
-    column, half_log, pivot = space[q], space[q + 1, 0], space[0, 0]
+    q = len(root)
+    n_sharing = len(out) // len(factor)
+    column = space[q]
+    half_log = space[q + 1, 0]
+    pivot = space[0, 0]
     for c in range(len(factor)):
         for start in range(0, out.shape[1], BLOCK):
-            n, own = min(BLOCK, out.shape[1] - start), precision[c]
+            n = min(BLOCK, out.shape[1] - start)
+            matrix = precision[c]
+            # S = (R F)(R F)' + σ²I.
             _scale(root, factor[c], start, n, space)
             for i in range(q):
                 for j in range(q):
-                    _fill(own[i, j, start:], variance[c] if i == j else 0.0, n)
+                    _fill(matrix[i, j, start:], variance[c] if i == j else 0.0, n)
                     for a in range(q):
-                        _add_product(own[i, j, start:], 1.0, space[i, a], space[j, a], n)
-            # Gauss and Jordan's inversion in place.
+                        _add_product(matrix[i, j, start:], 1.0, space[i, a], space[j, a], n)
+            # Gauss and Jordan's inversion in place. The pivots multiply to |S|.
             _fill(half_log, 0.0, n)
             for p in range(q):
-                diagonal = own[p, p, start:]
+                diagonal = matrix[p, p, start:]
                 for u in range(n):
-                    # NaN must show, and its bits would not.
                     pivot[u] = 1.0 / diagonal[u] if diagonal[u] > 0.0 else np.nan
+                    # log_positive turns NaN into a number; 0.0 times it lets it show.
                     half_log[u] += 0.5 * log_positive(diagonal[u]) + 0.0 * pivot[u] * diagonal[u]
                 for i in range(q):
-                    entry, kept = own[i, p, start:], column[i]
+                    entry = matrix[i, p, start:]
+                    kept = column[i]
                     for u in range(n):
-                        kept[u], entry[u] = entry[u], 1.0 * (i == p)
+                        kept[u] = entry[u]
+                        entry[u] = 1.0 if i == p else 0.0
                 for j in range(q):
-                    row = own[p, j, start:]
+                    row = matrix[p, j, start:]
                     for u in range(n):
                         row[u] *= pivot[u]
                     for i in range(q):
-                        _add_product(own[i, j, start:], -1.0, column[i], row, n * (i != p))
-            for k in range(c * each, (c + 1) * each):
+                        if i != p:
+                            _add_product(matrix[i, j, start:], -1.0, column[i], row, n)
+            for k in range(c * n_sharing, (c + 1) * n_sharing):
                 total = out[k, start:]
                 for u in range(n):
                     total[u] -= half_log[u]
                 for i in range(q):
-                    found = pull[k, i, start:]
-                    _fill(found, 0.0, n)
+                    solved = pull[k, i, start:]
+                    _fill(solved, 0.0, n)
                     for j in range(q):
-                        _add_product(found, 1.0, own[i, j, start:], residual[k, j, start:], n)
-                    _add_product(total, -0.5, found, residual[k, i, start:], n)
+                        _add_product(solved, 1.0, matrix[i, j, start:], residual[k, j, start:], n)
+                    _add_product(total, -0.5, solved, residual[k, i, start:], n)
 
 
 @inner_kernel
@@ -130,20 +146,27 @@ def _between_gradient(
 
     With M = Σ_k weight (S⁻¹t t'S⁻¹ − S⁻¹), they are the sums of R'M R and of M's trace.
     """
-    q, each, n_units = len(root), len(weight) // len(precision), weight.shape[1]
-    middle, turned = space[q], space[q + 1, 0]
+    q = len(root)
+    n_sharing = len(weight) // len(precision)
+    n_units = weight.shape[1]
+    middle = space[q]  # row i of M
+    turned = space[q + 1, 0]  # entry (i, b) of M R
     for c in range(len(precision)):
         for start in range(0, n_units, BLOCK):
             n = min(BLOCK, n_units - start)
             for i in range(q):
                 for j in range(q):
-                    entry, inverse = middle[j], precision[c, i, j, start:]
+                    entry = middle[j]
+                    inverse = precision[c, i, j, start:]
                     _fill(entry, 0.0, n)
-                    for k in range(c * each, (c + 1) * each):
-                        w, first, second = weight[k, start:], pull[k, i, start:], pull[k, j, start:]
+                    for k in range(c * n_sharing, (c + 1) * n_sharing):
+                        w = weight[k, start:]
+                        first = pull[k, i, start:]
+                        second = pull[k, j, start:]
                         for u in range(n):
                             entry[u] += w[u] * (first[u] * second[u] - inverse[u])
-                total, entry = 0.0, middle[i]
+                total = 0.0
+                entry = middle[i]
                 for u in range(n):
                     total += entry[u]
                 by_variance[c] += total
@@ -166,28 +189,43 @@ def density(
     varying: Ints,
     within: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return the log density, (K, U), with ``log_constant`` off each row; then F, S⁻¹ and S⁻¹t."""
-    (m, q, n_units), n_classes = between.shape, len(full)
-    out, residual = np.empty((n_classes, n_units)), np.empty((n_classes, q, n_units))
-    factor, variance, b = np.empty((n_matrices, q, q)), np.empty(n_matrices), np.empty(m)
+    """Return each unit's log density in each class, and what :func:`gradient` needs.
+
+    ``n_matrices`` is C, and ``log_constant`` is taken off once for each of a unit's rows.
+
+    Returns
+    -------
+    The log density, (K, U); F, (C, q, q); S⁻¹, (C, q, q, U); and S⁻¹t, (K, q, U).
+    """
+    m, q, n_units = between.shape
+    n_classes = len(full)
+    out = np.empty((n_classes, n_units))
+    residual = np.empty((n_classes, q, n_units))
+    factor = np.empty((n_matrices, q, q))
+    variance = np.empty(n_matrices)
+    b = np.empty(m)  # the residual is the m columns times (1, the coefficients)
     for k in range(n_classes):
-        log_precision, total = full[k, m - 1], out[k]
+        log_precision = full[k, m - 1]
+        total = out[k]
         if k < n_matrices:
             fill_factor(full[k, m:], factor[k])
             variance[k] = math.exp(-log_precision)
         for j in range(m):
-            b[j] = full[k, j - 1] if j else 1.0
+            b[j] = full[k, j - 1] if j > 0 else 1.0
+        # The n − q independent residuals.
         _fill(total, -0.5 * q * log_precision, n_units)
         _add_multiple(total, 0.5 * log_precision - log_constant, n)
         for i in range(len(varying)):
             for j in range(i + 1):
                 both = b[varying[i]] * b[varying[j]] * (0.5 if i == j else 1.0)
                 _add_multiple(total, -math.exp(log_precision) * both, within[i, j])
+        # The q residuals in the span of the random effects.
         for i in range(q):
             _fill(residual[k, i], 0.0, n_units)
             for j in range(m):
                 _add_multiple(residual[k, i], b[j], between[j, i])
-    inverse, pull = np.empty((n_matrices, q, q, n_units)), np.empty(residual.shape)
+    inverse = np.empty((n_matrices, q, q, n_units))
+    pull = np.empty(residual.shape)
     space = np.empty((q + 2, q, BLOCK))
     _between_density(root, factor, variance, residual, space, inverse, pull, out)
     return out, factor, inverse, pull
@@ -206,14 +244,23 @@ def gradient(
     varying: Ints,
     within: Floats,
 ) -> Floats:
-    """Return that of Σ weight · density in ``full``. What classes share goes to the first."""
+    """Return the gradient of Σ weight · log density in ``full``, for ``weight`` of (K, U).
+
+    ``factor``, ``inverse`` and ``pull`` are what :func:`density` returned. If the classes share S,
+    the gradient through it is in the first class's row.
+    """
     m, q, n_units = between.shape
-    by_covariance, by_variance = np.zeros(factor.shape), np.zeros(len(factor))
-    space, weighted = np.empty((q + 2, q, BLOCK)), np.empty(n_units)
+    by_covariance = np.zeros(factor.shape)
+    by_variance = np.zeros(len(factor))
+    space = np.empty((q + 2, q, BLOCK))
+    weighted = np.empty(n_units)
     _between_gradient(root, inverse, pull, weight, space, by_covariance, by_variance)
     out = np.zeros(full.shape)
     for k in range(len(full)):
-        own, slope, precision, w = full[k], out[k], math.exp(full[k, m - 1]), weight[k]
+        theta = full[k]
+        slope = out[k]
+        precision = math.exp(full[k, m - 1])
+        w = weight[k]
         for u in range(n_units):
             slope[m - 1] += 0.5 * w[u] * (n[u] - q)
         for i in range(q):
@@ -224,11 +271,13 @@ def gradient(
         for i in range(len(varying)):
             for j in range(i + 1):
                 total = precision * _dot(w, within[i, j]) * (0.5 if i == j else 1.0)
-                first, second = own[varying[i] - 1] if i else 1.0, own[varying[j] - 1] if j else 1.0
+                # The first varying column is the response, whose coefficient is fixed at 1.
+                first = theta[varying[i] - 1] if i > 0 else 1.0
+                second = theta[varying[j] - 1] if j > 0 else 1.0
                 slope[m - 1] -= total * first * second
-                slope[varying[i] - 1] -= total * second if i else 0.0
-                slope[varying[j] - 1] -= total * first if j else 0.0
+                slope[varying[i] - 1] -= total * second if i > 0 else 0.0
+                slope[varying[j] - 1] -= total * first if j > 0 else 0.0
         if k < len(factor):
             slope[m - 1] -= 0.5 * by_variance[k] / precision
-            fill_gradient(own[m:], factor[k], by_covariance[k], slope[m:])
+            fill_gradient(theta[m:], factor[k], by_covariance[k], slope[m:])
     return out

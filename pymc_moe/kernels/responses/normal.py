@@ -3,7 +3,8 @@
 Shapes: K classes, U rows, d responses. A class has mean μ and precision Λ = TT', with T lower
 triangular. Both are read from a flat vector ``theta``: ``index``, (K, d + 1, d), gives the
 places of T's entries (−1 where T is zero) and then of μ. T's diagonal is stored as logarithms.
-``y``, (U, d), is NaN where missing; ``order`` lists its rows with equal gaps next to each other.
+``y``, (U, d), is NaN where missing; ``order`` lists its rows with equal gaps next to each other,
+and ``starts`` bounds those runs.
 """
 
 import math
@@ -18,7 +19,7 @@ LOG_ROOT_2PI = 0.5 * math.log(2.0 * math.pi)
 
 @inner_strict_kernel
 def _factor(theta: Floats, index: Ints, out: Floats) -> float:
-    """Fill one class's T, and return log |T|."""
+    """Write one class's T to ``out``, (d, d), and return log |T|."""
     log_determinant = 0.0
     for a in range(len(out)):
         for b in range(len(out)):
@@ -42,10 +43,12 @@ def _project_gaps(
 ) -> tuple[int, float]:
     """Orthonormalise the m rows of T that belong to a row's gaps: basis = inverse · T[gaps].
 
-    ``inverse`` is then L⁻¹, where LL' is the precision of the gaps given the rest. Returns m and
-    log |L|.
+    The first m entries of ``gaps``, and rows of ``basis`` and ``inverse``, are written. ``inverse``
+    is then L⁻¹, where LL' is the precision of the gaps given the rest. Returns m and log |L|.
     """
-    d, m, log_determinant = len(row), 0, 0.0
+    d = len(row)
+    m = 0
+    log_determinant = 0.0
     for a in range(d):
         if not math.isnan(row[a]):
             continue
@@ -53,6 +56,7 @@ def _project_gaps(
         for b in range(d):
             basis[m, b] = factor[a, b]
             inverse[m, b] = 1.0 if b == m else 0.0
+        # Gram and Schmidt. The last turn takes off so much of the row itself that it has length 1.
         for earlier in range(m + 1):
             dot = 0.0
             for b in range(d):
@@ -71,19 +75,24 @@ def _project_gaps(
 def log_density(theta: Floats, index: Ints, y: Floats, order: Ints, starts: Ints) -> Floats:
     """Return the log density of each row's observed part under each class, (K, U).
 
-    ``starts`` bounds the runs of ``order`` that share their gaps.
+    With zeros in the gaps, the residual r is whitened to T'r. Integrating the gaps out takes off
+    its projection on their rows of T.
     """
     n_classes, _, d = index.shape
     out = np.empty((n_classes, len(y)))
-    factor, basis, inverse = np.empty((d, d)), np.empty((d, d)), np.empty((d, d))
-    gaps, white = np.empty(d, np.int64), np.empty(d)
+    factor = np.empty((d, d))
+    basis = np.empty((d, d))
+    inverse = np.empty((d, d))
+    gaps = np.empty(d, np.int64)
+    white = np.empty(d)
     for k in range(n_classes):
         log_determinant = _factor(theta, index[k], factor)
         for run in range(len(starts) - 1):
-            m, lost = _project_gaps(y[order[starts[run]]], factor, gaps, basis, inverse)
-            constant = log_determinant - lost - (d - m) * LOG_ROOT_2PI
+            m, of_gaps = _project_gaps(y[order[starts[run]]], factor, gaps, basis, inverse)
+            constant = log_determinant - of_gaps - (d - m) * LOG_ROOT_2PI
             for place in range(starts[run], starts[run + 1]):
-                u, square = order[place], 0.0
+                u = order[place]
+                square = 0.0
                 for b in range(d):
                     total = 0.0
                     for a in range(b, d):
@@ -105,8 +114,11 @@ def pulls(theta: Floats, index: Ints, y: Floats, order: Ints, starts: Ints) -> F
     """Return the gradient of :func:`log_density` in the means, (K, d, U)."""
     n_classes, _, d = index.shape
     out = np.zeros((n_classes, d, len(y)))
-    factor, basis, inverse = np.empty((d, d)), np.empty((d, d)), np.empty((d, d))
-    gaps, precision = np.empty(d, np.int64), np.empty((d, d))
+    factor = np.empty((d, d))
+    basis = np.empty((d, d))
+    inverse = np.empty((d, d))
+    gaps = np.empty(d, np.int64)
+    precision = np.empty((d, d))  # of the observed responses, with the gaps integrated out
     for k in range(n_classes):
         _factor(theta, index[k], factor)
         for run in range(len(starts) - 1):
@@ -118,7 +130,9 @@ def pulls(theta: Floats, index: Ints, y: Floats, order: Ints, starts: Ints) -> F
                         precision[a, b] -= _dot(factor[a], basis[j]) * _dot(factor[b], basis[j])
             for u in order[starts[run] : starts[run + 1]]:
                 for b in range(d):
-                    for a in range(0 if math.isnan(y[u, b]) else d):
+                    if math.isnan(y[u, b]):
+                        continue
+                    for a in range(d):
                         out[k, a, u] += precision[a, b] * (y[u, b] - theta[index[k, d, b]])
     return out
 
@@ -134,14 +148,19 @@ def moments(
     """
     n_classes, _, d = index.shape
     out = np.zeros((n_classes, d + 1, d + 1))
-    factor, basis, inverse = np.empty((d, d)), np.empty((d, d)), np.empty((d, d))
-    gaps, score, r = np.empty(d, np.int64), np.empty(d), np.ones(d + 1)
+    factor = np.empty((d, d))
+    basis = np.empty((d, d))
+    inverse = np.empty((d, d))
+    gaps = np.empty(d, np.int64)
+    score = np.empty(d)
+    r = np.ones(d + 1)
     used = 0
     for k in range(n_classes):
         _factor(theta, index[k], factor)
         for run in range(len(starts) - 1):
             m, _ = _project_gaps(y[order[starts[run]]], factor, gaps, basis, inverse)
-            impute, run_weight = m > 0 and len(noise) > 0, 0.0
+            impute = m > 0 and len(noise) > 0
+            run_weight = 0.0
             for place in range(starts[run], starts[run + 1]):
                 u = order[place]
                 w = weight[k, u]
@@ -150,23 +169,29 @@ def moments(
                 run_weight += w
                 for a in range(d):
                     r[a] = 0.0 if math.isnan(y[u, a]) else y[u, a] - theta[index[k, d, a]]
+                # Given the rest, the gaps' residuals are L'⁻¹(score + a standard normal).
                 for j in range(m):
                     score[j] = 0.0
                     for a in range(d):
                         for b in range(a + 1):
                             score[j] -= basis[j, b] * factor[a, b] * r[a]
-                for _ in range(int(w) if impute else 1):
+                n_copies = int(w) if impute else 1
+                for _ in range(n_copies):
                     for j in range(m):
                         r[gaps[j]] = 0.0
                         value = score[j] + noise[used + j] if impute else score[j]
                         for earlier in range(j + 1):
                             r[gaps[earlier]] += inverse[j, earlier] * value
-                    used += m if impute else 0
+                    if impute:
+                        used += m
                     for a in range(d + 1):
                         scaled = r[a] if impute else w * r[a]
                         for b in range(d + 1):
                             out[k, a, b] += scaled * r[b]
-            for j in range(0 if impute else m):
+            if impute:
+                continue
+            # An expectation also takes in the gaps' covariance given the rest, L'⁻¹L⁻¹.
+            for j in range(m):
                 for a in range(j + 1):
                     for b in range(j + 1):
                         out[k, gaps[a], gaps[b]] += run_weight * inverse[j, a] * inverse[j, b]
@@ -175,19 +200,30 @@ def moments(
 
 @kernel
 def dense_log_density(theta: Floats, index: Ints, columns: Floats, log_unit: float) -> Floats:
-    """:func:`log_density` for rows with no gaps, given as ``columns``, (d, U), which vectorises."""
-    (n_classes, _, d), n = index.shape, columns.shape[1]
-    out, factor, white = np.empty((n_classes, n)), np.empty((d, d)), np.empty(n)
+    """Return each row's log density under each class, less ``log_unit``, (K, U).
+
+    The rows have no gaps, and are given as ``columns``, (d, U), so that loops over them vectorise.
+    """
+    n_classes, _, d = index.shape
+    n = columns.shape[1]
+    out = np.empty((n_classes, n))
+    factor = np.empty((d, d))
+    white = np.empty(n)
     for k in range(n_classes):
-        density, constant = out[k], _factor(theta, index[k], factor) - d * LOG_ROOT_2PI
+        density = out[k]
+        constant = _factor(theta, index[k], factor) - d * LOG_ROOT_2PI
         for u in range(n):
             density[u] = constant - log_unit
         for b in range(d):
             for u in range(n):
                 white[u] = 0.0
             for a in range(b, d):
-                y, mean, entry = columns[a], theta[index[k, d, a]], factor[a, b]
-                for u in range(n if entry != 0.0 else 0):
+                y = columns[a]
+                mean = theta[index[k, d, a]]
+                entry = factor[a, b]
+                if entry == 0.0:
+                    continue
+                for u in range(n):
                     white[u] += (y[u] - mean) * entry
             for u in range(n):
                 density[u] -= 0.5 * white[u] * white[u]
@@ -196,19 +232,20 @@ def dense_log_density(theta: Floats, index: Ints, columns: Floats, log_unit: flo
 
 @kernel
 def dense_moments(theta: Floats, index: Ints, columns: Floats, weight: Floats) -> Floats:
-    """:func:`moments` for rows with no gaps, given as ``columns``, (d, U)."""
+    """Return Σ_u weight_ku · (r, 1)(r, 1)' with r = y_u − μ_k, as (K, d + 1, d + 1).
+
+    The rows have no gaps, and are given as ``columns``, (d, U).
+    """
     n_classes, _, d = index.shape
     out = np.empty((n_classes, d + 1, d + 1))
     for k in range(n_classes):
         w = weight[k]
         for a in range(d):
             for b in range(a + 1):
-                y_a, y_b, mean_a, mean_b = (
-                    columns[a],
-                    columns[b],
-                    theta[index[k, d, a]],
-                    theta[index[k, d, b]],
-                )
+                y_a = columns[a]
+                y_b = columns[b]
+                mean_a = theta[index[k, d, a]]
+                mean_b = theta[index[k, d, b]]
                 zeroth = first = second = 0.0
                 for u in range(len(w)):
                     part = w[u] * (y_a[u] - mean_a)
@@ -223,9 +260,14 @@ def dense_moments(theta: Floats, index: Ints, columns: Floats, weight: Floats) -
 
 @strict_kernel
 def complete_log_density(theta: Floats, index: Ints, sums: Floats) -> tuple[float, Floats]:
-    """Return Σ_k (n_k log |T_k| − tr(Λ_k S_k)/2) and its gradient, from :func:`moments`."""
+    """Return Σ_k (n_k log |T_k| − tr(Λ_k S_k)/2) and its gradient in ``theta``.
+
+    ``sums`` is the result of :func:`moments`: S_k is its leading block, and n_k its last entry.
+    """
     n_classes, _, d = index.shape
-    value, gradient, factor = 0.0, np.empty(len(theta)), np.empty((d, d))
+    value = 0.0
+    gradient = np.empty(len(theta))
+    factor = np.empty((d, d))
     for j in range(len(theta)):  # compiles much sooner than np.zeros
         gradient[j] = 0.0
     for k in range(n_classes):
@@ -242,5 +284,8 @@ def complete_log_density(theta: Floats, index: Ints, sums: Floats) -> tuple[floa
                 for c in range(b, d):
                     pull += sums[k, a, c] * factor[c, b]
                 value -= 0.5 * pull * factor[a, b]
-                gradient[index[k, a, b]] += sums[k, d, d] - pull * factor[a, a] if a == b else -pull
+                if a == b:  # stored as a logarithm
+                    gradient[index[k, a, b]] += sums[k, d, d] - pull * factor[a, a]
+                else:
+                    gradient[index[k, a, b]] -= pull
     return value, gradient

@@ -1,4 +1,8 @@
-"""The conjugate prior of normal classes. Shapes are those of :mod:`normal`."""
+"""The conjugate prior of normal classes.
+
+The precision Λ is Wishart, with inverse scale matrix ``scale``, and μ | Λ ~ N(0, (weight · Λ)⁻¹).
+Shapes, and the layout of ``theta`` and ``index``, are those of :mod:`normal`.
+"""
 
 import math
 
@@ -43,16 +47,17 @@ def update(
     """
     n_classes, _, d = index.shape
     for k in range(n_classes):
-        total, scale = weight + sums[k, d, d], scales[k % len(scales)]
+        total = weight + sums[k, d, d]
+        scale = scales[k % len(scales)]
         for a in range(d):
-            about = theta[index[k, d, a]]
-            shift = (sums[k, a, d] - weight * about) / total
-            means[k, a] = about + shift
+            mean_a = theta[index[k, d, a]]
+            shift = (sums[k, a, d] - weight * mean_a) / total
+            means[k, a] = mean_a + shift
             for b in range(d):
-                other = theta[index[k, d, b]]
+                mean_b = theta[index[k, d, b]]
                 if index[k, max(a, b), min(a, b)] >= 0:
-                    scale[a, b] += sums[k, a, b] + weight * about * other
-                    scale[a, b] -= shift * (sums[k, b, d] - weight * other)
+                    scale[a, b] += sums[k, a, b] + weight * mean_a * mean_b
+                    scale[a, b] -= shift * (sums[k, b, d] - weight * mean_b)
 
 
 @strict_kernel
@@ -71,15 +76,19 @@ def draw(
     √(2 exp(``log_gamma``)), (K or 1, d); ``normal``, (K, d + 1, d), gives the rest, and then μ.
     """
     n_classes, _, d = index.shape
-    factor, white = np.empty((d, d)), np.empty(d)
+    factor = np.empty((d, d))
+    white = np.empty(d)
     for k in range(n_classes):
+        # Classes that share a covariance keep the first one's factor.
         if k < len(scales):
+            # Overwrite the scale with U, by Cholesky's method from the last column back.
             upper = scales[k]
             for b in range(d - 1, -1, -1):
                 for a in range(b, -1, -1):
                     for c in range(b + 1, d):
                         upper[a, b] -= upper[a, c] * upper[b, c]
                     upper[a, b] = math.sqrt(upper[a, b]) if a == b else upper[a, b] / upper[b, b]
+            # Solve U'T = A, row by row.
             for a in range(d):
                 for b in range(a):
                     factor[a, b] = normal[k, a, b] if index[k, a, b] >= 0 else 0.0
@@ -90,6 +99,7 @@ def draw(
                         theta[index[k, a, b]] = factor[a, b]
                 theta[index[k, a, a]] = 0.5 * (log_gamma[k, a] + math.log(2.0 / upper[a, a] ** 2))
                 factor[a, a] = math.exp(theta[index[k, a, a]])
+        # μ is its mean, plus T'⁻¹ times standard normals over √weight.
         for a in range(d - 1, -1, -1):
             white[a] = normal[k, d, a]
             for c in range(a + 1, d):

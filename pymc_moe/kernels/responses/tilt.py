@@ -16,9 +16,11 @@ import numpy as np
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.compiled import exp_negative, inner_kernel, kernel, log_positive
 
+# Cases that are worked on at a time.
 _CHUNK = 248
-# Where both sums of a ratio underflow, it must not come out as one.
-LEAST_ABOVE, _LEAST_BELOW = 1e-290, 1e-150
+# Added to a ratio's numerator and denominator. Where both underflow, it must not come out as one.
+LEAST_ABOVE = 1e-290
+_LEAST_BELOW = 1e-150
 
 
 class Cases(NamedTuple):
@@ -26,12 +28,12 @@ class Cases(NamedTuple):
 
     Attributes
     ----------
-    runs : (any, 7), where its cases begin and end; its slots; how many of its items are fast, and
-        how many it has; and the sign of its values
+    runs : (runs, 7), for each run: where its cases begin and end; where its slots begin and end;
+        how many of its items are fast; how many items it has; and the sign of its values
     items : (runs, any, 2), where each item's answers begin and end, the fastest to vary first
-    columns : (runs, any), its covariates among all
-    x : (any, cases), their values
-    acts : (runs, any items, any columns), whether each acts on each item
+    columns : (runs, any), the places of each run's covariates among all
+    x : (any, cases), each case's values of those covariates
+    acts : (runs, any items, any columns), whether each covariate acts on each item
     sizes : the most cells in a half, and the most answers to an item
     """
 
@@ -47,22 +49,27 @@ class Cases(NamedTuple):
 def _factors(
     b: Floats, columns: Ints, acts: Flags, x: Floats, first: int, n: int, out: Floats, top: Floats
 ) -> None:
-    """Fill ``out`` with each of an item's exp(b'x), over the largest, whose log goes in ``top``."""
+    """Write exp(b_a'x − top) for each of one item's answers a, and the n cases from ``first`` on.
+
+    ``b`` is (answers, columns) and ``out`` (answers, n). ``top``, (n,), gets the largest b_a'x.
+    """
     for a in range(len(b)):
-        own = out[a]
+        tilt = out[a]
         for i in range(n):
-            own[i] = 0.0
-        for q in range(len(columns) * (a > 0)):
-            if acts[q]:
-                slope, values = b[a, columns[q]], x[q, first:]
-                for i in range(n):
-                    own[i] += slope * values[i]
+            tilt[i] = 0.0
+        if a > 0:  # the first answer has no effects
+            for q in range(len(columns)):
+                if acts[q]:
+                    slope = b[a, columns[q]]
+                    values = x[q, first:]
+                    for i in range(n):
+                        tilt[i] += slope * values[i]
         for i in range(n):
-            top[i] = own[i] if a == 0 or own[i] > top[i] else top[i]
+            top[i] = tilt[i] if a == 0 or tilt[i] > top[i] else top[i]
     for a in range(len(b)):
-        own = out[a]
+        tilt = out[a]
         for i in range(n):
-            own[i] = exp_negative(own[i] - top[i])
+            tilt[i] = exp_negative(tilt[i] - top[i])
 
 
 @inner_kernel
@@ -71,12 +78,14 @@ def _multiply(factors: Floats, size: int, n: int, t: Floats) -> None:
     for c in range(size):
         source = t[c]
         for a in range(1, len(factors)):
-            target, own = t[a * size + c], factors[a]
+            target = t[a * size + c]
+            factor = factors[a]
             for i in range(n):
-                target[i] = source[i] * own[i]
-        own = factors[0]
+                target[i] = source[i] * factor[i]
+        # The first answer's row is the source, so it changes last.
+        factor = factors[0]
         for i in range(n):
-            source[i] *= own[i]
+            source[i] *= factor[i]
 
 
 @inner_kernel
@@ -85,7 +94,8 @@ def _fold(t: Floats, size: int, a: int, n: int, margin: Floats) -> None:
     for i in range(n):
         margin[i] = 0.0
     for c in range(size):
-        source, target = t[a * size + c], t[c]
+        source = t[a * size + c]
+        target = t[c]
         for i in range(n):
             margin[i] += source[i]
             target[i] += source[i]
@@ -102,15 +112,21 @@ def _products(
     work: Floats,
     t: Floats,
 ) -> None:
-    """Fill ``t`` with the tilts of a half's cells, and add their log scale to ``work[0]``."""
-    size, n, shift, top = 1, t.shape[1], work[0], work[1]
+    """Fill ``t``, (cells, n), with Π_j exp(b_(c_j)'x) over a half's ``items``, scaled to at most 1.
+
+    The log of the scale is added to ``work[0]``; the rest of ``work`` is scratch.
+    """
+    size = 1
+    n = t.shape[1]
+    shift = work[0]
+    top = work[1]
     for i in range(n):
         t[0, i] = 1.0
     for j in range(len(items)):
-        own = b[items[j, 0] : items[j, 1]]
-        _factors(own, columns, acts[j], x, first, n, work[2:], top)
-        _multiply(work[2 : 2 + len(own)], size, n, t)
-        size *= len(own)
+        effects = b[items[j, 0] : items[j, 1]]
+        _factors(effects, columns, acts[j], x, first, n, work[2:], top)
+        _multiply(work[2 : 2 + len(effects)], size, n, t)
+        size *= len(effects)
         for i in range(n):
             shift[i] += top[i]
 
@@ -126,44 +142,59 @@ def _margins(
     margin: Floats,
     t: Floats,
 ) -> None:
-    """Undo :func:`_products`: add to ``by_b``, given in ``t`` the gradient in its logarithm."""
+    """Add to ``by_b`` the gradient in the effects on a half's ``items``.
+
+    ``t``, (cells, n), is the gradient in the logs of :func:`_products`. It is overwritten, as the
+    items are summed out of it one by one. ``margin`` is scratch.
+    """
     size, n = t.shape
     for j in range(len(items) - 1, -1, -1):
         size //= items[j, 1] - items[j, 0]
         for a in range(1, items[j, 1] - items[j, 0]):
             _fold(t, size, a, n, margin)
             for q in range(len(columns)):
-                found, given = 0.0, x[q, first:]
-                for i in range(n * acts[j, q]):
-                    found += margin[i] * given[i]
-                by_b[items[j, 0] + a, columns[q]] += found
+                total = 0.0
+                values = x[q, first:]
+                if acts[j, q]:
+                    for i in range(n):
+                        total += margin[i] * values[i]
+                by_b[items[j, 0] + a, columns[q]] += total
 
 
 @inner_kernel
 def _finish(
     slow: Floats, partial: Floats, shift: Floats, sign: int, total: Floats, value: Floats
 ) -> None:
-    """Add up one class's cells, given their ``partial`` sums over the fast half."""
+    """Add up one class's cells, given their ``partial`` sums over the fast half.
+
+    ``total``, (n,), gets Σ_c slow_c · partial_c, and ``value`` gets sign · (log total + shift).
+    """
     n = slow.shape[1]
     for i in range(n):
         total[i] = LEAST_ABOVE if sign > 0 else _LEAST_BELOW
     for c in range(len(slow)):
-        own, other = slow[c], partial[c]
+        tilt = slow[c]
+        fast_sum = partial[c]
         for i in range(n):
-            total[i] += own[i] * other[i]
+            total[i] += tilt[i] * fast_sum[i]
     for i in range(n):
         value[i] = sign * (log_positive(total[i]) + shift[i])
 
 
 @inner_kernel
-def _unfinish(slow: Floats, partial: Floats, ratio: Floats, by_slow: Floats) -> None:
-    """Undo :func:`_finish`: ``partial`` becomes its gradient, and that in log slow is added."""
+def _finish_gradient(slow: Floats, partial: Floats, ratio: Floats, by_slow: Floats) -> None:
+    """Pass ``ratio``, (n,), the gradient in the total of :func:`_finish`, back to its terms.
+
+    ``partial`` is overwritten with the gradient in itself, and ``by_slow`` gains that in log slow.
+    """
     for c in range(len(slow)):
-        own, other, out = slow[c], partial[c], by_slow[c]
+        tilt = slow[c]
+        fast_sum = partial[c]
+        out = by_slow[c]
         for i in range(slow.shape[1]):
-            part = ratio[i] * own[i]
-            out[i] += part * other[i]
-            other[i] = part
+            part = ratio[i] * tilt[i]
+            out[i] += part * fast_sum[i]
+            fast_sum[i] = part
 
 
 @kernel
@@ -176,73 +207,84 @@ def sum_cells(
     by_mass: Floats,
     by_b: Floats,
 ) -> None:
-    """Fill ``sums`` and the signed ``values``, (K, cases).
+    """Compute the cases' values or, unless ``by_mass`` is empty, a gradient of them.
 
-    ``b``, (1 or K, answers, columns), is zero for each item's first answer. Unless ``by_mass`` is
-    empty, ``sums`` are read, ``values`` are weights, and the gradients of the weighted total are
-    added to ``by_mass`` and ``by_b``.
+    Parameters
+    ----------
+    mass : (K, S)
+    b : (1 or K, answers, columns), zero for each item's first answer
+    cases
+    sums, values : (K, cases), which get the scaled sums over cells, and the signed values. For a
+        gradient both are read: the sums of an earlier call, and a weight for each value.
+    by_mass, by_b : shaped like ``mass`` and ``b``, which gain the gradient of the weighted total
     """
     runs, items, columns, x, acts, (most_cells, most_answers) = cases
-    each, work = len(mass) // len(b), np.empty((2 + most_answers, _CHUNK))
-    halves, flat = np.empty((4, most_cells * _CHUNK)), np.empty(each * most_cells * _CHUNK)
+    n_sharing = len(mass) // len(b)  # classes with the same effects
+    work = np.empty((2 + most_answers, _CHUNK))
+    # Room for the fast and the slow half's products, and for the gradients in them.
+    halves = np.empty((4, most_cells * _CHUNK))
+    flat = np.empty(n_sharing * most_cells * _CHUNK)
     for r in range(len(runs)):
-        s0, s1, m, last, sign, n_fast = (
-            runs[r, 2],
-            runs[r, 3],
-            runs[r, 4],
-            runs[r, 5],
-            runs[r, 6],
-            1,
-        )
-        for j in range(m):
+        first_slot = runs[r, 2]
+        end_slot = runs[r, 3]
+        n_fast_items = runs[r, 4]
+        n_items = runs[r, 5]
+        sign = runs[r, 6]
+        fast_items = items[r, :n_fast_items]
+        slow_items = items[r, n_fast_items:n_items]
+        slow_acts = acts[r, n_fast_items:]
+        n_fast = 1
+        for j in range(n_fast_items):
             n_fast *= items[r, j, 1] - items[r, j, 0]
-        n_slow = (s1 - s0) // n_fast
+        n_slow = (end_slot - first_slot) // n_fast
         for g in range(len(b)):
-            table = mass[g * each : (g + 1) * each, s0:s1].copy().reshape(-1, n_fast)
+            first_class = g * n_sharing
+            # One row for each class and slow cell, and one column for each fast cell.
+            classes = slice(first_class, first_class + n_sharing)
+            table = mass[classes, first_slot:end_slot].copy().reshape(-1, n_fast)
             for first in range(runs[r, 0], runs[r, 1], _CHUNK):
                 n = min(_CHUNK, runs[r, 1] - first)
-                fast, slow = (
-                    halves[0, : n_fast * n].reshape(-1, n),
-                    halves[1, : n_slow * n].reshape(-1, n),
-                )
+                fast = halves[0, : n_fast * n].reshape(-1, n)
+                slow = halves[1, : n_slow * n].reshape(-1, n)
                 partial = flat[: len(table) * n].reshape(-1, n)
                 work[0, :n] = 0.0
-                _products(b[g], items[r, :m], columns[r], acts[r], x, first, work, fast)
-                _products(b[g], items[r, m:last], columns[r], acts[r, m:], x, first, work, slow)
+                _products(b[g], fast_items, columns[r], acts[r], x, first, work, fast)
+                _products(b[g], slow_items, columns[r], slow_acts, x, first, work, slow)
                 np.dot(table, fast, partial)
-                by_fast, by_slow = (
-                    halves[2, : fast.size].reshape(-1, n),
-                    halves[3, : slow.size].reshape(-1, n),
-                )
+
+                by_fast = halves[2, : fast.size].reshape(-1, n)
+                by_slow = halves[3, : slow.size].reshape(-1, n)
                 halves[3, : slow.size] = 0.0
-                for k in range(each):
-                    total, value = sums[g * each + k, first:], values[g * each + k, first:]
+                for k in range(n_sharing):
+                    total = sums[first_class + k, first:]
+                    value = values[first_class + k, first:]
                     if by_mass.size == 0:
                         _finish(slow, partial[k * n_slow :], work[0], sign, total, value)
                         continue
                     for i in range(n):
                         work[1, i] = sign * value[i] / total[i]
-                    _unfinish(slow, partial[k * n_slow :], work[1], by_slow)
+                    _finish_gradient(slow, partial[k * n_slow :], work[1], by_slow)
                 if by_mass.size == 0:
                     continue
-                found = np.dot(partial, fast.T).reshape(each, -1)
-                for k in range(each):
-                    for s in range(s1 - s0):
-                        by_mass[g * each + k, s0 + s] += found[k, s]
+
+                by_table = np.dot(partial, fast.T).reshape(n_sharing, -1)
+                for k in range(n_sharing):
+                    for s in range(end_slot - first_slot):
+                        by_mass[first_class + k, first_slot + s] += by_table[k, s]
                 np.dot(table.T, partial, by_fast)
+                # by_fast *= fast, which gives the gradient in its logarithm.
                 for i in range(fast.size):
                     halves[2, i] *= halves[0, i]
-                _margins(by_b[g], items[r, :m], columns[r], acts[r], x, first, work[1], by_fast)
-                _margins(
-                    by_b[g], items[r, m:last], columns[r], acts[r, m:], x, first, work[1], by_slow
-                )
+                _margins(by_b[g], fast_items, columns[r], acts[r], x, first, work[1], by_fast)
+                _margins(by_b[g], slow_items, columns[r], slow_acts, x, first, work[1], by_slow)
 
 
 @kernel
 def gather(values: Floats, index: Ints, out: Floats) -> None:
     """Add to each column of ``out``, (K, n), the columns of ``values`` in ``index``, (any, n)."""
     for k in range(len(values)):
-        source, target = values[k], out[k]
+        source = values[k]
+        target = out[k]
         for places in index:
             for i in range(len(target)):
                 target[i] += source[np.uint64(places[i])]
@@ -250,7 +292,7 @@ def gather(values: Floats, index: Ints, out: Floats) -> None:
 
 @kernel
 def scatter(values: Floats, index: Ints, out: Floats) -> None:
-    """Undo :func:`gather`: add the columns of ``values``, (K, n), to those of ``out``."""
+    """Add each column of ``values``, (K, n), to the columns of ``out`` in ``index``, (any, n)."""
     for i in range(index.shape[1]):
         for k in range(len(values)):
             for p in range(len(index)):

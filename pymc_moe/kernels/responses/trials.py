@@ -15,20 +15,27 @@ def log_chances(odds: Floats, n_classes: int) -> Floats:
     out = np.empty((n_classes, 2 * n))
     for k in range(n_classes):
         for j in range(n):
-            own = odds[k * n + j]
-            likelier = -math.log1p(math.exp(-abs(own)))
-            out[k, j], out[k, n + j] = likelier + min(own, 0.0), likelier - max(own, 0.0)
+            logit = odds[k * n + j]
+            log_likelier = -math.log1p(math.exp(-abs(logit)))
+            out[k, j] = log_likelier + min(logit, 0.0)
+            out[k, n + j] = log_likelier - max(logit, 0.0)
     return out
 
 
 @strict_kernel
 def log_density(odds: Floats, totals: Floats) -> tuple[float, Floats]:
-    """Return the log density of ``totals``, (K, 2J), laid out likewise, and its gradient."""
-    logs, n = log_chances(odds, len(totals)), totals.shape[1] // 2
-    value, gradient = 0.0, np.empty(len(odds))
+    """Return Σ [successes · log p + failures · log(1 − p)], and its gradient in the log odds.
+
+    ``totals``, (K, 2J), holds each class's successes, then its failures.
+    """
+    logs = log_chances(odds, len(totals))
+    n = totals.shape[1] // 2
+    value = 0.0
+    gradient = np.empty(len(odds))
     for k in range(len(totals)):
         for j in range(n):
-            successes, failures = totals[k, j], totals[k, n + j]
+            successes = totals[k, j]
+            failures = totals[k, n + j]
             value += successes * logs[k, j] + failures * logs[k, n + j]
             gradient[k * n + j] = successes - (successes + failures) * math.exp(logs[k, j])
     return value, gradient

@@ -9,11 +9,7 @@ import math
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.compiled import (
-    exp_negative,
-    inner_strict_kernel,
-    strict_kernel,
-)
+from pymc_moe.kernels.compiled import exp_negative, inner_strict_kernel, strict_kernel
 
 # A variance counts as the slab's from this share of the likelihood's own.
 _SLAB = 0.5
@@ -21,8 +17,11 @@ _SLAB = 0.5
 
 @inner_strict_kernel
 def weigh_candidates(variance: Floats, linear: float, precision: float, out: Floats) -> float:
-    """Weigh each v by ∫ N(b | 0, v) exp(linear·b − precision·b²/2) db; return the log total."""
-    # The exponent grows with v.
+    """Weigh each v by ∫ N(b | 0, v) exp(linear·b − precision·b²/2) db; return the log total.
+
+    ``out`` gets the weights, (M,), up to a common factor.
+    """
+    # The exponent grows with v, so the widest candidate has the largest.
     widest = 0.0
     for m in range(len(variance)):
         widest = max(widest, variance[m])
@@ -43,7 +42,8 @@ def pick(weight: Floats, uniform: float) -> int:
     total = 0.0
     for m in range(len(weight)):
         total += weight[m]
-    m, left = 0, uniform * total - weight[0]
+    m = 0
+    left = uniform * total - weight[0]
     while left > 0.0 and m < len(weight) - 1:
         m += 1
         left -= weight[m]
@@ -63,13 +63,15 @@ def _favour_crossing(
     for m in range(len(weight)):
         narrow += 0.0 if variance[m] > edge else weight[m]
         wide += weight[m] if variance[m] > edge else 0.0
-    own, other = (wide, narrow) if old > edge else (narrow, wide)
-    if not min(own, other) > 1e-9 * max(own, other):
+    here = wide if old > edge else narrow
+    there = narrow if old > edge else wide
+    if not min(here, there) > 1e-9 * max(here, there):
         return 1.0, 1.0
-    total = own + other
-    cross = 1.0 - lean + lean * total / max(own, other)
-    stay = 1.0 - lean + lean * total * max(own - other, 0.0) / (own * own)
-    below, above = (cross, stay) if old > edge else (stay, cross)
+    total = here + there
+    cross = 1.0 - lean + lean * total / max(here, there)
+    stay = 1.0 - lean + lean * total * max(here - there, 0.0) / (here * here)
+    below = cross if old > edge else stay
+    above = stay if old > edge else cross
     for m in range(len(weight)):
         weight[m] *= above if variance[m] > edge else below
     return below, above
@@ -88,37 +90,54 @@ def scan(
 ) -> float:
     """Take B coefficients in turn from ``start`` to ``end``, and return log(proposal / prior).
 
-    The expansion is about ``start``, and ``candidates`` is (B, M). With ``noise``, (B, 2), standard
-    normal and then uniform, ``end`` and the ``chosen`` candidates are drawn. With empty ``noise``
-    the turns are in reverse, which is the way back from a proposal.
-
-    At ``lean`` = 0 each draw is fresh. Towards 1 it leans to a change between spike and slab, and
-    otherwise keeps the coefficient's standard score, with that correlation.
+    Parameters
+    ----------
+    start, end : (B,)
+    candidates : (B, M), each coefficient's variances, the current one first
+    gradient, information : (B,) and (B, B), the expansion about ``start``
+    noise : (B, 2), a standard normal and a uniform for each turn, with which ``end`` and ``chosen``
+        are drawn. If it is empty they are read, and the turns are in reverse, which is the way
+        back from a proposal.
+    chosen : (B,), the candidate that each coefficient has after the proposal
+    lean : at 0 each draw is fresh. Towards 1 it leans to a change between spike and slab, and
+        otherwise keeps the coefficient's standard score, with that correlation.
     """
-    n, total, weight = len(start), 0.0, np.empty(candidates.shape[1])
+    n = len(start)
+    log_ratio = 0.0
+    weight = np.empty(candidates.shape[1])
     is_forward = len(noise) > 0
     for turn in range(n):
         j = turn if is_forward else n - 1 - turn
-        precision, variance = information[j, j], candidates[j]
+        variance = candidates[j]
+        # Given those that have moved, the expansion in b is exp(linear · b − precision · b² / 2).
+        precision = information[j, j]
         linear = gradient[j] + precision * start[j]
-        for moved in range(j) if is_forward else range(j + 1, n):
+        earlier_turns = range(j) if is_forward else range(j + 1, n)
+        for moved in earlier_turns:
             linear -= information[j, moved] * (end[moved] - start[moved])
-        total -= weigh_candidates(variance, linear, precision, weight)
-        old, edge = variance[0 if is_forward else chosen[j]], _SLAB / precision
-        below, above, score = 1.0, 1.0, 0.0
+        log_ratio -= weigh_candidates(variance, linear, precision, weight)
+
+        old = variance[0 if is_forward else chosen[j]]
+        edge = _SLAB / precision
+        below = above = 1.0
+        kept_score = 0.0
         if lean:
             below, above = _favour_crossing(weight, variance, edge, old, lean)
-            spread = old / (1.0 + precision * old)
-            score = lean * (start[j] - spread * linear) / math.sqrt(spread)
+            # Under a prior variance v, b is normal with this variance and mean linear times it.
+            posterior = old / (1.0 + precision * old)
+            kept_score = lean * (start[j] - posterior * linear) / math.sqrt(posterior)
         if is_forward:
             chosen[j] = pick(weight, noise[j, 1])
-        new, fresh = variance[chosen[j] if is_forward else 0], 1.0 - lean * lean
-        spread = new / (1.0 + precision * new)
+
+        new = variance[chosen[j] if is_forward else 0]
+        fresh = 1.0 - lean * lean
+        posterior = new / (1.0 + precision * new)
         if is_forward:
-            end[j] = spread * linear + math.sqrt(spread) * (score + math.sqrt(fresh) * noise[j, 0])
-        total += end[j] * (linear - 0.5 * precision * end[j])
+            score = kept_score + math.sqrt(fresh) * noise[j, 0]
+            end[j] = posterior * linear + math.sqrt(posterior) * score
+        log_ratio += end[j] * (linear - 0.5 * precision * end[j])
         if lean:
-            found = (end[j] - spread * linear) / math.sqrt(spread)
-            total += 0.5 * (found * found - (found - score) ** 2 / fresh)
-            total += math.log(above if new > edge else below)
-    return total
+            score = (end[j] - posterior * linear) / math.sqrt(posterior)
+            log_ratio += 0.5 * (score * score - (score - kept_score) ** 2 / fresh)
+            log_ratio += math.log(above if new > edge else below)
+    return log_ratio

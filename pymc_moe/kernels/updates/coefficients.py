@@ -13,17 +13,23 @@ _SMALLEST_PIVOT = 1e-6
 
 
 def _factor_plus_identity(matrix: Floats) -> Floats | None:
-    """Return the Cholesky factor of I + ``matrix``, or None if rounding has spoilt it."""
+    """Return the Cholesky factor of I + ``matrix``, or None if rounding has spoilt it.
+
+    ``matrix`` is overwritten.
+    """
     diagonal = np.einsum("ii->i", matrix)
     diagonal += 1.0
     smallest = _SMALLEST_PIVOT * np.sqrt(diagonal)
     factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1, clean=0)
-    return None if failed or not (factor.diagonal() > smallest).all() else factor
+    if failed or not (factor.diagonal() > smallest).all():
+        return None
+    return factor
 
 
 def _draw_tall(
     x: Floats, weight: Floats, target: Floats, sd: Floats, rng: np.random.Generator
 ) -> Floats | None:
+    """Draw through a P × P system. Return None if that is singular to rounding."""
     gram, h = normal_equations(x, weight, target)
     gram *= sd
     gram *= sd[:, None]
@@ -37,7 +43,10 @@ def _draw_tall(
 def _draw_wide(
     x: Floats, weight: Floats, target: Floats, sd: Floats, rng: np.random.Generator
 ) -> Floats | None:
-    """Draw through an N × N system (Bhattacharya, Chakraborty and Mallick 2016)."""
+    """Draw through an N × N system (Bhattacharya, Chakraborty and Mallick 2016).
+
+    Return None if that is singular to rounding.
+    """
     root = np.sqrt(weight)
     matrix = x * root * sd[:, None]
     factor = _factor_plus_identity(blas.dsyrk(1.0, matrix.T, lower=1))
@@ -51,6 +60,7 @@ def _draw_wide(
 def _draw_one_by_one(
     x: Floats, weight: Floats, target: Floats, sd: Floats, beta: Floats, rng: np.random.Generator
 ) -> Floats:
+    """Return ``beta`` after one Gibbs draw of each coefficient given the others."""
     beta = beta.copy()
     residual = target - weight * (beta @ x)
     for p, column in enumerate(x):
@@ -89,4 +99,6 @@ def draw_coefficients(
         return sd * rng.standard_normal(len(sd))
     draw = _draw_wide if x.shape[0] > x.shape[1] else _draw_tall
     beta = draw(x, weight, target, sd, rng)
-    return _draw_one_by_one(x, weight, target, sd, current, rng) if beta is None else beta
+    if beta is None:
+        return _draw_one_by_one(x, weight, target, sd, current, rng)
+    return beta

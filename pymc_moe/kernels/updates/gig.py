@@ -30,13 +30,14 @@ def _wall(log_c: float, d: float) -> tuple[float, float]:
 def _tangent(log_a: float, log_b: float) -> tuple[float, float]:
     """Return where a tangent to the log density right of the mode reaches zero, and its decay.
 
-    The tangent touches about where the density has fallen by a factor e.
+    The log density is −A(e^d − 1 − d) − B(e^−d − 1 + d). The tangent touches about where the
+    density has fallen by a factor e.
     """
-    steep = (
-        -log_a
-        if log_a < -60.0
-        else math.log1p(math.exp(-log_a) + math.sqrt(2.0) * math.exp(-log_a / 2))
-    )
+    # About where A's term alone reaches 1, and where B's does.
+    if log_a < -60.0:
+        steep = -log_a
+    else:
+        steep = math.log1p(math.exp(-log_a) + math.sqrt(2.0) * math.exp(-log_a / 2))
     gentle = math.inf if log_b < -60.0 else math.exp(-log_b) + math.sqrt(2.0) * math.exp(-log_b / 2)
     touch = min(steep, gentle)
     drop_a, slope_a = _wall(log_a, touch)
@@ -49,15 +50,22 @@ def _tangent(log_a: float, log_b: float) -> tuple[float, float]:
 def _draw_one(
     p: float, log_chi: float, log_psi: float, uniform: Floats, used: int
 ) -> tuple[float, int]:
-    """Return a draw, or NaN if the uniforms run out, and how many of them are now used."""
+    """Draw one log v by rejection, with the ``uniform`` draws after the first ``used``.
+
+    Returns the draw, or NaN if the uniforms run out, and how many of them are now used.
+    """
+    # With ω² = χψ, the larger of A and B is (√(ω² + p²) + |p|) / 2, and their product is ω² / 4.
     log_omega = 0.5 * (log_chi + log_psi)
     log_p = math.log(abs(p)) if p != 0.0 else -math.inf
     top = max(log_omega, log_p)
-    omega, order = math.exp(log_omega - top), math.exp(log_p - top)
+    omega = math.exp(log_omega - top)
+    order = math.exp(log_p - top)
     larger = top + math.log(0.5 * (math.hypot(omega, order) + order))
     smaller = 2.0 * log_omega - math.log(4.0) - larger
-    log_a, log_b = (larger, smaller) if p >= 0.0 else (smaller, larger)
+    log_a = larger if p >= 0.0 else smaller
+    log_b = smaller if p >= 0.0 else larger
 
+    # The envelope is flat from −left to right, and then decays exponentially.
     right, right_decay = _tangent(log_a, log_b)
     left, left_decay = _tangent(log_b, log_a)
     flat = left + right
@@ -65,14 +73,15 @@ def _draw_one(
         used += 3
         place = uniform[used - 3] * (flat + 1.0 / right_decay + 1.0 / left_decay)
         if place < flat:
-            d, envelope = place - left, 0.0
+            d = place - left
+            drop = 0.0  # minus the envelope's log
         else:
-            envelope = -math.log1p(-uniform[used - 2])
+            drop = -math.log1p(-uniform[used - 2])
             if place < flat + 1.0 / right_decay:
-                d = right + envelope / right_decay
+                d = right + drop / right_decay
             else:
-                d = -left - envelope / left_decay
-        if uniform[used - 1] < math.exp(envelope - _wall(log_a, d)[0] - _wall(log_b, -d)[0]):
+                d = -left - drop / left_decay
+        if uniform[used - 1] < math.exp(drop - _wall(log_a, d)[0] - _wall(log_b, -d)[0]):
             return math.log(2.0) + log_a - log_psi + d, used
     return math.nan, used + 3
 
@@ -85,20 +94,23 @@ def _fill(
 
     Where ``gamma`` is positive, the first try is the inverse gamma χ / 2·gamma.
     """
+    # The first uniforms, one for each entry, serve the first tries.
     used = out.size
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):
-            own = log_chi[row, column]
-            if not math.isfinite(p[row] + own + log_psi[row]):
+            entry_log_chi = log_chi[row, column]
+            if not math.isfinite(p[row] + entry_log_chi + log_psi[row]):
                 raise FloatingPointError("A GIG parameter is not finite.")
             if gamma[row, column] > 0.0:
-                found = own - math.log(2.0 * gamma[row, column])
-                chance = math.exp(-0.5 * math.exp(log_psi[row] + found))
+                log_v = entry_log_chi - math.log(2.0 * gamma[row, column])
+                chance = math.exp(-0.5 * math.exp(log_psi[row] + log_v))
                 if uniform[row * out.shape[1] + column] < chance:
-                    out[row, column] = found
+                    out[row, column] = log_v
                 gamma[row, column] = 0.0
             if math.isnan(out[row, column]):
-                out[row, column], used = _draw_one(p[row], own, log_psi[row], uniform, used)
+                out[row, column], used = _draw_one(
+                    p[row], entry_log_chi, log_psi[row], uniform, used
+                )
     return used <= len(uniform)
 
 
@@ -119,10 +131,13 @@ def draw_log_gig(p: Floats, log_chi: Floats, log_psi: Floats, rng: np.random.Gen
     -------
     (R, C)
     """
-    out, gamma = np.full(log_chi.shape, np.nan), np.zeros(log_chi.shape)
+    out = np.full(log_chi.shape, np.nan)
+    gamma = np.zeros(log_chi.shape)
+    orders = p.tolist()
     # With a smaller shape a gamma could underflow.
-    if len(orders := set(p.tolist())) == 1 and (order := orders.pop()) < -0.2:
-        rng.standard_gamma(-order, out=gamma)
-    while not _fill(p, log_chi, log_psi, gamma, rng.random(4 * out.size + 12), out):
-        pass
+    if len(set(orders)) == 1 and orders[0] < -0.2:
+        rng.standard_gamma(-orders[0], out=gamma)
+    is_full = False
+    while not is_full:
+        is_full = _fill(p, log_chi, log_psi, gamma, rng.random(4 * out.size + 12), out)
     return out

@@ -10,22 +10,29 @@ from scipy.linalg import lapack
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.compiled import kernel
 
+# The log density at a point, (D,), and its gradient.
 Target = Callable[[Floats], tuple[float, Floats]]
 
 
 def curvature(target: Target, x: Floats, step: Floats, known: Floats | None = None) -> Floats:
     """Return minus the Hessian of ``target`` at ``x``, by differences of its gradient.
 
-    It covers as many parameters as ``step`` has. ``known`` is its first block, which then takes
-    no differences.
+    It covers as many parameters as ``step``, their differences' lengths, has. ``known`` is the
+    result's leading block, if that is at hand: its parameters then take no differences.
     """
-    gradient, n = target(x)[1], 0 if known is None else len(known)
-    out = np.empty((len(step), len(step)))
-    for j in range(n, len(step)):
+    size = len(step)
+    out = np.empty((size, size))
+    n_known = 0
+    if known is not None:
+        n_known = len(known)
+        out[:n_known, :n_known] = known
+    _, gradient = target(x)
+    for j in range(n_known, size):
         moved = x.copy()
         moved[j] += step[j]
-        out[j] = (gradient - target(moved)[1])[: len(step)] / step[j]
-    out[:n, :n], out[:n, n:] = 0.0 if known is None else known, out[n:, :n].T
+        _, moved_gradient = target(moved)
+        out[j] = (gradient - moved_gradient)[:size] / step[j]
+    out[:n_known, n_known:] = out[n_known:, :n_known].T
     return 0.5 * (out + out.T)
 
 
@@ -41,20 +48,24 @@ def make_semidefinite(matrix: Floats) -> Floats:
 
 @kernel
 def _unit_diagonal(information: Floats, scale: Floats, kept: Ints, jitter: float) -> Floats:
-    """Return the upper triangle of the rows and columns ``kept``, scaled to 1 + jitter."""
-    out, own = np.empty((len(kept), len(kept))), np.empty(len(kept))
+    """Return the upper triangle of S · information · S among ``kept``, with diagonal 1 + jitter."""
+    out = np.empty((len(kept), len(kept)))
+    s = np.empty(len(kept))
     for a in range(len(kept)):
-        own[a] = scale[kept[a]]
+        s[a] = scale[kept[a]]
     for a in range(len(kept)):
         row = information[kept[a]]
         for b in range(len(kept)):
-            out[a, b] = row[np.uint64(kept[b])] * own[a] * own[b] if b > a else 0.0
+            # An unsigned index spares numba its test for a negative one.
+            out[a, b] = row[np.uint64(kept[b])] * s[a] * s[b] if b > a else 0.0
         out[a, a] = 1.0 + jitter
     return out
 
 
 def _factor(information: Floats, scale: Floats, kept: Ints, jitter: float) -> Floats:
+    """Return the lower Cholesky factor of :func:`_unit_diagonal`, or I if it has none."""
     mass = _unit_diagonal(information, scale, kept, jitter)
+    # lower=1, clean=0 and overwrite_a=1.
     factor, failed = lapack.dpotrf(mass.T, 1, 0, 1)
     return np.eye(len(kept), order="F") if failed else factor
 
@@ -76,8 +87,10 @@ class Mass(NamedTuple):
 
     Attributes
     ----------
-    precision, scale : (D,), the prior's, and s of :func:`factor_mass`
-    dense, upper : the parameters outside the spike, and their L'
+    precision : (D,), the prior's
+    scale : (D,), s, one over the root of the mass's diagonal
+    dense : (n,), the parameters outside the spike
+    upper : (n, n), L', where LL' is their block of the mass, scaled by s to a unit diagonal
     """
 
     precision: Floats
@@ -87,12 +100,19 @@ class Mass(NamedTuple):
 
     @classmethod
     def of(cls, information: Floats, precision: Floats, rest: Floats | None = None) -> "Mass":
-        """Factor the matrix. Any parameters beyond it have ``rest`` as their diagonal."""
+        """Factor the mass matrix.
+
+        ``information`` may cover only the leading parameters. ``rest`` is then the diagonal of the
+        others' information.
+        """
         diagonal = information.diagonal()
-        whole = diagonal if rest is None or not len(rest) else np.append(diagonal, rest)
+        whole = diagonal
+        if rest is not None and len(rest) > 0:
+            whole = np.append(diagonal, rest)
         scale = (whole + precision + 1e-9) ** -0.5
         (dense,) = (diagonal >= 0.1 * precision[: len(diagonal)]).nonzero()
-        if not 0 < len(dense) < len(diagonal) - 20:
+        n_in_spike = len(diagonal) - len(dense)
+        if len(dense) == 0 or n_in_spike <= 20:
             dense = np.arange(len(diagonal))
         upper = _factor(information, scale, dense, 1e-9).T if len(dense) else information
         return cls(precision, scale, dense, upper)
@@ -112,25 +132,36 @@ def leap(
 ) -> Floats:
     """Kick ``momentum`` in place, and return where ``x`` then drifts, under a :class:`Mass`.
 
-    The momentum is in coordinates in which the mass is the identity.
+    The first four arguments are the mass's fields. The momentum p is in coordinates in which the
+    mass is the identity:
+
+        p ← p + kick · L⁻¹S (gradient − precision · x),    x ← x + drift · S L'⁻¹p.
     """
-    n, out, own = len(dense), np.empty(len(x)), np.empty(len(dense))
+    n = len(dense)
+    out = np.empty(len(x))
+    packed = np.empty(len(dense))  # the dense parameters' entries, side by side
     for j in range(len(x)):
         out[j] = scale[j] * (gradient[j] - precision[j] * x[j])
+    # Multiply by L⁻¹, by forward substitution.
     for a in range(n):
-        own[a] = out[dense[a]]
+        packed[a] = out[dense[a]]
     for a in range(n):
-        out[dense[a]] = force = own[a] / upper[a, a]
-        row, rest = upper[a, a + 1 :], own[a + 1 :]
+        force = packed[a] / upper[a, a]
+        out[dense[a]] = force
+        row = upper[a, a + 1 :]
+        rest = packed[a + 1 :]
         for b in range(len(row)):
             rest[b] -= force * row[b]
     for j in range(len(x)):
         out[j] = momentum[j] = momentum[j] + kick * out[j]
+    # Multiply by L'⁻¹, by back substitution.
     for a in range(n - 1, -1, -1):
-        row, rest, total = upper[a, a + 1 :], own[a + 1 :], 0.0
+        row = upper[a, a + 1 :]
+        rest = packed[a + 1 :]
+        total = 0.0
         for b in range(len(row)):
             total += row[b] * rest[b]
-        out[dense[a]] = own[a] = (out[dense[a]] - total) / upper[a, a]
+        out[dense[a]] = packed[a] = (out[dense[a]] - total) / upper[a, a]
     for j in range(len(x)):
         out[j] = x[j] + drift * scale[j] * out[j]
     return out
@@ -146,16 +177,22 @@ def trajectory(
 
     Returns the end point and the probability with which to accept it.
     """
-    half_kick, drift = math.tan(0.5 * step_size), math.sin(step_size)
-    momentum, (value, gradient) = rng.standard_normal(len(x)), target(x)
-    start = value - 0.5 * (momentum.dot(momentum) + x.dot(mass.precision * x))
+    half_kick = math.tan(0.5 * step_size)
+    drift = math.sin(step_size)
+    momentum = rng.standard_normal(len(x))
+    value, gradient = target(x)
+    log_start = value - 0.5 * (momentum.dot(momentum) + x.dot(mass.precision * x))
     # A diverging trajectory may overflow on its way to being rejected.
     with np.errstate(all="ignore"):
         for step in range(n_steps):
-            x = leap(*mass, x, momentum, gradient, 2.0 * half_kick if step else half_kick, drift)
+            kick = half_kick if step == 0 else 2.0 * half_kick
+            x = leap(*mass, x, momentum, gradient, kick, drift)
             value, gradient = target(x)
             if not math.isfinite(value):
                 return x, 0.0
         leap(*mass, x, momentum, gradient, half_kick, 0.0)
-        change = value - 0.5 * (momentum.dot(momentum) + x.dot(mass.precision * x)) - start
-    return x, math.exp(min(change, 0.0)) if math.isfinite(change) else 0.0
+        log_end = value - 0.5 * (momentum.dot(momentum) + x.dot(mass.precision * x))
+        log_ratio = log_end - log_start
+    if not math.isfinite(log_ratio):
+        return x, 0.0
+    return x, math.exp(min(log_ratio, 0.0))

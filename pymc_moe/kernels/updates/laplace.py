@@ -9,13 +9,16 @@ from pymc_moe.kernels.arrays import Floats
 # For B independent points, (B, d): the log density, its gradient, and a definite information.
 Objective = Callable[[Floats], tuple[Floats, Floats, Floats]]
 
-_DOF, _LONGEST_STEP = 12.0, 3.0
+# The degrees of freedom of the Student-t proposal.
+_DOF = 12.0
+# The most that one Newton step changes any parameter.
+_LONGEST_STEP = 3.0
 # No test holds a rough step back. Where the density is flat, it could go until exp overflows.
 _FARTHEST = 30.0
 
 
 def definite(information: Floats) -> Floats:
-    """Return matrices, (B, d, d), with each eigenvalue's size, which turns a saddle into a peak."""
+    """Make each eigenvalue of matrices, (B, d, d), positive, which turns a saddle into a peak."""
     if not np.isfinite(information).all():
         information = np.nan_to_num(information).clip(-1e300, 1e300)
     scale = np.sqrt(np.abs(np.einsum("bii->bi", information)) + 1e-8)
@@ -32,22 +35,33 @@ def _inverse_root(information: Floats) -> Floats:
 
 
 def _mode(objective: Objective, x: Floats, near: float = 2.0) -> tuple[Floats, Floats]:
-    """Return the mode by damped Newton steps from ``x``, and :func:`_inverse_root` there."""
-    found, length = objective(x), np.ones(len(x))
+    """Return the modes, (B, d), by damped Newton steps from ``x``, and R with R'R = information⁻¹.
+
+    The search ends once every step's squared length, in standard errors, is less than ``near``.
+    """
+    value, gradient, information = objective(x)
+    damping = np.ones(len(x))
     for _ in range(60):
-        root = _inverse_root(found[2])
-        white = np.einsum("bij,bj->bi", root, found[1])
+        root = _inverse_root(information)
+        white = np.einsum("bij,bj->bi", root, gradient)
         step = np.einsum("bij,bi->bj", root, white)
         # So near the mode, one more step lands on it and the information hardly changes.
         if (white**2).sum(axis=1).max() < near:
             return x + step, root
-        step *= (length / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1.0))[:, None]
-        trial = objective(x + step)
-        is_better = trial[0] > found[0]
-        x, length = x + step * is_better[:, None], np.where(is_better, 1.0, length / 4)
-        for old, new in zip(found, trial, strict=True) if not is_better.all() else ():
-            new[~is_better] = old[~is_better]
-        found = trial
+        step *= (damping / np.maximum(np.abs(step).max(axis=1) / _LONGEST_STEP, 1.0))[:, None]
+        new_value, new_gradient, new_information = objective(x + step)
+        # A point that did not gain stays, and next tries a shorter step.
+        is_better = new_value > value
+        x = x + step * is_better[:, None]
+        damping = np.where(is_better, 1.0, damping / 4)
+        if not is_better.all():
+            stays = ~is_better
+            new_value[stays] = value[stays]
+            new_gradient[stays] = gradient[stays]
+            new_information[stays] = information[stays]
+        value = new_value
+        gradient = new_gradient
+        information = new_information
     return x, root
 
 
@@ -60,13 +74,15 @@ def laplace_step(
 ) -> Floats:
     """Propose from a Student-t at each mode, and accept each by its own Metropolis test.
 
-    The search begins at ``start``, which must not depend on ``current``. The proposal's heavy tails
-    let a chain that is far off return in one step. A rough step, which is not exact, is a normal
-    draw after a search from ``current``, and costs a third as much.
+    ``start`` and ``current`` are (B, d). The search begins at ``start``, which must not depend on
+    ``current``. The proposal's heavy tails let a chain that is far off return in one step.
+
+    A rough step, which is not exact, is a normal draw after a search from ``current``, and costs a
+    third as much.
     """
     with np.errstate(all="ignore"):
         if is_rough:
-            mode, root = _mode(objective, current.copy(), 5.0 * current.shape[1])
+            mode, root = _mode(objective, current.copy(), near=5.0 * current.shape[1])
             moved = mode + np.einsum("bij,bi->bj", root, rng.standard_normal(mode.shape))
             is_near = (np.abs(moved - start) < _FARTHEST).all(axis=1, keepdims=True)
             return np.where(is_near, moved, start)
@@ -74,8 +90,11 @@ def laplace_step(
         noise = rng.standard_normal(mode.shape)
         noise /= np.sqrt(rng.chisquare(_DOF, (len(mode), 1)) / _DOF)
         proposal = mode + np.einsum("bij,bi->bj", root, noise)
-        before = np.linalg.solve(root.swapaxes(1, 2), (current - mode)[..., None])[..., 0]
-        forward, backward = (np.log1p((own**2).sum(axis=1) / _DOF) for own in (noise, before))
-        change = objective(proposal)[0] - objective(current)[0]
-        change += 0.5 * (_DOF + mode.shape[1]) * (forward - backward)
-    return np.where((change > -rng.standard_exponential(len(mode)))[:, None], proposal, current)
+        # The noise that would have proposed the current point.
+        noise_back = np.linalg.solve(root.swapaxes(1, 2), (current - mode)[..., None])[..., 0]
+        forward = np.log1p((noise**2).sum(axis=1) / _DOF)
+        backward = np.log1p((noise_back**2).sum(axis=1) / _DOF)
+        log_ratio = objective(proposal)[0] - objective(current)[0]
+        log_ratio += 0.5 * (_DOF + mode.shape[1]) * (forward - backward)
+    is_accepted = log_ratio > -rng.standard_exponential(len(mode))
+    return np.where(is_accepted[:, None], proposal, current)

@@ -11,7 +11,8 @@ from pymc_moe.kernels.updates.candidates import pick
 class SharedVariance:
     """exp(linear'b − b' precision b / 2) times an equal mixture of N(0, vI) over ``candidates``.
 
-    The precision is given by its eigenvalues and eigenvectors.
+    For B coefficients and M candidates, the precision is given by its eigenvalues, ``values``,
+    (B,), and eigenvectors, ``axes``, (B, B). Call :meth:`tilt` before the other methods.
 
     Attributes
     ----------
@@ -19,45 +20,60 @@ class SharedVariance:
     """
 
     def __init__(self, candidates: Floats, values: Floats, axes: Floats) -> None:
-        self._values, self._axes = np.maximum(values, 0.0), axes
+        self._values = np.maximum(values, 0.0)
+        self._axes = axes
         product = candidates[:, None] * self._values
-        self._spread = candidates[:, None] / (1.0 + product)
+        # The posterior variance along each axis, under each candidate, (M, B).
+        self._variance = candidates[:, None] / (1.0 + product)
         self._log_width = -0.5 * np.log1p(product).sum(axis=1) - math.log(len(candidates))
 
     def tilt(self, linear: Floats) -> "SharedVariance":
-        """Set ``linear``, and return the density."""
+        """Set the linear term, (B,), and return this same object."""
         self._linear = linear @ self._axes
-        weight = self._log_width + 0.5 * self._spread @ self._linear**2
-        self.log_total = float(np.logaddexp.reduce(weight))
-        self._chance = np.exp(weight - self.log_total)
+        log_weight = self._log_width + 0.5 * self._variance @ self._linear**2
+        self.log_total = float(np.logaddexp.reduce(log_weight))
+        self._chance = np.exp(log_weight - self.log_total)
         return self
 
     def choose(self, uniform: float) -> tuple[int, Floats, Floats]:
-        """Return a candidate, and under it the mean and a root of the covariance."""
+        """Return a candidate, and under it the mean, (B,), and a root of the covariance, (B, B)."""
         m = pick(self._chance, uniform)
-        spread = self._spread[m]
-        return m, self._axes @ (spread * self._linear), self._axes * np.sqrt(spread)
+        variance = self._variance[m]
+        return m, self._axes @ (variance * self._linear), self._axes * np.sqrt(variance)
 
     def log_ratio(self, b: Floats) -> float:
         """Return the log of the normalised density over its prior, at ``b``."""
-        turned = b @ self._axes
-        return float(turned @ (self._linear - 0.5 * self._values * turned)) - self.log_total
+        rotated = b @ self._axes
+        return float(rotated @ (self._linear - 0.5 * self._values * rotated)) - self.log_total
 
 
 def choose_shared(
-    mean: Floats, cov: Floats, at: Ints, reference: Floats, candidates: Floats, uniform: float
+    mean: Floats, cov: Floats, places: Ints, reference: Floats, candidates: Floats, uniform: float
 ) -> tuple[float, int]:
-    """Do for the coefficients ``at`` what :mod:`sequential_variances` does for one.
+    """Pick the variance that some coefficients share, by its marginal likelihood.
 
-    ``mean`` and ``cov`` become the posterior under the chosen variance.
+    Parameters
+    ----------
+    mean, cov : (C,) and (C, C), the posterior under the variances ``reference``, (C,). They are
+        changed in place to the posterior under the chosen variance.
+    places : the coefficients that share it
+    candidates : (M,)
+    uniform : zero picks the first candidate
+
+    Returns
+    -------
+    The log of the candidates' mean marginal likelihood over the reference's, and the choice.
     """
-    own = cov[np.ix_(at, at)]
-    inverse = np.linalg.inv(own)
-    linear, along = inverse @ mean[at], cov[:, at] @ inverse
-    before = 0.5 * (linear @ mean[at] + np.linalg.slogdet(own)[1] - np.log(reference[at]).sum())
-    precision = np.linalg.eigh(inverse - np.diag(1.0 / reference[at]))
-    mixture = SharedVariance(candidates, *precision).tilt(linear)
+    block = cov[np.ix_(places, places)]
+    inverse = np.linalg.inv(block)
+    linear = inverse @ mean[places]
+    _, log_determinant = np.linalg.slogdet(block)
+    log_before = 0.5 * (linear @ mean[places] + log_determinant - np.log(reference[places]).sum())
+    values, axes = np.linalg.eigh(inverse - np.diag(1.0 / reference[places]))
+    mixture = SharedVariance(candidates, values, axes).tilt(linear)
     chosen, centre, root = mixture.choose(uniform)
-    mean += along @ (centre - mean[at])
-    cov -= along @ (own - root @ root.T) @ along.T
-    return mixture.log_total - before, chosen
+    # The other coefficients follow by their regression on these.
+    slopes = cov[:, places] @ inverse
+    mean += slopes @ (centre - mean[places])
+    cov -= slopes @ (block - root @ root.T) @ slopes.T
+    return mixture.log_total - log_before, chosen

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.compiled import inner_strict_kernel
 
+# The sets of spares, which coefficients use in turn.
 N_SETS = 8
 
 
@@ -17,10 +18,10 @@ class Pool(NamedTuple):
 
     Attributes
     ----------
-    variance
-    held : which of ``variance`` each place holds now
+    variance : all of them, in an order that never changes
+    held : for each place, the index in ``variance`` of what it holds now
     term : (P,), each column's place; −1 for the intercept
-    intercept_variance
+    intercept_variance : fixed, and the intercept's only candidate
     n_candidates : M
     """
 
@@ -33,8 +34,9 @@ class Pool(NamedTuple):
 
 @inner_strict_kernel
 def _place(pool: Pool, p: int, turn: int, m: int) -> int:
+    """Return the place of column p's candidate m, where candidate 0 is its current variance."""
     first = len(pool.held) - (1 + turn % N_SETS) * (pool.n_candidates - 1)
-    return first + m - 1 if m else pool.term[p]
+    return first + m - 1 if m > 0 else pool.term[p]
 
 
 @inner_strict_kernel
@@ -50,6 +52,7 @@ def offer(pool: Pool, p: int, turn: int, out: Floats) -> None:
 @inner_strict_kernel
 def take(pool: Pool, p: int, turn: int, m: int) -> None:
     """Give column p the candidate m of those that :func:`offer` wrote."""
-    own, spare = pool.term[p], _place(pool, p, turn, m)
-    if own >= 0:
-        pool.held[own], pool.held[spare] = pool.held[spare], pool.held[own]
+    term = pool.term[p]
+    spare = _place(pool, p, turn, m)
+    if term >= 0:
+        pool.held[term], pool.held[spare] = pool.held[spare], pool.held[term]

@@ -2,6 +2,8 @@
 
 Given the other classes, a row's likelihood is (e^(a+d) + 1) / (e^a + 1) times a constant, where a
 is the gate's log odds of this class and d the log ratio of its density to its rivals'.
+
+Shapes: G rows, P columns, B columns in a block.
 """
 
 import math
@@ -36,7 +38,7 @@ class Tempering(NamedTuple):
     backwards: bool
 
 
-UNTEMPERED = Tempering(1.0, np.empty(0), np.empty((0, 0)), False)
+UNTEMPERED = Tempering(heat=1.0, pull=np.empty(0), stiffness=np.empty((0, 0)), backwards=False)
 
 
 class Blocks(NamedTuple):
@@ -56,33 +58,49 @@ def move_odds(odds: Floats, x: Floats, block: Ints, shift: Floats, n: int, out: 
     for i in range(n):
         out[i] = odds[i]
     for j in range(len(block)):
-        column, step = x[block[j]], shift[j]
+        column = x[block[j]]
+        step = shift[j]
         for i in range(n):
             out[i] += step * column[i]
 
 
 @inner_kernel
 def evaluate(rows: Floats, ratio: Floats, weight: Floats) -> float:
-    """Return the log likelihood. ``rows``, (4, G), holds a, and gets ℓ' and −ℓ'' after it."""
-    value, factor = 0.0, rows[3]
+    """Return the log likelihood, Σ weight · ℓ, with ℓ = log(e^(a+d) + 1) − log(e^a + 1).
+
+    ``rows`` is (4, G). Its first row holds a, the next two get ℓ' and −ℓ'', and the last is
+    scratch. ``ratio``, (G,), is d.
+    """
+    value = 0.0
+    factor = rows[3]
     for start in range(0, len(weight), BLOCK):
-        n, w, d = min(BLOCK, len(weight) - start), weight[start:], ratio[start:]
-        odds, slope, curvature = rows[0, start:], rows[1, start:], rows[2, start:]
+        n = min(BLOCK, len(weight) - start)
+        w = weight[start:]
+        d = ratio[start:]
+        odds = rows[0, start:]
+        slope = rows[1, start:]
+        curvature = rows[2, start:]
+        # log(e^a + 1) = max(a, 0) + log(1 + e^−|a|). The first terms add up in `linear`, and the
+        # second are the logs of `factor`.
         linear = 0.0
         for i in range(n):
             a = odds[i]
             c = a + d[i]
-            e_gate, e_member = exp_negative(-abs(a)), exp_negative(-abs(c))
+            e_gate = exp_negative(-abs(a))
+            e_member = exp_negative(-abs(c))
+            # The likelier side's probability, by the gate and given the responses, for one
+            # division.
             both = 1.0 / ((1.0 + e_gate) * (1.0 + e_member))
-            gate, member = both * (1.0 + e_member), both * (1.0 + e_gate)
+            gate = both * (1.0 + e_member)
+            member = both * (1.0 + e_gate)
             # max(a + d, 0) less the constant max(d, 0), which is huge where a label is known.
             inside = a + (d[i] if d[i] < 0.0 else 0.0)
             outside = -d[i] if d[i] > 0.0 else 0.0
             linear += w[i] * ((inside if inside > outside else outside) - (a if a > 0.0 else 0.0))
             factor[i] = (1.0 + e_member) * gate
-            slope[i] = (member if c > 0.0 else e_member * member) - (
-                gate if a > 0.0 else e_gate * gate
-            )
+            posterior = member if c > 0.0 else e_member * member
+            prior = gate if a > 0.0 else e_gate * gate
+            slope[i] = posterior - prior
             curvature[i] = e_gate * gate * gate - e_member * member * member
         value += linear + weighted_log_sum(factor, w, n)
     return value
@@ -94,33 +112,40 @@ def _expand(
 ) -> None:
     """Write ℓ' and −ℓ'' along the B columns ``block`` of ``x``, with a positive diagonal.
 
-    The last row of ``information`` is scratch. It only shapes a proposal, so with many rows a
-    quarter of them is enough for the entries off the diagonal.
+    ``rows`` is as :func:`evaluate` left it. The last row of ``information`` is scratch. The
+    information only shapes a proposal, so with many rows a quarter of them is enough for the
+    entries off the diagonal.
     """
-    bent, squares, every = rows[3], information[-1], 4 if len(weight) > 12 * BLOCK else 1
+    bent = rows[3]  # weight · −ℓ'' · the column
+    squares = information[-1]
+    thinning = 4 if len(weight) > 12 * BLOCK else 1
     for j in range(len(block)):
         gradient[j] = squares[j] = 0.0
         for other in range(j + 1):
             information[j, other] = 0.0
     for start in range(0, len(weight), BLOCK):
-        n, w = min(BLOCK, len(weight) - start), weight[start:]
-        slope, curvature = rows[1, start:], rows[2, start:]
+        n = min(BLOCK, len(weight) - start)
+        w = weight[start:]
+        slope = rows[1, start:]
+        curvature = rows[2, start:]
         for j in range(len(block)):
-            column, first, second, own = x[block[j], start:], 0.0, 0.0, 0.0
+            column = x[block[j], start:]
+            score = square = diagonal = 0.0
             for i in range(n):
                 weighted = w[i] * column[i]
-                first += weighted * slope[i]
-                second += weighted * slope[i] * slope[i] * column[i]
+                score += weighted * slope[i]
+                square += weighted * slope[i] * slope[i] * column[i]
                 bent[i] = weighted * curvature[i]
-                own += bent[i] * column[i]
-            gradient[j] += first
-            squares[j] += second
-            information[j, j] += own
+                diagonal += bent[i] * column[i]
+            gradient[j] += score
+            squares[j] += square
+            information[j, j] += diagonal
             for other in range(j):
-                column, total = x[block[other], start:], 0.0
-                for i in range(n // every):
+                column = x[block[other], start:]
+                total = 0.0
+                for i in range(n // thinning):
                     total += bent[i] * column[i]
-                information[j, other] += every * total
+                information[j, other] += thinning * total
     for j in range(len(block)):
         # A mixture's likelihood need not be concave; the squared scores are never negative.
         information[j, j] = max(information[j, j], 0.5 * squares[j])
@@ -137,10 +162,16 @@ def _temper(
     gradient: Floats,
     information: Floats,
 ) -> float:
-    """Make the likelihood's expansion at ``shift`` the target's; return the log factor's gain."""
+    """Turn the likelihood's ``gradient`` and ``information`` into the tempered target's.
+
+    They are taken where the columns ``moved`` have changed by ``shift``, and the intercept by
+    −``usual`` times that. Returns what the Gaussian factor's log has gained there.
+    """
     heat, pull, stiffness, _ = tempering
+    if len(pull) == 0:
+        return 0.0
     gain = 0.0
-    for j in range(len(moved) if len(pull) else 0):
+    for j in range(len(moved)):
         p = moved[j]
         before = slope = pull[p] - usual * pull[0]
         for other in range(len(moved)):
@@ -168,10 +199,10 @@ def spike_sweep(
     lean: float,
     rates: Floats,
 ) -> int:
-    """Update one class's coefficients and ``pool`` in place; return where in ``space`` a ends.
+    """Update one class's coefficients and ``pool`` in place.
 
-    Each block is proposed by :func:`candidates.scan`, in a random direction, and a
-    Metropolis test makes that exact.
+    Each block is proposed by :func:`candidates.scan`, in a random direction, and a Metropolis test
+    makes that exact.
 
     With a rare column the intercept moves too, so that only the column's few rows change. That is
     cheap, and it is the one direction in which a level that a class never has can roam.
@@ -179,67 +210,105 @@ def spike_sweep(
     Parameters
     ----------
     beta : (P,)
-    pool, sparse, blocks, tempering, lean
-    x, weight : as in :mod:`logit`
+    pool : its variances
+    x, weight : (P, G) and (G,), the model matrix and the rows' weights
+    sparse : the rows in which each rare column differs from its usual value
+    blocks
     ratio : (G,), d
-    noise : (P, 4), a standard normal and three uniforms for each turn
-    space : (3, 4, G), scratch, which begins with a
+    noise : (P, 4), for each turn a standard normal and a uniform for the scan; and at a block's
+        first turn, uniforms for its direction and its test
+    space : (3, 4, G), scratch, with the log odds a in ``space[0, 0]``
+    tempering
+    lean : as in :func:`candidates.scan`
     rates : gets each block's probability of acceptance
+
+    Returns
+    -------
+    The i, 0 or 1, for which ``space[i, 0]`` holds the new log odds.
     """
     heat, pull, stiffness, backwards = tempering
-    candidates, information = np.empty((N_SETS, pool.n_candidates)), np.empty((N_SETS + 1, N_SETS))
-    gradient, shift, ends = np.empty(N_SETS), np.empty(N_SETS), np.empty((2, N_SETS))
-    turns, chosen, moved = (
-        np.empty(N_SETS, np.int64),
-        np.empty(N_SETS, np.int64),
-        np.empty(N_SETS, np.int64),
-    )
-    value, is_evaluated, now = 0.0, False, 0
+    candidates = np.empty((N_SETS, pool.n_candidates))
+    information = np.empty((N_SETS + 1, N_SETS))
+    gradient = np.empty(N_SETS)
+    shift = np.empty(N_SETS)
+    ends = np.empty((2, N_SETS))  # the block's coefficients now, and as proposed
+    turns = np.empty(N_SETS, np.int64)
+    chosen = np.empty(N_SETS, np.int64)
+    moved = np.empty(N_SETS, np.int64)
+    # space[0] and space[1] take turns as the current rows and the trial, so nothing is copied.
+    now = 0
+    value = 0.0
+    is_evaluated = False  # whether `value` and the current rows' derivatives are up to date
     for count in range(len(rates)):
-        current, trial = space[now], space[1 - now]
+        current = space[now]
+        trial = space[1 - now]
         b = len(rates) - 1 - count if backwards else count
-        first, n = blocks.starts[b], blocks.starts[b + 1] - blocks.starts[b]
+        first = blocks.starts[b]
+        n = blocks.starts[b + 1] - blocks.starts[b]
         for j in range(n):
             turns[j] = first + (j if noise[first, 2] < 0.5 else n - 1 - j)
-            p = moved[j] = blocks.columns[turns[j]]
-            ends[0, j], shift[j] = beta[p], 0.0
+            p = blocks.columns[turns[j]]
+            moved[j] = p
+            ends[0, j] = beta[p]
+            shift[j] = 0.0
             offer(pool, p, turns[j], candidates[j])
-        low, high = sparse.starts[moved[0]], sparse.starts[moved[0] + 1]
+
+        low = sparse.starts[moved[0]]
+        high = sparse.starts[moved[0] + 1]
         is_rare = b >= blocks.n_common
         if is_rare:
-            own, block = sparse.values[low:high].reshape(1, -1), np.empty(1, np.int64)
+            # Gather the column's few rows into a model matrix of one column.
+            matrix = sparse.values[low:high].reshape(1, -1)
+            block = np.empty(1, np.int64)
             block[0] = 0
-            w, d, usual = sparse.weight[low:high], space[2, 0], sparse.usual[moved[0]]
-            rows, is_evaluated = trial, False
+            w = sparse.weight[low:high]
+            d = space[2, 0]
+            usual = sparse.usual[moved[0]]
+            rows = trial
+            is_evaluated = False
             for i in range(high - low):
                 row = np.uint64(sparse.rows[low + i])
-                trial[0, i], d[i] = current[0, row], ratio[row]
+                trial[0, i] = current[0, row]
+                d[i] = ratio[row]
         else:
-            own, block, w, d, usual, rows = x, moved[:n], weight, ratio, 0.0, current
+            matrix = x
+            block = moved[:n]
+            w = weight
+            d = ratio
+            usual = 0.0
+            rows = current
 
-        log_ratio, found = 0.0, value
+        # Side 0 draws the proposal from the expansion here. Side 1 weighs the way back, from the
+        # expansion there. In a loop, each inlined kernel is compiled only once.
+        log_ratio = 0.0
+        new_value = value
         for side in range(2):
-            if side:
+            if side == 1:
                 for j in range(n):
                     shift[j] = ends[1, j] - ends[0, j]
-                move_odds(rows[0], own, block, shift, len(w), trial[0])
-                rows, value = trial, found
-            if side or not is_evaluated:
-                found = evaluate(rows, d, w)
-            _expand(rows, own, block, w, gradient, information)
+                move_odds(rows[0], matrix, block, shift, len(w), trial[0])
+                rows = trial
+                value = new_value
+            if side == 1 or not is_evaluated:
+                new_value = evaluate(rows, d, w)
+            _expand(rows, matrix, block, w, gradient, information)
             log_ratio += _temper(tempering, moved[:n], usual, shift, gradient, information)
-            start, draws = ends[side, :n], noise[first : first + (0 if side else n)]
-            log_ratio += (2 * side - 1) * scan(
+            start = ends[side, :n]
+            n_drawn = n if side == 0 else 0
+            draws = noise[first : first + n_drawn]
+            log_proposal = scan(
                 start, ends[1 - side], candidates, gradient, information, draws, chosen, lean
             )
-        lift = -shift[0] * usual
+            log_ratio += -log_proposal if side == 0 else log_proposal
+        lift = -shift[0] * usual  # the intercept's change
         log_ratio += (
-            heat * (found - value) - lift * (beta[0] + 0.5 * lift) / pool.intercept_variance
+            heat * (new_value - value) - lift * (beta[0] + 0.5 * lift) / pool.intercept_variance
         )
         rates[b] = math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
         is_evaluated = not is_rare
         if noise[first, 3] >= rates[b]:
             continue
+
         for j in range(n):
             beta[moved[j]] = ends[1, j]
             take(pool, moved[j], turns[j], chosen[j])
@@ -250,5 +319,6 @@ def spike_sweep(
             for i in range(high - low):
                 current[0, np.uint64(sparse.rows[low + i])] = trial[0, i]
         else:
-            now, value = 1 - now, found
+            now = 1 - now
+            value = new_value
     return now

@@ -17,13 +17,17 @@ from pymc_moe.kernels.updates.spare_variances import Pool, offer, take
 from pymc_moe.kernels.updates.spike import evaluate
 
 N_TRIES = 4
-_LARGE, _SPREAD = 1.0, 0.6
+# Only coefficients beyond this size move, and only to beyond it.
+_LARGE = 1.0
+# The standard deviation of a step in log |β|.
+_STEP_SD = 0.6
 
 
 @inner_strict_kernel
 def _log_mixture(value: float, variance: Floats, out: Floats) -> float:
     """Return log Σ_m N(value | 0, v_m) up to a constant; ``out`` gets each term, scaled."""
-    top, total = -math.inf, 0.0
+    top = -math.inf
+    total = 0.0
     for m in range(len(variance)):
         top = max(top, -0.5 * value * value / variance[m])
     for m in range(len(variance)):
@@ -42,40 +46,54 @@ def stretch_sweep(
     uniform: Floats,
     space: Floats,
 ) -> None:
-    """Take Metropolis steps in log |β|, and update ``beta``, ``pool`` and a in place.
+    """Take Metropolis steps in log |β|, and update ``beta``, ``pool`` and the log odds in place.
 
     The arguments are those of :func:`spike.spike_sweep`, with standard ``normal``
     draws, (P, N_TRIES), and ``uniform`` ones, (P, N_TRIES + 1).
     """
-    odds, trial, a, d = space[0, 0], space[1], space[2, 0], space[2, 1]
-    candidates, chance = np.empty(pool.n_candidates), np.empty(pool.n_candidates)
+    odds = space[0, 0]
+    trial = space[1]
+    # The log odds and the log density ratios of one column's rows, side by side.
+    a = space[2, 0]
+    d = space[2, 1]
+    candidates = np.empty(pool.n_candidates)
+    chance = np.empty(pool.n_candidates)
     for p in range(len(beta)):
-        first, last = sparse.starts[p], sparse.starts[p + 1]
+        first = sparse.starts[p]
+        last = sparse.starts[p + 1]
         if first == last or abs(beta[p]) <= _LARGE:
             continue
-        rows, column = sparse.rows[first:last], sparse.values[first:last]
+        rows = sparse.rows[first:last]
+        column = sparse.values[first:last]
         w = sparse.weight[first:last]
         for i in range(len(rows)):
-            a[i], d[i] = odds[rows[i]], ratio[rows[i]]
+            a[i] = odds[rows[i]]
+            d[i] = ratio[rows[i]]
         offer(pool, p, p, candidates)
-        now, current = beta[p], 0.0
+        current = beta[p]
+        current_density = 0.0
+        # Attempt −1 only takes the log density of the current coefficient.
         for attempt in range(-1, N_TRIES):
-            new = now if attempt < 0 else now * math.exp(_SPREAD * normal[p, attempt])
+            new = current if attempt < 0 else current * math.exp(_STEP_SD * normal[p, attempt])
             if abs(new) <= _LARGE:
                 continue
+            # The intercept moves too, so that rows with the column's usual value do not change.
             intercept = beta[0] - (new - beta[p]) * sparse.usual[p]
             for i in range(len(rows)):
                 trial[0, i] = a[i] + (new - beta[p]) * column[i]
-            value = evaluate(trial, d, w) + math.log(abs(new))
-            value += (
+            # log |β| is the Jacobian of stepping on the log scale.
+            density = evaluate(trial, d, w) + math.log(abs(new))
+            density += (
                 _log_mixture(new, candidates, chance) - 0.5 * intercept**2 / pool.intercept_variance
             )
-            if attempt < 0 or uniform[p, attempt] < math.exp(value - current):
-                now, current = new, value
-        shift = now - beta[p]
+            if attempt < 0 or uniform[p, attempt] < math.exp(density - current_density):
+                current = new
+                current_density = density
+        shift = current - beta[p]
         for i in range(len(rows)):
             odds[rows[i]] += shift * column[i]
-        beta[p] = now
+        beta[p] = current
         beta[0] -= shift * sparse.usual[p]
-        _log_mixture(now, candidates, chance)
+        # The variance was summed out, so it is drawn again given the coefficient.
+        _log_mixture(current, candidates, chance)
         take(pool, p, p, pick(chance, uniform[p, N_TRIES]))
