@@ -1,6 +1,6 @@
 """Describe each class by its covariates: the first table of a paper."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,10 +15,11 @@ from pymc_moe.data.wording import listed
 from pymc_moe.experts.base import column_names
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.distal.correction import Correction
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.distal.people import People, columns_of
-from pymc_moe.results.distal.pooling import Pool, run
+from pymc_moe.results.distal.pooling import Pool, fill_pools
 from pymc_moe.results.distal.possible import NOT_ESTIMABLE, ClassMeans, unknown_warning
 from pymc_moe.results.distal.variable import Coded
 from pymc_moe.results.draws import read_fit
@@ -30,9 +31,12 @@ from pymc_moe.validation import FitWarning, check_probability, warn
 def _cells(by_class: pd.DataFrame, is_number: bool) -> list[str]:
     """Format a mean or a percentage: overall, and then in each class with its standard error."""
     known = by_class.dropna()
-    form = "{:.1%}"
-    if is_number:
-        form = display.form_for(known["mean"], known["sd"]) if len(known) else "{:.4g}"
+    if not is_number:
+        form = "{:.1%}"
+    elif len(known):
+        form = display.form_for(known["mean"], known["sd"])
+    else:
+        form = "{:.4g}"
     cells = [form.format(by_class["overall"].iloc[0])]
     for mean, sd in zip(by_class["mean"], by_class["sd"], strict=True):
         error = form.format(sd).rstrip("%")
@@ -70,7 +74,8 @@ class Description(display.Printable):
             by_class = self.means.iloc[start : start + len(classes)]
             name, level, _ = by_class.index[0]
             cells = _cells(by_class, is_number=level == "")
-            if start == 0 or self.means.index[start - 1][0] != name:
+            is_first_level = start == 0 or self.means.index[start - 1][0] != name
+            if is_first_level:
                 cells += [
                     display.p_value(self.tests["p_value"][name]),
                     f"{self.tests['n'][name]:,}",
@@ -94,10 +99,41 @@ class Description(display.Printable):
 
 def _means(values: Floats, weight: Floats, correction: Correction) -> tuple[Floats, Floats]:
     """Return each class's mean of ``values``, (N, C), as K × C, and the influence on them."""
-    centre, sizes = np.average(values, axis=0, weights=weight), correction.sizes + 1e-300
+    centre = np.average(values, axis=0, weights=weight)
+    sizes = correction.sizes + 1e-300
     means = centre + (correction.weights.T * weight) @ (values - centre) / sizes[:, None]
-    influence = [correction.influence(k, values - own) / sizes[k] for k, own in enumerate(means)]
+    influence = [correction.influence(k, values - mean) / sizes[k] for k, mean in enumerate(means)]
     return means.ravel(), np.hstack(influence)
+
+
+def _coded(bound: BoundModel, column: pd.Series, people: People) -> Coded:
+    """Code a column among some people. What the gate treats as a factor is categorical."""
+    is_factor = column.name in bound.matrix.levels and column.nunique() != 2
+    return Coded.read(column.iloc[people.position], "categorical" if is_factor else None)
+
+
+def _shown_values(variable: Coded) -> Floats:
+    """Return the columns, (N, C), whose means are shown. Of two levels, that is the second."""
+    return variable.values[:, 1:] if variable.kind == "binary" else variable.values
+
+
+def _variable_table(
+    name: str,
+    variable: Coded,
+    means: ClassMeans,
+    weight: Floats,
+    classes: list[Hashable],
+    level: float,
+) -> pd.DataFrame:
+    """Return one variable's rows of ``Description.means``: by level, and then by class."""
+    shown = variable.levels or ("",)
+    if variable.kind == "binary":
+        shown = shown[1:]
+    by_class = means.table(crossed(variable=[name], component=classes, level=shown), level)
+    order = np.arange(len(by_class)).reshape(-1, len(shown)).T.ravel()
+    table = by_class.iloc[order].set_axis(crossed(variable=[name], level=shown, component=classes))
+    overall = np.average(_shown_values(variable), axis=0, weights=weight)
+    return table.assign(overall=overall.repeat(len(classes)))
 
 
 def describe_classes(
@@ -127,24 +163,27 @@ def describe_classes(
     """
     check_probability(level=level)
     bound, draws = read_fit(model, idata)
-    names = bound.specification.characteristics
-    if columns is None and not names:
-        raise ValueError("The model has no covariates. Give data, and the columns to describe.")
-    names = names if columns is None else list(dict.fromkeys(column_names(columns)))
+    if columns is None:
+        names = bound.specification.characteristics
+        if not names:
+            raise ValueError("The model has no covariates. Give data, and the columns to describe.")
+    else:
+        names = list(dict.fromkeys(column_names(columns)))
     frame = columns_of(bound, data, names, frames.missing_codes(missing, names))
-    groups, pools, coded = dict[bytes, People](), {}, {}
+
+    # Variables with the same gaps share their People, and so one correction in each draw.
+    people_by_gaps: dict[bytes, People] = {}
+    coded: dict[str, Coded] = {}
+    pools: dict[str, Pool] = {}
     for name in names:
-        present = frame[name].notna().to_numpy()
-        people = groups.setdefault(present.tobytes(), People.of(bound, present))
+        is_present = frame[name].notna().to_numpy()
+        people = people_by_gaps.setdefault(is_present.tobytes(), People.of(bound, is_present))
         if people.design.df < 1:
             raise ValueError(f"Too few fitted rows or clusters have {name!r} to describe it.")
-        is_factor = name in bound.matrix.levels and frame[name].nunique() != 2
-        coded[name] = Coded.read(
-            frame[name].iloc[people.position], "categorical" * is_factor or None
-        )
-        values = coded[name].values[:, coded[name].kind == "binary" :]
-        pools[name] = Pool(people, partial(_means, values, people.design.weight))
-    run(bound, draws, list(pools.values()), max_draws)
+        coded[name] = _coded(bound, frame[name], people)
+        estimator = partial(_means, _shown_values(coded[name]), people.design.weight)
+        pools[name] = Pool(people, estimator)
+    fill_pools(bound, draws, list(pools.values()), max_draws)
 
     tables = []
     tests = []
@@ -153,27 +192,25 @@ def describe_classes(
     by_known: dict[tuple[bool, ...], list[str]] = {}
     for name, pool in pools.items():
         variable = coded[name]
-        shown = (variable.levels or ("",))[variable.kind == "binary" :]
         means = ClassMeans.of(pool.estimates, variable, pool.is_resolved)
-        table = means.table(crossed(variable=[name], component=draws.classes, level=shown), level)
-        by_level = np.arange(len(table)).reshape(-1, len(shown)).T.ravel()
-        table = table.iloc[by_level].set_axis(
-            crossed(variable=[name], level=shown, component=draws.classes)
-        )
         weight = pool.people.design.weight
-        overall = np.average(variable.values[:, -len(shown) :], axis=0, weights=weight)
-        tables.append(table.assign(overall=overall.repeat(len(draws.classes))))
+        tables.append(_variable_table(name, variable, means, weight, draws.classes, level))
         test = pool.test(pool.estimates, variable, means.is_known)
         tests.append({"n": pool.people.design.n, **test._asdict()})
         notes += means.warnings(name)
         by_known.setdefault(tuple(means.is_known), []).append(name)
-    labels = list(map(display.class_label, draws.classes))
+
+    labels = [display.class_label(name) for name in draws.classes]
     for is_known, variables in by_known.items():
         notes += unknown_warning(labels, np.array(is_known), listed(variables))
     scarcest = min(names, key=lambda name: pools[name].people.design.n)
     notes += pools[scarcest].warnings(labels, repr(scarcest))
     for note in notes:
         warn(note, FitWarning)
-    by_variable = pd.DataFrame(tests, pd.Index(names, name="variable"))
-    about = Captions.of(bound, frame), Origin.of(bound, draws)
-    return Description(pd.concat(tables), by_variable, tuple(notes), *about)
+    return Description(
+        means=pd.concat(tables),
+        tests=pd.DataFrame(tests, pd.Index(names, name="variable")),
+        warnings=tuple(notes),
+        captions=Captions.of(bound, frame),
+        origin=Origin.of(bound, draws),
+    )

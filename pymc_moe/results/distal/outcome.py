@@ -1,104 +1,27 @@
 """Whether the classes differ in an outcome that did not help to define them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.data.wording import joined
-from pymc_moe.kernels.arrays import Flags, Floats
-from pymc_moe.kernels.distal.class_regressions import ClassRegressions, Solution
-from pymc_moe.kernels.distal.correction import Correction
 from pymc_moe.kernels.distal.hazards import Hazards
 from pymc_moe.results import display
-from pymc_moe.results.distal.pooling import Estimates, Pool, Tables, differences, run
-from pymc_moe.results.distal.possible import ClassMeans, blanked, unknown_warning
+from pymc_moe.results.distal.estimates import Tables
+from pymc_moe.results.distal.pooling import Pool, fill_pools
+from pymc_moe.results.distal.possible import blanked, unknown_warning
 from pymc_moe.results.distal.question import Question
+from pymc_moe.results.distal.regressions import Regressions
 from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.distal.survival import Survival
 from pymc_moe.results.draws import read_fit
 from pymc_moe.results.origin import Origin
-from pymc_moe.results.tables import crossed
 from pymc_moe.validation import FitWarning, check_probability, warn
 
 
-def _log_odds(means: Estimates, n: int) -> Estimates:
-    """Return the log odds of probabilities, by the delta method."""
-    p = means.values.clip(0.5 / n, 1 - 0.5 / n)
-    return means.mapped(np.diag(1 / (p * (1 - p))))._replace(values=np.log(p / (1 - p)))
-
-
-@dataclass(eq=False)
-class _Regressions:
-    """Solves in each draw the regressions of an outcome that is no time."""
-
-    question: Question
-    model: ClassRegressions
-    solution: Solution | None = None
-    padded: list[Flags] = field(default_factory=list)
-
-    def __call__(self, correction: Correction) -> tuple[Floats, Floats]:
-        self.solution = self.model.solve(correction, self.solution)
-        self.padded.append(self.solution.padding > 0)
-        return self.solution.values, self.solution.influence
-
-    def warnings(self, names: list[str], is_known: Flags) -> Iterator[str]:
-        """Yield a warning if the regression of a known class has no finite solution."""
-        asked = self.question
-        has_own_slopes = asked.slopes == "class" and len(asked.matrix.names) > 1
-        advice = ", or use slopes='common'" if has_own_slopes else ""
-        is_at_edge = is_known & (np.mean(self.padded, axis=0) > 0.1)
-        edge = [name for name, at_edge in zip(names, is_at_edge, strict=True) if at_edge]
-        if edge:
-            yield (
-                f"In {joined(edge)}, an answer to {asked.name!r} hardly occurs, or too few have "
-                "some value of a covariate. Ratios and coefficients there show only a direction. "
-                f"Merge rare levels{advice}."
-            )
-
-    def tables(self, pool: Pool, classes: list[Any], level: float) -> Tables:
-        """Return the means, differences, coefficients and test."""
-        found = pool.estimates
-        question = self.question
-        outcome = question.outcome
-        n_classes = len(classes)
-        parts = np.eye(len(found.values)).reshape(-1, self.model.y.shape[1], len(found.values))
-        slopes = parts[self.model.index]
-        class_means = parts[-n_classes:]
-        levels: dict[str, Any] = {}
-        logs = None
-        if outcome.kind == "categorical":
-            levels = {"level": outcome.levels}
-            every = np.concatenate([-class_means.sum(axis=1, keepdims=True), class_means], axis=1)
-            unbounded = found.mapped(every, np.tile(np.eye(len(outcome.levels))[0], n_classes))
-            means = ClassMeans.of(unbounded, outcome, pool.is_resolved)
-            logs = _log_odds(means.estimates, question.people.design.n)
-        else:
-            means = ClassMeans.of(found.mapped(class_means), outcome, pool.is_resolved)
-            if outcome.kind != "continuous":
-                centre = np.average(self.model.x, axis=0, weights=self.model.weight)
-                logs = found.mapped(np.einsum("p,kpcd->kcd", centre, slopes))
-        contrasts = differences(means.estimates, logs, classes, levels, level)
-        widest = means.high - means.low
-        contrasts[["lower", "upper"]] = contrasts[["lower", "upper"]].clip(-widest, widest)
-        in_units = np.moveaxis(question.matrix.scaling.to_user(np.moveaxis(slopes, 1, -1)), -1, 1)
-        later = {name: values[1:] for name, values in levels.items()}
-        index = crossed(component=classes, term=question.matrix.names, **later)
-        return Tables(
-            means.table(crossed(component=classes, **levels), level),
-            contrasts,
-            found.mapped(in_units).table(index, level),
-            pool.test(found.mapped(class_means), outcome, means.is_known),
-            means.is_known,
-            tuple(means.warnings(question.name)),
-        )
-
-
-def _without_unknown(tables: Tables, classes: list[Any], question: Question) -> Tables:
-    """Blank all that is about a class of which nothing is known. Shared slopes are not."""
+def _without_unknown(tables: Tables, classes: list[Hashable], question: Question) -> Tables:
+    """Blank all that is about a class of which nothing is known. Shared slopes stay."""
     unknown = [name for name, known in zip(classes, tables.is_known, strict=True) if not known]
     coefficients = blanked(tables.coefficients, unknown)
     if question.slopes == "common":
@@ -155,18 +78,18 @@ def distal_outcome(
     bound, draws = read_fit(model, idata)
     question = Question.read(bound, data, formula, kind, slopes, missing)
     regressions = question.regressions
-    estimator: Survival | _Regressions
+    estimator: Survival | Regressions
     if isinstance(regressions, Hazards):
         estimator = Survival(question, regressions)
         pool = Pool(question.people, estimator, estimator.values)
         n_events = int(regressions.count @ regressions.has_event)
     else:
-        estimator = _Regressions(question, regressions)
+        estimator = Regressions(question, regressions)
         pool = Pool(question.people, estimator)
         n_events = 0
-    run(bound, draws, [pool], max_draws)
+    fill_pools(bound, draws, [pool], max_draws)
     tables = _without_unknown(estimator.tables(pool, draws.classes, level), draws.classes, question)
-    names = list(map(display.class_label, draws.classes))
+    names = [display.class_label(name) for name in draws.classes]
     notes = [
         *unknown_warning(names, tables.is_known, repr(question.name)),
         *pool.warnings(names, repr(question.name)),

@@ -1,6 +1,6 @@
 """The fitted individuals, and the user's further columns about them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,8 +30,9 @@ _ADVICE = "Pass the data that the model was built from, with all of its rows in 
 
 
 def check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
-    """Raise unless the fitted columns, or failing those the index, show the same rows."""
-    fitted, spec = bound.frame, bound.specification
+    """Raise unless ``whole`` has the fitted rows, by its columns or, lacking some, its index."""
+    fitted = bound.frame
+    spec = bound.specification
     if len(whole) != len(fitted):
         raise ValueError(
             f"data has {rows_text(len(whole))}, and the fit {len(fitted):,}. {_ADVICE}"
@@ -44,7 +45,8 @@ def check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
         with suppress(ValueError):
             shared = one_per_unit(shared, settled, fitted[spec.unit])
     for name in shared:
-        if n := n_different(shared[name], fitted[name], name in spec.identifiers):
+        n = n_different(shared[name], fitted[name], name in spec.identifiers)
+        if n:
             raise ValueError(
                 f"These are not the fitted rows: {name!r} differs in {rows_text(n)}. {_ADVICE}"
             )
@@ -55,28 +57,49 @@ def check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
 
 def _defining(bound: BoundModel) -> dict[str, pd.Series]:
     """Return the responses and labels by name; of the user's own model, its observed values."""
-    spec, frame = bound.specification, bound.frame
-    found = {name: frame[name] for name in frame if name in (*spec.responses, spec.labels)}
-    for family in (own for own in bound.arrays.experts if isinstance(own, CustomExperts)):
+    spec = bound.specification
+    frame = bound.frame
+    columns = {name: frame[name] for name in frame if name in (*spec.responses, spec.labels)}
+    for family in bound.arrays.experts:
+        if not isinstance(family, CustomExperts):
+            continue
         for name, values in family.graph.responses.items():
-            if values.shape[:1] == (len(frame),):
-                cells = values.reshape(len(frame), -1).T
-                found |= {
-                    name + f"[:, {j}]" * (len(cells) > 1): pd.Series(c) for j, c in enumerate(cells)
-                }
-    return found
+            if values.shape[:1] != (len(frame),):
+                continue
+            by_column = values.reshape(len(frame), -1).T
+            for j, column in enumerate(by_column):
+                label = f"{name}[:, {j}]" if len(by_column) > 1 else name
+                columns[label] = pd.Series(column)
+    return columns
 
 
 def _is_copy(column: pd.Series, other: pd.Series) -> bool:
     """Return whether two columns are the same, or the one a rescaling of the other."""
     if column.dtype.kind not in "biuf" or other.dtype.kind not in "biuf":
         return bool(np.array_equal(pd.factorize(column)[0], pd.factorize(other)[0]))
-    pair = np.array([own.to_numpy(float, na_value=np.nan) for own in (column, other)])
+    if column.array.equals(other.array):
+        return True
+    pair = np.array([series.to_numpy(float, na_value=np.nan) for series in (column, other)])
     pair = pair[:, ~np.isnan(pair).any(axis=0)]
     is_varied = pair.shape[1] > 20 and np.ptp(pair, axis=1).all()
-    return column.array.equals(other.array) or bool(
-        is_varied and np.corrcoef(pair)[0, 1] ** 2 > 1 - 1e-9
-    )
+    return bool(is_varied and np.corrcoef(pair)[0, 1] ** 2 > 1 - 1e-9)
+
+
+def _refuse_defining(
+    bound: BoundModel, name: str, column: pd.Series, defining: Mapping[str, pd.Series]
+) -> None:
+    """Raise if a column is one of those ``defining`` the classes, or a copy of one."""
+    if name in defining and name in bound.frame:
+        source = name
+    else:
+        copied = (other for other, values in defining.items() if _is_copy(column, values))
+        source = next(copied, "")
+    if source:
+        copy_of = "" if source == name else f"a copy of {source!r}, "
+        raise ValueError(
+            f"{name!r} is {copy_of}one of the responses that define the classes, so they differ in "
+            "it by construction. The summary's profiles show how. Or fit the classes without it."
+        )
 
 
 def _screen(column: pd.Series, is_amount: bool) -> None:
@@ -90,7 +113,7 @@ def columns_of(
     bound: BoundModel,
     data: Any,
     names: Sequence[str],
-    missing: Any,
+    missing: Mapping[str, list[Hashable]],
     is_amount: Mapping[str, bool] | None = None,
 ) -> pd.DataFrame:
     """Return columns of the fitted table's rows, from ``data`` or with None the model's own.
@@ -99,42 +122,39 @@ def columns_of(
     says otherwise, and not at all if their codes for no answer are an empty list.
     """
     bound.specification.refuse_time("Comparing the classes in other columns")
-    spec, whole = bound.specification, bound.frame if data is None else frames.as_frame(data)
+    spec = bound.specification
+    whole = bound.frame if data is None else frames.as_frame(data)
     frames.require_columns(whole, [*names, *missing])
     if data is not None:
         check_rows(bound, whole)
     declared = {} if data is None else spec.missing
     codes = {name: [*declared.get(name, ()), *missing.get(name, ())] for name in names}
-    frame = frames.select(whole, names, {name: own for name, own in codes.items() if own})
+    frame = frames.select(whole, names, {name: codes[name] for name in names if codes[name]})
     frame.attrs[REFERENCES] = spec.reference or {}
     defining = _defining(bound)
-    kept_whole = [name for name in names if {**declared, **missing}.get(name) == []]
+    stated = {**declared, **missing}
+    kept_whole = [name for name in names if stated.get(name) == []]
     if data is not None:
         numeric = [name for name in names if frame[name].dtype.kind in "iuf"]
         drop_non_answers(frame, numeric, {name: [] for name in kept_whole})
     for name in names:
-        copies = (own for own, values in defining.items() if _is_copy(frame[name], values))
-        if source := name if name in defining and name in bound.frame else next(copies, None):
-            raise ValueError(
-                f"{name!r} is {'' if source == name else f'a copy of {source!r}, '}one of the "
-                "responses that define the classes, so they differ in it by construction. The "
-                "summary's profiles show how. Or fit the classes without it."
-            )
+        _refuse_defining(bound, name, frame[name], defining)
         if name not in bound.frame or data is not None:
             frame[name] = unify(frame[name])
     if spec.unit is not None:
         frame = one_per_unit(frame, names, bound.frame[spec.unit])
+    is_amount = is_amount or {}
     fitted_rows = np.unique(bound.individuals)
     for name in names:
         if name not in spec.modelled and name not in kept_whole:
             column = frame[name].iloc[fitted_rows]
-            _screen(column, (is_amount or {}).get(name, column.dtype.kind in "iuf"))
+            _screen(column, is_amount.get(name, column.dtype.kind in "iuf"))
     return frame
 
 
 @dataclass(frozen=True, eq=False)
 class People:
-    """Fitted rows of the user's table.
+    """N of the fitted individuals, as rows of the user's table.
 
     Attributes
     ----------
@@ -153,20 +173,23 @@ class People:
 
         Those who share an intercept in the gate may share outcomes too, so groups are clusters.
         """
-        if bound.groups and (group := bound.arrays.rows.group) is not None:
-            row = bound.arrays.rows.of_individual[kept := wanted[bound.individuals]]
-            count = bound.arrays.design.sizes[kept]
-            strata = np.zeros(group.max() + 1, np.int64)
-            clusters = Clusters(count.astype(float), group[row], strata, count=count)
+        arrays = bound.arrays
+        group = arrays.rows.group
+        if bound.groups and group is not None:
+            kept = wanted[bound.individuals]
+            row = arrays.rows.of_individual[kept]
+            count = arrays.design.sizes[kept]
+            one_stratum = np.zeros(group.max() + 1, np.int64)
+            clusters = Clusters(count.astype(float), group[row], one_stratum, count=count)
             return cls(bound.individuals[kept], row, clusters)
+        # Individuals who come from one row of the table are taken together, with their weights.
         position, first, place = np.unique(
             bound.individuals, return_index=True, return_inverse=True
         )
-        design = bound.arrays.design.take(first[kept := wanted[position]])
-        design = replace(
-            design, weight=np.bincount(place, bound.arrays.design.weight)[kept], count=None
-        )
-        return cls(position[kept], bound.arrays.rows.of_individual[first[kept]], design)
+        kept = wanted[position]
+        weight = np.bincount(place, arrays.design.weight)[kept]
+        design = replace(arrays.design.take(first[kept]), weight=weight, count=None)
+        return cls(position[kept], arrays.rows.of_individual[first[kept]], design)
 
     def circumstances(self, bound: BoundModel) -> Floats:
         """Return what makes one person easier to classify than another of the class, (N, any).
@@ -175,22 +198,33 @@ class People:
         each gap, the commonest first. A unit's are means over its rows, after the log of their
         number.
         """
-        seen, pattern = bound.arrays.observations, bound.arrays.rows.pattern[self.row]
+        observations = bound.arrays.observations
+        pattern = bound.arrays.rows.pattern[self.row]
+        # How many responses each declared family has, by its first one, until it is used below.
+        n_responses_of = {
+            family.responses()[:1]: len(family.responses())
+            for family in bound.specification.experts
+        }
         gaps: list[Floats] = [np.zeros((len(pattern), 0))]
         predictors = []
-        shapes = {own.responses()[:1]: len(own.responses()) for own in bound.specification.experts}
-        for family, encoded in zip(bound.arrays.experts, seen.encoded, strict=True):
+        for family, encoded in zip(bound.arrays.experts, observations.encoded, strict=True):
             if isinstance(family, Composite):
-                n = sum(shapes.pop((host.outcomes[0].response,)) for host in family.hosts)
+                keys = [(host.outcomes[0].response,) for host in family.hosts]
             else:
-                n = shapes.pop(next(iter(shapes)))
-            responses, rest = np.split(encoded, [n], axis=1)
-            gaps.append(seen.pattern_means(np.isnan(responses) * 1.0)[pattern])
-            for own in (rest, rest**2) if not family.sampled_by_pymc else ():
-                predictors.append(np.nan_to_num(seen.pattern_means(own)[pattern]))
-        lacks = np.hstack(gaps)
-        commonest = lacks[:, np.argsort(-lacks.var(axis=0), kind="stable")]
-        sizes = [] if seen.members is None else [np.log(seen.members.sum(axis=1))[pattern]]
-        return np.column_stack(
-            [*sizes, lacks.sum(axis=1), seen.label[pattern] != UNKNOWN, *predictors, commonest]
-        )
+                keys = [next(iter(n_responses_of))]
+            n_responses = sum(n_responses_of.pop(key) for key in keys)
+            responses, covariates = np.split(encoded, [n_responses], axis=1)
+            gaps.append(observations.pattern_means(np.isnan(responses).astype(float))[pattern])
+            if not family.sampled_by_pymc:
+                for values in (covariates, covariates**2):
+                    predictors.append(np.nan_to_num(observations.pattern_means(values)[pattern]))
+        is_missing = np.hstack(gaps)
+
+        columns = []
+        if observations.members is not None:
+            columns.append(np.log(observations.members.sum(axis=1))[pattern])
+        columns.append(is_missing.sum(axis=1))
+        columns.append(observations.label[pattern] != UNKNOWN)
+        columns.extend(predictors)
+        columns.append(is_missing[:, np.argsort(-is_missing.var(axis=0), kind="stable")])
+        return np.column_stack(columns)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_moe.data.wording import joined
 from pymc_moe.kernels.arrays import Flags, Floats
-from pymc_moe.results.distal.pooling import Estimates
+from pymc_moe.results.distal.estimates import Estimates
 from pymc_moe.results.distal.variable import Coded
 
 NOT_ESTIMABLE = "not estimable"
@@ -21,6 +21,7 @@ _FEWEST_AT_AN_END = 5
 
 def _nearest_probabilities(values: Floats) -> Floats:
     """Return the nearest rows, (K, C), that have no negative cell and sum to one."""
+    # The projection onto the simplex takes the same amount off every cell, and clips at zero.
     falling = -np.sort(-values, axis=1)
     excess = (falling.cumsum(axis=1) - 1.0) / np.arange(1, values.shape[1] + 1)
     return np.maximum(values - excess.max(axis=1, keepdims=True), 0.0)
@@ -66,31 +67,36 @@ class ClassMeans:
     was_far: bool
 
     @classmethod
-    def of(cls, found: Estimates, outcome: Coded, is_resolved: Flags) -> "ClassMeans":
-        """Bound the estimates of classes of which the correction resolves some, (K,)."""
-        values = found.values.reshape(len(is_resolved), -1)
-        errors = found.errors.reshape(values.shape)
+    def of(cls, unbounded: Estimates, outcome: Coded, is_resolved: Flags) -> "ClassMeans":
+        """Move the corrected means, (K × C,), to the nearest that the outcome's scale allows.
+
+        A class is known if the correction resolves it, (K,), and its means and their errors are
+        possible for the values that were observed.
+        """
+        values = unbounded.values.reshape(len(is_resolved), -1)
+        errors = unbounded.errors.reshape(values.shape)
         low, high = _ends(outcome)
         if outcome.kind == "categorical":
             inside = _nearest_probabilities(values)
         else:
             inside = values.clip(low, high)
-        # Nothing that lies in a range can have a standard deviation of over half of it.
         least = low if outcome.levels else float(outcome.values.min())
         most = high if outcome.levels else float(outcome.values.max())
         rounding = 1e-9 * max(abs(least), abs(most))
         is_possible = (inside >= least - rounding) & (inside <= most + rounding)
+        # Nothing that lies in a range can have a standard deviation of over half of it.
         is_possible &= errors <= (most - least) / 2 + rounding
         is_known = is_resolved & is_possible.all(axis=1)
         is_far = np.abs(values.clip(least, most) - values) > 3 * errors + 1e-6 + rounding
-        estimates = found._replace(values=inside.ravel())
-        return cls(estimates, is_known, low, high, bool(is_far[is_resolved].any()))
+        estimates = unbounded._replace(values=inside.ravel())
+        return cls(estimates, is_known, low, high, was_far=bool(is_far[is_resolved].any()))
 
     def table(self, index: pd.Index, level: float) -> pd.DataFrame:
         """Return ``mean``, ``sd``, ``lower`` and ``upper``; NaN for a class that is not known."""
         table = self.estimates.table(index, level).drop(columns="p_value")
         table[["lower", "upper"]] = table[["lower", "upper"]].clip(self.low, self.high)
-        table.loc[~self.is_known.repeat(len(table) // len(self.is_known))] = np.nan
+        rows_per_class = len(table) // len(self.is_known)
+        table.loc[~self.is_known.repeat(rows_per_class)] = np.nan
         return table
 
     def warnings(self, name: str) -> Iterator[str]:

@@ -11,6 +11,7 @@ from pymc_moe.data import frames
 from pymc_moe.data.formula import Terms, parse_gate, parse_regression
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.data.wording import listed
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.distal.class_regressions import ClassRegressions
 from pymc_moe.kernels.distal.hazards import Hazards
 from pymc_moe.model.bound_model import BoundModel
@@ -30,13 +31,18 @@ class _Formula(NamedTuple):
 
 
 def _parse(formula: str) -> _Formula:
+    """Read "y", "y ~ x" or "Surv(time, event) ~ x"."""
     if not isinstance(formula, str):
         raise TypeError(
             f"formula must be text such as 'score ~ age', not {type(formula).__name__}."
         )
     surv, rest = Surv.parse(formula)
     if surv is None:
-        name, terms = parse_regression(formula) if "~" in formula else (formula, parse_gate("1"))
+        if "~" in formula:
+            name, terms = parse_regression(formula)
+        else:
+            name = formula
+            terms = parse_gate("1")
         columns = [name.strip("`")]
         whole_columns = columns
     else:
@@ -46,10 +52,13 @@ def _parse(formula: str) -> _Formula:
         terms = parse_gate(right if tilde else "1", "formula")
         columns = surv.columns
         # A part of the time may be a covariate, as in Surv(exit - entry, died) ~ entry.
-        whole_columns = [
-            c for each in surv.arguments if each.is_bare for c in each.columns.values()
-        ]
-    if len({*whole_columns} - {*terms.columns}) < len(whole_columns) or not terms.has_intercept:
+        whole_columns = []
+        for argument in surv.arguments:
+            if argument.is_bare:
+                whole_columns.extend(argument.columns.values())
+    is_repeated = len(set(whole_columns)) < len(whole_columns)
+    is_on_both_sides = not set(whole_columns).isdisjoint(terms.columns)
+    if is_repeated or is_on_both_sides or not terms.has_intercept:
         raise ValueError(
             f"formula={formula!r} needs an intercept, and its outcome on one side only."
         )
@@ -89,7 +98,7 @@ def _read_times(
 ) -> tuple[People, Coded]:
     """Return those who have a time, an event and the covariates, and their coded outcome."""
     fitted = np.unique(bound.individuals)
-    has_event = event_coding(event)[0]
+    has_event, _ = event_coding(event)
     refuse_lost_survivors(time.iloc[fitted], event.iloc[fitted], has_event[fitted])
     people = _people_with(bound, [time, event, *covariates])
     # As in R, the whole column shows the coding: a few rows of 0, 1 and 2 can look like 1/2.
@@ -98,13 +107,42 @@ def _read_times(
     return people, outcome._replace(values=outcome.values[people.position])
 
 
-def _refuse_redundancy(x: np.ndarray, names: tuple[str, ...], outcome: str) -> None:
-    size, axes = np.linalg.eigh(x @ x.T)
-    if (involved := np.abs(axes[:, size < 1e-11 * size.max()]).sum(axis=1) > 1e-4).any():
+def _refuse_redundancy(x: Floats, names: tuple[str, ...], outcome: str) -> None:
+    """Raise if some columns of the model matrix ``x``, (p, N), are collinear."""
+    eigenvalues, axes = np.linalg.eigh(x @ x.T)
+    null_space = axes[:, eigenvalues < 1e-11 * eigenvalues.max()]
+    involved = np.abs(null_space).sum(axis=1) > 1e-4
+    if involved.any():
         raise ValueError(
             f"Among those who have {outcome!r}, the covariates {listed(np.array(names)[involved])} "
             "are constant, or sums of one another. Leave one out."
         )
+
+
+def _coefficient_index(n_classes: int, n_columns: int, slopes: str) -> Ints:
+    """Return each class's places among the coefficients, (K, p). The K intercepts come first."""
+    index = np.arange(n_classes * n_columns).reshape(-1, n_classes).T.copy()
+    if slopes == "common":
+        index[:, 1:] = n_classes + np.arange(n_columns - 1)
+    return index
+
+
+def _regressions(
+    name: str, outcome: Coded, x: Floats, index: Ints, people: People
+) -> ClassRegressions | Hazards:
+    """Set up an outcome's regressions on ``x``, (N, p). Raise if they would be too large."""
+    # The first column of answers is the reference level, and that of a survival outcome the time.
+    y = outcome.values[:, 1:] if outcome.levels else outcome.values
+    size = (index.max() + 1) * y.shape[1]
+    most = min(limits.MOST_DENSE_PARAMETERS, max(people.design.n // 2, len(index)))
+    advice = "Use slopes='common', or fewer terms or levels."
+    limits.check_count(size, most, f"coefficients for {name!r}", advice)
+    limits.check_memory(4.0 * size * len(y), f"The regression of {name!r}", advice)
+    weight = people.design.weight
+    if outcome.kind != SURVIVAL:
+        return ClassRegressions(x, y, weight, index, LINKS[outcome.kind])
+    count = np.ones(len(x)) if people.design.is_survey else weight
+    return Hazards(outcome.values[:, 0], y[:, 0] > 0, weight, count, x, index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +152,11 @@ class Question:
     Attributes
     ----------
     name, event : the outcome's column or expression; and for a time, what says whether it ended
-    outcome
-    matrix : of what it is adjusted for
-    people : those who have all of these
-    regressions
+    slopes : "class" or "common"
+    outcome : its values, as numbers
+    matrix : of the covariates that it is adjusted for
+    people : those who have the outcome and all of the covariates
+    regressions : what is solved in each draw
     captions
     doubts : the warnings about the data
     """
@@ -134,19 +173,24 @@ class Question:
 
     @classmethod
     def read(
-        cls, bound: BoundModel, data: Any, formula: str, kind: Any, slopes: Any, missing: Any
+        cls,
+        bound: BoundModel,
+        data: Any,
+        formula: str,
+        kind: str | None,
+        slopes: str | None,
+        missing: Any,
     ) -> "Question":
         """Check the arguments of ``distal_outcome``. This needs no draws."""
         columns, surv, terms = _parse(formula)
-        n_classes = bound.arrays.n_classes
         if kind == SURVIVAL and not surv:
             raise ValueError(f"Write the time to an event as Surv({columns[0]}, event).")
         check_choice((None, SURVIVAL) if surv else (None, *LINKS), kind=kind)
         if slopes is None:
             slopes = "common" if surv else "class"
         check_choice(("class", "common"), slopes=slopes)
-        factors = (factor.declared_factor for factor in terms.expressions)
-        is_amount = {name: False for name in factors if name}
+        factors = [expression.declared_factor for expression in terms.expressions]
+        is_amount = {factor: False for factor in factors if factor}
         if kind in LINKS:
             is_amount[columns[0]] = LINKS[kind] != "logit"
         with collecting_doubts() as doubts:
@@ -169,25 +213,15 @@ class Question:
             with treating_warnings("ignore", message="Constant covariates|.* are duplicates or"):
                 matrix, x = ModelMatrix.learn(terms, used, standardize=True)
         _refuse_redundancy(x, matrix.names, name)
-        index = np.arange(n_classes * len(x)).reshape(-1, n_classes).T.copy()
-        if slopes == "common":
-            index[:, 1:] = n_classes + np.arange(len(x) - 1)
-        y = outcome.values[:, bool(outcome.levels) :]
-        size, advice = (
-            (index.max() + 1) * y.shape[1],
-            "Use slopes='common', or fewer terms or levels.",
-        )
-        most = min(limits.MOST_DENSE_PARAMETERS, max(people.design.n // 2, n_classes))
-        limits.check_count(size, most, f"coefficients for {name!r}", advice)
-        limits.check_memory(4.0 * size * len(y), f"The regression of {name!r}", advice)
-        weight, x = people.design.weight, x.T.copy()
-        count = np.ones(len(x)) if people.design.is_survey else weight
-        regressions = (
-            Hazards(outcome.values[:, 0], y[:, 0] > 0, weight, count, x, index)
-            if event
-            else ClassRegressions(x, y, weight, index, LINKS[outcome.kind])
-        )
-        captions = Captions.of(bound, frame, matrix)
+        index = _coefficient_index(bound.arrays.n_classes, len(x), slopes)
         return cls(
-            name, event, slopes, outcome, matrix, people, regressions, captions, tuple(doubts)
+            name=name,
+            event=event,
+            slopes=slopes,
+            outcome=outcome,
+            matrix=matrix,
+            people=people,
+            regressions=_regressions(name, outcome, x.T.copy(), index, people),
+            captions=Captions.of(bound, frame, matrix),
+            doubts=tuple(doubts),
         )

@@ -1,7 +1,7 @@
 """How the classes differ in an outcome, in tables."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,24 @@ import pandas as pd
 from pymc_moe.data.wording import joined
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
-from pymc_moe.results.distal.pooling import Test
+from pymc_moe.results.distal.estimates import Test
 from pymc_moe.results.distal.possible import NOT_ESTIMABLE
 from pymc_moe.results.distal.survival import round_times
 from pymc_moe.results.distal.variable import SURVIVAL
 from pymc_moe.results.origin import Origin
 
-_SCALES = {"continuous": "", "binary": "odds", "categorical": "odds", "count": "rate"}
-_SCALES[SURVIVAL] = "hazard ratio"
+# For each kind of outcome, what its coefficients are the logarithm of.
+_SCALES = {
+    "continuous": "",
+    "binary": "odds",
+    "categorical": "odds",
+    "count": "rate",
+    SURVIVAL: "hazard ratio",
+}
 
 
 def _ratio_cells(table: pd.DataFrame) -> list[str]:
+    """Format each row's ratio with its interval."""
     rows = table[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
     return [
         NOT_ESTIMABLE if np.isnan(row[0]) else display.ratio_with_interval(*row) for row in rows
@@ -74,7 +81,7 @@ class DistalOutcome(display.Printable):
     outcome: str
     kind: str
     slopes: str
-    levels: tuple[Any, ...]
+    levels: tuple[Hashable, ...]
     n_individuals: int
     n_left_out: int
     level: float
@@ -89,8 +96,9 @@ class DistalOutcome(display.Printable):
         """What ``means`` are of."""
         name = self.captions.variable(self.outcome)
         if self.event:
-            answer = f" = {self.levels[-1]}" * (self.levels[-1] not in (1, "yes"))
-            return f"{name} until {self.captions.variable(self.event)}{answer}"
+            title = f"{name} until {self.captions.variable(self.event)}"
+            answer = self.levels[-1]
+            return title if answer in (1, "yes") else f"{title} = {answer}"
         return f"{name} = {self.levels[1]}" if self.kind == "binary" else name
 
     @property
@@ -100,6 +108,7 @@ class DistalOutcome(display.Printable):
         return list(dict.fromkeys(self.captions.term(term).variable for term in terms))
 
     def _shown(self, table: pd.DataFrame, heading: str, form: str | None) -> pd.DataFrame:
+        """Format a table's estimates under ``heading``, with any p-values and ratios."""
         is_known = table["mean"].notna().to_numpy()
         cells = np.full((len(table), 2), [NOT_ESTIMABLE, ""], dtype=object)
         cells[is_known] = np.reshape(display.estimates(table[is_known], form), (-1, 2))
@@ -113,55 +122,60 @@ class DistalOutcome(display.Printable):
         return shown.rename_axis(index={"component": "class"})
 
     def _about(self) -> list[str]:
+        """Return sentences on the method and the sample, the test, and any warnings."""
+        method = "Corrected for errors of classification"
+        if self.adjusted_for:
+            method += f", adjusted for {joined(self.adjusted_for)}"
+        sample = f"{self.n_individuals:,} individuals"
+        if self.event:
+            sample += f", with {self.n_events:,} events"
+        if self.n_left_out:
+            sample += f"; {self.n_left_out:,} with a missing value are left out"
+        lines = [f"{method}. {sample}."]
         test = self.test
-        adjusted = f", adjusted for {joined(self.adjusted_for)}" * bool(self.adjusted_for)
-        left_out = f"; {self.n_left_out:,} with a missing value are left out" * bool(
-            self.n_left_out
-        )
-        lines = [
-            f"Corrected for errors of classification{adjusted}. {self.n_individuals:,} "
-            f"individuals{f', with {self.n_events:,} events' * bool(self.event)}{left_out}."
-        ]
         if test.df and test.error_df:
-            df, error_df = (f"{n:.1f}".removesuffix(".0") for n in (test.df, test.error_df))
+            df = f"{test.df:.1f}".removesuffix(".0")
+            error_df = f"{test.error_df:.1f}".removesuffix(".0")
             lines.append(
                 f"Test that the classes are alike: F({df}, {error_df}) = "
                 f"{test.statistic:.2f}, p {display.p_value(test.p_value, equals='= ')}."
             )
         return lines + [f"Warning: {text}" for text in self.warnings]
 
-    def _survival_sections(self) -> list[display.Section]:
+    def _curve_section(self) -> display.Section:
+        """Return each class's share that is free of the event, at a few round times."""
         times = round_times(self.means.index.unique("time").to_numpy())
-        own = self.means[self.means.index.isin(times, level="time")]
-        cells = [f"{r.mean:.1%} ({r.lower:.1%} to {r.upper:.1%})" for r in own.itertuples()]
-        table = pd.Series(cells, own.index).where(own["mean"].notna(), "too few left")
+        rows = self.means[self.means.index.isin(times, level="time")]
+        cells = [f"{r.mean:.1%} ({r.lower:.1%} to {r.upper:.1%})" for r in rows.itertuples()]
+        table = pd.Series(cells, rows.index).where(rows["mean"].notna(), "too few left")
         table = table.unstack("component", sort=False).rename("{:,.5g}".format)
         table = table.rename(columns=display.class_label).rename_axis(columns=None)
+        table = table.rename_axis(self.captions.variable(self.outcome))
         note = (
             "The share of each class that is still free of the event, by Kaplan and Meier's method "
             f"corrected for errors of classification, with {display.interval_words(self.level)}s."
-        ) + " These are not adjusted for covariates." * bool(self.adjusted_for)
-        name, ratios = self.captions.variable(self.outcome), self.differences
-        sections = [display.Section(f"{self.title}, by class", [note], table.rename_axis(name))]
-        if not len(ratios):
-            return sections
-        table = ratios["ratio_p_value"].map(display.p_value).to_frame("p")
-        table.insert(0, f"hazard ratio ({self.level * 100:g}%)", _ratio_cells(ratios))
+        )
+        if self.adjusted_for:
+            note += " These are not adjusted for covariates."
+        return display.Section(f"{self.title}, by class", [note], table)
+
+    def _hazard_ratio_section(self) -> display.Section:
+        """Return the hazard ratio of each pair of classes."""
+        table = self.differences["ratio_p_value"].map(display.p_value).to_frame("p")
+        table.insert(0, f"hazard ratio ({self.level * 100:g}%)", _ratio_cells(self.differences))
+        table = table.rename_axis(index={"component": "class"})
         note = (
             "Ratios are from Cox's model. Where the curves cross, they are averages over time. "
             "Intervals and p-values are not adjusted for the number of pairs."
         )
-        table = table.rename_axis(index={"component": "class"})
-        return [
-            *sections,
-            display.Section(f"{self.title}: hazard ratios", [*self._about(), note], table),
-        ]
+        return display.Section(f"{self.title}: hazard ratios", [*self._about(), note], table)
 
     def sections(self) -> list[display.Section]:
         """Return the result as headings, sentences and formatted tables."""
-        last = [self._coefficient_section()] if self.adjusted_for else []
+        regression = [self._coefficient_section()] if self.adjusted_for else []
         if self.event:
-            return self._survival_sections() + last
+            ratios = [self._hazard_ratio_section()] if len(self.differences) else []
+            return [self._curve_section(), *ratios, *regression]
         known = self.means.dropna()
         form = "{:.1%}" if self.levels else None
         if form is None and len(known):
@@ -174,9 +188,10 @@ class DistalOutcome(display.Printable):
             if self.kind == "categorical":
                 note += " Odds are those of each level against all the others."
             sections.append(display.Section(f"{self.title}: differences", [note], table))
-        return sections + last
+        return sections + regression
 
     def _coefficient_section(self) -> display.Section:
+        """Return the regression's table, in which slopes that the classes share come once."""
         heading = f"log {_SCALES[self.kind]}" if _SCALES[self.kind] else "coefficient"
         table = self._shown(self.coefficients, heading, None).reset_index()
         if self.slopes == "common":

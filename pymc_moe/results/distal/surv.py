@@ -1,8 +1,8 @@
 """Read ``Surv(time, event)`` as R's survival package does. Nothing is run."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,11 @@ from pymc_moe.data.wording import listed, plain
 from pymc_moe.kernels.arrays import Flags, Floats
 
 _START = re.compile(r"\s*(?:survival::)?Surv\s*\(")
+# Brackets and commas; and quoted text, so that those inside it are passed over.
 _MARKS = re.compile(rf"{QUOTED.pattern}|[][(),]")
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)\s*(.*)", re.DOTALL)
 _COLUMN = re.compile(r"`([^`]+)`|(\w[\w. ]*)")
+_PARAMETERS = ("time", "time2", "event", "type")
 # R's codings, and yes or no. In each the event comes second.
 _CODINGS = ((0, 1), (1, 2), ("no", "yes"), ("n", "y"))
 # Under such a name, some files have 1 for the event and others for its absence.
@@ -27,6 +29,7 @@ _TIED = np.finfo(float).eps ** 0.5
 
 
 def _in_formula(name: str) -> str:
+    """Write a column's name as a formula needs it: between backticks, unless it is plain."""
     return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
@@ -49,33 +52,34 @@ def _split(formula: str, start: int) -> tuple[list[str], str]:
 
 def _by_name(arguments: list[str], formula: str) -> dict[str, str]:
     """Match arguments to R's ``Surv(time, time2, event, type)``: by name, and then by place."""
-    given: dict[str, str] = {}
+    matched: dict[str, str] = {}
     unnamed = []
     for argument in arguments:
         named = _KEYWORD.fullmatch(argument)
         if named is None:
             unnamed.append(argument)
-        elif named[1] in given or named[1] not in ("time", "time2", "event", "type"):
+        elif named[1] in matched or named[1] not in _PARAMETERS:
             raise ValueError(
                 f"In formula={formula!r}, Surv cannot take {argument!r}. It takes one time and one "
                 "event. For a condition, write two signs, as in Surv(time, status == 2)."
             )
         else:
-            given[named[1]] = named[2]
-    free = [name for name in ("time", "time2", "event", "type") if name not in given]
-    given.update(zip(free, unnamed, strict=False))
-    kind = given.get("type", "right").strip("'\"")
-    if kind != "right" or ("time2" in given and "event" in given):
+            matched[named[1]] = named[2]
+    free = [name for name in _PARAMETERS if name not in matched]
+    matched.update(zip(free, unnamed, strict=False))
+    kind = matched.get("type", "right").strip("'\"")
+    if kind != "right" or ("time2" in matched and "event" in matched):
         raise ValueError(
             f"formula={formula!r} must have one time and an event, as in Surv(time, event). Late "
             "entry is not supported, nor is any censoring but on the right."
         )
-    if "time" not in given:
+    if "time" not in matched:
         raise ValueError(f"formula={formula!r} needs a time, as in Surv(time, event).")
-    return given
+    return matched
 
 
 def _expression(text: str, formula: str) -> Expression:
+    """Read one argument: a column, or arithmetic or a comparison of columns."""
     column = _COLUMN.fullmatch(text)
     if column:
         return Expression.of_column(column[1] or column[2])
@@ -93,7 +97,7 @@ def _expression(text: str, formula: str) -> Expression:
 
 
 def _values(expression: Expression, frame: pd.DataFrame) -> pd.Series:
-    """Return an argument's values, named by its column if it is no more than one."""
+    """Return an argument's values, named by its column if it is a bare one, or else by its text."""
     names = list(expression.columns.values())
     if expression.is_bare:
         return frame[names[0]]
@@ -105,7 +109,7 @@ def _values(expression: Expression, frame: pd.DataFrame) -> pd.Series:
         raise ValueError(f"In Surv's {expression.text!r}, {str(error).rstrip('.')}.") from None
 
 
-def event_coding(event: pd.Series) -> tuple[Flags, tuple[Any, Any]]:
+def event_coding(event: pd.Series) -> tuple[Flags, tuple[Hashable, Hashable]]:
     """Return who had the event, and the answers that mean no and yes. Raise if that is in doubt.
 
     Where a file labels its codes the labels count, since 1 is as often "alive" as "dead".
@@ -120,7 +124,9 @@ def event_coding(event: pd.Series) -> tuple[Flags, tuple[Any, Any]]:
     for no, yes in _CODINGS:
         if set(keys) <= {no, yes}:
             spelling = dict(zip(keys, map(plain, answers), strict=True))
-            has_event = np.array([*(key == yes for key in keys), False])[places]
+            # A gap has the place −1, which takes the last entry.
+            is_event = np.array([key == yes for key in keys] + [False])
+            has_event = is_event[places]
             return has_event, (spelling.get(no, no), spelling.get(yes, yes))
     choices = (f"Surv(time, {_in_formula(name)} == {plain(answer)!r})" for answer in answers[:2])
     others = " All others then count as censored." if len(answers) > 2 else ""
@@ -134,12 +140,13 @@ def event_coding(event: pd.Series) -> tuple[Flags, tuple[Any, Any]]:
 def tied(times: Floats) -> Floats:
     """Make times equal that differ only by rounding, as 63.3 − 60.2 and 4.1 − 1 do."""
     distinct = np.unique(times[~np.isnan(times)])
+    # The first of each run of nearly equal times stands for them all.
     starts = distinct[np.diff(distinct, prepend=-np.inf) > _TIED * distinct.mean()]
     return np.where(np.isnan(times), np.nan, starts[np.searchsorted(starts, times, "right") - 1])
 
 
 def refuse_lost_survivors(time: pd.Series, event: pd.Series, has_event: Flags) -> None:
-    """Raise if it is those without the event, or those with it, whom gaps would leave out."""
+    """Raise if leaving out the rows with a gap would leave mainly those who had the event."""
     has_time = time.notna().to_numpy()
     has_status = event.notna().to_numpy()
     is_censored = has_status & ~has_event
@@ -176,10 +183,11 @@ class Surv:
         if start is None:
             return None, formula
         arguments, rest = _split(formula, start.end())
-        given = _by_name(arguments, formula)
-        status = given.get("event", given.get("time2"))
+        matched = _by_name(arguments, formula)
+        # As in R, a second argument with no third is the event.
+        status = matched.get("event", matched.get("time2"))
         event = None if status is None else _expression(status, formula)
-        return cls(_expression(given["time"], formula), event), rest
+        return cls(_expression(matched["time"], formula), event), rest
 
     @property
     def arguments(self) -> list[Expression]:
@@ -189,7 +197,8 @@ class Surv:
     @property
     def columns(self) -> list[str]:
         """The columns that it reads."""
-        return list(dict.fromkeys(c for each in self.arguments for c in each.columns.values()))
+        names = [name for argument in self.arguments for name in argument.columns.values()]
+        return list(dict.fromkeys(names))
 
     def times(self, frame: pd.DataFrame) -> pd.Series:
         """Return each row's time. A difference of dates is in days."""
@@ -203,10 +212,8 @@ class Surv:
         event = _values(self.event, frame)
         name = str(event.name)
         if self.event.is_bare and _TWO_FACED_NAME.search(name.casefold()):
-            choices = (
-                f"Surv(time, {_in_formula(name)} == {answer!r})"
-                for answer in event_coding(event)[1]
-            )
+            _, answers = event_coding(event)
+            choices = (f"Surv(time, {_in_formula(name)} == {answer!r})" for answer in answers)
             raise ValueError(
                 f"By its name, {name!r} may mark those without the event, where Surv needs those "
                 f"with it. Say which is the event: {' or '.join(choices)}."

@@ -1,9 +1,8 @@
 """The time to an event as an outcome: hazard ratios and curves by class."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,14 @@ from pymc_moe.data.wording import joined
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.distal.correction import Correction
 from pymc_moe.kernels.distal.hazards import Hazards
-from pymc_moe.results.distal.pooling import NO_TEST, Pool, Tables, differences, gaps_between
+from pymc_moe.results.distal.estimates import NO_TEST, Tables, class_contrasts, differences
+from pymc_moe.results.distal.pooling import Pool
 from pymc_moe.results.distal.question import Question
 from pymc_moe.results.tables import crossed
 
+# About how many round times a curve may have.
 _MOST_TIMES = 60
+# A class with fewer events than this gets a warning.
 _FEWEST_EVENTS = 5.0
 # A computed time may exceed the round one that it stands for by this part of itself.
 _ROUNDING = 1e-9
@@ -42,8 +44,8 @@ def round_times(times: Floats) -> Floats:
     """
     if times[-1] == times[0]:
         return times[-1:]
-    found = _multiples(_round_step(times[-1] - times[0], 6), times)
-    return found[(found >= times[0]) & (found <= times[-1])]
+    grid = _multiples(_round_step(times[-1] - times[0], 6), times)
+    return grid[(grid >= times[0]) & (grid <= times[-1])]
 
 
 def curve_times(event_times: Floats) -> Floats:
@@ -62,7 +64,16 @@ def curve_times(event_times: Floats) -> Floats:
 
 @dataclass(eq=False)
 class Survival:
-    """Estimates in each draw the coefficients, and then each class's curve."""
+    """The estimator for the time to an event. Its values are the coefficients, then the curves.
+
+    Attributes
+    ----------
+    question, hazards
+    start : (P,), the coefficients from which the next draw's search begins
+    n_known, n_events : of each draw, (K,): for how many times of events a class's curve is known,
+        and its corrected number of events
+    times, shown : the curves' round times, and the place of the last event up to each
+    """
 
     question: Question
     hazards: Hazards
@@ -83,55 +94,70 @@ class Survival:
     def __call__(
         self, correction: Correction, with_influence: bool = True
     ) -> tuple[Floats, Floats]:
+        """Return one draw's estimates, (D,), and each person's influence on them, (N, D)."""
         hazards = self.hazards
-        found, influence = hazards.solve(correction, self.start, with_influence)
-        self.start = found if np.abs(found).max() < 5.0 else np.zeros(len(found))
-        curves, more, n_known = hazards.curves(correction, self.shown, with_influence)
+        coefficients, on_coefficients = hazards.solve(correction, self.start, with_influence)
+        is_moderate = np.abs(coefficients).max() < 5.0
+        self.start = coefficients if is_moderate else np.zeros(len(coefficients))
+        curves, on_curves, n_known = hazards.curves(correction, self.shown, with_influence)
         self.n_known.append(n_known)
         scale = self.question.people.design.n / hazards.weight.sum()
         self.n_events.append((scale * hazards.weight * hazards.has_event) @ correction.weights)
-        return np.append(found, curves), np.hstack([influence, more])
+        return np.append(coefficients, curves), np.hstack([on_coefficients, on_curves])
 
     def warnings(self, names: list[str], is_known: Flags) -> Iterator[str]:
         """Yield each reason to doubt the hazard ratios."""
-        is_few = is_known & (np.mean(self.n_events, axis=0) < _FEWEST_EVENTS)
-        if few := [name for name, own in zip(names, is_few, strict=True) if own]:
+        has_few = is_known & (np.mean(self.n_events, axis=0) < _FEWEST_EVENTS)
+        if has_few.any():
+            with_few = [names[k] for k in np.flatnonzero(has_few)]
             yield (
-                f"In {joined(few)}, fewer than {_FEWEST_EVENTS:.0f} have the event in "
+                f"In {joined(with_few)}, fewer than {_FEWEST_EVENTS:.0f} have the event in "
                 f"{self.question.event!r}. Hazard ratios there show only a direction."
             )
 
-    def _curves(self, pool: Pool, classes: list[Any], level: float) -> pd.DataFrame:
-        found = pool.estimates
-        index = crossed(component=classes, time=self.times)
-        table = found.mapped(np.eye(len(found.values))[len(self.start) :]).table(index, level)
+    def _curves(self, pool: Pool, classes: list[Hashable], level: float) -> pd.DataFrame:
+        """Return the share free of the event, by class and time; NaN where too few are left."""
+        estimates = pool.estimates
+        curves = estimates.mapped(np.eye(len(estimates.values))[len(self.start) :])
+        table = curves.table(crossed(component=classes, time=self.times), level)
         for name in ("mean", "lower", "upper"):
-            # Negative weights make small rises, which no curve can have.
-            own = table[name].to_numpy().reshape(len(classes), -1).clip(0.0, 1.0)
-            ends = np.minimum.accumulate(own, 1), np.maximum.accumulate(own[:, ::-1], 1)[:, ::-1]
-            table[name] = np.mean(ends, axis=0).ravel()
+            # Negative weights make small rises, which no curve can have. So take the mean of the
+            # nearest falling curves below and above.
+            by_class = table[name].to_numpy().reshape(len(classes), -1).clip(0.0, 1.0)
+            below = np.minimum.accumulate(by_class, axis=1)
+            above = np.maximum.accumulate(by_class[:, ::-1], axis=1)[:, ::-1]
+            table[name] = ((below + above) / 2).ravel()
         n_known = np.quantile(np.array(self.n_known)[pool.is_kept], 0.1, axis=0)
         # No probability has a standard error of over a half.
         is_known = (self.shown < n_known[:, None]).ravel() & (table["sd"] <= 0.5)
         table.loc[~is_known] = np.nan
         return table.drop(columns="p_value")
 
-    def tables(self, pool: Pool, classes: list[Any], level: float) -> Tables:
+    def tables(self, pool: Pool, classes: list[Hashable], level: float) -> Tables:
         """Return the curves, the hazard ratios, the coefficients and the test."""
-        found, own, matrix = pool.estimates, self.hazards, self.question.matrix
-        slopes = np.eye(len(found.values))[own.index]
-        logs = found.mapped(np.average(own.x, axis=0, weights=own.weight) @ slopes)
-        ratios = differences(logs, logs, classes, {}, level)
+        estimates = pool.estimates
+        hazards = self.hazards
+        matrix = self.question.matrix
+        # What selects each class's coefficients from the estimates, (K, p, D).
+        selectors = np.eye(len(estimates.values))[hazards.index]
+        mean_x = np.average(hazards.x, axis=0, weights=hazards.weight)
+        log_hazards = estimates.mapped(mean_x @ selectors)
+
+        ratios = differences(log_hazards, log_hazards, classes, {}, level)
         n_events = np.array(self.n_events)[pool.is_kept]
-        is_none = pd.Series(np.quantile(n_events, 0.1, axis=0) < 0.5, classes)
-        unbounded = [is_none[first] or is_none[second] for first, second in ratios.index]
-        ratios.loc[unbounded, ["ratio_lower", "ratio_upper"]] = 0.0, np.inf
+        has_none = pd.Series(np.quantile(n_events, 0.1, axis=0) < 0.5, classes)
+        unbounded = [has_none[first] or has_none[second] for first, second in ratios.index]
+        ratios.loc[unbounded, "ratio_lower"] = 0.0
+        ratios.loc[unbounded, "ratio_upper"] = np.inf
         ratios.loc[unbounded, ["p_value", "ratio_p_value"]] = np.nan
-        in_units = matrix.scaling.to_user(slopes.swapaxes(1, 2)).swapaxes(1, 2)
+
+        in_units = matrix.scaling.to_user(selectors.swapaxes(1, 2)).swapaxes(1, 2)
+        # The baseline hazard takes up any intercept, so they are given against the first class's.
         in_units[:, 0] -= in_units[0, 0].copy()
         index = crossed(component=classes, term=matrix.names)
+        coefficients = estimates.mapped(in_units).table(index, level)
+
         is_known = pool.is_resolved
         can_test = is_known.sum() >= min(2, len(classes))
-        test = logs.mapped(gaps_between(is_known)).test() if can_test else NO_TEST
-        coefficients = found.mapped(in_units).table(index, level)
+        test = log_hazards.mapped(class_contrasts(is_known)).test() if can_test else NO_TEST
         return Tables(self._curves(pool, classes, level), ratios, coefficients, test, is_known)

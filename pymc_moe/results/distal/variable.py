@@ -1,6 +1,7 @@
 """Read an outcome as numbers, by its kind."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,16 @@ from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.results.distal.surv import event_coding, tied
 
+# The link function of each kind of outcome's regression.
 LINKS = {"continuous": "identity", "binary": "logit", "categorical": "logit", "count": "log"}
 SURVIVAL = "survival"
+
+
+def _kind_of(column: pd.Series) -> str:
+    """Return "binary" for two values, "categorical" for other levels, and else "continuous"."""
+    if len(Levels.learn(column, quiet=True).values) == 2:
+        return "binary"
+    return "categorical" if is_factor(column) else "continuous"
 
 
 class Coded(NamedTuple):
@@ -27,16 +36,17 @@ class Coded(NamedTuple):
 
     kind: str
     values: Floats
-    levels: tuple[Any, ...] = ()
+    levels: tuple[Hashable, ...] = ()
 
     @classmethod
     def read(cls, column: pd.Series, kind: str | None = None) -> "Coded":
-        """Without ``kind``, two values are binary, other levels categorical, numbers continuous."""
+        """Code a column that has no gaps as an outcome of this kind, or of the kind it seems."""
         if kind is None:
-            kind = "categorical" if is_factor(column) else "continuous"
-            kind = "binary" if len(Levels.learn(column, quiet=True).values) == 2 else kind
-        if LINKS[kind] != "logit":
-            return cls(kind, (read_counts if kind == "count" else numbers)(column)[:, None])
+            kind = _kind_of(column)
+        if kind == "continuous":
+            return cls(kind, numbers(column)[:, None])
+        if kind == "count":
+            return cls(kind, read_counts(column)[:, None])
         refuse_identifier(column)
         levels = Levels.learn(column)
         if kind == "binary":

@@ -8,7 +8,7 @@ from scipy.special import softmax
 import pymc_moe as moe
 from pymc_moe.kernels.distal.class_regressions import ClassRegressions
 from pymc_moe.kernels.distal.correction import Correction
-from pymc_moe.results.distal.pooling import Estimates
+from pymc_moe.results.distal.estimates import Estimates
 from tests.examples import DESIGN, ITEMS, build_quietly, fit, fitted, reference, sampled, survey
 
 

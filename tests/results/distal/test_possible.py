@@ -8,8 +8,9 @@ import pymc_moe as moe
 from pymc_moe.designs.base import Design
 from pymc_moe.kernels.distal.class_regressions import ClassRegressions
 from pymc_moe.kernels.distal.correction import Correction
+from pymc_moe.results.distal.estimates import Estimates
 from pymc_moe.results.distal.people import People
-from pymc_moe.results.distal.pooling import Estimates, Pool
+from pymc_moe.results.distal.pooling import Pool
 from pymc_moe.results.distal.possible import ClassMeans
 from pymc_moe.results.distal.variable import Coded
 from tests.results.distal.test_survival import known
