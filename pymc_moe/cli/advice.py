@@ -78,10 +78,12 @@ PHRASES = {
 _QUOTED = r"""(?<![\w'")])(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 # Part of a formula, such as ``C(x, levels=[1, 2])``.
 _CALL = rf"\b\w+\((?:{_QUOTED}|\([^()]*\)|[^()'\"])*\)"
+# A keyword's value: a text, a number, a list or a dictionary.
 _VALUE = (
     rf"{_QUOTED}|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
     rf"|\[(?:{_QUOTED}|[^\]'\"])*\]|\{{(?:{_QUOTED}|[^}}'\"])*\}}"
 )
+# What is rewritten: a phrase, a survey's weights, or a keyword with any value.
 _ADVICE = (
     rf"(?<![\w-])(?:(?P<phrase>{'|'.join(map(re.escape, PHRASES))})"
     rf"|survey=Survey\(weights=(?P<survey_weights>{_QUOTED})\)"
@@ -91,11 +93,14 @@ _ADVICE = (
 
 def _with_commas(values: object) -> str:
     """Return a value, or a list of them, as an option takes it."""
-    texts = map(str, values if isinstance(values, list | tuple) else [values])
-    return ",".join(
-        '"{}"'.format(text.replace('"', '""')) if re.search('[,"]', text) else text
-        for text in texts
-    )
+    items = values if isinstance(values, list | tuple) else [values]
+    texts = []
+    for text in map(str, items):
+        if "," in text or '"' in text:
+            # Quoted as in a CSV file.
+            text = '"' + text.replace('"', '""') + '"'
+        texts.append(text)
+    return ",".join(texts)
 
 
 def _for_a_shell(text: str) -> str:
@@ -103,23 +108,31 @@ def _for_a_shell(text: str) -> str:
     return shlex.quote(text) if re.search(r'["$`\\!]', text) else f'"{text}"'
 
 
-def _as_option(found: re.Match[str]) -> str:
-    if found["phrase"]:
-        return PHRASES[found["phrase"]]
-    if found["survey_weights"]:
-        return f"--survey-weights {found['survey_weights']}"
-    if not found["keyword"]:
-        return found[0]
-    option = OPTIONS[found["keyword"]]
-    if not found["value"]:
+def _rewritten(match: re.Match[str]) -> str:
+    """Return a piece of advice in the command's words, and any other match as it is."""
+    if match["phrase"]:
+        return PHRASES[match["phrase"]]
+    if match["survey_weights"]:
+        return f"--survey-weights {match['survey_weights']}"
+    if match["keyword"]:
+        return _with_value(OPTIONS[match["keyword"]], match["value"])
+    return match[0]
+
+
+def _with_value(option: str, literal: str | None) -> str:
+    """Return an option with any value, which is given as Python writes it.
+
+    A dictionary repeats the option for each of its columns.
+    """
+    if not literal:
         return option
-    if found["value"][0] not in "[{":
-        return f"{option} {found['value']}"
+    if not literal.startswith(("[", "{")):
+        return f"{option} {literal}"
     try:
-        value = ast.literal_eval(found["value"])
+        value = ast.literal_eval(literal)
     except (ValueError, SyntaxError):
         # A pattern for the reader to fill in.
-        return f"{option} {found['value']}"
+        return f"{option} {literal}"
     if isinstance(value, dict):
         arguments = [f"{column}={_with_commas(values)}" for column, values in value.items()]
     else:
@@ -138,6 +151,7 @@ def in_the_commands_words(message: str, users_texts: Iterable[str] = ()) -> str:
     >>> in_the_commands_words("Column 'time=1' has 99. Give missing={'time=1': [99]} or time=.")
     'Column \'time=1\' has 99. Give --missing "time=1=99" or --time.'
     """
+    # The longest first, as a regular expression takes the first alternative that matches.
     verbatim = map(re.escape, sorted(users_texts, key=len, reverse=True))
     # In one pass from the left, so that neither users' text nor a replacement is ever searched.
-    return re.sub("|".join([*verbatim, _ADVICE, _QUOTED, _CALL]), _as_option, message)
+    return re.sub("|".join([*verbatim, _ADVICE, _QUOTED, _CALL]), _rewritten, message)

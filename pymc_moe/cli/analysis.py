@@ -1,7 +1,7 @@
 """What ``fit`` does once its arguments are parsed: fit, resume, and write the results."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pymc_moe.cli import outputs
-from pymc_moe.cli.class_names import Named, with_names
+from pymc_moe.cli.class_names import NamedFit, with_names
 from pymc_moe.cli.folder import (
     FIGURES,
     FIT,
@@ -23,8 +22,8 @@ from pymc_moe.cli.folder import (
     locked,
 )
 from pymc_moe.cli.messages import Messages, say
+from pymc_moe.cli.reporting import Reporting
 from pymc_moe.compat import groups_of
-from pymc_moe.data.frames import require_columns, variable_labels
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, build_candidates, classes_in, failure, in_words
 from pymc_moe.fitting.candidate import Candidate, Recipe
@@ -38,24 +37,17 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express
 from pymc_moe.model.specification import Specification
 from pymc_moe.output.report.content import Content
-from pymc_moe.output.report.write import check_format, files_of, usual_description
+from pymc_moe.output.report.write import files_of
 from pymc_moe.output.saved.netcdf import save
-from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.classification import membership
-from pymc_moe.results.display import as_text
-from pymc_moe.results.distal.description import Description, describe_classes
-from pymc_moe.results.distal.outcome import distal_outcome
-from pymc_moe.results.distal.people import columns_of
-from pymc_moe.results.distal.question import Question
+from pymc_moe.results.display import Printable, as_text
 from pymc_moe.results.draws import Draws
-from pymc_moe.results.naming import check_names
-from pymc_moe.results.summaries import summary
-from pymc_moe.validation import treating_warnings
 
 # The formats whose figures are files of their own.
-_LINKING = (".tex", ".md")
-# A column with more values than this is no factor, so no message names them without quotes.
-_MOST_ANSWERS = 1000
+_LINKING_FORMATS = (".tex", ".md")
+
+# One model's row of the comparison, by column.
+Row = dict[str, Any]
 
 
 class Running(NamedTuple):
@@ -66,72 +58,25 @@ class Running(NamedTuple):
     cores: int | None
 
 
-class Reporting(NamedTuple):
-    """The options that change only what is told of the fit.
-
-    Attributes
-    ----------
-    data : the table that was read
-    identifiers : its columns to copy to the memberships
-    outcomes : each one's formula, and its kind if that was given
-    slopes, names, formats, described, chosen, n_replicates, individuals : as the options say
-    """
-
-    data: pd.DataFrame
-    identifiers: Sequence[str] = ()
-    outcomes: Sequence[tuple[str, str | None]] = ()
-    slopes: str | None = None
-    names: Sequence[str] = ()
-    formats: Sequence[str] = ()
-    described: Sequence[str] = ()
-    chosen: Key = None
-    n_replicates: int = 0
-    individuals: bool = False
-
-    def users_texts(self) -> Iterator[object]:
-        """Yield what a message may name without quotes: classes, columns, labels and answers."""
-        yield from self.names
-        yield from self.data.columns
-        yield from variable_labels(self.data).values()
-        for _, column in self.data.select_dtypes(exclude="number").items():
-            yield from column.dropna().unique()[:_MOST_ANSWERS]
-
-    def check(self, candidates: Mapping[Key, BoundModel]) -> None:
-        """Raise now whatever would be raised after the fit."""
-        require_columns(self.data, self.identifiers)
-        check_names(list(self.names))
-        if self.chosen is not None and self.chosen not in candidates:
-            raise ValueError(
-                f"--choose must be one of the models, not {in_words(self.chosen)}. They are "
-                f"{joined(list(map(in_words, candidates)))}."
-            )
-        counts = map(classes_in, candidates if self.chosen is None else [self.chosen])
-        if self.names and len(self.names) not in counts:
-            option = "none of --classes" if self.chosen is None else "not the number of --choose"
-            raise ValueError(f"--names has {len(self.names)} names, which is {option}.")
-        largest = candidates[max(candidates, key=classes_in)]
-        if self.described:
-            with treating_warnings("ignore"):
-                columns_of(largest, self.data, self.described, {})
-        for name in self.formats:
-            check_format(f".{name}")
-        for formula, kind in self.outcomes:
-            Question.read(largest, self.data, formula, kind, self.slopes, None)
-
-
 @dataclass(frozen=True)
 class Analysis:
     """One run of ``fit``.
 
     Attributes
     ----------
-    candidates : for each number of classes, and any alternative
-    rows : the table's rows for numbers that could not be built
+    title : of the report
+    models : one for each number of classes, and any alternative
+    unbuilt_rows : the comparison's rows for the models that could not be built
+    recipe : how each is fitted
+    reporting : what to tell of the fit
+    cores : how many processes to use, or None for as many as help
+    results : the folder that this run has locked
+    messages : the warnings so far
     """
 
     title: str
-    candidates: Mapping[Key, BoundModel]
-    rows: Mapping[Key, dict[str, Any]]
+    models: Mapping[Key, BoundModel]
+    unbuilt_rows: Mapping[Key, Row]
     recipe: Recipe
     reporting: Reporting
     cores: int | None
@@ -140,113 +85,118 @@ class Analysis:
 
     @property
     def compares(self) -> bool:
-        """Whether there are several numbers of classes."""
-        return len(self.candidates) + len(self.rows) > 1
+        """Whether several models were asked for."""
+        return len(self.models) + len(self.unbuilt_rows) > 1
 
     @property
-    def _reports(self) -> list[str]:
+    def _report_names(self) -> list[str]:
         """The names of the reports to write."""
-        return list(dict.fromkeys([REPORT, *(f"report.{name}" for name in self.reporting.formats)]))
+        further = [f"report.{suffix}" for suffix in self.reporting.formats]
+        return list(dict.fromkeys([REPORT, *further]))
 
     def _fit_name(self, key: Key) -> str:
+        """Return the name of the file that holds one model's fit."""
         return candidate_name(key) if self.compares else FIT
 
     def run(self) -> None:
         """Fit what is not yet fitted, write the results, and only then replace any earlier ones."""
-        results = self.results
-        marks = {k: outputs.fingerprint(bound, self.recipe) for k, bound in self.candidates.items()}
-        done = self._resume(marks)
-        rows = dict(self.rows)
-        with closing(self._fit({k: found.row for k, found in done.items()})) as outcomes:
-            for k, outcome in outcomes:
-                done.pop(k, None)
-                if isinstance(outcome, Candidate):
-                    fit = outputs.stamp(outcome, marks[k]).fit(self.candidates[k])
-                    done[k] = outcome._replace(groups=groups_of(fit.idata))
-                    save(results.staging / self._fit_name(k), *fit)
-                    say(result_line(k, outcome.row, "fitted and saved"))
-                else:
-                    rows[k] = failure(outcome)
-                    say(result_line(k, rows[k]))
-        if not done:
+        fitted, failed_rows = self._fit_all()
+        if not fitted:
             raise RuntimeError("Every fit failed.")
+        fits = {key: candidate.fit(self.models[key]) for key, candidate in fitted.items()}
+        selection = None
+        if self.compares:
+            fitted_rows = {key: candidate.row for key, candidate in fitted.items()}
+            selection = self._compare(
+                fits, rows={**self.unbuilt_rows, **failed_rows, **fitted_rows}
+            )
+        content = self.reporting.content(self._reported_fit(fits, selection), selection)
+        written = [FIT, *self._write(content)]
+        fit_names = [self._fit_name(key) for key in fitted]
+        set_aside = self.results.publish(list(dict.fromkeys([*fit_names, *written])))
 
-        fits = {k: found.fit(self.candidates[k]) for k, found in done.items()}
-        selection = self._compare(rows, done, fits) if self.compares else None
-        chosen = self.reporting.chosen or (selection.best if selection else next(iter(fits)))
-        if chosen not in fits:
-            raise RuntimeError(f"--choose names {in_words(chosen)}, whose fit failed.")
-        names = self.reporting.names
-        fit = with_names(fits[chosen], names, Named.read(results.path / FIT) if names else None)
-        if self.compares or names:
-            save(results.staging / FIT, *fit)
-
-        findings = self._findings(fit, selection)
-        written = [FIT, *self._write(findings)]
-        set_aside = results.publish(list(dict.fromkeys([*map(self._fit_name, done), *written])))
-        self._print(findings)
-        shown = dict.fromkeys(str(results.path / Path(name).parts[0]) for name in written)
-        say(f"\nWrote {joined(list(shown))}")
+        self._print(content)
+        # The figures are named by their folder.
+        paths = dict.fromkeys(str(self.results.path / Path(name).parts[0]) for name in written)
+        say(f"\nWrote {joined(list(paths))}")
         if set_aside:
             say(f"Set aside, as they may hold your own work: {joined(list(map(str, set_aside)))}")
 
-    def _resume(self, marks: Mapping[Key, str]) -> dict[Key, Candidate]:
+    def _fit_all(self) -> tuple[dict[Key, Candidate], dict[Key, Row]]:
+        """Return the fits, reused or new, and the rows of those that failed. Save each new one."""
+        fingerprints = {
+            key: outputs.fingerprint(bound, self.recipe) for key, bound in self.models.items()
+        }
+        fitted = self._resume(fingerprints)
+        failed_rows = {}
+        known_rows = {key: candidate.row for key, candidate in fitted.items()}
+        with closing(self._fit(known_rows)) as finishing:
+            for key, result in finishing:
+                # A later result of the same model supersedes an earlier one.
+                fitted.pop(key, None)
+                if isinstance(result, Candidate):
+                    outputs.stamp(result, fingerprints[key])
+                    fit = result.fit(self.models[key])
+                    fitted[key] = result._replace(groups=groups_of(fit.idata))
+                    self._save(self._fit_name(key), fit)
+                    say(result_line(key, result.row, "fitted and saved"))
+                else:
+                    failed_rows[key] = failure(result)
+                    say(result_line(key, failed_rows[key]))
+        return fitted, failed_rows
+
+    def _save(self, name: str, fit: Fit) -> None:
+        save(self.results.staging / name, fit.model, fit.idata)
+
+    def _resume(self, fingerprints: Mapping[Key, str]) -> dict[Key, Candidate]:
         """Return the saved fits with these fingerprints. Raise if other results are in the way."""
-        places = (self.results.staging, self.results.path)
-        done: dict[Key, Candidate] = {}
+        folders = [self.results.staging, self.results.path]
+        fitted: dict[Key, Candidate] = {}
         reused: list[Path] = []
-        for k, mark in marks.items():
-            for path in (place / self._fit_name(k) for place in places):
-                if found := outputs.finished(path, mark):
-                    done.setdefault(k, found)
+        for key, fingerprint in fingerprints.items():
+            for folder in folders:
+                path = folder / self._fit_name(key)
+                if candidate := outputs.saved_candidate(path, [fingerprint]):
+                    fitted.setdefault(key, candidate)
                     reused.append(path)
         if self.compares:
             # The copy of the chosen fit, from a run that was cut off before its report.
-            copies = (place / FIT for place in places)
-            reused += [path for path in copies if outputs.finished(path, *marks.values())]
-        names = [*map(self._fit_name, marks), FIT, MEMBERSHIPS, *self._reports]
-        if any(name.endswith(_LINKING) for name in self._reports):
+            for folder in folders:
+                if outputs.saved_candidate(folder / FIT, fingerprints.values()):
+                    reused.append(folder / FIT)
+
+        names = [*map(self._fit_name, fingerprints), FIT, MEMBERSHIPS, *self._report_names]
+        if any(name.endswith(_LINKING_FORMATS) for name in self._report_names):
             # How many figures there will be is not yet known.
             figures = (self.results.path / FIGURES).glob("figure-*.png")
             names += [f"{FIGURES}/{path.name}" for path in figures]
         self.results.begin(names, reused)
-        for k in done:
-            say(f"{in_words(k)} is already fitted to the same data and settings.")
-        return done
+        for key in fitted:
+            say(f"{in_words(key)} is already fitted to the same data and settings.")
+        return fitted
 
-    def _compare(
-        self, rows: dict[Key, Any], done: Mapping[Key, Candidate], fits: dict[Key, Fit]
-    ) -> Selection:
-        """Rank the fits, after any bootstrap tests, which are saved with them."""
-        rows, recipe = rows | {k: found.row for k, found in done.items()}, self.recipe
-        if n := self.reporting.n_replicates:
-            models = {k: recipe.compared(self.candidates[k]) for k in done}
-            workers = Workers.of(cores=self.cores)
-            for k, own in ratio_tests(models, rows, n, recipe.entropy, workers, True).items():
-                rows[k] = rows[k] | own
-                fits[k].idata.posterior.attrs[outputs.ROW] = json.dumps(rows[k])
-                save(self.results.staging / candidate_name(k), *fits[k])
-        names = [k[0] for k in (*self.candidates, *rows) if isinstance(k, tuple)]
-        return Selection.rank(rows, fits, names)
-
-    def _fit(self, known: Mapping[Key, Any]) -> Finished[Key]:
-        recipe, wanted = self.recipe, [k for k in self.candidates if k not in known]
+    def _fit(self, known_rows: Mapping[Key, Row]) -> Finished[Key]:
+        """Fit the models that have no row yet. Yield each key with its fit, or with its error."""
+        recipe = self.recipe
+        unfitted = [key for key in self.models if key not in known_rows]
         if self.compares:
-            if counts := ", ".join(map(str, sorted(set(map(classes_in, wanted))))):
-                say(f"Fitting K = {counts}. Each is saved as it finishes.")
-            workers = Workers.of(cores=self.cores)
-            workers = within_memory(workers, self.candidates.values(), recipe)
-            yield from race(self.candidates, recipe, workers, known, self.reporting.chosen)
-            return
-        for k in wanted:
-            bound, draws = self.candidates[k], self._draw(self.candidates[k])
+            if unfitted:
+                class_counts = ", ".join(map(str, sorted(set(map(classes_in, unfitted)))))
+                say(f"Fitting K = {class_counts}. Each is saved as it finishes.")
+            workers = within_memory(Workers.of(cores=self.cores), self.models.values(), recipe)
+            yield from race(self.models, recipe, workers, known_rows, self.reporting.chosen)
+        elif unfitted:
+            (key,) = unfitted
+            bound = self.models[key]
+            draws = self._draw(bound)
             if recipe.refine:
                 say("Searching for pairs and direct effects.")
                 rng = np.random.default_rng(recipe.entropy)
-                draws = refined(bound, draws, MAX_TERMS, self._draw, rng)[1]
-            yield k, Candidate(draws.groups, {})
+                _, draws = refined(bound, draws, MAX_TERMS, self._draw, rng)
+            yield key, Candidate(draws.groups, row={})
 
     def _draw(self, bound: BoundModel) -> Draws:
+        """Sample one model. An interrupted run is not kept."""
         idata = sample(
             express(bound),
             **self.recipe.sampling,
@@ -259,66 +209,97 @@ class Analysis:
             raise KeyboardInterrupt
         return Draws.read(bound, idata)
 
-    def _findings(self, fit: Fit, selection: Selection | None) -> Content:
-        asked = self.reporting
-        outcomes = []
-        for formula, kind in asked.outcomes:
-            # They are printed with the results.
-            with treating_warnings("ignore"):
-                result = distal_outcome(*fit, asked.data, formula, kind=kind, slopes=asked.slopes)
-            outcomes.append(result)
-        description = self._description(fit)
-        return Content(fit, summary(*fit), selection, description, outcomes, asked.individuals)
+    def _compare(self, fits: dict[Key, Fit], rows: dict[Key, Row]) -> Selection:
+        """Rank the fits, after any bootstrap tests, which are added to their ``rows`` and saved."""
+        if n_replicates := self.reporting.n_replicates:
+            compared = {key: self.recipe.compared(self.models[key]) for key in fits}
+            workers = Workers.of(cores=self.cores)
+            tests = ratio_tests(
+                compared, rows, n_replicates, self.recipe.entropy, workers, show=True
+            )
+            for key, test in tests.items():
+                rows[key] = rows[key] | test
+                fits[key].idata.posterior.attrs[outputs.ROW] = json.dumps(rows[key])
+                self._save(candidate_name(key), fits[key])
+        # A named alternative's key is its name and its number of classes.
+        alternatives = [key[0] for key in [*self.models, *rows] if isinstance(key, tuple)]
+        return Selection.rank(rows, fits, alternatives)
 
-    def _write(self, findings: Content) -> list[str]:
+    def _reported_fit(self, fits: dict[Key, Fit], selection: Selection | None) -> Fit:
+        """Return the chosen fit or else the best, with its classes named, and stage it as FIT."""
+        if self.reporting.chosen:
+            key = self.reporting.chosen
+        elif selection:
+            key = selection.best
+        else:
+            (key,) = fits
+        if key not in fits:
+            raise RuntimeError(f"--choose names {in_words(key)}, whose fit failed.")
+        fit = fits[key]
+        names = self.reporting.names
+        if names:
+            fit = with_names(fit, list(names), earlier=NamedFit.read(self.results.path / FIT))
+        # A lone fit with no names is already saved as it is.
+        if self.compares or names:
+            self._save(FIT, fit)
+        return fit
+
+    def _write(self, content: Content) -> list[str]:
         """Stage the memberships, the reports and their figures. Return their names."""
         staging = self.results.staging
         identifiers = self.reporting.data[list(dict.fromkeys(self.reporting.identifiers))]
-        probabilities = membership(*findings.fit, max_draws=1000)
+        probabilities = membership(content.fit.model, content.fit.idata, max_draws=1000)
         files = {staging / MEMBERSHIPS: outputs.memberships(probabilities, identifiers)}
-        document = findings.document(self.title, self.messages.about_the_data)
+        document = content.document(self.title, self.messages.about_the_data)
         document = document.with_advice(self.messages.reworded)
-        for path in (staging / name for name in self._reports):
-            files |= files_of(
-                document, path, staging / FIGURES if path.suffix in _LINKING else None
-            )
+        for name in self._report_names:
+            figures = staging / FIGURES if name.endswith(_LINKING_FORMATS) else None
+            files |= files_of(document, staging / name, figures)
         outputs.write(files)
         return [path.relative_to(staging).as_posix() for path in files]
 
-    def _print(self, findings: Content) -> None:
-        for result in filter(None, (findings.selection, findings.summary, *findings.outcomes)):
-            sections = (
-                section.with_advice(self.messages.reworded) for section in result.sections()
-            )
-            print(as_text(sections), end="\n\n")
-
-    def _description(self, fit: Fit) -> Description | None:
-        if not (further := self.reporting.described):
-            return usual_description(fit)
-        names = [*bound_model_of(fit.model).specification.characteristics, *further]
-        with treating_warnings("ignore"):
-            return describe_classes(*fit, self.reporting.data, names)
+    def _print(self, content: Content) -> None:
+        """Print any comparison, the summary and the outcomes, with advice as options."""
+        results: list[Printable] = [content.summary, *content.outcomes]
+        if content.selection:
+            results.insert(0, content.selection)
+        reword = self.messages.reworded
+        for result in results:
+            print(as_text(section.with_advice(reword) for section in result.sections()), end="\n\n")
 
 
 def analyse(
     title: str,
-    kinds: Mapping[Any, Specification],
-    counts: list[int],
+    alternatives: Mapping[str | None, Specification],
+    class_counts: list[int],
     recipe: Recipe,
     reporting: Reporting,
     messages: Messages,
     running: Running,
 ) -> None:
-    """Build the models, check all that can be checked before sampling, and run."""
+    """Build the models, check all that can be checked before sampling, and run.
+
+    There is a model for each of the ``alternatives`` with each number of classes.
+    """
     messages.keep_as_given(reporting.users_texts())
-    compares = len(counts) * len(kinds) > 1
+    compares = len(class_counts) * len(alternatives) > 1
     if not compares and (reporting.n_replicates or not recipe.evidence):
         raise ValueError("--blrt and --no-evidence belong to a range of --classes, such as 1-5.")
     check = partial(recipe.check, compares=compares, blrt=bool(reporting.n_replicates))
-    candidates, rows = build_candidates(reporting.data, kinds, counts, check)
-    reporting.check(candidates)
-    jobs = len(candidates) if compares else recipe.chains
-    processes = min(jobs, Workers.of(cores=running.cores).cores)
-    check_memory(list(candidates.values()), recipe.chains * recipe.draws, processes)
+    models, unbuilt_rows = build_candidates(reporting.data, alternatives, class_counts, check)
+    reporting.check(models)
+    n_jobs = len(models) if compares else recipe.chains
+    n_processes = min(n_jobs, Workers.of(cores=running.cores).cores)
+    check_memory(list(models.values()), recipe.chains * recipe.draws, n_processes)
     with locked(running.folder, running.overwrite) as results:
-        Analysis(title, candidates, rows, recipe, reporting, running.cores, results, messages).run()
+        analysis = Analysis(
+            title=title,
+            models=models,
+            unbuilt_rows=unbuilt_rows,
+            recipe=recipe,
+            reporting=reporting,
+            cores=running.cores,
+            results=results,
+            messages=messages,
+        )
+        analysis.run()

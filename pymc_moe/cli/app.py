@@ -1,16 +1,17 @@
-"""The commands: what each takes, and how that becomes a model or a table."""
+"""The commands: the options that each takes, and where they go."""
 
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
+import pandas as pd
+import pymc as pm
 import typer
 
 import pymc_moe as moe
 from pymc_moe.cli import arguments, options, outputs
-from pymc_moe.cli.analysis import Reporting, Running, analyse
+from pymc_moe.cli.analysis import Running, analyse
 from pymc_moe.cli.messages import plain_messages, say
+from pymc_moe.cli.model_options import ModelOptions, SurveyOptions, alternatives, without_codes_of
 from pymc_moe.cli.options import (
     DataFile,
     Many,
@@ -24,14 +25,15 @@ from pymc_moe.cli.options import (
     in_sampling,
     in_survey,
 )
-from pymc_moe.cli.source import DEFAULT_UNIT, Layout, Source
+from pymc_moe.cli.reporting import Reporting
+from pymc_moe.cli.responses import ResponseOptions
+from pymc_moe.cli.source import Layout, Source
+from pymc_moe.compat import InferenceData
 from pymc_moe.data.frames import require_columns
 from pymc_moe.evidence.estimate import Settings
-from pymc_moe.experts.base import Family
 from pymc_moe.fitting.candidate import Recipe
 from pymc_moe.fitting.ratio_tests import replicates_of
 from pymc_moe.model.specification import Specification
-from pymc_moe.output.saved.specification import to_json
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.startup import imports_done
 from pymc_moe.validation import check_whole
@@ -50,6 +52,7 @@ def _show_version(is_asked: bool) -> None:
         raise typer.Exit
 
 
+# Its one job is to hold the options that come before a command's name.
 @app.callback()
 def _common(
     version: bool = typer.Option(
@@ -223,101 +226,107 @@ def fit(
 
     COLUMNS are names with commas between them. After an interruption, run the same command again.
     """
-    with plain_messages() as notes:
-        order = arguments.levels(levels, arguments.names(ordinal))
-        others = arguments.regressions(regression, exposure, trials, censored)
-        if exposure and not (poisson or poisson_regression or any(f.exposure for f in others)):
-            raise ValueError("--exposure belongs to --poisson, or to a regression of counts.")
-        kinds: tuple[tuple[Any, Any], ...] = (
-            (moe.Bernoulli, items),
-            (moe.Categorical, categorical),
-            (moe.Gaussian, gaussian),
-            (partial(moe.Poisson, exposure=exposure), poisson),
-            (partial(moe.Ordinal, levels=order), ordinal),
+    with plain_messages() as messages:
+        responses = ResponseOptions(
+            items=items,
+            categorical=categorical,
+            ordinal=ordinal,
+            levels=levels,
+            gaussian=gaussian,
+            poisson=poisson,
+            linear=linear,
+            logistic=logistic,
+            poisson_regression=poisson_regression,
+            regression=regression,
+            trials=trials,
+            censored=censored,
+            exposure=exposure,
+            sd=sd,
+            common=common,
+            equal_sigma=equal_sigma,
+            own_covariance=own_covariance,
         )
-        experts: list[Family] = [
-            kind(arguments.names(columns)) for kind, columns in kinds if columns
-        ]
-        experts += [
-            *map(moe.LinearRegression, linear or []),
-            *map(moe.LogisticRegression, logistic or []),
-            *(moe.PoissonRegression(own, exposure=exposure) for own in poisson_regression or []),
-            *others,
-        ]
-        if not experts:
-            raise ValueError(
-                "Name the responses with --items, --categorical, --ordinal, --gaussian, --poisson, "
-                "--linear, --logistic, --poisson-regression or --regression."
-            )
-        experts = arguments.with_spreads(experts, sd)
-        experts = arguments.with_sharing(experts, common, equal_sigma, own_covariance)
+        experts = responses.families()
+
         check_whole(0, seed=seed)
-        check_whole(1, cores=1 if cores is None else cores)
-        counts = arguments.class_counts(classes)
-        settings = Settings(target_mcse=0.25, max_steps=50) if evidence else None
-        effort = draws is None, max_seconds, refine, two_step, draws is None
-        recipe = Recipe(1000 if draws is None else draws, tune, chains, seed, settings, *effort)
-        responses = [name for family in experts for name in family.responses()]
-        codes = arguments.missing(missing, responses)
-        design: dict[str, Any] = {"weights": survey_weights, "strata": strata, "clusters": clusters}
-        design |= {"subset": subset, "fpc": fpc, "replicates": arguments.names(replicates) or None}
-        design |= {"method": method, "fay": fay, "multipliers": multipliers}
-        design["scale"] = arguments.replicate_scale(scale)
-        layout = Layout(wide, arguments.waves(waves), match, arguments.absorbing(absorbing))
-        spec = Specification(
-            experts,
-            arguments.gate(gate),
-            counts[0],
-            prior=arguments.prior(prior, theta),
-            baseline=arguments.baseline(baseline),
+        if cores is not None:
+            check_whole(1, cores=cores)
+        class_counts = arguments.class_counts(classes)
+        recipe = Recipe(
+            draws=1000 if draws is None else draws,
+            tune=tune,
+            chains=chains,
+            entropy=seed,
+            evidence=Settings(target_mcse=0.25, max_steps=50) if evidence else None,
+            until_converged=draws is None,
+            max_seconds=max_seconds,
+            refine=refine,
+            two_step=two_step,
+            races=draws is None,
+        )
+
+        design = SurveyOptions(
+            weights=survey_weights,
+            strata=strata,
+            clusters=clusters,
+            subset=subset,
+            fpc=fpc,
+            replicates=arguments.names(replicates) or None,
+            method=method,
+            fay=fay,
+            multipliers=multipliers,
+            scale=arguments.replicate_scale(scale),
+        )
+        model = ModelOptions(
+            gate=gate,
+            prior=prior,
+            theta=theta,
+            baseline=baseline,
+            reference=reference,
             weights=weights,
-            missing=codes,
-            survey=moe.Survey(**design) if any(v is not None for v in design.values()) else None,
+            missing=missing,
             impute=impute,
-            unit=unit or (DEFAULT_UNIT if wide else None),
-            reference=arguments.references(reference),
-            pairs=[arguments.names([own]) for own in pairs or ()],
-            direct=arguments.direct(direct, responses),
-            direct_by_class=arguments.direct(direct_by_class, responses),
+            pairs=pairs,
+            direct=direct,
+            direct_by_class=direct_by_class,
             trait=trait,
             nodes=nodes,
+            unit=unit,
             time=time,
-            transitions=transitions and arguments.gate(transitions),
-            waves=list(layout.waves.values()) if layout.waves and (time or not wide) else None,
+            transitions=transitions,
             equal_intervals=equal_intervals,
-            accept=arguments.names(accept),
+            accept=accept,
+            design=design,
         )
-        try:
-            to_json(spec)
-        except ValueError as error:
-            raise ValueError(
-                f"The fit could not be saved, as {error}. Add it to the file as a column."
-            ) from None
+        layout = Layout(wide, arguments.waves(waves), match, arguments.absorbing(absorbing))
+        spec = model.specification(experts, class_counts[0], layout)
+
         copied = layout.identifiers(spec, arguments.names(identifiers))
-        (outcomes, further), described = arguments.outcomes(outcome), arguments.names(describe)
-        further += described
+        outcomes = [arguments.outcome(text) for text in outcome or []]
+        described = arguments.names(describe)
+        reported_columns = [name for asked in outcomes for name in asked.columns()] + described
         source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), layout)
-        data = source.read(spec, copied, further)
-        # An outcome's codes are no part of the model, so that adding one refits nothing. An empty
-        # list stays, as it tells the outcome to keep every value.
-        models_codes = {
-            name: codes
-            for name, codes in spec.missing.items()
-            if name in spec.columns or name not in further or not codes
-        }
-        spec = replace(spec, missing=models_codes)
-        running = Running(outputs.Folder(out, [file]), overwrite, cores)
-        told = outcomes, slopes, arguments.names(names), arguments.names(formats), described
         reporting = Reporting(
-            data,
-            copied,
-            *told,
-            arguments.chosen(choose),
-            replicates_of(blrt),
+            data=source.read(spec, copied, reported_columns),
+            identifiers=copied,
+            outcomes=outcomes,
+            slopes=slopes,
+            names=arguments.names(names),
+            formats=arguments.names(formats),
+            described=described,
+            chosen=arguments.chosen(choose),
+            n_replicates=replicates_of(blrt),
             individuals=individuals,
         )
-        models = arguments.structures(spec, covariance)
-        analyse(f"Latent classes in {file.name}", models, counts, recipe, reporting, notes, running)
+        analyse(
+            title=f"Latent classes in {file.name}",
+            alternatives=alternatives(without_codes_of(spec, reported_columns), covariance),
+            class_counts=class_counts,
+            recipe=recipe,
+            reporting=reporting,
+            messages=messages,
+            running=Running(outputs.Folder(out, inputs=[file]), overwrite, cores),
+        )
 
 
 @app.command()
@@ -338,30 +347,33 @@ def predict(
 ) -> None:
     """Write the class probabilities of new rows; from covariates alone if without responses."""
     with plain_messages():
-        outputs.Folder(out.parent, [saved, file]).prepare([out], overwrite)
+        outputs.Folder(out.parent, inputs=[saved, file]).prepare([out], overwrite)
         model, idata = moe.load(saved)
         if model is None:
             raise ValueError("The command needs a saved model. Use these draws from Python.")
         spec = bound_model_of(model).specification
-        layout = Layout(wide, arguments.waves(waves), match, {}, needs_every_wave=False)
+        layout = Layout(wide, arguments.waves(waves), match, absorbing={}, needs_every_wave=False)
         copied = layout.identifiers(spec, arguments.names(identifiers))
         source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), layout)
         data = source.read(spec, copied)
         require_columns(data, copied)
-        if set(spec.responses) & set(data.columns):
-            probabilities = moe.membership(model, idata, data, max_draws=1000)
-        elif spec.time is not None:
-            blank = data.assign(**dict.fromkeys(spec.responses))
-            say("The file has none of the responses, so its covariates alone give the classes.")
-            probabilities = moe.membership(model, idata, blank, max_draws=1000)
-        else:
-            say(
-                "The file has none of the responses, so the probabilities come from its "
-                "covariates alone."
-            )
-            probabilities = moe.class_probabilities(model, idata, data)["mean"]
+        probabilities = _class_probabilities(model, idata, data)
         outputs.write({out: outputs.memberships(probabilities, data[copied])})
         say(f"Wrote {out}")
+
+
+def _class_probabilities(model: pm.Model, idata: InferenceData, data: pd.DataFrame) -> pd.DataFrame:
+    """Return each new row's probability of each class, given whatever responses the file has."""
+    spec = bound_model_of(model).specification
+    if any(name in data.columns for name in spec.responses):
+        return moe.membership(model, idata, data, max_draws=1000)
+    if spec.time is not None:
+        say("The file has none of the responses, so its covariates alone give the classes.")
+        # The gate alone would give only the first wave's classes.
+        unanswered = data.assign(**dict.fromkeys(spec.responses, None))
+        return moe.membership(model, idata, unanswered, max_draws=1000)
+    say("The file has none of the responses, so the probabilities come from its covariates alone.")
+    return moe.class_probabilities(model, idata, data)["mean"]
 
 
 @app.command()
@@ -374,21 +386,22 @@ def demo(
     chains: int = options.CHAINS,
 ) -> None:
     """Fit four classes to a simulated survey, and write the same files as fit."""
-    with plain_messages() as notes:
-        experts, prior = moe.Bernoulli(moe.datasets.SURVEY_ITEMS), moe.NormalGamma(theta=0.05)
-        spec = Specification(experts, moe.datasets.SURVEY_GATE, 4, prior=prior)
+    with plain_messages() as messages:
+        n_classes = 4
+        experts = moe.Bernoulli(moe.datasets.SURVEY_ITEMS)
+        prior = moe.NormalGamma(theta=0.05)
+        spec = Specification(experts, moe.datasets.SURVEY_GATE, n_classes, prior=prior)
         data = moe.datasets.simulate_survey(rows, random_seed=1)
-        recipe = Recipe(draws, tune, chains, 1, Settings())
+        recipe = Recipe(draws=draws, tune=tune, chains=chains, entropy=1, evidence=Settings())
         say("Fitting a simulated survey. The first run on a machine also compiles the sampler.")
-        running = Running(outputs.Folder(out), overwrite, None)
         analyse(
-            "Latent classes in a simulated survey",
-            {None: spec},
-            [4],
-            recipe,
-            Reporting(data),
-            notes,
-            running,
+            title="Latent classes in a simulated survey",
+            alternatives={None: spec},
+            class_counts=[n_classes],
+            recipe=recipe,
+            reporting=Reporting(data),
+            messages=messages,
+            running=Running(outputs.Folder(out), overwrite, cores=None),
         )
 
 
@@ -396,6 +409,7 @@ def main() -> None:
     """Run the command."""
     import matplotlib
 
+    # Figures go only to files, so no window is needed.
     matplotlib.use("Agg")
     imports_done()
     app(prog_name="pymc-moe")

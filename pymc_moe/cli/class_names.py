@@ -1,7 +1,7 @@
 """Keep ``--names`` with the classes that they were given to, when the model is fitted again."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,53 +18,68 @@ from pymc_moe.validation import DataWarning, treating_warnings, warn
 _TYPED = "class_names_as_given"
 
 
-class Named(NamedTuple):
-    """An earlier fit: its classes' ``names``, those as ``typed``, and what identifies it."""
+class NamedFit(NamedTuple):
+    """An earlier fit whose classes have names.
+
+    Attributes
+    ----------
+    names : in the order of its classes
+    typed : the same names, in the order in which ``--names`` gave them
+    fingerprint : of its data and settings
+    origin : by which another fit's classes are matched with its own
+    """
 
     names: list[str]
     typed: list[str]
-    mark: str
+    fingerprint: str | None
     origin: Origin
 
     @classmethod
-    def read(cls, path: Path) -> "Named | None":
+    def read(cls, path: Path) -> "NamedFit | None":
         """Return the fit at ``path``, if it opens and its classes have names."""
         try:
             with treating_warnings("ignore"):
                 model, idata = load(path)
-            about = idata.posterior.attrs
-            names = json.loads(about[CLASS_NAMES])
-            typed = json.loads(about[_TYPED]) if _TYPED in about else names
-            return cls(names, typed, about.get("fingerprint"), Origin.of(*read_fit(model, idata)))
+            attrs = idata.posterior.attrs
+            names = json.loads(attrs[CLASS_NAMES])
+            typed = json.loads(attrs[_TYPED]) if _TYPED in attrs else names
+            bound, draws = read_fit(model, idata)
+            return cls(names, typed, attrs.get("fingerprint"), Origin.of(bound, draws))
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def order(self, fit: Fit, typed: list[str]) -> list[str] | None:
-        """Return the name of each of a fit's classes; None if they are not the earlier ones."""
-        is_same_fit = fit.idata.posterior.attrs["fingerprint"] == self.mark
-        is_reordered = typed != self.typed and set(typed) == set(self.typed)
-        if (is_same_fit and (is_reordered or self.typed == self.names)) or not {*typed} & {
-            *self.names
-        }:
+    def names_for(self, fit: Fit, typed: list[str]) -> list[str] | None:
+        """Put the ``typed`` names in the order of a new fit's classes.
+
+        A name that the earlier fit has goes to the same class again, and the new names go in turn
+        to the other classes. Return None if the classes are not clearly the earlier ones.
+        """
+        if set(typed).isdisjoint(self.names):
             return typed
-        places = (
-            range(len(typed))
-            if is_same_fit
-            else Origin.of(*read_fit(*fit)).counterparts(self.origin)
-        )
-        if places is None:
-            return None
-        new = (name for name in typed if name not in self.names)
-        return [self.names[p] if self.names[p] in typed else next(new) for p in places]
+        counterparts: Iterable[int] | None
+        if fit.idata.posterior.attrs["fingerprint"] == self.fingerprint:
+            # The typed order stands if the user has changed it, or if we never had to.
+            is_reordered = typed != self.typed and set(typed) == set(self.typed)
+            if is_reordered or self.typed == self.names:
+                return typed
+            counterparts = range(len(typed))
+        else:
+            bound, draws = read_fit(fit.model, fit.idata)
+            counterparts = Origin.of(bound, draws).counterparts(self.origin)
+            if counterparts is None:
+                return None
+        earlier_names = [self.names[k] for k in counterparts]
+        new_names = (name for name in typed if name not in self.names)
+        return [name if name in typed else next(new_names) for name in earlier_names]
 
 
-def with_names(fit: Fit, typed: Sequence[str], earlier: Named | None) -> Fit:
+def with_names(fit: Fit, typed: list[str], earlier: NamedFit | None) -> Fit:
     """Name the classes in order, but let a name that an ``earlier`` fit has follow its class."""
-    if len(typed := list(typed)) != fit.idata.posterior.sizes["component"]:
-        if typed:
-            warn("--names is not used, as another number of classes was chosen.", DataWarning)
+    if len(typed) != fit.idata.posterior.sizes["component"]:
+        warn("--names is not used, as another number of classes was chosen.", DataWarning)
         return fit
-    if (names := earlier.order(fit, typed) if earlier else typed) is None:
+    names = earlier.names_for(fit, typed) if earlier else typed
+    if names is None:
         warn(
             "--names is not used, as these are not clearly the classes that the names were given "
             "to. Look at the new ones, then give --names in their order.",
@@ -73,6 +88,6 @@ def with_names(fit: Fit, typed: Sequence[str], earlier: Named | None) -> Fit:
         return fit
     if names != typed:
         say(f"The names follow their classes, which are now in the order {listed(names, 50)}.")
-    idata = name_classes(*fit, names)
+    idata = name_classes(fit.model, fit.idata, names)
     idata.posterior.attrs[_TYPED] = json.dumps(typed)
     return Fit(fit.model, idata)

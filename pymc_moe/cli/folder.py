@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 import filelock
 
@@ -18,7 +19,7 @@ from pymc_moe.sampling.interrupts import deferred_interrupt
 
 FIT = "fit.nc"
 MEMBERSHIPS = "memberships.csv"
-# It is the first file to go and the last to come, and so marks a whole set.
+# The report is the first file to go and the last to come, and so marks a whole set.
 REPORT = "report.html"
 FIGURES = "figures"
 
@@ -46,15 +47,20 @@ def _checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _move_all(moves: Sequence[tuple[Path, Path]]) -> None:
+class _Move(NamedTuple):
+    source: Path
+    target: Path
+
+
+def _move_all(moves: Sequence[_Move]) -> None:
     """Rename each source to its target in turn. If one fails, put the others back."""
     for n_moved, (source, target) in enumerate(moves):
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             source.rename(target)
         except OSError:
-            for origin, moved in reversed(moves[:n_moved]):
-                moved.rename(origin)
+            for move in reversed(moves[:n_moved]):
+                move.target.rename(move.source)
             raise
 
 
@@ -86,17 +92,18 @@ class ResultsFolder:
 
     @property
     def _trash(self) -> Path:
+        """Where replaced files wait until the new ones are in place, so that they can go back."""
         return self.staging / ".replaced"
 
-    def _names_in(self, place: Path) -> list[str]:
-        """Return the files in ``place`` that are named like results, except the run's inputs."""
-        files = [path for path in (*place.glob("*"), *place.glob(f"{FIGURES}/*")) if path.is_file()]
-        names = [
-            path.relative_to(place).as_posix()
-            for path in files
-            if not any(map(path.samefile, self.folder.inputs))
-        ]
-        return sorted(filter(_RESULT_NAME.fullmatch, names))
+    def _names_in(self, folder: Path) -> list[str]:
+        """Return the files in a folder that are named like results, except the run's inputs."""
+        names = []
+        for path in [*folder.glob("*"), *folder.glob(f"{FIGURES}/*")]:
+            name = path.relative_to(folder).as_posix()
+            is_result = path.is_file() and _RESULT_NAME.fullmatch(name)
+            if is_result and not any(path.samefile(source) for source in self.folder.inputs):
+                names.append(name)
+        return sorted(names)
 
     def _manifest(self) -> dict[str, str]:
         """Return the published files' checksums by name; none, if they were not recorded."""
@@ -119,7 +126,8 @@ class ResultsFolder:
 
         ``reused`` are saved fits of the same data and settings, which the run takes as its own.
         """
-        targets = [place / name for place in (self.path, self.staging) for name in names]
+        targets = [folder / name for folder in (self.path, self.staging) for name in names]
+        # Whatever --overwrite says, none may be an input or a folder.
         self.folder.prepare(targets, overwrite=True)
         staged = [self.staging / name for name in self._names_in(self.staging)]
         abandoned = [path for path in staged if path not in reused]
@@ -140,26 +148,18 @@ class ResultsFolder:
         staged = [name for name in names if (self.staging / name).exists()]
         leaving = [name for name in self._superseded(names) if name in staged or name not in names]
         self.folder.prepare([self.path / name for name in staged], overwrite=True)
-        manifest = self._manifest()
         subfolders = (self.path / f"earlier-{number}" for number in count(1))
         earlier = next(path for path in subfolders if not path.exists())
 
-        moves = []
-        for name in sorted(leaving, key=lambda name: name != REPORT):
-            is_untouched = manifest.get(name) == _checksum(self.path / name)
-            moves.append((self.path / name, (self._trash if is_untouched else earlier) / name))
+        moves = self._moves_out(leaving, earlier)
+        for name in leaving:
             if name in staged:
                 shutil.copymode(self.path / name, self.staging / name)
-        if (self.path / _MANIFEST).exists():
-            moves.append((self.path / _MANIFEST, self._trash / _MANIFEST))
-
-        checksums = {
-            name: _checksum((self.staging if name in staged else self.path) / name)
-            for name in names
-        }
-        (self.staging / _MANIFEST).write_text(json.dumps(checksums, indent=1), "utf-8")
-        for name in [_MANIFEST, *sorted(staged, key=lambda name: name == REPORT)]:
-            moves.append((self.staging / name, self.path / name))
+        self._stage_manifest(names, staged)
+        report_last = sorted(staged, key=lambda name: name == REPORT)
+        moves += [
+            _Move(self.staging / name, self.path / name) for name in [_MANIFEST, *report_last]
+        ]
 
         with deferred_interrupt():
             _move_all(moves)
@@ -168,7 +168,28 @@ class ResultsFolder:
                 (self.staging / name).unlink()
             if any(name.startswith(FIGURES) for name in leaving):
                 _remove_if_empty(self.path / FIGURES)
-        return [target for _, target in moves if earlier in target.parents]
+        return [move.target for move in moves if earlier in move.target.parents]
+
+    def _moves_out(self, names: Sequence[str], earlier: Path) -> list[_Move]:
+        """Plan to move published files to the trash, or to ``earlier`` if they were changed."""
+        manifest = self._manifest()
+        moves = []
+        report_first = sorted(names, key=lambda name: name != REPORT)
+        for name in report_first:
+            is_untouched = manifest.get(name) == _checksum(self.path / name)
+            destination = self._trash if is_untouched else earlier
+            moves.append(_Move(self.path / name, destination / name))
+        if (self.path / _MANIFEST).exists():
+            moves.append(_Move(self.path / _MANIFEST, self._trash / _MANIFEST))
+        return moves
+
+    def _stage_manifest(self, names: Sequence[str], staged: Collection[str]) -> None:
+        """Record the checksums of the new set of files, of which some are ``staged``."""
+        checksums = {}
+        for name in names:
+            folder = self.staging if name in staged else self.path
+            checksums[name] = _checksum(folder / name)
+        (self.staging / _MANIFEST).write_text(json.dumps(checksums, indent=1), "utf-8")
 
 
 @contextmanager

@@ -37,8 +37,17 @@ class Messages:
         """Return one of the library's messages with its advice as options."""
         return in_the_commands_words(message, self._users_texts)
 
+    def describe(self, error: Exception) -> str:
+        """Return an error's message in the command's words, with any file that it is about."""
+        if not isinstance(error, OSError):
+            return self.reworded(str(error))
+        text = self.reworded(error.strerror or str(error))
+        if error.filename:
+            text += f": {str(error.filename)!r}"
+        return text
+
     def show_warning(self, warning: Warning | str, *origin: object) -> None:
-        """Print a warning; one about the data only once."""
+        """Stand in for ``warnings.showwarning``. A warning about the data is printed only once."""
         text = self.reworded(str(warning))
         if text in self._shown:
             return
@@ -61,9 +70,7 @@ def plain_messages() -> Iterator[Messages]:
         try:
             yield messages
         except (ValueError, OSError, ImportError, RuntimeError, FloatingPointError) as error:
-            cause = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-            place = f": {str(error.filename)!r}" if getattr(error, "filename", None) else ""  # type: ignore[union-attr]
-            say(f"Error: {messages.reworded(cause)}{place}")
+            say(f"Error: {messages.describe(error)}")
             raise typer.Exit(1) from None
         except KeyboardInterrupt:
             say("Interrupted. Run the same command again to go on; finished fits are kept.")

@@ -8,28 +8,30 @@ import typer
 
 
 def _option(
-    panel: str, text: str, *names: str, form: str | None = None, default: Any = None
+    panel: str, text: str, *names: str, form: str | None = None, default: object = None
 ) -> Any:
+    """Declare an option, with its ``text`` of help and the ``form`` that stands for its value.
+
+    Without ``names`` it is named after its parameter. With ``default=...`` it is required. The
+    result is that parameter's default, and so must pass for any type.
+    """
     return typer.Option(default, *names, help=text, rich_help_panel=panel, metavar=form)
 
 
-in_responses, in_model, in_comparing, in_survey, in_outcomes, in_file, in_output, in_sampling = (
-    partial(_option, panel)
-    for panel in (
-        "Responses",
-        "Model",
-        "Comparing",
-        "Survey",
-        "Outcomes",
-        "File",
-        "Output",
-        "Sampling",
-    )
-)
+in_responses = partial(_option, "Responses")
+in_model = partial(_option, "Model")
+in_comparing = partial(_option, "Comparing")
+in_survey = partial(_option, "Survey")
+in_outcomes = partial(_option, "Outcomes")
+in_file = partial(_option, "File")
+in_output = partial(_option, "Output")
+in_sampling = partial(_option, "Sampling")
+
 # An option that is given once, and one that may be repeated.
 One = str | None
 Many = list[str] | None
 DataFile = Annotated[Path, typer.Argument(help="CSV, TSV, Excel, Parquet, SPSS, Stata or SAS.")]
+
 IDENTIFIERS = in_output("Columns to copy to the memberships.", "--id", form="COLUMNS")
 OVERWRITE = in_output("Replace files that are already there.", "--overwrite", default=False)
 SHEET = in_file("The sheet of a workbook.")

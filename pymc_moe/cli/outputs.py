@@ -4,11 +4,10 @@ import hashlib
 import json
 import re
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -24,30 +23,30 @@ from pymc_moe.sampling.interrupts import deferred_interrupt
 ROW = "comparison"
 
 
-def _as_text(value: Any) -> Any:
+def _as_literal(value: object) -> object:
     """Keep a spreadsheet from taking text for a formula. A negative number is none."""
-    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + value if is_formula and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", value) else value
+    if not isinstance(value, str) or re.fullmatch(r"-[0-9]+(\.[0-9]+)?", value):
+        return value
+    is_formula = value.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + value if is_formula else value
 
 
 def memberships(probabilities: pd.DataFrame, identifiers: pd.DataFrame) -> bytes:
     """Return a CSV of each row's number, identifiers, class probabilities and likeliest class."""
-    table = probabilities.round(6).rename(columns="probability {}".format)
-    likeliest = (
-        probabilities.fillna(0)
-        .idxmax(axis=1)
-        .astype(object)
-        .where(probabilities.notna().all(axis=1))
-    )
     copied = [as_text(identifiers[name]) for name in identifiers]
-    table = pd.concat([*copied, table, likeliest.rename("likeliest class")], axis=1)
-    table = table.rename_axis(_as_text(table.index.name or "row")).rename(
-        index=_as_text, columns=_as_text
-    )
-    for place in (*range(len(copied)), table.shape[1] - 1):
-        table.isetitem(
-            place, pd.Series(list(map(_as_text, table.iloc[:, place])), table.index, object)
-        )
+    rounded = probabilities.round(6).rename(columns="probability {}".format)
+    is_classified = probabilities.notna().all(axis=1)
+    likeliest = probabilities.fillna(0).idxmax(axis=1).astype(object).where(is_classified)
+    table = pd.concat([*copied, rounded, likeliest.rename("likeliest class")], axis=1)
+
+    # The user's text is in the headings, the index, the identifiers and the classes' names.
+    table = table.rename_axis(_as_literal(table.index.name or "row"))
+    table = table.rename(index=_as_literal, columns=_as_literal)
+    text_columns = [*range(len(copied)), table.shape[1] - 1]
+    for column in text_columns:
+        cells = [_as_literal(cell) for cell in table.iloc[:, column]]
+        table.isetitem(column, pd.Series(cells, index=table.index, dtype=object))
+    # Excel needs the byte order mark to read the file as UTF-8.
     return table.to_csv().encode("utf-8-sig")
 
 
@@ -58,7 +57,7 @@ def write(contents: Mapping[Path, bytes]) -> None:
 
 
 def fingerprint(bound: BoundModel, recipe: Recipe) -> str:
-    """Return what identifies a fit's data and settings."""
+    """Return a checksum of a fit's data and settings, by which a later run may reuse it."""
     digest = hashlib.sha256(pd.util.hash_pandas_object(bound.frame).to_numpy().tobytes())
     parts = (
         specification.to_json(bound.specification),
@@ -69,23 +68,25 @@ def fingerprint(bound: BoundModel, recipe: Recipe) -> str:
     return digest.hexdigest()
 
 
-def stamp(candidate: Candidate, mark: str) -> Candidate:
+def stamp(candidate: Candidate, fingerprint: str) -> None:
     """Record in a fit what a later run needs in order to reuse it."""
-    candidate.groups["posterior"].attrs.update(
-        {"fingerprint": mark, ROW: json.dumps(candidate.row)}
-    )
-    return candidate
+    attrs = candidate.groups["posterior"].attrs
+    attrs["fingerprint"] = fingerprint
+    attrs[ROW] = json.dumps(candidate.row)
 
 
-def finished(path: Path, *marks: str) -> Candidate | None:
+def saved_candidate(path: Path, fingerprints: Collection[str]) -> Candidate | None:
     """Return the fit saved at ``path``, if it is whole and has one of these fingerprints."""
     try:
         groups = read_groups(path)
     except (OSError, ValueError):
         return None
     attrs = groups["posterior"].attrs
+    if attrs.get("fingerprint") not in fingerprints:
+        return None
+    # That group holds the stored model, which is no part of the draws.
     del groups["pymc_moe"]
-    return Candidate(groups, json.loads(attrs[ROW])) if attrs.get("fingerprint") in marks else None
+    return Candidate(groups, row=json.loads(attrs[ROW]))
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,10 @@ class Folder:
 
     def prepare(self, to_write: Sequence[Path], overwrite: bool) -> None:
         """Make the folder, and raise unless these files can be written."""
-        for path, given in product(filter(Path.exists, to_write), filter(Path.exists, self.inputs)):
-            if path.samefile(given):
+        for path, source in product(to_write, self.inputs):
+            if path.exists() and source.exists() and path.samefile(source):
                 raise ValueError(
-                    f"The results would replace one of the input files, {str(given)!r}. Choose "
+                    f"The results would replace one of the input files, {str(source)!r}. Choose "
                     "another --out."
                 )
         taken = [
@@ -115,6 +116,7 @@ class Folder:
             )
         try:
             self.path.mkdir(parents=True, exist_ok=True)
+            # Only an attempt shows for sure that the folder can be written to.
             tempfile.TemporaryFile(dir=self.path).close()
         except OSError as error:
             raise OSError(

@@ -19,17 +19,17 @@ DEFAULT_UNIT = "id"
 
 
 def _may_hold(names: Sequence[str], column: str) -> bool:
-    """Return whether a wide file's column could be one of these names, a wave of it, or a slip."""
+    """Return whether a wide file's column could be a wave of one of these, or misspell one."""
     is_wave = any(name.casefold() in column.casefold() for name in names)
     return is_wave or frames.closest(column, names) is not None
 
 
 def _without_codes(data: pd.DataFrame, spec: Specification) -> pd.DataFrame:
     """Return a table whose declared codes for no answer are gaps."""
-    declared = {name: codes for name, codes in spec.missing.items() if name in data}
     data = data.copy()
-    for name, codes in declared.items():
-        data[name] = frames.without(data, name, codes)
+    for name, codes in spec.missing.items():
+        if name in data:
+            data[name] = frames.without(data, name, codes)
     return data
 
 
@@ -38,8 +38,10 @@ class Layout(NamedTuple):
 
     Attributes
     ----------
-    wide, match, absorbing : as their options give them
+    wide : the pattern of a wide file's columns, such as "{name}_{wave}"; None for a long file
     waves : each one's time, by its name in the file
+    match : whether waves whose labels differ go by their "codes" or their "labels"
+    absorbing : by column, the answers that last at all later waves
     needs_every_wave : whether a wide file must have columns for all of the ``waves``
     """
 
@@ -57,12 +59,15 @@ class Layout(NamedTuple):
             raise ValueError("--absorbing belongs to --time.")
         if self.match and not self.wide:
             raise ValueError("--match belongs to --wide.")
-        if not self.wide and any(name != time for name, time in (self.waves or {}).items()):
+        has_times = self.waves and any(name != time for name, time in self.waves.items())
+        if has_times and not self.wide:
             raise ValueError("Times in --waves, as in 'bl=0', belong to --wide.")
 
     def time(self, spec: Specification) -> str | None:
         """Return the column of each row's wave, if there is one."""
-        return spec.time or (Pattern.parse(self.wide).time if self.wide else None)
+        if spec.time:
+            return spec.time
+        return Pattern.parse(self.wide).time if self.wide else None
 
     def identifiers(self, spec: Specification, asked: Sequence[str]) -> list[str]:
         """Return the columns to copy to the memberships. Waves' rows need their unit and wave."""
@@ -74,23 +79,29 @@ class Layout(NamedTuple):
         """Return a wide file's columns of these ``names``, with a row for each unit and wave."""
         unit = str(spec.unit)
         time = str(self.time(spec))
+        # The time comes from the columns' names. A unit that the file has is no wave's column.
+        variables = [name for name in names if name != time]
+        if unit in data:
+            variables = [name for name in variables if name != unit]
         layout = wide_layout.from_pattern(
             data,
             Pattern.parse(str(self.wide)),
             self.waves,
-            [name for name in names if name != time and not (name == unit and unit in data)],
+            variables,
             needs_every_wave=self.needs_every_wave,
         )
-        # A later error can then suggest what a misspelt name meant.
-        absent = [name for name in names if name not in (*data, *layout.columns, unit, time)]
-        near = filter(None, (frames.closest(name, data.columns) for name in absent))
-        long = stack_waves(data, layout, unit, time, self.match, {*names, *near})
+        # Columns with names near an absent one are kept, so that a later error can suggest them.
+        present = {*data.columns, *layout.columns, unit, time}
+        nearest = [frames.closest(name, data.columns) for name in names if name not in present]
+        kept = {*names, *filter(None, nearest)}
+        long = stack_waves(data, layout, unit, time, self.match, kept)
         responses = [name for name in spec.responses if name in long]
         if spec.time or not responses or not self.needs_every_wave:
             return long
         # In a trajectory a blank cell is no visit. Someone with none at all keeps their rows.
         is_visit = long[responses].notna().any(axis=1)
-        has_visits = is_visit.groupby(long.index // len(layout.times)).transform("any")
+        person = long.index // len(layout.times)
+        has_visits = is_visit.groupby(person).transform("any")
         return long[is_visit | ~has_visits].reset_index(drop=True)
 
 
@@ -111,16 +122,23 @@ class Source(NamedTuple):
         """Read a model's columns, those ``copied`` to the memberships, and ``further`` ones."""
         layout = self.layout
         layout.check(spec)
-        used = {*spec.columns, *further} - {*spec.identifiers} | {*further}
-        # A subset may be a column whose name reads like a condition.
-        subset = [spec.survey.subset] if spec.survey and spec.survey.subset else []
-        names = [*spec.columns, *copied, *further, *spec.missing, *subset, *layout.absorbing]
-        texts = [name for name in (*spec.identifiers, *copied) if name not in used]
+        names = [*spec.columns, *copied, *further, *spec.missing]
+        if spec.survey and spec.survey.subset:
+            # A subset may be a column whose name reads like a condition.
+            names.append(spec.survey.subset)
+        names += layout.absorbing
+
+        # Identifiers are read as they are written, unless their values are needed too.
+        need_values = (set(spec.columns) - set(spec.identifiers)) | set(further)
+        identifiers = [name for name in [*spec.identifiers, *copied] if name not in need_values]
+        if layout.wide:
+            # A wide file has no column of times.
+            identifiers = [name for name in identifiers if name != layout.time(spec)]
         data = read_data(
             self.path,
             partial(_may_hold, names) if layout.wide else names,
             missing=None if layout.wide else spec.missing,
-            identifiers=[name for name in texts if not layout.wide or name != layout.time(spec)],
+            identifiers=identifiers,
             names=self.header or None,
             sheet=self.sheet,
             encoding=self.encoding,
