@@ -14,9 +14,9 @@ from pymc_moe.data.waves import Waves, checked_waves
 from pymc_moe.data.wording import listed, plain
 from pymc_moe.kernels.arrays import Ints
 
-# An answer ends a unit's rows if so many units gave it before the last wave, and if by the others'
-# rate of dropping out the chance that none of them came back is so small.
+# An answer ends a unit's rows only if at least this many units gave it before the last wave.
 _MANY_UNITS = 10
+# At the others' rate of dropping out, the chance that none of them came back must be below this.
 _LEAST_CHANCE = 1e-6
 
 
@@ -30,15 +30,15 @@ def check_endings(responses: pd.DataFrame, owner: Ints, wave: Ints) -> None:
     for name in responses:
         codes, values = pd.factorize(responses[name])
         counted = could_go_on & (codes >= 0)
-        n_given = np.bincount(codes[counted], minlength=len(values))
+        n_answered = np.bincount(codes[counted], minlength=len(values))
         n_back = np.bincount(codes[counted & goes_on], minlength=len(values))
-        for code in np.flatnonzero((n_given >= _MANY_UNITS) & (n_back == 0)):
+        for code in np.flatnonzero((n_answered >= _MANY_UNITS) & (n_back == 0)):
             others = counted & (codes != code)
-            if others.any() and (1 - goes_on[others].mean()) ** n_given[code] < _LEAST_CHANCE:
+            if others.any() and (1 - goes_on[others].mean()) ** n_answered[code] < _LEAST_CHANCE:
                 raise ValueError(
                     f"No one is seen after {name!r} is {listed([values[code]])}, as it is for "
-                    f"{n_given[code]:,} units before the last wave. Moves out of that class, and "
-                    "the later shares, would come from the prior alone. If it lasts, as death "
+                    f"{n_answered[code]:,} units before the last wave. Moves out of that class, "
+                    "and the later shares, would come from the prior alone. If it lasts, as death "
                     f"does, use carry_forward with absorbing={{{name!r}: "
                     f"{[plain(values[code])]}}}. To go on without those results, give "
                     "accept='endings'."
@@ -83,15 +83,16 @@ def carry_forward(
     frame[time] = frames.select(frame, [time], {})[time]
     if waves is not None:
         frame[time] = in_listed_order(frame[time], checked_waves(waves))
-    known = Waves.learn(frame[time])
-    n_waves = len(known.values)
+    panel_waves = Waves.learn(frame[time])
+    n_waves = len(panel_waves.values)
     owner = unit_codes(frame, unit)
-    wave = known.codes(frame[time])
+    wave = panel_waves.codes(frame[time])
     if waves is None:
         # Once rows are carried to a stray time, it no longer looks stray.
-        check_attendance(known, wave, np.ones(len(frame), dtype=bool))
-        check_order(known)
+        check_attendance(panel_waves, wave, np.ones(len(frame), dtype=bool))
+        check_order(panel_waves)
 
+    # Find the row at which each unit first has an answer that lasts.
     is_absorbed = np.zeros(len(frame), dtype=bool)
     for name, wanted in answers.items():
         has_answer = is_among(frame[name], wanted)
@@ -111,6 +112,8 @@ def carry_forward(
             f"The answers in absorbing do not last: {unit!r} = "
             f"{plain(frame[unit].iloc[int(is_back.argmax())])!r} has another one later."
         )
+
+    # That row is the source of a new row for each later wave that the unit lacks.
     is_lacking = np.arange(n_waves) > first_wave[:, None]
     is_lacking[owner, wave] = False
     new_owner, new_wave = np.nonzero(is_lacking)
@@ -121,7 +124,7 @@ def carry_forward(
     for name, column in frame.items():
         source = np.where(is_later & column.isna(), first_row[owner], rows)
         columns[name] = column.array.take(np.append(source, first_row[new_owner])[order])
-    columns[time] = known.values.array.take(np.append(wave, new_wave)[order])
+    columns[time] = panel_waves.values.array.take(np.append(wave, new_wave)[order])
     carried = pd.DataFrame(columns)
     carried.attrs = frame.attrs
     return carried

@@ -9,11 +9,13 @@ import functools
 import operator
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import ASTNode, Operator, OrderedSet, Term
+from formulaic.parser.types import ASTNode, Operator, OrderedSet, Term, Token
 
+# A node of formulaic's tree, whose leaves are tokens.
+Node: TypeAlias = ASTNode | Token
 # Products of terms that the algebra may form, duplicates included.
 _MOST_PRODUCTS = 1e6
 _ARITHMETIC = "For arithmetic, write it inside I(), as in"
@@ -42,8 +44,9 @@ def parser_as_in_r() -> DefaultFormulaParser:
     return DefaultFormulaParser(operator_resolver=_OperatorsOfR())
 
 
-def refuse_huge(tree: Any) -> None:
+def refuse_huge(tree: Node) -> None:
     """Raise if expanding formulaic's tree could form too many products."""
+    # The list grows as it is walked, so that each node comes before its operands.
     nodes = [tree]
     for node in nodes:
         nodes += getattr(node, "args", ())
@@ -80,25 +83,30 @@ class _Check:
         self._names = names
 
     def _shown(self, terms: Iterable[Term]) -> str:
-        texts = [":".join(self._names.get(f.expr, f.expr) for f in term.factors) for term in terms]
+        """Return a sum of terms in the user's own words, quoted."""
+        texts = []
+        for term in terms:
+            factors = [self._names.get(factor.expr, factor.expr) for factor in term.factors]
+            texts.append(":".join(factors))
         return repr(" + ".join(texts))
 
-    def terms(self, node: Any, has_intercept: bool = False) -> OrderedSet[Term]:
+    def terms(self, node: Node, has_intercept: bool = False) -> OrderedSet[Term]:
         """Return a node's terms. Only the outer sum of a right side ``has_intercept``."""
         # A long sum is a deep tree, so go down its left edge without recursion.
         steps = []
         while isinstance(node, ASTNode) and node.operator.symbol in "+-" and len(node.args) == 2:
             steps.append(node)
             node = node.args[0]
-        found = self._product(node)
+        total = self._product(node)
         for step in reversed(steps):
             other = self.terms(step.args[1])
             if step.operator.symbol == "-":
-                self._check_removal(found, other, has_intercept)
-            found = step.operator.to_terms(found, other)
-        return found
+                self._check_removal(total, other, has_intercept)
+            total = step.operator.to_terms(total, other)
+        return total
 
-    def _product(self, node: Any) -> OrderedSet[Term]:
+    def _product(self, node: Node) -> OrderedSet[Term]:
+        """Return the terms of a node that is no sum or difference."""
         if not isinstance(node, ASTNode):
             return node.to_terms()
         sides = [self.terms(part) for part in node.args]
@@ -151,7 +159,7 @@ class _Check:
             )
 
 
-def refuse_lost_terms(tree: Any, names: Mapping[str, str]) -> None:
+def refuse_lost_terms(tree: Node, names: Mapping[str, str]) -> None:
     """Raise if some part of formulaic's tree would have no effect.
 
     ``names`` has the user's text for each of the tree's neutral names.

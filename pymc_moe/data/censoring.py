@@ -20,16 +20,17 @@ _BEYOND = re.compile(r"\s*(?:(?P<floor><=?|≤)|>=?|≥)\s*(?P<number>.+)")
 
 def _limit_named(text: str, name: str, limits: Limits) -> float:
     """Return the limit that a cell such as "<0.1" is beyond, which must be a declared one."""
-    found = _BEYOND.fullmatch(text)
-    if found is None or not is_number(found["number"]):
+    beyond = _BEYOND.fullmatch(text)
+    if beyond is None or not is_number(beyond["number"]):
         raise ValueError(
             f"Column {name!r} should hold numbers, or cells such as '<0.1' and '>30', but has "
             f"{text!r}. If that stands for a value beyond a limit of censored=, write the limit "
             f"in its place. {declare_missing(name, text)}"
         )
-    side = "floor" if found["floor"] else "ceiling"
-    limit = limits[0] if found["floor"] else limits[1]
-    if limit is None or loose_key(found["number"]) != loose_key(limit):
+    floor, ceiling = limits
+    side = "floor" if beyond["floor"] else "ceiling"
+    limit = floor if beyond["floor"] else ceiling
+    if limit is None or loose_key(beyond["number"]) != loose_key(limit):
         declared = f"no {side}" if limit is None else f"a {side} of {plain(limit)}"
         raise ValueError(
             f"Column {name!r} has {text!r}, but censored= gives it {declared}. A response has one "
@@ -65,9 +66,11 @@ def settle_limits(frame: pd.DataFrame, limits: Mapping[str, Limits]) -> None:
 def _pile(values: Floats, is_floor: bool) -> tuple[float, int] | None:
     """Return the lowest or highest value and its count, if far more have it than the next."""
     distinct, counts = np.unique(values, return_counts=True)
-    end, inner = (0, 1) if is_floor else (-1, -2)
-    if len(distinct) > 1 and counts[end] >= max(5, 0.02 * len(values), 3 * counts[inner]):
-        return float(distinct[end]), int(counts[end])
+    if not is_floor:
+        distinct = distinct[::-1]
+        counts = counts[::-1]
+    if len(distinct) > 1 and counts[0] >= max(5, 0.02 * len(values), 3 * counts[1]):
+        return float(distinct[0]), int(counts[0])
     return None
 
 
@@ -84,9 +87,10 @@ def refuse_idle_limits(frame: pd.DataFrame, limits: Mapping[str, Limits]) -> Non
         for side, limit in idle.items():
             pile = _pile(values, side == "floor")
             if pile is not None:
+                value, count = pile
                 raise ValueError(
                     f"No value of {name!r} is at the {side} of {plain(limit)} that censored= "
-                    f"gives, but {plain(pile[0])} is in {rows_text(pile[1])}. If that is the "
+                    f"gives, but {plain(value)} is in {rows_text(count)}. If that is the "
                     f"{side}, give it in censored=. If it is a code for values beyond the {side}, "
                     f"write {plain(limit)} in its place."
                 )

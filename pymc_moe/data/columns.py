@@ -66,7 +66,8 @@ def numbers(column: pd.Series) -> Floats:
 def read_counts(column: pd.Series) -> Floats:
     """Return a column of whole numbers from zero up, NaN where missing."""
     values = numbers(column)
-    if len(bad := values[(values < 0) | (values > np.floor(values))]):
+    bad = values[(values < 0) | (values > np.floor(values))]
+    if len(bad):
         raise ValueError(
             f"Column {column.name!r} should hold counts, but has {listed(np.unique(bad), 3)} in "
             f"{rows_text(len(bad))}. {declare_missing(column.name, bad[0])}"
@@ -89,8 +90,8 @@ def is_factor(column: pd.Series) -> bool:
         return True
     if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
         return False
-    parsed = pd.to_numeric(column.astype(object), errors="coerce").notna()
-    if parsed.mean() <= 0.5:
+    is_numeric = pd.to_numeric(column.astype(object), errors="coerce").notna()
+    if is_numeric.mean() <= 0.5:
         if holds_dates(column):
             doubt(
                 f"Column {column.name!r} holds dates or times, and each of the "
@@ -102,7 +103,7 @@ def is_factor(column: pd.Series) -> bool:
     try:
         numbers(column)
     except ValueError as error:
-        raise ValueError(str(error) if parsed.all() else f"{error} {advice}") from None
+        raise ValueError(str(error) if is_numeric.all() else f"{error} {advice}") from None
     if any(isinstance(value, str) for value in column.unique()):
         warn(
             f"Column {column.name!r} holds numbers as text, and is read as numeric. {advice}",
@@ -122,7 +123,8 @@ def location_and_spread(column: pd.Series) -> tuple[float, float]:
             f"Column {column.name!r} is constant ({plain(values[0])}), so it has no variance to "
             "fit. Leave it out of the responses."
         )
-    if len(few := few_values(values)):
+    few = few_values(values)
+    if len(few):
         doubt(
             f"Column {column.name!r} has only {len(few)} different values, like a rating scale, "
             "but is modelled as continuous. Classes then settle on single values, and the "
@@ -164,16 +166,18 @@ class Levels:
             used = column.cat.remove_unused_categories().cat.categories
             scale = column.cat.categories if column.cat.ordered else ()
             return cls(name, tuple(map(plain, used)), tuple(map(plain, scale)))
-        spellings: dict[Any, list[Any]] = {}
         counts = column.value_counts()
-        for value, _ in sorted(counts.items(), key=lambda item: (-item[1], str(item[0]))):
-            value = plain(value)
-            spellings.setdefault(answer_key(value), []).append(
-                value.strip() if type(value) is str else value
-            )
-        merged = [found for found in spellings.values() if len(set(map(str, found))) > 1]
+        commonest_first = sorted(counts.items(), key=lambda item: (-item[1], str(item[0])))
+        spellings: dict[str | float, list[Any]] = {}
+        for cell, _ in commonest_first:
+            value = plain(cell)
+            # A label is a str too, and would lose its code if it were stripped.
+            spelling = value.strip() if type(value) is str else value
+            spellings.setdefault(answer_key(value), []).append(spelling)
+        merged = [group for group in spellings.values() if len(set(map(str, group))) > 1]
         if merged and not quiet:
             warn_of_merging(name, merged[0])
+        # Numbers come before texts.
         keys = sorted(spellings, key=lambda key: (isinstance(key, str), key))
         return cls(name, tuple(spellings[key][0] for key in keys))
 
@@ -190,22 +194,27 @@ class Levels:
             )
         return codes
 
-    def named(self, wanted: Any, argument: str) -> Any:
+    def named(self, wanted: object, argument: str) -> Any:
         """Return the one level that the user's ``argument`` names."""
-        if len(found := matching(self.values, wanted)) != 1:
+        matches = matching(self.values, wanted)
+        if len(matches) != 1:
+            how_many = "more than one" if matches else "no"
             raise ValueError(
-                f"{argument} is {wanted!r}, which is {'more than one' if found else 'no'} level of "
-                f"{self.column!r}. It has {listed(self.values, 12)}."
+                f"{argument} is {wanted!r}, which is {how_many} level of {self.column!r}. It has "
+                f"{listed(self.values, 12)}."
             )
-        return found[0]
+        return matches[0]
 
-    def led_by(self, wanted: Any) -> "Levels":
+    def led_by(self, wanted: object) -> "Levels":
         """Return the levels with this reference first."""
-        first = self.named(wanted, "The reference")
-        return replace(self, values=(first, *(own for own in self.values if own is not first)))
+        reference = self.named(wanted, "The reference")
+        others = [level for level in self.values if level is not reference]
+        return replace(self, values=(reference, *others))
 
     def categorical(self, column: pd.Series, whole_scale: bool) -> pd.Categorical:
         """Return a column with these levels, or if asked with the whole ordered scale."""
-        values = categories(self.values)
-        found = pd.Categorical.from_codes(self.codes(column), values, bool(self.scale))
-        return found.set_categories(categories(self.scale)) if whole_scale and self.scale else found
+        levels = categories(self.values)
+        coded = pd.Categorical.from_codes(self.codes(column), levels, ordered=bool(self.scale))
+        if whole_scale and self.scale:
+            return coded.set_categories(categories(self.scale))
+        return coded

@@ -7,7 +7,7 @@ Alone, R's has an effect for true and one for false, and a number has only the f
 import pandas as pd
 
 from pymc_moe.data.expression import Expression
-from pymc_moe.data.formula import Terms
+from pymc_moe.data.formula import Terms, factors_of
 from pymc_moe.data.syntax import is_condition
 
 
@@ -27,7 +27,7 @@ def _has_levels(factor: Expression, frame: pd.DataFrame) -> bool:
 
 def refuse_lone_conditions(terms: Terms, frame: pd.DataFrame) -> None:
     """Raise if a condition, or a column of truth values, lacks the term that is left without it."""
-    products = [{f for f in term if not isinstance(f, str)} for term in terms.products]
+    products = [set(factors_of(term)) for term in terms.products]
     main_effects = [factor for term in products if len(term) == 1 for factor in term]
     if any(_has_levels(factor, frame) for factor in main_effects):
         # Such a factor stands in for an intercept.

@@ -1,4 +1,4 @@
-"""Recode each term of a design so that one prior variance can serve all of its columns."""
+"""Recode each term of a model matrix so that one prior variance can serve all of its columns."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ class TermParts(NamedTuple):
 
     Attributes
     ----------
-    name
+    name : as in the formula
     places : its model columns
     factors : by name, each of its factors' level in every row, (N,)
     amounts : by name, how many columns each of its numeric parts has
@@ -33,7 +33,7 @@ class TermParts(NamedTuple):
 def _check_complete(term: TermParts, lower: Sequence[TermParts]) -> None:
     """Raise if the term leaves out a level that no lower-order term makes up for."""
     n_cells = math.prod(int(codes.max()) + 1 for codes in term.factors.values())
-    n_columns = sum(len(own.places) for own in (term, *lower) if own.amounts == term.amounts)
+    n_columns = sum(len(other.places) for other in (term, *lower) if other.amounts == term.amounts)
     if n_columns < n_cells * math.prod(term.amounts.values()):
         raise ValueError(
             f"Under GroupNormalGamma the term {term.name!r} would depend on its reference level. "
@@ -42,19 +42,31 @@ def _check_complete(term: TermParts, lower: Sequence[TermParts]) -> None:
 
 
 def _whiten(x: Floats, term: TermParts, lower: list[int]) -> Floats:
-    """Return the rows of the mixing matrix for one term, (m, P)."""
-    cell, variance = np.zeros(x.shape[1], dtype=np.int64), 1.0
+    """Return the mixing matrix's rows, (m, P), for one term of the model matrix ``x``, (P, N).
+
+    ``lower`` has the model columns of its lower-order terms.
+    """
+    # A cell is one combination of the levels of the term's factors.
+    cell = np.zeros(x.shape[1], dtype=np.int64)
+    variance = 1.0
     for codes in term.factors.values():
         n_levels = int(codes.max()) + 1
-        cell = np.unique(cell * n_levels + codes, return_inverse=True)[1]
+        _, cell = np.unique(cell * n_levels + codes, return_inverse=True)
+        # The mean square of L effects of variance ½, once their mean is taken off.
         variance *= max(n_levels - 1, 1) / (2 * n_levels)
     weight = 1.0 / np.bincount(cell)[cell]
-    root, rows = np.sqrt(weight / weight.sum()), np.eye(len(x))[term.places]
-    own, below = x[term.places] * root, x[lower] * root
-    rows[:, lower] = -np.linalg.lstsq(below.T, own.T, rcond=1e-10)[0].T
-    rest = own + rows[:, lower] @ below
-    values, vectors = np.linalg.eigh(rest @ rest.T)
-    kept = values > 1e-10 * (own**2).sum()
+    root_weight = np.sqrt(weight / weight.sum())
+    columns = x[term.places] * root_weight
+    lower_columns = x[lower] * root_weight
+
+    # Regress the lower-order terms out.
+    rows = np.eye(len(x))[term.places]
+    rows[:, lower] = -np.linalg.lstsq(lower_columns.T, columns.T, rcond=1e-10)[0].T
+    residuals = columns + rows[:, lower] @ lower_columns
+
+    # Make what is left orthonormal.
+    values, vectors = np.linalg.eigh(residuals @ residuals.T)
+    kept = values > 1e-10 * (columns**2).sum()
     inverse_root = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
     return math.sqrt(variance / len(rows)) * inverse_root @ rows
 
@@ -68,13 +80,17 @@ def mixing_matrix(x: Floats, terms: Sequence[TermParts], standardize: bool) -> F
     total variance of 1, as one standardised column has. Neither depends on how ``x`` coded them.
     """
     mixing = np.eye(len(x))
-    for term in (term for term in terms if term.places):
+    for term in terms:
+        if not term.places:
+            continue
         lower = [other for other in terms if term.contains(other)]
         _check_complete(term, lower)
         is_plain = len(term.amounts) <= 1 and len(term.places) == 1
         if term.factors or (standardize and not is_plain):
-            mixing[term.places] = _whiten(x, term, [p for own in lower for p in own.places])
-    if standardize and not (terms[0].factors or terms[0].amounts):
+            lower_places = [place for other in lower for place in other.places]
+            mixing[term.places] = _whiten(x, term, lower_places)
+    has_intercept = not (terms[0].factors or terms[0].amounts)
+    if standardize and has_intercept:
         # The columns stay centred on the sample's mean.
         mixing[1:, 0] = 0.0
     return mixing

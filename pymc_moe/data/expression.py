@@ -36,20 +36,24 @@ def as_table(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def _agree(found: np.ndarray, whole: np.ndarray, rows: Ints) -> bool:
-    if found.shape != whole[rows].shape:
+def _agree(alone: np.ndarray, whole: np.ndarray, rows: Ints) -> bool:
+    """Return whether some ``rows``, computed ``alone``, have the values that they have in all."""
+    if alone.shape != whole[rows].shape:
         return False
-    if whole.dtype.kind == found.dtype.kind == "f":
+    if whole.dtype.kind == alone.dtype.kind == "f":
         rounding = 1e-9 * np.abs(np.nan_to_num(whole - whole[0])).max()
-        return np.allclose(found, whole[rows], rtol=1e-12, atol=rounding, equal_nan=True)
-    return bool(((found == whole[rows]) | pd.isna(found)).all())
+        return np.allclose(alone, whole[rows], rtol=1e-12, atol=rounding, equal_nan=True)
+    return bool(((alone == whole[rows]) | pd.isna(alone)).all())
 
 
 def _trial_rows(columns: Columns, n_rows: int) -> Iterator[Ints]:
     """Yield a shuffled half of the rows, then single rows at the ends of each column."""
     yield np.random.default_rng(0).permutation(n_rows)[: n_rows // 2 + 1]
-    codes = [c.cat.codes if c.dtype == "category" else c for c in columns.values()]
-    for row in {n_rows - 1, *(c.argmin() for c in codes), *(c.argmax() for c in codes)}:
+    ends = {n_rows - 1}
+    for column in columns.values():
+        values = column.cat.codes if column.dtype == "category" else column
+        ends |= {values.argmin(), values.argmax()}
+    for row in ends:
         yield np.array([row])
 
 
@@ -58,7 +62,7 @@ def _tenth_power(x: Any) -> Any:
 
 
 def _read_by_value(node: ast.AST) -> list[ast.expr]:
-    """Return those operands of a node of which it asks only which value they have."""
+    """Return the operands that a node only tests for equality or truth, and not for size."""
     match node:
         case ast.Compare() if all(
             isinstance(op, ast.Eq | ast.NotEq | ast.In | ast.NotIn) for op in node.ops
@@ -114,8 +118,11 @@ class _ForEval(ast.NodeTransformer):
             case ast.Compare(left=left, ops=ops, comparators=rest) if OPERATORS.issuperset(
                 map(type, ops)
             ):
-                pairs = zip(ops, [left, *rest], rest, strict=False)
-                parts: list[ast.expr] = [self._operation(op, [*sides]) for op, *sides in pairs]
+                # a < b < c is (a < b) and (b < c).
+                sides = [left, *rest]
+                parts: list[ast.expr] = [
+                    self._operation(op, [sides[n], sides[n + 1]]) for n, op in enumerate(ops)
+                ]
                 return self._operation(ast.And(), parts)
         return twin
 
@@ -211,10 +218,13 @@ class Expression:
 
     def values(self, columns: Columns) -> Any:
         """Return the values in some rows, each of which is what that row would get alone."""
-        if self.tied_to in (None, self.tied_to and _digest(columns)):
+        if self.tied_to is None:
             values = self._evaluate(self.tree, columns)
-            if self.tied_to or not (self.is_python and self._reads_other_rows(columns, values)):
+            # Python's code may read other rows in a way that the training rows did not show.
+            if not (self.is_python and self._reads_other_rows(columns, values)):
                 return values
+        elif self.tied_to == _digest(columns):
+            return self._evaluate(self.tree, columns)
         raise ValueError(
             "a row's value depends on the other rows, so it has a meaning only in the training "
             "data. Use center(), scale(), bs() or poly(), which remember what they learnt there, "
@@ -222,6 +232,7 @@ class Expression:
         )
 
     def _function_of(self, call: ast.Call) -> Any:
+        """Return the function that a call names, with its state if it learns; or else None."""
         name = str(dotted(call.func))
         if name == "exp10" and self.version == 1:
             return _tenth_power
@@ -263,10 +274,16 @@ class Expression:
         return Freeze().visit(node) if sums_up else node
 
     def _reads_other_rows(self, columns: Columns, values: Any) -> bool:
-        if isinstance(self.tree, ast.Name) or not (whole := as_table(values)).ndim:
+        """Return whether a few rows, computed alone, get other ``values`` than among all."""
+        if isinstance(self.tree, ast.Name):
+            return False
+        whole = as_table(values)
+        if whole.ndim == 0:
             return False
         for rows in _trial_rows(columns, len(whole)):
-            few = {name: c.iloc[rows].reset_index(drop=True) for name, c in columns.items()}
+            few = {
+                name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()
+            }
             # What fails on a few rows will fail aloud on the user's too.
             with suppress(Exception):
                 if not _agree(as_table(self._evaluate(self.tree, few)), whole, rows):
@@ -275,5 +292,6 @@ class Expression:
 
 
 def _digest(columns: Columns) -> bytes:
+    """Return a hash of the columns' values, by which the training rows are known again."""
     hashes = pd.util.hash_pandas_object(pd.DataFrame(dict(columns))) if columns else []
     return hashlib.sha256(np.asarray(hashes).tobytes()).digest()

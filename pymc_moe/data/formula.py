@@ -19,6 +19,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
+from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
 from pymc_moe.data.algebra import LostTermError, parser_as_in_r, refuse_huge, refuse_lost_terms
@@ -39,6 +40,22 @@ _INSTEAD = {
     "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
     "cbind": "Write several responses as 'a + b ~ x'.",
 }
+# formulaic's parser lets all of these out, on text that is no formula.
+_PARSER_ERRORS = (
+    FormulaicError,
+    SyntaxError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    StopIteration,
+    RecursionError,
+    MemoryError,
+)
+
+
+class _StrayBarError(Exception):
+    """A formula has a "|" that belongs to no term such as ``(1 | id)``."""
 
 
 class StoredFormula(str):
@@ -48,7 +65,7 @@ class StoredFormula(str):
 
 
 class Version2Formula(StoredFormula):
-    """One from formats 2 and 3, whose prior saw each model column standardised alone.
+    """A formula from formats 2 and 3, whose prior saw each model column standardised alone.
 
     Its terms are Python's, and its algebra is formulaic's.
     """
@@ -57,7 +74,10 @@ class Version2Formula(StoredFormula):
 
 
 class Version1Formula(Version2Formula):
-    """One from format 1, where also ``C(k)`` makes k a factor everywhere, and exp10(x) is x¹⁰."""
+    """A formula from format 1.
+
+    It is read as one of version 2, but ``C(k)`` makes k a factor everywhere, and exp10(x) is x¹⁰.
+    """
 
     version = 1
 
@@ -65,6 +85,11 @@ class Version1Formula(Version2Formula):
 def version_of(formula: object) -> int:
     """Return the version of the rules by which a formula is read. Only a stored one's is old."""
     return formula.version if isinstance(formula, StoredFormula) else FORMULA_VERSION
+
+
+def factors_of(term: Iterable[Expression | str]) -> list[Expression]:
+    """Return a term's factors, without the numbers among them, such as an intercept's "1"."""
+    return [factor for factor in term if not isinstance(factor, str)]
 
 
 class Grouping(NamedTuple):
@@ -93,19 +118,23 @@ class Terms:
     @property
     def expressions(self) -> list[Expression]:
         """The distinct factors that are not numbers."""
-        return list(
-            dict.fromkeys(f for term in self.products for f in term if not isinstance(f, str))
-        )
+        factors = [factor for term in self.products for factor in factors_of(term)]
+        return list(dict.fromkeys(factors))
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The data's columns that the terms use."""
-        return tuple(dict.fromkeys(c for f in self.expressions for c in f.columns.values()))
+        names = [name for factor in self.expressions for name in factor.columns.values()]
+        return tuple(dict.fromkeys(names))
 
     @property
     def key(self) -> tuple[tuple[str, ...], ...]:
-        """What is equal for formulas with the same terms."""
-        return tuple(tuple(getattr(f, "text", f) for f in term) for term in self.products)  # type: ignore[misc]
+        """The text of each term's factors, which is equal for formulas with the same terms."""
+
+        def text_of(factor: Expression | str) -> str:
+            return factor if isinstance(factor, str) else factor.text
+
+        return tuple(tuple(map(text_of, term)) for term in self.products)
 
     def scales(self, frame: pd.DataFrame) -> list[str]:
         """Return the columns that are used as numbers, or by their order."""
@@ -144,33 +173,36 @@ def _tokens(text: str) -> Iterator[tuple[str, str]]:
     # formulaic would count the brackets within a level's name, such as '[0, 5)'.
     literals: list[str] = []
 
-    def hidden(found: re.Match[str]) -> str:
-        if found[0].startswith("`"):
-            return found[0]
-        literals.append(found[0])
+    def hidden(match: re.Match[str]) -> str:
+        if match[0].startswith("`"):
+            return match[0]
+        literals.append(match[0])
         return f"'\0{len(literals) - 1}'"
 
     for token in tokenize(QUOTED.sub(hidden, text)):
-        word = re.sub(r"'\0(\d+)'", lambda found: literals[int(found[1])], token.token)
+        word = re.sub(r"'\0(\d+)'", lambda match: literals[int(match[1])], token.token)
         yield word, token.kind.value
 
 
 def _neutral(text: str, version: int) -> tuple[str, dict[str, Expression]]:
     """Return a formula with a neutral name for each factor, and the factor behind each name."""
     words = []
-    factors: dict[str, tuple[str, Expression]] = {}
+    # Factors that mean the same get one name.
+    names: dict[str, str] = {}
+    factors: dict[str, Expression] = {}
     for word, kind in _tokens(text):
         if kind in ("name", "python") and word != ".":
             factor = Expression.of_column(word) if kind == "name" else _factor_of(word, version)
             key = _meaning_of(factor) if version >= 3 else factor.text
-            word = factors.setdefault(key, (f"t{len(factors)}", factor))[0]
+            word = names.setdefault(key, f"t{len(names)}")
+            factors.setdefault(word, factor)
         elif "|" in word and kind == "operator":
-            raise NotImplementedError
+            raise _StrayBarError
         elif not _SYNTAX.fullmatch(word):
             advice = " A condition goes inside I()." if set(word) & set("<>=!&") else ""
             raise SyntaxError(f"it cannot have {word!r} there.{advice}")
         words.append("%in%" if word == "in" else word)
-    return " ".join(words), dict(factors.values())
+    return " ".join(words), factors
 
 
 def _expand(text: str, version: int) -> tuple[Any, dict[str, Expression]]:
@@ -206,17 +238,20 @@ def _check_functions(factor: Expression, text: str, argument: str) -> None:
 
 
 def _grouping(text: str, argument: str, bars: list[tuple[str, str]]) -> Grouping:
+    """Return a formula's one term of random effects, from the ``bars`` that were split off it."""
     (before, after), *others = bars
     if others or after.startswith("|"):
         raise ValueError(
             f"{argument}={text!r} can have only one term with one '|'. Write all of a unit's "
             "effects in that, as in (1 + t | id); their correlations are learnt."
         )
-    if not (named := re.fullmatch(r"`([^`]+)`|([^\W\d][\w.]*)", after)):
+    named = re.fullmatch(r"`([^`]+)`|([^\W\d][\w.]*)", after)
+    if named is None:
         raise ValueError(
             f"{argument}={text!r} must have one column after its '|', not {after!r}. Groups "
             "cannot be nested or crossed. Put a name that has punctuation between backticks."
         )
+    # The text's own type keeps the rules of a stored formula.
     left, terms = _parse(type(text)(before or "0"), argument)
     if left or terms.grouping or not terms.products:
         raise ValueError(f"{argument}={text!r} must have terms before its '|', as in (1 | id).")
@@ -231,15 +266,12 @@ def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
         parsed, factors = _expand(rest, version_of(text))
     except LostTermError as error:
         raise ValueError(f"{argument}={text!r} {error}") from None
-    except NotImplementedError:
+    except _StrayBarError:
         raise ValueError(
             f"{argument}={text!r} has a stray '|'. Random effects are a term of their own, in "
             "brackets, as in 'age + (1 | school)'."
         ) from None
-    except (
-        FormulaicError, SyntaxError, ValueError, LookupError, TypeError, AttributeError,
-        StopIteration, RecursionError, MemoryError,
-    ) as error:  # fmt: skip
+    except _PARSER_ERRORS as error:
         cause = re.sub(r"`t\d+`", "a term", str(error).partition("\n")[0])
         raise ValueError(
             f"{argument}={text!r} is not a valid formula: {cause} Put a column name that has "
@@ -248,25 +280,30 @@ def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
     for factor in factors.values():
         _check_functions(factor, text, argument)
 
-    def side(terms: Sequence[Any]) -> Terms:
-        products = (tuple(factors.get(f.expr, f.expr) for f in term.factors) for term in terms)
+    def side(terms: Sequence[Term]) -> Terms:
+        # What is not a neutral name is a number, and stays text.
+        products = []
+        for term in terms:
+            products.append(tuple(factors.get(part.expr, part.expr) for part in term.factors))
         return Terms(tuple(products), version_of(text))
 
-    is_simple = isinstance(parsed, formulaic.SimpleFormula)
-    right = side(parsed if is_simple else parsed.rhs)
-    right = replace(right, grouping=_grouping(text, argument, bars)) if bars else right
-    return None if is_simple else side(parsed.lhs), right
+    has_left = not isinstance(parsed, formulaic.SimpleFormula)
+    right = side(parsed.rhs if has_left else parsed)
+    if bars:
+        right = replace(right, grouping=_grouping(text, argument, bars))
+    left = side(parsed.lhs) if has_left else None
+    return left, right
 
 
 def formula_of(products: Iterable[Iterable[Expression | str]]) -> str:
     """Return text that parses to these terms, after an intercept, by the rules that read them."""
 
     def quoted(factor: Expression) -> str:
-        return (
-            f"`{factor.text}`" if factor.text in factor.columns.values() else f"{{{factor.text}}}"
-        )
+        if factor.text in factor.columns.values():
+            return f"`{factor.text}`"
+        return "{" + factor.text + "}"
 
-    terms = [[factor for factor in term if not isinstance(factor, str)] for term in products]
+    terms = [factors_of(term) for term in products]
     text = " + ".join(":".join(map(quoted, term)) for term in terms)
     versions = {factor.version for term in terms for factor in term}
     for kind in (Version1Formula, Version2Formula):
@@ -282,7 +319,9 @@ def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
             raise TypeError(
                 f"{argument} must be a formula or a list of column names, not {gate!r}."
             )
-        return Terms((("1",), *((Expression.of_column(c),) for c in dict.fromkeys(map(str, gate)))))
+        intercept = ("1",)
+        main_effects = [(Expression.of_column(name),) for name in dict.fromkeys(map(str, gate))]
+        return Terms((intercept, *main_effects))
     left, right = _parse(gate, argument)
     if left is not None:
         raise ValueError(
@@ -302,19 +341,27 @@ def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
 
 def parse_regression(formula: str) -> tuple[str, Terms]:
     """Return the response column and the terms of ``"y ~ x"``."""
-    match _parse(formula, "formula") if isinstance(formula, str) else None:
-        case Terms(products=[[Expression(columns={"column": name}) as response]]), right:
-            if response.text == name and right.products:
-                return name, right
+    if isinstance(formula, str):
+        left, right = _parse(formula, "formula")
+        match left:
+            # One term of one factor, as Expression.of_column makes it.
+            case Terms(products=[[Expression(columns={"column": name}) as response]]):
+                if response.text == name and right.products:
+                    return name, right
     raise ValueError(f"formula={formula!r} must be one column, '~', then terms, such as 'y ~ x'.")
 
 
 def split_responses(formula: str) -> list[str]:
     """Return one formula for each response of ``"a + b ~ x"``."""
-    left = _parse(formula, "formula")[0] if isinstance(formula, str) else None
+    if not isinstance(formula, str):
+        return [formula]
+    left, _ = _parse(formula, "formula")
     if left is None or len(left.products) < 2 or len(left.products) != len(left.columns):
         return [formula]
-    if [own.text for own in left.expressions] != list(left.columns):
+    if [factor.text for factor in left.expressions] != list(left.columns):
         return [formula]
-    right = formula[QUOTED.sub(lambda found: " " * len(found[0]), formula).index("~") :]
-    return [type(formula)(f"{n if n.isidentifier() else f'`{n}`'} {right}") for n in left.columns]
+    unquoted = QUOTED.sub(lambda quoted: " " * len(quoted[0]), formula)
+    right = formula[unquoted.index("~") :]
+    responses = [name if name.isidentifier() else f"`{name}`" for name in left.columns]
+    # The formula's own type keeps the rules of a stored one.
+    return [type(formula)(f"{response} {right}") for response in responses]

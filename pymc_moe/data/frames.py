@@ -27,8 +27,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     """
     if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "get_columns"):
         data = {column.name: _from_polars(column) for column in data.get_columns()}
-    elif isinstance(data, np.ndarray) and data.ndim != (1 if data.dtype.names else 2):
-        raise ValueError(f"data must be a table, not an array of shape {data.shape}.")
+    elif isinstance(data, np.ndarray):
+        # A structured array has its columns as fields.
+        table_ndim = 1 if data.dtype.names else 2
+        if data.ndim != table_ndim:
+            raise ValueError(f"data must be a table, not an array of shape {data.shape}.")
     if not isinstance(data, pd.DataFrame | Mapping | np.ndarray):
         raise TypeError(f"data must be a data frame or an array, not {type(data).__name__}.")
     frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
@@ -53,9 +56,8 @@ def _from_polars(column: Any) -> Any:
 def closest(name: str, available: Iterable[str]) -> str | None:
     """Return the column that a misspelt name most likely means."""
     lowered = {column.casefold(): column for column in available}
-    return next(
-        (lowered[key] for key in difflib.get_close_matches(name.casefold(), lowered, n=1)), None
-    )
+    matches = difflib.get_close_matches(name.casefold(), lowered, n=1)
+    return lowered[matches[0]] if matches else None
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
@@ -64,9 +66,8 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
     for name in names:
         if name not in available:
             close = closest(name, available)
-            raise ValueError(
-                f"The data has no column {name!r}." + (f" Did you mean {close!r}?" if close else "")
-            )
+            hint = f" Did you mean {close!r}?" if close else ""
+            raise ValueError(f"The data has no column {name!r}.{hint}")
         if available.count(name) > 1:
             raise ValueError(f"The data has {available.count(name)} columns named {name!r}.")
 
@@ -75,9 +76,9 @@ def missing_codes(missing: Any, responses: Sequence[str]) -> dict[str, list[Any]
     """Return the ``missing`` argument by column. A plain list applies to the responses."""
 
     def as_list(codes: Any) -> list[Any]:
-        return (
-            list(codes) if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]
-        )
+        if isinstance(codes, Iterable) and not isinstance(codes, str):
+            return list(codes)
+        return [codes]
 
     if missing is None:
         return {}
@@ -90,25 +91,32 @@ def missing_codes(missing: Any, responses: Sequence[str]) -> dict[str, list[Any]
 
 def variable_labels(frame: pd.DataFrame) -> dict[str, str]:
     """Return the descriptions that a file gave these columns."""
-    given = frame.attrs.get(VARIABLE_LABELS)
-    texts = ((name, given.get(name)) for name in frame) if isinstance(given, Mapping) else ()
-    return {
-        n: " ".join(text.split()) for n, text in texts if isinstance(text, str) and text.strip()
-    }
+    stored = frame.attrs.get(VARIABLE_LABELS)
+    if not isinstance(stored, Mapping):
+        return {}
+    labels = {}
+    for name in frame:
+        text = stored.get(name)
+        if isinstance(text, str) and text.strip():
+            labels[name] = " ".join(text.split())
+    return labels
 
 
 def without(frame: pd.DataFrame, name: str, codes: Sequence[Any]) -> pd.Series:
     """Return a column with blank text and the declared ``codes``, or their labels, made missing."""
-    column, labels = frame[name], value_labels(frame, name)
+    column = frame[name]
+    labels = value_labels(frame, name)
     named = [label for code in codes for label in matching(labels, code, by_code=True)]
     if labels_of(column):
-        return column.cat.set_categories(categories(own for own in labels if own not in named))
+        kept = [label for label in labels if label not in named]
+        return column.cat.set_categories(categories(kept))
     keys = {"", *map(loose_key, codes), *(label.code for label in named)}
     try:
         gaps = [value for value in column.dropna().unique() if loose_key(value) in keys]
     except TypeError:
         raise ValueError(f"Column {name!r} must hold single numbers or words.") from None
     if gaps:
+        # A gap would turn long whole numbers into floats, which lose digits.
         exact = column.convert_dtypes() if column.dtype.kind in "iu" and is_long(column) else column
         column = exact.mask(column.isin(gaps)).infer_objects()
     if column.dtype == "category" and column.cat.ordered:
@@ -126,15 +134,17 @@ def select(frame: pd.DataFrame, names: Sequence[str], missing: MissingCodes) -> 
     require_columns(frame, names)
     selected = frame[list(names)].copy()
     # pandas copies the attributes with every column that is taken.
-    selected.attrs = {
-        key: {name: own[name] for name in names if name in own}
-        for key in (VARIABLE_LABELS, VALUE_LABELS)
-        if isinstance(own := frame.attrs.get(key), Mapping)
-    }
+    selected.attrs = {}
+    for key in (VARIABLE_LABELS, VALUE_LABELS):
+        by_column = frame.attrs.get(key)
+        if isinstance(by_column, Mapping):
+            selected.attrs[key] = {name: by_column[name] for name in names if name in by_column}
     for name in names:
         column = selected[name]
-        if column.dtype == float and (is_zero := column.to_numpy() == _SAS_ZERO).any():
-            selected[name] = column.mask(is_zero, 0.0)
+        if column.dtype == float:
+            is_zero = column.to_numpy() == _SAS_ZERO
+            if is_zero.any():
+                selected[name] = column.mask(is_zero, 0.0)
         codes = [label.code for label in labels_of(column)]
         if codes and pd.Index(codes).is_monotonic_increasing:
             selected[name] = column.cat.as_ordered()

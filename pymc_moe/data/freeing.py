@@ -31,9 +31,9 @@ class Monomial(NamedTuple):
 
     Attributes
     ----------
-    name
+    name : as in the formula
     places : its model columns
-    powers
+    powers : the power of each of its bases
     summed : if it has a column for every level of its factors, the powers of their sum
     step : if all of its parts are factors or have two values, the product of the numbers' gaps
     is_graded : whether each of its columns is of a higher order than those before
@@ -78,22 +78,23 @@ def monomial_of(
     is_common: bool,
 ) -> Monomial:
     """Describe a term, given the ``values`` of each of its factors in the training rows."""
-    each = {factor: powers_of(factor, products) for factor in values}
+    powers = {factor: powers_of(factor, products) for factor in values}
     amounts = [factor for factor in values if factor.text in parts.amounts]
     n_cells = math.prod(int(codes.max()) + 1 for codes in parts.factors.values())
     summed = None
     if parts.factors and len(parts.places) == n_cells and set(parts.amounts.values()) <= {1}:
-        summed = sum((each[factor] for factor in amounts), Powers())
+        summed = sum((powers[factor] for factor in amounts), Powers())
     step: float | None = 1.0
     for factor in amounts:
         column = as_table(values[factor]).astype(float)
-        low, high = column.min(), column.max()
-        is_dummy = ((column == low) | (column == high)).all() and each[factor].total() == 1
+        low = column.min()
+        high = column.max()
+        is_dummy = ((column == low) | (column == high)).all() and powers[factor].total() == 1
         step = step * (high - low) if step and is_dummy else None
     return Monomial(
         name=parts.name,
         places=parts.places,
-        powers=sum(each.values(), Powers()),
+        powers=sum(powers.values(), Powers()),
         summed=summed,
         step=step,
         is_graded=any(map(is_polynomial_basis, values)),
@@ -117,24 +118,30 @@ def check_precision(term: Monomial, frame: pd.DataFrame) -> None:
         )
 
 
+def _is_lower(other: Monomial, term: Monomial) -> bool:
+    """Return whether ``other``, or the sum of its columns, is of a lower order than ``term``."""
+    if other.powers < term.powers:
+        return True
+    return other is not term and other.summed is not None and other.summed < term.powers
+
+
 def _lower_terms(terms: Sequence[Monomial]) -> list[list[Monomial]]:
-    """Return for each term those that it contains, or whose columns add up to one that it does."""
+    """Return each term's lower-order terms.
+
+    Those are the terms that it contains, and those whose columns add up to one that it contains.
+    """
+    # Each term is filed under one of its bases, so that not all pairs need be compared.
     by_base = defaultdict[str | None, list[Monomial]](list)
     for term in terms:
         lowest = term.powers if term.summed is None else term.summed
         by_base[min(lowest, default=None)].append(term)
-    found = []
+    lower_by_term = []
     for term in terms:
-        near = [other for base in (None, *sorted(term.powers)) for other in by_base[base]]
-        lower = [
-            other
-            for other in near
-            if other.powers < term.powers
-            or (other is not term and other.summed is not None and other.summed < term.powers)
-        ]
+        candidates = [other for base in (None, *sorted(term.powers)) for other in by_base[base]]
+        lower = [other for other in candidates if _is_lower(other, term)]
         # A class's own coefficient may not pass into one that the classes share.
-        found.append([other for other in lower if term.is_common or not other.is_common])
-    return found
+        lower_by_term.append([other for other in lower if term.is_common or not other.is_common])
+    return lower_by_term
 
 
 def _without(column: _Column, lower: Sequence[_Column]) -> _Column:
@@ -156,13 +163,15 @@ def _total(x: Floats, scaling: Scaling, places: list[int]) -> _Column:
     return _Column(np.array(list(weights.values())) @ x[list(weights)], weights)
 
 
-def _rescaled(rest: _Column, term: Monomial, factor: float) -> _Column:
+def _rescaled(residual: _Column, term: Monomial, factor: float) -> _Column:
     """Standardise a freed column as any other: by its standard deviation, or a dummy's step."""
     if term.step is not None:
         unit = term.step * factor
     else:
-        unit = float(np.sqrt(np.mean(rest.values**2)))
-    return _Column(rest.values / unit, {p: weight / unit for p, weight in rest.weights.items()})
+        unit = float(np.sqrt(np.mean(residual.values**2)))
+    return _Column(
+        residual.values / unit, {p: weight / unit for p, weight in residual.weights.items()}
+    )
 
 
 def free_of_lower_orders(x: Floats, scaling: Scaling, terms: Sequence[Monomial]) -> Freed:
@@ -191,10 +200,10 @@ def free_of_lower_orders(x: Floats, scaling: Scaling, terms: Sequence[Monomial])
         for place in term.places:
             if not (basis and scaling.factor[place]):
                 continue
-            rest = _without(current(place), basis)
+            residual = _without(current(place), basis)
             size = np.abs(x[place]).max() + abs(scaling.centre[place] * scaling.factor[place])
-            if np.abs(rest.values).max() > _ROUNDING * size:
-                freed[place] = _rescaled(rest, term, scaling.factor[place])
+            if np.abs(residual.values).max() > _ROUNDING * size:
+                freed[place] = _rescaled(residual, term, scaling.factor[place])
                 lower_places.update(p for other in lower if other.powers for p in other.places)
             else:
                 redundant.append(term)

@@ -15,13 +15,39 @@ from pymc_moe.data.syntax import CONTRAST_NAMES
 
 _LONGEST_RANGE = 100_000
 _NUMPY = (
-    "abs", "clip", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin",
-    "sqrt", "square", "tanh", "where",
-)  # fmt: skip
+    "abs",
+    "clip",
+    "cos",
+    "exp",
+    "log",
+    "log10",
+    "log1p",
+    "log2",
+    "maximum",
+    "minimum",
+    "sin",
+    "sqrt",
+    "square",
+    "tanh",
+    "where",
+)
 _SAME_IN_R = (
-    "abs", "cos", "exp", "exp2", "expm1", "floor", "log10", "log1p", "log2", "sign", "sin", "sqrt",
-    "tan", "tanh", "trunc",
-)  # fmt: skip
+    "abs",
+    "cos",
+    "exp",
+    "exp2",
+    "expm1",
+    "floor",
+    "log10",
+    "log1p",
+    "log2",
+    "sign",
+    "sin",
+    "sqrt",
+    "tan",
+    "tanh",
+    "trunc",
+)
 
 
 def _numbers(values: Any) -> Any:
@@ -54,12 +80,14 @@ def _summary(method: str, values: Any, *, na_rm: bool = False) -> float:
 
 
 def _extreme(method: str, *values: Any, na_rm: bool = False) -> float:
+    """Return R's ``min`` or ``max``: one number, from one column or from several constants."""
     if len(values) > 1 and any(map(np.ndim, values)):
         raise ValueError(f"{method}() gives one number for all rows. Row by row, use p{method}()")
     return _summary(method, values[0] if len(values) == 1 else np.array(values), na_rm=na_rm)
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    """Return R's ``ifelse``, which is missing where the ``test`` is."""
     truth = truth_of(test)
     yes = number_of(yes)
     no = number_of(no)
@@ -76,7 +104,7 @@ def _missing(*columns: Any) -> Any:
 
 
 def _inrange(values: Any, low: Any, high: Any) -> Any:
-    """Return Stata's function of this name, which is false for a gap."""
+    """Return Stata's ``inrange``: whether low ≤ value ≤ high, which is false for a gap."""
     inside = operate(ast.And(), operate(ast.GtE(), values, low), operate(ast.LtE(), values, high))
     return shaped_like(truth_of(inside) == 1, [inside])
 
@@ -98,9 +126,18 @@ def _power_or_xor(base: Any, condition: Any) -> None:
 
 
 def _combine(*parts: Any) -> list[Any]:
-    if any(np.ndim(part) and not isinstance(part, list) for part in parts):
-        raise ValueError("c() takes constants. To use a column's name as text, put it in quotes")
-    return [value for part in parts for value in (part if isinstance(part, list) else [part])]
+    """Return R's ``c(...)``: one flat list of constants."""
+    values = []
+    for part in parts:
+        if isinstance(part, list):
+            values += part
+        elif np.ndim(part) == 0:
+            values.append(part)
+        else:
+            raise ValueError(
+                "c() takes constants. To use a column's name as text, put it in quotes"
+            )
+    return values
 
 
 def _sequence(first: float, last: float) -> list[float]:

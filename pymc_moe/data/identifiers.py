@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_moe.data.labels import labels_of
 from pymc_moe.data.values import identifier_text
 from pymc_moe.data.wording import plain
+from pymc_moe.kernels.arrays import Ints
 from pymc_moe.validation import doubt
 
 # The attribute of a frame that has, by column, two spellings that were read as one number.
@@ -19,7 +20,8 @@ MERGED_SPELLINGS = "merged_spellings"
 def is_long(column: pd.Series) -> bool:
     """Return whether a column of numbers passes the last whole number that its floats can hold."""
     size = np.abs(column.to_numpy(float, na_value=0.0)).max(initial=0.0)
-    return bool(size >= (2**24 if str(column.dtype).lower() == "float32" else 2**53))
+    exact_bits = 24 if str(column.dtype).lower() == "float32" else 53
+    return bool(size >= 2**exact_bits)
 
 
 def keeping_digits(column: pd.Series) -> pd.Series:
@@ -32,8 +34,13 @@ def keeping_digits(column: pd.Series) -> pd.Series:
 def as_text(column: pd.Series) -> pd.Series:
     """Return each identifier as text with no outer spaces. The numbers 7 and 7.0 are "7"."""
     codes, values = pd.factorize(column)
-    texts = np.array([*(str(plain(value)).strip() or None for value in values), None], object)
-    return pd.Series(texts[codes], column.index, object, column.name)
+    return _texts_by_row(column, codes, [str(plain(value)).strip() or None for value in values])
+
+
+def _texts_by_row(column: pd.Series, codes: Ints, texts: list[str | None]) -> pd.Series:
+    """Return a column like this one, with the text of each row's code."""
+    # The code of a gap, −1, picks the None at the end.
+    return pd.Series(np.array([*texts, None], object)[codes], column.index, object, column.name)
 
 
 def _rounding(column: pd.Series) -> str:
@@ -82,4 +89,4 @@ def settled(column: pd.Series) -> pd.Series:
     texts = [identifier_text(value) or None for value in values]
     if len(set(texts)) == len(texts):
         return column
-    return pd.Series(np.array([*texts, None], object)[codes], column.index, object, column.name)
+    return _texts_by_row(column, codes, texts)

@@ -6,15 +6,16 @@ which is where the responses decide among them.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from pymc_moe import limits
 from pymc_moe.data.columns import Levels, numbers
+from pymc_moe.data.imputed_column import N_NODES, ImputedColumn, nearest
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
@@ -23,100 +24,49 @@ from pymc_moe.kernels.membership.completions import Completions, Covariates
 from pymc_moe.kernels.membership.rows import distinct
 from pymc_moe.validation import doubt
 
-# Gauss-Hermite nodes for a number, and the most completions that one row gets from a full grid.
-_N_NODES, _MOST = 5, 32
-_MOST_RESPONSES, _CALIBRATION_ROWS = 50, 3000
+# The most completions that a row with several gaps gets.
+_MOST_COMPLETIONS = 32
+# More responses than this are reduced to their principal components.
+_MOST_RESPONSES = 50
+# At most so many training rows are kept, to calibrate the factors' logits.
+_CALIBRATION_ROWS = 3000
 
 
-@dataclass(frozen=True, eq=False)
-class _Covariate:
-    """One column as features: a factor's dummies, or a number's normal score.
-
-    Attributes
-    ----------
-    name
-    values : those seen in training, in order; a completion is one of them
-    levels : for a factor
-    scores : for a number, those of ``values``
-    """
-
-    name: str
-    values: np.ndarray
-    levels: Levels | None
-    scores: Floats
-
-    @classmethod
-    def learn(cls, column: pd.Series, levels: Levels | None) -> "_Covariate":
-        if levels:
-            return cls(levels.column, np.array(levels.values, dtype=object), levels, np.empty(0))
-        values, counts = np.unique(numbers(column.dropna()), return_counts=True)
-        scores = ndtri((counts.cumsum() - counts / 2) / counts.sum())
-        return cls(str(column.name), values, None, scores)
-
-    def rescored(
-        self, column: pd.Series, weight: Floats, mean: float, variance: float
-    ) -> "_Covariate":
-        """Return it with all rows' normal scores, given the old scores' moments in all rows.
-
-        The values that are seen need not be typical of all. Those in the gaps count as one normal.
-        """
-        seen, share = column.notna().to_numpy(), weight / weight.sum()
-        if self.is_discrete or seen.all():
-            return self
-        mass = np.bincount(_nearest(self.values, numbers(column[seen])), share[seen])
-        unseen = share[~seen].sum()
-        centre = (mean - mass @ self.scores) / unseen
-        spread = max((variance + mean**2 - mass @ self.scores**2) / unseen - centre**2, 0.25) ** 0.5
-        below = mass.cumsum() - mass / 2 + unseen * ndtr((self.scores - centre) / spread)
-        return replace(self, scores=ndtri(np.clip(below, 0.1 / len(seen), 1 - 0.1 / len(seen))))
-
-    @property
-    def is_discrete(self) -> bool:
-        """Whether every value is a completion."""
-        return self.levels is not None or len(self.values) <= _N_NODES
-
-    @property
-    def n_completions(self) -> int:
-        """In how many ways a gap is completed."""
-        return len(self.values) if self.is_discrete else _N_NODES
-
-    def features_of(self, codes: Ints) -> Floats:
-        """Return the features of the values at these places."""
-        if self.is_discrete:
-            return (codes[:, None] == np.arange(1, len(self.values))).astype(float)
-        return self.scores[codes, None]
-
-    def features(self, column: pd.Series) -> Floats:
-        """Return a column's features, which are arbitrary in a gap."""
-        if self.levels:
-            return self.features_of(self.levels.codes(column))
-        values = np.nan_to_num(numbers(column))
-        if self.is_discrete:
-            return self.features_of(_nearest(self.values, values))
-        return np.interp(values, self.values, self.scores)[:, None]
+def _gets_all_combinations(sizes: Sequence[int]) -> bool:
+    """Return whether a row whose gaps have so many completions each gets every combination."""
+    return len(sizes) == 1 or math.prod(sizes) <= _MOST_COMPLETIONS
 
 
-def _nearest(grid: Floats, values: Floats) -> Ints:
-    return np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
+def _n_completions(sizes: Sequence[int]) -> int:
+    """Return how many completions a row gets, given how many each of its gaps has."""
+    return math.prod(sizes) if _gets_all_combinations(sizes) else _MOST_COMPLETIONS
 
 
-def _is_whole(sizes: Sequence[int]) -> bool:
-    """Return whether gaps with so many completions each get every combination of them."""
-    return len(sizes) == 1 or math.prod(sizes) <= _MOST
-
-
-def _grid(sizes: Sequence[int]) -> Floats | None:
-    """Return evenly spread points in the unit cube, one axis for each gap, unless few enough.
+def _latin_hypercube(n_gaps: int) -> Floats:
+    """Return evenly spread points in the unit cube, (gaps, completions).
 
     Each axis takes every one of its strata once. Of many such hypercubes, this has the least
     correlated axes.
     """
-    if _is_whole(sizes):
-        return None
-    rng, middles = np.random.default_rng(0), (np.arange(_MOST) + 0.5) / _MOST
-    tries = rng.permuted(np.tile(middles, (500, len(sizes), 1)), axis=2)
-    products = ndtri(tries) @ ndtri(tries).swapaxes(1, 2)
-    return tries[(products**2).sum(axis=(1, 2)).argmin()]
+    middles = (np.arange(_MOST_COMPLETIONS) + 0.5) / _MOST_COMPLETIONS
+    candidates = np.random.default_rng(0).permuted(np.tile(middles, (500, n_gaps, 1)), axis=2)
+    products = ndtri(candidates) @ ndtri(candidates).swapaxes(1, 2)
+    return candidates[(products**2).sum(axis=(1, 2)).argmin()]
+
+
+def _softmax(logits: Floats) -> Floats:
+    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
+def _features_with_gaps(
+    covariates: Sequence[ImputedColumn], frame: pd.DataFrame
+) -> tuple[Floats, Ints]:
+    """Return all covariates' features, (N, F), NaN in a gap; and each feature's covariate, (F,)."""
+    parts = [covariate.features(frame[covariate.name]) for covariate in covariates]
+    owner = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+    is_gap = frame.isna().to_numpy()[:, owner]
+    return np.where(is_gap, np.nan, np.hstack(parts)), owner
 
 
 class Completed(NamedTuple):
@@ -125,6 +75,29 @@ class Completed(NamedTuple):
     frame: pd.DataFrame
     row: Ints
     chance: Floats
+
+
+class _Choices(NamedTuple):
+    """M completions: each one's ``row`` and ``chance``, (M,), and what it puts in the gaps.
+
+    ``places``, (M, columns), are among each covariate's ``values``; −1 where it has no gap.
+    """
+
+    row: Ints
+    chance: Floats
+    places: Ints
+
+
+class _Conditional(NamedTuple):
+    """The regression of one covariate on the known features.
+
+    ``features @ slopes + intercepts`` gives the logits of a discrete covariate's values, (N, L).
+    For any other it gives the mean of the normal score, (N, 1), whose residual has this ``sd``.
+    """
+
+    slopes: Floats
+    intercepts: Floats
+    sd: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,19 +109,19 @@ class Imputer:
 
     Attributes
     ----------
-    covariates
+    covariates : how each column becomes features
     owner : (F,), each feature's covariate
-    mean, cov : of the features
+    mean, cov : (F,) and (F, F), of the features
     sample, weight : some training rows' features, with the gaps at their expectations
     """
 
-    covariates: tuple[_Covariate, ...]
+    covariates: tuple[ImputedColumn, ...]
     owner: Ints
     mean: Floats
     cov: Floats
     sample: Floats
     weight: Floats
-    _fitted: dict[tuple[int, bytes], tuple[Floats, Floats, float]] = field(default_factory=dict)
+    _conditionals: dict[tuple[int, bytes], _Conditional] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -159,126 +132,195 @@ class Imputer:
         Whether a covariate is missing may depend on the responses. So they join the estimation,
         which keeps it unbiased, and are then left out of the distribution.
         """
-        covariates = tuple(_Covariate.learn(frame[name], levels.get(name)) for name in frame)
-        helpers = covariate_model.principal_components(responses, _MOST_RESPONSES)
-        for is_first in (True, False):
-            parts = [own.features(frame[own.name]) for own in covariates]
-            owner = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
-            features = np.where(frame.isna().to_numpy()[:, owner], np.nan, np.hstack(parts))
-            mean, cov, filled = covariate_model.with_gaps(np.hstack([features, helpers]), weight)
-            if is_first:
-                at = np.minimum(np.searchsorted(owner, np.arange(len(parts))), len(mean) - 1)
-                covariates = tuple(
-                    own.rescored(frame[own.name], weight, mean[f], cov[f, f])
-                    for own, f in zip(covariates, at, strict=True)
-                )
-        n, some = len(owner), slice(None, None, -(-len(frame) // _CALIBRATION_ROWS))
-        return cls(covariates, owner, mean[:n], cov[:n, :n], filled[some, :n], weight[some])
+        covariates = [ImputedColumn.learn(frame[name], levels.get(name)) for name in frame]
+        auxiliary = covariate_model.principal_components(responses, _MOST_RESPONSES)
 
-    def _conditional(self, target: int, unknown: Flags) -> tuple[Floats, Floats, float]:
-        """Return the slopes, (F, ·), and intercepts of logits or of a score; and a score's sd."""
-        if (key := (target, unknown.tobytes())) not in self._fitted:
-            own, known = self.owner == target, ~unknown[self.owner]
-            slopes = np.zeros((len(known), own.sum()))
-            slopes[known] = np.linalg.solve(self.cov[np.ix_(known, known)], self.cov[known][:, own])
-            left = (self.cov[own] - slopes.T @ self.cov)[:, own]
-            if self.covariates[target].is_discrete:
-                slopes = np.pad(np.linalg.solve(left, slopes.T).T, ((0, 0), (1, 0)))
-                dummies = self.sample[:, own]
-                shares = np.column_stack([1.0 - dummies.sum(axis=1), dummies])
-                factor, shift = covariate_model.calibrate(self.sample @ slopes, shares, self.weight)
-                self._fitted[key] = factor * slopes, shift, 0.0
-            else:
-                self._fitted[key] = slopes, self.mean[own] - self.mean @ slopes, left[0, 0] ** 0.5
-        return self._fitted[key]
+        # A first fit shows where the gaps lie among each number's values, which sets its scores.
+        features, owner = _features_with_gaps(covariates, frame)
+        mean, cov, _ = covariate_model.with_gaps(np.hstack([features, auxiliary]), weight)
+        for place, covariate in enumerate(covariates):
+            if not covariate.is_discrete:
+                f = np.searchsorted(owner, place)
+                column = frame[covariate.name]
+                covariates[place] = covariate.rescored(column, weight, mean[f], cov[f, f])
 
-    def _complete(self, features: Floats, gaps: Flags) -> tuple[Ints, Floats, Ints]:
-        """Return each completion's row, chance and values' places, for rows with these gaps."""
-        targets, unknown = np.flatnonzero(gaps).tolist(), gaps.copy()
-        own = [self.covariates[target] for target in targets]
-        grid = _grid([covariate.n_completions for covariate in own])
-        n_points = 1 if grid is None else _MOST
-        row = np.arange(len(features)).repeat(n_points)
-        features, chance = features[row], np.full(len(row), 1.0 / n_points)
-        places = np.empty((len(row), 0), dtype=np.int64)
-        nodes, masses = np.polynomial.hermite_e.hermegauss(_N_NODES)
-        for axis, (target, covariate) in enumerate(zip(targets, own, strict=True)):
-            slopes, shift, sd = self._conditional(target, unknown)
-            centre, unknown[target] = features @ slopes + shift, False
+        features, owner = _features_with_gaps(covariates, frame)
+        mean, cov, filled = covariate_model.with_gaps(np.hstack([features, auxiliary]), weight)
+        n_features = len(owner)
+        step = math.ceil(len(frame) / _CALIBRATION_ROWS)
+        return cls(
+            covariates=tuple(covariates),
+            owner=owner,
+            mean=mean[:n_features],
+            cov=cov[:n_features, :n_features],
+            sample=filled[::step, :n_features],
+            weight=weight[::step],
+        )
+
+    @property
+    def _names(self) -> list[str]:
+        return [covariate.name for covariate in self.covariates]
+
+    def _conditional(self, target: int, unknown: Flags) -> _Conditional:
+        """Return the regression of the ``target`` covariate on all that are not ``unknown``."""
+        key = (target, unknown.tobytes())
+        if key not in self._conditionals:
+            self._conditionals[key] = self._regress(target, unknown)
+        return self._conditionals[key]
+
+    def _regress(self, target: int, unknown: Flags) -> _Conditional:
+        is_target = self.owner == target
+        is_known = ~unknown[self.owner]
+        slopes = np.zeros((len(self.owner), is_target.sum()))
+        slopes[is_known] = np.linalg.solve(
+            self.cov[np.ix_(is_known, is_known)], self.cov[is_known][:, is_target]
+        )
+        residual_cov = (self.cov[is_target] - slopes.T @ self.cov)[:, is_target]
+        if not self.covariates[target].is_discrete:
+            intercepts = self.mean[is_target] - self.mean @ slopes
+            return _Conditional(slopes, intercepts, sd=residual_cov[0, 0] ** 0.5)
+        # The first level has no dummy, and its logit has slopes of zero.
+        discriminants = np.pad(np.linalg.solve(residual_cov, slopes.T).T, ((0, 0), (1, 0)))
+        dummies = self.sample[:, is_target]
+        shares = np.column_stack([1.0 - dummies.sum(axis=1), dummies])
+        factor, intercepts = covariate_model.calibrate(
+            self.sample @ discriminants, shares, self.weight
+        )
+        return _Conditional(factor * discriminants, intercepts)
+
+    def _all_combinations(self, features: Floats, gaps: Flags) -> _Choices:
+        """Complete rows, (N, F), that have the same ``gaps``, in every way.
+
+        The gaps are filled in turn, each given those before it. At each, every completion so far
+        branches into one for each level, or for each Gauss-Hermite node.
+        """
+        nodes, masses = np.polynomial.hermite_e.hermegauss(N_NODES)
+        unknown = gaps.copy()
+        row = np.arange(len(features))
+        chance = np.ones(len(row))
+        places = np.full((len(row), len(gaps)), -1)
+        for target in np.flatnonzero(gaps).tolist():
+            covariate = self.covariates[target]
+            conditional = self._conditional(target, unknown)
+            predictor = features @ conditional.slopes + conditional.intercepts
+            branches: Ints
             if covariate.is_discrete:
-                odds = np.exp(centre - centre.max(axis=1, keepdims=True))
-                chosen, odds = np.indices(odds.shape)[1], odds / odds.sum(axis=1, keepdims=True)
-                if grid is not None:
-                    point = np.resize(grid[axis], len(row))[:, None]
-                    chosen = (odds.cumsum(axis=1)[:, :-1] < point).sum(axis=1, keepdims=True)
+                branches = np.indices(predictor.shape)[1]
+                branch_chance = _softmax(predictor)
             else:
-                z = nodes if grid is None else np.resize(ndtri(grid[axis]), len(row))[:, None]
-                chosen, odds = _nearest(covariate.scores, centre + sd * z), masses / masses.sum()
-            if grid is None:
-                parent = np.arange(len(row)).repeat(chosen.shape[1])
-                chance = (chance[:, None] * odds).ravel()
-                row, features, places = row[parent], features[parent], places[parent]
-            features[:, self.owner == target] = covariate.features_of(chosen.ravel())
-            places = np.column_stack([places, chosen.ravel()])
-        return row, chance, places
+                branches = nearest(covariate.scores, predictor + conditional.sd * nodes)
+                branch_chance = masses / masses.sum()
+            parent = np.arange(len(row)).repeat(branches.shape[1])
+            row = row[parent]
+            chance = (chance[:, None] * branch_chance).ravel()
+            places = places[parent]
+            places[:, target] = branches.ravel()
+            features = features[parent]
+            features[:, self.owner == target] = covariate.features_of(branches.ravel())
+            unknown[target] = False
+        return _Choices(row, chance, places)
+
+    def _some_combinations(self, features: Floats, gaps: Flags) -> _Choices:
+        """Complete rows, (N, F), that have the same ``gaps``, in a few equally likely ways.
+
+        The gaps are filled in turn, each given those before it, at the quantiles that its axis of
+        a Latin hypercube gives.
+        """
+        targets = np.flatnonzero(gaps).tolist()
+        unknown = gaps.copy()
+        row = np.arange(len(features)).repeat(_MOST_COMPLETIONS)
+        features = features[row]
+        places = np.full((len(row), len(gaps)), -1)
+        for target, axis in zip(targets, _latin_hypercube(len(targets)), strict=True):
+            covariate = self.covariates[target]
+            conditional = self._conditional(target, unknown)
+            predictor = features @ conditional.slopes + conditional.intercepts
+            chosen: Ints
+            if covariate.is_discrete:
+                quantile = np.resize(axis, len(row))[:, None]
+                cumulative = _softmax(predictor).cumsum(axis=1)[:, :-1]
+                chosen = (cumulative < quantile).sum(axis=1)
+            else:
+                z = np.resize(ndtri(axis), len(row))
+                chosen = nearest(covariate.scores, predictor[:, 0] + conditional.sd * z)
+            places[:, target] = chosen
+            features[:, self.owner == target] = covariate.features_of(chosen)
+            unknown[target] = False
+        return _Choices(row, np.full(len(row), 1.0 / _MOST_COMPLETIONS), places)
+
+    def _sizes(self, gaps: Flags) -> list[int]:
+        """Return the number of completions of each covariate that has a gap."""
+        return [self.covariates[target].n_completions for target in np.flatnonzero(gaps)]
+
+    def _choose(self, frame: pd.DataFrame, n_columns: int) -> _Choices:
+        """Return every row's completions, one pattern of gaps after another."""
+        gaps = frame.isna().to_numpy()
+        first_rows, pattern_of_row = distinct(gaps.T.astype(float))
+        patterns = gaps[first_rows]
+        per_row = [_n_completions(self._sizes(pattern)) for pattern in patterns]
+        limits.check_memory(
+            3.0 * float(np.bincount(pattern_of_row) @ per_row) * max(n_columns, len(self.owner)),
+            "The completed rows",
+            "Use fewer covariates with gaps, or fewer levels in them.",
+        )
+        features = np.hstack([column.features(frame[column.name]) for column in self.covariates])
+        parts = []
+        for number, pattern in enumerate(patterns):
+            rows = np.flatnonzero(pattern_of_row == number)
+            if _gets_all_combinations(self._sizes(pattern)):
+                part = self._all_combinations(features[rows], pattern)
+            else:
+                part = self._some_combinations(features[rows], pattern)
+            parts.append(part._replace(row=rows[part.row]))
+        return _Choices(
+            row=np.concatenate([part.row for part in parts]),
+            chance=np.concatenate([part.chance for part in parts]),
+            places=np.concatenate([part.places for part in parts]),
+        )
 
     def complete(self, frame: pd.DataFrame, n_columns: int = 0) -> Completed:
         """Return every row's completions, if they fit in memory as so many model columns.
 
-        A row with no gap is its own.
+        A row with no gap has one completion, itself.
         """
-        frame = frame.reindex(columns=[own.name for own in self.covariates])
-        gaps = frame.isna().to_numpy()
-        first, kind = distinct(gaps.T.astype(float))
-        sizes = np.array([own.n_completions for own in self.covariates], dtype=object)
-        each = [
-            math.prod(own) if _is_whole(own) else _MOST for own in (sizes[g] for g in gaps[first])
-        ]
-        limits.check_memory(
-            3.0 * float(np.bincount(kind) @ each) * max(n_columns, len(self.owner)),
-            "The completed rows",
-            "Use fewer covariates with gaps, or fewer levels in them.",
-        )
-        features, parts = np.hstack([own.features(frame[own.name]) for own in self.covariates]), []
-        for pattern, own in enumerate(gaps[first]):
-            rows = np.flatnonzero(kind == pattern)
-            row, chance, chosen = self._complete(features[rows], own)
-            places = np.full((len(row), len(own)), -1)
-            places[:, own] = chosen
-            parts.append((rows[row], chance, places))
-        row, chance, places = map(np.concatenate, zip(*parts, strict=True))
+        frame = frame.reindex(columns=self._names)
+        choices = self._choose(frame, n_columns)
         # Completions that came out alike become one.
-        first, kind = distinct(places.T.astype(float), row)
-        row, places = row[first], places[first]
-        chance = np.bincount(kind, chance).astype(float)
+        kept, merged_into = distinct(choices.places.T.astype(float), choices.row)
+        row = choices.row[kept]
+        chance = np.bincount(merged_into, choices.chance).astype(float)
         columns = {}
-        for own, at in zip(self.covariates, places.T, strict=True):
-            known = frame[own.name].to_numpy(object) if own.levels else numbers(frame[own.name])
-            columns[own.name] = np.where(at < 0, known[row], own.values[at])
+        for covariate, places in zip(self.covariates, choices.places[kept].T, strict=True):
+            column = frame[covariate.name]
+            known = column.to_numpy(object) if covariate.levels else numbers(column)
+            columns[covariate.name] = np.where(places < 0, known[row], covariate.values[places])
         return Completed(pd.DataFrame(columns), row, chance)
 
     def code(
         self, matrix: ModelMatrix, frame: pd.DataFrame, direct: Callable[[pd.DataFrame], Floats]
     ) -> Covariates:
-        """Return the design of rows that may have gaps. The formula sees completed columns.
+        """Return the model matrix of rows that may have gaps. The formula sees completed columns.
 
         So does ``direct``, which gives the model columns that act on the responses, (N, Q).
         """
-        frame = frame.reindex(columns=[own.name for own in self.covariates])
+        frame = frame.reindex(columns=self._names)
         has_gap = frame.isna().any(axis=1).to_numpy()
         if not has_gap.any():
             return Covariates(matrix.of(frame))
+        # Equal rows share their completions.
         codes = [pd.factorize(frame[name][has_gap])[0] for name in frame]
-        first, kind = distinct(np.array(codes, dtype=float))
-        completed = self.complete(frame[has_gap].iloc[first], len(matrix.names))
-        starts = np.searchsorted(completed.row, np.arange(len(first) + 1))
+        first_rows, distinct_row = distinct(np.array(codes, dtype=float))
+        completed = self.complete(frame[has_gap].iloc[first_rows], len(matrix.names))
+        starts = np.searchsorted(completed.row, np.arange(len(first_rows) + 1))
         completions = Completions(
             matrix.of(completed.frame), completed.chance, starts, direct(completed.frame)
         )
-        x, gap = np.empty((len(matrix.names), len(frame))), np.full(len(frame), -1)
-        x[:, has_gap], gap[has_gap] = completions.average(completions.x)[:, kind], kind
+        x = np.empty((len(matrix.names), len(frame)))
+        x[:, has_gap] = completions.average(completions.x)[:, distinct_row]
         if not has_gap.all():
             x[:, ~has_gap] = matrix.of(frame[~has_gap])
+        gap = np.full(len(frame), -1)
+        gap[has_gap] = distinct_row
         return Covariates(x, gap, completions)
 
 
@@ -295,27 +337,36 @@ def stand_ins(frame: pd.DataFrame) -> pd.DataFrame:
                 f"{rows_text(int((~gaps).sum()))} and on the model of the covariates, so its "
                 "interval may be too narrow. Consider leaving it out."
             )
-        source, present = np.arange(len(frame)), np.flatnonzero(~gaps)
+        present = np.flatnonzero(~gaps)
+        source = np.arange(len(frame))
         source[gaps] = present[np.linspace(0, len(present) - 1, gaps.sum()).astype(int)]
         filled[name] = frame[name].iloc[source].set_axis(frame.index).infer_objects()
     return filled
+
+
+def _levels_without(column: pd.Series, is_seen: Flags) -> list[object]:
+    """Return the levels with no row that ``is_seen``, in too many rows for chance."""
+    codes, values = pd.factorize(column)
+    # A gap has the code −1, whose count is left out.
+    n_rows = np.bincount(codes + 1)[1:]
+    n_seen = np.bincount(codes + 1, is_seen)[1:]
+    log_chance_of_none = n_rows * np.log1p(-is_seen.mean())
+    return list(values[(n_seen == 0) & (n_rows >= 10) & (log_chance_of_none < -10)])
 
 
 def warn_of_unseen(frame: pd.DataFrame, levels: Mapping[str, Levels]) -> None:
     """Warn of a covariate that nobody has in some level of another, or together with it."""
     seen = frame.notna()
     for name in seen.columns[~seen.all()]:
-        has = seen[name].to_numpy()
+        is_seen = seen[name].to_numpy()
         for other in frame.columns.drop(name):
+            where = ""
             if other in levels or frame[other].nunique() == 2:
-                codes, values = pd.factorize(frame[other])
-                size = np.bincount(codes + 1)[1:]
-                # More rows than chance would leave without it.
-                is_large = (size >= 10) & (size * np.log1p(-has.mean()) < -10)
-                empty = is_large & (np.bincount(codes + 1, has)[1:] == 0)
-                where = f"where {other!r} is {listed(values[empty])}" * bool(empty.any())
-            else:
-                where = f"together with {other!r}" * (name < other and not seen[other][has].any())
+                if empty_levels := _levels_without(frame[other], is_seen):
+                    where = f"where {other!r} is {listed(empty_levels)}"
+            # The names' order reports each pair once.
+            elif name < other and not seen[other][is_seen].any():
+                where = f"together with {other!r}"
             if where:
                 doubt(
                     f"Column {name!r} is never seen {where}, so it is imputed there as if it were "

@@ -18,6 +18,7 @@ from pymc_moe.data.syntax import dotted
 
 Operate = Callable[..., Any]
 
+# The functions that take a list, such as of knots or levels.
 _WITH_LISTS = (*BASES, *CONTRASTS, "C", "scale", "standardize")
 # The functions that get a labelled column as it is. The others get its codes.
 _WITH_LABELS = ("C", "I", "np.where", "ifelse", "xor", "inrange")
@@ -79,7 +80,7 @@ def operate_as_in_version_2(op: ast.AST, *operands: Any) -> Any:
 
 
 def _check_arguments(name: str, arguments: list[Any], options: dict[str, Any]) -> None:
-    """Keep a transform's time and memory within the limits of a design."""
+    """Keep a transform's time and memory within the limits of a model matrix."""
     if name not in (*_WITH_LISTS, "c"):
         _refuse_lists(*arguments, *options.values())
     elif name not in (*CONTRASTS, "c"):
@@ -92,7 +93,9 @@ def _check_arguments(name: str, arguments: list[Any], options: dict[str, Any]) -
     if name in BASES and arguments:
         if isinstance(arguments[0], dict) or np.squeeze(arguments[0]).ndim > 1:
             raise ValueError(f"{name} takes one column")
-        sizes = [*arguments[1 : 4 if name == "bs" else 2], *map(options.get, ("df", "degree"))]
+        # After the column, bs takes df, knots and degree. The others take df or degree.
+        by_position = arguments[1:4] if name == "bs" else arguments[1:2]
+        sizes = [*by_position, options.get("df"), options.get("degree")]
         size = int(max((n for n in sizes if isinstance(n, int | float | np.number)), default=0))
         advice = "Use a smaller df or degree."
         limits.check_count(size, limits.MOST_COLUMNS, "model columns", advice)
@@ -129,10 +132,11 @@ def interpret(
                 return apply(node.op, *map(value, node.values))
             case ast.Compare():
                 sides = list(map(value, [node.left, *node.comparators]))
-                found, *others = map(apply, node.ops, sides, sides[1:])
+                # a < b < c is (a < b) & (b < c).
+                holds, *others = map(apply, node.ops, sides, sides[1:])
                 for other in others:
-                    found = apply(ast.BitAnd(), found, other)
-                return found
+                    holds = apply(ast.BitAnd(), holds, other)
+                return holds
             case ast.Call():
                 arguments = list(map(value, node.args))
                 if dotted(node.func) not in _WITH_LABELS:

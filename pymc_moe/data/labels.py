@@ -30,7 +30,8 @@ class Label(str):
     def of(cls, shown: str, code: Any, book: Mapping[Any, str]) -> "Label":
         """Return the category that is ``shown`` so."""
         label = cls(shown)
-        label.code, label.book = code, book
+        label.code = code
+        label.book = book
         return label
 
     @property
@@ -47,26 +48,34 @@ def distinct_labels(wordings: Mapping[Any, str]) -> dict[Any, Label]:
     """
     texts = {plain(code): " ".join(str(text).split()) for code, text in wordings.items()}
     shown = {code: text or str(code) for code, text in texts.items()}
-    while (tally := Counter(map(str.casefold, shown.values()))) and len(tally) < len(shown):
-        shown = {c: f"{t} ({c})" if tally[t.casefold()] > 1 else t for c, t in shown.items()}
+    # A text with its code added may equal another label, so repeat until all differ.
+    while True:
+        tally = Counter(text.casefold() for text in shown.values())
+        if len(tally) == len(shown):
+            break
+        for code, text in shown.items():
+            if tally[text.casefold()] > 1:
+                shown[code] = f"{text} ({code})"
     return {code: Label.of(text, code, texts) for code, text in shown.items()}
 
 
 def categories(values: Iterable[Any]) -> pd.Index:
     """Return values as a categorical's categories. pandas would turn labels into plain text."""
     values = list(values)
-    return pd.Index(values, object if any(isinstance(v, Label) for v in values) else None)
+    has_labels = any(isinstance(value, Label) for value in values)
+    return pd.Index(values, dtype=object if has_labels else None)
 
 
-def labels_of(column: Any) -> list[Label]:
+def labels_of(column: object) -> list[Label]:
     """Return a column's categories if all of them know their codes, and otherwise none."""
-    if not isinstance(dtype := getattr(column, "dtype", None), pd.CategoricalDtype):
+    dtype = getattr(column, "dtype", None)
+    if not isinstance(dtype, pd.CategoricalDtype):
         return []
-    found = list(dtype.categories)
-    return found if all(isinstance(value, Label) for value in found) else []
+    levels = list(dtype.categories)
+    return levels if all(isinstance(level, Label) for level in levels) else []
 
 
-def has_numeric_codes(column: Any) -> bool:
+def has_numeric_codes(column: object) -> bool:
     """Return whether a column has labels, and numbers behind them."""
     labels = labels_of(column)
     return bool(labels) and not any(isinstance(label.code, str) for label in labels)
@@ -76,6 +85,7 @@ def decoded(column: Any) -> Any:
     """Return a labelled column's numeric codes, and anything else as it is."""
     if not (isinstance(column, pd.Series) and has_numeric_codes(column)):
         return column
+    # The place of a gap, −1, picks the NaN at the end.
     codes = np.array([*(label.code for label in labels_of(column)), np.nan])
     return pd.Series(codes[column.cat.codes], column.index, name=column.name)
 
@@ -84,11 +94,11 @@ def value_labels(frame: pd.DataFrame, name: str) -> Sequence[Label]:
     """Return the labels of a column: its categories, or those that some of its numbers have."""
     if not pd.api.types.is_numeric_dtype(frame[name]):
         return labels_of(frame[name])
-    known = frame.attrs.get(VALUE_LABELS)
-    own = known.get(name) if isinstance(known, Mapping) else None
-    if not isinstance(own, Mapping):
+    books = frame.attrs.get(VALUE_LABELS)
+    book = books.get(name) if isinstance(books, Mapping) else None
+    if not isinstance(book, Mapping):
         return []
     # Parquet stores attributes as JSON, whose keys are text.
-    codes = pd.to_numeric(pd.Series(list(own), dtype=object), errors="coerce")
-    pairs = zip(codes, own.values(), strict=True)
+    codes = pd.to_numeric(pd.Series(list(book), dtype=object), errors="coerce")
+    pairs = zip(codes, book.values(), strict=True)
     return list(distinct_labels({code: text for code, text in pairs if pd.notna(code)}).values())

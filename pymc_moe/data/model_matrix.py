@@ -1,14 +1,14 @@
-"""Turn covariates into a design matrix, with codings that new data reuses."""
+"""Turn covariates into a model matrix, with codings that new data reuses."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 
@@ -16,7 +16,7 @@ from pymc_moe import limits
 from pymc_moe.data.columns import Levels, is_factor, numbers, refuse_identifier
 from pymc_moe.data.contrasts import TermParts, mixing_matrix
 from pymc_moe.data.expression import Columns, Expression, as_table
-from pymc_moe.data.formula import Terms
+from pymc_moe.data.formula import Terms, factors_of
 from pymc_moe.data.freeing import Freed, check_precision, free_of_lower_orders, monomial_of
 from pymc_moe.data.powers import stored_products
 from pymc_moe.data.scaling import Scaling, warn_of_redundancy
@@ -32,6 +32,7 @@ REFERENCES = "reference_levels"
 
 @contextmanager
 def _evaluating(what: str) -> Iterator[None]:
+    """Report any error within the block as one in ``what``, a term or a formula."""
     try:
         # formulaic would code an unseen level as the reference level.
         with treating_warnings("error", DataMismatchWarning), np.errstate(all="ignore"):
@@ -41,26 +42,43 @@ def _evaluating(what: str) -> Iterator[None]:
         raise ValueError(f"{what} cannot be evaluated: {cause}.") from None
 
 
-def _width(factor: Expression, values: Any, n_rows: int) -> tuple[int, bool]:
-    """Return a factor's number of levels or columns, and whether they are levels."""
-    table, about = as_table(values), getattr(values, "__formulaic_metadata__", None)
+class _Width(NamedTuple):
+    """A factor's ``size``: its number of levels if it ``has_levels``, and otherwise of columns."""
+
+    size: int
+    has_levels: bool
+
+    @property
+    def n_contrasts(self) -> int:
+        """How many model columns it has beside an intercept."""
+        return self.size - 1 if self.has_levels else self.size
+
+
+def _width(factor: Expression, values: Any, n_rows: int) -> _Width:
+    """Return the width of a factor with these ``values``. Raise unless each row has one."""
+    table = as_table(values)
     if table.shape[:1] != (n_rows,):
         raise ValueError(f"The term {factor.text!r} does not give a value for each row.")
     if table.dtype.kind in "OU" or getattr(values, "dtype", None) == "category":
-        return len(pd.unique(table.ravel())), True
-    if about and about.kind is Factor.Kind.CATEGORICAL:
-        return len(np.unique(table)), True
-    return table[0].size, False
+        return _Width(len(pd.unique(table.ravel())), has_levels=True)
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    if metadata and metadata.kind is Factor.Kind.CATEGORICAL:
+        return _Width(len(np.unique(table)), has_levels=True)
+    return _Width(table[0].size, has_levels=False)
 
 
 def _check_size(terms: Terms, values: Mapping[Expression, Any], n_rows: int) -> None:
-    """Refuse a design that is too large, before it is made. Factors multiply in an interaction."""
-    widths = {factor: _width(factor, own, n_rows) for factor, own in values.items()}
-    by_term = [[widths[f] for f in term if not isinstance(f, str)] for term in terms.products]
-    n_columns = max(
-        sum(math.prod(n - has_levels for n, has_levels in term) for term in by_term),
-        *(math.prod(max(n, 1 + has_levels) for n, has_levels in term) for term in by_term),
-    )
+    """Refuse too large a model matrix, before it is made. Factors multiply in an interaction."""
+    width_of = {factor: _width(factor, values[factor], n_rows) for factor in values}
+    n_contrasts = 0
+    most_cells = 0
+    for term in terms.products:
+        widths = [width_of[factor] for factor in factors_of(term)]
+        n_contrasts += math.prod(width.n_contrasts for width in widths)
+        # Without its lower-order terms, a term has a column for every combination of levels.
+        n_cells = math.prod(max(width.size, 2 if width.has_levels else 1) for width in widths)
+        most_cells = max(most_cells, n_cells)
+    n_columns = max(n_contrasts, most_cells)
     advice = "Use fewer covariates, levels or interactions."
     limits.check_count(n_columns, limits.MOST_COLUMNS, "model columns", advice)
     limits.check_memory(
@@ -70,22 +88,25 @@ def _check_size(terms: Terms, values: Mapping[Expression, Any], n_rows: int) -> 
 
 def term_name(term: tuple[Expression | str, ...]) -> str:
     """Return the name of one of a formula's terms."""
-    return ":".join(factor.text for factor in term if not isinstance(factor, str))
+    return ":".join(factor.text for factor in factors_of(term))
 
 
 def _parts(
-    terms: Terms, spec: Any, values: Mapping[Expression, Any], n_rows: int
+    terms: Terms, spec: ModelSpec, values: Mapping[Expression, Any], n_rows: int
 ) -> list[TermParts]:
-    found = []
+    """Describe each term by its model columns, its factors' levels and its numeric parts."""
+    parts = []
     for term, places in zip(terms.products, spec.term_indices.values(), strict=True):
-        found.append(parts := TermParts(term_name(term), places, {}, {}))
-        for factor in (factor for factor in term if not isinstance(factor, str)):
-            width, has_levels = _width(factor, values[factor], n_rows)
-            if has_levels:
-                parts.factors[factor.text] = pd.factorize(as_table(values[factor]).ravel())[0]
+        factors = {}
+        amounts = {}
+        for factor in factors_of(term):
+            width = _width(factor, values[factor], n_rows)
+            if width.has_levels:
+                factors[factor.text] = pd.factorize(as_table(values[factor]).ravel())[0]
             else:
-                parts.amounts[factor.text] = width
-    return found
+                amounts[factor.text] = width.size
+        parts.append(TermParts(term_name(term), places, factors, amounts))
+    return parts
 
 
 def _freed(
@@ -101,7 +122,7 @@ def _freed(
     products = stored_products(frame[list(terms.columns)])
     monomials = []
     for term, term_parts in zip(terms.products, parts, strict=True):
-        of_term = {factor: values[factor] for factor in term if not isinstance(factor, str)}
+        of_term = {factor: values[factor] for factor in factors_of(term)}
         monomials.append(monomial_of(term_parts, of_term, products, term_parts.name in common))
     freed = free_of_lower_orders(scaled, scaling, monomials)
     for redundant in freed.redundant:
@@ -111,20 +132,28 @@ def _freed(
 
 def _formula(terms: Terms) -> SimpleFormula:
     """Return the terms as formulaic's, with nothing left for it to evaluate."""
-    return SimpleFormula(
-        Term(
-            Factor(f, eval_method="literal") if isinstance(f, str) else Factor(_MARK + f.text)
-            for f in term
-        )
-        for term in terms.products
-    )
+
+    def converted(factor: Expression | str) -> Factor:
+        if isinstance(factor, str):
+            return Factor(factor, eval_method="literal")
+        return Factor(_MARK + factor.text)
+
+    return SimpleFormula(Term(map(converted, term)) for term in terms.products)
+
+
+class _Expanded(NamedTuple):
+    """A model matrix ``x``, (P, N), its columns' ``names``, and formulaic's record of them."""
+
+    x: Floats
+    names: tuple[str, ...]
+    spec: ModelSpec
 
 
 def _expand(
-    spec: Any, values: Mapping[Expression, Any], n_rows: int, **options: Any
-) -> tuple[Floats, tuple[str, ...], Any]:
-    """Return the model matrix, (P, N), its names, and formulaic's record of its making."""
-    context = {_MARK + factor.text: own for factor, own in values.items()}
+    spec: ModelSpec | SimpleFormula, values: Mapping[Expression, Any], n_rows: int, **options: str
+) -> _Expanded:
+    """Return the model matrix, in the user's units, given the ``values`` of each factor."""
+    context = {_MARK + factor.text: values[factor] for factor in values}
     with _evaluating(f"The formula with {listed((factor.text for factor in values), 20)}"):
         matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context, **options)
         x = np.array(np.asarray(matrix).T, dtype=float, order="C")
@@ -132,22 +161,50 @@ def _expand(
     for name, column in zip(names, x, strict=True):
         if n_bad := int((~np.isfinite(column)).sum()):
             raise ValueError(f"The term {name!r} is not finite in {rows_text(n_bad)}.")
-    return x, names, matrix.model_spec
+    return _Expanded(x, names, matrix.model_spec)
 
 
 def _inputs(
     factor: Expression, frame: pd.DataFrame, levels: Mapping[str, Levels], numeric: frozenset[str]
 ) -> Columns:
     """Return the columns that a factor reads, as it sees them."""
-    return {
-        name: pd.Series(
-            numbers(frame[name])
-            if name in numeric and name != factor.declared_factor
-            else levels[name].categorical(frame[name], factor.compares),
-            name=name,
-        )
-        for name in factor.columns.values()
-    }
+    columns = {}
+    for name in factor.columns.values():
+        if name in numeric and name != factor.declared_factor:
+            columns[name] = pd.Series(numbers(frame[name]), name=name)
+        else:
+            coded = levels[name].categorical(frame[name], whole_scale=factor.compares)
+            columns[name] = pd.Series(coded, name=name)
+    return columns
+
+
+def _numeric_columns(terms: Terms, frame: pd.DataFrame) -> frozenset[str]:
+    """Return the columns that some term reads as numbers."""
+    outside_c = set()
+    for factor in terms.expressions:
+        outside_c |= set(factor.columns.values()) - {factor.declared_factor}
+    if terms.version == 1:
+        # There C(k) made k a factor in every term.
+        outside_c -= {factor.declared_factor for factor in terms.expressions}
+    return frozenset(
+        name for name in terms.columns if name in outside_c and not is_factor(frame[name])
+    )
+
+
+def _learn_levels(terms: Terms, frame: pd.DataFrame, numeric: frozenset[str]) -> dict[str, Levels]:
+    """Return the levels, the reference first, of each column that is a factor in some term."""
+    declared = {factor.declared_factor for factor in terms.expressions}
+    references = frame.attrs.get(REFERENCES, {})
+    levels = {}
+    for name in terms.columns:
+        if name in declared or name not in numeric:
+            refuse_identifier(frame[name])
+            levels[name] = Levels.learn(frame[name])
+            if name in references:
+                levels[name] = levels[name].led_by(references[name])
+    if constant := [name for name in levels if len(levels[name].values) == 1]:
+        warn(f"Constant covariates tell the model nothing: {listed(constant)}.", DataWarning)
+    return levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +213,7 @@ class ModelMatrix:
 
     Attributes
     ----------
-    terms
+    terms : the formula's right-hand side
     factors : ``terms.expressions``, with such things as their spline knots
     levels : of each column that is a factor in some term
     numeric : the columns that are numbers outside ``C()``
@@ -171,7 +228,7 @@ class ModelMatrix:
     factors: tuple[Expression, ...]
     levels: dict[str, Levels]
     numeric: frozenset[str]
-    spec: Any
+    spec: ModelSpec
     names: tuple[str, ...]
     scaling: Scaling
     by_term: bool
@@ -191,30 +248,24 @@ class ModelMatrix:
         ``by_term`` codes it for a prior under which each term's columns share a variance.
         ``common`` names the terms whose coefficients the classes share.
         """
-        declared = {factor.declared_factor for factor in terms.expressions}
-        bare = {c for f in terms.expressions for c in f.columns.values() if c != f.declared_factor}
-        bare -= declared if terms.version == 1 else set()
-        numeric = frozenset(c for c in terms.columns if c in bare and not is_factor(frame[c]))
-        levels = {}
-        for name in (name for name in terms.columns if name in declared or name not in numeric):
-            refuse_identifier(frame[name])
-            levels[name] = Levels.learn(frame[name])
-            if name in (chosen := frame.attrs.get(REFERENCES, {})):
-                levels[name] = levels[name].led_by(chosen[name])
-        if single := [name for name, value in levels.items() if len(value.values) == 1]:
-            warn(f"Constant covariates tell the model nothing: {listed(single)}.", DataWarning)
-        factors, values = [], {}
+        numeric = _numeric_columns(terms, frame)
+        levels = _learn_levels(terms, frame, numeric)
+        factors = []
+        values = {}
         for factor in terms.expressions:
             columns = _inputs(factor, frame, levels, numeric)
             with _evaluating(f"The term {factor.text!r}"):
                 learnt, values[factor] = factor.learn(columns)
             factors.append(learnt)
         _check_size(terms, values, len(frame))
-        options = {"output": "numpy", "na_action": "ignore"}
-        x, names, spec = _expand(_formula(terms), values, len(frame), **options)
+
+        x, names, spec = _expand(
+            _formula(terms), values, len(frame), output="numpy", na_action="ignore"
+        )
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"Two model columns would be named {twice!r}. Rename one in the data.")
+
         scaling = Scaling.learn(x, terms.has_intercept, standardize)
         x = scaling.apply(x)
         parts = _parts(terms, spec, values, len(frame))
@@ -230,8 +281,18 @@ class ModelMatrix:
                 mixing = mixing @ freed.mixing
             scaling = replace(scaling, mixing=mixing)
             mixed = scaling.mix(x)
-        learnt_parts = tuple(factors), levels, numeric, spec, names, scaling
-        return cls(terms, *learnt_parts, by_term=by_term, lower=freed.lower), mixed
+        matrix = cls(
+            terms=terms,
+            factors=tuple(factors),
+            levels=levels,
+            numeric=numeric,
+            spec=spec,
+            names=names,
+            scaling=scaling,
+            by_term=by_term,
+            lower=freed.lower,
+        )
+        return matrix, mixed
 
     @property
     def has_intercept(self) -> bool:
@@ -247,15 +308,16 @@ class ModelMatrix:
     def slopes_by_term(self) -> dict[str, list[int]]:
         """By name, the model columns of each term but the intercept."""
         terms = list(zip(self.terms.products, self.term_places, strict=True))
-        return {
-            term_name(term) or "1": own for term, own in terms[int(self.has_intercept) :] if own
-        }
+        if self.has_intercept:
+            terms = terms[1:]
+        return {term_name(term) or "1": places for term, places in terms if places}
 
     @property
     def shrunk(self) -> dict[str, int]:
-        """By name, each column or term that has a prior variance of its own, and its columns."""
+        """By name, how many model columns share each of the prior's variances."""
         if not self.by_term:
-            return dict.fromkeys(self.names[int(self.has_intercept) :], 1)
+            slopes = self.names[1:] if self.has_intercept else self.names
+            return dict.fromkeys(slopes, 1)
         return {name: len(places) for name, places in self.slopes_by_term.items()}
 
     def higher_than(self, places: Sequence[int]) -> list[int]:
@@ -298,16 +360,18 @@ class ModelMatrix:
     def of(self, frame: pd.DataFrame) -> Floats:
         """Return the scaled model matrix of complete rows, (P, N)."""
         values = {factor: self._values(factor, frame) for factor in self.factors}
-        return self.scaling.apply(_expand(self.spec, values, len(frame))[0])
+        return self.scaling.apply(_expand(self.spec, values, len(frame)).x)
 
     def term_columns(self, frame: pd.DataFrame, factors: Sequence[Expression]) -> Floats:
         """Return one term's columns in the user's units, (m, N), given its ``factors``."""
         texts = [factor.text for factor in factors]
-        values = {own: self._values(own, frame) for own in self.factors if own.text in texts}
-        (term,) = (
-            t
-            for t in self.spec.terms
-            if [f.expr for f in t.factors if f.expr.startswith(_MARK)]
-            == [_MARK + text for text in texts]
-        )
-        return _expand(self.spec.subset([term]), values, len(frame))[0]
+        values = {
+            factor: self._values(factor, frame) for factor in self.factors if factor.text in texts
+        }
+        marked = [_MARK + text for text in texts]
+
+        def is_wanted(term: Term) -> bool:
+            return [part.expr for part in term.factors if part.expr.startswith(_MARK)] == marked
+
+        (term,) = filter(is_wanted, self.spec.terms)
+        return _expand(self.spec.subset([term]), values, len(frame)).x

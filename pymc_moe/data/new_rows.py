@@ -50,8 +50,8 @@ def _relabelled(column: pd.Series, labels: Sequence[Label], is_categorical: bool
         return column if is_coded else _as_codes(column, labels)
     places = find(column, labels)
     if np.array_equal(places >= 0, column.notna()):
-        found = pd.Categorical.from_codes(places, categories(labels))
-        return pd.Series(found, column.index, name=column.name)
+        labelled = pd.Categorical.from_codes(places, categories(labels))
+        return pd.Series(labelled, column.index, name=column.name)
     # Labels that are numbers are themselves the amounts.
     return column if all(map(is_number, labels)) else _as_codes(column, labels)
 
@@ -91,14 +91,14 @@ def as_fitted_values(column: pd.Series, fitted: pd.Series) -> pd.Series:
     return pd.Series(known.array.take(places, allow_fill=True), column.index, name=column.name)
 
 
-def n_different(given: pd.Series, fitted: pd.Series, is_identifier: bool) -> int:
+def n_different(column: pd.Series, fitted: pd.Series, is_identifier: bool) -> int:
     """Return in how many rows a column that should be the ``fitted`` one has another value."""
-    if given.dtype.kind in "iuf" and fitted.dtype.kind in "iuf" and not is_identifier:
-        new, old = (column.to_numpy(float, na_value=np.nan) for column in (given, fitted))
+    if column.dtype.kind in "iuf" and fitted.dtype.kind in "iuf" and not is_identifier:
+        new = column.to_numpy(float, na_value=np.nan)
+        old = fitted.to_numpy(float, na_value=np.nan)
         return int((~np.isclose(new, old, rtol=1e-6, atol=0.0, equal_nan=True)).sum())
     known = fitted.dropna().unique() if is_identifier else Levels.learn(fitted, quiet=True).values
-    places, fitted_places = (
-        find(column, known, identifiers=is_identifier) for column in (given, fitted)
-    )
-    is_unknown = (places < 0) & given.notna().to_numpy()
+    places = find(column, known, identifiers=is_identifier)
+    fitted_places = find(fitted, known, identifiers=is_identifier)
+    is_unknown = (places < 0) & column.notna().to_numpy()
     return int(((places != fitted_places) | is_unknown).sum())

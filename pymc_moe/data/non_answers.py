@@ -27,11 +27,15 @@ _SURELY = re.compile(
 _AT_AN_END = re.compile(r"no opinion|not sure|unsure|undecided|unknown|na|hard to say")
 
 
-def _phrases(label: str) -> list[str]:
-    """Return a label's alternatives, without a code in front, accents or punctuation."""
-    text = unicodedata.normalize("NFKD", label.casefold().replace("n/a", "na"))
-    parts = re.split(r"[/,;:()\[\]]| - | or ", re.sub(r"^\W*-?\d+\b", "", text))
-    return [own for part in parts if (own := " ".join(re.sub(r"[^\w ]", "", part).split()))]
+def _first_phrase(label: object) -> str:
+    """Return a label's first alternative, without a code in front, accents or punctuation."""
+    wording = getattr(label, "wording", str(label))
+    text = unicodedata.normalize("NFKD", wording.casefold().replace("n/a", "na"))
+    text = re.sub(r"^\W*-?\d+\b", "", text)
+    for alternative in re.split(r"[/,;:()\[\]]| - | or ", text):
+        if words := re.sub(r"[^\w ]", "", alternative).split():
+            return " ".join(words)
+    return ""
 
 
 def non_answers(labels: Sequence[Any]) -> list[Any]:
@@ -40,11 +44,12 @@ def non_answers(labels: Sequence[Any]) -> list[Any]:
     >>> non_answers(["-9. Refused", "Agree", "Not sure", "No, refused it", "Don’t know / NA"])
     ['-9. Refused', 'Don’t know / NA']
     """
-    first = [(_phrases(getattr(own, "wording", str(own))) or [""])[0] for own in labels]
-    is_off = [bool(_SURELY.fullmatch(text)) for text in first]
+    phrases = list(map(_first_phrase, labels))
+    is_off = [bool(_SURELY.fullmatch(phrase)) for phrase in phrases]
+    # Go inwards from either end, as far as the first real answer.
     for places in (range(len(labels)), reversed(range(len(labels)))):
         for place in places:
-            is_off[place] |= bool(_AT_AN_END.fullmatch(first[place]))
+            is_off[place] |= bool(_AT_AN_END.fullmatch(phrases[place]))
             if not is_off[place]:
                 break
     return [label for label, flag in zip(labels, is_off, strict=True) if flag]
@@ -54,18 +59,20 @@ def off_the_scale(frame: pd.DataFrame, name: str) -> list[Any]:
     """Return the codes of a scale's or an amount's non-answers, and say that they are left out."""
     column = frame[name]
     if column.dtype == "category":
-        found = non_answers(list(column.cat.categories))
-        n = int(column.isin(found).sum())
+        off_scale = non_answers(list(column.cat.categories))
+        n_rows = int(column.isin(off_scale).sum())
     elif labels := {label.code: label for label in value_labels(frame, name)}:
-        found = non_answers([labels.get(value, "") for value in sorted(column.dropna().unique())])
-        n = int(column.isin([label.code for label in found]).sum())
+        off_scale = non_answers(
+            [labels.get(value, "") for value in sorted(column.dropna().unique())]
+        )
+        n_rows = int(column.isin([label.code for label in off_scale]).sum())
     else:
         return []
-    codes = [getattr(label, "code", label) for label in found]
-    if n:
+    codes = [getattr(label, "code", label) for label in off_scale]
+    if n_rows:
         doubt(
-            f"Column {name!r} has {listed(found)} in {rows_text(n)}. That is no point of its "
-            f"scale, and is read as missing. To confirm that, give missing={{{name!r}: {codes}}}; "
-            f"to keep every value, missing={{{name!r}: []}}."
+            f"Column {name!r} has {listed(off_scale)} in {rows_text(n_rows)}. That is no point of "
+            "its scale, and is read as missing. To confirm that, give "
+            f"missing={{{name!r}: {codes}}}; to keep every value, missing={{{name!r}: []}}."
         )
     return codes

@@ -20,14 +20,29 @@ from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Flags, Floats
 
 PYTHON_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
-    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
-    ast.Pow: operator.pow, ast.MatMult: operator.matmul, ast.RShift: operator.rshift,
-    ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor,
-    ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Invert: operator.invert,
-    ast.Not: operator.not_, ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt,
-    ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.MatMult: operator.matmul,
+    ast.RShift: operator.rshift,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Invert: operator.invert,
+    ast.Not: operator.not_,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
 OPERATORS = frozenset({*PYTHON_OPERATORS, ast.And, ast.Or, ast.In, ast.NotIn})
 _TRUTH = {1: 1.0, "yes": 1.0, "true": 1.0, 0: 0.0, "no": 0.0, "false": 0.0}
 # Between false and true, so that "and" is the minimum and "or" the maximum.
@@ -109,14 +124,15 @@ def _levels_named(column: pd.Series, wanted: Any) -> list[Any]:
         known = list(column.dropna().unique())
     # An answer that nobody gave, or that is read as missing, is no mistake of the user's.
     possible = distinct_labels(labels[0].book).values() if labels else non_answers([wanted])
-    found = matching(known, wanted) or matching(possible, wanted)
-    if not found:
+    named = matching(known, wanted) or matching(possible, wanted)
+    if not named:
         held = f"It has {listed(known, 12)}" if known else "It holds numbers"
         raise ValueError(f"{wanted!r} is no level of {column.name!r}. {held}")
-    return found
+    return named
 
 
 def _numbers_among(column: pd.Series, constants: Sequence[Any]) -> Flags:
+    """Return whether each number is one of some constants: numbers, or labels of numbers."""
     codes = []
     for constant in constants:
         if isinstance(loose_key(constant), int | float):
@@ -126,9 +142,10 @@ def _numbers_among(column: pd.Series, constants: Sequence[Any]) -> Flags:
     # A continuous column has too many values to look up one by one, so try only the near ones.
     with np.errstate(over="ignore"):
         singles = column.to_numpy(float, na_value=np.nan).astype(np.float32)
-        found = np.isin(singles, np.array(codes, float).astype(np.float32))
-    found[found] = is_among(column[found], codes)
-    return found
+        is_near = np.isin(singles, np.array(codes, float).astype(np.float32))
+    is_listed = np.zeros(len(column), dtype=bool)
+    is_listed[is_near] = is_among(column[is_near], codes)
+    return is_listed
 
 
 def _among(values: Any, constants: Sequence[Any]) -> Any:
@@ -150,6 +167,7 @@ def _among(values: Any, constants: Sequence[Any]) -> Any:
     present = set(map(loose_key, column.dropna().unique()))
     for constant in constants:
         if loose_key(constant) not in present:
+            # This raises, unless it is an answer that nobody happened to give.
             _levels_named(column, constant)
     return is_among(column, constants)
 
@@ -175,7 +193,8 @@ def _holds(op: ast.cmpop, left: Any, right: Any) -> Any:
     if isinstance(op, ast.Eq | ast.NotEq):
         for column, constant in ((left, right), (right, left)):
             if isinstance(column, pd.Series) and np.ndim(constant) == 0:
-                return _among(column, [constant]) == isinstance(op, ast.Eq)
+                is_equal = _among(column, [constant])
+                return is_equal if isinstance(op, ast.Eq) else ~is_equal
     sides = [_on_one_scale(left, right), _on_one_scale(right, left)]
     if isinstance(op, ast.Eq | ast.NotEq):
         # pandas compares two categoricals only if they have the same categories.
@@ -184,6 +203,7 @@ def _holds(op: ast.cmpop, left: Any, right: Any) -> Any:
 
 
 def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
+    """Return a comparison as a condition, which is unknown where either side is missing."""
     is_known = np.asarray(pd.notna(left)) & np.asarray(pd.notna(right))
     if is_known.all():
         return shaped_like(np.asarray(_holds(op, left, right), bool), [left, right])
@@ -199,15 +219,16 @@ def _is_listed(values: Any, table: Any) -> Any:
     if isinstance(table, pd.Series):
         raise ValueError("%in% takes constants, as in x %in% c(1, 2)")
     items = list(table) if np.iterable(table) and not isinstance(table, str) else [table]
-    found = _among(values, [item for item in items if not np.ndim(item)])
+    is_listed = _among(values, [item for item in items if not np.ndim(item)])
     # Stata's list may hold columns, as in inlist(1, a, b).
     columns = [item for item in items if np.ndim(item)]
     for column in columns:
-        found = found | (truth_of(_compare(ast.Eq(), values, column)) == 1)
-    return shaped_like(found, [values, *columns])
+        is_listed = is_listed | (truth_of(_compare(ast.Eq(), values, column)) == 1)
+    return shaped_like(is_listed, [values, *columns])
 
 
 def _logic(op: ast.AST, operands: Sequence[Any]) -> Any:
+    """Return "and", "or", "xor" or "not" of conditions, any of which may be unknown."""
     truths = list(map(truth_of, operands))
     match op:
         case ast.And() | ast.BitAnd():
@@ -230,8 +251,8 @@ def operate(op: ast.AST, *operands: Any) -> Any:
     """
     match op:
         case ast.In() | ast.NotIn():
-            found = _is_listed(*operands)
-            return found if isinstance(op, ast.In) else _logic(ast.Not(), [found])
+            is_listed = _is_listed(*operands)
+            return is_listed if isinstance(op, ast.In) else _logic(ast.Not(), [is_listed])
         case ast.cmpop():
             return _compare(op, *operands)
         case ast.boolop() | ast.BitAnd() | ast.BitOr() | ast.BitXor() | ast.Not() | ast.Invert():

@@ -21,34 +21,43 @@ def checked_order(levels: Any) -> tuple[Any, ...]:
     return values
 
 
-def _by_label(labels: Sequence[Label], given: Sequence[Any]) -> list[Any]:
-    """Return the labels that ``given`` names: by their words if those cover all, or by code."""
-    by_code = not set(map(loose_key, labels)) <= {loose_key(v) for v in given if isinstance(v, str)}
-    found = (matching(labels, value, by_code=by_code) or [value] for value in given)
-    return [label for own in found for label in own]
+def _by_label(labels: Sequence[Label], order: Sequence[Any]) -> list[Any]:
+    """Return the labels that ``order`` names: by their words if those cover all, or by code.
+
+    A value that names no label is kept as it is.
+    """
+    words = {loose_key(value) for value in order if isinstance(value, str)}
+    words_cover_all = set(map(loose_key, labels)) <= words
+    named = []
+    for value in order:
+        named += matching(labels, value, by_code=not words_cover_all) or [value]
+    return named
 
 
-def ordered_levels(column: pd.Series, given: Sequence[Any] | None) -> Levels:
-    """Return an item's levels from lowest to highest, with any that nobody chose."""
+def ordered_levels(column: pd.Series, order: Sequence[Any] | None) -> Levels:
+    """Return an item's levels from lowest to highest, with any that nobody chose.
+
+    ``order`` is the user's list of them. Without one, the column must have an order of its own.
+    """
     name = str(column.name)
-    if given is not None:
-        given = _by_label(labels_of(column), given)
-        strays = column[(find(column, given) < 0) & column.notna().to_numpy()]
+    if order is not None:
+        order = _by_label(labels_of(column), order)
+        strays = column[(find(column, order) < 0) & column.notna().to_numpy()]
         if len(strays):
             raise ValueError(
                 f"Column {name!r} has {listed(strays.unique())} in {rows_text(len(strays))}, "
-                f"which is not among its levels, {listed(given, 12)}. "
+                f"which is not among its levels, {listed(order, 12)}. "
                 f"{declare_missing(name, strays.iloc[0])}"
             )
-        return Levels(name, tuple(given))
+        return Levels(name, tuple(order))
     refuse_identifier(column)
-    found = Levels.learn(column)
-    if not found.scale and not all(map(is_number, found.values)):
+    learnt = Levels.learn(column)
+    if not learnt.scale and not all(map(is_number, learnt.values)):
         raise ValueError(
-            f"The answers to {name!r} have no order: {listed(found.values, 12)}. List them from "
+            f"The answers to {name!r} have no order: {listed(learnt.values, 12)}. List them from "
             "lowest to highest in levels=, and declare missing any that mean no answer."
         )
-    values = found.scale or tuple(sorted(found.values, key=answer_key))
+    values = learnt.scale or tuple(sorted(learnt.values, key=answer_key))
     if len(values) < 2:
         raise ValueError(
             f"Column {name!r} has fewer than two different answers. Leave it out, or give levels=."

@@ -33,8 +33,8 @@ class Scale(NamedTuple):
         >>> Scale.of(np.array([1.0, 1.25, 1.33, 1.5]), np.array([40.0, 90.0, 1.0, 30.0])).step
         0.25
         """
-        distinct, kind = np.unique(values, return_inverse=True)
-        piles = np.bincount(kind, counts)
+        distinct, place = np.unique(values, return_inverse=True)
+        piles = np.bincount(place, counts)
         is_common = piles >= max(2.0, _COMMON * piles.max())
         if piles.max() < _FEWEST or is_common.sum() < 3:
             return None

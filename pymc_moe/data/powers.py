@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data.expression import Expression
-from pymc_moe.data.interpreter import dotted
 from pymc_moe.data.labels import decoded
-from pymc_moe.data.syntax import is_condition
+from pymc_moe.data.syntax import dotted, is_condition
 from pymc_moe.kernels.arrays import Floats
 
 # The power of each base. A base is a column, or any other expression, such as log(income).
@@ -33,6 +32,7 @@ def _raised(powers: Powers, exponent: int) -> Powers:
 
 
 def _of_column(name: str, products: Products) -> Powers:
+    """Return a column's powers: its own first power, unless it is a product of two others."""
     if name not in products:
         return Counter([name])
     # Without this column, so that a = b · c beside b = a · d cannot recur for ever.
@@ -151,12 +151,13 @@ def stored_products(frame: pd.DataFrame) -> Products:
     low = values.min(axis=1, keepdims=True)
     high = values.max(axis=1, keepdims=True)
     varies = (low < high).ravel()
-    found = {}
-    for target in np.flatnonzero(((low < values) & (values < high)).any(axis=1)).tolist():
+    has_third_value = ((low < values) & (values < high)).any(axis=1)
+    products = {}
+    for target in np.flatnonzero(has_third_value).tolist():
         for first, second in _likely_pairs(values, target):
             if not (varies[first] and varies[second]):
                 continue
             if _is_multiple(values[target], values[first] * values[second]):
-                found[names[target]] = (names[first], names[second])
+                products[names[target]] = (names[first], names[second])
                 break
-    return found
+    return products

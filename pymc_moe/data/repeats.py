@@ -38,7 +38,10 @@ def _are_whole_units_copied(owner: Ints, copy: Ints) -> bool:
     multiple = np.zeros(owner.max() + 1, dtype=np.int64)
     np.gcd.at(multiple, owner_of_copy, sizes)
     n_copied = int((multiple > 1).sum())
-    return n_copied >= _MANY_UNITS and len(multiple) in (n_copied, len(sizes))
+    n_units = len(multiple)
+    are_all_copied = n_copied == n_units
+    do_none_differ = len(sizes) == n_units
+    return n_copied >= _MANY_UNITS and (are_all_copied or do_none_differ)
 
 
 def _agree_only_on_one_occasion(owner: Ints, occasion: Ints, answers: Ints, copy: Ints) -> bool:
@@ -71,6 +74,7 @@ def check_repeats(
     if len(frame) == 0:
         return
     owner = unit_codes(frame, unit)
+    # A unit's rows share an occasion if their predictors agree, and a copy if the responses do too.
     occasion = _groups(frame, predictors, owner)
     copy = _groups(frame, responses, occasion)
     is_again = pd.Index(copy).duplicated()

@@ -113,11 +113,12 @@ def _jackknife_scales(factors: Floats, kind: str) -> Floats:
     """Return the scales of JK1, JK2 or JKn. Raise if the rows are dropped as in another kind."""
     n_replicates = factors.shape[1]
     drops_every_row = _drops_every_row(factors)
-    if drops_every_row == (kind == "jk2"):
-        found = "Every row is" if drops_every_row else "Not every row is"
+    should_drop_every_row = kind != "jk2"
+    if drops_every_row != should_drop_every_row:
+        which_rows = "Every row is" if drops_every_row else "Not every row is"
         raise ValueError(
-            f"{found} left out of one replicate, which contradicts method={kind!r}. Check that "
-            f"replicates= has them all. From the survey's documentation, give {_KINDS}."
+            f"{which_rows} left out of one replicate, which contradicts method={kind!r}. Check "
+            f"that replicates= has them all. From the survey's documentation, give {_KINDS}."
         )
     if kind == "jk2":
         return np.ones(n_replicates)
@@ -141,6 +142,7 @@ def _jackknife_scales(factors: Floats, kind: str) -> Floats:
 
 
 def _usual_scales(factors: Floats, method: str, fay: float | None) -> Floats:
+    """Return the c_r, (R,), that a method has when the user gives no scale."""
     n_replicates = factors.shape[1]
     if method in ("jk1", "jk2", "jkn"):
         return _jackknife_scales(factors, method)
@@ -162,6 +164,7 @@ def _refuse_unmoved_rows(factors: Floats, weight: Floats) -> None:
 
 
 def _refuse_spread(factors: Floats, scales: Floats, method: str, survey: "Survey") -> None:
+    """Raise if the replicates vary much more or less than these scales imply."""
     low, high = _SPREADS[method] if survey.scale is None else _SPREAD_WITH_SCALE
     spread = _spread(factors, scales)
     if low < spread < high:

@@ -17,25 +17,25 @@ from pymc_moe.validation import check_choice, check_positive, check_probability
 if TYPE_CHECKING:
     from pymc_moe.data.survey import Survey
 
-_MOST = 5000
+_MOST_REPLICATES = 5000
 
 
 def _range(text: str) -> list[str]:
     """Return the names in a range such as "w1-w80", or none if the text is no range."""
-    found = re.fullmatch(r"(.*?)(\d+)\s*-\s*\1(\d+)", text)
-    if found is None:
+    match = re.fullmatch(r"(.*?)(\d+)\s*-\s*\1(\d+)", text)
+    if match is None:
         return []
-    stem, first, last = found.groups()
+    stem, first, last = match.groups()
     # A zero that does not pad the two ends to one width belongs to the stem, as in "C01-C080".
     while len(last) > len(first) > 1 and first[0] == last[0] == "0":
         stem += "0"
         first = first[1:]
         last = last[1:]
-    counters = range(int(first), int(last) + 1)[: _MOST + 1]
+    counters = range(int(first), int(last) + 1)[: _MOST_REPLICATES + 1]
     return [f"{stem}{counter:0{len(first)}}" for counter in counters]
 
 
-def replicate_names(given: str | Iterable[str]) -> tuple[str, ...]:
+def replicate_names(replicates: str | Iterable[str]) -> tuple[str, ...]:
     """Return the columns, of which a text may give a range.
 
     >>> replicate_names("w08-w11")
@@ -43,15 +43,15 @@ def replicate_names(given: str | Iterable[str]) -> tuple[str, ...]:
     >>> replicate_names("C01-C080")[-1]
     'C080'
     """
-    if not isinstance(given, Iterable):
-        raise TypeError(f"replicates must be a list of columns, not {type(given).__name__}.")
-    names = [given] if isinstance(given, str) else list(map(str, given))
+    if not isinstance(replicates, Iterable):
+        raise TypeError(f"replicates must be a list of columns, not {type(replicates).__name__}.")
+    names = [replicates] if isinstance(replicates, str) else list(map(str, replicates))
     if len(names) == 1:
         names = _range(names[0]) or names
-    if not 2 <= len(set(names)) == len(names) <= _MOST:
+    if not 2 <= len(set(names)) == len(names) <= _MOST_REPLICATES:
         raise ValueError(
-            f"replicates must be from 2 to {_MOST:,} different columns, or a range such as "
-            f"'REPWT1-REPWT80'; not {listed(names) or 'none'}."
+            f"replicates must be from 2 to {_MOST_REPLICATES:,} different columns, or a range such "
+            f"as 'REPWT1-REPWT80'; not {listed(names) or 'none'}."
         )
     return tuple(names)
 
@@ -76,10 +76,10 @@ def _check_scale(survey: "Survey") -> None:
 
 def check_options(survey: "Survey") -> None:
     """Raise unless a ``Survey``'s options for replicates agree with each other."""
-    options = "method", "fay", "multipliers", "scale"
     if survey.replicates is None:
-        if given := [name for name in options if getattr(survey, name) is not None]:
-            raise ValueError(f"{given[0]}= belongs to replicates=.")
+        for name in ("method", "fay", "multipliers", "scale"):
+            if getattr(survey, name) is not None:
+                raise ValueError(f"{name}= belongs to replicates=.")
         return
     check_choice(tuple(METHODS), method=survey.method)
     check_choice((None, True, False), multipliers=survey.multipliers)
@@ -95,27 +95,37 @@ def check_options(survey: "Survey") -> None:
 
 
 def _are_multipliers(table: Floats, weight: Floats, survey: "Survey") -> bool:
-    """Whole weights average to a row's weight over the replicates, and multipliers to one."""
+    """Return whether replicates, (N, R), multiply the ``weight``, or are whole weights.
+
+    Over a row's replicates, whole weights average to its weight, and multipliers to one. Raise if
+    neither is so, or if both are and it matters.
+    """
     mean = table.mean(axis=1)
-    as_whole, as_multipliers = (np.median(np.abs(mean / unit - 1)) for unit in (weight, 1.0))
-    if (given := survey.multipliers) is None:
-        is_same = np.allclose(weight, 1.0, atol=1e-3)
-        is_clear = (
-            is_same or max(as_whole, as_multipliers) > 2 * min(as_whole, as_multipliers) + 1e-3
-        )
-        given = bool(as_multipliers < as_whole) if is_clear else None
-    # Only the bootstrap's replicates are not balanced.
-    most = 0.15 + (survey.method == "bootstrap") / table.shape[1] ** 0.5
-    if given is None or (as_multipliers if given else as_whole) > most:
-        advice = "Say which with multipliers=True or False."
+    error_as_whole = np.median(np.abs(mean / weight - 1))
+    error_as_multipliers = np.median(np.abs(mean - 1))
+    least_error = min(error_as_whole, error_as_multipliers)
+    tolerance = 0.15
+    if survey.method == "bootstrap":
+        # Only the bootstrap's replicates are not balanced.
+        tolerance += 1 / table.shape[1] ** 0.5
+
+    are_multipliers = survey.multipliers
+    if are_multipliers is None:
+        is_unweighted = np.allclose(weight, 1.0, atol=1e-3)
+        if is_unweighted or max(error_as_whole, error_as_multipliers) > 2 * least_error + 1e-3:
+            are_multipliers = bool(error_as_multipliers < error_as_whole)
+
+    error = error_as_multipliers if are_multipliers else error_as_whole
+    if are_multipliers is None or error > tolerance:
+        advice = "Give the weight that they were made from, on its own scale."
+        if are_multipliers is None and least_error <= tolerance:
+            advice = "Say which with multipliers=True or False."
         raise ValueError(
             "The replicates are not clearly whole weights, nor multipliers of "
             f"{survey.weights or 'a weight'!r}: a typical row's average {np.median(mean):.4g}, and "
-            f"its weight is {np.median(weight):.4g}. "
-            + (advice if min(as_whole, as_multipliers) <= most and given is None else
-               "Give the weight that they were made from, on its own scale.")
-        )  # fmt: skip
-    return bool(given)
+            f"its weight is {np.median(weight):.4g}. {advice}"
+        )
+    return bool(are_multipliers)
 
 
 class Factors(NamedTuple):
@@ -167,10 +177,10 @@ def read_replicates(
     """Return the design of the ``used`` rows. All rows with a weight show how it was made."""
     factors = read_factors(frame, survey, used)
     return Replicates(
-        relative,
-        factors.values[used[factors.known]],
-        replicate_scales(factors.values, factors.weight, survey),
-        _low(factors.values, survey),
-        METHODS[str(survey.method)],
-        factors.stored,
+        weight=relative,
+        factors=factors.values[used[factors.known]],
+        scales=replicate_scales(factors.values, factors.weight, survey),
+        low=_low(factors.values, survey),
+        method=METHODS[str(survey.method)],
+        stored=factors.stored,
     )

@@ -1,4 +1,4 @@
-"""Centre and scale a design for the prior, and find columns that add nothing."""
+"""Centre and scale a model matrix for the prior, and find columns that add nothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,14 +30,19 @@ class Scaling:
         intercept nothing is centred, as that would change the model. Beside an intercept a constant
         column is set to zero.
         """
-        centre, factor = np.zeros(len(x)), np.ones(len(x))
-        for p in range(int(has_intercept), len(x)):
+        centre = np.zeros(len(x))
+        factor = np.ones(len(x))
+        first_slope = 1 if has_intercept else 0
+        for p in range(first_slope, len(x)):
             column = x[p]
-            low, high = column.min(), column.max()
-            if high - low <= 1e-13 * max(abs(low), abs(high)):
-                factor[p] = (
-                    0.0 if has_intercept else 1.0 / abs(high) if standardize and high else 1.0
-                )
+            low = column.min()
+            high = column.max()
+            is_constant = high - low <= 1e-13 * max(abs(low), abs(high))
+            if is_constant:
+                if has_intercept:
+                    factor[p] = 0.0
+                elif standardize and high != 0:
+                    factor[p] = 1.0 / abs(high)
             elif standardize:
                 two_valued = ((column == low) | (column == high)).all()
                 factor[p] = 1.0 / (high - low if two_valued else column.std())
@@ -56,16 +61,22 @@ class Scaling:
 
     def to_user(self, beta: Any) -> Any:
         """Return scaled coefficients, an array or tensor (..., P), in the user's units."""
-        beta = beta if self.mixing is None else beta @ self.mixing
-        slopes, is_first = beta * self.factor, np.eye(1, len(self.factor))[0]
-        return slopes - (slopes * self.centre).sum(axis=-1, keepdims=True) * is_first
+        if self.mixing is not None:
+            beta = beta @ self.mixing
+        slopes = beta * self.factor
+        return slopes - self._centring(slopes)
 
     def from_user(self, beta: Any) -> Any:
         """Undo :meth:`to_user`, but for the columns that are set to zero."""
         unit = 1.0 / np.where(self.factor, self.factor, 1.0)
-        is_first = np.eye(1, len(self.factor))[0]
-        beta = beta * unit + (beta * self.centre).sum(axis=-1, keepdims=True) * is_first
+        beta = beta * unit + self._centring(beta)
         return beta if self.mixing is None else beta @ self._unmixing
+
+    def _centring(self, slopes: Any) -> Any:
+        """Return what centring adds to coefficients, (..., P): Σ slope · centre, to the first."""
+        # A product, since a tensor's entries cannot be assigned as an array's are.
+        first_unit_vector = np.eye(1, len(self.factor))[0]
+        return (slopes * self.centre).sum(axis=-1, keepdims=True) * first_unit_vector
 
     def agrees(self, scaled: Floats, shown: Floats) -> bool:
         """Return whether ``scaled`` coefficients, (K, P), are ``shown`` in the user's units."""
@@ -105,9 +116,9 @@ def warn_of_redundancy(x: Floats, names: Sequence[str]) -> None:
         )
         return
     used = np.flatnonzero(norm)
-    values, vectors = np.linalg.eigh(
-        (x @ x.T)[np.ix_(used, used)] / np.outer(norm[used], norm[used])
-    )
+    cosines = (x @ x.T)[np.ix_(used, used)] / np.outer(norm[used], norm[used])
+    values, vectors = np.linalg.eigh(cosines)
+    # An eigenvector with no eigenvalue weights some columns so that they add up to zero.
     involved = np.abs(vectors[:, values < 1e-12]).max(axis=1, initial=0.0) > 1e-4
     if involved.any():
         doubt(

@@ -20,10 +20,13 @@ def gross_outliers(values: Floats) -> Floats:
     order = np.argsort(-distance)[: np.count_nonzero(distance)]
     logs = np.log(distance[order])
     most = min(max(2, len(values) // 30), len(logs) - 12)
-    for n in np.flatnonzero(-np.diff(logs[: max(most, 0) + 1]) > np.log(3.0))[::-1] + 1:
-        tail = logs[n : n + 21]
-        if logs[n - 1] - logs[n] > 7 * (tail - tail[-1]).mean():
-            return values[order[:n]]
+    log_ratios = -np.diff(logs[: max(most, 0) + 1])
+    # The outliers may end wherever a distance is over three times the next. Try the most first.
+    candidates = np.flatnonzero(log_ratios > np.log(3.0)) + 1
+    for n_outliers in reversed(candidates):
+        tail = logs[n_outliers : n_outliers + 21]
+        if log_ratios[n_outliers - 1] > 7 * (tail - tail[-1]).mean():
+            return values[order[:n_outliers]]
     return values[:0]
 
 
@@ -99,10 +102,9 @@ def screen(column: pd.Series, is_amount: bool, among: Flags | None = None) -> No
             "Taken as real, such values distort this column's estimates, and can hide an effect "
             "or make a class of their own."
         )
-    of_codes = "what looks like a code for no answer", "If it is one, declare it missing."
-    of_outliers = "gross outliers", "Correct them, transform the column, or declare them missing."
-    for found, (what, advice) in ((codes, of_codes), (outliers, of_outliers)):
-        odd = _occurring(found, cells, among)
+
+    def warn_of(suspects: Floats, what: str, advice: str) -> None:
+        odd = _occurring(suspects, cells, among)
         if len(odd):
             doubt(
                 f"Column {name!r} has {what} in {rows_text(int(np.isin(cells, odd).sum()))}. "
@@ -110,6 +112,11 @@ def screen(column: pd.Series, is_amount: bool, among: Flags | None = None) -> No
                 private=f"It has {listed(odd)}, while its other values run from {usual.min():g} to "
                 f"{usual.max():g}. To declare that, give {_declaration(name, odd)}.",
             )
+
+    warn_of(codes, "what looks like a code for no answer", "If it is one, declare it missing.")
+    warn_of(
+        outliers, "gross outliers", "Correct them, transform the column, or declare them missing."
+    )
 
 
 def few_values(values: Floats) -> Floats:

@@ -13,6 +13,7 @@ from pymc_moe.validation import doubt
 
 
 def _alike(values: Iterable[Any], key: Callable[[Any], Hashable]) -> list[list[Any]]:
+    """Return the groups of two or more values that have the same ``key``."""
     groups: dict[Hashable, list[Any]] = {}
     for value in values:
         groups.setdefault(key(value), []).append(value)
@@ -31,6 +32,7 @@ def _meaning(value: Any) -> Hashable:
 
 
 def _merge(column: pd.Series, groups: list[list[Any]]) -> pd.Series:
+    """Return a column in which each group of spellings has become its first."""
     usual = {text: group[0] for group in groups for text in group[1:]}
     if not usual:
         return column
@@ -44,8 +46,9 @@ def _merge(column: pd.Series, groups: list[list[Any]]) -> pd.Series:
 def unify(column: pd.Series) -> pd.Series:
     """Give texts that differ in Unicode form, or in punctuation, their commonest spelling.
 
-    The second gets a warning. A categorical column's levels are the user's own, so there only the
-    first are merged, and a file's codes never. Letter case and spacing are left to ``Levels``.
+    Merging by punctuation gets a warning. A categorical column's levels are the user's own, so
+    there only Unicode forms are merged, and a file's labels never are. Letter case and spacing are
+    left to ``Levels``.
     """
     if (isinstance(column.dtype, np.dtype) and column.dtype.kind != "O") or labels_of(column):
         return column
@@ -72,7 +75,7 @@ def unify(column: pd.Series) -> pd.Series:
     return _merge(column, groups)
 
 
-def warn_of_merging(name: Any, spellings: list[Any]) -> None:
+def warn_of_merging(name: Hashable, spellings: list[Any]) -> None:
     """Say that some spellings are read as one answer."""
     doubt(
         f"Column {name!r}: spellings that differ only in letter case, spacing or punctuation are "

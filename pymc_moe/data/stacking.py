@@ -14,11 +14,15 @@ Book = dict[Any, str]
 
 
 def _book(frame: pd.DataFrame, column: str) -> Book:
+    """Return a column's label of each code, whether or not anyone gave that answer."""
     labels = value_labels(frame, column)
-    return {**labels[0].book, **{label.code: label.wording for label in labels}} if labels else {}
+    if not labels:
+        return {}
+    return dict(labels[0].book) | {label.code: label.wording for label in labels}
 
 
 def _codes(column: pd.Series) -> pd.Series:
+    """Return the codes behind a column's labels, or the column itself if it has none."""
     labels = labels_of(column)
     if not labels:
         return column
@@ -105,19 +109,24 @@ def stacked(
     asked = [column for column in asked if frame[column].notna().any()]
     books = {column: _book(frame, column) for column in asked}
     codes = {column: _codes(frame[column]) for column in asked}
-    has_words = any(not books[c] and not pd.api.types.is_numeric_dtype(codes[c]) for c in asked)
+    has_words = any(
+        not books[name] and not pd.api.types.is_numeric_dtype(codes[name]) for name in asked
+    )
     if has_words or not any(books.values()):
         return _by_values(parts), {}
 
-    book = {code: text for each in reversed(books.values()) for code, text in each.items()}
+    # Where two waves label a code, the earlier one's label is kept.
+    book = {
+        code: text for wave_book in reversed(books.values()) for code, text in wave_book.items()
+    }
     used = {plain(code) for part in codes.values() for code in part.dropna().unique()}
     conflict = None if match == "codes" else _conflict(books, used)
     if conflict:
         agreed = _in_one_coding(codes, books)
         is_labelled = all(labels_of(frame[column]) for column in asked)
         if agreed:
-            codes = dict(zip(codes, agreed[0], strict=True))
-            book = agreed[1]
+            recoded, book = agreed
+            codes = dict(zip(codes, recoded, strict=True))
         elif match == "labels" and is_labelled:
             texts = _by_values(parts)
             return texts.cat.rename_categories(map(str, texts.cat.categories)), {}
@@ -127,7 +136,7 @@ def stacked(
                 f"An item's waves have different labels: {conflict}. Recode one of them. Or give "
                 f"match='codes' if equal codes are equal answers{other_way}."
             )
-    joined = _joined([codes.get(column, blank) for column in columns])  # type: ignore[arg-type]
+    joined = _joined([blank if column is None else codes.get(column, blank) for column in columns])
     places, values = pd.factorize(joined, sort=True)
     labels = distinct_labels(book)
     if not any(labels_of(part) for part in parts) or not all(code in labels for code in values):

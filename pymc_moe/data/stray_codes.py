@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 
+# 99, 98, 97, then 999, 998, 997, and so on.
 _NINES = [10**digits - less for digits in range(2, 11) for less in (1, 2, 3)]
 _REPEATED = [66, 77, 88, 666, 777, 888, 7777, 8888, 77777, 88888, 99.9, 999.9, 99.99, 999.99]
 _LONG = [*_NINES, *_REPEATED]
@@ -100,7 +101,8 @@ def _n_negative(values: Floats, counts: Ints) -> int:
     skips_zero = is_scale and others[0] == 1 and counts[n_negative] >= 10
     # An amount such as income would have larger losses, if it could have any.
     typical = np.median(others.repeat(counts[n_negative:]))
-    is_slight = max(typical, np.median(others)) > (10 if sizes[-1] >= 7 else 50) * sizes[0]
+    least_ratio = 10 if sizes[-1] >= 7 else 50
+    is_slight = max(typical, np.median(others)) > least_ratio * sizes[0]
     return n_negative if is_apart or skips_zero or is_slight else 0
 
 
@@ -113,15 +115,17 @@ def sure_codes(values: Floats, counts: Ints, is_rating: bool = False) -> Flags:
     >>> values[sure_codes(values, np.array([2, 20, 30, 40, 30, 20, 1]))]
     array([-9., 99.])
     """
+    short_codes = (8, 9) if is_rating else (9,)
     start = 0
     stop = len(values)
     # One code can hide another, so take them off until none is left.
     while stop - start > 2:
-        rest = values[start:stop], counts[start:stop]
-        n_low = _n_negative(*rest)
-        n_high = _n_far(*rest, _LONG)
-        if not n_high and values[stop - 1] in ((8, 9) if is_rating else (9,)):
-            n_high = _n_after_a_scale(*rest)
+        rest = values[start:stop]
+        rest_counts = counts[start:stop]
+        n_low = _n_negative(rest, rest_counts)
+        n_high = _n_far(rest, rest_counts, _LONG)
+        if not n_high and rest[-1] in short_codes:
+            n_high = _n_after_a_scale(rest, rest_counts)
         if not (n_low or n_high):
             break
         start += n_low

@@ -18,8 +18,9 @@ from pymc_moe.validation import treating_warnings
 
 __all__ = ["UNKNOWN", "Condition", "parse_subset"]
 
-# Text with none of the first names a column. Text with one of the second cannot be meant to.
+# Text with none of these signs names a column.
 _MAY_BE_A_CONDITION = re.compile(r"[<>`&|!~(\[]|==|%in%")
+# Text with one of these cannot be meant to name a column.
 _MUST_BE_A_CONDITION = re.compile(r"[<>`]|[=!]=|%in%")
 _TILDE = re.compile(rf"{QUOTED.pattern}|~")
 
@@ -59,7 +60,7 @@ def parse_subset(text: str, argument: str = "subset") -> Condition:
     """Parse a condition. Text with no comparison that is no condition either names a column."""
     if _MAY_BE_A_CONDITION.search(text):
         # Here Stata's ~ is another way to write !, and binds as loosely.
-        code = _TILDE.sub(lambda found: "!" if found[0] == "~" else found[0], text)
+        code = _TILDE.sub(lambda match: "!" if match[0] == "~" else match[0], text)
         try:
             with treating_warnings("ignore", SyntaxWarning):
                 expression = Expression.of_code(code, text)

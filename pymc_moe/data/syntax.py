@@ -21,32 +21,53 @@ _TOKEN = re.compile(
 # How tightly each kind of operator binds, as in R's help page "Syntax".
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SPECIAL, _RANGE, _SIGN, _POWER = range(1, 11)
 _INFIX: dict[str, tuple[int, type]] = {
-    "|": (_OR, ast.Or), "||": (_OR, ast.Or), "or": (_OR, ast.Or),
-    "&": (_AND, ast.And), "&&": (_AND, ast.And), "and": (_AND, ast.And),
-    "==": (_COMPARISON, ast.Eq), "!=": (_COMPARISON, ast.NotEq), "~=": (_COMPARISON, ast.NotEq),
-    "<": (_COMPARISON, ast.Lt), "<=": (_COMPARISON, ast.LtE),
-    ">": (_COMPARISON, ast.Gt), ">=": (_COMPARISON, ast.GtE),
-    "in": (_COMPARISON, ast.In), "not in": (_COMPARISON, ast.NotIn),
-    "+": (_SUM, ast.Add), "-": (_SUM, ast.Sub),
-    "*": (_PRODUCT, ast.Mult), "/": (_PRODUCT, ast.Div), "@": (_PRODUCT, ast.MatMult),
-    "%": (_PRODUCT, ast.Mod), "//": (_PRODUCT, ast.FloorDiv),
-    "%%": (_SPECIAL, ast.Mod), "%/%": (_SPECIAL, ast.FloorDiv), "%in%": (_SPECIAL, ast.In),
+    "|": (_OR, ast.Or),
+    "||": (_OR, ast.Or),
+    "or": (_OR, ast.Or),
+    "&": (_AND, ast.And),
+    "&&": (_AND, ast.And),
+    "and": (_AND, ast.And),
+    "==": (_COMPARISON, ast.Eq),
+    "!=": (_COMPARISON, ast.NotEq),
+    "~=": (_COMPARISON, ast.NotEq),
+    "<": (_COMPARISON, ast.Lt),
+    "<=": (_COMPARISON, ast.LtE),
+    ">": (_COMPARISON, ast.Gt),
+    ">=": (_COMPARISON, ast.GtE),
+    "in": (_COMPARISON, ast.In),
+    "not in": (_COMPARISON, ast.NotIn),
+    "+": (_SUM, ast.Add),
+    "-": (_SUM, ast.Sub),
+    "*": (_PRODUCT, ast.Mult),
+    "/": (_PRODUCT, ast.Div),
+    "@": (_PRODUCT, ast.MatMult),
+    "%": (_PRODUCT, ast.Mod),
+    "//": (_PRODUCT, ast.FloorDiv),
+    "%%": (_SPECIAL, ast.Mod),
+    "%/%": (_SPECIAL, ast.FloorDiv),
+    "%in%": (_SPECIAL, ast.In),
     ":": (_RANGE, ast.Slice),
-    "^": (_POWER, ast.Pow), "**": (_POWER, ast.Pow),
-}  # fmt: skip
+    "^": (_POWER, ast.Pow),
+    "**": (_POWER, ast.Pow),
+}
 _PREFIX: dict[str, tuple[int, type]] = {
-    "!": (_NOT, ast.Not), "not": (_NOT, ast.Not),
-    "~": (_SIGN, ast.Invert), "-": (_SIGN, ast.USub), "+": (_SIGN, ast.UAdd),
-}  # fmt: skip
+    "!": (_NOT, ast.Not),
+    "not": (_NOT, ast.Not),
+    "~": (_SIGN, ast.Invert),
+    "-": (_SIGN, ast.USub),
+    "+": (_SIGN, ast.UAdd),
+}
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "None": None}
 # R has many columns' names with dots. These dots lead into a module or a pandas column instead.
 _MODULES = ("np", "contr")
 _PANDAS_ENDINGS = (".values", ".array", ".cat.codes")
 # R's functions whose names Python would read as an attribute, or as a syntax error.
 _DOTTED_FUNCTIONS = {
-    "is.na": "missing", "as.factor": "factor", "as.numeric": "as_numeric",
+    "is.na": "missing",
+    "as.factor": "factor",
+    "as.numeric": "as_numeric",
     "as.integer": "as_integer",
-}  # fmt: skip
+}
 CONTRAST_NAMES = ("Diff", "Helmert", "Poly", "Sum", "Treatment")
 
 
@@ -103,8 +124,8 @@ class _Parser:
     def __init__(self, code: str) -> None:
         self.stand_ins = _StandIns()
         tokens = [
-            _Token(str(found.lastgroup), found[str(found.lastgroup)])
-            for found in _TOKEN.finditer(code)
+            _Token(str(match.lastgroup), match[str(match.lastgroup)])
+            for match in _TOKEN.finditer(code)
         ]
         # The next token is the last, so that taking it is quick.
         self._tokens = [_Token("end", ""), *reversed(tokens)]
@@ -284,16 +305,16 @@ def _with_columns(tree: ast.expr, stand_ins: _StandIns) -> Parsed:
 
     tree = Unquote().visit(tree)
     nodes = list(ast.walk(tree))
-    others: set[ast.AST] = set()
+    not_columns: set[ast.AST] = set()
     for node in nodes:
         if isinstance(node, ast.Attribute) and dotted(node.value) in _MODULES:
-            others.add(node.value)
+            not_columns.add(node.value)
         elif isinstance(node, ast.Call):
-            others.add(node.func)
+            not_columns.add(node.func)
             if dotted(node.func) == "C":
                 options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-                others.update(option for option in options if dotted(option) in CONTRAST_NAMES)
-    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in others]
+                not_columns.update(option for option in options if dotted(option) in CONTRAST_NAMES)
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in not_columns]
     return Parsed(tree, {name: stand_ins.get(name, name) for name in names})
 
 
@@ -301,8 +322,8 @@ def parse_python(code: str) -> Parsed:
     """Read an expression by Python's grammar, with names between backticks."""
     stand_ins = _StandIns()
 
-    def unquoted(found: re.Match[str]) -> str:
-        return f" {stand_ins.identifier_for(found[1])} " if found[1] else found[0]
+    def unquoted(match: re.Match[str]) -> str:
+        return f" {stand_ins.identifier_for(match[1])} " if match[1] else match[0]
 
     tree = ast.parse(QUOTED.sub(unquoted, code).strip(), mode="eval").body
     return _with_columns(tree, stand_ins)

@@ -29,18 +29,23 @@ def first_rows(codes: Ints) -> Ints:
 
 def one_per_unit(frame: pd.DataFrame, names: Iterable[str], units: pd.Series) -> pd.DataFrame:
     """Give every row its unit's value of these columns, even if only one row recorded it."""
-    codes, frame = unit_codes(units.to_frame(), str(units.name)), frame.copy()
+    unit = unit_codes(units.to_frame(), str(units.name))
+    frame = frame.copy()
     for name in names:
         value = pd.factorize(frame[name])[0]
-        source, known = first_rows(codes), np.flatnonzero(value >= 0)
-        source[np.unique(codes[known])] = known[first_rows(codes[known])]
-        if len(odd := known[value[known] != value[source[codes[known]]]]):
-            values = frame[name][codes == codes[odd[0]]].dropna().unique()
+        known = np.flatnonzero(value >= 0)
+        # Each unit's source is its first row with a value, or else its first row.
+        source = first_rows(unit)
+        source[np.unique(unit[known])] = known[first_rows(unit[known])]
+        differing = known[value[known] != value[source[unit[known]]]]
+        if len(differing):
+            example = differing[0]
+            values = frame[name][unit == unit[example]].dropna().unique()
             raise ValueError(
                 f"Column {name!r} must be the same in all rows of a unit, but {units.name!r} = "
-                f"{plain(units.iloc[odd[0]])!r} has {listed(values)}. It varies in "
-                f"{len(np.unique(codes[odd])):,} of {len(source):,} units. Use one value for each, "
-                "such as its first."
+                f"{plain(units.iloc[example])!r} has {listed(values)}. It varies in "
+                f"{len(np.unique(unit[differing])):,} of {len(source):,} units. Use one value for "
+                "each, such as its first."
             )
-        frame[name] = frame[name].array.take(source[codes])
+        frame[name] = frame[name].array.take(source[unit])
     return frame

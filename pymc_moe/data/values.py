@@ -20,9 +20,14 @@ from pymc_moe.kernels.arrays import Flags, Ints
 _Key = Callable[[Any], Hashable]
 
 _LOOK_ALIKE = str.maketrans(
-    dict.fromkeys("‘’ʼ´", "'") | dict.fromkeys("“”", '"') | dict.fromkeys("‐‑‒–—−", "-")
-    | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff")
-)  # fmt: skip
+    {
+        **dict.fromkeys("‘’ʼ´", "'"),
+        **dict.fromkeys("“”", '"'),
+        **dict.fromkeys("‐‑‒–—−", "-"),
+        # Invisible characters are dropped.
+        **dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", None),
+    }
+)
 # Beside a digit, or as in "A+" and "A-", punctuation has a meaning.
 _SILENT = re.compile(r"""[.,;:!?'"]+(?!\d)""")
 _JOINS = re.compile(r"(?<=[^\W\d_])[-_ ]+(?=[^\W\d_])|(?<=\W) | (?=\W)")
@@ -81,6 +86,7 @@ def as_time(value: Any) -> pd.Timestamp | pd.Timedelta | None:
 def look(text: str) -> str:
     """Return the same for texts that differ only in their Unicode form. But 2³ is not 23."""
     parts = re.split("([²³¹⁰-₟¼-¾⅐-⅞])", text.translate(_LOOK_ALIKE))
+    # Every other part is a superscript, a subscript or a fraction, and stays as it is.
     parts[::2] = [unicodedata.normalize("NFKC", part) for part in parts[::2]]
     return "".join(parts)
 
@@ -147,10 +153,10 @@ def _keys(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -> list
 
 def _places(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -> list[list[int]]:
     """Return for each cell the places of the known values that its strictest key finds."""
-    found: list[list[int]] = [[] for _ in cells]
+    by_cell: list[list[int]] = [[] for _ in cells]
     taken: set[int] = set()
     for key in _keys(cells, known, identifiers):
-        waiting = [n for n, places in enumerate(found) if not places]
+        waiting = [n for n, places in enumerate(by_cell) if not places]
         if not waiting:
             break
         by_key: dict[Hashable, list[int]] = {}
@@ -158,11 +164,11 @@ def _places(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -> li
             if place not in taken:
                 by_key.setdefault(key(value), []).append(place)
         for n in waiting:
-            found[n] = by_key.get(key(cells[n]), [])
+            by_cell[n] = by_key.get(key(cells[n]), [])
         if key is identifier_text:
             # Beside a cell "7", the cell "007" names someone else.
-            taken = {places[0] for places in found if places}
-    return found
+            taken = {places[0] for places in by_cell if places}
+    return by_cell
 
 
 def _has_labels(values: Iterable[Any]) -> bool:
@@ -215,16 +221,17 @@ def find(column: pd.Series, known: Iterable[Any], *, identifiers: bool = False) 
     rows, distinct = pd.factorize(column)
     cells = list(distinct)
     places = []
-    for cell, found in zip(cells, _candidates(cells, known, identifiers), strict=True):
-        if len(found) > 1:
+    for cell, candidates in zip(cells, _candidates(cells, known, identifiers), strict=True):
+        if len(candidates) > 1:
             advice = "Write it exactly as one of them."
             if identifiers:
                 advice = f"Read it as text, as with identifiers=[{column.name!r}] in read_data."
             raise ValueError(
                 f"Column {column.name!r} has {listed([cell])}, which could be any of "
-                f"{listed(known[place] for place in found)}. {advice}"
+                f"{listed(known[place] for place in candidates)}. {advice}"
             )
-        places.append(found[0] if found else -1)
+        places.append(candidates[0] if candidates else -1)
+    # A gap's row is −1, which picks the entry at the end.
     return np.array([*places, -1], dtype=np.int64)[rows]
 
 
@@ -237,7 +244,7 @@ def matching(values: Iterable[Any], wanted: Any, *, by_code: bool = False) -> li
     values = list(values)
     labels = [value for value in values if isinstance(value, Label)]
     key = loose_key(wanted)
-    worded = [values[place] for place in _places([wanted], values, False)[0]]
+    worded = [values[place] for place in _places([wanted], values, identifiers=False)[0]]
     worded = worded or [label for label in labels if loose_key(label.wording) == key]
     if not labels:
         return worded

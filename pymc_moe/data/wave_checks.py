@@ -16,11 +16,12 @@ from pymc_moe.data.waves import Waves, require_times
 from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.kernels.arrays import Flags, Ints
 
-# A time is stray if it has this part of the fullest wave's rows or less; or if it has one row, and
-# the fullest wave so many.
+# A time is stray if it has at most this part of the fullest wave's rows.
 _STRAY_PART = 0.01
+# A time with one row is stray if the fullest wave has at least this many.
 _MANY_ROWS = 20
-# So is one that lies so many times the others' span away from them, with this part of the rows.
+# A first or last time is stray if it lies over _FAR times the others' span away from them, and has
+# at most _THIN_PART of the fullest wave's rows.
 _FAR = 4
 _THIN_PART = 0.2
 
@@ -86,7 +87,7 @@ def check_attendance(waves: Waves, wave: Ints, has_answer: Flags) -> None:
     name = waves.values.name
     counts = np.bincount(wave[has_answer], minlength=len(waves.values))
     if counts.max() == 0:
-        # That is refused for what it is.
+        # A table with no responses at all is refused elsewhere.
         return
     if (counts == 0).any():
         raise ValueError(

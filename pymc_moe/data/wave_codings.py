@@ -35,6 +35,7 @@ def _check_answers(column: pd.Series, wave: Ints, wave_names: Sequence[Any]) -> 
     totals = counts.sum(axis=1)
 
     def only_at(here: int, there: int) -> list[Any]:
+        """Return the answers that one wave has, and the other lacks by more than chance."""
         expected = counts[here] * min(1.0, totals[there] / totals[here])
         return list(answers[(counts[there] == 0) & (expected >= _EXPECTED_ROWS)])
 

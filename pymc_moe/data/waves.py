@@ -12,11 +12,12 @@ from pymc_moe.data.labels import decoded, has_numeric_codes
 from pymc_moe.data.units import unit_codes
 from pymc_moe.data.values import find, loose_key
 from pymc_moe.data.wording import listed, plain, rows_text
-from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.validation import doubt
 
-# With more waves than the first, a unit must on average be seen at so large a part of them.
-_FEW_WAVES, _LEAST_SEEN = 12, 0.2
+_FEW_WAVES = 12
+# With more waves than that, a unit must on average be seen at this part of them.
+_LEAST_SEEN = 0.2
 
 
 def _in_order(values: pd.Series) -> pd.Series:
@@ -82,14 +83,14 @@ class Waves:
 
     def codes(self, column: pd.Series) -> Ints:
         """Return each row's wave."""
-        found = find(column, self.values)
-        if (found < 0).any():
+        wave = find(column, self.values)
+        if (wave < 0).any():
             raise ValueError(
-                f"Column {column.name!r} has {listed(column[found < 0].unique())}, which is none "
+                f"Column {column.name!r} has {listed(column[wave < 0].unique())}, which is none "
                 f"of the fitted waves, {listed(self.names, 12)}. For the wave after the last, use "
                 "class_paths with forecast=True."
             )
-        return found
+        return wave
 
     def check(self, n_rows: int, n_units: int) -> None:
         """Raise unless these can be the waves of so many rows and units."""
@@ -105,14 +106,19 @@ class Waves:
             )
 
 
-def latest(owner: Ints, wave: Ints, n_waves: int, is_known: Any = True) -> Ints:
-    """Return each unit's last known row by each wave, (N, T); before any, its first; or −1."""
-    found = np.full((owner.max() + 1, n_waves), -1)
-    found[owner, wave] = np.where(is_known, np.arange(len(owner)), -1)
-    for order in (range(1, n_waves), range(n_waves - 2, -1, -1)):
-        for t in order:
-            found[:, t] = np.where(found[:, t] < 0, found[:, t - order.step], found[:, t])
-    return found
+def latest(owner: Ints, wave: Ints, n_waves: int, is_known: Flags | bool = True) -> Ints:
+    """Return the row that speaks for each unit at each wave, (N, T).
+
+    That is the unit's latest known row so far; before any, its first; and −1 if it has none.
+    ``owner`` and ``wave`` have each row's unit and wave.
+    """
+    row = np.full((owner.max() + 1, n_waves), -1)
+    row[owner, wave] = np.where(is_known, np.arange(len(owner)), -1)
+    for t in range(1, n_waves):
+        row[:, t] = np.where(row[:, t] < 0, row[:, t - 1], row[:, t])
+    for t in reversed(range(n_waves - 1)):
+        row[:, t] = np.where(row[:, t] < 0, row[:, t + 1], row[:, t])
+    return row
 
 
 def carried(frame: pd.DataFrame, names: Iterable[str], unit: str, time: str) -> pd.DataFrame:
@@ -131,15 +137,17 @@ def carried(frame: pd.DataFrame, names: Iterable[str], unit: str, time: str) -> 
         )
     if len(waves.values) > _FEW_WAVES:
         waves.check(len(frame), int(owner.max()) + 1)
-    for name in (name for name in names if frame[name].hasnans):
+    for name in names:
+        if not frame[name].hasnans:
+            continue
         is_known = frame[name].notna().to_numpy()
         source = latest(owner, wave, len(waves.values), is_known)[owner, wave]
-        n = int((~is_known & (source >= 0)).sum())
-        if n and (frame[name].groupby(owner).nunique() > 1).any():
+        n_filled = int((~is_known & (source >= 0)).sum())
+        if n_filled and (frame[name].groupby(owner).nunique() > 1).any():
             doubt(
-                f"Column {name!r} changes over time, and is missing in {rows_text(n)} of units "
-                "that have it at other waves. Each takes its unit's latest earlier value, or else "
-                "the first. That weakens its effect, if it changes much."
+                f"Column {name!r} changes over time, and is missing in {rows_text(n_filled)} of "
+                "units that have it at other waves. Each takes its unit's latest earlier value, or "
+                "else the first. That weakens its effect, if it changes much."
             )
         frame[name] = frame[name].array.take(np.where(source < 0, np.arange(len(frame)), source))
     return frame

@@ -10,7 +10,8 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 def checked_weights(column: pd.Series) -> Floats:
     """Return weights that are all there, none negative, and not all zero."""
-    values, name = numbers(column), column.name
+    values = numbers(column)
+    name = column.name
     if n_missing := int(np.isnan(values).sum()):
         raise ValueError(f"The weights in column {name!r} are missing in {rows_text(n_missing)}.")
     if n_negative := int((values < 0).sum()):
@@ -26,7 +27,8 @@ def checked_weights(column: pd.Series) -> Floats:
 def frequencies(column: pd.Series) -> Ints:
     """Return how many individuals each row stands for."""
     values = checked_weights(column)
-    if (fractional := values != np.round(values)).any():
+    fractional = values != np.round(values)
+    if fractional.any():
         raise ValueError(
             f"The weights in column {column.name!r} are not whole numbers "
             f"({listed(values[fractional], 3)}), so they cannot count identical individuals. If "

@@ -80,8 +80,8 @@ def stack_waves(
         if first in titles:
             new_titles[name] = titles[first]
     long = pd.concat([fixed.iloc[row].reset_index(drop=True), pd.DataFrame(new)], axis=1)
-    about = {frames.VARIABLE_LABELS: new_titles, VALUE_LABELS: new_books}
-    long.attrs = {key: by_column for key, by_column in about.items() if by_column}
+    attributes = {frames.VARIABLE_LABELS: new_titles, VALUE_LABELS: new_books}
+    long.attrs = {key: by_column for key, by_column in attributes.items() if by_column}
     return long
 
 

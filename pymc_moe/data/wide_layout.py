@@ -1,8 +1,8 @@
 """Which columns of a wide table hold which item at which wave."""
 
 import re
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from statistics import mode
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ _SEPARATORS = re.compile(r"[\W_]+")
 _WAVE_WORD = re.compile(
     r"[a-z]{0,5}\d[\d.]*[a-z]{0,6}|bl|base(line)?|pre|post|fu|follow_?up|end(line)?|final", re.I
 )
+# By item, its column at each wave that it has.
+_ItemColumns = Mapping[str, Mapping[Any, str]]
 
 
 class Layout(NamedTuple):
@@ -45,14 +47,20 @@ class Pattern(NamedTuple):
         return cls(text, words[0])
 
     def regex(self, name: str, wave: str, is_loose: bool = False) -> re.Pattern[str]:
-        """Return it with these expressions in its places. A loose one takes any separators."""
+        """Return the pattern as a regular expression, given those of a ``name`` and a ``wave``.
+
+        A loose one takes any separators and either letter case.
+        """
         parts = []
         for place, part in enumerate(_PLACEHOLDER.split(self.text)):
-            if place % 2:
+            # Every other part is the word of a placeholder.
+            if place % 2 == 1:
                 parts.append(f"(?P<name>{name})" if part == "name" else f"(?P<wave>{wave})")
             else:
                 parts.append(re.escape(_SEPARATORS.sub("", part) if is_loose else part))
-        return re.compile(r"[\W_]*".join(parts), re.I) if is_loose else re.compile("".join(parts))
+        if is_loose:
+            return re.compile(r"[\W_]*".join(parts), re.I)
+        return re.compile("".join(parts))
 
 
 def _labels_and_times(waves: Any) -> tuple[list[Any], list[Any]]:
@@ -117,18 +125,18 @@ def _resembles(column: pd.Series, others: Sequence[pd.Series]) -> bool:
 def _check_near_misses(
     frame: pd.DataFrame,
     pattern: Pattern,
-    found: Mapping[str, Mapping[Any, str]],
+    items: _ItemColumns,
     labels: Sequence[Any] | None,
 ) -> None:
     """Raise if a column that is passed over seems to be an item's wave.
 
-    ``found`` has each item's columns by wave. ``labels`` are the waves, if the user listed them.
+    ``labels`` are the waves, if the user listed them.
     """
-    every_wave = {wave for columns in found.values() for wave in columns}
-    used = {column for columns in found.values() for column in columns.values()}
+    every_wave = {wave for columns in items.values() for wave in columns}
+    used = {column for columns in items.values() for column in columns.values()}
     misspelt = []
     worded: dict[str, list[str]] = {}
-    for name, columns in found.items():
+    for name, columns in items.items():
         loose = pattern.regex(re.escape(name), _wave_expression(labels), is_loose=True)
         any_word = pattern.regex(re.escape(name), ".+")
         waves = [frame[column] for column in columns.values()]
@@ -140,7 +148,10 @@ def _check_near_misses(
                 is_free = column not in used or match["name"] != name
                 if is_lacking and is_free and _resembles(frame[column], waves):
                     misspelt.append((column, next(iter(columns.values()))))
-            elif labels is None and column not in used and (match := any_word.fullmatch(column)):
+            elif labels is None and column not in used:
+                match = any_word.fullmatch(column)
+                if match is None:
+                    continue
                 # Without a separator, "year" is not the item y at the wave "ear".
                 start = match.start("wave")
                 runs_on = start > 0 and column[start - 1].isalpha() and column[start].islower()
@@ -148,13 +159,14 @@ def _check_near_misses(
                 if is_word_apart and _resembles(frame[column], waves):
                     worded.setdefault(match["wave"], []).append(column)
     if misspelt:
+        column, sibling = misspelt[0]
         raise ValueError(
-            f"Column {misspelt[0][0]!r} looks like another wave of {misspelt[0][1]!r}, but is "
+            f"Column {column!r} looks like another wave of {sibling!r}, but is "
             f"spelt otherwise than {pattern.text!r} needs. Rename it. If it is no wave, list the "
             "true ones in waves=."
         )
     for word, near in worded.items():
-        if _WAVE_WORD.fullmatch(word) or 2 * len(near) > len(found) or len(near) > 2:
+        if _WAVE_WORD.fullmatch(word) or 2 * len(near) > len(items) or len(near) > 2:
             numbers = list(map(plain, sorted(every_wave)))
             raise ValueError(
                 f"{listed(near)} would be left out of the waves, as {word!r} is no whole number. "
@@ -163,10 +175,10 @@ def _check_near_misses(
             )
 
 
-def _check_related(found: Mapping[str, Mapping[Any, str]]) -> None:
+def _check_related(items: _ItemColumns) -> None:
     """Raise if some numbered columns share no wave with the others."""
-    usual = Counter(frozenset(columns) for columns in found.values()).most_common(1)[0][0]
-    for columns in found.values():
+    usual = mode(frozenset(columns) for columns in items.values())
+    for columns in items.values():
         if len(columns) > 1 and usual.isdisjoint(columns):
             numbers = list(map(plain, sorted(usual)))
             raise ValueError(
@@ -188,21 +200,24 @@ def from_pattern(
     ``names`` are the only items wanted. Without them, a name needs two waves to count as an item,
     unless the table has only one.
     """
-    labels, times = (None, []) if waves is None else _labels_and_times(waves)
+    labels = None
+    times: list[Any] = []
+    if waves is not None:
+        labels, times = _labels_and_times(waves)
     regex = pattern.regex(".+?" if names is None else _any_of(names), _wave_expression(labels))
-    found: dict[str, dict[Any, str]] = {}
+    items: dict[str, dict[Any, str]] = {}
     written = {}
     for match in filter(None, map(regex.fullmatch, frame.columns)):
         wave = answer_key(match["wave"])
-        other = found.setdefault(match["name"], {}).setdefault(wave, match[0])
+        other = items.setdefault(match["name"], {}).setdefault(wave, match[0])
         if other != match[0]:
             raise ValueError(f"Columns {other!r} and {match[0]!r} are the same item and wave.")
         written[wave] = match["wave"]
     if names is None and len(written) > 1:
-        found = {name: columns for name, columns in found.items() if len(columns) > 1}
+        items = {name: columns for name, columns in items.items() if len(columns) > 1}
     # Beside a column "age", a lone "age2" is no wave of it.
-    found = {name: found[name] for name in found if len(found[name]) > 1 or name not in frame}
-    if not found:
+    items = {name: items[name] for name in items if len(items[name]) > 1 or name not in frame}
+    if not items:
         fault = "No two columns are one item's waves"
         if names is not None:
             fault = f"No column is a wave of {listed(dict.fromkeys(names))}"
@@ -210,12 +225,12 @@ def from_pattern(
             f"{fault}, as in {pattern.text!r}: {listed(frame.columns)}. If the waves are not whole "
             "numbers, list them in waves=."
         )
-    _check_near_misses(frame, pattern, found, labels)
+    _check_near_misses(frame, pattern, items, labels)
 
-    present = list({wave for columns in found.values() for wave in columns})
+    present = list({wave for columns in items.values() for wave in columns})
     if labels is None:
         present.sort()
-        _check_related(found)
+        _check_related(items)
         check_century([written[wave] for wave in present], "the columns' waves")
         times = list(map(plain, present))
     else:
@@ -225,7 +240,7 @@ def from_pattern(
             raise ValueError(f"waves= has {listed(absent)}, but no item has a column for it.")
         present = [present[place] for place in np.argsort(places)]
         times = [times[place] for place in np.sort(places)]
-    columns_by_item = {name: list(map(columns.get, present)) for name, columns in found.items()}
+    columns_by_item = {name: list(map(columns.get, present)) for name, columns in items.items()}
     return Layout(times, columns_by_item)
 
 

@@ -15,28 +15,36 @@ def plain(value: Any) -> Any:
 
 
 def _quoted(value: Any) -> str:
+    """Return a value as Python writes it, and a label with its code, unless that is the label."""
     code = getattr(value, "code", value)
-    return repr(plain(value)) + f" (code {code})" * (code is not value and str(code) != value)
+    if code is not value and str(code) != value:
+        return f"{plain(value)!r} (code {code})"
+    return repr(plain(value))
 
 
-def listed(values: Iterable[Any], most: int = 6) -> str:
+def listed(values: Iterable[object], most: int = 6) -> str:
     """Quote the first few values, with the codes of any labels, for a message."""
-    shown = list(map(_quoted, values))
-    return ", ".join(shown[:most]) + (
-        f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    )
+    quoted = list(map(_quoted, values))
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most:,} more"
+    return text
 
 
 def joined(texts: Sequence[str]) -> str:
     """Return "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
+    all_but_last = ", ".join(texts[:-1])
+    last = texts[-1] if texts else ""
+    if all_but_last and last:
+        return f"{all_but_last} and {last}"
+    return all_but_last or last
 
 
 def rows_text(n: int) -> str:
     """Return "1 row" or "2 rows"."""
-    return f"{n:,} row" + ("" if n == 1 else "s")
+    return "1 row" if n == 1 else f"{n:,} rows"
 
 
-def declare_missing(name: Any, value: Any) -> str:
+def declare_missing(name: object, value: object) -> str:
     """Return the advice that ends a message about a stray value."""
     return f"If it means no answer, declare it with missing={{{name!r}: [{plain(value)!r}]}}."

@@ -57,8 +57,8 @@ class _Marks:
     def _samples(self) -> list[Sequence[Any]]:
         """Some distinct cells of every column but the identifiers, whether it is read or not."""
         layout = self.table.layout
-        first = zip_longest(*(cells for _, cells in layout.body), fillvalue="")
-        columns: dict[int, Any] = dict(enumerate(first))
+        first_rows = zip_longest(*(cells for _, cells in layout.body), fillvalue="")
+        columns: dict[int, Any] = dict(enumerate(first_rows))
         columns.update(zip(self.table.places, self.table.cells.T, strict=True))
         return [
             stripped(pd.unique(np.asarray(columns.get(place, ()), object))[:_SAMPLE])
@@ -68,14 +68,17 @@ class _Marks:
 
     @cached_property
     def _shown(self) -> list[set[str]]:
+        """The decimal marks that each column's sample can only be read with."""
         return [_marks_shown(cells) for cells in self._samples]
 
     @cached_property
     def _tally(self) -> Counter[str]:
+        """How many columns show each decimal mark."""
         return Counter(mark for marks in self._shown for mark in marks)
 
     @cached_property
     def _in_file(self) -> set[str]:
+        """The decimal marks that the file shows, outside the columns that list choices."""
         pairs = zip(self._samples, self._shown, strict=True)
         return {mark for cells, marks in pairs if not self.holds_choices(cells) for mark in marks}
 
@@ -84,13 +87,19 @@ class _Marks:
         if not all(is_gap(c) or (isinstance(c, str) and _CHOICES.fullmatch(c)) for c in column):
             return False
         lists = [cell.split(",") for cell in column if "," in cell]
-        if not lists or max(map(len, lists)) > 2:
-            return bool(lists)
+        if not lists:
+            return False
+        if max(map(len, lists)) > 2:
+            return True
+        # A cell with one comma may be a decimal, so the rest of the file decides.
         if self.decimal:
             return self.decimal == "."
         others = self._tally - Counter(_marks_shown(column))
         if others:
-            return others["."] >= others[","] + (self.separator == ";")
+            # Semicolons usually go with decimal commas, so they break a tie.
+            if self.separator == ";":
+                return others["."] > others[","]
+            return others["."] >= others[","]
         singles = set(column)
         return self.separator != ";" and all(
             int(first) < int(second) and {first, second} <= singles for first, second in lists
@@ -157,7 +166,7 @@ def _are_identifiers(cells: np.ndarray, merged: list[list[str]]) -> bool:
     return has_tenth and all(_NUMBERED.fullmatch(str(cell)) for cell in cells)
 
 
-def _spread(column: _Column, values: np.ndarray, gaps: np.ndarray) -> pd.Series:
+def _by_row(column: _Column, values: np.ndarray, gaps: np.ndarray) -> pd.Series:
     """Return each row's value, from those of the distinct cells, in the narrowest type."""
     exact = pd.Series(np.where(gaps, np.nan, values), dtype=object)
     narrow = exact.infer_objects()
@@ -180,7 +189,7 @@ def _as_codes(column: _Column) -> pd.Series:
     if len(numbers) == len(levels) and all(isinstance(code, int) for code in numbers):
         levels = list(distinct_labels(dict(sorted(numbers.items()))).values())
     places = {text: place for place, text in enumerate(levels)}
-    codes = np.array([places.get(text, -1) for text in texts])  # type: ignore[arg-type]
+    codes = np.array([-1 if text is None else places.get(text, -1) for text in texts])
     return pd.Series(pd.Categorical.from_codes(codes[column.codes], categories(levels)))
 
 
@@ -204,14 +213,15 @@ def _convert(column: _Column, mark: str, is_identifier: bool) -> tuple[pd.Series
     if is_identifier:
         return pd.Series(np.where(gaps, np.nan, cells)[column.codes], dtype=object), []
     if holds_words:
-        return _spread(column, cells, gaps), []
+        return _by_row(column, cells, gaps), []
     # Leading zeros mark codes, such as postcodes, and not quantities.
     if any(isinstance(cell, str) and _PADDED.fullmatch(cell) for cell in cells):
         return _as_codes(column), []
     merged = _merged_spellings(cells[~gaps], values[~gaps])
     if _are_identifiers(cells[~gaps], merged):
-        return _spread(column, np.array(list(map(str, cells)), object), gaps), []
-    return _spread(column, values, gaps), merged[0][:2] if merged else []
+        return _by_row(column, np.array(list(map(str, cells)), object), gaps), []
+    two_spellings = merged[0][:2] if merged else []
+    return _by_row(column, values, gaps), two_spellings
 
 
 def typed(

@@ -4,13 +4,28 @@ import codecs
 from collections.abc import Iterable
 from itertools import chain, islice
 
-# Those in which spreadsheets and statistics programs save text. Each rarer one that is allowed
-# takes some of the files that have only a word or two outside ASCII.
+# The encodings in which spreadsheets and statistics programs save text. Each rarer one, if allowed,
+# would take some of the files that have only a word or two outside ASCII.
 _USUAL = (
-    "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
-    "cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "mac-roman",
-    "cp932", "gb18030", "big5", "cp949",
-)  # fmt: skip
+    "utf-8",
+    "utf-8-sig",
+    "utf-16",
+    "utf-16-le",
+    "utf-16-be",
+    "utf-32",
+    "cp1250",
+    "cp1251",
+    "cp1252",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "mac-roman",
+    "cp932",
+    "gb18030",
+    "big5",
+    "cp949",
+)
 _ENDS_OF_CELLS = bytes.maketrans(b',;\t"\r', b"\n" * 5)
 _MOST_BLOCKS = 8
 
@@ -34,7 +49,7 @@ def detect_encoding(blocks: Iterable[bytes]) -> str:
     """Return the encoding of a file that comes in blocks of whole lines."""
     import chardet
 
-    found = chardet.detect(_telling_bytes(blocks), include_encodings=_USUAL, compat_names=False)
-    if found["encoding"] is None:
+    guess = chardet.detect(_telling_bytes(blocks), include_encodings=_USUAL, compat_names=False)
+    if guess["encoding"] is None:
         raise ValueError("It is damaged or not a text file. If it is text, give its encoding.")
-    return codecs.lookup(found["encoding"]).name
+    return codecs.lookup(guess["encoding"]).name

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice, zip_longest
+from statistics import mode
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -43,13 +44,24 @@ def _is_numeric(cell: Any) -> bool:
     return cell != "" and bool(_NUMBER.fullmatch(signed(str(cell))))
 
 
+def _usual_length(rows: Sequence[Row]) -> int:
+    """Return the commonest number of cells in the first rows."""
+    return mode(len(cells) for _, cells in rows[:200])
+
+
+def extent(cells: Sequence[Any]) -> int:
+    """Return how many cells there are up to the last that is not empty."""
+    return max((n for n, cell in enumerate(cells, 1) if cell != ""), default=0)
+
+
 def _find_header(rows: Sequence[Row]) -> int:
     """Return the first row that is about as full as the fullest. Titles fill a cell or two."""
     fullest = max(_filled(cells) for _, cells in rows[:200])
-    usual = Counter(len(cells) for _, cells in rows[:200]).most_common(1)[0][0]
+    least_filled = max(0.8 * min(fullest, _usual_length(rows)) - 0.5, min(2, fullest))
     for place, (_, cells) in enumerate(rows):
-        if _filled(cells) >= max(0.8 * min(fullest, usual) - 0.5, min(2, fullest)):
-            return place + _heads_groups(cells, [row for _, row in rows[place + 1 : place + 200]])
+        if _filled(cells) >= least_filled:
+            below = [row for _, row in rows[place + 1 : place + 200]]
+            return place + 1 if _heads_groups(cells, below) else place
     return 0
 
 
@@ -59,11 +71,15 @@ def _heads_groups(cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
         return False
     names = list(below[0])
     spans = any(name != "" and cell == "" for cell, name in zip(cells[1:], names[1:], strict=False))
-    return spans and not any(
-        _is_numeric(name) or any(name in row[place : place + 1] for row in below[1:])
-        for place, name in enumerate(names)
-        if name != ""
-    )
+    if not spans:
+        return False
+    for place, name in enumerate(names):
+        if name == "":
+            continue
+        # A name is no number, and does not recur in its column, as an answer would.
+        if _is_numeric(name) or any(name in row[place : place + 1] for row in below[1:]):
+            return False
+    return True
 
 
 def _is_heading(cells: Sequence[Any], below: Sequence[Row]) -> bool:
@@ -127,19 +143,18 @@ def _is_data(names: Sequence[str], below: Sequence[Row]) -> bool:
     if len(set(named)) < len(named):
         return True
     table = pd.DataFrame([names, *(cells[: len(names)] for _, cells in below)], dtype=object)
-    values = table.apply(lambda c: pd.to_numeric(c.astype(str).str.replace(",", "."), "coerce"))
+    values = table.apply(
+        lambda column: pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+    )
     first = values.iloc[0].dropna()
     rest = values.iloc[1:]
     # Years, or the columns' numbers.
     if (first % 1 == 0).all() and first.diff().nunique() == 1 and first.is_monotonic_increasing:
         return False
     reach = rest.max() - rest.min()
-    return bool(
-        first.between(
-            *(end[first.index] for end in (rest.min() - reach, rest.max() + reach))
-        ).mean()
-        > 0.5
-    )
+    low = (rest.min() - reach)[first.index]
+    high = (rest.max() + reach)[first.index]
+    return bool(first.between(low, high).mean() > 0.5)
 
 
 def _with_header(rows: list[Row], names: list[str]) -> list[Row]:
@@ -147,26 +162,25 @@ def _with_header(rows: list[Row], names: list[str]) -> list[Row]:
     twice = [name for name, n in Counter(names).items() if n > 1]
     if twice:
         raise ValueError(f"names= has {listed(twice)} twice.")
-    widths = Counter(max(p + 1 for p, c in enumerate(row) if c != "") for _, row in rows[:200])
-    usual = Counter(len(cells) for _, cells in rows[:200]).most_common(1)[0][0]
-    if not max(widths) <= len(names) <= usual:
-        raise ValueError(f"It has {max(widths)} columns, and names= has {len(names)}.")
+    width = max(extent(cells) for _, cells in rows[:200])
+    if not width <= len(names) <= _usual_length(rows):
+        raise ValueError(f"It has {width} columns, and names= has {len(names)}.")
     if [str(cell).casefold() for cell in rows[0][1]] == [name.casefold() for name in names]:
         rows = rows[1:]
     return [(0, names), *rows]
 
 
-def find_layout(first: Sequence[Row], given: list[str] | None) -> Layout:
+def find_layout(first: Sequence[Row], user_names: list[str] | None) -> Layout:
     """Find the header among the ``first`` rows that are not empty, unless its names are given."""
     rows = [(number, stripped(cells)) for number, cells in first]
     if not rows:
         raise ValueError("It is empty, with no rows of data.")
-    rows = rows[_find_header(rows) :] if given is None else _with_header(rows, given)
+    rows = rows[_find_header(rows) :] if user_names is None else _with_header(rows, user_names)
     if len(rows) < 2:
         raise ValueError("It has a header but no rows of data.")
     number, header = rows[0]
     names = [" ".join(str(cell).split()) for cell in header]
-    if given is None and _is_data(names, rows[1:200]):
+    if user_names is None and _is_data(names, rows[1:200]):
         raise ValueError(
             f"Row {number} should name the columns, but holds {listed(filter(None, names))}. If "
             "the file has no header, give the columns' names in names=."

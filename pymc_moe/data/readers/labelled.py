@@ -4,7 +4,7 @@ import codecs
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,24 @@ from pymc_moe.data.values import loose_key, matching
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import DataWarning, warn
 
-# By ending, the name of pyreadstat's reader and of the program.
+
+class FileKind(NamedTuple):
+    """The name of pyreadstat's ``reader``, of the ``program``, and of our ``extra`` for it."""
+
+    reader: str
+    program: str
+    extra: str
+
+
 KINDS = {
-    ".sav": ("read_sav", "SPSS"), ".zsav": ("read_sav", "SPSS"), ".por": ("read_por", "SPSS"),
-    ".dta": ("read_dta", "Stata"), ".xpt": ("read_xport", "SAS transport"),
-    ".sas7bdat": ("read_sas7bdat", "SAS"),
-}  # fmt: skip
+    ".sav": FileKind("read_sav", "SPSS", "spss"),
+    ".zsav": FileKind("read_sav", "SPSS", "spss"),
+    ".por": FileKind("read_por", "SPSS", "spss"),
+    ".dta": FileKind("read_dta", "Stata", "stata"),
+    ".xpt": FileKind("read_xport", "SAS transport", "sas"),
+    ".sas7bdat": FileKind("read_sas7bdat", "SAS", "sas"),
+}
+# By column, the label of each code.
 Labels = dict[str, dict[Any, str]]
 # The peak while pyreadstat reads a cell, and what a text takes beside its characters.
 _BYTES_PER_CELL = 24
@@ -67,15 +79,15 @@ def _format_name(written: str) -> str:
     return written.rstrip("0123456789.").upper()
 
 
-def _check_labelled_size(path: Path, about: Any, chosen: list[str]) -> None:
+def _check_labelled_size(path: Path, metadata: Any, chosen: list[str]) -> None:
     """Raise if the chosen columns would not fit in memory, by the file's description of itself."""
-    widths = about.variable_storage_width
-    n_rows = about.number_rows
+    widths = metadata.variable_storage_width
+    n_rows = metadata.number_rows
     if n_rows is None or n_rows <= 0:
         # Transport and portable files do not count their rows, and are not compressed.
         n_rows = path.stat().st_size // max(1, sum(width or 8 for width in widths.values()))
     per_row = len(chosen) * _BYTES_PER_CELL
-    texts = [name for name in chosen if about.readstat_variable_types[name] == "string"]
+    texts = [name for name in chosen if metadata.readstat_variable_types[name] == "string"]
     per_row += len(texts) * _BYTES_PER_TEXT
     # A text's declared width is no guide: survey tools allow thousands of characters for each.
     n_characters = min(path.stat().st_size, n_rows * sum(widths[name] for name in texts))
@@ -103,34 +115,35 @@ def read_labelled(
     import pyreadstat
 
     suffix = path.suffix.lower()
-    reader, program = KINDS[suffix]
+    kind = KINDS[suffix]
     if encoding and suffix == ".por":
         raise ValueError("A portable SPSS file has its own character table: give no encoding.")
     options = {"encoding": _iconv_name(encoding)} if encoding else {}
-    read = partial(getattr(pyreadstat, reader), str(path), **options)
+    read = partial(getattr(pyreadstat, kind.reader), str(path), **options)
     try:
-        about = read(metadataonly=True)[1]
-        chosen = [about.column_names[place] for place in choose(about.column_names)]
-        _check_labelled_size(path, about, chosen)
-        frame, about = read(usecols=chosen or about.column_names[:1])
+        metadata = read(metadataonly=True)[1]
+        chosen = [metadata.column_names[place] for place in choose(metadata.column_names)]
+        _check_labelled_size(path, metadata, chosen)
+        frame, metadata = read(usecols=chosen or metadata.column_names[:1])
         # These are durations, which as times of day would start again after 24 hours.
         timed = [name for name in chosen if _holds_times(frame[name])]
         if timed:
             stored = read(usecols=timed, disable_datetime_conversion=True)[0]
-            frame[timed] = stored[timed].astype(float) / (1000 if program == "Stata" else 1)
+            units_per_second = 1000 if kind.program == "Stata" else 1
+            frame[timed] = stored[timed].astype(float) / units_per_second
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         if isinstance(error, UnicodeError) or "encoding" in str(error):
             raise ValueError("Some of its text cannot be decoded. Give its encoding.") from None
-        raise ValueError(f"It is damaged, or no {program} file ({error}).") from None
+        raise ValueError(f"It is damaged, or no {kind.program} file ({error}).") from None
     except OverflowError:
         raise ValueError(
             "It has an impossible date. Read only the columns that you need."
         ) from None
-    labels = about.variable_value_labels
+    labels = metadata.variable_value_labels
     if suffix == ".sas7bdat":
-        labels = _catalogue_labels(path, about.variable_to_label, options)
+        labels = _catalogue_labels(path, metadata.variable_to_label, options)
     frame = pd.DataFrame({name: _with_plain_numbers(frame[name]) for name in chosen}, frame.index)
-    return frame, labels, about.column_names_to_labels
+    return frame, labels, metadata.column_names_to_labels
 
 
 def apply_labels(
@@ -149,10 +162,11 @@ def apply_labels(
     column = column.mask(column.isin([*gaps, *named]))
     places, codes = pd.factorize(column, sort=True)
     if len(codes) and all(code in labels for code in codes):
-        found = pd.Categorical.from_codes(places, categories(labels[code] for code in codes))
-        return pd.Series(found, column.index, name=column.name)
+        labelled = pd.Categorical.from_codes(places, categories(labels[code] for code in codes))
+        return pd.Series(labelled, column.index, name=column.name)
     doubtful = non_answers([labels.get(code, "") for code in codes])
-    if len(codes) > 2 and (numbers := pd.Series(list(codes))).dtype.kind in "iuf":
+    numbers = pd.Series(list(codes))
+    if len(codes) > 2 and numbers.dtype.kind in "iuf":
         is_code = likely_codes(numbers.to_numpy(float), np.bincount(places[places >= 0]))
         doubtful += [labels[code] for code in codes[is_code] if code in labels]
     if doubtful:

@@ -9,13 +9,15 @@ import pandas as pd
 _NOTHING = {"", "na", "n/a", "#n/a", "nan", "null", "#null!", "<na>", ".", "*"}
 # Excel's errors, in any language: #DIV/0!, #VALUE!, #NAME?, #N/A.
 _ERROR = re.compile(r"#(?:[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|N/[ADB]|NV)")
+# From full-width characters, and the minus sign, to ASCII.
 _NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
+# By decimal mark, a number whose thousands may be grouped by the other mark or by spaces.
 _PATTERNS = {
     mark: re.compile(
         rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{group}' \u00a0\u202f]\d{{3}})+|\d+)"
         rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
     )
-    for mark, group in (".,", ",.")
+    for mark, group in {".": ",", ",": "."}.items()
 }
 # Cells as programs write them, each ended by a NUL: unpadded, and short enough for a float.
 _PLAIN = {
@@ -26,12 +28,12 @@ _PLAIN = {
 }
 
 
-def is_error(cell: Any) -> bool:
+def is_error(cell: object) -> bool:
     """Return whether a cell holds a spreadsheet's error, such as #DIV/0!."""
     return isinstance(cell, str) and bool(_ERROR.fullmatch(cell))
 
 
-def is_gap(cell: Any) -> bool:
+def is_gap(cell: object) -> bool:
     """Return whether a cell is empty, or holds what programs write for a missing number."""
     return isinstance(cell, str) and (cell.casefold() in _NOTHING or is_error(cell))
 
@@ -43,8 +45,10 @@ def signed(cell: str) -> str:
     ('-3.5', '-3.5', '12.5')
     """
     cell = cell if cell.isascii() else cell.translate(_NARROW)
-    if cell[-1:] in (")", "-") and (found := re.fullmatch(r"\(([\d.,' ]+)\)|([\d.,' ]+)-", cell)):
-        return "-" + (found[1] or found[2]).strip()
+    if cell.endswith((")", "-")):
+        negative = re.fullmatch(r"\(([\d.,' ]+)\)|([\d.,' ]+)-", cell)
+        if negative:
+            return "-" + (negative[1] or negative[2]).strip()
     return cell
 
 

@@ -27,8 +27,10 @@ def read_parquet(path: Path, choose: Choose) -> pd.DataFrame:
         frame = table.to_pandas()
     except pyarrow.ArrowException as error:
         raise ValueError(f"It is damaged, or no Parquet file ({error}).") from None
-    for name in (name for name in chosen if name in frame and frame[name].dtype == float):
-        if pyarrow.types.is_integer(table[name].type):
+    for name in chosen:
+        # Whole numbers with a gap have become floats, which may have lost digits.
+        is_float = name in frame and frame[name].dtype == float
+        if is_float and pyarrow.types.is_integer(table[name].type):
             frame[name] = keeping_digits(pd.Series(pd.array(table[name].to_pylist()), frame.index))
     return frame
 

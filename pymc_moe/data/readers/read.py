@@ -17,13 +17,6 @@ from pymc_moe.data.values import loose_key
 from pymc_moe.validation import DataWarning, check_choice, require_package, warn
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls")
-_EXCEL = [("python_calamine", "excel", "python-calamine"), ("openpyxl", "excel")]
-# The modules that each kind of file needs, and the extra that installs them.
-_NEEDS: dict[str, Sequence[tuple[str, ...]]] = {
-    **dict.fromkeys(_WORKBOOKS, _EXCEL),
-    ".parquet": [("pyarrow", "parquet")],
-    **{end: [("pyreadstat", kind.split()[0].lower())] for end, (_, kind) in labelled.KINDS.items()},
-}
 
 
 def read_data(
@@ -72,24 +65,24 @@ def read_data(
     check_choice((None, ".", ","), decimal=decimal)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    for need in _NEEDS.get(suffix, ()):
-        require_package(f"Reading {suffix} files", *need)
-    texts = _as_list(identifiers)
+    _require_reader(suffix)
+    text_columns = _as_list(identifiers)
     header = None if names is None else _as_list(names)
-    wanted = None if columns is None or callable(columns) else [*_as_list(columns), *texts]
-    named = wanted or texts
+    wanted = None if columns is None or callable(columns) else [*_as_list(columns), *text_columns]
+    named = wanted or text_columns
     # What the file says of its columns, and the names of them all.
     labels: labelled.Labels = {}
     titles: dict[str, Any] = {}
     merged: dict[str, list[str]] = {}
-    every: list[str] = []
+    all_names: list[str] = []
 
-    def choose(found: list[str]) -> list[int]:
-        every[:] = found
+    def choose(in_file: list[str]) -> list[int]:
+        """Return the places of the columns to read, and keep the names of all for later."""
+        all_names[:] = in_file
         if callable(columns):
-            accepted = {place for place, name in enumerate(found) if columns(name)}
-            return sorted({*accepted, *_places(found, texts)})
-        return _places(found, wanted)
+            accepted = {place for place, name in enumerate(in_file) if columns(name)}
+            return sorted({*accepted, *_places(in_file, text_columns)})
+        return _places(in_file, wanted)
 
     try:
         if header is not None and (suffix == ".parquet" or suffix in labelled.KINDS):
@@ -100,26 +93,29 @@ def read_data(
         elif suffix == ".parquet":
             stored = parquet.read_parquet(path, choose)
             frame = frames.as_frame(stored)
-            every += list(frame)
+            all_names += list(frame)
             # A column that is stored as the index stays there, unless it is asked for.
-            asked = [*named, *(map(str, missing) if isinstance(missing, Mapping) else ())]
+            asked = list(named)
+            if isinstance(missing, Mapping):
+                asked += map(str, missing)
             if callable(columns):
                 asked += filter(columns, frame.columns)
-            frame = frame.iloc[:, sorted({*range(stored.shape[1]), *_places(list(frame), asked)})]
+            kept = {*range(stored.shape[1]), *_places(list(frame), asked)}
+            frame = frame.iloc[:, sorted(kept)]
         else:
             if suffix in _WORKBOOKS:
                 table = workbook.read_workbook(path, sheet, header, choose)
             else:
                 table, separator = text.read_text(path, header, choose, encoding, separator)
-            kept_text = {*texts, *_respell(every, texts)}
+            kept_text = {*text_columns, *_respell(all_names, text_columns)}
             frame, merged = cells.typed(table, separator, decimal, kept_text)
     except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"Cannot read {str(path)!r}. {error}") from None
     renamed = _respell(list(frame.columns), named)
     frame = frame.rename(columns=renamed)
-    frames.require_columns(frame, texts if columns is None else ())
+    frames.require_columns(frame, text_columns if columns is None else ())
     codes = frames.missing_codes(missing, list(frame.columns))
-    _check_declared([name for name in codes if name not in named], every)
+    _check_declared([name for name in codes if name not in named], all_names)
     labels = _renamed(labels, renamed)
     titles = _renamed(titles, renamed)
     for name in dict.fromkeys(frame.columns):
@@ -127,19 +123,33 @@ def read_data(
             frame[name] = labelled.apply_labels(frame[name], labels[name], codes.get(name, ()))
         elif name in codes:
             frame[name] = frames.select(frame, [name], codes)[name]
-        if name in texts and not labels_of(frame[name]):
+        if name in text_columns and not labels_of(frame[name]):
             if frame[name].dtype.kind == "f" and is_long(frame[name]):
                 warn_of_rounding(frame[name])
             frame[name] = as_text(frame[name])
-    about = {
+    attributes = {
         frames.VARIABLE_LABELS: {name: titles[name] for name in frame if titles.get(name)},
-        VALUE_LABELS: {n: labels[n] for n in frame if n in labels and not labels_of(frame[n])},
+        VALUE_LABELS: {
+            name: labels[name] for name in frame if name in labels and not labels_of(frame[name])
+        },
         MERGED_SPELLINGS: _renamed(merged, renamed),
     }
     # pandas warns of a frame in over a hundred pieces, which a copy joins.
     frame = frame.copy()
-    frame.attrs.update({key: by_column for key, by_column in about.items() if by_column})
+    frame.attrs.update({key: by_column for key, by_column in attributes.items() if by_column})
     return frame
+
+
+def _require_reader(suffix: str) -> None:
+    """Raise unless the packages are installed that read files with this ending."""
+    what = f"Reading {suffix} files"
+    if suffix in _WORKBOOKS:
+        require_package(what, "python_calamine", extra="excel", package="python-calamine")
+        require_package(what, "openpyxl", extra="excel")
+    elif suffix == ".parquet":
+        require_package(what, "pyarrow", extra="parquet")
+    elif suffix in labelled.KINDS:
+        require_package(what, "pyreadstat", extra=labelled.KINDS[suffix].extra)
 
 
 def _as_list(names: Iterable[str]) -> list[str]:
@@ -151,11 +161,17 @@ def _renamed(by_column: Mapping[str, Any], renamed: Mapping[str, str]) -> dict[s
 
 
 def _check_declared(declared: Sequence[str], names: Sequence[str]) -> None:
-    """Codes declared for a column that the file lacks would be left in as real values."""
-    for name in (name for name in declared if name not in names):
+    """Warn of codes for a column that the file lacks, and raise if it is only misspelt.
+
+    Such codes would be left in the data as real values.
+    """
+    for name in declared:
+        if name in names:
+            continue
         close = frames.closest(name, names)
         message = f"missing names the column {name!r}, which the file does not have."
-        message += f" Did you mean {close!r}?" if close else ""
+        if close:
+            message += f" Did you mean {close!r}?"
         if close and loose_key(close) == loose_key(name):
             raise ValueError(message)
         warn(message, DataWarning)
@@ -164,7 +180,9 @@ def _check_declared(declared: Sequence[str], names: Sequence[str]) -> None:
 def _respell(names: Sequence[str], wanted: Sequence[str]) -> dict[str, str]:
     """Map each column that differs from a wanted one only in letter case to the wanted name."""
     renamed = {}
-    for name in (name for name in wanted if name not in names):
+    for name in wanted:
+        if name in names:
+            continue
         alike = [other for other in names if other.casefold() == name.casefold()]
         if len(alike) == 1 and alike[0] not in wanted:
             renamed[alike[0]] = name

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_moe.data.readers.grid import Layout, Row, count_notes, find_layout, stripped
+from pymc_moe.data.readers.grid import Layout, Row, count_notes, extent, find_layout, stripped
 from pymc_moe.data.readers.size import check_size
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import DataWarning, warn
@@ -39,16 +39,18 @@ class Table(NamedTuple):
 
 
 def table_in(
-    grid: Iterable[list[Any]], n_rows: int, given: list[str] | None, choose: Choose
+    grid: Iterable[list[Any]], n_rows: int, user_names: list[str] | None, choose: Choose
 ) -> Table:
-    """Return the table in a grid of about ``n_rows``. With ``given`` names, it has no header."""
+    """Return the table in a grid of about ``n_rows``. With ``user_names``, it has no header."""
     rows = (row for row in enumerate(grid, 1) if _has_content(row[1]))
-    layout = find_layout(_next_batch(rows), given)
+    layout = find_layout(_next_batch(rows), user_names)
     names = [name or f"column {n}" for n, name in enumerate(layout.names, 1)]
     places = choose(names)
     # Unnamed columns at the right count only as far as they hold something.
-    width = _extent(layout.names)
-    blocks, numbers, lengths = [], [], []
+    width = extent(layout.names)
+    blocks = []
+    numbers = []
+    lengths = []
     n_bytes = 0
     for batch in _batches_of_data(layout, rows):
         width = _widened(width, batch, len(names))
@@ -78,11 +80,6 @@ def _has_content(cells: list[Any]) -> bool:
     return any(str(cell).strip() for cell in set(cells))
 
 
-def _extent(cells: Sequence[Any]) -> int:
-    """Return how many cells there are up to the last that is not empty."""
-    return max((n for n, cell in enumerate(cells, 1) if cell != ""), default=0)
-
-
 def _next_batch(rows: Iterator[Row]) -> list[Row]:
     batch = list(islice(rows, _FEWEST_ROWS))
     width = max((len(cells) for _, cells in batch), default=1)
@@ -98,12 +95,14 @@ def _batches_of_data(layout: Layout, rest: Iterator[Row]) -> Iterator[list[Row]]
     rows = chain(layout.body, later)
     batch = _next_batch(rows)
     # Notes may begin in the last full batch, so it waits for the rest.
-    while len(following := _next_batch(rows)) >= _FEWEST_ROWS:
+    following = _next_batch(rows)
+    while len(following) >= _FEWEST_ROWS:
         if count_notes(following[:1], layout.body):
             batch += following
         else:
             yield batch
             batch = following
+        following = _next_batch(rows)
     batch += following
     end = len(batch) - count_notes(batch, layout.body)
     if end < len(batch):
@@ -119,11 +118,11 @@ def _batches_of_data(layout: Layout, rest: Iterator[Row]) -> Iterator[list[Row]]
 def _widened(width: int, batch: Sequence[Row], n_names: int) -> int:
     """Return the table's ``width``, or more if these rows hold something beyond it."""
     extents = {
-        number: _extent(stripped(cells))
+        number: extent(stripped(cells))
         for number, cells in batch
         if len(cells) > width and _has_content(cells[width:])
     }
-    long = [number for number, extent in extents.items() if extent > n_names]
+    long = [number for number, n_cells in extents.items() if n_cells > n_names]
     if long:
         raise ValueError(
             f"Row {listed(long)} has more cells than the {n_names} column names. A value may "

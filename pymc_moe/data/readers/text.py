@@ -31,7 +31,7 @@ def read_text(
 ) -> tuple[Table, str]:
     """Return the table in a text file, which may be gzipped, and its separator."""
     n_lines = _count_lines(path)
-    is_given = bool(encoding)
+    is_users_choice = bool(encoding)
     encoding = encoding or detect_encoding(_blocks(path))
     with _open(path) as file:
         try:
@@ -45,7 +45,7 @@ def read_text(
         if _UNDECODED in name + "".join(cells):
             shown = name.replace(_UNDECODED, "?")
             raise ValueError(f"Column {shown!r} is not {encoding} text. Give its encoding.")
-    if not is_given and not encoding.startswith("utf"):
+    if not is_users_choice and not encoding.startswith("utf"):
         warn(
             f"The file is not UTF-8, and is read as {encoding}. If names look wrong, give the "
             "encoding.",
@@ -65,7 +65,8 @@ def _blocks(path: Path) -> Iterator[bytes]:
     rest = b""
     with _open(path) as file:
         while block := file.read(_BLOCK):
-            end = max(block.rfind(b"\n"), block.rfind(b"\r")) + 1 or len(block)
+            last_break = max(block.rfind(b"\n"), block.rfind(b"\r"))
+            end = last_break + 1 if last_break >= 0 else len(block)
             yield rest + block[:end]
             rest = block[end:]
     yield rest
@@ -114,7 +115,7 @@ def _usual_width(lines: list[str], separator: str) -> tuple[int, int]:
 def _guess_separator(lines: list[str]) -> str:
     """Take the separator that gives most rows one width. Commas may be decimal, so come last."""
     regular_rows = {separator: _usual_width(lines, separator)[1] for separator in "\t;|, "}
-    best = max("\t;|,", key=regular_rows.__getitem__)
+    best = max("\t;|,", key=lambda separator: regular_rows[separator])
     if regular_rows[best] > len(lines) / 8:
         return best
     return " " if regular_rows[" "] > len(lines) / 2 else ";"
@@ -136,7 +137,8 @@ def _split(lines: Iterator[str], separator: str | None) -> tuple[Iterator[list[s
     separator = separator or _guess_separator([line for line in first if line.strip()])
     if len(separator) != 1:
         raise ValueError(f"The separator must be one character, not {separator!r}.")
-    return _rows(chain(first, lines), separator, _usual_width(first, separator)[0]), separator
+    width, _ = _usual_width(first, separator)
+    return _rows(chain(first, lines), separator, width), separator
 
 
 def _rows(lines: Iterable[str], separator: str, width: int) -> Iterator[list[str]]:

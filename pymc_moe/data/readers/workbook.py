@@ -41,13 +41,13 @@ def read_workbook(path: Path, sheet: str | None, names: list[str] | None, choose
         _check_workbook_size(path)
         # From an open file, the kind of workbook is told by its content and not by its ending.
         with path.open("rb") as file, python_calamine.load_workbook(file) as book:
-            found = _choose_sheet(book, sheet)
-        uncalculated = _uncalculated(path, found)
+            chosen = _choose_sheet(book, sheet)
+        uncalculated = _uncalculated(path, chosen)
     except (python_calamine.CalamineError, zipfile.BadZipFile, zlib.error):
         raise ValueError(_DAMAGED) from None
-    table = table_in(_rows(found, uncalculated), found.total_height + 1, names, choose)
+    table = table_in(_rows(chosen, uncalculated), chosen.total_height + 1, names, choose)
     _warn_of_formulas(uncalculated, table)
-    _warn_of_merged_cells(found.merged_cell_ranges, table)
+    _warn_of_merged_cells(chosen.merged_cell_ranges, table)
     return table
 
 
@@ -106,9 +106,15 @@ def _shape(sheet: "CalamineSheet") -> tuple[int, int]:
     return sheet.height, sheet.width
 
 
+def _first_column(sheet: "CalamineSheet") -> int:
+    """Return the column, from 0, at which calamine's rows of this sheet begin."""
+    _, column = sheet.start or (0, 0)
+    return column
+
+
 def _rows(sheet: "CalamineSheet", blanked: set[Place]) -> Iterator[list[Any]]:
     """Yield a sheet's rows from its first, with "" in the empty cells and in those ``blanked``."""
-    margin = [""] * (sheet.start or (0, 0))[1]
+    margin = [""] * _first_column(sheet)
     by_row: dict[int, list[int]] = {}
     for row, column in blanked:
         by_row.setdefault(row, []).append(column)
@@ -176,7 +182,7 @@ def _uncalculated(path: Path, sheet: "CalamineSheet") -> set[Place]:
         if is_calculated or not _mentions(archive, "sheet", b"</f>", b":f>"):
             return set()
     results: dict[int, dict[int, Any]] = {}
-    left = (sheet.start or (0, 0))[1]
+    left = _first_column(sheet)
     stored_rows = sheet.iter_rows(preserve_errors=True, empty_as_none=True)
     with _with_formulas(path) as book:
         written = book[sheet.name]
@@ -187,24 +193,29 @@ def _uncalculated(path: Path, sheet: "CalamineSheet") -> set[Place]:
             for column, cell in enumerate(cells):
                 if cell.data_type == "f":
                     results.setdefault(column, {})[row] = stored.get(column)
-    found = set()
+    uncalculated = set()
     for column, by_row in results.items():
         has_placeholders = is_stale and all(result in (0, None) for result in by_row.values())
-        found |= {(row, column) for row, got in by_row.items() if has_placeholders or got is None}
-    return found
+        for row, result in by_row.items():
+            if has_placeholders or result is None:
+                uncalculated.add((row, column))
+    return uncalculated
 
 
 def _cell_name(place: Place) -> str:
     from openpyxl.utils import get_column_letter
 
-    return f"{get_column_letter(place[1] + 1)}{place[0] + 1}"
+    row, column = place
+    return f"{get_column_letter(column + 1)}{row + 1}"
 
 
 def _warn_of_formulas(uncalculated: set[Place], table: Table) -> None:
-    """Warn of those in the table's columns, from its first row on."""
+    """Warn of the uncalculated cells in the table's columns, below its header."""
     columns = set(table.places)
     first = table.layout.header_row
-    inside = sorted(place for place in uncalculated if place[0] >= first and place[1] in columns)
+    inside = sorted(
+        (row, column) for row, column in uncalculated if row >= first and column in columns
+    )
     if inside:
         warn(
             "Some cells hold formulas with no stored value, and are read as missing. Open the "
@@ -216,11 +227,12 @@ def _warn_of_formulas(uncalculated: set[Place], table: Table) -> None:
 
 def _warn_of_merged_cells(areas: list[tuple[Place, Place]], table: Table) -> None:
     """Warn of the areas that begin in one of the table's rows, and cover one of its columns."""
-    inside = [
-        f"{_cell_name(first)}:{_cell_name(last)}"
-        for first, last in areas
-        if first[0] + 1 in table.rows and any(first[1] <= p <= last[1] for p in table.places)
-    ]
+    inside = []
+    for first, last in areas:
+        top, left = first
+        _, right = last
+        if top + 1 in table.rows and any(left <= column <= right for column in table.places):
+            inside.append(f"{_cell_name(first)}:{_cell_name(last)}")
     if inside:
         warn(
             "Some cells are merged. Only the first of each holds a value, and the others are read "
