@@ -59,7 +59,7 @@ def test_a_subset_runs_no_code():
 def test_cluster_numbers_may_restart_in_each_stratum():
     data = sampled()
     nested, own = clusters_of(data), clusters_of(data.assign(psu=2 * data.stratum + data.psu))
-    assert nested.counts == (30, 15)
+    assert (nested.n_clusters, nested.n_strata) == (30, 15)
     np.testing.assert_array_equal(nested.cluster, own.cluster)
 
 
@@ -67,7 +67,7 @@ def test_a_subset_is_a_zero_weight_and_keeps_its_empty_clusters():
     data = sampled().assign(inside=lambda d: (d.stratum > 1) | (d.psu == 0))
     subset = clusters_of(data, moe.Survey("weight", "stratum", "psu", "inside"))
     zeroed = clusters_of(data.assign(weight=data.weight * data.inside))
-    assert (len(subset.stratum), subset.counts, subset.df) == (30, (28, 15), 13)
+    assert (len(subset.stratum), subset.n_clusters, subset.n_strata, subset.df) == (30, 28, 15, 13)
     values = np.ones((data.inside.sum(), 1))
     assert subset.variance(values) == zeroed.variance(values)
     assert subset.variance(values) != clusters_of(data[data.inside]).variance(values)
