@@ -26,6 +26,7 @@ def _blaming(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _temporary_beside(path: Path) -> Iterator[Path]:
+    """Yield an unused path in the folder of ``path``, and delete whatever is left there."""
     check_target(path)
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
@@ -57,9 +58,10 @@ def write_all(contents: Mapping[Path, bytes]) -> None:
     """Write files, of which none replaces an old one until all are safely on disk."""
     temporaries = {}
     with ExitStack() as stack:
-        for given, content in contents.items():
-            given.parent.mkdir(exist_ok=True)
-            path = given.resolve()
+        for name, content in contents.items():
+            name.parent.mkdir(exist_ok=True)
+            # Of a symbolic link, the target is replaced.
+            path = name.resolve()
             temporaries[path] = stack.enter_context(_temporary_beside(path))
             with _blaming(path):
                 temporaries[path].write_bytes(content)

@@ -13,10 +13,11 @@ from pymc_moe.experts.base import Family
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import coords_of
 from pymc_moe.model.specification import Specification
+from pymc_moe.own_models.experts import Custom
 from pymc_moe.priors.base import Prior
 
 # The options that format version 2 lacks, which are written only where they are used.
-_LATER = (
+_LATER_OPTIONS = (
     "repeats_rows",
     "reference",
     "pairs",
@@ -30,64 +31,82 @@ _LATER = (
     "equal_intervals",
     "accept",
 )
+# The type of text that marks a formula as stored, by the version of the rules that read it.
 _FORMULAS = {kind.version: kind for kind in (Version1Formula, Version2Formula, StoredFormula)}
 
 
-def _descendants(kind: Any) -> Iterator[type]:
-    for child in kind.__subclasses__():
+def _descendants(base: type[object]) -> Iterator[type]:
+    for child in base.__subclasses__():
         yield child
         yield from _descendants(child)
 
 
 def _kinds() -> dict[str, type]:
     """Return the package's own families and priors, the only classes that a file can name."""
-    found = (*_descendants(Family), *_descendants(Prior))
     return {
         kind.__name__: kind
-        for kind in found
-        if kind.__module__.startswith("pymc_moe.") and kind.__name__ != "Custom"
+        for kind in [*_descendants(Family), *_descendants(Prior)]
+        if kind.__module__.startswith("pymc_moe.") and kind is not Custom
     }
 
 
 def _encode(value: Any) -> Any:
+    """Return any option's value in the types that JSON has."""
+    if value is None:
+        return None
     if isinstance(value, Family | Prior):
         if type(value) not in _kinds().values():
             raise ValueError("its experts or prior are your own code")
-        own = dataclasses.fields(value)  # type: ignore[arg-type]
-        return {
-            "kind": type(value).__name__,
-            **{f.name: _encode(getattr(value, f.name)) for f in own},
-        }
+        return {"kind": type(value).__name__} | _encode_fields(value)
     if isinstance(value, Survey):
-        later = {own.name for own in dataclasses.fields(value) if own.kw_only}
-        return {n: _encode(v) for n, v in vars(value).items() if v is not None or n not in later}
+        # The keyword-only fields came later, and are written only where they are used.
+        later = {field.name for field in dataclasses.fields(value) if field.kw_only}
+        return {
+            name: _encode(item)
+            for name, item in vars(value).items()
+            if item is not None or name not in later
+        }
     if isinstance(value, dict):
         return {name: _encode(item) for name, item in value.items()}
     if np.iterable(value) and not isinstance(value, str):
-        return [
-            _encode(item) for item in (np.asarray(value) if hasattr(value, "__array__") else value)
-        ]
-    return None if value is None else plain(value)
+        # A data frame would itself yield its columns' names.
+        items = np.asarray(value) if hasattr(value, "__array__") else value
+        return [_encode(item) for item in items]
+    return plain(value)
 
 
-def _decode(stored: dict[str, Any], formula: type[StoredFormula]) -> Any:
+def _encode_fields(instance: Any) -> dict[str, Any]:
+    """Return every field of a dataclass, encoded, by its name."""
+    names = [field.name for field in dataclasses.fields(instance)]
+    return {name: _encode(getattr(instance, name)) for name in names}
+
+
+def _marked(value: object, formula_type: type[StoredFormula]) -> object:
+    """Mark a formula as stored. What is no text, such as a list of columns, stays as it is."""
+    return formula_type(value) if isinstance(value, str) else value
+
+
+def _decode(stored: dict[str, Any], formula_type: type[StoredFormula]) -> Family | Prior:
+    """Return the family or prior that was stored so."""
     arguments = dict(stored)
-    if (kind := arguments.pop("kind")) not in _kinds():
+    kind = arguments.pop("kind")
+    if kind not in _kinds():
         raise ValueError(f"it uses {kind!r}, which this version of pymc_moe does not have")
     if "prior" in arguments:
-        arguments["prior"] = _decode(arguments["prior"], formula)
+        arguments["prior"] = _decode(arguments["prior"], formula_type)
     for name in ("formula", "common"):
-        if isinstance(arguments.get(name), str):
-            arguments[name] = formula(arguments[name])
+        if name in arguments:
+            arguments[name] = _marked(arguments[name], formula_type)
     return _kinds()[kind](**arguments)
 
 
 def to_json(specification: Specification) -> dict[str, Any]:
     """Return the specification with its defaults written out. Raise if it would not load."""
     stored = {
-        f.name: _encode(getattr(specification, f.name)) for f in dataclasses.fields(specification)
+        name: value
+        for name, value in _encode_fields(specification).items()
+        if value or name not in _LATER_OPTIONS
     }
-    stored = {name: own for name, own in stored.items() if own or name not in _LATER}
     stored["formula_version"] = min(terms.version for terms in specification.formulas)
     from_json(stored)
     return stored
@@ -96,16 +115,20 @@ def to_json(specification: Specification) -> dict[str, Any]:
 def from_json(stored: dict[str, Any]) -> Specification:
     """Undo :func:`to_json`. Formulas are marked as stored, so that none reaches ``eval``."""
     arguments = dict(stored)
-    formula = _FORMULAS[arguments.pop("formula_version", 2)]
-    arguments["experts"] = [_decode(family, formula) for family in stored["experts"]]
-    arguments["prior"] = _decode(stored["prior"], formula)
+    formula_type = _FORMULAS[arguments.pop("formula_version", 2)]
+    arguments["experts"] = [_decode(family, formula_type) for family in stored["experts"]]
+    arguments["prior"] = _decode(stored["prior"], formula_type)
     if stored.get("survey") is not None:
         arguments["survey"] = Survey(**stored["survey"])
-    for name in (name for name in ("gate", "transitions") if isinstance(stored.get(name), str)):
-        arguments[name] = formula(stored[name])
-    for name in (name for name in ("direct", "direct_by_class") if name in stored):
-        given = stored[name].items()
-        arguments[name] = {n: formula(own) if isinstance(own, str) else own for n, own in given}
+    for name in ("gate", "transitions"):
+        if name in stored:
+            arguments[name] = _marked(stored[name], formula_type)
+    for name in ("direct", "direct_by_class"):
+        if name in stored:
+            arguments[name] = {
+                response: _marked(covariates, formula_type)
+                for response, covariates in stored[name].items()
+            }
     return Specification(**arguments)
 
 
@@ -126,10 +149,9 @@ def codings_of(bound: BoundModel) -> dict[str, Any]:
 def check_codings(bound: BoundModel, stored: dict[str, Any]) -> None:
     """Raise unless the rebuilt model codes its data as the saved one did."""
     for name, value in codings_of(bound).items():
-        numeric = name in ("centre", "factor") and len(value) == len(stored[name])
-        if not (
-            np.allclose(value, stored[name], rtol=1e-8, atol=1e-12)
-            if numeric
-            else value == stored[name]
-        ):
+        if name in ("centre", "factor") and len(value) == len(stored[name]):
+            is_same = np.allclose(value, stored[name], rtol=1e-8, atol=1e-12)
+        else:
+            is_same = value == stored[name]
+        if not is_same:
             raise ValueError(f"its data no longer give the saved {name}")

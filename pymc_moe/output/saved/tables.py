@@ -1,8 +1,12 @@
-"""A data frame as netCDF variables."""
+"""A data frame as netCDF variables.
+
+Each column is an array of numbers. Its attribute "about" is JSON with the column's name, and with
+whatever turns those numbers back into its values.
+"""
 
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Any
@@ -17,6 +21,8 @@ from pymc_moe.data.identifiers import is_long
 from pymc_moe.data.labels import VALUE_LABELS, Label, categories, labels_of, value_labels
 from pymc_moe.data.wording import plain
 from pymc_moe.validation import check_choice
+
+_TIME_UNITS = ("s", "ms", "us", "ns")
 
 
 def _kind_of_times(values: Collection[Any]) -> dict[str, str]:
@@ -50,41 +56,58 @@ def _values_of(about: dict[str, Any]) -> list[Any]:
     return texts
 
 
-def _to_variable(column: pd.Series, name: Any) -> xr.Variable:
+def _to_variable(column: pd.Series, name: Hashable) -> xr.Variable:
     """Store numbers and times as they are; and what no float holds as codes into its values."""
     about: dict[str, Any] = {"name": None if name is None else plain(name)}
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+    kind = column.dtype.kind
+    if isinstance(column.dtype, np.dtype) and kind in "biuf":
         values = column.to_numpy()
-    elif column.dtype.kind == "M":
+    elif kind == "M":
         about |= {"time": str(column.dtype), "unit": column.dt.unit}
         values = column.astype(np.int64).to_numpy()
-    elif column.dtype.kind == "m":
+    elif kind == "m":
         about |= {"duration": True, "unit": column.dt.unit}
         values = column.astype(np.int64).to_numpy()
-    elif column.dtype.kind == "f" or (column.dtype.kind in "iu" and not is_long(column)):
+    elif kind == "f" or (kind in "iu" and not is_long(column)):
+        # One of pandas' own types of number, whose gaps become NaN.
         values = column.to_numpy(float, na_value=np.nan)
     else:
-        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        values, levels = (
-            (column.cat.codes.to_numpy(), column.cat.categories)
-            if is_categorical
-            else pd.factorize(column)
-        )
-        about |= {"values": list(map(plain, levels)), "categorical": is_categorical}
-        about |= _kind_of_times(levels)
-        about["ordered"] = is_categorical and bool(column.cat.ordered)
-        if labels := labels_of(column):
-            book = {**labels[0].book, **{own.code: own.wording for own in labels}}
-            about |= {"codes": [own.code for own in labels], "labels": [*book.items()]}
+        values, about_levels = _to_codes(column)
+        about |= about_levels
     return xr.Variable("row", values, {"about": json.dumps(about)})
+
+
+def _to_codes(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return each cell's index among the distinct values, or −1 for a gap; and those values."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_categorical:
+        codes = column.cat.codes.to_numpy()
+        levels = column.cat.categories
+    else:
+        codes, levels = pd.factorize(column)
+    about: dict[str, Any] = {"values": list(map(plain, levels)), "categorical": is_categorical}
+    about |= _kind_of_times(levels)
+    about["ordered"] = is_categorical and bool(column.cat.ordered)
+    if labels := labels_of(column):
+        # The codes and labels that the values had in a file of SPSS, Stata or SAS. Pairs keep a
+        # code's type, where a key of JSON would be text.
+        codebook = dict(labels[0].book) | {label.code: label.wording for label in labels}
+        about["codes"] = [label.code for label in labels]
+        about["labels"] = list(codebook.items())
+    return codes, about
 
 
 def _time_zone(text: str) -> tzinfo:
     """Return the zone that pandas printed so, or UTC. pandas would open any file that it names."""
-    if found := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)", text):
-        return timezone(int(found[1] + "1") * timedelta(hours=int(found[2]), minutes=int(found[3])))
-    if found := re.fullmatch(r"(?:tzoffset\(.*, |(pytz).FixedOffset\()(-?\d+)\)", text):
-        return timezone(timedelta(seconds=int(found[2]) * (60 if found[1] else 1)))
+    if match := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)", text):
+        sign, hours, minutes = match.groups()
+        offset = timedelta(hours=int(hours), minutes=int(minutes))
+        return timezone(-offset if sign == "-" else offset)
+    if match := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
+        return timezone(timedelta(seconds=int(match[1])))
+    if match := re.fullmatch(r"pytz.FixedOffset\((-?\d+)\)", text):
+        return timezone(timedelta(minutes=int(match[1])))
+    # dateutil prints the path of a zone's file, which ends in its name, such as Europe/Vienna.
     name = re.sub(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", r"\1", text)
     if name != "UTC" and re.fullmatch(r"[A-Z][\w+-]*(/[A-Z][\w+-]*){0,2}", name, re.ASCII):
         with suppress(KeyError, ValueError, OSError):
@@ -93,57 +116,77 @@ def _time_zone(text: str) -> tzinfo:
 
 
 def _from_variable(variable: xr.DataArray) -> pd.Series:
-    about, values = json.loads(variable.attrs["about"]), variable.to_numpy()
+    """Return the column that :func:`_to_variable` stored."""
+    about = json.loads(variable.attrs["about"])
+    values = variable.to_numpy()
     if "time" in about:
-        check_choice(("s", "ms", "us", "ns"), unit=about["unit"])
+        check_choice(_TIME_UNITS, unit=about["unit"])
         times = pd.Series(values.astype(f"datetime64[{about['unit']}]"), name=about["name"])
+        # With a zone, the type reads like "datetime64[ns, Europe/Vienna]".
         zone = about["time"].partition(", ")[2][:-1]
-        return times.dt.tz_localize("UTC").dt.tz_convert(_time_zone(zone)) if zone else times
+        if not zone:
+            return times
+        return times.dt.tz_localize("UTC").dt.tz_convert(_time_zone(zone))
     if "duration" in about:
-        check_choice(("s", "ms", "us", "ns"), unit=about["unit"])
+        check_choice(_TIME_UNITS, unit=about["unit"])
         return pd.Series(values.astype(f"timedelta64[{about['unit']}]"), name=about["name"])
-    if "values" not in about:
-        return pd.Series(values, name=about["name"])
-    if about["categorical"]:
-        known = _values_of(about)
-        book = dict(about.get("labels", ()))
-        if "codes" in about:
-            known = [Label.of(*pair, book) for pair in zip(known, about["codes"], strict=True)]
-        levels = pd.Categorical.from_codes(values, categories(known), about.get("ordered", False))
-        return pd.Series(levels, name=about["name"])
-    cells = np.array([*_values_of(about), None], dtype=object)[values]
-    return pd.Series(cells, name=about["name"]).infer_objects()
+    if "values" in about:
+        return _from_codes(values, about)
+    return pd.Series(values, name=about["name"])
+
+
+def _from_codes(codes: np.ndarray, about: dict[str, Any]) -> pd.Series:
+    """Return the column that :func:`_to_codes` stored."""
+    levels = _values_of(about)
+    if not about["categorical"]:
+        # A gap's code, −1, picks the None at the end.
+        cells = np.array([*levels, None], dtype=object)[codes]
+        return pd.Series(cells, name=about["name"]).infer_objects()
+    codebook = dict(about.get("labels", ()))
+    if "codes" in about:
+        pairs = zip(levels, about["codes"], strict=True)
+        levels = [Label.of(text, code, codebook) for text, code in pairs]
+    ordered = about.get("ordered", False)
+    factor = pd.Categorical.from_codes(codes, categories(levels), ordered)
+    return pd.Series(factor, name=about["name"])
 
 
 def to_dataset(frame: pd.DataFrame) -> xr.Dataset:
     """Return the columns and the index under neutral names, as netCDF allows few characters."""
-    levels = [pd.Series(frame.index.get_level_values(n)) for n in range(frame.index.nlevels)]
-    variables = {f"index_{n}": _to_variable(level, level.name) for n, level in enumerate(levels)}
-    variables |= {f"column_{n}": _to_variable(frame[name], name) for n, name in enumerate(frame)}
-    partly = {
-        name: own
-        for name in frame
-        if not labels_of(frame[name]) and (own := value_labels(frame, name))
+    variables = {}
+    for number in range(frame.index.nlevels):
+        level = pd.Series(frame.index.get_level_values(number))
+        variables[f"index_{number}"] = _to_variable(level, level.name)
+    for number, name in enumerate(frame):
+        variables[f"column_{number}"] = _to_variable(frame[name], name)
+
+    # A column whose cells are labels has stored its codebook itself. These are the other ones.
+    codebooks = {}
+    for name in frame:
+        if labels_of(frame[name]):
+            continue
+        if labels := value_labels(frame, name):
+            codebooks[name] = list(labels[0].book.items())
+    attrs = {
+        "variable_labels": json.dumps(variable_labels(frame)),
+        "value_labels": json.dumps(codebooks),
     }
-    about = {
-        "variable_labels": variable_labels(frame),
-        "value_labels": {name: [*own[0].book.items()] for name, own in partly.items()},
-    }
-    return xr.Dataset(variables, attrs={key: json.dumps(own) for key, own in about.items()})
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def _numbered_columns(dataset: xr.Dataset, prefix: str) -> list[pd.Series]:
+    """Return the columns that are stored as ``prefix`` and a number, in order."""
+    count = sum(str(name).startswith(prefix) for name in dataset.data_vars)
+    return [_from_variable(dataset[f"{prefix}{number}"]) for number in range(count)]
 
 
 def from_dataset(dataset: xr.Dataset) -> pd.DataFrame:
     """Undo :func:`to_dataset`."""
-
-    def numbered(stem: str) -> list[pd.Series]:
-        count = sum(str(name).startswith(stem) for name in dataset.data_vars)
-        return [_from_variable(dataset[f"{stem}{n}"]) for n in range(count)]
-
-    levels = numbered("index_")
+    levels = _numbered_columns(dataset, "index_")
     index = pd.Index(levels[0]) if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-    frame = pd.concat(numbered("column_"), axis=1).set_axis(index)
+    frame = pd.concat(_numbered_columns(dataset, "column_"), axis=1).set_axis(index)
     if labels := json.loads(dataset.attrs.get("variable_labels", "{}")):
         frame.attrs[VARIABLE_LABELS] = labels
-    if labels := json.loads(dataset.attrs.get("value_labels", "{}")):
-        frame.attrs[VALUE_LABELS] = {name: dict(own) for name, own in labels.items()}
+    if codebooks := json.loads(dataset.attrs.get("value_labels", "{}")):
+        frame.attrs[VALUE_LABELS] = {name: dict(pairs) for name, pairs in codebooks.items()}
     return frame

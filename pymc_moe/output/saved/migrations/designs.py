@@ -13,7 +13,10 @@ from pymc_moe.output.saved.migrations.stored import Stored
 
 
 def _version_3_scales(factors: Floats, survey: Survey) -> Floats:
-    """A jackknife's were those that made Σ c (factor − 1)² one for each dropped cluster."""
+    """Return each replicate's scale c in format 3, from ``factors``, (individuals, replicates).
+
+    A jackknife's scales made Σ c (factor − 1)² one for each dropped cluster.
+    """
     n_replicates = factors.shape[1]
     if survey.scale is not None:
         return np.full(n_replicates, survey.scale)
@@ -21,18 +24,23 @@ def _version_3_scales(factors: Floats, survey: Survey) -> Floats:
         dropped = factors < 0.5
         mean = dropped.T @ factors / dropped.sum(axis=0)[:, None]
         return 1.0 / ((mean - 1.0) ** 2).sum(axis=1)
-    usual = {"sdr": 4 / n_replicates, "bootstrap": 1 / (n_replicates - 1)}
-    half_samples = 1 / n_replicates / (1 - (survey.fay or 0.0)) ** 2
-    return np.full(n_replicates, usual.get(str(survey.method), half_samples))
+    if survey.method == "sdr":
+        scale = 4 / n_replicates
+    elif survey.method == "bootstrap":
+        scale = 1 / (n_replicates - 1)
+    else:
+        # Half samples, with or without Fay's coefficient.
+        scale = 1 / n_replicates / (1 - (survey.fay or 0.0)) ** 2
+    return np.full(n_replicates, scale)
 
 
 def _gives(survey: Survey, factors: Factors, scales: Floats, tolerance: float = 1e-9) -> bool:
     """Return whether a design is accepted today, and has these scales to a relative tolerance."""
     try:
-        found = replicate_scales(factors.values, factors.weight, survey)
+        todays_scales = replicate_scales(factors.values, factors.weight, survey)
     except ValueError:
         return False
-    return np.allclose(found, scales, rtol=tolerance, atol=0.0)
+    return np.allclose(todays_scales, scales, rtol=tolerance, atol=0.0)
 
 
 def from_version_3(stored: Stored) -> Stored:

@@ -18,14 +18,20 @@ from pymc_moe.validation import collecting_doubts, doubt
 
 
 def _version_2_subset(text: str, frame: pd.DataFrame) -> Flags:
-    """It had Python's precedence, exact spellings, and left out a row with any gap."""
+    """Return which rows a subset picked in format 2.
+
+    It had Python's precedence and exact spellings, and left out a row with any gap.
+    """
     is_column = not re.search(r"[<>`]|[=!]=", text)
     condition = Expression.of_column(text) if is_column else Expression.of_code(text, text, 2)
     if condition.is_python:
         raise ValueError(f"its subset {text!r} is not one of the allowed transforms")
-    inside = frame[list(condition.columns.values())].notna().all(axis=1).to_numpy(copy=True)
-    values = condition.learn({name: frame[name][inside] for name in condition.columns.values()})[1]
-    inside[inside] = [answer_key(v) in (1, "yes", "true") for v in as_table(values).ravel()]
+    columns = list(condition.columns.values())
+    is_complete = frame[columns].notna().all(axis=1).to_numpy()
+    _, values = condition.learn({name: frame[name][is_complete] for name in columns})
+    inside = np.zeros(len(frame), dtype=bool)
+    answers = as_table(values).ravel()
+    inside[is_complete] = [answer_key(answer) in (1, "yes", "true") for answer in answers]
     return inside
 
 
@@ -45,12 +51,12 @@ def _keeping_rows(stored: Stored, as_fitted: Callable[[str, pd.DataFrame], Flags
         with suppress(ValueError, KeyError):
             if np.array_equal(survey.in_subset(frame, quiet=True), inside):
                 return stored
-        with collecting_doubts() as found:
+        with collecting_doubts() as new_doubts:
             doubt(
                 f"This fit was made when subset={survey.subset!r} picked other rows than it does "
                 "in R, in Stata and now here. It keeps those rows. Fit the model again."
             )
-        doubts += found
+        doubts += new_doubts
         name = "the subset as first fitted"
         frame = frame.assign(**{name: inside})
     specification = replace(stored.specification, survey=replace(survey, subset=f"`{name}`"))
@@ -60,11 +66,13 @@ def _keeping_rows(stored: Stored, as_fitted: Callable[[str, pd.DataFrame], Flags
 def from_version_2(stored: Stored) -> Stored:
     """Warn of identifiers that lost digits, and keep the rows that were fitted."""
     survey = stored.specification.survey
+    unit = stored.specification.unit
+    identifiers = [unit] if unit else []
+    if survey:
+        identifiers += filter(None, survey.groupings)
     with collecting_doubts() as doubts:
         doubts.extend(stored.doubts)
-        for name in filter(
-            None, [stored.specification.unit, *(survey.groupings if survey else ())]
-        ):
+        for name in identifiers:
             warn_of_rounding(stored.frame[name])
     return _keeping_rows(stored._replace(doubts=doubts), _version_2_subset)
 

@@ -17,10 +17,23 @@ from pymc_moe.data.operators import UNKNOWN, truth_of
 from pymc_moe.data.syntax import QUOTED, dotted, parse_python
 from pymc_moe.kernels.arrays import Flags, Floats
 
+# Python's spelling of each of R's and Stata's signs.
 _IN_PYTHON = {
-    "&&": " and ", "&": " and ", "||": " or ", "|": " or ", "!=": "!=", "~=": "!=", "!": " not ",
-    "~": " not ", "^": "**", "%in%": " in ", "is.na": "missing", "TRUE": "True", "FALSE": "False",
-}  # fmt: skip
+    "&&": " and ",
+    "&": " and ",
+    "||": " or ",
+    "|": " or ",
+    "!=": "!=",
+    "~=": "!=",
+    "!": " not ",
+    "~": " not ",
+    "^": "**",
+    "%in%": " in ",
+    "is.na": "missing",
+    "TRUE": "True",
+    "FALSE": "False",
+}
+# Quoted text is matched too, so that the signs in it are passed over.
 _SIGNS = re.compile(rf"{QUOTED.pattern}|&&?|\|\|?|[!~]=?|\^|%in%|\b(?:is\.na|TRUE|FALSE)\b")
 
 
@@ -34,9 +47,10 @@ class _Plain(ast.NodeTransformer):
             if not isinstance(op, ast.In | ast.NotIn):
                 parts.append(ast.Compare(left, [op], [right]))
                 continue
-            each = [ast.Compare(left, [ast.Eq()], [v]) for v in getattr(right, "elts", [right])]
-            found = ast.BoolOp(ast.Or(), [*each, ast.Constant(False)])
-            parts.append(found if isinstance(op, ast.In) else ast.UnaryOp(ast.Not(), found))
+            members = getattr(right, "elts", [right])
+            equalities = [ast.Compare(left, [ast.Eq()], [member]) for member in members]
+            is_in = ast.BoolOp(ast.Or(), [*equalities, ast.Constant(False)])
+            parts.append(is_in if isinstance(op, ast.In) else ast.UnaryOp(ast.Not(), is_in))
         return parts[0] if len(parts) == 1 else ast.BoolOp(ast.And(), parts)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -60,6 +74,7 @@ class _Arithmetic(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         left = self.visit(node.left)
         if isinstance(node.op, ast.Add | ast.Sub):
+            # Times 1, truth values become numbers, which can be added and subtracted.
             left = ast.BinOp(left, ast.Mult(), ast.Constant(1))
         return ast.BinOp(left, node.op, self.visit(node.right))
 
@@ -70,6 +85,7 @@ class _Arithmetic(ast.NodeTransformer):
 
 
 def _comparison(node: ast.expr, named: dict[str, str], frame: pd.DataFrame) -> Floats:
+    """Return a comparison's truth in each row, which is UNKNOWN if any of its columns has a gap."""
     identifiers = [part.id for part in ast.walk(node) if isinstance(part, ast.Name)]
     columns = {name: named[name] for name in identifiers if name in named}
     # One column against a constant matched levels as it does today.
@@ -90,6 +106,10 @@ def _comparison(node: ast.expr, named: dict[str, str], frame: pd.DataFrame) -> F
 
 
 def _truth(node: ast.expr, named: dict[str, str], frame: pd.DataFrame) -> Floats:
+    """Return a condition's truth in each row: 0, 1, or between them UNKNOWN.
+
+    ``named`` has the column for which each identifier in the condition stands.
+    """
     match node:
         case ast.BoolOp():
             join = np.minimum if isinstance(node.op, ast.And) else np.maximum
@@ -107,5 +127,6 @@ def _truth(node: ast.expr, named: dict[str, str], frame: pd.DataFrame) -> Floats
 
 def version_3_subset(text: str, frame: pd.DataFrame) -> Flags:
     """Return which rows a condition picked."""
-    tree, named = parse_python(_SIGNS.sub(lambda found: _IN_PYTHON.get(found[0], found[0]), text))
+    code = _SIGNS.sub(lambda sign: _IN_PYTHON.get(sign[0], sign[0]), text)
+    tree, named = parse_python(code)
     return _truth(_Plain().visit(tree), named, frame) == 1
