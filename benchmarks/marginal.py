@@ -129,13 +129,15 @@ def _shrunk(prefix: str, block: Any, values: np.ndarray, start: dict[str, Any]) 
 
 def _histories(bound: Any, log_f: Any, point: np.ndarray, start: dict[str, Any]) -> Any:
     """The recursion, unrolled, on probabilities, which these few waves cannot underflow."""
-    gate, own, seen = bound.arrays.gate, bound.arrays.histories, bound.arrays.observations
-    n, moves = gate.n_classes, _shrunk("move_", gate.move_shrinkage, gate.slopes(point), start)
+    chain, seen = bound.arrays.latent, bound.arrays.observations
+    own, n = seen.histories, chain.n_classes
+    (block,) = chain.declare(bound.arrays.gate.prior)
+    moves = _shrunk("move_", block.shrinkage, chain.coefficients(point), start)
     pm.Deterministic("profile", bound.panel.matrix.scaling.to_user(moves))
     record = np.full((len(own.record), len(seen.pattern)), len(own.wave))
     record[own.wave, seen.owner] = np.arange(len(own.wave))
     f, later = pt.concatenate([pt.exp(log_f.T), np.ones((n, 1))], axis=1), np.ones((n, 1))
-    others = gate.moves[1].reshape(n, n - 1)
+    others = np.nonzero(chain.is_move)[1].reshape(n, n - 1)
     for step, rows in zip(own.step[::-1, seen.pattern], record[:0:-1], strict=True):
         odds, ahead = pt.exp(moves @ np.ascontiguousarray(own.x[:, step])), f[:, rows] * later
         odds = odds.reshape((n, n - 1, -1))

@@ -24,11 +24,8 @@ def prior_draws(model, n, seed):
         zip((v.name for v in variables), pm.draw(variables, n, random_seed=seed), strict=True)
     )
     x = np.zeros((n, arrays.size))
-    arrays.gate.beta(x)[:, arrays.gate.free_classes] = values["beta_raw"]
-    if arrays.gate.tail.size:
-        x[:, arrays.gate.tail] = values["group_intercept"]
-    if arrays.observations.histories:
-        x[:, arrays.gate.move_index] = values["transition_raw"]
+    for block in arrays.layout.free_blocks:
+        block.write(x, values[block.name])
     for family, at, _ in arrays.families():
         x[:, at] = family.restore(values)
     draws = []

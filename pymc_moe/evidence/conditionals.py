@@ -28,11 +28,13 @@ def check_closed_forms(arrays: Mixture) -> None:
     """Raise unless the prior and every family have the closed forms that this density needs."""
     if not arrays.is_plain:
         raise ValueError("method='conditionals' cannot take impute=True. Use the default method.")
-    if arrays.gate.tail.size or arrays.observations.histories:
+    if arrays.layout.trailing or arrays.latent.size:
         raise ValueError(
             "method='conditionals' cannot take groups or time. Use the default method."
         )
-    counted = arrays.counted(np.zeros((arrays.n_classes, len(arrays.observations.label))))
+    counted = arrays.emissions.with_counts(
+        np.zeros((arrays.n_classes, len(arrays.observations.label)))
+    )
     missing = [type(f).__name__ for f, _, *given in counted if f.log_marginal(*given) is None]
     part = arrays.gate.shrinkage
     if part and part.prior.log_marginal(np.ones(part.index.shape), part.start().hyper) is None:
@@ -71,7 +73,7 @@ class Conditionals:
                 half = solve_triangular(factor, sd[k] * h, lower=True)
                 self._mean[s, r] = sd[k] * solve_triangular(factor, half, lower=True, trans="T")
                 self._root[s, r] = factor / sd[k, :, None]
-            counted = arrays.counted(self._counts[s])
+            counted = arrays.emissions.with_counts(self._counts[s])
             marginals = [family.log_marginal(*given) or 0.0 for family, _, *given in counted]
             log_roots = np.log(np.einsum("rpp->rp", self._root[s])) - LOG_ROOT_2PI
             self._log_constant[s] = log_roots.sum() - sum(marginals)

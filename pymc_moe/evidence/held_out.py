@@ -31,7 +31,7 @@ def held_out_clusters(arrays: Mixture, x: Floats) -> tuple[Floats, Floats]:
     N(0, 1) prior on each standardised coefficient. Folds are the same for every number of classes.
     """
     precision = np.zeros(arrays.size)
-    precision[: arrays.gate.size] = 0.1
+    precision[: arrays.layout.n_leading] = 0.1
     for shrinkage in arrays.with_gate(baseline=None).shrinkages:
         precision[shrinkage.index] = 1.0 / np.minimum(arrays.units[shrinkage.index], 1.0) ** 2
     start = max(x, key=lambda draw: arrays.classify(draw)[0])

@@ -90,7 +90,7 @@ def _with_classes_at_ends(
         for x in points:
             counts = draw_counts(sizes, expected_counts(arrays, x) + 1e-300, rng)
             run = run_on_pile(arrays, Run(replace(arrays.start(), x=x), counts), pile)
-            run.state.x[: arrays.gate.size] = arrays.gate.start()
+            arrays.restart_membership(run.state.x)
             run.advance(arrays, sizes, 3, rng)
             starts.append(run.point(arrays))
         rough = _best(arrays, starts, 20, 1 + len(starts) // 4)

@@ -45,7 +45,7 @@ class Composite(Experts):
 
     @cached_property
     def _own_places(self) -> dict[str, Ints]:
-        return {p.name: self._declared[p.name][2] for p in self.own_parameters}
+        return {p.name: self.declared[p.name].places for p in self.own_parameters}
 
     def _joined(self, pieces: Iterator[Floats], values: Mapping[str, Floats]) -> Floats:
         """Return ``theta``, given each host's and its own ``values``."""
@@ -75,7 +75,9 @@ class Composite(Experts):
             n: v for host, at in self.plain_parts for n, v in host.report(theta[..., at]).items()
         }
         own = self._own_places.items()
-        return found | {name: Variable(self._declared[name][1], theta[..., at]) for name, at in own}
+        return found | {
+            name: Variable(self.declared[name].dims, theta[..., at]) for name, at in own
+        }
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         return self._joined((host.restore(posterior) for host in self.hosts), posterior)

@@ -54,6 +54,43 @@ class Profile(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Block:
+    """A free variable of the PyMC model, and where it lies in a vector of parameters.
+
+    In the methods, the vector may have leading axes for draws.
+
+    Attributes
+    ----------
+    name, dims : as the model has them
+    places : each entry's place in the vector, in the variable's shape
+    transform : a key of ``TRANSFORMS``. The vector holds the transformed values.
+    """
+
+    name: str
+    dims: tuple[str, ...]
+    places: Ints
+    transform: str | None = None
+
+    def read(self, vector: Floats) -> Floats:
+        """Return the variable on the scale on which PyMC samples it."""
+        return vector[..., self.places]
+
+    def write(self, vector: Floats, values: Floats) -> None:
+        """Undo :meth:`read`, in place."""
+        vector[..., self.places] = values
+
+    def report(self, values: Floats) -> Variable:
+        """Return ``values`` from :meth:`read` on the variable's own scale, as in the posterior."""
+        constrain, _ = TRANSFORMS[self.transform]
+        return Variable(self.dims, constrain(values))
+
+    def unconstrained(self, reported: Floats) -> Floats:
+        """Return values from :meth:`report` on the scale of :meth:`read`."""
+        _, unconstrain = TRANSFORMS[self.transform]
+        return np.asarray(unconstrain(reported))
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
     """The declared parameters as one unconstrained vector, ``theta``.
 
@@ -100,7 +137,9 @@ class Layout:
     def identifying(self) -> Ints:
         """Which of each class's ``width`` parameters tell it from the others."""
         blind = [
-            at[0].ravel() for p, _, at in self._declared.values() if not (p.identifies or p.shared)
+            self.declared[self.named(parameter.name)].places[0].ravel()
+            for parameter in self.declare()
+            if not (parameter.identifies or parameter.shared)
         ]
         return np.delete(np.arange(self.width), np.concatenate([np.empty(0, int), *blind]))
 
@@ -110,16 +149,24 @@ class Layout:
         return own.reshape(*theta.shape[:-1], self.n_classes, self.width)
 
     @cached_property
-    def _declared(self) -> dict[str, tuple[Parameter, tuple[str, ...], Ints]]:
-        """By its name in the model, each parameter, its dims there, and its places in ``theta``."""
-        places = np.arange(self.size)
-        left, found = [self.by_class(places), places[self.size - self.n_shared :]], {}
-        for p in self.declare():
-            shape = tuple(map(len, p.coords.values()))
-            own, left[p.shared] = np.split(left[p.shared], [math.prod(shape)], axis=-1)
-            dims = ("component",) * (not p.shared) + tuple(map(self.named, p.coords))
-            found[self.named(p.name)] = p, dims, own.reshape(own.shape[:-1] + shape)
-        return found
+    def declared(self) -> dict[str, Block]:
+        """Each declared parameter with its places in ``theta``, by its name in the model."""
+        every = np.arange(self.size)
+        # The places that are still to be given out, by whether they are shared.
+        unused = {False: self.by_class(every), True: every[self.size - self.n_shared :]}
+        blocks = {}
+        for parameter in self.declare():
+            shape = tuple(map(len, parameter.coords.values()))
+            places, unused[parameter.shared] = np.split(
+                unused[parameter.shared], [math.prod(shape)], axis=-1
+            )
+            dims = tuple(map(self.named, parameter.coords))
+            if not parameter.shared:
+                dims = ("component", *dims)
+            name = self.named(parameter.name)
+            places = places.reshape(places.shape[:-1] + shape)
+            blocks[name] = Block(name, dims, places, parameter.transform)
+        return blocks
 
     def coords(self) -> dict[str, list[str]]:
         """Return the dimensions that the family adds to the model."""
@@ -127,36 +174,36 @@ class Layout:
 
     def add_parameter(self, name: str, distribution: Any, *arguments: Any) -> Any:
         """Add a parameter with this PyMC prior to the current model, and return it."""
-        return distribution(self.named(name), *arguments, dims=self._declared[self.named(name)][1])
+        return distribution(self.named(name), *arguments, dims=self.declared[self.named(name)].dims)
 
     def to_values(self, theta: Floats) -> dict[str, Floats]:
         """Return each free variable on the scale on which PyMC samples it."""
-        return {name: theta[..., places] for name, (*_, places) in self._declared.items()}
+        return {name: block.read(theta) for name, block in self.declared.items()}
 
     def from_values(self, values: Mapping[str, Floats]) -> Floats:
         """Undo :meth:`to_values`."""
-        name, (*_, places) = next(iter(self._declared.items()))
-        theta = np.empty((*values[name].shape[: values[name].ndim - places.ndim], self.size))
-        for name, (*_, places) in self._declared.items():
-            theta[..., places] = values[name]
+        first = next(iter(self.declared.values()))
+        n_draw_axes = values[first.name].ndim - first.places.ndim
+        theta = np.empty((*values[first.name].shape[:n_draw_axes], self.size))
+        for name, block in self.declared.items():
+            block.write(theta, values[name])
         return theta
 
     def report(self, theta: Floats) -> dict[str, Variable]:
         """Return the posterior's variables."""
+        # A family may override to_values, where PyMC's variable is not a plain part of theta.
         values = self.to_values(theta)
-        return {
-            name: Variable(dims, TRANSFORMS[p.transform][0](values[name]))
-            for name, (p, dims, _) in self._declared.items()
-        }
+        return {name: block.report(values[name]) for name, block in self.declared.items()}
 
     def ranges(self) -> dict[str, str | None]:
         """Return, by name, the transform that bounds each reported variable that has one."""
-        return {name: p.transform for name, (p, *_) in self._declared.items()}
+        return {name: block.transform for name, block in self.declared.items()}
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         """Undo :meth:`report`."""
-        back = {name: TRANSFORMS[p.transform][1] for name, (p, *_) in self._declared.items()}
-        return self.from_values({name: undo(posterior[name]) for name, undo in back.items()})
+        return self.from_values(
+            {name: block.unconstrained(posterior[name]) for name, block in self.declared.items()}
+        )
 
     def profile(self, theta: Floats) -> Profile:
         """Return what a summary shows of each class: by default, its own parameters."""

@@ -21,7 +21,6 @@ from pymc_moe.fitting.stopping import Stopping
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.design_variance import DesignVariance
 from pymc_moe.model.graph import constant_data
-from pymc_moe.model.later_classes import later_names
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.own_models.discovery import bound_model_of, gate_of
 from pymc_moe.results.diagnostics import NOT_CONVERGED
@@ -141,7 +140,7 @@ def _groups_of_draws(
         seen, (dim,) = bound.arrays.observations, model.named_vars_to_dims["allocation"]
         unknown = np.flatnonzero(seen.label[seen.pattern] == UNKNOWN)
         paths = np.moveaxis(stack(kept, lambda draw: draw.allocation)[..., unknown], 2, 0)
-        classes = zip(["allocation", *later_names(bound)], paths, strict=True)
+        classes = zip(["allocation", *bound.arrays.latent.allocation_names], paths, strict=True)
         variables = {name: Variable((dim,), own) for name, own in classes}
         posterior = posterior.assign(dataset(variables, {dim: unknown}))
     stats = stack(kept, lambda draw: draw.stats)

@@ -12,7 +12,7 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
 from pymc_moe.model.first_step import TWO_STEP
-from pymc_moe.model.membership.grouped import INTERCEPT
+from pymc_moe.model.gate.groups import INTERCEPT
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.diagnostics import NOT_CONVERGED

@@ -69,7 +69,7 @@ def with_added(bound: BoundModel, terms: Sequence[Term]) -> BoundModel:
 
 def _places(arrays: Mixture) -> dict[Any, Any]:
     """Return where the gate, each plain family and each term lie."""
-    found: dict[Any, Any] = {None: np.arange(arrays.gate.size)}
+    found: dict[Any, Any] = {None: np.arange(arrays.layout.n_leading)}
     for family, at, _ in arrays.families():
         found |= {host.outcomes[0]: at.start + own for host, own in family.plain_parts}
     return found | {(term, own.size): own for term, own in term_places(arrays).items()}

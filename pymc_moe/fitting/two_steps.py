@@ -24,10 +24,12 @@ def _as_states(bound: BoundModel, first: BoundModel, draws: Draws) -> list[list[
         # Relabelled classes come by falling share.
         order = np.append(bound.baseline_rank, np.delete(order, bound.baseline_rank))
     x, start = draws.x[:, theirs.places(order)], arrays.start()
-    n, before, states = len(arrays.gate.shrinkages), len(theirs.gate.shrinkages), []
+    n = arrays.layout.expert_scales.start
+    before = theirs.layout.expert_scales.start
+    states = []
     for s, own in enumerate(x):
         states.append(state := start.copy())
-        state.x[arrays.gate.size : arrays.slices[-1].stop] = own[theirs.gate.size :]
+        state.x[arrays.layout.experts] = own[theirs.layout.experts]
         parts = zip(theirs.shrinkages, draws.state(s).scales, strict=True)
         for place, (part, scales) in enumerate(list(parts)[before:], n):
             state.scales[place] = part.reordered(scales, order)

@@ -34,15 +34,16 @@ from pymc_moe.model.codings import (
 )
 from pymc_moe.model.fingerprint import Fingerprint, fingerprint
 from pymc_moe.model.fitted_rows import fitted_rows
-from pymc_moe.model.membership.base import Membership
-from pymc_moe.model.membership.grouped import GroupedLogit
-from pymc_moe.model.membership.logit import Logit, with_any_offset
-from pymc_moe.model.membership.markov import Markov
+from pymc_moe.model.gate.groups import GroupIntercepts
+from pymc_moe.model.gate.logit import Logit
+from pymc_moe.model.gate.term import Term
+from pymc_moe.model.latents.base import Latent
+from pymc_moe.model.latents.markov import MarkovChain
+from pymc_moe.model.latents.single import SingleClass
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.names import GateNames
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.model.panel import Panel
-from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.model.reading import read_frame
 from pymc_moe.model.specification import Specification
 from pymc_moe.validation import collecting_doubts
@@ -106,6 +107,25 @@ def _earliest(panel: Panel | None, used: pd.DataFrame, owner: Ints) -> Ints:
 def _tied_columns(experts: tuple[Experts, ...], panel: Panel | None, frame: pd.DataFrame) -> Floats:
     """Return the columns through which a completion changes more than the gate."""
     return np.hstack([direct_columns(experts, frame), *([panel.of(frame)] if panel else [])])
+
+
+def _gate_terms(n_classes: int, groups: Groups | None) -> tuple[Term, ...]:
+    """Return what adds to the gate's logits. A user's offset comes later, from their graph."""
+    return (GroupIntercepts(n_classes, groups.column, groups.names),) if groups else ()
+
+
+def _latent(spec: Specification, gate: Logit, panel: Panel | None) -> Latent:
+    """Return what lies between the gate's class and the records."""
+    if panel is None:
+        return SingleClass(has_units=spec.unit is not None)
+    return MarkovChain(
+        gate.n_classes,
+        n_waves=len(panel.waves.values),
+        first_place=gate.index.size,
+        columns=tuple(panel.matrix.names),
+        scaling=panel.matrix.scaling,
+        shrunk=panel.shrunk,
+    )
 
 
 def check_summable(arrays: Mixture) -> None:
@@ -217,26 +237,53 @@ class BoundModel:
             imputer = learn_imputer(spec, people, matrix, others, answers, design.weight)
             covariates = imputer.code(matrix, gate, partial(_tied_columns, experts, panel))
         groups = Groups.learn(terms.grouping, people) if terms.grouping else None
-        if groups := groups if n_classes > 1 else None:
+        if n_classes == 1:
+            groups = None
+        if groups:
             covariates = covariates._replace(group=groups.codes(people))
         check_references(spec, [matrix, *others])
         # Before the rows are collapsed, which holds a second copy of the design.
         screen_columns(spec, used, people, matrix, others, experts)
-        mark = fingerprint(frame, np.bincount(records, minlength=len(frame)) > 0, spec, experts)
-        given = design.weight, owner, panel.visits(used, owner) if panel else None
-        seen = Observations.collapse(covariates, experts, encoded, label, *given, design.count)
-        shape = n_classes, len(matrix.names), matrix.has_intercept
-        n_pinned, sizes = len(labels.values) if labels else 0, tuple(matrix.shrunk.values())
-        kind: Any = partial(GroupedLogit, n_groups=len(groups.names)) if groups else Logit
-        if panel:
-            kind = partial(Markov, n_fixed=panel.n_fixed, move_sizes=(*panel.shrunk.values(),))
-        logit = kind(spec.prior, *shape, baseline, n_pinned, sizes)
-        whole: Any = PanelModel if panel else Mixture
-        arrays = whole(seen, experts, with_any_offset(logit, experts), design)
-        check_summable(arrays)
-        parts = matrix, imputer, labels, components, rank, arrays, mark
-        names = GateNames(obs="obs" if spec.unit is None else "unit")
-        return cls(spec, frame, records, owner, *parts, names=names, groups=groups, panel=panel)
+        is_used = np.bincount(records, minlength=len(frame)) > 0
+        model_fingerprint = fingerprint(frame, is_used, spec, experts)
+        observations = Observations.collapse(
+            covariates,
+            experts,
+            encoded,
+            label,
+            weight=design.weight,
+            owner=owner,
+            visits=panel.visits(used, owner) if panel else None,
+            count=design.count,
+        )
+        logit = Logit(
+            spec.prior,
+            n_classes,
+            matrix.scaling,
+            matrix.has_intercept,
+            baseline,
+            n_pinned=len(labels.values) if labels else 0,
+            term_sizes=tuple(matrix.shrunk.values()),
+            terms=_gate_terms(n_classes, groups),
+        )
+        mixture = Mixture(observations, experts, logit, design, _latent(spec, logit, panel))
+        check_summable(mixture)
+        return cls(
+            specification=spec,
+            frame=frame,
+            records=records,
+            owner=owner,
+            matrix=matrix,
+            imputer=imputer,
+            labels=labels,
+            components=components,
+            baseline_rank=rank,
+            arrays=mixture,
+            fingerprint=model_fingerprint,
+            names=GateNames(obs="obs" if spec.unit is None else "unit"),
+            groups=groups,
+            panel=panel,
+        )
 
     @cached_property
     def individuals(self) -> Ints:
@@ -274,9 +321,9 @@ class BoundModel:
             )
 
     @cached_property
-    def predicting_gate(self) -> Membership:
+    def predicting_gate(self) -> Logit:
         """The gate, for rows whose groups may be new."""
-        return self.arrays.with_gate(has_variances=True).gate if self.groups else self.arrays.gate
+        return self.arrays.gate.for_new_rows()
 
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Code rows' covariates as the training rows' were."""

@@ -10,6 +10,7 @@ from pytensor.graph.replace import graph_replace
 from pymc_moe.experts.base import Experts
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.latents.base import LatentGraph
 
 
 def _log_density(model: pm.Model, family: Experts, encoded: Floats, allocation: Any) -> Any:
@@ -25,13 +26,13 @@ def _log_density(model: pm.Model, family: Experts, encoded: Floats, allocation: 
 
 
 def add_completed_responses(
-    bound: BoundModel, model: pm.Model, allocation: Any, moves: Any
+    bound: BoundModel, model: pm.Model, allocation: Any, latent: LatentGraph
 ) -> None:
     """Add a potential that makes the logp exact where an imputed covariate acts on responses.
 
     The observed variables take such a gap at its mean. The potential exchanges their density for
-    Σ_m P(completion m | class) f(y | class, m). In a panel the same is done for the ``moves``: the
-    path, and the log chances of its steps.
+    Σ_m P(completion m | class) f(y | class, m). The same is done for the later classes, if
+    the ``latent`` has covariates.
     """
     arrays, seen = bound.arrays, bound.arrays.observations
     rows, some = arrays.rows, arrays.rows.completions
@@ -47,11 +48,10 @@ def add_completed_responses(
         pairs = seen.members[patterns].tocoo()
         owner, record, times = pairs.row, pairs.col, pairs.data
     classes, total = allocation[people], pt.zeros(len(patterns))
-    if seen.histories:
-        path, logs = moves[0][:, people.repeat(size.max() + 1)], moves[1]
-        total = logs[seen.histories.step[:, patterns], path[:-1], path[1:]].sum(axis=0)
+    if latent.log_chance:
+        total = latent.log_chance(people.repeat(size.max() + 1), patterns)
     for family, encoded in zip(arrays.experts, seen.encoded, strict=True):
-        if family.n_direct and not seen.histories:
+        if family.n_direct and not latent.log_chance:
             own = _log_density(model, family, encoded[record], classes[owner // (size.max() + 1)])
             total = total[owner].inc(times * own)
     total = total.reshape((len(people), -1))

@@ -36,7 +36,7 @@ def row_scores(arrays: Mixture, x: Floats) -> tuple[Floats, Floats, Floats]:
 
 def _prior_gradient(arrays: Mixture, x: Floats) -> Floats:
     own = (family.log_prior(x[at])[1] for family, at, _ in arrays.families())
-    return np.concatenate([np.zeros(arrays.gate.size), *own])
+    return np.concatenate([np.zeros(arrays.layout.n_leading), *own])
 
 
 def _power(matrix: Floats, power: float) -> Floats:

@@ -1,7 +1,6 @@
 """Express the gated mixture as a PyMC model."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +19,9 @@ from pymc_moe.model.completed_responses import add_completed_responses
 from pymc_moe.model.declaration import MODELS, OFFSET, Declaration, mark, signature, values_of
 from pymc_moe.model.defaults import with_suitable_defaults
 from pymc_moe.model.fingerprint import FINGERPRINT
-from pymc_moe.model.later_classes import add_later_classes, later_names, transition_coords
-from pymc_moe.model.membership.grouped import GROUP, GROUPING, INTERCEPT
 from pymc_moe.model.names import BLIND, MIRRORED, name_code
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.model.specification import Specification, takes_options
-from pymc_moe.priors.shrinkage import add_prior_sd
 
 
 @takes_options
@@ -142,9 +138,9 @@ def coords_of(bound: BoundModel) -> dict[str, Any]:
     }
     for family in arrays.experts:
         coords |= family.coords()
-    coords |= transition_coords(bound)
-    if bound.groups:
-        coords |= {GROUP: list(bound.groups.names), GROUPING: [bound.groups.column]}
+    coords |= arrays.latent.coords(bound.components)
+    for term in arrays.gate.terms:
+        coords |= term.coords()
     return {name: values for name, values in coords.items() if len(values)}
 
 
@@ -154,7 +150,7 @@ def constants_of(bound: BoundModel) -> dict[str, Any]:
     blind = [name for part in arrays.shrinkages for name in part.variables(part.start())]
     blind += [f.named(p.name) for f in arrays.experts for p in f.declare() if not p.identifies]
     blind += [own.named() for f in arrays.experts if isinstance(f, Extended) for own in f.effects]
-    blind += [INTERCEPT] * bool(bound.groups)
+    blind += [block.name for block in arrays.layout.trailing]
     return {
         "baseline_rank": -1 if rank is None else rank,
         # Only the steps can see whether the user's model treats its classes alike.
@@ -185,7 +181,10 @@ def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) ->
     """
     if pytensor.config.floatX != "float64":
         raise ValueError("pymc_moe needs double precision: set pytensor.config.floatX = 'float64'.")
-    root, names, seen = model.root, bound.names, bound.arrays.observations
+    root = model.root
+    names = bound.names
+    mixture = bound.arrays
+    seen = mixture.observations
     before, n_free = set(root.named_vars), len(root.free_RVs)
     with model:
         for name, values in coords_of(bound).items():
@@ -195,7 +194,7 @@ def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) ->
                 root.add_coord(names(name), values, length=pt.constant(len(values), dtype="int64"))
         if names.obs not in root.coords:
             root.add_coord(names.obs, length=len(bound.individuals))
-        if (has_units := bound.specification.unit is not None) and "obs" not in root.coords:
+        if bound.specification.unit is not None and "obs" not in root.coords:
             root.add_coord("obs", length=len(bound.records))
         for name, value in constants_of(bound).items():
             pm.Data(name, value)
@@ -203,17 +202,15 @@ def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) ->
         coefficients = [rv.name for rv in root.free_RVs[n_free:]]
         allocation, classes = _add_allocation(root, bound, logits, own)
         share = pm.Deterministic("share", share(allocation), dims=names.component)
-        by_row, moves = allocation[bound.owner] if has_units else allocation, None
-        if seen.histories:
-            n_free, moves = len(root.free_RVs), add_later_classes(bound, allocation)
-            by_row = moves[0][seen.histories.wave, bound.owner]
-            classes |= dict.fromkeys(later_names(bound))
-            coefficients += [rv.name for rv in root.free_RVs[n_free:] if rv.name not in classes]
         n_free = len(root.free_RVs)
-        for family, encoded in zip(bound.arrays.experts, seen.records, strict=True):
-            family.add_unit_variables(encoded, by_row, bound.owner)
+        latent = mixture.latent.add_variables(allocation, seen, mixture.gate.prior, names)
+        classes |= dict.fromkeys(mixture.latent.allocation_names)
+        coefficients += [rv.name for rv in root.free_RVs[n_free:] if rv.name not in classes]
+        n_free = len(root.free_RVs)
+        for family, encoded in zip(mixture.experts, seen.records, strict=True):
+            family.add_unit_variables(encoded, latent.record_classes, bound.owner)
         if isinstance(seen.rows, TiedRows):
-            add_completed_responses(bound, root, allocation, moves)
+            add_completed_responses(bound, root, allocation, latent)
     added = {name: variable for name, variable in root.named_vars.items() if name not in before}
     declared = Declaration(
         bound,
@@ -232,31 +229,17 @@ def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) ->
     return allocation
 
 
-def _add_intercepts(bound: BoundModel) -> Any:
-    """Add the gate's random intercepts, (K, groups), and their variances."""
-    (part,) = bound.arrays.gate.tail_shrinkages
-    variance = part.prior.add_variables(part.prefix, part.dims)
-    return pm.Normal(INTERCEPT, 0.0, variance**0.5, dims=("component", GROUP))
-
-
 def _add_gate(bound: BoundModel, own: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
     """Add the coefficients. Return the logits, (N, K), and the shares given the allocation."""
-    arrays, scaling, rows, names = (
-        bound.arrays,
-        bound.matrix.scaling,
-        bound.arrays.rows,
-        bound.names,
-    )
-    beta, covariate = pt.zeros(arrays.gate.index.shape), names("covariate")
-    if len(arrays.gate.free_classes):
-        shrinkage = arrays.gate.shrinkage
-        shrinkage = shrinkage and replace(shrinkage, dims=tuple(map(names, shrinkage.dims)))  # type: ignore[arg-type]
-        sd = add_prior_sd(shrinkage, (len(arrays.gate.free_classes), len(rows.x)))
-        raw = pm.Normal("beta_raw", 0.0, sd, dims=(names("free_component"), covariate))
-        beta = beta[arrays.gate.free_classes].set(raw)
+    arrays = bound.arrays
+    rows = arrays.rows
+    names = bound.names
+    covariate = names("covariate")
+    block = arrays.gate.declare()
+    assert block.user_units is not None
+    scaled = block.add_variable(names) if block.places.size else None
     # The logits read beta, which is right under any labelling, where beta_raw needs its baseline.
-    beta = pm.Deterministic("beta", scaling.to_user(beta), dims=(names.component, covariate))
-    beta = scaling.from_user(beta)
+    beta = arrays.gate.scaling.from_user(block.user_units.add_variable(scaled, names))
     if own:
         matrix = pm.Data("gate_design", rows.x.T[rows.of_individual], dims=(names.obs, covariate))
         logits = pt.dot(matrix, beta.T)
@@ -267,7 +250,10 @@ def _add_gate(bound: BoundModel, own: Mapping[str, Any]) -> tuple[Any, Callable[
     matrix = pm.Data("gate_design", rows.x.T[:0])  # it would copy the whole model matrix
     matrix.set_value(rows.x.T, borrow=True)
     logits, row = pt.dot(matrix, beta.T), pm.Data("gate_row", rows.of_individual, dims=names.obs)
-    offset = _add_intercepts(bound)[:, rows.group].T if bound.groups else None
+    offset = None
+    for term in arrays.gate.terms:
+        added = term.add_variables(rows, names)
+        offset = added if offset is None else offset + added
     logits = logits if offset is None else logits + offset
     if some := rows.completions:
         whose, each = rows.n_complete + some.whose, pt.dot(beta, some.x).T

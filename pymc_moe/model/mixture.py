@@ -1,9 +1,9 @@
-"""A model as arrays: its data, its parameters' layout, and its density with classes summed out."""
+"""The core: a model as one vector of parameters, and its density with the classes summed out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from pymc_moe.designs.base import Design
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.membership import logit
 from pymc_moe.kernels.membership.rows import Rows
 from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.kernels.updates.hamiltonian import Target
-from pymc_moe.model.membership.base import Membership
-from pymc_moe.model.observations import UNKNOWN, Observations
+from pymc_moe.model.emissions import CountedFamily, Emissions, PlacedFamily
+from pymc_moe.model.gate.logit import Logit
+from pymc_moe.model.latents.base import Latent
+from pymc_moe.model.layout import MixtureLayout
+from pymc_moe.model.observations import Observations
 from pymc_moe.model.sampler_plan import SamplerPlan
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Scales
 from pymc_moe.priors.shrinkage import Shrinkage
@@ -29,7 +31,7 @@ class State:
 
     Attributes
     ----------
-    x : (D,), the gate's parameters, then each family's theta, then the gate's tail
+    x : (D,), the parameters, in the order of ``Mixture.layout``
     scales : those of each of ``Mixture.shrinkages``
     counts : (K, G), each row's individuals by class; None after a move that summed the classes out
     share, log_likelihood : as of the last draw of the counts
@@ -46,37 +48,48 @@ class State:
         return replace(self, x=self.x.copy(), scales=list(self.scales))
 
 
+@final
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Everything that the sampler needs, and nothing of PyMC or pandas.
+    """Everything that the sampler needs, as arrays. A new feature is a part of it, not a subclass.
+
+    The experts give a table of log densities, the latent reduces that to each pattern's given one
+    class, and the gate sums over that class. :meth:`log_likelihood` shows the whole of it.
+
+    Shapes: D parameters, K classes, N individuals in G distinct rows, U response patterns, and
+    M records of which V are distinct.
 
     Attributes
     ----------
     observations
-    experts
-    gate : how individuals get their classes
+    experts : the families of responses
+    gate : how individuals get their class, with the terms that add to its logits
     design : how they were sampled
+    latent : how that class governs their records
     adjustment : a point c, (D,), and a matrix A, with which :meth:`log_target` takes the likelihood
         at c + A(x − c), so that it has the design's covariance
     """
 
     observations: Observations
     experts: tuple[Experts, ...]
-    gate: Membership
+    gate: Logit
     design: Design
+    latent: Latent
     adjustment: tuple[Floats, Floats] | None = None
 
     def with_gate(self, **changes: Any) -> "Mixture":
-        """Return the model with another prior, baseline or the like."""
+        """Return the model with other fields of the gate, such as its prior or its baseline."""
         return replace(self, gate=replace(self.gate, **changes))
 
     def without_groups(self) -> "Mixture":
-        """Return the model whose vector is this one's without any random intercepts."""
-        return replace(self, gate=self.gate.without_tail()) if self.gate.tail.size else self
+        """Return the model without the terms that have parameters. Its vector ends earlier."""
+        if not self.layout.trailing:
+            return self
+        return self.with_gate(terms=tuple(term for term in self.gate.terms if not term.declare()))
 
     @cached_property
     def n_classes(self) -> int:
-        """K."""
+        """The number of classes, K."""
         return self.gate.n_classes
 
     @cached_property
@@ -85,9 +98,21 @@ class Mixture:
         return self.observations.rows
 
     @cached_property
+    def emissions(self) -> Emissions:
+        """The families with their places and data."""
+        families = zip(self.experts, self.slices, self.observations.data, strict=True)
+        return Emissions(self.n_classes, list(families), self.observations)
+
+    def families(self) -> list[PlacedFamily]:
+        """Return each family, where its parameters lie in ``x``, and its data."""
+        return self.emissions.families
+
+    # What the sampler may do
+
+    @cached_property
     def sampler_plan(self) -> SamplerPlan:
-        """Which moves it allows."""
-        return SamplerPlan.of(self.gate, self.experts, self.design)
+        """Which parameters move jointly."""
+        return SamplerPlan.of(self.layout, self.design)
 
     @property
     def is_plain(self) -> bool:
@@ -97,68 +122,20 @@ class Mixture:
     @property
     def can_draw_experts(self) -> bool:
         """Whether the families' own updates, given the counts, are Gibbs steps."""
-        # Weighting the counts of classes that were drawn without weights is none. Nor do the counts
-        # tell which completion each individual has.
-        is_summed = self.design.is_survey or isinstance(self.rows, TiedRows)
-        return bool(self.experts) and not self.needs_pymc and not is_summed
-
-    # Layout of the parameter vector
-
-    @cached_property
-    def slices(self) -> tuple[slice, ...]:
-        """Where each family's theta lies."""
-        ends = np.cumsum([self.gate.size, *(family.size for family in self.experts)]).tolist()
-        return tuple(map(slice, ends[:-1], ends[1:]))
-
-    @cached_property
-    def size(self) -> int:
-        """Length of the parameter vector, D."""
-        return self.gate.size + sum(family.size for family in self.experts) + self.gate.tail.size
-
-    def _by_class(self, pick: Callable[[Experts], Any]) -> Ints:
-        places = np.arange(self.size)
-        parts = [family.by_class(places[at])[:, pick(family)] for family, at, _ in self.families()]
-        return np.hstack([self.gate.index[:, :0], *parts]).astype(np.int64)
-
-    @cached_property
-    def expert_index(self) -> Ints:
-        """Places of each class's own expert parameters, (K, F)."""
-        return self._by_class(lambda family: slice(None))
-
-    @cached_property
-    def identity_index(self) -> Ints:
-        """Places of those by which a class is known, whatever its label."""
-        return self._by_class(lambda family: family.identifying)
-
-    @cached_property
-    def active(self) -> Ints:
-        """Places of all parameters but the baseline's zeros."""
-        baseline = [] if self.gate.baseline is None else self.gate.index[self.gate.baseline]
-        return np.delete(np.arange(self.size), baseline)
-
-    @cached_property
-    def added(self) -> Ints:
-        """Places of the pairs and direct effects."""
-        own = (at.start + family.term_places for family, at, _ in self.families())
-        return np.concatenate([np.empty(0, dtype=np.int64), *own])
-
-    @cached_property
-    def mirrored(self) -> Ints:
-        """Places of the loadings, whose signs can all change at once."""
-        own = (at.start + family.mirrored for family, at, _ in self.families())
-        return np.concatenate([np.empty(0, dtype=np.int64), *own])
+        if not self.experts or self.needs_pymc:
+            return False
+        # Weighting the counts of classes that were drawn without weights is no Gibbs step. Nor do
+        # the counts tell which completion each individual has.
+        if self.design.is_survey or isinstance(self.rows, TiedRows):
+            return False
+        return self.latent.can_draw_counts(self.emissions)
 
     @cached_property
     def climbs(self) -> bool:
-        """Whether some of the experts' parameters have no update but the joint move."""
-        return len(self.added) > 0 or any(family.climbs for family in self.experts)
-
-    @cached_property
-    def shrinkages(self) -> tuple[Shrinkage, ...]:
-        """Every shrunk block, the gate's first and its tail's last."""
-        own = (part.shifted(at.start) for f, at, _ in self.families() for part in f.shrinkages)
-        tail = (part.shifted(self.size) for part in self.gate.tail_shrinkages)
-        return (*self.gate.shrinkages, *own, *tail)
+        """Whether some parameters outside the gate have no update but the joint move."""
+        if self.latent.size or len(self.added):
+            return True
+        return any(family.climbs for family in self.experts)
 
     @cached_property
     def needs_pymc(self) -> bool:
@@ -170,129 +147,174 @@ class Mixture:
         """Whether :meth:`log_target` is available."""
         return all(family.differentiable for family in self.experts)
 
+    # The parameter vector
+
+    @cached_property
+    def layout(self) -> MixtureLayout:
+        """Where each parameter lies, and what it is called in PyMC and in the posterior."""
+        return MixtureLayout.of(self.gate, self.latent, self.experts)
+
+    @cached_property
+    def size(self) -> int:
+        """The length of the parameter vector, D."""
+        return self.layout.size
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        """Where each family's parameters lie."""
+        return self.layout.slices
+
+    @cached_property
+    def shrinkages(self) -> tuple[Shrinkage, ...]:
+        """Every prior that has scales, in the order of ``x``."""
+        return self.layout.shrinkages
+
+    @cached_property
+    def expert_index(self) -> Ints:
+        """The places of each class's own expert parameters, (K, F)."""
+        return self.layout.expert_index
+
+    @cached_property
+    def identity_index(self) -> Ints:
+        """The places of the parameters by which a class is known whatever its label, (K, any)."""
+        return self.layout.identity_index
+
+    @cached_property
+    def active(self) -> Ints:
+        """The places of all parameters but the baseline's zeros."""
+        every = np.arange(self.size)
+        if self.gate.baseline is None:
+            return every
+        return np.delete(every, self.gate.index[self.gate.baseline])
+
+    @cached_property
+    def added(self) -> Ints:
+        """The places of the pairs and direct effects."""
+        by_family = [places.start + family.term_places for family, places, _ in self.families()]
+        return np.concatenate([np.empty(0, dtype=np.int64), *by_family])
+
+    @cached_property
+    def mirrored(self) -> Ints:
+        """The places of the loadings, whose signs can all change at once."""
+        by_family = [places.start + family.mirrored for family, places, _ in self.families()]
+        return np.concatenate([np.empty(0, dtype=np.int64), *by_family])
+
+    @cached_property
+    def _latent_places(self) -> slice:
+        return slice(self.gate.index.size, self.layout.n_leading)
+
     @cached_property
     def units(self) -> Floats:
         """For each parameter, a change that moves a row's log density by about one, (D,)."""
-        x, units = self.rows.x, np.ones(self.size)
-        size = np.sqrt(np.einsum("pg,pg->p", x, x) / x.shape[1])
-        self.gate.beta(units)[:] /= np.where(size > 0, size, 1.0)
+        columns = self.rows.x
+        root_mean_square = np.sqrt(np.einsum("pg,pg->p", columns, columns) / columns.shape[1])
+        units = np.ones(self.size)
+        self.gate.beta(units)[:] /= np.where(root_mean_square > 0, root_mean_square, 1.0)
+        units[self._latent_places] = self.latent.units(self.observations)
         return units
 
-    def families(self) -> list[tuple[Experts, slice, Any]]:
-        """Return each family, where its theta lies, and its data."""
-        return self._families
-
-    @cached_property
-    def _families(self) -> list[tuple[Experts, slice, Any]]:
-        return list(zip(self.experts, self.slices, self.observations.data, strict=True))
-
     def start(self) -> State:
-        """Return a state with a flat gate, wide scales, and the families' own starts."""
+        """Return a state that favours no class, with wide scales and the families' own starts."""
         x = np.zeros(self.size)
-        x[: self.gate.size] = self.gate.start()
-        for family, at, _ in self.families():
-            x[at] = family.start()
+        self.restart_membership(x)
+        for family, places, _ in self.families():
+            x[places] = family.start()
         return State(x, [shrinkage.start() for shrinkage in self.shrinkages])
+
+    def restart_membership(self, x: Floats) -> None:
+        """Set the gate's and the latent's parameters in ``x`` to those that favour no class."""
+        self.gate.beta(x)[:] = 0.0
+        x[self._latent_places] = self.latent.start()
 
     def places(self, order: Ints) -> Ints:
         """Return the index, (D,), under which class k takes the parameters of class order[k]."""
-        places = np.arange(self.size)
-        places[: self.gate.size] = self.gate.places(order)
-        places[self.expert_index] = self.expert_index[order]
-        places[self.gate.tail] = self.size + self.gate.tail[order]
-        return places
+        return self.layout.permutation(order)
 
     def reorder(self, state: State, order: Ints) -> None:
         """Give class k all that belongs to class order[k]. The baseline must keep its place."""
         state.x = state.x[self.places(order)]
-        for s, shrinkage in enumerate(self.shrinkages):
-            state.scales[s] = shrinkage.reordered(state.scales[s], order)
+        for place, shrinkage in enumerate(self.shrinkages):
+            state.scales[place] = shrinkage.reordered(state.scales[place], order)
         if state.counts is not None:
             state.counts = state.counts[order]
         if state.share is not None:
             state.share = state.share[order]
 
-    # Densities
+    # The prior
 
     @cached_property
-    def _unshrunk(self) -> Floats:
-        return np.where(np.arange(self.size) < self.gate.size, INTERCEPT_VARIANCE, np.inf)
+    def _unshrunk_variance(self) -> Floats:
+        return np.where(np.arange(self.size) < self.layout.n_leading, INTERCEPT_VARIANCE, np.inf)
 
     def variance(self, scales: Sequence[Scales]) -> Floats:
         """Return each parameter's prior variance, (D,); infinite where a family gives the prior."""
-        variance = self._unshrunk.copy()
+        variance = self._unshrunk_variance.copy()
         for shrinkage, (local, _) in zip(self.shrinkages, scales, strict=True):
             variance[shrinkage.index] = shrinkage.variance(local)
         return variance
 
-    @cached_property
-    def _log_label(self) -> Floats | None:
-        label = self.observations.label
-        if self.experts and (label == UNKNOWN).all():
-            return None
-        allowed = (label == UNKNOWN) | (label == np.arange(self.n_classes)[:, None])
-        return np.where(allowed, 0.0, logit.EXCLUDED)
+    def log_expert_prior(self, x: Floats) -> float:
+        """Return the log prior of the parameters that have no variance in :meth:`variance`."""
+        return sum(family.log_prior(x[places])[0] for family, places, _ in self.families())
+
+    # The likelihood
 
     def log_density(self, x: Floats) -> Floats:
-        """Return log f_k of each response pattern, (K, U), with classes that labels rule out."""
-        total = self._log_label
-        for family, at, data in self.families():
-            own = family.log_density(x[at], data)
-            own = own if family.by_unit else self.observations.to_patterns(own)
-            total = own if total is None else total + own
-        return np.ascontiguousarray(total)
+        """Return log f, (K, U): each response pattern's log density, given the gate's class."""
+        return self.latent.sum_out(x, self.emissions)[0]
+
+    def log_likelihood(self, x: Floats) -> tuple[float, Floats]:
+        """Return the weighted log likelihood and its gradient, (D,)."""
+        gradient = np.empty(self.size)
+        log_f, pull_back = self.latent.sum_out(x, self.emissions)
+        value, counts = self.gate.log_likelihood(x, self.observations, log_f, gradient)
+        pull_back(counts, gradient)
+        return value, gradient
 
     def chance(self, x: Floats, rows: slice = slice(None)) -> Floats:
         """Return the class probabilities of a run of rows, (K, rows), before their responses."""
         return self.gate.chance(x, self.observations, rows)
 
     def logits(self, x: Floats, matrix: Floats, row: Ints) -> Floats:
-        """Return those of model columns, (P, M), each of which completes a ``row``, in order."""
+        """Return the gate's logits, (K, n), at the model columns ``matrix``, (P, n).
+
+        ``row``, (n,), in rising order, is the distinct row whose covariates each one completes.
+        """
+        logits = self.gate.beta(x) @ matrix
         offset = self.gate.row_offset(x, self.observations, slice(row[0], row[-1] + 1))
-        return self.gate.beta(x) @ matrix + (0.0 if offset is None else offset[:, row - row[0]])
+        return logits if offset is None else logits + offset[:, row - row[0]]
 
     def classify(
         self, x: Floats, membership: Floats | None = None, pointwise: Floats | None = None
     ) -> tuple[float, Floats]:
-        """Return the log likelihood and shares, and fill the arrays given, (K, G) and (G,)."""
+        """Return the weighted log likelihood and the classes' shares, (K,).
+
+        Where they are given, fill ``membership``, (K, G), with each row's class probabilities given
+        its responses, and ``pointwise``, (G,), with each row's log likelihood.
+        """
         return self.gate.classify(x, self.observations, self.log_density(x), membership, pointwise)
 
-    def log_likelihood(self, x: Floats) -> tuple[float, Floats]:
-        """Return the weighted log likelihood and its gradient, (D,)."""
-        value, slope, expected = self.gate.gradient(x, self.observations, self.log_density(x))
-        parts = [slope.ravel()[: self.gate.size]]
-        for family, at, data, weight in self.counted(expected):
-            parts.append(family.gradient(x[at], data, weight))
-        return value, np.concatenate([*parts, slope.ravel()[self.gate.size :]])
+    # From an individual's class to those of their records
 
-    def counted(
-        self, counts: Floats, x: Floats | None = None, rng: np.random.Generator | None = None
-    ) -> list[tuple[Experts, slice, Any, Floats]]:
-        """Return :meth:`families`, each with the patterns' ``counts``, (K, U), as it takes them.
-
-        In a panel that needs a draw of the later classes.
-        """
-        is_needed = not all(family.by_unit for family in self.experts)
-        records = self.observations.to_records(counts) if is_needed else counts
-        return [(*own, counts if own[0].by_unit else records) for own in self._families]
+    def counted(self, counts: Floats, x: Floats, rng: np.random.Generator) -> list[CountedFamily]:
+        """Return :meth:`families`, each with the counts for its update, given the patterns'."""
+        return self.latent.draw_counts(x, self.emissions, counts, rng)
 
     def record_counts(self, x: Floats, counts: Floats) -> Floats:
         """Return the distinct records' expected counts, (K, V), given the patterns', (K, U)."""
-        return self.observations.to_records(counts)
+        return self.latent.record_counts(x, self.emissions, counts)
 
     def paths(self, x: Floats, first: Ints, rng: np.random.Generator) -> Ints:
         """Draw everyone's class at every wave, (T, N), given the first and the responses."""
-        return first[None]
+        return self.latent.draw_paths(x, self.emissions, first, rng)
 
     def simulate_classes(
         self, x: Floats, first: Ints, rng: np.random.Generator, completions: Ints | None = None
     ) -> Ints:
         """Draw each record's class, (M,), given its individual's first and any completion."""
-        return first[self.observations.owner]
+        return self.latent.simulate(x, self.observations, first, rng, completions)
 
-    def log_expert_prior(self, x: Floats) -> float:
-        """Return the log prior of the parameters that have no variance in :meth:`variance`."""
-        return sum(family.log_prior(x[at])[0] for family, at, _ in self.families())
+    # What the moves and the climbs aim at
 
     def log_target(self, x: Floats, prior_weight: float = 1.0) -> tuple[float, Floats]:
         """Return the log likelihood plus :meth:`log_expert_prior`, and its gradient, (D,)."""
@@ -302,10 +324,10 @@ class Mixture:
             centre, matrix = self.adjustment
             value, gradient = self.log_likelihood(centre + matrix @ (x - centre))
             gradient = gradient @ matrix
-        for family, at, _ in self.families():
-            log_prior, slope = family.log_prior(x[at])
+        for family, places, _ in self.emissions.families:
+            log_prior, slope = family.log_prior(x[places])
             value += prior_weight * log_prior
-            gradient[at] += slope if prior_weight == 1.0 else prior_weight * slope
+            gradient[places] += slope if prior_weight == 1.0 else prior_weight * slope
         return value, gradient
 
     def active_target(self, free: Floats) -> tuple[float, Floats]:
@@ -319,47 +341,61 @@ class Mixture:
         """Return :meth:`active_target` of those that move jointly, with the others as in ``x``."""
         if not self.sampler_plan.moves_whole:
             return self.gate_target(x)
-        if (n := self.gate.tail.size) == 0:
+        n_held = self.layout.n_trailing
+        if n_held == 0:
             return self.active_target
 
         def target(free: Floats) -> tuple[float, Floats]:
-            value, gradient = self.active_target(np.append(free, x[-n:]))
-            return value, gradient[:-n]
+            value, gradient = self.active_target(np.append(free, x[-n_held:]))
+            return value, gradient[:-n_held]
 
         return target
 
     def gate_target(self, x: Floats) -> Target:
         """Return :meth:`active_target` of the gate's coefficients, with the rest as in ``x``."""
-        log_f, front = self.log_density(x), x.copy()
-        active = self.active[self.active < self.gate.size]
+        log_f = self.log_density(x)
+        moved = x.copy()
+        gradient = np.empty(self.size)
+        active = self.active[self.active < self.gate.index.size]
 
         def target(free: Floats) -> tuple[float, Floats]:
-            front[active] = free
-            value, slope, _ = self.gate.gradient(front, self.observations, log_f)
-            return value, slope.ravel()[active]
+            moved[active] = free
+            value, _ = self.gate.log_likelihood(moved, self.observations, log_f, gradient)
+            return value, gradient[active]
 
         return target
+
+    # For a reader
 
     def profile(self, x: Floats) -> Profile:
         """Return what describes each class to a reader, over all families, for draws (S, D)."""
         if any(family.n_direct for family in self.experts):
-            seen, mean = self.observations, x.mean(axis=0)
-            counts = self.record_counts(
-                mean, self.gate.gradient(mean, seen, self.log_density(mean))[2]
+            # Direct effects are averaged over each class's members.
+            mean = x.mean(axis=0)
+            _, pattern_counts = self.gate.log_likelihood(
+                mean, self.observations, self.log_density(mean), np.empty(self.size)
             )
-            families = zip(self.families(), seen.encoded, strict=True)
-            parts = [f.profile_among(x[:, at], own, counts) for (f, at, _), own in families]
+            counts = self.record_counts(mean, pattern_counts)
+            families = zip(self.experts, self.slices, self.observations.encoded, strict=True)
+            profiles = [
+                family.profile_among(x[:, places], encoded, counts)
+                for family, places, encoded in families
+            ]
         else:
-            parts = [family.profile(x[:, at]) for family, at, _ in self.families()]
-        values = np.concatenate(
-            [np.empty((len(x), self.n_classes, 0)), *(p.values for p in parts)], axis=2
-        )
-        return Profile([name for part in parts for name in part.names], values)
+            profiles = [family.profile(x[:, places]) for family, places, _ in self.families()]
+        names = [name for profile in profiles for name in profile.names]
+        nothing = np.empty((len(x), self.n_classes, 0))
+        values = np.concatenate([nothing, *(profile.values for profile in profiles)], axis=2)
+        return Profile(names, values)
 
-    def subset(self, individuals: Ints | slice, encoded: Any = None) -> "Mixture":
+    # The same model for other individuals
+
+    def subset(
+        self, individuals: Ints | slice, encoded: Sequence[Floats] | None = None
+    ) -> "Mixture":
         """Return the same model for some of the individuals, with other responses if given."""
         individuals = np.arange(len(self.observations.pattern))[individuals]
-        return self._of(individuals, self.design.take(individuals), encoded)
+        return self._take(individuals, self.design.take(individuals), encoded)
 
     def one_by_one(self, individuals: Ints | None = None) -> "Mixture":
         """Return the same model for all or some of the ``design.n`` individuals, with no counts."""
@@ -368,28 +404,33 @@ class Mixture:
         if individuals is None:
             self.check_room_for_each()
             individuals = np.arange(self.design.n)
-        return self._of(self.design.places_of(individuals), Design.simple(len(individuals)), None)
+        return self._take(self.design.places_of(individuals), Design.simple(len(individuals)))
 
     def check_room_for_each(self) -> None:
         """Raise unless the memory holds several copies of every individual's data."""
-        seen = self.observations
-        n_records = int(self.design.sizes[seen.owner].sum())
-        width = len(self.rows.x) + sum(values.shape[1] for values in seen.encoded)
+        n_records = int(self.design.sizes[self.observations.owner].sum())
+        width = len(self.rows.x) + sum(values.shape[1] for values in self.observations.encoded)
         limits.check_memory(
             (3.0 * width + 12) * n_records,
             f"A row for each of the {self.design.n:,} individuals that the weights count",
             "Use a random sample of them for this.",
         )
 
-    def _of(self, individuals: Ints, design: Design, encoded: Any) -> "Mixture":
-        seen = self.observations
-        records, owner = seen.records_of(individuals)
-        x, label = self.rows.covariates(individuals), seen.label[seen.pattern[individuals]]
-        encoded = encoded or [values[seen.record[records]] for values in seen.encoded]
-        visits = (
-            seen.histories.visits(records, seen.pattern[individuals]) if seen.histories else None
+    def _take(
+        self, individuals: Ints, design: Design, encoded: Sequence[Floats] | None = None
+    ) -> "Mixture":
+        """Return the model of some individuals, whose ``design`` is given."""
+        whole = self.observations
+        records, owner = whole.records_of(individuals)
+        pattern = whole.pattern[individuals]
+        observations = Observations.collapse(
+            self.rows.covariates(individuals),
+            self.experts,
+            encoded or [values[whole.record[records]] for values in whole.encoded],
+            label=whole.label[pattern],
+            weight=design.weight,
+            owner=owner,
+            visits=whole.histories.visits(records, pattern) if whole.histories else None,
+            count=design.count,
         )
-        seen = Observations.collapse(
-            x, self.experts, encoded, label, design.weight, owner, visits, design.count
-        )
-        return replace(self, observations=seen, design=design)
+        return replace(self, observations=observations, design=design)

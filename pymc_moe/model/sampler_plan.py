@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from pymc_moe import limits
 from pymc_moe.designs.base import Design
-from pymc_moe.experts.base import Experts
-from pymc_moe.model.membership.base import Membership
+from pymc_moe.model.layout import MixtureLayout
 
 
 class SamplerPlan(NamedTuple):
@@ -13,10 +12,10 @@ class SamplerPlan(NamedTuple):
 
     Attributes
     ----------
-    n_joint : how many of the first parameters move jointly: all but the gate's tail, the
+    n_joint : how many of the first parameters move jointly: all up to the end of the experts', the
         gate's alone, or none
     n_dense : how many of those have a dense mass matrix; the others have a diagonal one
-    moves_whole : whether all move jointly
+    moves_whole : whether the experts' parameters are among those that move jointly
     draw_rate : how often the experts' own update is worth its cost beside the joint move
     """
 
@@ -26,22 +25,40 @@ class SamplerPlan(NamedTuple):
     draw_rate: float
 
     @classmethod
-    def of(cls, gate: Membership, experts: tuple[Experts, ...], design: Design) -> "SamplerPlan":
+    def of(cls, layout: MixtureLayout, design: Design) -> "SamplerPlan":
         """Choose by the model's size.
 
         Too many responses for a dense matrix leave little doubt of anyone's class. The information
         then hardly ties the experts to the gate or to each other, and their own update is as good.
         """
-        size, most = gate.size + sum(f.size for f in experts), limits.MOST_DENSE_PARAMETERS
-        has_moves = gate.size > gate.index.size
-        is_tied = design.is_survey or has_moves or any(f.shrinkages or f.climbs for f in experts)
-        n_joint, n_dense = size, next(n for n in (size, gate.size, gate.index.size, 0) if n <= most)
+        families = layout.families
+        most_dense = limits.MOST_DENSE_PARAMETERS
+        n_whole = layout.experts.stop
+        n_gate = layout.leading[0].all_places.size
+        latent_has_parameters = layout.n_leading > n_gate
+
+        n_joint = n_whole
+        n_dense = next(n for n in (n_whole, layout.n_leading, n_gate, 0) if n <= most_dense)
+        lacks_gradient = not all(family.differentiable for family in families)
         # A user's own variables have NUTS, which does better than a diagonal mass in a few steps.
-        if any(not f.differentiable or (f.sampled_by_pymc and size > most) for f in experts):
+        is_left_to_nuts = n_whole > most_dense and any(
+            family.sampled_by_pymc for family in families
+        )
+        needs_whole = (
+            design.is_survey
+            or latent_has_parameters
+            or any(family.shrinkages or family.climbs for family in families)
+        )
+        if lacks_gradient or is_left_to_nuts:
             n_joint = n_dense = 0
-        elif n_dense and not is_tied:
+        elif n_dense and not needs_whole:
             n_joint = n_dense
-        rate = min((f.draw_rate for f in experts if n_joint == size), default=1.0)
-        # In a panel the experts' update needs a draw of everyone's path.
-        rate = min(rate, 0.25) if has_moves and n_joint else rate
-        return cls(n_joint, n_dense, n_joint == size, rate)
+
+        moves_whole = n_joint == n_whole
+        draw_rate = 1.0
+        if moves_whole and families:
+            draw_rate = min(family.draw_rate for family in families)
+        if latent_has_parameters and n_joint:
+            # The experts' own update first needs a draw of everyone's latent variables.
+            draw_rate = min(draw_rate, 0.25)
+        return cls(n_joint, n_dense, moves_whole, draw_rate)

@@ -16,7 +16,7 @@ from pymc_moe.designs.base import Design
 from pymc_moe.kernels.membership.completions import Covariates
 from pymc_moe.model.bound_model import BoundModel, check_summable
 from pymc_moe.model.declaration import DENSITY, OFFSET, Declaration, mark_of, signature, values_of
-from pymc_moe.model.membership.logit import with_any_offset
+from pymc_moe.model.gate.offset import with_user_offset
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.own_models.experts import Custom, CustomExperts
@@ -233,8 +233,8 @@ class FoundGate:
         if keeps_labels:
             n_pinned = arrays.n_classes
             rank = None
-        gate = with_any_offset(replace(arrays.gate, n_pinned=n_pinned), [experts])
-        arrays = Mixture(seen, (experts,), gate, Design.simple(len(label)))
+        gate = with_user_offset(replace(arrays.gate, n_pinned=n_pinned), experts)
+        arrays = Mixture(seen, (experts,), gate, Design.simple(len(label)), arrays.latent)
         check_summable(arrays)
         if rank is None and bound.baseline_rank:
             doubts += (

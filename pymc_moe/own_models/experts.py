@@ -1,7 +1,7 @@
 """The user's own part of a PyMC model, behind the families' interface."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, NoReturn
@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 
 from pymc_moe.data.columns import numbers
 from pymc_moe.experts.base import Experts, Family, Observed, Outcome
-from pymc_moe.experts.parameters import Parameter, Profile
+from pymc_moe.experts.parameters import Block, Parameter, Profile
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
 from pymc_moe.own_models import effects
@@ -85,24 +85,24 @@ class CustomExperts(Experts):
         return found
 
     @cached_property
-    def _declared(self) -> dict[str, tuple[Parameter, tuple[str, ...], Ints]]:
-        found = Experts._declared.func(self)  # type: ignore[attr-defined]
-        return {
-            name: (p, dims, np.moveaxis(places, 0, axis) if axis else places)
-            for (name, (p, dims, places)), axis in zip(found.items(), self._axes, strict=True)
-        }
+    def declared(self) -> dict[str, Block]:
+        blocks = dict(super().declared)
+        for (name, block), axis in zip(list(blocks.items()), self._axes, strict=True):
+            if axis:
+                blocks[name] = replace(block, places=np.moveaxis(block.places, 0, axis))
+        return blocks
 
     def _flatten(self, point: Any) -> Floats:
         theta = np.empty(self.size)
-        for (*_, places), value in zip(self._declared.values(), point, strict=True):
-            theta[places] = value
+        for block, value in zip(self.declared.values(), point, strict=True):
+            block.write(theta, value)
         return theta
 
     def _point(self, theta: Floats) -> list[Floats]:
         return list(map(np.asarray, self.to_values(theta).values()))
 
     def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        return self._flatten(values[name] for name in self._declared)
+        return self._flatten(values[name] for name in self.declared)
 
     def start(self) -> Floats:
         return self._flatten(self.graph.start)
@@ -145,7 +145,7 @@ class CustomExperts(Experts):
 
     @cached_property
     def _places(self) -> list[Ints]:
-        return [np.asarray(places) for *_, places in self._declared.values()]
+        return [np.asarray(block.places) for block in self.declared.values()]
 
     @cached_property
     def _group_axes(self) -> list[tuple[int, ...]]:
@@ -190,7 +190,7 @@ class CustomExperts(Experts):
             order, other = np.append(pinned, moved), theta.copy()
             self.by_class(other)[:] = self.by_class(theta)[order]
             for name, axis in more_axes.items():
-                places = self._declared[name][2]
+                places = self.declared[name].places
                 other[places] = theta[places.take(order, axis)]
             if not np.allclose(seen(theta, order), seen(other, slice(None)), 1e-9, 1e-9, True):
                 return False
@@ -298,7 +298,7 @@ class CustomExperts(Experts):
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
         if not self.size:
             return np.empty(0)
-        draws = zip(*(posterior[name] for name in self._declared), strict=True)
+        draws = zip(*(posterior[name] for name in self.declared), strict=True)
         with np.errstate(divide="ignore"):
             return np.array([self._flatten(self._unconstrain(*draw)) for draw in draws])
 

@@ -12,10 +12,15 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.mixture import Mixture
-from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import read_fit
-from pymc_moe.results.waves import answered_records, answered_waves, occupancy, own_flows
+from pymc_moe.results.waves import (
+    answered_records,
+    answered_waves,
+    occupancy,
+    own_flows,
+    record_membership,
+)
 
 
 def mean_membership(arrays: Mixture, x: Floats) -> Floats:
@@ -45,7 +50,7 @@ def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
     """
     arrays = bound.arrays
     weight = arrays.rows.weight
-    if isinstance(arrays, PanelModel):
+    if bound.panel:
         probability = occupancy(own_flows(arrays, x))
         counts = answered_waves(bound, arrays)
     else:
@@ -85,10 +90,9 @@ def membership(
     bound, draws = read_fit(model, idata)
     x, coded = draws.for_new_rows(max_draws), CodedRows.read(bound, data)
     columns = pd.Index(draws.classes, name="component")
-    if isinstance(arrays := coded.arrays, PanelModel) and len(coded.positions):
-        found, owner = np.full((len(coded.index), len(columns)), np.nan), arrays.observations.owner
-        chance = occupancy(own_flows(arrays, x)).T
-        found[coded.positions] = chance[arrays.rows.of_individual[owner], arrays.histories.wave]
+    if bound.panel and len(coded.positions):
+        found = np.full((len(coded.index), len(columns)), np.nan)
+        found[coded.positions] = record_membership(coded.arrays, x)
         return pd.DataFrame(found, coded.index, columns)
     return coded.by_row(mean_membership(coded.arrays, x).T, columns)
 

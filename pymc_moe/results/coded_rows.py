@@ -16,6 +16,7 @@ from pymc_moe.designs.base import Design
 from pymc_moe.experts.regression.families import limits_of
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.latents.single import SingleClass
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.validation import DataWarning, treating_warnings, warn
@@ -77,7 +78,7 @@ def _code(bound: BoundModel, used: pd.DataFrame, needs: Needs) -> Mixture:
     design = Design.simple(int(owner.max()) + 1)
     if needs == "gate":
         seen = Observations.collapse(bound.covariates(used), (), [], np.full(len(used), UNKNOWN))
-        return Mixture(seen, (), bound.predicting_gate, design)
+        return Mixture(seen, (), bound.predicting_gate, design, SingleClass())
     if needs == "covariates":
         unknown = [name for name in spec.responses if name not in spec.covariates]
         used = used.drop(columns=[spec.labels], errors="ignore").assign(

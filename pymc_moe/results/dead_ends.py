@@ -7,7 +7,6 @@ import numpy as np
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.waves import answered_waves, occupancy, own_flows
 
@@ -23,7 +22,7 @@ _SMALL_SHARE = 0.02
 def dead_ends(bound: BoundModel, draws: Draws) -> Flags:
     """Return for each class whether hardly anyone who answers in it ever answers again, (K,)."""
     arrays = bound.arrays
-    if not isinstance(arrays, PanelModel):
+    if not bound.panel:
         return np.zeros(arrays.n_classes, dtype=bool)
     is_seen = answered_waves(bound, arrays)
     is_followed = is_seen.cumsum(axis=0) < is_seen.sum(axis=0)

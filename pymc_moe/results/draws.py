@@ -17,9 +17,8 @@ from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.kernels.posterior.matching import reorder
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.fingerprint import FINGERPRINT, difference
+from pymc_moe.model.gate.groups import INTERCEPT
 from pymc_moe.model.graph import coords_of
-from pymc_moe.model.membership import markov
-from pymc_moe.model.membership.grouped import GROUP, INTERCEPT
 from pymc_moe.model.mixture import State
 from pymc_moe.model.names import GateNames
 from pymc_moe.own_models.discovery import bound_model_of
@@ -47,31 +46,9 @@ def posterior_of(
     bound: BoundModel, x: Floats, scales: Sequence[Scales], share: Floats
 ) -> xr.Dataset:
     """Return the raw posterior group, from arrays with leading axes (chain, draw)."""
-    arrays = bound.arrays
-    beta = arrays.gate.beta(x)
-    variables = {
-        "beta": Variable(("component", "covariate"), bound.matrix.scaling.to_user(beta)),
-        "share": Variable(("component",), share),
-    }
-    for family, at, _ in arrays.families():
-        variables |= family.report(x[..., at])
-    if len(arrays.gate.free_classes):
-        raw = beta[..., arrays.gate.free_classes, :]
-        variables["beta_raw"] = Variable(("free_component", "covariate"), raw)
-    if bound.panel and isinstance(gate := arrays.gate, markov.Markov):
-        shown = np.zeros((*beta.shape[:-1], gate.n_classes, gate.move_index.shape[1]))
-        shown[..., ~np.eye(gate.n_classes, dtype=bool), :] = bound.panel.matrix.scaling.to_user(
-            gate.slopes(x)
-        )
-        dims = markov.ORIGIN, markov.DESTINATION, markov.COVARIATE
-        variables[markov.TRANSITION] = Variable(dims, shown)
-        variables[markov.RAW] = Variable((markov.MOVE, markov.COVARIATE), gate.slopes(x))
-    if bound.groups:
-        variables[INTERCEPT] = Variable(("component", GROUP), x[..., arrays.gate.tail])
-    for shrinkage, values in zip(arrays.shrinkages, scales, strict=True):
-        for name, array in shrinkage.variables(values).items():
-            variables[name] = Variable(shrinkage.dims[: array.ndim - 2], array)
-    return dataset(variables, coords_of(bound))
+    variables = bound.arrays.layout.report(x, scales)
+    shown_first = {"beta": variables["beta"], "share": Variable(("component",), share)}
+    return dataset(shown_first | variables, coords_of(bound))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,21 +95,17 @@ class Draws:
             if len(baseline) != n_draws:
                 raise ValueError("The posterior and sample_stats groups hold different draws.")
             rows = free_rows(baseline, reference, arrays.n_classes)
-        x = np.zeros((n_draws, arrays.size))
         try:
-            if rows.size:
-                arrays.gate.beta(x)[np.arange(n_draws)[:, None], rows] = own["beta_raw"]
-            if isinstance(arrays.gate, markov.Markov):
-                x[:, arrays.gate.move_index] = own[markov.RAW]
-            if bound.groups:
-                x[:, arrays.gate.tail] = own[INTERCEPT]
-            for family, at, _ in arrays.families():
-                x[:, at] = family.restore(values)
-            scales = [shrinkage.restore(own, (n_draws,)) for shrinkage in arrays.shrinkages]
+            x, scales = arrays.layout.restore(own, values, n_draws)
         except KeyError as error:
             raise ValueError(
                 f"The posterior has no variable {error}, which this model needs."
             ) from None
+        # Each draw's rows of coefficients go to the classes that they belong to in that draw.
+        beta = arrays.gate.beta(x)
+        stored = beta[:, arrays.gate.free_classes]
+        beta[:] = 0.0
+        beta[np.arange(n_draws)[:, None], rows] = stored
         _reconcile(bound, x, own, baseline)
         if arrays.gate.shrinkage:
             scales[0] = Scales(*(reorder(part, np.argsort(rows, axis=1)) for part in scales[0]))
@@ -258,9 +231,12 @@ def _reconcile(
         raise ValueError(
             "These draws are not from this model: their covariates were scaled on other rows."
         )
-    if bound.panel and isinstance(gate, markov.Markov) and markov.TRANSITION in values:
-        shown = values[markov.TRANSITION][:, ~np.eye(gate.n_classes, dtype=bool)]
-        gate.slopes(x)[...] = bound.panel.matrix.scaling.reconciled(gate.slopes(x), shown)
+    _, *others = bound.arrays.layout.blocks
+    for block in others:
+        units = block.user_units
+        if units and units.name in values:
+            shown = values[units.name][:, units.has_row]
+            block.write(x, units.scaling.reconciled(block.read(x), shown))
 
 
 def with_every_variable(bound: BoundModel, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:

@@ -25,7 +25,10 @@ _MOST_ROWS, _N_RESTARTS = 10_000, 3
 def _without(arrays: Mixture, x: Floats, kept: Ints) -> tuple[Floats, float]:
     """Return a mode in which the gate has only some columns, and its gain on the experts in x."""
     gate, precision = arrays.gate.index[:, kept].ravel(), mild_precision(arrays)
-    free, rng = np.append(gate, range(arrays.gate.size, arrays.size)), np.random.default_rng(0)
+    free, rng = (
+        np.append(gate, range(arrays.layout.n_leading, arrays.size)),
+        np.random.default_rng(0),
+    )
     held, lower = climb(arrays, x, precision, 1.0, 50, gate)
     starts, own = np.tile(held, (1 + _N_RESTARTS, 1)), arrays.expert_index
     starts[1:, own] = held[own].mean(axis=0) + 0.5 * rng.standard_normal((_N_RESTARTS, *own.shape))
@@ -62,7 +65,9 @@ def moved_classes(bound: BoundModel, draws: Draws) -> Iterator[str]:
     moved = gaps[range(len(gaps)), order := assign(gaps, arrays.gate.n_pinned)].sum()
     # Clusters add to the weights' design effect.
     effect = 2 * np.mean(arrays.design.weight**2) if arrays.design.is_survey else 1.0
-    if moved > _MUCH and 2 * gain > effect * chdtri(arrays.size - arrays.gate.size, _FALSE_ALARMS):
+    if moved > _MUCH and 2 * gain > effect * chdtri(
+        arrays.size - arrays.layout.n_leading, _FALSE_ALARMS
+    ):
         before, after = (joined([f"{own:.0%}" for own in each]) for each in (other[order], share))
         yield (
             f"The covariates have moved the classes: about {moved:.0%} of individuals would be "

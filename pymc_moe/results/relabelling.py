@@ -10,10 +10,9 @@ import xarray as xr
 from pymc_moe.compat import InferenceData, from_groups, groups_of
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.membership.markov import move_order
 from pymc_moe.kernels.posterior.matching import cluster_draws, reorder
 from pymc_moe.kernels.posterior.signs import main_axis
-from pymc_moe.model.membership import markov
+from pymc_moe.model.latents.kinds import LABELLINGS
 from pymc_moe.model.names import BLIND, MIRRORED, GateNames, name_code
 from pymc_moe.own_models.deterministics import FIXED_LABELS, STATISTIC, Recomputer, find_recomputer
 from pymc_moe.validation import FitWarning, warn
@@ -154,19 +153,19 @@ def _relabel_gate(
         free_order, free_names = raw - (raw > fixed[0]), np.delete(labels, reference)
         stats["baseline_class"] = (("chain", "draw"), baseline.reshape(shape))
 
-    is_panel = markov.RAW in posterior and not names.prefix
+    # Only a built-in model has a latent, and its gate's names have no prefix.
+    latents = [kind for kind in LABELLINGS if kind.marker in posterior and not names.prefix]
+    latent_axes = {axis: rule for kind in latents for axis, rule in kind.axes.items()}
+    later_classes = tuple(kind.allocation_prefix for kind in latents)
     for name, array in groups["posterior"].data_vars.items():
-        if is_panel and markov.MOVE in array.dims:
-            posterior[name] = _reordered(array, markov.MOVE, move_order(order))
-        elif is_panel and name == markov.TRANSITION:
-            posterior[name] = _reordered(
-                _reordered(array, markov.ORIGIN, order), markov.DESTINATION, order
-            )
+        if axes := [axis for axis in latent_axes if axis in array.dims]:
+            for axis in axes:
+                posterior[name] = _reordered(posterior[name], axis, latent_axes[axis](order))
         elif name in own:
             posterior[name] = _reordered(array, dim, order)
         elif free_dim in array.dims:
             posterior[name] = _reordered(array, free_dim, free_order)
-        elif name == names.allocation or (is_panel and str(name).startswith(markov.LATER)):
+        elif name == names.allocation or str(name).startswith(later_classes):
             values = reorder(inverse.astype(array.dtype), array.to_numpy().reshape(len(order), -1))
             posterior[name] = array.copy(data=values.reshape(array.shape))
     beta = posterior[names("beta")]

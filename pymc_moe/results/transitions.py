@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.panel_model import PanelModel
+from pymc_moe.model.latents.markov import RAW, chain_of
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.dead_ends import dead_ends, n_known_waves
@@ -28,9 +28,10 @@ def coefficients_of(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
     names, classes = bound.panel.matrix.names if bound.panel else (), draws.classes
     index = crossed(origin=classes, destination=classes, covariate=names)
     index = index[index.codes[0] != index.codes[1]]
-    if not (bound.panel and isinstance(bound.arrays, PanelModel)):
+    if not bound.panel:
         return draws.x[:, :0], index
-    return bound.panel.matrix.scaling.to_user(bound.arrays.gate.slopes(draws.x)), index
+    chain = chain_of(bound.arrays)
+    return chain.scaling.to_user(chain.coefficients(draws.x)), index
 
 
 def matrix_table(
@@ -61,15 +62,18 @@ def _coefficient_table(bound: BoundModel, draws: Draws, level: float) -> pd.Data
     shown, index = coefficients_of(bound, draws)
     probability = direction(shown)
     selected = np.zeros(shown.shape[1:], dtype=bool)
-    if bound.panel and isinstance(arrays, PanelModel):
-        n = arrays.gate.n_fixed
+    if bound.panel:
+        n = chain_of(arrays).n_fixed
         low, high = interval(shown[..., 1:n], level)
         selected[:, 1:n] = (low > 0) | (high < 0)
-        if part := arrays.gate.move_shrinkage:
-            included = part.prior.included(draws.scales[len(arrays.gate.shrinkages) - 1].local)
-            given = draws.x[:, part.index], shown[..., n:]
+        place = arrays.layout.prior_of(RAW)
+        if place is not None:
+            shrinkage = arrays.shrinkages[place]
+            included = shrinkage.prior.included(draws.scales[place].local)
             inclusion = None if included is None else included.mean(axis=0)
-            probability[:, n:], selected[:, n:] = select(part, *given, inclusion, level)
+            probability[:, n:], selected[:, n:] = select(
+                shrinkage, draws.x[:, shrinkage.index], shown[..., n:], inclusion, level
+            )
         selected &= bound.panel.matrix.scaling.factor != 0
     table = with_odds(describe(shown, index, level), shown)
     return table.assign(probability=probability.ravel(), selected=selected.ravel())
@@ -91,7 +95,7 @@ class Transitions(NamedTuple):
         coefficients = _coefficient_table(bound, draws, level)
         nothing = np.zeros((1, 0))
         by_interval = describe(nothing, crossed(wave=[], origin=[], destination=[]), level)
-        if not (bound.panel and isinstance(arrays, PanelModel)):
+        if not bound.panel:
             shares = describe(nothing, crossed(wave=[], component=classes), level)
             matrix = describe(nothing, crossed(origin=[], destination=[]), level)
             return cls(shares, matrix, coefficients, by_interval)

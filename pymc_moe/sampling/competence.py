@@ -65,7 +65,7 @@ class PriorStep(_GateStep):
         arrays, values = self._arrays, {n: point[v.name] for n, v in self._values.items()}
         values |= {name: np.exp(values[name]) for name in self._logged}
         parts = [arrays.gate.shrinkage] if arrays.gate.shrinkage else []
-        variance = np.full(arrays.gate.size, INTERCEPT_VARIANCE)
+        variance = np.full(arrays.gate.index.size, INTERCEPT_VARIANCE)
         for part in parts:
             variance[part.index] = part.variance(part.restore(values).local)
         x = np.sqrt(variance) * self.rng.standard_normal(len(variance))

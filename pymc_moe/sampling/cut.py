@@ -1,6 +1,6 @@
 """Draw the gate given each draw of the experts, which it never moves (Bakk and Kuha 2018)."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from pymc_moe.designs.base import Design
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.latents.single import HeldDensities
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.chains import Chain, Schedule
 from pymc_moe.sampling.curvature import measure_curvature
@@ -19,21 +20,14 @@ from pymc_moe.sampling.start import disperse, measure_design
 INNER_SWEEPS = 3
 
 
-@dataclass(frozen=True, eq=False)
-class GateAlone(Mixture):
-    """A model whose experts are a table of log densities, ``held``, which is changed in place."""
+def _gate_alone(mixture: Mixture, log_f: Floats) -> Mixture:
+    """Return the model with the table ``log_f``, (K, U), in place of its experts.
 
-    held: Floats = field(kw_only=True)
-
-    @classmethod
-    def of(cls, arrays: Mixture, x: Floats) -> "GateAlone":
-        """Hold the experts in ``x``. They give every class its label."""
-        seen = replace(arrays.observations, encoded=(), data=())
-        gate = replace(arrays.gate, n_pinned=arrays.n_classes)
-        return cls(seen, (), gate, arrays.design, held=arrays.log_density(x).copy())
-
-    def log_density(self, x: Floats) -> Floats:
-        return self.held
+    The table gives every class its label. It is not copied, so that the caller can change it.
+    """
+    observations = replace(mixture.observations, encoded=(), data=())
+    gate = replace(mixture.gate, n_pinned=mixture.n_classes)
+    return Mixture(observations, (), gate, mixture.design, HeldDensities(log_f=log_f))
 
 
 class CutSweep:
@@ -52,12 +46,14 @@ class CutSweep:
     ) -> None:
         """``given`` has each chain's draws, as states of the whole model with any gate."""
         self.arrays, self._given, self._chain, self._next = arrays, given, 0, 0
-        self._own = np.delete(
-            np.arange(arrays.size), slice(arrays.gate.size, arrays.slices[-1].stop)
-        )
-        ours = [*range(len(arrays.gate.shrinkages)), *range(-len(arrays.gate.tail_shrinkages), 0)]
-        self._own_scales = ours
-        alone = GateAlone.of(arrays, np.mean([own.x for chain in given for own in chain], axis=0))
+        layout = arrays.layout
+        self._own = np.delete(np.arange(arrays.size), layout.experts)
+        self._own_scales = [
+            s for s in range(len(layout.shrinkages)) if s not in layout.expert_scales
+        ]
+        mean = np.mean([draw.x for chain in given for draw in chain], axis=0)
+        self._log_f = arrays.log_density(mean).copy()
+        alone = _gate_alone(arrays, self._log_f)
         start = alone.start()
         mode = climb(alone, start.x, 1.0 / alone.variance(start.scales), 1.0, 300)[0]
         self._mode, self.design = alone.gate.rebase(mode), None
@@ -101,7 +97,7 @@ class CutSweep:
         """Hold the experts in ``after``, and carry the gate along from those in ``before``."""
         alone, active, slopes = self._alone, self._active, []
         for x in (before, after):
-            alone.held[:] = self.arrays.log_density(x)
+            self._log_f[:] = self.arrays.log_density(x)
             if self.design and alone.adjustment:
                 # The adjustment widens the likelihood about its mode, which must follow too.
                 change, own = (

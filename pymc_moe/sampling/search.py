@@ -118,7 +118,8 @@ def _split_and_merge(arrays: Mixture, mode: _Mode, rng: np.random.Generator) -> 
         halves[spare] = counts[k] * _principal_side(features, counts[k] + 1e-12, rng)
         halves[k] -= halves[spare]
         run = Run(replace(arrays.start(), x=mode.x.copy()), draw_counts(size, halves, rng))
-        run.state.x[: arrays.gate.size], run.state.x[arrays.added] = arrays.gate.start(), 0.0
+        arrays.restart_membership(run.state.x)
+        run.state.x[arrays.added] = 0.0
         run.advance(arrays, size, 10, rng)
         yield run
 
@@ -173,7 +174,7 @@ def find_modes(
         # The same classes under other fixed labels are no other solution.
         is_copy = bool(modes) and (assign(cost, 0)[pinned] != pinned).any()
         if mode.score >= found[0].score - _NEARLY_EQUAL and not is_copy:
-            x = np.pad(mode.x, (0, arrays.gate.tail.size))
+            x = np.pad(mode.x, (0, arrays.layout.n_trailing))
             x = x[arrays.places(assign(cost, arrays.gate.n_pinned))]
             if x[arrays.mirrored] @ found[0].x[arrays.mirrored] < 0:
                 x[arrays.mirrored] *= -1.0

@@ -41,9 +41,10 @@ def disperse(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> State:
         free = arrays.gate.index[arrays.gate.free_classes]
         spread = min(4.0 / counts.sum() ** 0.5, 1.0 / free.shape[1] ** 0.5)
         state.x[free] += spread * arrays.units[free] * rng.standard_normal(free.shape)
-        moves = np.arange(arrays.gate.index.size, arrays.gate.size)
-        state.x[moves] += spread * arrays.units[moves] * rng.standard_normal(len(moves))
-        state.x[arrays.gate.tail] = 0.5 * rng.standard_normal(arrays.gate.tail.shape)
+        layout = arrays.layout
+        latent = np.arange(arrays.gate.index.size, layout.n_leading)
+        state.x[latent] += spread * arrays.units[latent] * rng.standard_normal(len(latent))
+        state.x[layout.experts.stop :] = 0.5 * rng.standard_normal(layout.n_trailing)
     return state
 
 

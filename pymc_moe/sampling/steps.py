@@ -54,7 +54,7 @@ class _MoveStep(BlockedStep):
         self._gate, self._options = gate or gate_of(pm.modelcontext(model)), options
         self._points, model = PointMap(self._gate), self._gate.model
         arrays = self._points.arrays
-        if self._points.bound.panel and self.parts == ("experts",):
+        if arrays.latent.allocation_names and self.parts == ("experts",):
             # The experts' update draws the later classes too.
             self.parts = ("experts", "allocation")
         names = [name for part in self.parts for name in self._points.names[part]]

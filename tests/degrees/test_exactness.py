@@ -84,7 +84,11 @@ def test_the_groups_move(build):
         (groups, "SHAPE", 0.75),
         (recentre, "SHAPE", 3.0),
         (recentre, "contrast_precision", lambda variance: 0.1 * np.diag(1 / variance)),
-        (GroupMove, "_by_group", lambda move, x, log_f: 1e3 * np.abs(move._gate.intercepts(x)[0])),
+        (
+            GroupMove,
+            "_by_group",
+            lambda move, x, log_f: 1e3 * np.abs(move._groups.intercepts(x)[0]),
+        ),
     ],
 )
 def test_a_wrong_step_of_the_groups_is_caught(owner, name, wrong, monkeypatch):

@@ -25,7 +25,7 @@ def measured(n_people, n_items, n_clusters):
         totals = pd.DataFrame(own[:, None] * (y - p)).groupby(cluster).sum().to_numpy()
         logits.append(np.log(p / (1 - p)))
         variances.append(n_clusters * totals.var(axis=0, ddof=1) / (own.sum() * p * (1 - p)) ** 2)
-    x = np.append(np.zeros(arrays.gate.size), logits)
+    x = np.append(np.zeros(arrays.layout.n_leading), logits)
     return DesignVariance.at(arrays, x), np.ravel(variances)
 
 

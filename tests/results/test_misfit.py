@@ -69,7 +69,7 @@ def test_a_shifts_score_is_the_slope_of_each_rows_likelihood(name):
     term = next(t for t in found if t.first in ("v", "m", "y") and t.second in ("x", "wave"))
     wider = with_added(bound, [term]).arrays
     moved = _carried(x, arrays, wider)
-    moved[moved == 0] = 1e-6 * (np.flatnonzero(moved == 0) >= wider.gate.size)
+    moved[moved == 0] = 1e-6 * (np.flatnonzero(moved == 0) >= wider.layout.n_leading)
     each = []
     for own, point in (arrays, x), (wider, moved):
         own.classify(point, pointwise=(values := np.empty(len(own.rows.weight))))

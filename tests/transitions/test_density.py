@@ -1,5 +1,6 @@
 """The recursions against enumeration, and against the PyMC model."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -30,7 +31,7 @@ def enumerated(model, x, trait=0.0):
     """Yield each unit's paths and their joint chances, straight from the user's rows."""
     arrays, n = (bound := bound_model_of(model)).arrays, bound.arrays.n_classes
     beta, moves, theta = x[: 2 * n].reshape(n, 2), np.zeros((n, n, 2)), x[arrays.slices[0]]
-    moves[~np.eye(n, dtype=bool)] = x[2 * n : arrays.gate.size].reshape(-1, 2)
+    moves[~np.eye(n, dtype=bool)] = x[2 * n : arrays.layout.n_leading].reshape(-1, 2)
     p = expit(theta[: 2 * n].reshape(n, 2) + (trait * theta[-2:] if trait else 0.0))
     for _, own in ragged().groupby("id", sort=False):
         own = own.set_index("wave").reindex([2001, 2003, 2005])
@@ -74,9 +75,7 @@ def test_a_gap_is_completed_once_for_the_gate_and_all_waves():
     person = own.nsmallest(1, "wave")
     found = bound.imputer.complete(person[bound.specification.imputable], len(bound.matrix.names))
     seen = (bound.observe(own.assign(x=value), np.zeros(3, int)) for value in found.frame["x"])
-    logs = [
-        type(arrays)(one, arrays.experts, arrays.gate, arrays.design).classify(x)[0] for one in seen
-    ]
+    logs = [replace(arrays, observations=one).classify(x)[0] for one in seen]
     place = list(ragged(8)["id"].unique()).index(3)
     assert each[arrays.rows.of_individual[place]] == pytest.approx(logsumexp(logs, b=found.chance))
 
@@ -89,7 +88,7 @@ def test_the_gradient_is_that_of_the_density(kind):
     ]
     np.testing.assert_allclose(arrays.log_target(x)[1], np.array(slopes) / 2e-6, atol=1e-5)
     assert np.isnan(
-        arrays.classify(np.where(np.arange(len(x)) == arrays.gate.size - 1, np.nan, x))[0]
+        arrays.classify(np.where(np.arange(len(x)) == arrays.layout.n_leading - 1, np.nan, x))[0]
     )
 
 

@@ -56,7 +56,9 @@ def ordered(*names):
 def test_unequal_gaps_get_a_matrix_each(times, n_matrices):
     found = bound(at(times))
     assert found.panel.n_fixed == n_matrices
-    np.testing.assert_array_equal(found.arrays.histories.wave, np.arange(4).repeat(120))
+    np.testing.assert_array_equal(
+        found.arrays.observations.histories.wave, np.arange(4).repeat(120)
+    )
 
 
 @pytest.mark.parametrize(

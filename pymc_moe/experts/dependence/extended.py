@@ -45,7 +45,7 @@ class Extended(Composite):
     @cached_property
     def terms(self) -> list[tuple[Effects, Ints]]:
         """Each kind of effect, with its places in ``theta``: (T,), or by class (K, T)."""
-        return [(own, self._declared[own.parameter.name][2]) for own in self.effects]
+        return [(own, self.declared[own.parameter.name].places) for own in self.effects]
 
     @cached_property
     def term_places(self) -> Ints:

@@ -113,9 +113,12 @@ class RegressionExperts(Experts, Shiftable):
         found |= {self.named(own.stem + "shrunk_term"): list(own.terms) for own in self._blocks}
         return found | ({ALL_CLASSES: ["all"]} if self.common else {})
 
+    def _is_shared(self, name: str) -> bool:
+        return "component" not in self.declared[self.named(name)].dims
+
     def _places_of(self, name: str) -> Ints:
-        parameter, _, at = self._declared[self.named(name)]
-        at = at.reshape(1 if parameter.shared else self.n_classes, -1)
+        at = self.declared[self.named(name)].places
+        at = at.reshape(1 if self._is_shared(name) else self.n_classes, -1)
         return np.broadcast_to(at, (self.n_classes, at.shape[1]))
 
     @cached_property
@@ -294,8 +297,7 @@ class RegressionExperts(Experts, Shiftable):
 
         def by_class(name: str, *prior: Any) -> Any:
             found = self.add_parameter(name, *prior)
-            is_shared = self._declared[self.named(name)][0].shared
-            return pt.stack([found] * self.n_classes) if is_shared else found
+            return pt.stack([found] * self.n_classes) if self._is_shared(name) else found
 
         for block in self._blocks:
             shape = 1 if block.stem else self.n_classes, len(block.columns)

@@ -21,7 +21,6 @@ from pymc_moe.data.wording import listed
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.fingerprint import FINGERPRINT
 from pymc_moe.model.graph import constant_data, express
-from pymc_moe.model.membership import markov
 from pymc_moe.output.saved import specification, tables
 from pymc_moe.output.saved.atomic import replacing
 from pymc_moe.output.saved.migrations import Stored, migrated
@@ -119,11 +118,8 @@ def _restore(own: xr.Dataset) -> BoundModel:
 def _check_draws(posterior: xr.Dataset, bound: BoundModel | None) -> None:
     """Raise if one of the package's own variables holds a value that no sampler gave."""
     kinds: dict[str, str | None] = {"share": "logit", "beta": None, "beta_raw": None}
-    kinds |= dict.fromkeys((markov.TRANSITION, markov.RAW) if bound and bound.panel else ())
-    for family in bound.arrays.experts if bound else ():
-        kinds |= dict.fromkeys(family.report(family.start())) | family.ranges()
-    for own in bound.arrays.shrinkages if bound else ():
-        kinds |= dict.fromkeys(own.variables(own.start()), "log")
+    if bound:
+        kinds |= bound.arrays.layout.ranges()
     for name in (name for name in kinds if name in posterior):
         (low, high), values = _RANGES[kinds[name]], posterior[name].to_numpy()
         if len(bad := values[~((values >= low) & (values <= high))]):

@@ -12,8 +12,9 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.membership.markov import most_likely
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.latents.markov import histories_of
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.panel import Panel
-from pymc_moe.model.panel_model import PanelModel
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.dead_ends import dead_end_warnings, dead_ends
 from pymc_moe.results.draws import read_fit
@@ -22,14 +23,14 @@ from pymc_moe.results.waves import occupancy, own_flows, population_flows
 from pymc_moe.validation import FitWarning, check_choice, check_probability, warn
 
 
-def panel_of(bound: BoundModel) -> tuple[Panel, PanelModel]:
+def panel_of(bound: BoundModel) -> tuple[Panel, Mixture]:
     """Return a model's waves and arrays, or raise if it has no transitions."""
-    if not (bound.panel and isinstance(bound.arrays, PanelModel)):
+    if not bound.panel:
         raise ValueError("This model has no transitions: they need time=, and two classes or more.")
     return bound.panel, bound.arrays
 
 
-def _with_covariates(bound: BoundModel, arrays: PanelModel, at: Any) -> PanelModel:
+def _with_covariates(bound: BoundModel, arrays: Mixture, at: Any) -> Mixture:
     """Return the fitted individuals as if they all had some covariates' values."""
     known = [
         name for name in panel_of(bound)[0].matrix.terms.columns if name != bound.specification.time
@@ -93,11 +94,14 @@ def transition_probabilities(
     return matrix_table(flows.sum(axis=1), level, draws.classes, is_dead_end)
 
 
-def _one_wave_longer(arrays: PanelModel) -> PanelModel:
-    own, seen = arrays.histories, arrays.observations
-    record = np.pad(own.record, ((0, 1), (0, 0)), constant_values=seen.n_records)
-    longer = replace(own, record=record, step=np.vstack([own.step, own.step[-1]]))
-    return replace(arrays, observations=replace(seen, histories=longer))
+def _one_wave_longer(arrays: Mixture) -> Mixture:
+    """Return the panel with a further wave, which has no records and the last covariates."""
+    observations = arrays.observations
+    histories = histories_of(observations)
+    record = np.pad(histories.record, ((0, 1), (0, 0)), constant_values=observations.n_records)
+    step = np.vstack([histories.step, histories.step[-1]])
+    longer = replace(histories, record=record, step=step)
+    return replace(arrays, observations=replace(observations, histories=longer))
 
 
 def class_paths(
@@ -134,7 +138,6 @@ def class_paths(
     bound, draws = read_fit(model, idata)
     waves, coded = panel_of(bound)[0].waves.names, CodedRows.read(bound, data)
     arrays = coded.arrays
-    assert isinstance(arrays, PanelModel)
     if len(coded.positions) == 0:
         raise ValueError("No row of data has every covariate.")
     for message in dead_end_warnings(bound, draws):

@@ -18,8 +18,8 @@ from pymc_moe.designs.base import Design
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import distinct
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.membership.grouped import UNSEEN, GroupedLogit
-from pymc_moe.model.membership.logit import OffsetLogit
+from pymc_moe.model.gate.groups import UNSEEN, groups_in
+from pymc_moe.model.gate.offset import user_offset_in
 from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.own_models.offsets import MovedOffset
 from pymc_moe.results.coded_rows import usable_rows
@@ -145,6 +145,7 @@ class Population:
             for name, chosen in values.items()
         }
         moved = {name: self._moved_offset(name) for name in values}
+        user_offset = user_offset_in(gate)
 
         def probabilities(draws: Floats) -> Iterator[tuple[str, int, Floats]]:
             """Yield each covariate and place among its values with the result, (S, K, rows)."""
@@ -153,8 +154,8 @@ class Population:
             held = self._held_offset(draws, first)
             for name, setting in settings.items():
                 for place, logits in enumerate(setting.logits(given, beta)):
-                    if isinstance(gate, OffsetLogit) and (offset := moved[name]):
-                        logits += offset.at(draws[:, gate.at], values[name][place])
+                    if user_offset and (offset := moved[name]):
+                        logits += offset.at(draws[:, user_offset.places], values[name][place])
                     elif held is not None:
                         logits += held
                     self._average_unseen_groups(draws, logits, first)
@@ -184,31 +185,32 @@ class Population:
     def _held_offset(self, draws: Floats, rows: Ints) -> Floats | None:
         """Return what some rows' logits gain from their groups or the user's offset, (S, K, G)."""
         arrays, gate = self.bound.arrays, self.bound.predicting_gate
-        if isinstance(gate, OffsetLogit):
+        if gate.has_offset:
             offsets = np.array([gate.row_offset(draw, arrays.observations) for draw in draws])
             return offsets[..., arrays.rows.of_individual[self.positions[rows]]]
-        if isinstance(gate, GroupedLogit) and self.group is not None:
+        groups = groups_in(gate)
+        if groups and self.group is not None:
             group = self.group[self.person[rows]]
-            return np.where(group == UNSEEN, 0.0, gate.intercepts(draws)[..., group])
+            return np.where(group == UNSEEN, 0.0, groups.intercepts(draws)[..., group])
         return None
 
     def _average_unseen_groups(self, draws: Floats, logits: Floats, rows: Ints) -> None:
         """Give the rows of groups that were not fitted the logits of the mean over all groups."""
-        gate = self.bound.predicting_gate
-        if not isinstance(gate, GroupedLogit) or self.group is None:
+        groups = groups_in(self.bound.predicting_gate)
+        if groups is None or self.group is None:
             return
         is_unseen = self.group[self.person[rows]] == UNSEEN
         if is_unseen.any():
             for draw, eta in zip(draws, logits, strict=True):
-                eta[:, is_unseen] += gate.unseen_offset(draw, eta[:, is_unseen])
+                eta[:, is_unseen] += groups.unseen_offset(draw, eta[:, is_unseen])
 
     def _moved_offset(self, name: str) -> MovedOffset | None:
         """Return the user's offset as a function of a covariate, if it reads that."""
-        gate = self.bound.arrays.gate
-        if not isinstance(gate, OffsetLogit) or not isinstance(gate.family, CustomExperts):
+        offset = user_offset_in(self.bound.arrays.gate)
+        if offset is None or not isinstance(offset.family, CustomExperts):
             return None
         has_levels = training_levels(self.bound, name) is not None
-        return MovedOffset.of(gate.family, self.frame[name], has_levels)
+        return MovedOffset.of(offset.family, self.frame[name], has_levels)
 
     def draws_of(self, average: Average) -> Floats:
         """Return its draws, spread wider by the design's error in averaging over a sample."""

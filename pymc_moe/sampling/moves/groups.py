@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.membership.rows import sum_by
-from pymc_moe.model.membership.grouped import GroupedLogit
+from pymc_moe.model.gate.groups import groups_in
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales, bounded
 from pymc_moe.priors.spread import SHAPE
@@ -28,15 +28,18 @@ class GroupMove(Move):
 
     def __init__(self, arrays: Mixture) -> None:
         super().__init__(arrays)
-        assert isinstance(arrays.gate, GroupedLogit)
+        groups = groups_in(arrays.gate)
+        assert groups is not None
         assert arrays.rows.group is not None
-        self._gate, self._group = arrays.gate, arrays.rows.group
-        self._size = np.bincount(self._group, arrays.rows.weight, self._gate.n_groups)
-        self._recentre = Recentring(arrays, self._gate)
+        self._gate = arrays.gate
+        self._groups = groups
+        self._group = arrays.rows.group
+        self._size = np.bincount(self._group, arrays.rows.weight, groups.n_groups)
+        self._recentre = Recentring(arrays, groups)
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
-        return isinstance(arrays.gate, GroupedLogit)
+        return groups_in(arrays.gate) is not None
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         x, variance = state.x.copy(), state.scales[-1].local.ravel().copy()
@@ -76,7 +79,7 @@ class GroupMove(Move):
         rng: np.random.Generator,
     ) -> tuple[float, float]:
         """Move the intercepts in ``x``. Return the log likelihood, and the acceptance rate."""
-        a, diagonal = self._gate.intercepts(x), size * mix + 1.0 / variance
+        a, diagonal = self._groups.intercepts(x), size * mix + 1.0 / variance
         along, rest = mix / diagonal, (mix / diagonal / variance).sum(axis=0)
 
         def velocity(momentum: Floats) -> Floats:
@@ -84,8 +87,9 @@ class GroupMove(Move):
             return momentum / diagonal + along * (size * (along * momentum).sum(axis=0) / rest)
 
         def force() -> Floats:
-            slope = self._gate.gradient(x, self.arrays.observations, log_f)[1]
-            return self._gate.intercepts(slope) - a / variance
+            slope = np.empty(len(x))
+            self._gate.log_likelihood(x, self.arrays.observations, log_f, slope)
+            return self._groups.intercepts(slope) - a / variance
 
         def energy() -> Floats:
             return 0.5 * (a**2 / variance + momentum * velocity(momentum)).sum(axis=0)
@@ -114,7 +118,7 @@ class GroupMove(Move):
         rng: np.random.Generator,
     ) -> None:
         """Multiply each class's intercepts and spread by e^ε, by a Metropolis step in ε."""
-        for k, own in enumerate(self._gate.intercepts(x)):
+        for k, own in enumerate(self._groups.intercepts(x)):
             firm, start = float(information[k] @ own**2), own.copy()
             forward = (firm + 1.0) / 4.0
             shift = rng.standard_normal() / math.sqrt(forward)

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates.candidates import scan
 from pymc_moe.kernels.updates.shared_variance import SharedVariance
-from pymc_moe.model.membership.grouped import GroupedLogit
+from pymc_moe.model.gate.groups import GroupIntercepts
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Scales
 from pymc_moe.priors.spread import SHAPE
@@ -29,10 +29,12 @@ class Recentring:
     out that is common to a group's intercepts, which no response can show, and that is drawn last.
     """
 
-    def __init__(self, arrays: Mixture, gate: GroupedLogit) -> None:
+    def __init__(self, arrays: Mixture, groups: GroupIntercepts) -> None:
+        gate = arrays.gate
+        self._groups = groups
         assert arrays.rows.group is not None
         x, _, row, _ = arrays.rows.unfolded()
-        self._gate, self._w = gate, np.zeros((len(x), gate.n_groups))
+        self._gate, self._w = gate, np.zeros((len(x), groups.n_groups))
         self._w[:, group := arrays.rows.group[row]] = x
         is_constant = np.array(
             [
@@ -49,7 +51,7 @@ class Recentring:
 
     def __call__(self, state: State, variance: Floats, rng: np.random.Generator) -> None:
         """Change the state's vector and the intercepts' ``variance``, (K,), in place."""
-        a = self._gate.intercepts(state.x)
+        a = self._groups.intercepts(state.x)
         self._trade_coefficients(state, a, contrast_precision(variance), rng)
         self._trade_variances(a - a[0], variance, rng)
         total = (1.0 / variance).sum()

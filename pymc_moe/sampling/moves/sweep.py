@@ -35,7 +35,7 @@ def plan(
     Those that condition on the allocation come first, and those that sum it out just before it is
     redrawn.
     """
-    if not fast and (arrays.climbs or arrays.gate.tail.size or not arrays.is_plain):
+    if not fast and (arrays.climbs or arrays.layout.trailing or not arrays.is_plain):
         raise ValueError(
             "fast=False is the paper's sweep, which takes neither survey nor impute, nor pairs, "
             "direct effects, random effects, groups, a trait, time, common or equal_sigma."

@@ -9,7 +9,7 @@ from pymc_moe.kernels.updates import laplace
 from pymc_moe.kernels.updates.candidates import scan
 from pymc_moe.kernels.updates.shared_variance import SharedVariance
 from pymc_moe.kernels.updates.spare_variances import Pool
-from pymc_moe.model.membership.logit import OffsetLogit
+from pymc_moe.model.gate.offset import UserOffset
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import Observations
 from pymc_moe.own_models.discovery import bound_model_of
@@ -290,7 +290,7 @@ def test_the_gates_moves_with_an_offset(moves, n, monkeypatch):
     model = with_offset()
     assert worst_z(model, moves, n=n, rounds=1, repeats=3) < LIMIT
     monkeypatch.setattr(
-        OffsetLogit, "row_offset", lambda gate, x, seen: np.zeros((3, len(seen.rows.weight)))
+        UserOffset, "offset", lambda term, x, beta, seen, rows: np.zeros((3, len(seen.rows.weight)))
     )
     assert worst_z(model, moves, n=n, rounds=1, repeats=3) > LIMIT
 

@@ -1,0 +1,95 @@
+"""All families together: the table of log densities that a latent reads, and its pullback."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_moe.experts.base import Experts
+from pymc_moe.experts.trait import Trait
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.membership.logit import EXCLUDED
+from pymc_moe.model.observations import UNKNOWN, Observations
+
+# A family, where its parameters lie in ``x``, and the data that it prepared for itself.
+PlacedFamily = tuple[Experts, slice, Any]
+# The same, and then the counts by class of the rows of its data.
+CountedFamily = tuple[Experts, slice, Any, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Emissions:
+    """The families, which are independent given the class, so that their log densities add up.
+
+    The table comes in two forms. By pattern, (K, U), all of an individual's records are in one
+    class. By record, (K, Q, V), each is on its own, at each of a trait's Q nodes or at one.
+    """
+
+    n_classes: int
+    families: list[PlacedFamily]
+    observations: Observations
+
+    @cached_property
+    def _log_label(self) -> Floats | None:
+        """What rules out all but a pattern's known class, (K, U); None if it is not needed."""
+        label = self.observations.label
+        if self.families and (label == UNKNOWN).all():
+            return None
+        is_allowed = (label == UNKNOWN) | (label == np.arange(self.n_classes)[:, None])
+        return np.where(is_allowed, 0.0, EXCLUDED)
+
+    @cached_property
+    def _needs_records(self) -> bool:
+        return not all(family.by_unit for family, _, _ in self.families)
+
+    def by_pattern(self, x: Floats) -> Floats:
+        """Return log f_k of each response pattern, (K, U), with any known classes."""
+        total = self._log_label
+        for family, places, data in self.families:
+            log_f = family.log_density(x[places], data)
+            if not family.by_unit:
+                log_f = self.observations.to_patterns(log_f)
+            total = log_f if total is None else total + log_f
+        return np.ascontiguousarray(total)
+
+    def with_counts(self, counts: Floats) -> list[CountedFamily]:
+        """Give each family the patterns' ``counts``, (K, U), or those of their records, (K, V)."""
+        by_record = self.observations.to_records(counts) if self._needs_records else counts
+        return [
+            (family, places, data, counts if family.by_unit else by_record)
+            for family, places, data in self.families
+        ]
+
+    def pull_back_patterns(self, x: Floats, counts: Floats, gradient: Floats) -> None:
+        """Write the experts' gradient of Σ counts · :meth:`by_pattern` into ``gradient``, (D,)."""
+        for family, places, data, weight in self.with_counts(counts):
+            gradient[places] = family.gradient(x[places], data, weight)
+
+    @cached_property
+    def log_node_weights(self) -> Floats | None:
+        """The log quadrature weights of a trait's nodes, (Q,), if there is a trait."""
+        for family, _, _ in self.families:
+            if isinstance(family, Trait):
+                return family.log_weights
+        return None
+
+    def by_record(self, x: Floats) -> Floats:
+        """Return the log density of each distinct record in each class and node, (K, Q, V)."""
+        total = np.zeros((self.n_classes, 1, 1))
+        for family, places, data in self.families:
+            if isinstance(family, Trait):
+                log_f = family.at_nodes(x[places], data.data)
+            else:
+                log_f = family.log_density(x[places], data)
+            total = total + log_f.reshape(self.n_classes, -1, log_f.shape[1])
+        return np.ascontiguousarray(total)
+
+    def pull_back_records(self, x: Floats, counts: Floats, gradient: Floats) -> None:
+        """Write the experts' gradient of Σ counts · :meth:`by_record` into ``gradient``, (D,)."""
+        for family, places, data in self.families:
+            if isinstance(family, Trait):
+                by_node = counts.reshape(-1, counts.shape[2])
+                gradient[places] = family.gradient_at_nodes(x[places], data.data, by_node)
+            else:
+                gradient[places] = family.gradient(x[places], data, counts.sum(axis=1))

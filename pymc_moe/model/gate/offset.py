@@ -1,0 +1,52 @@
+"""The offset that a user's own graph adds to the gate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_moe.experts.base import Experts
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.membership.rows import Rows
+from pymc_moe.model.gate.logit import Logit
+from pymc_moe.model.gate.term import Term
+from pymc_moe.model.observations import Observations
+
+
+@dataclass(frozen=True, eq=False)
+class UserOffset(Term):
+    """An offset that is a function of the parameters of a model's only family.
+
+    Attributes
+    ----------
+    family : the user's graph
+    places : where the family's parameters lie in ``x``
+    """
+
+    reads_experts = True
+
+    family: Experts
+    places: slice
+
+    def offset(self, x: Floats, beta: Floats, observations: Observations, rows: slice) -> Floats:
+        (data,) = observations.data
+        by_pattern = self.family.offset(x[self.places], data)
+        return np.ascontiguousarray(by_pattern.take(observations.rows.pattern[rows], axis=1))
+
+    def pull_back(
+        self, rows: Rows, offset_gradient: Floats, counts: Floats, gradient: Floats
+    ) -> Floats:
+        # The family differentiates its density and its offset in one call, with 2K rows of weights.
+        return np.vstack([counts, rows.by_pattern(offset_gradient)])
+
+
+def with_user_offset(gate: Logit, family: Experts) -> Logit:
+    """Return the gate with any offset of a model's only family, whose parameters follow its own."""
+    if not family.has_offset:
+        return gate
+    places = slice(gate.index.size, gate.index.size + family.size)
+    return replace(gate, terms=(*gate.terms, UserOffset(family, places)))
+
+
+def user_offset_in(gate: Logit) -> UserOffset | None:
+    """Return the offset that the user gave a gate, if any."""
+    return next((term for term in gate.terms if isinstance(term, UserOffset)), None)

@@ -1,0 +1,59 @@
+"""What the gate needs of a term that adds to its logits."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import pytensor.tensor as pt
+
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.membership.rows import Rows
+from pymc_moe.model.coefficients import Coefficients
+from pymc_moe.model.names import GateNames
+from pymc_moe.model.observations import Observations
+
+
+class Term(ABC):
+    """An offset o, so that row i has the logit x_i'β_k + o_ki for class k.
+
+    A term's own parameters end the vector ``x``, after the experts', and their places are negative.
+    The joint move leaves them alone, so such a term needs a move of its own.
+
+    Attributes
+    ----------
+    reads_experts : whether the offset depends on the experts' parameters and data
+    """
+
+    reads_experts: ClassVar[bool] = False
+
+    def declare(self) -> tuple[Coefficients, ...]:
+        """Return the term's own parameters."""
+        return ()
+
+    def coords(self) -> dict[str, list[str]]:
+        """Return the dimensions that its parameters add to the model, each with its labels."""
+        return {}
+
+    @abstractmethod
+    def offset(self, x: Floats, beta: Floats, observations: Observations, rows: slice) -> Floats:
+        """Return a new C-ordered array of the offset of a run of rows, (K, rows).
+
+        ``beta``, (K, P), is the gate's part of ``x``.
+        """
+
+    @abstractmethod
+    def pull_back(
+        self, rows: Rows, offset_gradient: Floats, counts: Floats, gradient: Floats
+    ) -> Floats:
+        """Pass on the log likelihood's gradient in the offset, (K, G).
+
+        Write that in the term's own parameters into ``gradient``, (D,). Return the weights that
+        the experts' gradients take: the patterns' expected ``counts``, (K, U), with any addition.
+        """
+
+    def add_variables(self, rows: Rows, names: GateNames) -> pt.TensorVariable:
+        """Add its parameters to the current model. Return the distinct rows' offset, (G, K)."""
+        raise NotImplementedError("This term is found in a model's graph, and not added to one.")
+
+    def for_new_rows(self) -> "Term":
+        """Return the term for rows that were not fitted, and draws from ``Draws.for_new_rows``."""
+        return self

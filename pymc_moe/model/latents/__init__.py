@@ -1,0 +1,1 @@
+"""How an individual's class governs their records over time: one kind to a file."""

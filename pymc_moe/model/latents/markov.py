@@ -1,0 +1,358 @@
+"""Classes that change: the gate gives the first, and a multinomial logit each later one.
+
+Against staying, log P(j | k) / P(k | k) = x'β_kj, so the prior treats all labels alike.
+
+Shapes: K classes, R = K(K − 1) moves, P model columns and W distinct rows of them, T waves,
+U histories, V distinct records, and Q nodes of a trait, or one.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_moe.data.scaling import Scaling
+from pymc_moe.kernels.arrays import Flags, Floats, Ints
+from pymc_moe.kernels.membership import markov
+from pymc_moe.kernels.responses.quadrature import integrate
+from pymc_moe.model.coefficients import Coefficients, UserUnits, by_class
+from pymc_moe.model.emissions import CountedFamily, Emissions
+from pymc_moe.model.histories import Histories
+from pymc_moe.model.latents.base import Labelling, Latent, LatentGraph, Pullback
+from pymc_moe.model.mixture import Mixture
+from pymc_moe.model.names import GateNames
+from pymc_moe.model.observations import Observations
+from pymc_moe.priors.base import Prior, Scales
+from pymc_moe.priors.shrinkage import Shrinkage
+
+# The model's variables: the coefficients in the user's units and as the prior sees them, and what
+# the names of the later classes begin with.
+TRANSITION = "transition"
+RAW = "transition_raw"
+LATER = "allocation_"
+# Their dimensions.
+ORIGIN = "origin"
+DESTINATION = "destination"
+MOVE = "move"
+COVARIATE = "transition_covariate"
+SHRUNK = "shrunk_transition_covariate"
+
+LABELLING = Labelling(
+    marker=RAW,
+    axes={MOVE: markov.move_order, ORIGIN: by_class, DESTINATION: by_class},
+    allocation_prefix=LATER,
+)
+
+
+class _ShrinkageByMove(Shrinkage):
+    """A prior whose scales have a row for each move."""
+
+    def reordered(self, scales: Scales, order: Ints) -> Scales:
+        rows = markov.move_order(order)
+        return Scales(scales.local[rows], scales.hyper[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Recursion:
+    """The result of going back through the waves.
+
+    Attributes
+    ----------
+    log_f : (K, U), each history's log density given its first class
+    nodes : (K, Q, U), the chances of a trait's nodes given both; a single 1 if there is no trait
+    messages : what the later answers say of each move
+    """
+
+    log_f: Floats
+    nodes: Floats
+    messages: markov.Messages
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovChain(Latent):
+    """Sums out the classes after the first. Each pattern of the observations is a history.
+
+    Attributes
+    ----------
+    n_classes
+    n_waves
+    first_place : where the moves' R × P coefficients begin in ``x``
+    columns : the names of the P model columns, with the intercept first
+    scaling : that of those columns
+    shrunk : by name, how many of the last columns in turn share each prior variance
+    """
+
+    n_classes: int
+    n_waves: int
+    first_place: int
+    columns: tuple[str, ...]
+    scaling: Scaling
+    shrunk: Mapping[str, int]
+
+    # Parameters
+
+    @cached_property
+    def is_move(self) -> Flags:
+        """Whether each origin and destination differ, (K, K). The moves come in this order."""
+        return ~np.eye(self.n_classes, dtype=bool)
+
+    @cached_property
+    def index(self) -> Ints:
+        """The places of the moves' coefficients in ``x``, (R, P)."""
+        n_moves = self.n_classes * (self.n_classes - 1)
+        return self.first_place + np.arange(n_moves * len(self.columns)).reshape(n_moves, -1)
+
+    @property
+    def size(self) -> int:
+        return self.index.size
+
+    @property
+    def n_fixed(self) -> int:
+        """How many of a move's columns come first, and are not shrunk."""
+        return len(self.columns) - sum(self.shrunk.values())
+
+    def declare(self, prior: Prior) -> tuple[Coefficients]:
+        shrinkage = None
+        if self.shrunk:
+            origins, _ = np.nonzero(self.is_move)
+            shrinkage = _ShrinkageByMove(
+                prior,
+                prefix="transition_",
+                dims=(MOVE, SHRUNK),
+                classes=origins,
+                index=self.index[:, self.n_fixed :],
+                sizes=np.array(list(self.shrunk.values())),
+            )
+        shown = UserUnits(TRANSITION, (ORIGIN, DESTINATION, COVARIATE), self.is_move, self.scaling)
+        moves = Coefficients(
+            RAW,
+            (MOVE, COVARIATE),
+            self.index,
+            all_places=self.index,
+            reordering=markov.move_order,
+            shrinkage=shrinkage,
+            user_units=shown,
+        )
+        return (moves,)
+
+    def coords(self, components: Sequence[Any]) -> dict[str, list[Any]]:
+        return {
+            ORIGIN: list(components),
+            DESTINATION: list(components),
+            MOVE: [f"{origin} to {end}" for origin, end in np.argwhere(self.is_move)],
+            COVARIATE: list(self.columns),
+            SHRUNK: list(self.shrunk),
+        }
+
+    def start(self) -> Floats:
+        """Return coefficients under which three in four stay, (R × P,)."""
+        coefficients = np.zeros(self.index.shape)
+        coefficients[:, 0] = -np.log(3.0 * (self.n_classes - 1))
+        return coefficients.ravel()
+
+    def units(self, observations: Observations) -> Floats:
+        size = np.sqrt((histories_of(observations).x ** 2).mean(axis=1))
+        return np.tile(1.0 / np.where(size > 0, size, 1.0), len(self.index))
+
+    def coefficients(self, x: Floats) -> Floats:
+        """Return a view of the moves' coefficients in ``x``, (..., R, P)."""
+        flat = x[..., self.first_place : self.first_place + self.index.size]
+        return flat.reshape(*x.shape[:-1], *self.index.shape)
+
+    def matrices(self, x: Floats, columns: Floats) -> Floats:
+        """Return the transition probabilities, (K, K, W), at these ``columns``, (P, W)."""
+        logits = self.coefficients(x) @ columns
+        return markov.chances(logits.reshape(self.n_classes, self.n_classes - 1, -1))
+
+    # The density
+
+    def backward(self, x: Floats, emissions: Emissions) -> Recursion:
+        """Go back through the waves at each node of any trait, and then integrate over those."""
+        histories = histories_of(emissions.observations)
+        chance = self.matrices(x, histories.x)
+        by_node, ahead, total = markov.backward(
+            emissions.by_record(x), chance, histories.record, histories.step
+        )
+        messages = markov.Messages(chance, ahead, total)
+        if emissions.log_node_weights is None:
+            return Recursion(by_node[:, 0], np.ones((1, 1, 1)), messages)
+        # This also turns the nodes' log densities into their chances, in place.
+        log_f = integrate(by_node, emissions.log_node_weights)
+        return Recursion(log_f, by_node, messages)
+
+    def forward(
+        self,
+        observations: Observations,
+        weight: Floats,
+        history: Ints,
+        messages: markov.Messages,
+        slot: Ints,
+        n_slots: int,
+    ) -> tuple[Floats, Floats]:
+        """Carry I items through the waves. Each has a ``history``, and first ``weight``, (K, Q, I).
+
+        Return their expected moves, (K, K, n_slots), where ``slot``, (T − 1, I), says to which
+        each step is added; and the records' expected counts, (K, Q, V).
+        """
+        histories = histories_of(observations)
+        flows = np.zeros((self.n_classes, self.n_classes, n_slots))
+        # The last column gathers the waves at which a unit has no record.
+        counts = np.zeros((*weight.shape[:2], observations.n_records + 1))
+        markov.forward(
+            np.ascontiguousarray(weight),
+            history,
+            *messages,
+            histories.record,
+            histories.step,
+            np.ascontiguousarray(slot),
+            flows,
+            counts,
+        )
+        return flows, np.ascontiguousarray(counts[..., :-1])
+
+    def _expected(
+        self, observations: Observations, recursion: Recursion, counts: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the expected moves, (K, K, W), and records, (K, Q, V), of ``counts``, (K, U)."""
+        histories = histories_of(observations)
+        return self.forward(
+            observations,
+            weight=counts[:, None] * recursion.nodes,
+            history=np.arange(counts.shape[1]),
+            messages=recursion.messages,
+            slot=histories.step,
+            n_slots=len(histories.given),
+        )
+
+    def sum_out(self, x: Floats, emissions: Emissions) -> tuple[Floats, Pullback]:
+        recursion = self.backward(x, emissions)
+
+        def pull_back(counts: Floats, gradient: Floats) -> None:
+            observations = emissions.observations
+            flows, record_counts = self._expected(observations, recursion, counts)
+            residuals = markov.residuals(flows, recursion.messages.chance)
+            gradient[self.index] = residuals @ histories_of(observations).x.T
+            emissions.pull_back_records(x, record_counts, gradient)
+
+        return recursion.log_f, pull_back
+
+    def record_counts(self, x: Floats, emissions: Emissions, counts: Floats) -> Floats:
+        _, by_node = self._expected(emissions.observations, self.backward(x, emissions), counts)
+        return by_node.sum(axis=1)
+
+    # Draws
+
+    def can_draw_counts(self, emissions: Emissions) -> bool:
+        # Counts of single records forget that a unit's records share one value of the trait.
+        return emissions.log_node_weights is None
+
+    def draw_counts(
+        self, x: Floats, emissions: Emissions, counts: Floats, rng: np.random.Generator
+    ) -> list[CountedFamily]:
+        histories = histories_of(emissions.observations)
+        recursion = self.backward(x, emissions)
+        chance, ahead, _ = recursion.messages
+        # Those with one history and the same classes so far go on together, however many they are.
+        current: Ints
+        current, history = np.nonzero(counts)
+        size: Ints = counts[current, history].astype(np.int64)
+        node: Ints = np.zeros_like(history)
+        if recursion.nodes.size > 1:
+            parent, node, size = markov.share_out(size, recursion.nodes[current, :, history], rng)
+            current = current[parent]
+            history = history[parent]
+        # The last column gathers the waves at which a unit has no record.
+        drawn = np.zeros((self.n_classes, emissions.observations.n_records + 1))
+        np.add.at(drawn, (current, histories.record[0, history]), size)
+        for t, step in enumerate(histories.step):
+            weights = chance[current, :, step[history]] * ahead[node, t, :, history]
+            parent, current, size = markov.share_out(size, weights, rng)
+            node = node[parent]
+            history = history[parent]
+            np.add.at(drawn, (current, histories.record[t + 1, history]), size)
+        by_record = np.ascontiguousarray(drawn[:, :-1])
+        return [(family, places, data, by_record) for family, places, data in emissions.families]
+
+    def draw_paths(
+        self, x: Floats, emissions: Emissions, first: Ints, rng: np.random.Generator
+    ) -> Ints:
+        history = emissions.observations.pattern
+        recursion = self.backward(x, emissions)
+        chance, ahead, _ = recursion.messages
+        node = np.zeros_like(history)
+        if recursion.nodes.size > 1:
+            node = markov.choose(recursion.nodes[first, :, history], rng)
+        path = [first]
+        for t, step in enumerate(histories_of(emissions.observations).step[:, history]):
+            path.append(markov.choose(chance[path[-1], :, step] * ahead[node, t, :, history], rng))
+        return np.array(path)
+
+    def simulate(
+        self,
+        x: Floats,
+        observations: Observations,
+        first: Ints,
+        rng: np.random.Generator,
+        completions: Ints | None = None,
+    ) -> Ints:
+        histories = histories_of(observations)
+        history = observations.pattern
+        if completions is not None:
+            rows = observations.rows
+            has_gaps = rows.of_individual >= rows.n_complete
+            history = np.where(has_gaps, rows.completed_pattern[completions], history)
+        chance = self.matrices(x, histories.x)
+        path = [first]
+        for step in histories.step[:, history]:
+            path.append(markov.choose(chance[path[-1], :, step], rng))
+        return np.array(path)[histories.wave, observations.owner]
+
+    # The PyMC model
+
+    @property
+    def allocation_names(self) -> list[str]:
+        return [f"{LATER}{wave}" for wave in range(2, self.n_waves + 1)]
+
+    def add_variables(
+        self, first: pt.TensorVariable, observations: Observations, prior: Prior, names: GateNames
+    ) -> LatentGraph:
+        histories = histories_of(observations)
+        (moves,) = self.declare(prior)
+        assert moves.user_units is not None
+        scaled = moves.add_variable(names)
+        moves.user_units.add_variable(scaled, names)
+
+        # Staying has log odds of zero.
+        padded = pt.zeros((self.is_move.size, len(self.columns)))
+        padded = padded[np.flatnonzero(self.is_move)].set(scaled)
+        logits = pt.dot(histories.x.T, padded.T).reshape((-1, *self.is_move.shape))
+        log_matrices = pt.special.log_softmax(logits, axis=2)
+
+        classes = [first]
+        steps = histories.step[:, observations.pattern]
+        for name, step in zip(self.allocation_names, steps, strict=True):
+            logit_p = log_matrices[step, classes[-1]]
+            classes.append(pm.Categorical(name, logit_p=logit_p, dims=names.obs))
+        paths = pt.stack(classes)
+
+        def log_chance(individuals: Ints, history: Ints) -> pt.TensorVariable:
+            path = paths[:, individuals]
+            return log_matrices[histories.step[:, history], path[:-1], path[1:]].sum(axis=0)
+
+        return LatentGraph(paths[histories.wave, observations.owner], log_chance)
+
+
+def histories_of(observations: Observations) -> Histories:
+    """Return the histories of a panel's observations."""
+    assert observations.histories is not None
+    return observations.histories
+
+
+def chain_of(mixture: Mixture) -> MarkovChain:
+    """Return the latent of a mixture that is known to have transitions."""
+    assert isinstance(mixture.latent, MarkovChain)
+    return mixture.latent

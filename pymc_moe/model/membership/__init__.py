@@ -1,1 +1,0 @@
-"""How individuals get their classes. One kind to a file."""
