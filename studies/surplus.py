@@ -14,7 +14,7 @@ from benchmarks.problems import two_classes
 from pymc_moe import datasets
 from pymc_moe.evidence.effort import settle
 from pymc_moe.evidence.exploration import regions_of
-from pymc_moe.evidence.mass import Mass
+from pymc_moe.evidence.region_evidence import RegionEvidence
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.own_models.discovery import bound_model_of
@@ -87,8 +87,9 @@ def _reference(scenario: str, replication: int) -> dict[str, Any]:
     y, x = given[0].filter(regex="^y").to_numpy(), arrays.rows.x[1:, arrays.rows.of_individual]
     chains = [_chain(arrays, _labels(truth, y, x, k, rng), rng) for _ in range(_N_CHAINS)]
     regions = regions_of(arrays, chains[0], 1, [s for own in chains[1:] for s in own], 8 * k)
-    error = settle(masses := [Mass(own, "tempered", 50) for own in regions], 0.12, rng)[0]
-    values = np.array([mass.estimate.value for mass in masses])
+    evidences = [RegionEvidence(region, "tempered", 50) for region in regions]
+    error = settle(evidences, 0.12, rng).total
+    values = np.array([evidence.estimate.value for evidence in evidences])
     return {
         "log_evidence": float(logsumexp(values) + math.lgamma(k)),
         "mcse": error,

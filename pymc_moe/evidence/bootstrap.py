@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_moe.evidence.maximum import Maximum, maximise, usual_starts
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.mixture import Mixture
@@ -13,8 +14,9 @@ from pymc_moe.results.prediction.responses import replicates
 
 # The test ends once so many replicates have reached the data's ratio (Besag and Clifford 1991).
 ENOUGH = 10
-# A quick search seldom falls short of the maximum by more than this.
-_QUICK_STARTS, _SHORTFALL = 2, 8.0
+# A quick search, from so few random starts, seldom falls short of the maximum by more than this.
+_QUICK_STARTS = 2
+_SHORTFALL = 8.0
 
 
 def check_bootstrap(bound: BoundModel) -> None:
@@ -32,7 +34,14 @@ def check_bootstrap(bound: BoundModel) -> None:
 
 @dataclass(frozen=True, eq=False)
 class RatioTest:
-    """Two models of the same data, their maxima, and what seeds the replicates."""
+    """The test of one model against another of the same data.
+
+    Attributes
+    ----------
+    fewer, more : the models with fewer and with more classes
+    null, rival : their maxima
+    entropy : seeds the replicates, each of which has a random stream of its own
+    """
 
     fewer: Mixture
     more: Mixture
@@ -45,15 +54,25 @@ class RatioTest:
         """The log of the data's likelihood ratio."""
         return self.rival.value - self.null.value
 
+    def _simulate(self, rng: np.random.Generator) -> list[Floats]:
+        """Return each family's records, with responses drawn from the smaller model's maximum.
+
+        The covariates and the gaps are the data's.
+        """
+        simulated = next(replicates(self.fewer, self.null.x[None], rng))
+        records = []
+        for drawn, record in zip(simulated, self.fewer.observations.records, strict=True):
+            responses = record[:, : drawn.shape[1]]
+            responses[:] = np.where(np.isnan(responses), np.nan, drawn)
+            records.append(record)
+        return records
+
     def _reaches(self, replicate: int) -> bool:
-        """Simulate the smaller model, with the data's covariates and gaps, and fit both."""
+        """Fit both models to one replicate, and return whether it reaches the data's ratio."""
         rng = np.random.default_rng([self.entropy, self.more.n_classes, replicate])
-        made, records = next(replicates(self.fewer, self.null.x[None], rng)), []
-        for own, real in zip(made, self.fewer.observations.records, strict=True):
-            answers = real[:, : own.shape[1]]
-            answers[:] = np.where(np.isnan(answers), np.nan, own)
-            records.append(real)
-        fewer, more = (own.subset(slice(None), records) for own in (self.fewer, self.more))
+        records = self._simulate(rng)
+        fewer = self.fewer.subset(slice(None), records)
+        more = self.more.subset(slice(None), records)
         null = maximise(fewer, [self.null.x], 0, rng)
         rival = maximise(more, [self.rival.x], _QUICK_STARTS, rng)
         # Where it could matter, a replicate is searched as hard as the data were.
@@ -67,11 +86,14 @@ class RatioTest:
     def run(self, numbers: Sequence[int]) -> list[bool]:
         """Return whether each of these replicates reaches the data's ratio."""
         with one_blas_thread():
-            return list(map(self._reaches, numbers))
+            return [self._reaches(number) for number in numbers]
 
 
 def p_value(reached: Sequence[bool]) -> float:
-    """Return it from the replicates in order: all that were wanted, or enough of them.
+    """Return the p-value, from whether each replicate in turn reached the data's ratio.
+
+    If the ``ENOUGH``-th to do so was the n-th replicate, it is ENOUGH / n. If only r of all N did,
+    it is (r + 1) / (N + 1).
 
     >>> p_value([False] * 99), p_value([True, False] * 20)
     (0.01, 0.5263157894736842)

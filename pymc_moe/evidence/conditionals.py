@@ -21,6 +21,7 @@ from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, log_normal
 from pymc_moe.sampling.moves.conditional import AllocationMove, PolyaGammaMove, draw_experts
 
+# The most stored sweeps in the mixture.
 _N_TERMS = 100
 
 
@@ -32,13 +33,17 @@ def check_closed_forms(arrays: Mixture) -> None:
         raise ValueError(
             "method='conditionals' cannot take groups or time. Use the default method."
         )
-    counted = arrays.emissions.with_counts(
-        np.zeros((arrays.n_classes, len(arrays.observations.label)))
-    )
-    missing = [type(f).__name__ for f, _, *given in counted if f.log_marginal(*given) is None]
-    part = arrays.gate.shrinkage
-    if part and part.prior.log_marginal(np.ones(part.index.shape), part.start().hyper) is None:
-        missing.append(type(part.prior).__name__)
+    no_counts = np.zeros((arrays.n_classes, len(arrays.observations.label)))
+    missing = [
+        type(family).__name__
+        for family, _, data, counts in arrays.emissions.with_counts(no_counts)
+        if family.log_marginal(data, counts) is None
+    ]
+    shrinkage = arrays.gate.shrinkage
+    if shrinkage:
+        prior = shrinkage.prior
+        if prior.log_marginal(np.ones(shrinkage.index.shape), shrinkage.start().hyper) is None:
+            missing.append(type(prior).__name__)
     if missing:
         raise ValueError(
             f"method='conditionals' needs closed forms that {missing[0]} lacks here (regressions, "
@@ -51,44 +56,52 @@ class Conditionals:
     """A mixture over stored sweeps of Π_k N(β_k | allocation, ω, v) p(experts | allocation)."""
 
     def __init__(self, region: Region, states: Sequence[State], rng: np.random.Generator) -> None:
-        self._arrays = arrays = region.arrays
-        self._contains, self._hyper = region.contains, HyperDensity(arrays, states)
-        rows, seen, free = arrays.rows, arrays.observations, arrays.gate.free_classes
+        arrays = region.arrays
+        rows = arrays.rows
+        free = arrays.gate.free_classes
+        self._arrays = arrays
+        self._contains = region.contains
+        self._hyper = HyperDensity(arrays, states)
         states = [state.copy() for state in spaced(states, _N_TERMS)]
-        allocate, augmenter = AllocationMove(arrays), PolyaGammaMove(arrays)
-        self._counts = np.empty((len(states), arrays.n_classes, len(seen.label)))
+        # For each term: the allocation, and each free class's normal conditional for β, whose
+        # precision is root · root'.
+        self._counts = np.empty((len(states), arrays.n_classes, len(arrays.observations.label)))
         self._mean = np.empty((len(states), len(free), len(rows.x)))
-        # Each conditional's precision is root · root'.
         self._root = np.empty((*self._mean.shape, len(rows.x)))
         self._log_constant = np.empty(len(states))
+
+        allocate = AllocationMove(arrays)
+        polya_gamma = PolyaGammaMove(arrays)
         for s, state in enumerate(states):
-            allocate(state, rng, False)
+            allocate(state, rng, tune=False)
             assert state.counts is not None
             self._counts[s] = rows.by_pattern(state.counts)
             eta = arrays.gate.beta(state.x) @ rows.x
             sd = np.sqrt(arrays.gate.beta(arrays.variance(state.scales)))
             for r, k in enumerate(free):
-                gram, h = normal_equations(rows.x, *augmenter.augment(eta, state.counts, k, rng))
+                omega, target = polya_gamma.augment(eta, state.counts, k, rng)
+                gram, h = normal_equations(rows.x, omega, target)
                 factor = np.linalg.cholesky(np.eye(len(h)) + gram * sd[k] * sd[k, :, None])
                 half = solve_triangular(factor, sd[k] * h, lower=True)
                 self._mean[s, r] = sd[k] * solve_triangular(factor, half, lower=True, trans="T")
                 self._root[s, r] = factor / sd[k, :, None]
-            counted = arrays.emissions.with_counts(self._counts[s])
-            marginals = [family.log_marginal(*given) or 0.0 for family, _, *given in counted]
+            log_marginal = sum(
+                family.log_marginal(data, counts) or 0.0
+                for family, _, data, counts in arrays.emissions.with_counts(self._counts[s])
+            )
             log_roots = np.log(np.einsum("rpp->rp", self._root[s])) - LOG_ROOT_2PI
-            self._log_constant[s] = log_roots.sum() - sum(marginals)
+            self._log_constant[s] = log_roots.sum() - log_marginal
 
     def forward(self, rng: np.random.Generator) -> float:
         """Return the log weight of one draw from the mixture."""
-        arrays, s = self._arrays, rng.integers(len(self._counts))
+        arrays = self._arrays
+        s = rng.integers(len(self._counts))
         state = State(arrays.start().x, self._hyper.draw(rng))
         draw_experts(arrays, state, self._counts[s], rng)
-        for k, mean, root in zip(
-            arrays.gate.free_classes, self._mean[s], self._root[s], strict=True
-        ):
-            arrays.gate.beta(state.x)[k] = mean + solve_triangular(
-                root, rng.standard_normal(len(mean)), lower=True, trans="T"
-            )
+        for r, k in enumerate(arrays.gate.free_classes):
+            noise = rng.standard_normal(len(arrays.rows.x))
+            deviation = solve_triangular(self._root[s, r], noise, lower=True, trans="T")
+            arrays.gate.beta(state.x)[k] = self._mean[s, r] + deviation
         return self.backward(state) if self._contains(state.x) else -math.inf
 
     def backward(self, state: State) -> float:
@@ -97,19 +110,24 @@ class Conditionals:
         The experts' prior is a factor of the target and of every term, so both leave it out.
         """
         arrays = self._arrays
-        free = self._arrays.gate.free_classes
-        swapped = self._arrays.gate.exchangeable
+        free = arrays.gate.free_classes
+        exchangeable = arrays.gate.exchangeable
         beta = arrays.gate.beta(state.x)[free]
+
         log_target = arrays.classify(state.x)[0] + self._hyper.log_weight(state.scales)
-        intercepts = beta[:, : int(arrays.gate.has_intercept)]
-        log_target += float(log_normal(intercepts, INTERCEPT_VARIANCE).sum())
-        if part := arrays.gate.shrinkage:
-            log_prior = part.prior.log_marginal(state.x[part.index], state.scales[0].hyper)
+        if arrays.gate.has_intercept:
+            log_target += float(log_normal(beta[:, :1], INTERCEPT_VARIANCE).sum())
+        if shrinkage := arrays.gate.shrinkage:
+            log_prior = shrinkage.prior.log_marginal(
+                state.x[shrinkage.index], state.scales[0].hyper
+            )
             log_target += float(np.asarray(log_prior).sum())
-        # fit[s, k, j]: the point's class j under term s's conditional for class k.
+
+        # fit[s, k, j]: the log density of the point's class j under term s's conditional for k.
         fit = self._counts @ arrays.log_density(state.x).T
         white = (beta - self._mean[:, :, None]) @ self._root
         fit[:, free[:, None], free] -= 0.5 * np.einsum("skjp,skjp->skj", white, white)
-        fixed = np.delete(np.einsum("skk->sk", fit), swapped, axis=1).sum(axis=1)
-        terms = self._log_constant + fixed + log_permanent(fit[:, swapped[:, None], swapped])
+        of_fixed = np.delete(np.einsum("skk->sk", fit), exchangeable, axis=1).sum(axis=1)
+        of_exchangeable = log_permanent(fit[:, exchangeable[:, None], exchangeable])
+        terms = self._log_constant + of_fixed + of_exchangeable
         return float(log_target - logsumexp(terms) + math.log(len(terms)))

@@ -1,7 +1,6 @@
 """Other measures by which to compare numbers of classes."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -27,52 +26,59 @@ _TAME = 3.0
 def leave_one_out(arrays: Mixture, x: Floats) -> tuple[float, float]:
     """Return the Pareto-smoothed leave-one-out log density of draws ``x``, and its error."""
     rows = arrays.rows
-    _, first = np.unique(rows.of_individual, return_index=True)
-    parts = []
-    for individuals in np.array_split(first, 1 + len(first) * len(x) // _CHUNK):
+    # One individual stands for each distinct row.
+    _, representatives = np.unique(rows.of_individual, return_index=True)
+    chunks = []
+    for individuals in np.array_split(representatives, 1 + len(representatives) * len(x) // _CHUNK):
         part = arrays.subset(individuals)
-        values = np.array(list(pointwise(part, x)))
-        each, varies = math.log(len(x)) - logsumexp(-values, axis=0), np.ptp(values, axis=0) > _TAME
-        if varies.any():
+        log_likelihood = np.array(list(pointwise(part, x)))
+        # Plain importance sampling gives the harmonic mean of the likelihood.
+        loo = math.log(len(x)) - logsumexp(-log_likelihood, axis=0)
+        needs_smoothing = np.ptp(log_likelihood, axis=0) > _TAME
+        if needs_smoothing.any():
             with treating_warnings("ignore"):
-                each[varies] = pointwise_loo(values[:, varies])
-        parts.append(each[part.rows.of_individual])
-    each = np.concatenate(parts)
-    total = float(each @ rows.size)
-    return total, math.sqrt((each - total / rows.size.sum()) ** 2 @ rows.size)
+                loo[needs_smoothing] = pointwise_loo(log_likelihood[:, needs_smoothing])
+        chunks.append(loo[part.rows.of_individual])
+    by_row = np.concatenate(chunks)
+    total = float(by_row @ rows.size)
+    return total, math.sqrt((by_row - total / rows.size.sum()) ** 2 @ rows.size)
 
 
-def _answering(arrays: Mixture) -> Floats:
+def _answering_weights(arrays: Mixture) -> Floats:
     """Return the weights of those with a response or a label. No other is in the likelihood."""
-    seen = arrays.observations
-    pairs = zip(arrays.experts, seen.encoded, strict=True)
-    n = np.zeros(len(seen.label))
-    for family, own in pairs:
-        n += seen.to_patterns((~np.isnan(family.outcome_values(own))).sum(axis=1)[None] * 1.0)[0]
-    return arrays.design.weight[((n > 0) | (seen.label != UNKNOWN))[seen.pattern]]
+    observations = arrays.observations
+    n_answers = np.zeros(len(observations.label))
+    for family, encoded in zip(arrays.experts, observations.encoded, strict=True):
+        by_record = (~np.isnan(family.outcome_values(encoded))).sum(axis=1, dtype=float)
+        n_answers += observations.to_patterns(by_record[None])[0]
+    is_answering = (n_answers > 0) | (observations.label != UNKNOWN)
+    return arrays.design.weight[is_answering[observations.pattern]]
 
 
 def _n_weightless(bound: BoundModel) -> int:
     """Return how many individuals would be in the likelihood but for a weight of zero."""
-    spec, frame = bound.specification, bound.frame
+    spec = bound.specification
+    frame = bound.frame
     assert spec.survey is not None
-    would = spec.survey.in_subset(frame, quiet=True) & frame[spec.responses].notna().any(axis=1)
-    would &= frame[spec.required].notna().all(axis=1) & ~bound.is_used
-    return len(np.unique(unit_codes(frame, spec.unit)[would]))
+    in_subset = spec.survey.in_subset(frame, quiet=True)
+    has_response = frame[spec.responses].notna().any(axis=1)
+    has_required = frame[spec.required].notna().all(axis=1)
+    is_weightless = in_subset & has_response & has_required & ~bound.is_used
+    return len(np.unique(unit_codes(frame, spec.unit)[is_weightless]))
 
 
 def _n_aliased(columns: Floats) -> int:
     """Return how many of some model columns, (P, N), are sums of the others."""
     products = columns @ columns.T
     norm = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
-    return len(columns) - int(
-        np.linalg.matrix_rank(products / np.outer(norm, norm), hermitian=True)
-    )
+    rank = np.linalg.matrix_rank(products / np.outer(norm, norm), hermitian=True)
+    return len(columns) - int(rank)
 
 
 def n_parameters(arrays: Mixture) -> int:
     """Return how many parameters the likelihood has. A column that adds nothing has none."""
     n_classes = arrays.n_classes
+    # One class's row of the gate is not free.
     size = arrays.size - len(arrays.rows.x) - (n_classes - 1) * _n_aliased(arrays.rows.x)
     if histories := arrays.observations.histories:
         size -= n_classes * (n_classes - 1) * _n_aliased(histories.x)
@@ -87,8 +93,12 @@ def n_parameters(arrays: Mixture) -> int:
     return int(size)
 
 
-def of_maximum(bound: BoundModel, x: Floats, rng: np.random.Generator) -> dict[str, Any]:
-    """Return the columns that rest on the likelihood's maximum, given posterior draws ``x``.
+def of_maximum(
+    bound: BoundModel, x: Floats, rng: np.random.Generator
+) -> dict[str, float | list[float]]:
+    """Return the comparison's columns that rest on the maximised likelihood, by name.
+
+    The search starts from the posterior draws ``x``, (S, D), among other points.
 
     As in Mplus, a design's weights are scaled to sum to the number of individuals with a response,
     any with a weight of zero among them.
@@ -97,16 +107,22 @@ def of_maximum(bound: BoundModel, x: Floats, rng: np.random.Generator) -> dict[s
     if bound.groups:
         return {}
     arrays = bound.arrays
-    starts = [max(own, key=lambda draw: arrays.classify(draw)[0]) for own in np.array_split(x, 2)]
-    value, point = maximise(arrays, starts, usual_starts(arrays), rng)
-    weight = _answering(arrays)
+    starts = [max(half, key=lambda draw: arrays.classify(draw)[0]) for half in np.array_split(x, 2)]
+    log_likelihood, point = maximise(arrays, starts, usual_starts(arrays), rng)
+    weight = _answering_weights(arrays)
     size = n_parameters(arrays)
-    if math.isnan(value):
-        return {"log_likelihood": value, "n_parameters": size}
+    if math.isnan(log_likelihood):
+        return {"log_likelihood": log_likelihood, "n_parameters": size}
     if arrays.design.is_survey:
         scale = (len(weight) + _n_weightless(bound)) / float(weight.sum())
-        return {"log_likelihood": value * scale, "n_parameters": size}
-    charges = {"aic": 2.0, "bic": math.log(weight.sum())}
-    charges["adjusted_bic"] = math.log((weight.sum() + 2) / 24)
-    found = {name: each * size - 2.0 * value for name, each in charges.items()}
-    return found | {"log_likelihood": value, "n_parameters": size, "maximum": point.tolist()}
+        return {"log_likelihood": log_likelihood * scale, "n_parameters": size}
+    n = weight.sum()
+    deviance = -2.0 * log_likelihood
+    return {
+        "aic": deviance + 2.0 * size,
+        "bic": deviance + math.log(n) * size,
+        "adjusted_bic": deviance + math.log((n + 2) / 24) * size,
+        "log_likelihood": log_likelihood,
+        "n_parameters": size,
+        "maximum": point.tolist(),
+    }

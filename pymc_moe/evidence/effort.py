@@ -8,108 +8,145 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pymc_moe.evidence.exploration import Exploration
-from pymc_moe.evidence.mass import Mass
+from pymc_moe.evidence.region_evidence import RegionEvidence, refine
 from pymc_moe.evidence.regions import Region
 from pymc_moe.kernels.arrays import Flags, Floats
 
+_MOST_ROUNDS = 3
 # Rounds go on until one adds less than this to the log evidence.
-_MOST_ROUNDS, _LITTLE = 3, 0.3
+_LITTLE_GAIN = 0.3
 
 
 class Errors(NamedTuple):
-    """Of the log evidence: in all, from regions with no overlap, and from places not yet found."""
+    """Standard errors of the log evidence.
+
+    Attributes
+    ----------
+    total
+    no_overlap : the part from regions whose two samples do not overlap
+    unexplored : the part from places for a surplus class that are not yet found
+    """
 
     total: float
-    unsound: float
-    unseen: float
+    no_overlap: float
+    unexplored: float = 0.0
 
 
-def _borrow(masses: Sequence[Mass]) -> None:
-    """Weigh regions that have no overlap by the chains' visits, where they pass freely.
+class _Doubts(NamedTuple):
+    """Each region's share of the evidence, its part of the error, and whether that is a guess."""
 
-    The error comes from how the visits vary between stretches of the chains.
+    share: Floats
+    error: Floats
+    is_guess: Flags
+
+
+def _weigh_by_visits(regions: Sequence[RegionEvidence]) -> None:
+    """Estimate regions that have no overlap from the chains' visits, where they pass freely.
+
+    Such a region's evidence is that of the sound regions, times its visits over theirs. The error
+    comes from how the visits vary between stretches of the chains.
     """
-    frequented = [mass for mass in masses if mass.region.is_frequented]
-    lenders = [mass for mass in frequented if mass.is_sound]
-    known = sum(mass.region.visits.ravel() for mass in lenders)
-    for mass in frequented:
-        mass.borrowed, visits = None, mass.region.visits.ravel()
-        if lenders and not mass.is_sound:
-            ratio = math.log(visits.sum() / np.sum(known))
-            value = float(logsumexp([own.own.value for own in lenders])) + ratio
-            spread = np.std(visits / visits.mean() - known / np.mean(known), ddof=1)
-            # Neighbouring stretches are not quite independent.
-            error = 1.5 * float(spread) / math.sqrt(len(visits))
-            mass.borrowed = mass.own._replace(
-                value=value, error=error, importance=value, reciprocal=value
-            )
+    frequented = [evidence for evidence in regions if evidence.region.is_frequented]
+    sound = [evidence for evidence in frequented if evidence.is_sound]
+    for evidence in frequented:
+        evidence.by_visits = None
+    if not sound:
+        return
+    sound_visits = np.sum([evidence.region.visits.ravel() for evidence in sound], axis=0)
+    sound_value = float(logsumexp([evidence.bridged.value for evidence in sound]))
+    for evidence in frequented:
+        if evidence.is_sound:
+            continue
+        visits = evidence.region.visits.ravel()
+        value = sound_value + math.log(visits.sum() / sound_visits.sum())
+        sd = np.std(visits / visits.mean() - sound_visits / sound_visits.mean(), ddof=1)
+        # Neighbouring stretches are not quite independent.
+        error = 1.5 * float(sd) / math.sqrt(len(visits))
+        evidence.by_visits = evidence.bridged._replace(
+            value=value, error=error, importance=value, reciprocal=value
+        )
 
 
-def _doubts(masses: Sequence[Mass]) -> tuple[Floats, Floats, Flags]:
-    """Return each region's share, what it adds to the standard error, and if that is a guess."""
-    values, errors, ceilings = np.transpose(
-        [(mass.estimate.value, mass.estimate.error, mass.estimate.ceiling) for mass in masses]
-    )
+def _doubts(regions: Sequence[RegionEvidence]) -> _Doubts:
+    """Return how far each region leaves the log of their total evidence in doubt."""
+    values = np.array([evidence.estimate.value for evidence in regions])
+    errors = np.array([evidence.estimate.error for evidence in regions])
+    ceilings = np.array([evidence.estimate.ceiling for evidence in regions])
+    is_by_visits = np.array([evidence.by_visits is not None for evidence in regions])
+    is_sound = np.array([evidence.is_sound for evidence in regions])
+    is_frequented = np.array([evidence.region.is_frequented for evidence in regions])
     share = softmax(values)
-    borrows = np.array([mass.borrowed is not None for mass in masses])
-    is_sound = np.array([mass.is_sound for mass in masses])
-    lends = is_sound & [mass.region.is_frequented for mass in masses]
-    # The lenders' errors count for what is borrowed too.
-    weight = share * (1.0 + lends * share[borrows].sum() / (share[lends].sum() + 1e-300))
-    # Without overlap, a region's mass may be anything up to its ceiling.
-    most = np.exp(np.minimum(ceilings - logsumexp(values), 0.0))
-    rough, is_rough = np.maximum(most, share * errors.clip(1.0, 10.0)), ~(is_sound | borrows)
-    return share, np.where(is_rough, rough, weight * errors.clip(0, 10)), is_rough
+
+    # The errors of the regions against which others were weighed count for those others too.
+    is_anchor = is_sound & is_frequented
+    carried = share[is_by_visits].sum() / (share[is_anchor].sum() + 1e-300)
+    weight = np.where(is_anchor, share * (1.0 + carried), share)
+    # Without overlap, a region's evidence may be anything up to its ceiling.
+    largest_share = np.exp(np.minimum(ceilings - logsumexp(values), 0.0))
+    guess = np.maximum(largest_share, share * errors.clip(1.0, 10.0))
+    is_guess = ~(is_sound | is_by_visits)
+    return _Doubts(share, np.where(is_guess, guess, weight * errors.clip(0, 10)), is_guess)
 
 
 def settle(
-    masses: Sequence[Mass], target_error: float, rng: np.random.Generator
-) -> tuple[float, float]:
-    """Measure every region, then refine them until the total is precise or effort runs out.
-
-    Returns the standard error of their log total, and the part of it that comes from regions with
-    no overlap.
-    """
-    chosen, negligible = list(masses), min(0.7 * target_error, 0.18)
+    regions: Sequence[RegionEvidence], target_error: float, rng: np.random.Generator
+) -> Errors:
+    """Estimate every region, then refine them until the total is precise or effort runs out."""
+    negligible = min(0.7 * target_error, 0.18)
+    chosen = list(regions)
     while True:
-        Mass.refine(chosen, rng)
-        _borrow(masses)
-        share, doubt, unsound = _doubts(masses)
-        error, rough = float(np.linalg.norm(doubt)), float(np.linalg.norm(doubt[unsound]))
-        useful = unsound & (rough > negligible) & (doubt > 0.3 * rough)
-        useful |= (error > target_error) & (doubt > 0.3 * error)
-        useful &= [mass.can_refine for mass in masses]
-        if not useful.any():
-            return error, rough
+        refine(chosen, rng)
+        _weigh_by_visits(regions)
+        share, doubt, is_guess = _doubts(regions)
+        total = float(np.linalg.norm(doubt))
+        no_overlap = float(np.linalg.norm(doubt[is_guess]))
+
+        # More effort is useful where a region makes much of an error that is too large.
+        is_useful = np.zeros(len(regions), dtype=bool)
+        if no_overlap > negligible:
+            is_useful |= is_guess & (doubt > 0.3 * no_overlap)
+        if total > target_error:
+            is_useful |= doubt > 0.3 * total
+        is_useful &= [evidence.can_refine for evidence in regions]
+        if not is_useful.any():
+            return Errors(total, no_overlap)
+
         # Those in nearly as much doubt as the worst would be next, so they go side by side.
         chosen = []
-        for place in np.flatnonzero(useful & (doubt >= 0.7 * doubt[useful].max())).tolist():
-            masses[place].skip_futile(target_error / max(share[place], 0.1))
-            chosen.append(masses[place])
+        for place in np.flatnonzero(is_useful & (doubt >= 0.7 * doubt[is_useful].max())).tolist():
+            regions[place].skip_futile(target_error / max(share[place], 0.1))
+            chosen.append(regions[place])
 
 
-def measure(
+def explore_and_settle(
     exploration: Exploration,
-    mass_of: Callable[[Region], Mass],
+    evidence_of: Callable[[Region], RegionEvidence],
     target_error: float,
     is_brief: bool,
     rng: np.random.Generator,
-) -> tuple[list[Mass], Errors]:
-    """Explore and settle. With surplus classes, go on for as long as that finds more mass.
+) -> tuple[list[RegionEvidence], Errors]:
+    """Return each region's evidence, and the errors of their total.
 
-    What the last round found stands for what further ones would, and counts as an error.
+    With surplus classes, rounds of exploration go on for as long as they find more evidence. What
+    the last round found stands for what further ones would, and counts as an error.
     """
-    regions, gain = exploration.regions(), 0.0
-    if is_brief or not exploration.has_spares:
-        masses = [mass_of(own).at_a_glance() if is_brief else mass_of(own) for own in regions]
-        return masses, Errors(*settle(masses, target_error, rng), gain)
-    Mass.refine(masses := [mass_of(own).at_a_glance() for own in regions], rng)
+    regions = [evidence_of(region) for region in exploration.regions()]
+    if is_brief or exploration.has_surplus:
+        for evidence in regions:
+            evidence.keep_least_effort()
+    if is_brief or not exploration.has_surplus:
+        return regions, settle(regions, target_error, rng)
+
+    # This first look only finds the best region, from which the next round starts.
+    refine(regions, rng)
     for _ in range(_MOST_ROUNDS):
-        exploration.scatter(max(masses, key=lambda mass: mass.estimate.value).region)
-        masses = list(map(mass_of, regions := exploration.regions()))
-        are_new = np.array([exploration.is_new(own) for own in regions])
-        found = settle(masses, target_error, rng)
-        gain = -math.log(max(_doubts(masses)[0][~are_new].sum(), 1e-9))
-        if gain < _LITTLE:
+        best = max(regions, key=lambda evidence: evidence.estimate.value)
+        exploration.move_surplus(best.region)
+        regions = [evidence_of(region) for region in exploration.regions()]
+        # Settling lengthens the regions' chains, so this comes first.
+        is_new = np.array([exploration.is_new(evidence.region) for evidence in regions])
+        errors = settle(regions, target_error, rng)
+        gain = -math.log(max(_doubts(regions).share[~is_new].sum(), 1e-9))
+        if gain < _LITTLE_GAIN:
             break
-    return masses, Errors(math.hypot(found[0], gain), found[1], gain)
+    return regions, Errors(math.hypot(errors.total, gain), errors.no_overlap, unexplored=gain)

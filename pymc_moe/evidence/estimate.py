@@ -1,10 +1,9 @@
 """The evidence of one model."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,9 @@ from scipy.special import logsumexp, softmax
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData
 from pymc_moe.evidence.conditionals import check_closed_forms
-from pymc_moe.evidence.effort import Errors, measure
+from pymc_moe.evidence.effort import Errors, explore_and_settle
 from pymc_moe.evidence.exploration import Exploration
-from pymc_moe.evidence.mass import Mass
+from pymc_moe.evidence.region_evidence import RegionEvidence
 from pymc_moe.evidence.regions import experts_of
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.bridge import NOTHING
@@ -31,6 +30,7 @@ from pymc_moe.results.draws import Draws
 from pymc_moe.results.response_warnings import degeneracy
 from pymc_moe.validation import (
     FitWarning,
+    RandomSeed,
     check_choice,
     check_positive,
     check_whole,
@@ -38,6 +38,7 @@ from pymc_moe.validation import (
     warn,
 )
 
+# An estimate with a larger standard error is not reliable.
 _LARGEST_ERROR = 0.5
 
 
@@ -93,7 +94,7 @@ def bridge_sampling(
     method: str = "tempered",
     target_mcse: float = 0.1,
     max_steps: int = 200,
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
 ) -> Evidence:
     """Estimate the model's log marginal likelihood by bridge sampling.
 
@@ -116,7 +117,8 @@ def bridge_sampling(
         The longest tempered path to try; those on offer have 12, 50, 200 and 800 steps.
     random_seed : optional
     """
-    settings, bound = Settings(method, target_mcse, max_steps), bound_model_of(model)
+    settings = Settings(method, target_mcse, max_steps)
+    bound = bound_model_of(model)
     evidence = estimate(bound, Draws.read(bound, idata), settings, random_generator(random_seed))
     if not evidence.reliable:
         warn(f"The evidence is not reliable. {evidence.reason}", FitWarning)
@@ -153,41 +155,63 @@ def check_estimable(bound: BoundModel, settings: Settings) -> None:
         )
 
 
-def _baseline_shares(arrays: Mixture, draws: Draws, masses: Sequence[Mass]) -> dict[Any, Floats]:
-    """Return, for each class of the draws, the share of each region in which it is the baseline."""
-    if arrays.gate.baseline is None or arrays.gate.n_pinned:
-        name = None if arrays.gate.baseline is None else draws.classes[arrays.gate.baseline]
-        return {name: np.ones(len(masses))}
+def _baseline_shares(
+    arrays: Mixture, draws: Draws, regions: Sequence[RegionEvidence]
+) -> dict[Hashable, Floats]:
+    """Return, for each class of the draws, the share of each region in which it is the baseline.
+
+    A model with no baseline has the one key None.
+    """
+    baseline = arrays.gate.baseline
+    if baseline is None:
+        return {None: np.ones(len(regions))}
+    if arrays.gate.n_pinned:
+        return {draws.classes[baseline]: np.ones(len(regions))}
     features = draws.x[:, arrays.identity_index]
     spread = features.std(axis=0) + overall_spread(features) / len(features)
-    pivot, shares = Pivot(features.mean(axis=0), spread), []
-    for mass in masses:
-        orders = pivot.match_all(experts_of(arrays, mass.region.states))[0]
-        shares.append((orders == arrays.gate.baseline).mean(axis=0))
+    pivot = Pivot(features.mean(axis=0), spread)
+    shares = []
+    for evidence in regions:
+        orders, _ = pivot.match_all(experts_of(arrays, evidence.region.states))
+        shares.append((orders == baseline).mean(axis=0))
     return dict(zip(draws.classes, np.transpose(shares), strict=True))
 
 
-def _parts(
-    arrays: Mixture, draws: Draws, masses: Sequence[Mass], log_copies: float
+def _log_copies(arrays: Mixture) -> float:
+    """Return the log of how many copies of each region the posterior has.
+
+    There is one for each order of the exchangeable labels, and twice that with a mirror image.
+    """
+    log_copies = math.lgamma(len(arrays.gate.exchangeable) + 1)
+    if len(arrays.mirrored):
+        log_copies += math.log(2.0)
+    return log_copies
+
+
+def _parts_by_baseline(
+    arrays: Mixture, draws: Draws, regions: Sequence[RegionEvidence]
 ) -> pd.DataFrame:
-    """Add up the regions' parts in which each class is the baseline."""
-    value, error, overlap = np.transpose(
-        [(mass.estimate.value, mass.estimate.error, mass.estimate.overlap) for mass in masses]
-    )
-    rows, steps = {}, np.array([mass.n_steps for mass in masses])
-    for name, share in _baseline_shares(arrays, draws, masses).items():
-        own = value + np.log(share, out=np.full(len(share), 2 * NOTHING), where=share > 0)
-        weight = softmax(own) * (share > 0)
+    """Return ``Evidence.parts``: for each class, the evidence with that class as the baseline."""
+    value = np.array([evidence.estimate.value for evidence in regions])
+    error = np.array([evidence.estimate.error for evidence in regions])
+    overlap = np.array([evidence.estimate.overlap for evidence in regions])
+    steps = np.array([evidence.n_steps for evidence in regions])
+    rows = {}
+    for name, share in _baseline_shares(arrays, draws, regions).items():
+        has_share = share > 0
+        log_parts = value + np.log(share, out=np.full(len(share), 2 * NOTHING), where=has_share)
+        weight = np.where(has_share, softmax(log_parts), 0.0)
         rows[name] = {
-            "log_evidence": logsumexp(own) + log_copies,
+            "log_evidence": logsumexp(log_parts) + _log_copies(arrays),
             "mcse": np.linalg.norm(weight * error.clip(max=1e6)),
             "overlap": weight @ (share * overlap),
-            "steps": (steps * (share > 0)).max(),
+            "steps": steps[has_share].max(initial=0),
         }
     parts = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="component"))
-    found = parts["log_evidence"].to_numpy()
+    log_evidence = parts["log_evidence"].to_numpy()
     return parts.assign(
-        log_evidence=np.where(found > NOTHING, found, -np.inf), probability=softmax(found)
+        log_evidence=np.where(log_evidence > NOTHING, log_evidence, -np.inf),
+        probability=softmax(log_evidence),
     )
 
 
@@ -198,7 +222,7 @@ def estimate(
     rng: np.random.Generator,
     is_brief: bool = False,
 ) -> Evidence:
-    """Do the work of :func:`bridge_sampling`, or take only a first look."""
+    """Estimate the evidence from a fit's draws. With ``is_brief``, spend only the least effort."""
     check_estimable(bound, settings)
     if TWO_STEP in draws.groups["posterior"].attrs:
         raise ValueError(
@@ -206,16 +230,19 @@ def estimate(
             "Use select_classes(two_step=True), which compares the models with no gate."
         )
     arrays = bound.arrays
-    mass_of = partial(Mass, method=settings.method, max_steps=settings.max_steps)
+    evidence_of = partial(RegionEvidence, method=settings.method, max_steps=settings.max_steps)
     with one_blas_thread():
         exploration = Exploration(arrays, draws, rng)
-        masses, errors = measure(exploration, mass_of, settings.target_mcse, is_brief, rng)
+        regions, errors = explore_and_settle(
+            exploration, evidence_of, settings.target_mcse, is_brief, rng
+        )
         reasons = list(_reasons(bound, draws, errors))
-    log_copies = math.lgamma(len(arrays.gate.exchangeable) + 1)
-    log_copies += math.log(2.0) * bool(len(arrays.mirrored))
-    parts = _parts(arrays, draws, masses, log_copies)
-    one_sided = [(mass.estimate.importance, mass.estimate.reciprocal) for mass in masses]
-    importance, reciprocal = (logsumexp(one_sided, axis=0) + log_copies).tolist()
+    parts = _parts_by_baseline(arrays, draws, regions)
+    one_sided = [(each.estimate.importance, each.estimate.reciprocal) for each in regions]
+    importance, reciprocal = (logsumexp(one_sided, axis=0) + _log_copies(arrays)).tolist()
+    baseline_probability = parts["probability"]
+    if arrays.gate.baseline is None:
+        baseline_probability = baseline_probability.iloc[:0]
     return Evidence(
         log_evidence=float(logsumexp(parts["log_evidence"])),
         mcse=errors.total,
@@ -223,9 +250,7 @@ def estimate(
         reason=" ".join(reasons),
         importance_sampling=importance,
         reciprocal=reciprocal,
-        baseline_probability=parts["probability"].iloc[
-            : 0 if arrays.gate.baseline is None else None
-        ],
+        baseline_probability=baseline_probability,
         parts=parts,
     )
 
@@ -234,12 +259,12 @@ def _reasons(bound: BoundModel, draws: Draws, errors: Errors) -> Iterator[str]:
     """Yield each reason not to trust the estimate."""
     if note := degeneracy(bound, draws):
         yield note
-    if errors.unseen > _LARGEST_ERROR:
+    if errors.unexplored > _LARGEST_ERROR:
         yield (
             "Each search found new places for a class that is hardly needed, so the evidence may "
             "be higher. Try fewer classes."
         )
-    elif errors.unsound > 0.2:
+    elif errors.no_overlap > 0.2:
         yield (
             "The posterior and its approximation do not overlap, so the error may be far "
             "larger than stated. Try the default method with a larger max_steps, or a firmer "
@@ -254,13 +279,16 @@ def _reasons(bound: BoundModel, draws: Draws, errors: Errors) -> Iterator[str]:
 
 
 def disagreement(arrays: Mixture, draws: Draws) -> str:
-    """Return what shows that the chains disagree, if they do."""
+    """Return a sentence on how the chains disagree, or an empty text if they do not."""
     n_chains = draws.groups["posterior"].sizes["chain"]
     by_chain = draws.x.reshape(n_chains, -1, arrays.size)
     # The likelihood needs no relabelling, so surplus classes do not upset this check.
-    thinned = by_chain[:, :: -(-by_chain.shape[1] // 250)]
-    fits = np.array([[[arrays.classify(x)[0]] for x in chain] for chain in thinned])
-    if np.ptp(fits) == 0 or not (ratio := float(rhat(fits)[0])) > 1.1:
+    thinned = by_chain[:, :: math.ceil(by_chain.shape[1] / 250)]
+    log_likelihood = np.array([[arrays.classify(x)[0] for x in chain] for chain in thinned])
+    if np.ptp(log_likelihood) == 0:
+        return ""
+    ratio = float(rhat(log_likelihood[..., None])[0])
+    if not ratio > 1.1:
         return ""
     return (
         f"The chains disagree: the log likelihood's R-hat is {ratio:.2f}. Try more tuning and "

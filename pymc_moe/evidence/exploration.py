@@ -3,7 +3,7 @@
 A chain on separated classes keeps one class as its baseline, and a surplus class long stays with
 the group that it shares. So short chains start from each other baseline, and with the surplus
 classes beside each group. A surplus class can also sit on a few unusual people, where no chain may
-come by chance, so further rounds scatter it.
+come by chance, so further rounds start it in such places.
 """
 
 import math
@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
-from pymc_moe.evidence.regions import WARM_UP, Region, experts_of
-from pymc_moe.evidence.scatter import scattered_starts
+from pymc_moe.evidence.regions import WARM_UP, Chain, Region, experts_of, n_fixed
+from pymc_moe.evidence.surplus_starts import surplus_starts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.kernels.posterior.signs import main_axis
@@ -23,27 +23,30 @@ from pymc_moe.results.draws import Draws
 from pymc_moe.sampling.lending import delegate, spread
 from pymc_moe.sampling.moves.sweep import Sweep
 
-_PROBE, _FEWEST, _LEAST_GAIN, _N_SCATTERED, _STRETCHES = 160, 60, 5.0, 6, 4
+# The draws that a short chain, or probe, keeps.
+_PROBE_DRAWS = 160
+# A region needs about so many draws, which its pivot fits better by so many log units each.
+_FEWEST_DRAWS = 60
+_LEAST_GAIN = 5.0
+# The starts in each further round that put a surplus class elsewhere.
+_N_SURPLUS_STARTS = 6
+# A chain's visits to a region are counted in so many stretches.
+_STRETCHES = 4
 # A class that shares a group is missed more than it would be, were the other fitted again.
 _LENIENT = 4.0
-
-
-def n_fixed(arrays: Mixture) -> int:
-    """Return how many of the first classes keep their labels: the pinned ones, or the baseline."""
-    return arrays.n_classes - len(arrays.gate.exchangeable)
 
 
 def _with_baseline_first(arrays: Mixture, state: State, baseline: int) -> State:
     """Move a draw's baseline to the front. The gate's scales, which it lacks, keep their order."""
     order = np.append(baseline, np.delete(np.arange(arrays.n_classes), baseline))
     scales = [
-        own if part is arrays.gate.shrinkage else part.reordered(own, order)
-        for part, own in zip(arrays.shrinkages, state.scales, strict=True)
+        scales if shrinkage is arrays.gate.shrinkage else shrinkage.reordered(scales, order)
+        for shrinkage, scales in zip(arrays.shrinkages, state.scales, strict=True)
     ]
     return State(state.x[arrays.places(order)], scales)
 
 
-def _roam_freely(arrays: Mixture, draws: Draws) -> bool:
+def _chains_roam_freely(arrays: Mixture, draws: Draws) -> bool:
     """Return whether every chain often had every class as its baseline, so that none is stuck."""
     if draws.baseline is None or arrays.gate.n_pinned:
         return False
@@ -51,23 +54,35 @@ def _roam_freely(arrays: Mixture, draws: Draws) -> bool:
     return bool((by_chain == np.arange(arrays.n_classes)).mean(axis=1).min() > 0.1)
 
 
-def _spare_classes(arrays: Mixture, x: Floats, patience: float = 1.0) -> list[int]:
-    """Return the classes that the likelihood can do without, the least missed first."""
-    weight, member = arrays.rows.weight, np.empty((arrays.n_classes, len(arrays.rows.weight)))
-    arrays.classify(x, member)
-    member, chance, spare = member + 1e-12, arrays.chance(x) + 1e-12, list[int]()
+def _surplus_classes(arrays: Mixture, x: Floats, leniency: float = 1.0) -> list[int]:
+    """Return the classes that the likelihood at ``x`` can do without, the least missed first.
+
+    Without class k, a row's likelihood is multiplied by (1 − posterior_k) / (1 − prior_k), where
+    these are its probabilities of the class. A class is surplus if the log likelihood falls by
+    less than ``leniency`` times its price.
+    """
+    weight = arrays.rows.weight
+    n_pinned = arrays.gate.n_pinned
+    membership = np.empty((arrays.n_classes, len(weight)))
+    arrays.classify(x, membership)
+    posterior = membership + 1e-12
+    prior = arrays.chance(x) + 1e-12
     # About what BIC charges for a class with a few coefficients.
-    most = 0.5 * patience * (arrays.expert_index.shape[1] + 10) * math.log(weight.sum() + 1.0)
-    while len(spare) < arrays.n_classes - max(arrays.gate.n_pinned, 1):
-        lost = (
-            np.log((1 - chance / chance.sum(axis=0)) / (1 - member / member.sum(axis=0))) @ weight
-        )
-        lost[[*range(arrays.gate.n_pinned), *spare]] = np.inf
-        if not lost.min() < most:
+    most_loss = 0.5 * leniency * (arrays.expert_index.shape[1] + 10) * math.log(weight.sum() + 1.0)
+    surplus: list[int] = []
+    while len(surplus) < arrays.n_classes - max(n_pinned, 1):
+        prior_elsewhere = 1 - prior / prior.sum(axis=0)
+        posterior_elsewhere = 1 - posterior / posterior.sum(axis=0)
+        loss = np.log(prior_elsewhere / posterior_elsewhere) @ weight
+        loss[:n_pinned] = np.inf
+        loss[surplus] = np.inf
+        if not loss.min() < most_loss:
             break
-        spare.append(int(lost.argmin()))
-        member[spare[-1]] = chance[spare[-1]] = 0.0
-    return spare
+        k = int(loss.argmin())
+        surplus.append(k)
+        posterior[k] = 0.0
+        prior[k] = 0.0
+    return surplus
 
 
 def _baseline_can_change(arrays: Mixture) -> bool:
@@ -75,28 +90,43 @@ def _baseline_can_change(arrays: Mixture) -> bool:
 
 
 def _other_baselines(arrays: Mixture) -> list[Ints]:
-    """Return, for each start, the class that each of its classes copies."""
+    """Return a start for each other baseline, as the class that each class copies, (K,)."""
+    if not _baseline_can_change(arrays):
+        return []
     classes = np.arange(arrays.n_classes)
-    others = classes[1:] if _baseline_can_change(arrays) else ()
-    return [np.append(k, np.delete(classes, k)) for k in others]
+    return [np.append(k, np.delete(classes, k)) for k in classes[1:]]
 
 
-def _seatings(arrays: Mixture, spare: list[int]) -> Iterator[Ints]:
-    """Do the same for starts that have the spare classes beside each of the others."""
+def _surplus_beside_each(arrays: Mixture, surplus: list[int]) -> Iterator[Ints]:
+    """Yield starts in which all ``surplus`` classes, or just one, copy each needed class in turn.
+
+    A start is given as the class that each of its classes copies, (K,).
+    """
+    if not surplus:
+        return
     classes = np.arange(arrays.n_classes)
-    for k in np.delete(classes, spare) if spare else ():
-        together = np.where(np.isin(classes, spare), k, classes)
-        yield np.append(k, np.delete(together, k)) if _baseline_can_change(arrays) else together
-        if free := [j for j in spare if j != arrays.gate.baseline]:
-            yield np.where(classes == free[0], k, classes)
+    movable = [k for k in surplus if k != arrays.gate.baseline]
+    for needed in np.delete(classes, surplus):
+        together = np.where(np.isin(classes, surplus), needed, classes)
+        if _baseline_can_change(arrays):
+            yield np.append(needed, np.delete(together, needed))
+        else:
+            yield together
+        if movable:
+            yield np.where(classes == movable[0], needed, classes)
 
 
 def _probe(arrays: Mixture, x: Floats, rng: np.random.Generator) -> list[State]:
-    state, sweep, states = replace(arrays.start(), x=x), Sweep(arrays, permute=False), []
-    for turn in range(WARM_UP + _PROBE):
-        sweep(state, rng, turn < WARM_UP)
+    """Run a short chain from ``x``, and return its draws."""
+    state = replace(arrays.start(), x=x)
+    sweep = Sweep(arrays, permute=False)
+    for _ in range(WARM_UP):
+        sweep(state, rng, tune=True)
+    states = []
+    for _ in range(_PROBE_DRAWS):
+        sweep(state, rng)
         states.append(replace(state.copy(), counts=None))
-    return states[WARM_UP:]
+    return states
 
 
 class Exploration:
@@ -104,69 +134,102 @@ class Exploration:
 
     Attributes
     ----------
-    has_spares : whether the likelihood can do without some classes
+    has_surplus : whether the likelihood can do without some classes
     """
 
     def __init__(self, arrays: Mixture, draws: Draws, rng: np.random.Generator) -> None:
         """Run the first round."""
-        self._arrays, self._rng = arrays, rng
+        self._arrays = arrays
+        self._rng = rng
         self._n_chains = draws.groups["posterior"].sizes["chain"]
-        states = [draws.state(s) for s in range(len(draws.x))]
+        self._states = [draws.state(s) for s in range(len(draws.x))]
         if draws.baseline is not None and not arrays.gate.n_pinned:
-            pairs = zip(states, draws.baseline, strict=True)
-            states = [_with_baseline_first(arrays, *own) for own in pairs]
-        self._states, self._probes, self._latest = states, list[State](), set[int]()
-        x = states[-1].x
-        spare = _spare_classes(arrays, x)
-        self.has_spares = bool(arrays.experts and _spare_classes(arrays, x, _LENIENT))
-        self._has_moved_any = bool(spare)
-        sources = [*_other_baselines(arrays), *_seatings(arrays, spare)]
-        self._run([] if _roam_freely(arrays, draws) else self._copies(x, sources))
+            self._states = [
+                _with_baseline_first(arrays, state, baseline)
+                for state, baseline in zip(self._states, draws.baseline, strict=True)
+            ]
+        self._probes: list[State] = []
+        # The identities of the latest round's draws.
+        self._latest: set[int] = set()
+
+        x = self._states[-1].x
+        surplus = _surplus_classes(arrays, x)
+        self.has_surplus = bool(arrays.experts and _surplus_classes(arrays, x, _LENIENT))
+        self._has_moved_surplus = bool(surplus)
+        starts = []
+        if not _chains_roam_freely(arrays, draws):
+            sources = [*_other_baselines(arrays), *_surplus_beside_each(arrays, surplus)]
+            starts = self._copies(x, sources)
+        self._run_probes(starts)
 
     def _copies(self, x: Floats, sources: list[Ints]) -> list[Floats]:
-        distinct = map(np.array, dict.fromkeys(map(tuple, sources)))
-        return [self._arrays.gate.rebase(x[self._arrays.places(own)]) for own in distinct]
+        """Return, for each distinct source, the point in which class k copies x's source[k]."""
+        arrays = self._arrays
+        distinct = dict.fromkeys(tuple(source) for source in sources)
+        return [arrays.gate.rebase(x[arrays.places(np.array(source))]) for source in distinct]
 
-    def _run(self, starts: list[Floats]) -> None:
-        runs = spread([partial(_probe, self._arrays, x, *self._rng.spawn(1)) for x in starts])
-        self._latest = {id(state) for run in runs for state in run}
-        self._probes += [state for run in runs for state in run]
+    def _run_probes(self, starts: list[Floats]) -> None:
+        """Run a round: one short chain from each start."""
+        runs = spread([partial(_probe, self._arrays, x, self._rng.spawn(1)[0]) for x in starts])
+        states = [state for run in runs for state in run]
+        self._latest = {id(state) for state in states}
+        self._probes += states
 
-    def scatter(self, best: Region) -> None:
-        """Run another round from the best region. Classes in new places need other baselines."""
-        arrays, x = self._arrays, best.states[len(best.states) // 2].x
-        is_elsewhere = self._has_moved_any and best.visits.sum() < _FEWEST
-        starts = self._copies(x, _other_baselines(arrays)) if is_elsewhere else []
-        self._has_moved_any = True
-        if spare := _spare_classes(arrays, x) or _spare_classes(arrays, x, _LENIENT)[:1]:
-            starts += delegate(partial(scattered_starts, arrays, x, spare, _N_SCATTERED), self._rng)
-        self._run(starts)
+    def move_surplus(self, best: Region) -> None:
+        """Run another round, which starts from the best region with a surplus class elsewhere."""
+        arrays = self._arrays
+        x = best.states[len(best.states) // 2].x
+        starts = []
+        # If the best region is a place that the chains missed, its other baselines are untried.
+        if self._has_moved_surplus and best.visits.sum() < _FEWEST_DRAWS:
+            starts += self._copies(x, _other_baselines(arrays))
+        self._has_moved_surplus = True
+        surplus = _surplus_classes(arrays, x) or _surplus_classes(arrays, x, _LENIENT)[:1]
+        if surplus:
+            search = partial(surplus_starts, arrays, x, surplus, _N_SURPLUS_STARTS)
+            starts += delegate(search, self._rng)
+        self._run_probes(starts)
 
     def regions(self) -> list[Region]:
         """Return the regions, each with the states that fall in it."""
-        most = 3 * self._arrays.n_classes + len(self._latest) // _PROBE // 2
-        return regions_of(self._arrays, self._states, self._n_chains, self._probes, most)
+        n_latest_probes = len(self._latest) // _PROBE_DRAWS
+        most_regions = 3 * self._arrays.n_classes + n_latest_probes // 2
+        return regions_of(self._arrays, self._states, self._n_chains, self._probes, most_regions)
 
     def is_new(self, region: Region) -> bool:
         """Return whether hardly any but the latest round's chains came to an unmeasured region."""
-        return sum(id(state) not in self._latest for state in region.states) < _FEWEST // 6
+        n_earlier = sum(id(state) not in self._latest for state in region.states)
+        return n_earlier < _FEWEST_DRAWS // 6
 
 
 def regions_of(
-    arrays: Mixture, states: list[State], n_chains: int, probes: list[State], most: int
+    arrays: Mixture, states: list[State], n_chains: int, probes: list[State], most_regions: int
 ) -> list[Region]:
-    """Share the states of so many chains, and the probes', among at most so many regions."""
-    seen = experts_of(arrays, states[:: -(-len(states) // 800)] + probes)
-    cells, axis = Cells.of(seen, n_fixed(arrays), most, _FEWEST, _LEAST_GAIN), np.zeros(arrays.size)
-    every, regions = probes + states, []
-    if len(mirrored := arrays.mirrored):
-        axis[mirrored] = main_axis(np.array([state.x[mirrored] for state in states]))
-        for state in (state for state in every if state.x @ axis < 0):
-            state.x[mirrored] *= -1.0
-    cell, n = cells.locate(experts_of(arrays, every)), n_chains * _STRETCHES
-    stretch = np.arange(len(states)) * n // len(states)
-    for place in np.unique(cell).tolist():
-        visits = np.bincount(stretch, cell[len(probes) :] == place, n).reshape(n_chains, -1)
-        own = [every[s] for s in np.flatnonzero(cell == place)]
-        regions.append(Region(arrays, cells, place, own, axis, visits * 1.0))
+    """Divide the fit's ``states``, of ``n_chains`` chains, and the ``probes`` among regions.
+
+    If the model has a mirror image, states on the wrong side of it are reflected in place.
+    """
+    thinned = states[:: math.ceil(len(states) / 800)]
+    features = experts_of(arrays, thinned + probes)
+    cells = Cells.of(features, n_fixed(arrays), most_regions, _FEWEST_DRAWS, _LEAST_GAIN)
+
+    every_state = probes + states
+    mirrored = arrays.mirrored
+    mirror_axis = np.zeros(arrays.size)
+    if len(mirrored):
+        mirror_axis[mirrored] = main_axis(np.array([state.x[mirrored] for state in states]))
+        for state in every_state:
+            if state.x @ mirror_axis < 0:
+                state.x[mirrored] *= -1.0
+
+    cell_of = cells.locate(experts_of(arrays, every_state))
+    n_stretches = n_chains * _STRETCHES
+    stretch = np.arange(len(states)) * n_stretches // len(states)
+    regions = []
+    for cell in np.unique(cell_of).tolist():
+        is_inside = cell_of == cell
+        visits = np.bincount(stretch, weights=is_inside[len(probes) :], minlength=n_stretches)
+        chain = Chain([every_state[s] for s in np.flatnonzero(is_inside)])
+        by_chain = visits.reshape(n_chains, -1).astype(float)
+        regions.append(Region(arrays, cells, cell, chain, mirror_axis, by_chain))
     return regions

@@ -13,15 +13,23 @@ from pymc_moe.sampling.lending import spread
 _N_FOLDS = 10
 
 
+def _mode(arrays: Mixture, start: Floats, precision: Floats) -> Floats:
+    """Return the posterior mode nearest to ``start``, with normal priors of this precision."""
+    mode, _ = climb(arrays, start, precision, prior_weight=1.0, n_iterations=500)
+    return mode
+
+
 def _score(
     arrays: Mixture, start: Floats, precision: Floats, is_held: Flags
 ) -> tuple[float, float]:
-    rows, pointwise = arrays.rows, np.empty(len(arrays.rows.weight))
-    held = np.bincount(rows.of_individual, arrays.design.weight * is_held)
-    rows = replace(rows, weight=np.maximum(rows.weight - held, 0.0))
-    rest = replace(arrays, observations=replace(arrays.observations, rows=rows))
-    arrays.classify(climb(rest, start, precision, 1.0, 500)[0], pointwise=pointwise)
-    return float(held @ pointwise), float(held.sum())
+    """Fit without the individuals ``is_held``; return their weighted log density, and weight."""
+    rows = arrays.rows
+    held_weight = np.bincount(rows.of_individual, arrays.design.weight * is_held)
+    other_rows = replace(rows, weight=np.maximum(rows.weight - held_weight, 0.0))
+    others = replace(arrays, observations=replace(arrays.observations, rows=other_rows))
+    pointwise = np.empty(len(rows.weight))
+    arrays.classify(_mode(others, start, precision), pointwise=pointwise)
+    return float(held_weight @ pointwise), float(held_weight.sum())
 
 
 def held_out_clusters(arrays: Mixture, x: Floats) -> tuple[Floats, Floats]:
@@ -34,7 +42,11 @@ def held_out_clusters(arrays: Mixture, x: Floats) -> tuple[Floats, Floats]:
     precision[: arrays.layout.n_leading] = 0.1
     for shrinkage in arrays.with_gate(baseline=None).shrinkages:
         precision[shrinkage.index] = 1.0 / np.minimum(arrays.units[shrinkage.index], 1.0) ** 2
-    start = max(x, key=lambda draw: arrays.classify(draw)[0])
-    ((start, _),) = spread([partial(climb, arrays, start, precision, 1.0, 500)])
-    score, fold = partial(_score, arrays, start, precision), arrays.design.folds(_N_FOLDS)
-    return tuple(np.transpose(spread(partial(score, fold == f) for f in range(fold.max() + 1))))
+    best_draw = max(x, key=lambda draw: arrays.classify(draw)[0])
+    (mode,) = spread([partial(_mode, arrays, best_draw, precision)])
+    fold = arrays.design.folds(_N_FOLDS)
+    scores = spread(
+        partial(_score, arrays, mode, precision, fold == held) for held in range(fold.max() + 1)
+    )
+    log_density, weight = np.transpose(scores)
+    return log_density, weight

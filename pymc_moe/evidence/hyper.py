@@ -9,6 +9,7 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales, bounded_root
 
+# The Student-t's degrees of freedom, and the log of its normalising constant.
 _DOF = 6.0
 _LOG_CONSTANT = math.lgamma((_DOF + 1) / 2) - math.lgamma(_DOF / 2) - 0.5 * math.log(_DOF * math.pi)
 
@@ -18,31 +19,32 @@ class HyperDensity:
 
     def __init__(self, arrays: Mixture, states: Sequence[State]) -> None:
         self._shrinkages = arrays.shrinkages
-        logs = [
-            np.log([state.scales[s].hyper for state in states])
-            for s in range(len(self._shrinkages))
-        ]
-        self._fits = [(values.mean(axis=0), 0.9 * values.std(axis=0) + 0.01) for values in logs]
+        # The location and the scale of each block's densities.
+        self._centres: list[Floats] = []
+        self._widths: list[Floats] = []
+        for block in range(len(self._shrinkages)):
+            logs = np.log([state.scales[block].hyper for state in states])
+            self._centres.append(logs.mean(axis=0))
+            self._widths.append(0.9 * logs.std(axis=0) + 0.01)
 
     def draw(self, rng: np.random.Generator) -> list[Scales]:
         """Draw the global scales, and the local ones from their prior."""
         scales = []
-        for shrinkage, (centre, spread) in zip(self._shrinkages, self._fits, strict=True):
-            hyper = bounded_root(
-                np.exp(np.minimum(centre + spread * rng.standard_t(_DOF, centre.shape), 700))
-            )
-            scales.append(
-                Scales(shrinkage.prior.draw_local(hyper, len(shrinkage.sizes), rng), hyper)
-            )
+        for block, shrinkage in enumerate(self._shrinkages):
+            centre = self._centres[block]
+            log_hyper = centre + self._widths[block] * rng.standard_t(_DOF, centre.shape)
+            hyper = bounded_root(np.exp(np.minimum(log_hyper, 700)))
+            local = shrinkage.prior.draw_local(hyper, len(shrinkage.sizes), rng)
+            scales.append(Scales(local, hyper))
         return scales
 
     def log_weight(self, scales: Sequence[Scales]) -> float:
         """Return the log ratio of the global scales' prior to this density."""
         total = 0.0
-        for shrinkage, (centre, spread), (_, hyper) in zip(
-            self._shrinkages, self._fits, scales, strict=True
-        ):
-            z: Floats = (np.log(hyper) - centre) / spread
-            log_q = _LOG_CONSTANT - np.log(spread) - 0.5 * (_DOF + 1) * np.log1p(z**2 / _DOF)
+        for block, shrinkage in enumerate(self._shrinkages):
+            hyper = scales[block].hyper
+            width = self._widths[block]
+            z: Floats = (np.log(hyper) - self._centres[block]) / width
+            log_q = _LOG_CONSTANT - np.log(width) - 0.5 * (_DOF + 1) * np.log1p(z**2 / _DOF)
             total += shrinkage.prior.log_hyperprior(hyper).sum() - log_q.sum()
         return total

@@ -16,11 +16,14 @@ from pymc_moe.sampling.search import split_starts
 
 # While maxima are sought, a trace of the prior keeps probabilities off 0 and 1, from where a climb
 # would not come back. The last climb has next to none.
-_SEEKING, _FINAL = 0.01, 1e-5
+_SEEKING_PRIOR = 0.01
+_FINAL_PRIOR = 1e-5
 # A continuous class this far out in its prior has collapsed onto a point or a plane.
 _COLLAPSED = -1000.0
 # About how many products of a row, a class and a column the random starts may cost at each step.
-_WORK, _FEWEST_STARTS, _MOST_STARTS = 3e6, 4, 32
+_WORK = 3e6
+_FEWEST_STARTS = 4
+_MOST_STARTS = 32
 
 
 class Maximum(NamedTuple):
@@ -31,9 +34,11 @@ class Maximum(NamedTuple):
 
 
 def _rests_on_one_value(arrays: Mixture, x: Floats) -> bool:
-    """Return whether some class does so, by a variance of its own."""
-    found = measures(arrays, x[None], expected_counts(arrays, x), with_t=True)
-    return any(np.ptp(measure.fitted) > 0 and measure.is_collapsed.any() for measure in found)
+    """Return whether a class with a variance of its own has collapsed onto one value."""
+    return any(
+        np.ptp(measure.fitted) > 0 and measure.is_collapsed.any()
+        for measure in measures(arrays, x[None], expected_counts(arrays, x), with_t=True)
+    )
 
 
 def _is_spurious(arrays: Mixture, x: Floats) -> bool:
@@ -41,28 +46,40 @@ def _is_spurious(arrays: Mixture, x: Floats) -> bool:
 
     The likelihood has no bound there, so only the other maxima count.
     """
-    hosts = [
-        (host, x[at][places], variance)
-        for family, at, _ in arrays.families()
-        for host, places in family.plain_parts
-        if (variance := host.outcome_variances(x[at][places])) is not None
-    ]
-    if not hosts:
+    with_variances = []
+    for family, of_family, _ in arrays.families():
+        for host, places in family.plain_parts:
+            theta = x[of_family][places]
+            variance = host.outcome_variances(theta)
+            if variance is not None:
+                with_variances.append((host, theta, variance))
+    if not with_variances:
         return False
-    counts = expected_counts(arrays, x)
-    for host, theta, variance in hosts:
-        is_small = counts.sum(axis=1).min() < host.width + 1
-        if is_small and not (variance == variance[0]).all():
+    smallest_class = expected_counts(arrays, x).sum(axis=1).min()
+    for host, theta, variance in with_variances:
+        is_shared = (variance == variance[0]).all()
+        if smallest_class < host.width + 1 and not is_shared:
             return True
-        if not host.log_prior(theta)[0] > _COLLAPSED:
+        log_prior, _ = host.log_prior(theta)
+        if not log_prior > _COLLAPSED:
             return True
     return _rests_on_one_value(arrays, x)
 
 
+def _highest_first(maxima: Iterable[Maximum]) -> list[Maximum]:
+    return sorted(maxima, key=lambda maximum: -maximum.value)
+
+
 def _best(arrays: Mixture, starts: Iterable[Floats], n_steps: int, n_kept: int) -> list[Maximum]:
-    points = (climb(arrays, x, 0.0, _SEEKING, n_steps)[0] for x in starts)
-    found = [Maximum(arrays.classify(x)[0], x) for x in points if not _is_spurious(arrays, x)]
-    return sorted(found, key=lambda own: -own.value)[:n_kept]
+    """Climb ``n_steps`` from each start, and return the highest points that are not spurious."""
+    maxima = []
+    for start in starts:
+        x, _ = climb(
+            arrays, start, precision=0.0, prior_weight=_SEEKING_PRIOR, n_iterations=n_steps
+        )
+        if not _is_spurious(arrays, x):
+            maxima.append(Maximum(arrays.classify(x)[0], x))
+    return _highest_first(maxima)[:n_kept]
 
 
 def usual_starts(arrays: Mixture) -> int:
@@ -86,6 +103,7 @@ def _with_classes_at_ends(
     sizes = arrays.observations.sizes
 
     def best_with(pile: Flags, points: Iterable[Floats]) -> list[Maximum]:
+        """Return the best maxima from the points, each with one class put on the ``pile``."""
         starts = []
         for x in points:
             counts = draw_counts(sizes, expected_counts(arrays, x) + 1e-300, rng)
@@ -93,8 +111,8 @@ def _with_classes_at_ends(
             arrays.restart_membership(run.state.x)
             run.advance(arrays, sizes, 3, rng)
             starts.append(run.point(arrays))
-        rough = _best(arrays, starts, 20, 1 + len(starts) // 4)
-        return _best(arrays, (near.x for near in rough), 300, 2)
+        rough = _best(arrays, starts, n_steps=20, n_kept=1 + len(starts) // 4)
+        return _best(arrays, [near.x for near in rough], n_steps=300, n_kept=2)
 
     tried = [
         (maximum, pile) for pile in piles_of(arrays, ends) for maximum in best_with(pile, known)
@@ -102,19 +120,34 @@ def _with_classes_at_ends(
     if not tried:
         return []
     first, pile = max(tried, key=lambda pair: pair[0].value)
-    found = [first, *best_with(pile, fresh_starts(arrays, n_starts, rng))]
+    maxima = [first, *best_with(pile, fresh_starts(arrays, n_starts, rng))]
     # So small a class has neighbouring maxima, with a few other members.
-    highest = max(found, key=lambda maximum: maximum.value)
-    return found + best_with(pile, [highest.x] * (n_starts // 2))
+    highest = max(maxima, key=lambda maximum: maximum.value)
+    return maxima + best_with(pile, [highest.x] * (n_starts // 2))
 
 
-def _finished(arrays: Mixture, found: list[Maximum], n_wanted: int) -> list[Maximum]:
+def _regrouped(arrays: Mixture, maxima: list[Maximum], rng: np.random.Generator) -> list[Maximum]:
+    """Add maxima that regroup the highest one's classes, while that gains. The highest is first."""
+    if not maxima:
+        return maxima
+    for _ in range(arrays.n_classes):
+        highest = maxima[0]
+        regrouped = _best(arrays, split_starts(arrays, highest.x, rng), n_steps=150, n_kept=1)
+        maxima = _highest_first(maxima + regrouped)
+        if maxima[0].value < highest.value + 0.1:
+            break
+    return maxima
+
+
+def _finished(arrays: Mixture, points: list[Maximum], n_wanted: int) -> list[Maximum]:
     """Climb on from the highest points with next to no prior. Pass over any that then collapse."""
     maxima: list[Maximum] = []
-    for near in found:
+    for near in points:
         if maxima and (len(maxima) == n_wanted or near.value < maxima[0].value - 0.5):
             break
-        x = climb(arrays, near.x, 0.0, _FINAL, 2000, None, 1e-4)[0]
+        x, _ = climb(
+            arrays, near.x, precision=0.0, prior_weight=_FINAL_PRIOR, n_iterations=2000, flat=1e-4
+        )
         if not _is_spurious(arrays, x):
             maxima.append(Maximum(arrays.classify(x)[0], x))
     return maxima
@@ -128,20 +161,19 @@ def maximise(
     Where every maximum is spurious, the posterior's mode stands in. If that too has a class on one
     value, the maximum is NaN.
     """
-    n_starts *= arrays.n_classes > max(arrays.gate.n_pinned, 1) and bool(arrays.experts)
+    has_unknown_class = arrays.n_classes > max(arrays.gate.n_pinned, 1)
+    if not (has_unknown_class and arrays.experts):
+        n_starts = 0
     with np.errstate(all="ignore"):
-        rough = _best(arrays, fresh_starts(arrays, n_starts, rng), 20, 1 + n_starts // 6)
-        found = _best(arrays, [*known, *(own.x for own in rough)], 300, 3)
+        starts = fresh_starts(arrays, n_starts, rng)
+        rough = _best(arrays, starts, n_steps=20, n_kept=1 + n_starts // 6)
+        points = _best(arrays, known + [near.x for near in rough], n_steps=300, n_kept=3)
         if n_starts >= _FEWEST_STARTS:
-            found += _with_classes_at_ends(arrays, known, n_starts, rng)
-            found.sort(key=lambda own: -own.value)
-        for _ in range(arrays.n_classes * (n_starts >= _FEWEST_STARTS and bool(found))):
-            before = found[0].value
-            found += _best(arrays, split_starts(arrays, found[0].x, rng), 150, 1)
-            found.sort(key=lambda own: -own.value)
-            if found[0].value < before + 0.1:
-                break
-        if maxima := _finished(arrays, found, 1 + n_starts // 16):
+            points += _with_classes_at_ends(arrays, known, n_starts, rng)
+            points = _regrouped(arrays, _highest_first(points), rng)
+        if maxima := _finished(arrays, points, n_wanted=1 + n_starts // 16):
             return max(maxima, key=lambda maximum: maximum.value)
-        x = climb(arrays, known[0], 0.0, 1.0, 300)[0]
-        return Maximum(np.nan if _rests_on_one_value(arrays, x) else arrays.classify(x)[0], x)
+        mode, _ = climb(arrays, known[0], precision=0.0, prior_weight=1.0, n_iterations=300)
+        if _rests_on_one_value(arrays, mode):
+            return Maximum(np.nan, mode)
+        return Maximum(arrays.classify(mode)[0], mode)

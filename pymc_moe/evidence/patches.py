@@ -3,7 +3,7 @@
 A surplus class roams, and no one Gaussian covers where. So the region's draws are divided into
 cells again. A patch holds the points of one such cell whose labels are in its pivot's order.
 Permuting the labels that the prior treats alike maps the patches onto the rest of the region, with
-equal mass each time, so nothing grows as K!.
+equal probability each time, so nothing grows as K!.
 """
 
 import math
@@ -12,48 +12,54 @@ from functools import partial
 
 import numpy as np
 
-from pymc_moe.evidence.exploration import n_fixed
 from pymc_moe.evidence.path import Path
-from pymc_moe.evidence.regions import Region, experts_of
+from pymc_moe.evidence.regions import Region, experts_of, n_fixed
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.kernels.posterior.bridge import Bridge, bridge
 from pymc_moe.model.mixture import State
 
-_MOST, _FEWEST, _LEAST_GAIN = 8, 100, 2.0
+_MOST_PATCHES = 8
+# A patch needs about so many draws, which its pivot fits better by so many log units each.
+_FEWEST_DRAWS = 100
+_LEAST_GAIN = 2.0
 
 
 class Patches:
     """Tempered paths from surrogates that are fitted to ``states``, each confined to its patch."""
 
     def __init__(self, region: Region, states: Sequence[State], n_curvatures: int) -> None:
-        self._region, arrays = region, region.arrays
-        self._cells = Cells.of(
-            experts_of(arrays, states), n_fixed(arrays), _MOST, _FEWEST, _LEAST_GAIN
-        )
-        placed = self._place(states)
-        members = [[s for cell, s in placed if cell == c] for c in range(len(self._cells.pivots))]
-        self._share = np.array([len(own) for own in members]) / len(states)
+        arrays = region.arrays
+        self._region = region
+        features = experts_of(arrays, states)
+        self._cells = Cells.of(features, n_fixed(arrays), _MOST_PATCHES, _FEWEST_DRAWS, _LEAST_GAIN)
+        members: list[list[State]] = [[] for _ in self._cells.pivots]
+        for patch, state in self._place(states):
+            members[patch].append(state)
+        self._share = np.array([len(inside) for inside in members]) / len(states)
         self._paths = [
-            Path(arrays, partial(self._contains, c), own, n_curvatures)
-            for c, own in enumerate(members)
+            Path(arrays, partial(self._contains, patch), inside, n_curvatures)
+            for patch, inside in enumerate(members)
         ]
 
     def _place(self, states: Sequence[State]) -> list[tuple[int, State]]:
         """Return each state's patch, and a copy with its labels in that patch's order."""
-        arrays, features = self._region.arrays, experts_of(self._region.arrays, states)
-        placed = list(
-            zip(self._cells.locate(features).tolist(), map(State.copy, states), strict=True)
-        )
-        for (cell, state), own in zip(placed, features, strict=True):
-            arrays.reorder(state, self._cells.pivots[cell].match(own))
+        arrays = self._region.arrays
+        features = experts_of(arrays, states)
+        patches = self._cells.locate(features).tolist()
+        placed = []
+        for patch, state, experts in zip(patches, states, features, strict=True):
+            ordered = state.copy()
+            arrays.reorder(ordered, self._cells.pivots[patch].match(experts))
+            placed.append((patch, ordered))
         return placed
 
-    def _contains(self, cell: int, x: Floats) -> bool:
+    def _contains(self, patch: int, x: Floats) -> bool:
+        """Return whether the parameter vector ``x`` lies in a patch."""
         experts = x[self._region.arrays.identity_index]
-        order = self._cells.pivots[cell].match(experts)
+        order = self._cells.pivots[patch].match(experts)
         is_ordered = bool((order[1:] > order[:-1]).all())
-        return is_ordered and self._cells.holds(cell, experts) and self._region.contains(x)
+        return is_ordered and self._cells.holds(patch, experts) and self._region.contains(x)
 
     def tune(self, rng: np.random.Generator) -> None:
         """Prepare for tempered runs."""
@@ -68,13 +74,16 @@ class Patches:
         n_candidates: int,
         rng: np.random.Generator,
     ) -> Bridge:
-        """Bridge so many runs from the surrogates with one from each posterior draw given."""
-        forward = [
-            self._paths[c].forward(n_steps, n_candidates, rng) - math.log(self._share[c])
-            for c in rng.choice(len(self._share), n_runs, p=self._share)
-        ]
-        backward = [
-            self._paths[c].backward(state, n_steps, n_candidates, rng) - math.log(self._share[c])
-            for c, state in self._place(starts)
-        ]
+        """Bridge ``n_runs`` runs from the surrogates with one from each of the draws ``starts``.
+
+        The importance density is the mixture of the patches' surrogates, by their shares.
+        """
+        forward = []
+        for patch in rng.choice(len(self._share), n_runs, p=self._share):
+            log_weight = self._paths[patch].forward(n_steps, n_candidates, rng)
+            forward.append(log_weight - math.log(self._share[patch]))
+        backward = []
+        for patch, state in self._place(starts):
+            log_weight = self._paths[patch].backward(state, n_steps, n_candidates, rng)
+            backward.append(log_weight - math.log(self._share[patch]))
         return bridge(np.array(forward), np.array(backward))

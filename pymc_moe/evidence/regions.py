@@ -6,7 +6,6 @@ weigh one against another, and no point is counted twice.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from pymc_moe.sampling.moves.conditional import ExpertMove
 from pymc_moe.sampling.moves.joint import InformedMove
 from pymc_moe.sampling.moves.sweep import Sweep
 
+# The sweeps with which a chain is tuned before its draws count.
 WARM_UP = 100
 # More draws than this add little to a bridge, so a longer chain is thinned.
 _MOST_DRAWS = 3000
@@ -28,31 +28,57 @@ def experts_of(arrays: Mixture, states: Sequence[State]) -> Floats:
     return np.array([state.x[arrays.identity_index] for state in states])
 
 
+def n_fixed(arrays: Mixture) -> int:
+    """Return how many of the first classes keep their labels: the pinned ones, or the baseline."""
+    return arrays.n_classes - len(arrays.gate.exchangeable)
+
+
 @dataclass(eq=False)
-class Region:
-    """One cell, and draws from the posterior confined to it, in the order of their chains.
+class Chain:
+    """Draws from the posterior confined to a region, in the order of their chains.
 
     Attributes
     ----------
     states : one in ``stride`` of the draws
-    axis : (D,), on whose positive side it lies, if the model has a mirror image; otherwise zeros
-    visits : (chains, stretches), how many of the fit's own draws lie in it
-    tuning : what its own chain has learnt
+    stride
+    tuning : what each move has learnt, once the region has run a chain of its own
+    """
+
+    states: list[State]
+    stride: int = 1
+    tuning: list[object] | None = None
+
+
+@dataclass(eq=False)
+class Region:
+    """One cell of the parameter space, and the draws in it.
+
+    Attributes
+    ----------
+    arrays
+    cells, cell : the partition, and which of its cells this is
+    chain
+    mirror_axis : (D,), on whose positive side the region lies, if the model has a mirror image;
+        otherwise zeros
+    visits : (chains, stretches), how many of the fit's own draws lie in the region
     """
 
     arrays: Mixture
     cells: Cells
-    place: int
-    states: list[State]
-    axis: Floats
+    cell: int
+    chain: Chain
+    mirror_axis: Floats
     visits: Floats
-    stride: int = 1
-    tuning: list[Any] | None = None
+
+    @property
+    def states(self) -> list[State]:
+        """The draws that are kept."""
+        return self.chain.states
 
     @property
     def n_draws(self) -> int:
         """How many draws the states stand for."""
-        return len(self.states) * self.stride
+        return len(self.chain.states) * self.chain.stride
 
     @property
     def is_frequented(self) -> bool:
@@ -61,28 +87,35 @@ class Region:
         return bool(len(came) > 1 and came.any(axis=1).all() and came.mean() > 0.6)
 
     def contains(self, x: Floats) -> bool:
-        """Return whether the experts in ``x`` lie in the cell."""
-        return not x @ self.axis < 0 and self.cells.holds(self.place, x[self.arrays.identity_index])
+        """Return whether the parameter vector ``x`` lies in the region."""
+        if x @ self.mirror_axis < 0:
+            return False
+        return self.cells.holds(self.cell, x[self.arrays.identity_index])
 
     def ensure(self, n_draws: int, rng: np.random.Generator) -> None:
-        """Run a chain inside the region until there are so many draws."""
-        while max(n_draws, self.n_draws) > _MOST_DRAWS * self.stride:
-            self.states, self.stride = self.states[::2], 2 * self.stride
+        """Run a chain inside the region until there are ``n_draws`` draws."""
+        chain = self.chain
+        while max(n_draws, self.n_draws) > _MOST_DRAWS * chain.stride:
+            chain.states = chain.states[::2]
+            chain.stride *= 2
         if self.n_draws >= n_draws:
             return
-        state, sweep = self.states[-1].copy(), Sweep(self.arrays, permute=False)
-        moves, sweep.tuning = sweep.moves, self.tuning
+        state = chain.states[-1].copy()
+        sweep = Sweep(self.arrays, permute=False)
+        sweep.tuning = chain.tuning
+        moves = sweep.moves
         sweep.moves = [
             _Confined(move, self) if isinstance(move, ExpertMove | InformedMove) else move
             for move in moves
         ]
-        for _ in range(WARM_UP if self.tuning is None else 0):
-            sweep(state, rng, tune=True)
+        if chain.tuning is None:
+            for _ in range(WARM_UP):
+                sweep(state, rng, tune=True)
         while self.n_draws < n_draws:
-            for _ in range(self.stride):
+            for _ in range(chain.stride):
                 sweep(state, rng)
-            self.states.append(replace(state.copy(), counts=None))
-        self.tuning = [move.tuning for move in moves]
+            chain.states.append(replace(state.copy(), counts=None))
+        chain.tuning = [move.tuning for move in moves]
 
 
 class _Confined(Move):
@@ -90,15 +123,18 @@ class _Confined(Move):
 
     def __init__(self, move: Move, region: Region) -> None:
         super().__init__(move.arrays)
-        self._move, self._contains = move, region.contains
+        self._move = move
+        self._contains = region.contains
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
         return True
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        before = state.x.copy(), state.scales
+        x = state.x.copy()
+        scales = state.scales
         stats = self._move(state, rng, tune)
         if not self._contains(state.x):
-            state.x, state.scales = before
+            state.x = x
+            state.scales = scales
         return stats

@@ -11,7 +11,7 @@ from scipy.special import betaln, log_softmax, logsumexp, multigammaln
 
 import pymc_moe as moe
 from pymc_moe.compat import from_groups, groups_of
-from pymc_moe.evidence import exploration, mass, patches
+from pymc_moe.evidence import exploration, patches, region_evidence
 from pymc_moe.evidence.path import Path
 from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.kernels.posterior.bridge import bridge, log_permanent
@@ -211,7 +211,9 @@ def test_the_tempered_path_is_exact_from_a_poor_surrogate(monkeypatch):
         make(path, arrays, contains, moved, n_curvatures)
 
     monkeypatch.setattr(patches.Path, "__init__", spoil)
-    monkeypatch.setattr(mass, "_EFFORTS", (mass.Effort(2000, 700, 6, 32),) * 2)
+    monkeypatch.setattr(
+        region_evidence, "_EFFORTS", (region_evidence.Effort(2000, 700, 6, 32),) * 2
+    )
     assert_agrees(estimate(model), *by_prior_sampling(model, 10_000))
 
 
@@ -268,7 +270,7 @@ def test_a_hopeless_path_stops_at_its_pilot_and_a_useful_one_does_not(monkeypatc
         return run(path, n_runs, *rest)
 
     monkeypatch.setattr(patches.Patches, "estimate", count)
-    monkeypatch.setattr(mass, "_EFFORTS", (mass.Effort(200, 100, 2, 32),))
+    monkeypatch.setattr(region_evidence, "_EFFORTS", (region_evidence.Effort(200, 100, 2, 32),))
     data = moe.datasets.simulate_mixture("high_sparsity", 100, 1)
     hard = build_quietly(data, None, data.attrs["gate"], labels="label", prior=moe.Ridge(10.0))
     with pytest.warns(moe.FitWarning, match="do not overlap"):

@@ -8,9 +8,9 @@ import pytest
 from scipy.signal import lfilter
 
 import pymc_moe as moe
-from pymc_moe.evidence import effort, scatter
-from pymc_moe.evidence.mass import Mass
-from pymc_moe.evidence.regions import Region
+from pymc_moe.evidence import effort, surplus_starts
+from pymc_moe.evidence.region_evidence import RegionEvidence
+from pymc_moe.evidence.regions import Chain, Region
 from pymc_moe.kernels.posterior.bridge import Bridge
 from pymc_moe.model import short_runs
 from pymc_moe.sampling import search
@@ -36,7 +36,7 @@ def test_a_clump_that_the_chains_missed_is_found_and_doubted(monkeypatch):
     monkeypatch.setattr(search, "_split_and_merge", lambda *_: ())
     missed = fit(model, 100)
     assert moe.membership(model, missed).sum().min() < 2
-    monkeypatch.setattr(scatter, "_TRIES", 60)
+    monkeypatch.setattr(surplus_starts, "_TRIES", 60)
     monkeypatch.setattr(effort, "_MOST_ROUNDS", 1)
     with pytest.warns(moe.FitWarning, match="new places"):
         assert moe.bridge_sampling(model, missed, random_seed=2).mcse > 0.5
@@ -51,16 +51,16 @@ def test_visits_weigh_a_region_with_an_honest_error():
     for _ in range(300):
         chains = lfilter([math.sqrt(1 - 0.95**2)], [1, -0.95], rng.standard_normal((4, 1100)))
         visits = (chains[:, 100:] > 0.6745).reshape(4, 4, 250).sum(axis=2)
-        masses = [
-            Mass(Region(None, None, 0, [], None, own), "tempered", 0)
+        regions = [
+            RegionEvidence(Region(None, None, 0, Chain([]), None, own), "tempered", 0)
             for own in (250.0 - visits, visits)
         ]
-        masses[0].own = Bridge(7.0, 0.0, 7.0, 7.0, 100.0, 7.0, True)
-        effort._borrow(masses)
-        assert masses[0].borrowed is None
-        scores.append((masses[1].estimate.value - 7.0 + math.log(3.0)) / masses[1].estimate.error)
+        regions[0].bridged = Bridge(7.0, 0.0, 7.0, 7.0, 100.0, 7.0, True)
+        effort._weigh_by_visits(regions)
+        assert regions[0].by_visits is None
+        scores.append((regions[1].estimate.value - 7.0 + math.log(3.0)) / regions[1].estimate.error)
     assert abs(np.mean(scores)) < 4 / math.sqrt(300)
     assert 0.6 < np.std(scores) < 1
-    masses[1].region.visits[0], masses[1].borrowed = 0.0, None
-    effort._borrow(masses)
-    assert masses[1].borrowed is None
+    regions[1].region.visits[0], regions[1].by_visits = 0.0, None
+    effort._weigh_by_visits(regions)
+    assert regions[1].by_visits is None

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_moe as moe
-from pymc_moe.evidence import mass
+from pymc_moe.evidence import region_evidence
 from pymc_moe.kernels.posterior.sequential_variances import choose_variances
 from pymc_moe.kernels.updates.shared_variance import choose_shared
 from pymc_moe.own_models.discovery import bound_model_of
@@ -108,7 +108,9 @@ def test_choosing_a_shared_variance_gives_the_gaussian_integral():
 @pytest.mark.slow
 @pytest.mark.parametrize("n_steps", [0, 6])
 def test_the_evidence_agrees_with_prior_sampling(n_steps, monkeypatch):
-    monkeypatch.setattr(mass, "_EFFORTS", [mass.Effort(400, 200, n_steps, 64)] * 2)
+    monkeypatch.setattr(
+        region_evidence, "_EFFORTS", [region_evidence.Effort(400, 200, n_steps, 64)] * 2
+    )
     experts = moe.Bernoulli(["a", "b"])
     model = build_quietly(tiny(), experts, "region + x", 2, prior=moe.GroupNormalGamma(0.3, 4, 20))
     assert_agrees(estimate(model, 500), *by_prior_sampling(model, 15_000))
