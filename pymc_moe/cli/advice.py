@@ -57,6 +57,7 @@ PHRASES = {
     "and refine gives": "and --refine gives",
     "blrt needs": "--blrt needs",
     "carry_forward with ": "",
+    " (an argument of read_data)": "",
     "For family='binomial'": "For a binomial regression",
     "use Ordinal": "use --ordinal",
     "a Regression with family='negativebinomial'": "--regression 'negativebinomial: y ~ x'",

@@ -336,6 +336,11 @@ def predict(
     out: Path = in_output("The CSV file to write.", "--out", "-o", default=Path("predictions.csv")),
     identifiers: Many = options.IDENTIFIERS,
     overwrite: bool = options.OVERWRITE,
+    missing: Many = in_file(
+        "Codes for no answer, beside the fit's: '8,9' in every response, 'age=999' in one column. "
+        "'age=' keeps all of its values.",
+        form="CODES",
+    ),
     sheet: One = options.SHEET,
     encoding: One = options.ENCODING,
     separator: One = options.SEPARATOR,
@@ -355,7 +360,7 @@ def predict(
         layout = Layout(wide, arguments.waves(waves), match, absorbing={}, needs_every_wave=False)
         copied = layout.identifiers(spec, arguments.names(identifiers))
         source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), layout)
-        data = source.read(spec, copied)
+        data = source.read_new_rows(spec, copied, arguments.missing(missing, spec.responses))
         require_columns(data, copied)
         probabilities = _class_probabilities(model, idata, data)
         outputs.write({out: outputs.memberships(probabilities, data[copied])})

@@ -1,6 +1,7 @@
 """The file that the command reads."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from pymc_moe.model.specification import Specification
 
 # The column of a wide file that names its people, or else the name of their numbers.
 DEFAULT_UNIT = "id"
+# A column that takes each row's number in the file through stacking and sorting.
+_FILE_ROW = "\0"
 
 
 def _may_hold(names: Sequence[str], column: str) -> bool:
@@ -93,7 +96,7 @@ class Layout(NamedTuple):
         # Columns with names near an absent one are kept, so that a later error can suggest them.
         present = {*data.columns, *layout.columns, unit, time}
         nearest = [frames.closest(name, data.columns) for name in names if name not in present]
-        kept = {*names, *filter(None, nearest)}
+        kept = {*names, *filter(None, nearest), _FILE_ROW}
         long = stack_waves(data, layout, unit, time, self.match, kept)
         responses = [name for name in spec.responses if name in long]
         if spec.time or not responses or not self.needs_every_wave:
@@ -145,6 +148,12 @@ class Source(NamedTuple):
             separator="\t" if self.separator in ("tab", "\\t") else self.separator,
             decimal=self.decimal,
         )
+        if isinstance(data.index, pd.RangeIndex) and data.index.name is None:
+            # SPSS, Stata and SAS count their rows from 1.
+            data.index = pd.RangeIndex(1, len(data) + 1)
+        if not (layout.wide or layout.absorbing):
+            return data
+        data[_FILE_ROW] = data.index
         if layout.wide:
             # Codes can be declared for one wave's column, or for the item.
             data = layout.stacked(_without_codes(data, spec), spec, names)
@@ -153,4 +162,17 @@ class Source(NamedTuple):
             data = carry_forward(
                 data, layout.absorbing, unit=str(spec.unit), time=str(spec.time), waves=spec.waves
             )
+        return data.set_index(_FILE_ROW).rename_axis(None)
+
+    def read_new_rows(
+        self, spec: Specification, copied: Sequence[str], missing: Mapping[str, list[str]]
+    ) -> pd.DataFrame:
+        """Read the rows to predict, whose ``missing`` codes add to those of the fit."""
+        codes = {name: list(values) for name, values in spec.missing.items()}
+        for name, values in missing.items():
+            codes[name] = codes.get(name, []) + values
+        data = self.read(replace(spec, missing=codes), copied)
+        if not self.layout.wide:
+            frames.require_columns(data, [name for name in missing if name not in spec.columns])
+        data.attrs[frames.KEPT_WHOLE] = [name for name, values in missing.items() if not values]
         return data

@@ -12,7 +12,13 @@ from pymc_moe.data.labels import categories, decoded, labels_of
 from pymc_moe.data.screening import few_values
 from pymc_moe.data.spelling import warn_of_merging
 from pymc_moe.data.values import answer_key, find, is_number, loose_key, matching
-from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
+from pymc_moe.data.wording import (
+    declare_missing,
+    declare_missing_in_new_rows,
+    listed,
+    plain,
+    rows_text,
+)
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.validation import DataWarning, doubt, warn
 
@@ -190,7 +196,8 @@ class Levels:
             raise ValueError(
                 f"Column {self.column!r} has {listed([first])} in "
                 f"{rows_text(int((unknown == first).sum()))}, a level that the model was not "
-                f"fitted with. It knows {listed(self.values, 12)}."
+                f"fitted with. It knows {listed(self.values, 12)}. "
+                f"{declare_missing_in_new_rows(self.column, unknown.unique())}"
             )
         return codes
 

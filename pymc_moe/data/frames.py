@@ -18,6 +18,8 @@ MissingCodes = Mapping[str, Sequence[Any]]
 _SAS_ZERO = 16.0**-65
 # The attribute of a frame in which pandas.read_spss, too, keeps the variables' labels.
 VARIABLE_LABELS = "column_names_to_labels"
+# The attribute of a frame that lists the columns whose values were all declared real.
+KEPT_WHOLE = "columns_kept_whole"
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from pymc_moe.data.operators import UNKNOWN, number_of, operate, shaped_like, truth_of
 from pymc_moe.data.syntax import CONTRAST_NAMES
+from pymc_moe.data.wording import listed, rows_text
 
 _LONGEST_RANGE = 100_000
 _NUMPY = (
@@ -75,8 +76,12 @@ def _row_by_row(function: Callable[[Any, Any], Any], *columns: Any) -> Any:
 
 
 def _summary(method: str, values: Any, *, na_rm: bool = False) -> float:
-    """Return one number for a column. As in R, a gap makes it unknown, unless it is removed."""
-    return float(getattr(pd.Series(_numbers(values)), method)(skipna=na_rm))
+    """Return one number for a column. In R a gap makes it unknown, so that is refused."""
+    numbers = pd.Series(_numbers(values))
+    if numbers.isna().any() and not na_rm:
+        name = "sd" if method == "std" else method
+        raise ValueError(f"{name}() meets missing values. To pass over them, add na.rm = TRUE")
+    return float(getattr(numbers, method)())
 
 
 def _extreme(method: str, *values: Any, na_rm: bool = False) -> float:
@@ -140,14 +145,52 @@ def _combine(*parts: Any) -> list[Any]:
     return values
 
 
-def _sequence(first: float, last: float) -> list[float]:
-    """Return R's ``first:last``."""
-    if np.ndim(first) or np.ndim(last):
+def _sequence(first: Any = None, to: Any = None, by: Any = None, **named: Any) -> list[float]:
+    """Return R's ``first:to``, or its ``seq(from, to, by)``."""
+    first = named.pop("from", first)
+    if named or first is None or to is None:
+        raise ValueError("seq() takes from, to and by")
+    if np.ndim(first) or np.ndim(to) or np.ndim(by):
         raise ValueError("here ':' makes a range of two numbers, as in 1:3. For a product, use *")
-    if not abs(last - first) < _LONGEST_RANGE:
+    if by is None:
+        by = 1 if to >= first else -1
+    if by == 0 or (to - first) / by < 0:
+        raise ValueError(f"seq() cannot go from {first:g} to {to:g} by {by:g}")
+    # As in R, rounding does not lose the last number.
+    n_steps = (to - first) / by + 1e-10
+    if not n_steps < _LONGEST_RANGE:
         raise ValueError(f"a range can have {_LONGEST_RANGE:,} numbers. Use inrange(x, low, high)")
-    step = 1 if last >= first else -1
-    return [first + step * n for n in range(int(abs(last - first)) + 1)]
+    return [first + by * n for n in range(int(n_steps) + 1)]
+
+
+class OutsideSplineError(ValueError):
+    """Some values lie beyond a spline's ends. ``first`` is the place of the first of them."""
+
+    def __init__(self, message: str, first: int) -> None:
+        super().__init__(message)
+        self.first = first
+
+
+@stateful_transform
+def _bs(
+    x: Any, df: Any = None, knots: Any = None, *others: Any, _state: Any = None, **options: Any
+) -> Any:
+    """Return formulaic's B-splines, but take one knot as R does, and name the values outside."""
+    if knots is not None and np.ndim(knots) == 0:
+        knots = [knots]
+    if "knots" in _state and len(others) < 5 and options.get("extrapolation", "raise") == "raise":
+        values = np.asarray(x, float)
+        low = _state["lower_bound"]
+        high = _state["upper_bound"]
+        outside = np.flatnonzero((values < low) | (values > high))
+        if len(outside):
+            raise OutsideSplineError(
+                f"the spline was fitted from {low:g} to {high:g}, and meets "
+                f"{listed(pd.unique(values[outside]), 3)} in {rows_text(len(outside))}. Leave "
+                "those rows out, or fit the model with extrapolation='extend' or 'clip' in bs()",
+                int(outside[0]),
+            )
+    return TRANSFORMS["bs"](x, df, knots, *others, _state=_state, **options)
 
 
 CONTRASTS = {name: TRANSFORMS[name] for name in CONTRAST_NAMES} | {
@@ -172,6 +215,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     # formulaic's own is x to the tenth power.
     "exp10": partial(_of_numbers, partial(np.power, 10.0)),
     "poly": _poly,
+    "bs": _bs,
     "log": _log,
     "round": _round,
     "ceiling": partial(_of_numbers, np.ceil),

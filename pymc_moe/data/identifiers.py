@@ -1,20 +1,22 @@
 """Columns that name people, strata or clusters. No digit of them may be lost to a float."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_moe.data.labels import labels_of
-from pymc_moe.data.values import identifier_text
-from pymc_moe.data.wording import plain
+from pymc_moe.data.values import identifier_text, loose_key
+from pymc_moe.data.wording import listed, plain
 from pymc_moe.kernels.arrays import Ints
 from pymc_moe.validation import doubt
 
 # The attribute of a frame that has, by column, two spellings that were read as one number.
 MERGED_SPELLINGS = "merged_spellings"
+# The attribute that lists the identifiers which are text now, but were floats in their file.
+STORED_AS_FLOATS = "stored_as_floats"
 
 
 def is_long(column: pd.Series) -> bool:
@@ -79,6 +81,45 @@ def refuse_merged(column: pd.Series, attributes: Mapping[Any, Any]) -> None:
         fault = f"numbers, among which the file's {merged[0]!r} and {merged[1]!r} are one"
     if fault:
         raise ValueError(_complaint(column.name, fault))
+
+
+def holds_floats(column: pd.Series) -> bool:
+    """Return whether identifiers are all numbers, some of them fractions or very long."""
+    kind = pd.api.types.infer_dtype(column)
+    if kind not in ("floating", "mixed-integer-float"):
+        return False
+    floats = as_floats(column)
+    return is_long(floats) or bool((floats.dropna() % 1 != 0).any())
+
+
+def as_floats(column: pd.Series) -> pd.Series:
+    """Return identifiers as floats if all of them read as numbers, and otherwise as they are."""
+    try:
+        return column.astype(float)
+    except (TypeError, ValueError):
+        return column
+
+
+def refuse_rounded(column: pd.Series, fitted: Sequence[Any]) -> None:
+    """Raise if new rows' identifiers are floats that cannot tell the ``fitted`` ones apart."""
+    if column.dtype.kind != "f" or all(isinstance(value, float) for value in fitted):
+        return
+    advice = "Store the column as text in the file, and read it so."
+    if is_long(column):
+        raise ValueError(
+            f"Column {column.name!r} holds numbers too long for floating point, so their last "
+            f"digits may be lost, and they cannot be matched with the fitted ones. {advice}"
+        )
+    by_number: dict[Hashable, list[Any]] = {}
+    for value in fitted:
+        by_number.setdefault(loose_key(value), []).append(value)
+    for number in column.dropna().unique():
+        alike = by_number.get(loose_key(number), [])
+        if len(alike) > 1:
+            raise ValueError(
+                f"Column {column.name!r} has the number {plain(number)}, which could be any of "
+                f"{listed(alike)}. {advice}"
+            )
 
 
 def settled(column: pd.Series) -> pd.Series:

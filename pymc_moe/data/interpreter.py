@@ -143,7 +143,15 @@ def interpret(
                     arguments = list(map(decoded, arguments))
                 options = {str(word.arg): value(word.value) for word in node.keywords}
                 _check_arguments(str(dotted(node.func)), arguments, options)
-                return function_of(node)(*arguments, **options)
+                try:
+                    return function_of(node)(*arguments, **options)
+                except TypeError as error:
+                    if "argument" not in str(error):
+                        raise
+                    # Python's own message would name the function behind the user's.
+                    raise ValueError(
+                        f"{dotted(node.func)}() does not take these arguments"
+                    ) from None
         raise ValueError(f"{ast.unparse(node)!r} is not one of the allowed transforms")
 
     return value(node)

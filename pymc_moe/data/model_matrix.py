@@ -18,6 +18,7 @@ from pymc_moe.data.contrasts import TermParts, mixing_matrix
 from pymc_moe.data.expression import Columns, Expression, as_table
 from pymc_moe.data.formula import Terms, factors_of
 from pymc_moe.data.freeing import Freed, check_precision, free_of_lower_orders, monomial_of
+from pymc_moe.data.functions import OutsideSplineError
 from pymc_moe.data.powers import stored_products
 from pymc_moe.data.scaling import Scaling, warn_of_redundancy
 from pymc_moe.data.wording import listed, rows_text
@@ -355,7 +356,10 @@ class ModelMatrix:
     def _values(self, factor: Expression, frame: pd.DataFrame) -> Any:
         columns = _inputs(factor, frame, self.levels, self.numeric)
         with _evaluating(f"The term {factor.text!r}"):
-            return factor.values(columns)
+            try:
+                return factor.values(columns)
+            except OutsideSplineError as error:
+                raise ValueError(f"{error}. The first is row {frame.index[error.first]}") from None
 
     def of(self, frame: pd.DataFrame) -> Floats:
         """Return the scaled model matrix of complete rows, (P, N)."""

@@ -16,7 +16,9 @@ from pymc_moe.data.labels import (
     labels_of,
     value_labels,
 )
-from pymc_moe.data.values import find, is_number
+from pymc_moe.data.values import answer_key, find, is_number
+
+_TRUTH = {"yes": True, "true": True, "no": False, "false": False}
 
 
 def _every_label(fitted: pd.DataFrame, name: str) -> list[Label]:
@@ -56,6 +58,57 @@ def _relabelled(column: pd.Series, labels: Sequence[Label], is_categorical: bool
     return column if all(map(is_number, labels)) else _as_codes(column, labels)
 
 
+def _truth_word(value: Any) -> str | None:
+    """Return "yes", "no", "true" or "false" for a value that is one of them."""
+    word = answer_key(str(value))
+    return word if isinstance(word, str) and word in _TRUTH else None
+
+
+def _in_the_fitted_words(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Return TRUE and FALSE as Yes and No where those were fitted, and the other way round.
+
+    Left alone, TRUE would be taken for the code 1, whichever label that has.
+    """
+    if column.dtype.kind not in "bO" or fitted.dtype.kind not in "bO":
+        return column
+    rows, cells = pd.factorize(column)
+    words = [_truth_word(cell) for cell in cells]
+    if not any(words):
+        return column
+    known = {_truth_word(value): value for value in fitted.dropna().unique()}
+    by_truth = {_TRUTH[word]: value for word, value in known.items() if word}
+    if len(by_truth) < 2 or all(word in known for word in filter(None, words)):
+        return column
+    values = [
+        by_truth[_TRUTH[word]] if word else cell for word, cell in zip(words, cells, strict=True)
+    ]
+    reworded = np.array([*values, np.nan], dtype=object)[rows]
+    return pd.Series(reworded, column.index, object, column.name)
+
+
+def _in_the_fitted_precision(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Return the fitted fraction for each that is the same, but in single or double precision.
+
+    Otherwise a fitted row could fall outside a spline's range, or across a threshold.
+    """
+    if column.dtype.kind != "f" or fitted.dtype.kind != "f":
+        return column
+    new = column.to_numpy(float, na_value=np.nan, copy=True)
+    known = np.unique(fitted.dropna().to_numpy(float))
+    known = known[(np.abs(known) < 1e6) & (known != np.floor(known))]
+    is_other = ~np.isin(new, known) & (np.abs(new) < 1e6)
+    if len(known) == 0 or not is_other.any():
+        return column
+    others = new[is_other]
+    singles = known.astype(np.float32)
+    nearest = np.searchsorted(singles, others.astype(np.float32)).clip(max=len(known) - 1)
+    is_same = (singles[nearest] == others) | (known[nearest] == others.astype(np.float32))
+    if not is_same.any():
+        return column
+    new[is_other] = np.where(is_same, known[nearest], others)
+    return pd.Series(new, column.index, name=column.name)
+
+
 def select_as_fitted(
     whole: pd.DataFrame,
     names: Sequence[str],
@@ -70,7 +123,11 @@ def select_as_fitted(
     """
     frame = frames.select(whole, names, {})
     for name in names:
-        labels = _every_label(fitted, name) if name in fitted and name not in identifiers else []
+        if name not in fitted or name in identifiers:
+            continue
+        frame[name] = _in_the_fitted_words(frame[name], fitted[name])
+        frame[name] = _in_the_fitted_precision(frame[name], fitted[name])
+        labels = _every_label(fitted, name)
         if labels:
             frame[name] = _relabelled(frame[name], labels, bool(labels_of(fitted[name])))
             frame.attrs.setdefault(VALUE_LABELS, {})[name] = dict(labels[0].book)

@@ -3,6 +3,7 @@
 It has the grammar, operators and functions of a formula's terms. Nothing is run.
 """
 
+import ast
 import re
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data.expression import Expression
+from pymc_moe.data.functions import FUNCTIONS
 from pymc_moe.data.operators import UNKNOWN, truth_of
-from pymc_moe.data.syntax import QUOTED
+from pymc_moe.data.syntax import QUOTED, dotted
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.validation import treating_warnings
 
 __all__ = ["UNKNOWN", "Condition", "parse_subset"]
 
 # Text with none of these signs names a column.
-_MAY_BE_A_CONDITION = re.compile(r"[<>`&|!~(\[]|==|%in%")
+_MAY_BE_A_CONDITION = re.compile(r"[<>`&|!~(\[=]|%in%|\s(?i:eq|ne|lt|le|gt|ge)\s")
 # Text with one of these cannot be meant to name a column.
 _MUST_BE_A_CONDITION = re.compile(r"[<>`]|[=!]=|%in%")
 _TILDE = re.compile(rf"{QUOTED.pattern}|~")
@@ -27,11 +29,16 @@ _TILDE = re.compile(rf"{QUOTED.pattern}|~")
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """A condition's ``text``, what it computes, and the ``argument`` that it was given as."""
+    """A condition's ``text``, what it computes, and the ``argument`` that it was given as.
+
+    Text that looks like a condition, but is none, may still name a column. ``complaint`` is then
+    what to say if the data has no such column.
+    """
 
     text: str
     expression: Expression
     argument: str = "subset"
+    complaint: str = ""
 
     @property
     def columns(self) -> dict[str, str]:
@@ -55,22 +62,38 @@ class Condition:
             raise ValueError(f"In {self.argument}={self.text!r}, {cause}.") from None
 
 
+def _parsed(text: str) -> Expression:
+    """Return a condition's expression, or raise a SyntaxError that says why there is none."""
+    # Here Stata's ~ is another way to write !, and binds as loosely.
+    code = _TILDE.sub(lambda match: "!" if match[0] == "~" else match[0], text)
+    try:
+        with treating_warnings("ignore", SyntaxWarning):
+            expression = Expression.of_code(code, text)
+    except (ValueError, RecursionError, MemoryError):
+        raise SyntaxError("it cannot be read.") from None
+    if not expression.is_python:
+        return expression
+    for node in ast.walk(expression.tree):
+        if isinstance(node, ast.Call) and dotted(node.func) not in (None, *FUNCTIONS):
+            raise SyntaxError(
+                f"it cannot have {dotted(node.func)}(). Make that a column beforehand."
+            )
+    raise SyntaxError("it cannot have Python's code.")
+
+
 @lru_cache(maxsize=16)
 def parse_subset(text: str, argument: str = "subset") -> Condition:
     """Parse a condition. Text with no comparison that is no condition either names a column."""
-    if _MAY_BE_A_CONDITION.search(text):
-        # Here Stata's ~ is another way to write !, and binds as loosely.
-        code = _TILDE.sub(lambda match: "!" if match[0] == "~" else match[0], text)
-        try:
-            with treating_warnings("ignore", SyntaxWarning):
-                expression = Expression.of_code(code, text)
-            if not expression.is_python:
-                return Condition(text, expression, argument)
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            pass
-    if _MUST_BE_A_CONDITION.search(text):
-        raise ValueError(
+    if not _MAY_BE_A_CONDITION.search(text):
+        return Condition(text, Expression.of_column(text), argument)
+    try:
+        return Condition(text, _parsed(text), argument)
+    except SyntaxError as error:
+        complaint = (
             f"{argument}={text!r} must be a column, or comparisons joined by & and |, such as "
-            "\"age >= 18 & sex == 'female'\". Put a name with spaces between backticks."
+            f"\"age >= 18 & sex == 'female'\", and {error.msg} Put a name with spaces between "
+            "backticks."
         )
-    return Condition(text, Expression.of_column(text), argument)
+    if _MUST_BE_A_CONDITION.search(text):
+        raise ValueError(complaint)
+    return Condition(text, Expression.of_column(text), argument, complaint)

@@ -64,6 +64,7 @@ _PANDAS_ENDINGS = (".values", ".array", ".cat.codes")
 # R's functions whose names Python would read as an attribute, or as a syntax error.
 _DOTTED_FUNCTIONS = {
     "is.na": "missing",
+    "complete.cases": "complete_cases",
     "as.factor": "factor",
     "as.numeric": "as_numeric",
     "as.integer": "as_integer",
@@ -146,6 +147,8 @@ class _Parser:
             raise self._unexpected()
 
     def _unexpected(self) -> SyntaxError:
+        if self._next() == "=":
+            return SyntaxError("it cannot have '=' there. To compare, write ==.")
         if self._next():
             return SyntaxError(f"it cannot have {self._next()!r} there.")
         return SyntaxError("it ends too soon.")
@@ -165,6 +168,10 @@ class _Parser:
             sign = self._next()
             self._tokens.pop()
             level, kind = _INFIX[sign]
+            if level == _COMPARISON and self._take("."):
+                left = _compared_with_a_gap(left, kind)
+                chain = None
+                continue
             # Only powers group from the right.
             right = self._expression(level - 1 if level == _POWER else level)
             if level != _COMPARISON:
@@ -258,6 +265,19 @@ def _attributes(node: ast.expr, path: str) -> ast.expr:
     return node
 
 
+def _is_missing(columns: list[ast.expr]) -> ast.Call:
+    return ast.Call(_name("missing"), columns, [])
+
+
+def _compared_with_a_gap(column: ast.expr, comparison: type) -> ast.expr:
+    """Return a comparison with Stata's ``.``, which stands for a gap and is above every number."""
+    if comparison in (ast.Eq, ast.GtE):
+        return _is_missing([column])
+    if comparison in (ast.NotEq, ast.Lt):
+        return ast.UnaryOp(ast.Not(), _is_missing([column]))
+    raise SyntaxError("it cannot have '.' there. To test for a gap, write missing(x).")
+
+
 def _joined(left: ast.expr, sign: str, right: ast.expr) -> ast.expr:
     """Return the node of an operator between two operands."""
     level, kind = _INFIX[sign]
@@ -285,6 +305,12 @@ class _Synonyms(ast.NodeTransformer):
         match dotted(node.func), node.args:
             case "inlist", [column, *values]:
                 return ast.Compare(column, [ast.In()], [ast.List(values, ast.Load())])
+            case "mi", [_, *_]:
+                return _is_missing(node.args)
+            case "complete_cases", [_, *_]:
+                return ast.UnaryOp(ast.Not(), _is_missing(node.args))
+            case "between", [column, low, high]:
+                return ast.Compare(low, [ast.LtE(), ast.LtE()], [column, high])
             case "factor", [column, *levels] if len(levels) <= 1:
                 keywords = [*(ast.keyword("levels", value) for value in levels), *node.keywords]
                 if any(keyword.arg != "levels" for keyword in keywords):

@@ -1,6 +1,8 @@
 """Turn a panel with a column for each item and wave into one with a row for each wave."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,34 @@ from pymc_moe.data.stacking import stacked
 from pymc_moe.data.wide_layout import Layout, Pattern
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import check_choice
+
+# The words that lead up to the wave in a label, as in "Mood at week 6" and "Mood (wave 2)".
+_LEAD_IN = re.compile(
+    r"(^|\s(in|at|of|for|on)|\s?[,;:(\[-]|(?=\swave$))\s?(wave|visit|year|month|week|day|time)?$",
+    re.IGNORECASE,
+)
+
+
+def _shared_start(word_lists: Sequence[Sequence[str]]) -> list[str]:
+    """Return the words with which all of the lists begin."""
+    agreeing = takewhile(lambda words: len(set(words)) == 1, zip(*word_lists, strict=False))
+    return [words[0] for words in agreeing]
+
+
+def _shared_title(titles: Sequence[str]) -> str:
+    """Return what the labels of an item's waves have in common, which may be nothing.
+
+    >>> _shared_title(["Log wage in 1980", "Log wage in 1981"])
+    'Log wage'
+    >>> _shared_title(["Wave 1: mood (0-10)", "Wave 2: mood (0-10)"])
+    'mood (0-10)'
+    """
+    if len(set(titles)) == 1:
+        return titles[0]
+    word_lists = [title.split() for title in titles]
+    start = _shared_start(word_lists)
+    end = _shared_start([words[len(start) :][::-1] for words in word_lists])[::-1]
+    return " ".join([_LEAD_IN.sub("", " ".join(start)), *end]).strip()
 
 
 def _one_identifier(by_wave: pd.DataFrame, unit: str) -> pd.Series:
@@ -76,9 +106,11 @@ def stack_waves(
         new[name] = values.array.take(wave * len(frame) + row)
         if book:
             new_books[name] = book
-        first = next(filter(None, columns))
-        if first in titles:
-            new_titles[name] = titles[first]
+        asked = list(filter(None, columns))
+        by_wave = [titles[column] for column in asked if column in titles]
+        # A label at one wave alone does not show which of its words name that wave.
+        if len(by_wave) >= min(2, len(asked)) and (title := _shared_title(by_wave)):
+            new_titles[name] = title
     long = pd.concat([fixed.iloc[row].reset_index(drop=True), pd.DataFrame(new)], axis=1)
     attributes = {frames.VARIABLE_LABELS: new_titles, VALUE_LABELS: new_books}
     long.attrs = {key: by_column for key, by_column in attributes.items() if by_column}

@@ -48,3 +48,12 @@ def rows_text(n: int) -> str:
 def declare_missing(name: object, value: object) -> str:
     """Return the advice that ends a message about a stray value."""
     return f"If it means no answer, declare it with missing={{{name!r}: [{plain(value)!r}]}}."
+
+
+def declare_missing_in_new_rows(name: Any, values: Iterable[Any]) -> str:
+    """Return the advice on stray values in new rows, for which a model takes no ``missing``."""
+    codes = [plain(getattr(value, "code", value)) for value in values][:9]
+    return (
+        "If that means no answer, empty those cells, or read the file with "
+        f"missing={{{name!r}: {codes}}} (an argument of read_data)."
+    )

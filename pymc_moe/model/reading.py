@@ -43,6 +43,8 @@ def read_frame(data: Any, spec: Specification) -> tuple[pd.DataFrame, Specificat
         # A column's name that reads like a condition, such as "R&D".
         survey = replace(survey, subset=f"`{survey.subset}`")
         spec = replace(spec, survey=survey)
+    if survey and survey.condition and survey.condition.complaint and survey.subset not in whole:
+        raise ValueError(survey.condition.complaint)
     frames.require_columns(whole, spec.missing)
     frame = frames.select(whole, spec.columns, spec.missing)
     refusals.refuse_idle_codes(whole, spec.missing)

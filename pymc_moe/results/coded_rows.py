@@ -18,6 +18,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.latents.single import SingleClass
 from pymc_moe.model.mixture import Mixture
+from pymc_moe.model.new_row_checks import check_new_rows
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.validation import DataWarning, treating_warnings, warn
 
@@ -54,6 +55,8 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
     names = list(dict.fromkeys(names))
     frame = select_as_fitted(whole, names, spec.missing, bound.frame, spec.identifiers)
     settle_limits(frame, limits_of(spec.experts))
+    if data is not bound.frame:
+        check_new_rows(bound, frame, whole.attrs)
     if unit is not None:
         if data is not bound.frame:
             identifiers.warn_of_rounding(frame[unit])

@@ -361,3 +361,27 @@ def test_terms_are_given_or_found_and_a_second_run_refits_nothing(folder):
     assert "already fitted" in again
     assert "a and b" in " ".join(again.split())
     assert "Compare with --refine" in " ".join(run(*FIT, "-k", "1-2", "--overwrite").split())
+
+
+def test_predict_takes_codes_for_no_answer(folder):
+    run(*FIT, "-k", "2")
+    new = survey(5)
+    new.assign(a=[8, *new["a"][1:]]).to_csv("new.csv", index=False)
+    advice = " ".join(run("predict", "out/fit.nc", "new.csv", code=1).split())
+    assert 'read the file with --missing "a=8".' in advice
+    run("predict", "out/fit.nc", "new.csv", "--missing", "8,9")
+    expected = moe.membership(*moe.load(folder / "fit.nc"), new.assign(a=[None, *new["a"][1:]]))
+    np.testing.assert_allclose(pd.read_csv("predictions.csv").iloc[:, 1:3], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "first_row"), [("wide.csv", 2), ("wide.dta", 1)])
+def test_the_memberships_of_a_wide_file_have_its_rows(folder, name, first_row):
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.normal(size=(40, 3)), columns=["y_1", "y_2", "y_3"])
+    wide["score"] = rng.normal(size=40)
+    wide.to_csv("wide.csv", index=False)
+    wide.to_stata("wide.dta", write_index=False)
+    options = ["--wide", "{name}_{wave}", "--linear", "y ~ wave", "--outcome", "score"]
+    run("fit", name, *options, "-k", "2", "-o", "out", *QUICK)
+    table = pd.read_csv(folder / "memberships.csv")
+    assert table["row"].tolist() == np.repeat(np.arange(40) + first_row, 3).tolist()

@@ -63,6 +63,14 @@ DATA = pd.DataFrame(
         ("age^2 > 1000", "001?"),
         ("(age > 25 & adult == 1) + (age > 50) >= 2", "001?"),
         ("!is.na(age) & !missing(sex)", "1110"),
+        ("!mi(age, sex) & adult", "0110"),
+        ("complete.cases(age, agreed)", "1110"),
+        ("age >= 25 & age < .", "0110"),
+        ("age != . & adult", "0110"),
+        ("age == . | age >= .", "0001"),
+        ("between(age, 30, 60)", "011?"),
+        ("age %in% seq(20, 60, 20)", "1010"),
+        ("dose %in% seq(from = 0.1, to = 0.3, by = 0.2)", "1011"),
         ("sex != 'male'", "011?"),
         ("'FEMALE' == sex", "011?"),
         ("work ~= 3", "1010"),
@@ -90,7 +98,12 @@ def test_conditions(text, expected):
         ("age == c(20, 30)", "%in%"),
         ("age %in% adult", "takes constants"),
         ("age & adult", "must be True/False"),
-        ("age >= 18 & sex = 'Male'", "must be a column, or comparisons"),
+        ("age >= 18 & sex = 'Male'", "must be a column, or comparisons.*write =="),
+        ("age > mean(age)", "add na.rm = TRUE"),
+        ("age > .", r"write missing\(x\)"),
+        ("nchar(sex) > 4", r"cannot have nchar\(\)"),
+        ("age %in% seq(60, 20, 5)", "cannot go from 60 to 20 by 5"),
+        ("round(age, 1, 2) > 4", r"round\(\) does not take these arguments"),
     ],
 )
 def test_what_is_no_level_is_refused_with_the_levels(text, message):
@@ -134,6 +147,15 @@ def test_its_columns_are_screened_where_a_code_would_get_in():
     assert fitted_rows(data, "age >= 48 & age != 999") == 90
 
 
-@pytest.mark.parametrize("name", ["R&D", "adult (18+)", "in scope"])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("x = 1", "write =="), ("is.finite(x)", r"is.finite\(\)"), ("x GE 1", "cannot have 'GE'")],
+)
+def test_a_faulty_condition_is_not_called_a_missing_column(text, message):
+    with pytest.raises(ValueError, match=message):
+        fitted_rows(survey(60), text)
+
+
+@pytest.mark.parametrize("name", ["R&D", "adult (18+)", "in scope", "yes=1", "mi(x)", "age(years)"])
 def test_a_column_is_known_by_any_name(name):
     assert fitted_rows(survey(60).assign(**{name: np.arange(60) % 2}), name) == 30

@@ -111,3 +111,23 @@ def test_the_command_stacks_only_the_models_columns(tmp_path):
     assert found["week"].tolist() == [0, 1, 4, 0, 4, 0, 1, 4]
     assert found["y"].tolist() == [0, 5, 2, 1, 3, 2, 7, 2]
     assert found["later"].isna().tolist() == (found["id"] == 2).tolist()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "shared"),
+    [
+        ("Log wage in 1980", "Log wage in 1981", "Log wage"),
+        ("Mood (wave 1)", "Mood (wave 2)", "Mood"),
+        ("Mood wave 1", "Mood wave 2", "Mood"),
+        ("Pain at week 6", "Pain at week 12", "Pain"),
+        ("Drinks per week 2010", "Drinks per week 2012", "Drinks per week"),
+        ("W1 Mood score", "W2 Mood score", "Mood score"),
+        ("Lives in", "Lives in", "Lives in"),
+        ("Before", "After", None),
+        ("Mood in 1980", "", None),
+    ],
+)
+def test_an_item_keeps_what_its_waves_descriptions_share(first, second, shared):
+    data = pd.DataFrame({"h_1": [1, 2], "h_2": [2, 1]})
+    data.attrs["column_names_to_labels"] = {"h_1": first, "h_2": second}
+    assert moe.long_format(data).attrs.get("column_names_to_labels", {}).get("h") == shared

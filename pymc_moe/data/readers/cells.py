@@ -193,6 +193,21 @@ def _as_codes(column: _Column) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes[column.codes], categories(levels)))
 
 
+def with_padded_codes(column: pd.Series) -> pd.Series:
+    """Return text as codes, as from a text file, if it has numbers with leading zeros."""
+    if column.dtype == "category" or pd.api.types.infer_dtype(column) != "string":
+        return column
+    texts = _Column.of(str(column.name), column.astype(object).fillna("").to_numpy())
+    if not any(map(_PADDED.fullmatch, texts.cells)):
+        return column
+    counts = np.bincount(texts.codes)
+    is_filled = np.array([not is_gap(cell) for cell in texts.cells])
+    is_number = np.array([not isinstance(number(cell, "."), str) for cell in texts.cells])
+    if counts[is_number].sum() < counts[is_filled].sum() / 2:
+        return column
+    return pd.Series(_as_codes(texts).array, column.index, name=column.name)
+
+
 def _convert(column: _Column, mark: str, is_identifier: bool) -> tuple[pd.Series, list[str]]:
     """Return a column's values, and some spellings that became one number, if any did."""
     cells = column.cells

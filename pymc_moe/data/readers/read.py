@@ -10,7 +10,14 @@ from typing import Any
 import pandas as pd
 
 from pymc_moe.data import frames
-from pymc_moe.data.identifiers import MERGED_SPELLINGS, as_text, is_long, warn_of_rounding
+from pymc_moe.data.identifiers import (
+    MERGED_SPELLINGS,
+    STORED_AS_FLOATS,
+    as_text,
+    holds_floats,
+    is_long,
+    warn_of_rounding,
+)
 from pymc_moe.data.labels import VALUE_LABELS, labels_of
 from pymc_moe.data.readers import cells, labelled, parquet, text, workbook
 from pymc_moe.data.values import loose_key
@@ -84,8 +91,9 @@ def read_data(
             return sorted({*accepted, *_places(in_file, text_columns)})
         return _places(in_file, wanted)
 
+    has_types = suffix == ".parquet" or suffix in labelled.KINDS
     try:
-        if header is not None and (suffix == ".parquet" or suffix in labelled.KINDS):
+        if header is not None and has_types:
             raise ValueError("It names its own columns, so give no names=.")
         if suffix in labelled.KINDS:
             frame, labels, titles = labelled.read_labelled(path, encoding, choose)
@@ -118,6 +126,7 @@ def read_data(
     _check_declared([name for name in codes if name not in named], all_names)
     labels = _renamed(labels, renamed)
     titles = _renamed(titles, renamed)
+    stored_as_floats = []
     for name in dict.fromkeys(frame.columns):
         if name in labels:
             frame[name] = labelled.apply_labels(frame[name], labels[name], codes.get(name, ()))
@@ -126,13 +135,19 @@ def read_data(
         if name in text_columns and not labels_of(frame[name]):
             if frame[name].dtype.kind == "f" and is_long(frame[name]):
                 warn_of_rounding(frame[name])
+            if holds_floats(frame[name]):
+                stored_as_floats.append(name)
             frame[name] = as_text(frame[name])
+        elif has_types:
+            frame[name] = cells.with_padded_codes(frame[name])
     attributes = {
         frames.VARIABLE_LABELS: {name: titles[name] for name in frame if titles.get(name)},
         VALUE_LABELS: {
             name: labels[name] for name in frame if name in labels and not labels_of(frame[name])
         },
         MERGED_SPELLINGS: _renamed(merged, renamed),
+        STORED_AS_FLOATS: stored_as_floats,
+        frames.KEPT_WHOLE: [name for name in frame if codes.get(name) == []],
     }
     # pandas warns of a frame in over a hundred pieces, which a copy joins.
     frame = frame.copy()

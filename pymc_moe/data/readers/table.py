@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_moe.data.readers.grid import Layout, Row, count_notes, extent, find_layout, stripped
 from pymc_moe.data.readers.size import check_size
+from pymc_moe.data.readers.summary_rows import MOST_SUMMARY_ROWS, count_summary_rows
 from pymc_moe.data.wording import listed
 from pymc_moe.validation import DataWarning, warn
 
@@ -51,6 +52,7 @@ def table_in(
     blocks = []
     numbers = []
     lengths = []
+    tail: list[Row] = []
     n_bytes = 0
     for batch in _batches_of_data(layout, rows):
         width = _widened(width, batch, len(names))
@@ -58,11 +60,21 @@ def table_in(
         blocks.append(block)
         numbers.append(np.array([number for number, _ in batch]))
         lengths.append(np.array([len(cells) for _, cells in batch]))
+        tail = (tail + batch)[-MOST_SUMMARY_ROWS:]
         n_bytes += size
         share_read = batch[-1][0] / max(n_rows, batch[-1][0])
         check_size(n_bytes / share_read, f"{n_rows:,} rows of {block.shape[1]:,} columns")
     index = pd.Index(np.concatenate(numbers), name="row")
-    short = index[np.concatenate(lengths) < width]
+    places = [place for place in places if place < width]
+    cells = _stacked(blocks)
+    end = len(index) - count_summary_rows(list(cells.T), index, layout.body, tail)
+    if end < len(index):
+        warn(
+            "The last rows are read as statistics of those above, such as means, and left out.",
+            DataWarning,
+            private=f"They begin in row {index[end]}.",
+        )
+    short = index[:end][np.concatenate(lengths)[:end] < width]
     if len(short):
         warn(
             f"Some rows have fewer cells than the {width} column names; the last ones are read as "
@@ -70,8 +82,7 @@ def table_in(
             DataWarning,
             private=f"See row {listed(short)}.",
         )
-    places = [place for place in places if place < width]
-    return Table([names[place] for place in places], places, index, _stacked(blocks), layout)
+    return Table([names[place] for place in places], places, index[:end], cells[:end], layout)
 
 
 def _has_content(cells: list[Any]) -> bool:

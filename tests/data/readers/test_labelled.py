@@ -55,3 +55,20 @@ def test_a_broken_catalogue_is_named(tmp_path):
     (tmp_path / "a.sas7bcat").write_bytes(b"broken" * 500)
     with pytest.raises(ValueError, match=r"catalogue.*'a\.sas7bcat'.*move"):
         _catalogue_labels(tmp_path / "a.sas7bdat", {"sex": "$SEX"}, {})
+
+
+@pytest.mark.parametrize("ending", [".sav", ".dta", ".parquet"])
+def test_padded_codes_in_text_are_what_they_are_in_a_csv(tmp_path, ending):
+    table = pd.DataFrame({"region": ["01", "10", "", "02"], "word": ["a", "b", "01", "c"]})
+    table.to_csv(tmp_path / "a.csv", index=False)
+    write = {
+        ".sav": pyreadstat.write_sav,
+        ".dta": pyreadstat.write_dta,
+        ".parquet": pd.DataFrame.to_parquet,
+    }
+    write[ending](table, tmp_path / f"a{ending}")
+    frame = moe.read_data(tmp_path / f"a{ending}")
+    expected = moe.read_data(tmp_path / "a.csv")["region"].reset_index(drop=True)
+    pd.testing.assert_series_equal(frame["region"], expected)
+    assert [label.code for label in frame["region"].cat.categories] == [1, 2, 10]
+    assert frame["word"].dtype != "category"
