@@ -1,4 +1,8 @@
-"""Save a fit to one netCDF file, and open it again."""
+"""Save a fit to one netCDF file, and open it again.
+
+The file has ArviZ's groups, and one of ours: the *model group*. Its variables are the columns of
+the data, and its attributes the format's version, the specification and the codings.
+"""
 
 import io
 import json
@@ -8,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import h5py
 import numpy as np
@@ -30,23 +34,47 @@ from pymc_moe.results.draws import Draws, with_every_variable
 from pymc_moe.validation import FitWarning, collecting_doubts, treating_warnings, warn
 
 FORMAT_VERSION = 4
-_GROUP = "pymc_moe"
+_MODEL_GROUP = "pymc_moe"
+_LARGEST_FLOAT = np.finfo(float).max
 # The values that a variable can take, by its transform.
-_MOST = np.finfo(float).max
-_RANGES = {None: (-_MOST, _MOST), "log": (0.0, _MOST), "logit": (0.0, 1.0 + 1e-9)}
+_RANGES = {
+    None: (-_LARGEST_FLOAT, _LARGEST_FLOAT),
+    "log": (0.0, _LARGEST_FLOAT),
+    "logit": (0.0, 1.0 + 1e-9),
+}
+
+
+def _as_attribute(value: object) -> object:
+    """Return a value as it is if an attribute of netCDF can hold it, and otherwise as text."""
+    is_simple = isinstance(value, str | int | float | np.number | np.ndarray)
+    # To Python a truth value is an int, but netCDF has no such type.
+    return value if is_simple and not isinstance(value, bool) else str(value)
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
     """Return a copy with attributes that netCDF can hold, compressed and with checksums."""
     group = group.drop_encoding()
-    simple = str | int | float | np.number | np.ndarray
-    group.attrs = {
-        k: v if isinstance(v, simple) and not isinstance(v, bool) else str(v)
-        for k, v in group.attrs.items()
-    }
+    group.attrs = {name: _as_attribute(value) for name, value in group.attrs.items()}
     for variable in group.data_vars.values():
         if variable.dtype.kind in "biuf" and variable.ndim and variable.size:
             variable.encoding = {"zlib": True, "complevel": 1, "fletcher32": True}
+    return group
+
+
+def _model_group(bound: BoundModel) -> xr.Dataset:
+    """Return the model as a group. If it cannot be stored, the attribute "not_stored" says why."""
+    versions = {"format_version": FORMAT_VERSION, "written_by": version("pymc-moe")}
+    try:
+        model = {
+            "specification": json.dumps(specification.to_json(bound.specification)),
+            "codings": json.dumps(specification.codings_of(bound)),
+            "doubts": json.dumps(bound.doubts),
+        }
+        group = tables.to_dataset(bound.frame).assign_attrs(versions | model)
+        # Whatever is saved must open.
+        _restore(group)
+    except (ValueError, TypeError) as error:
+        return xr.Dataset(attrs=versions | {"not_stored": str(error).rstrip(".")})
     return group
 
 
@@ -63,33 +91,19 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
     gate = gates_of(model)[0]
     bound = bound_model_of(gate)
     groups = Draws.read(bound, idata).groups
-    about = {"format_version": FORMAT_VERSION, "written_by": version("pymc-moe")}
-    try:
-        stored = {
-            "specification": specification.to_json(bound.specification),
-            "codings": specification.codings_of(bound),
-            "doubts": bound.doubts,
-        }
-        own = tables.to_dataset(bound.frame).assign_attrs(
-            about | {name: json.dumps(value) for name, value in stored.items()}
-        )
-        # Whatever is saved must open.
-        _restore(own)
-    except (ValueError, TypeError) as error:
-        own = xr.Dataset(attrs=about | {"not_stored": str(error).rstrip(".")})
-    tree = xr.DataTree.from_dict(
-        {name: _storable(group) for name, group in {**groups, _GROUP: own}.items()}
-    )
+    model_group = _model_group(bound)
+    groups = {**groups, _MODEL_GROUP: model_group}
+    tree = xr.DataTree.from_dict({name: _storable(group) for name, group in groups.items()})
     # HDF5 can crash the process when a write fails, so it only ever writes to memory.
     image = io.BytesIO()
     tree.to_netcdf(image, engine="h5netcdf")
     with replacing(Path(path)) as temporary:
         # Python 3.12 can crash when it collects a traceback that holds ``getbuffer``'s view.
         temporary.write_bytes(image.getvalue())
-    if "not_stored" in own.attrs:
+    if "not_stored" in model_group.attrs:
         warn(
-            f"The draws are saved, but not the model: {own.attrs['not_stored']}. Keep the code "
-            "that builds it.",
+            f"The draws are saved, but not the model: {model_group.attrs['not_stored']}. Keep the "
+            "code that builds it.",
             FitWarning,
         )
     elif added := [variable.name for variable in gate.additions]:
@@ -99,41 +113,55 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
         )
 
 
-def _restore(own: xr.Dataset) -> BoundModel:
-    """Build the model from the package's group, and check it against the stored codings."""
-    stored = json.loads(own.attrs["specification"])
-    if own.attrs["format_version"] == 1:
-        stored["formula_version"] = 1
-    with treating_warnings("ignore"), collecting_doubts() as doubts:
-        as_written = Stored(tables.from_dataset(own), specification.from_json(stored), [])
-        frame, spec, changes = migrated(as_written, own.attrs["format_version"])
-        bound = BoundModel.of_frame(frame, spec)
-    specification.check_codings(bound, json.loads(own.attrs["codings"]))
-    doubts = json.loads(own.attrs["doubts"]) if "doubts" in own.attrs else doubts
-    if own.attrs["format_version"] <= 3:
-        doubts = [without_individuals(str(text)) for text in doubts]
-    return replace(bound, doubts=tuple(map(str, [*doubts, *changes])))
+def _restore(model_group: xr.Dataset) -> BoundModel:
+    """Build the stored model, and check it against the stored codings."""
+    attrs = model_group.attrs
+    format_version = attrs["format_version"]
+    stored_spec = json.loads(attrs["specification"])
+    if format_version == 1:
+        stored_spec["formula_version"] = 1
+    with treating_warnings("ignore"), collecting_doubts() as doubts_on_building:
+        as_written = Stored(
+            frame=tables.from_dataset(model_group),
+            specification=specification.from_json(stored_spec),
+            doubts=[],
+        )
+        current = migrated(as_written, format_version)
+        bound = BoundModel.of_frame(current.frame, current.specification)
+    specification.check_codings(bound, json.loads(attrs["codings"]))
+
+    doubts = json.loads(attrs["doubts"]) if "doubts" in attrs else doubts_on_building
+    doubts = [str(doubt) for doubt in doubts]
+    if format_version <= 3:
+        doubts = [without_individuals(doubt) for doubt in doubts]
+    return replace(bound, doubts=(*doubts, *map(str, current.doubts)))
 
 
 def _check_draws(posterior: xr.Dataset, bound: BoundModel | None) -> None:
     """Raise if one of the package's own variables holds a value that no sampler gave."""
-    kinds: dict[str, str | None] = {"share": "logit", "beta": None, "beta_raw": None}
+    transforms: dict[str, str | None] = {"share": "logit", "beta": None, "beta_raw": None}
     if bound:
-        kinds |= bound.arrays.layout.ranges()
-    for name in (name for name in kinds if name in posterior):
-        (low, high), values = _RANGES[kinds[name]], posterior[name].to_numpy()
-        if len(bad := values[~((values >= low) & (values <= high))]):
-            raise ValueError(f"its draws of {name!r} are damaged, with values such as {bad[0]}")
+        transforms |= bound.arrays.layout.ranges()
+    for name, transform in transforms.items():
+        if name not in posterior:
+            continue
+        low, high = _RANGES[transform]
+        values = posterior[name].to_numpy()
+        # Written so that NaN counts as out of range.
+        damaged = values[~((values >= low) & (values <= high))]
+        if len(damaged):
+            raise ValueError(f"its draws of {name!r} are damaged, with values such as {damaged[0]}")
 
 
-def _measure(group: h5py.Group) -> int:
+def _size_in_bytes(group: h5py.Group) -> int:
     """Return the bytes that a group holds. HDF5 can also point into other files: refuse that."""
     total = 0
     for name in group:
         if not isinstance(group.get(name, getlink=True), h5py.HardLink):
             raise ValueError(f"{name!r} is a link")
-        if isinstance(item := group[name], h5py.Group):
-            total += _measure(item)
+        item = group[name]
+        if isinstance(item, h5py.Group):
+            total += _size_in_bytes(item)
         elif isinstance(item, h5py.Dataset):
             if item.external or item.is_virtual or "_Encoding" in item.attrs:
                 raise ValueError(f"{name!r} is not stored plainly")
@@ -142,15 +170,38 @@ def _measure(group: h5py.Group) -> int:
 
 
 @contextmanager
-def _explained(path: Path, file: BinaryIO) -> Iterator[None]:
+def _explaining_failure(path: Path, file: BinaryIO) -> Iterator[None]:
+    """Turn any failure to read the file into an error that says whether it is netCDF at all."""
     try:
         yield
     except Exception as error:
         file.seek(0)
-        kind = "is truncated or damaged" if file.read(4) == b"\x89HDF" else "is not a netCDF file"
+        is_hdf5 = file.read(4) == b"\x89HDF"
+        fault = "is truncated or damaged" if is_hdf5 else "is not a netCDF file"
         raise ValueError(
-            f"{str(path)!r} {kind}, so it cannot be opened as a pymc_moe fit."
+            f"{str(path)!r} {fault}, so it cannot be opened as a pymc_moe fit."
         ) from error
+
+
+def _check_groups(path: Path, groups: dict[str, xr.Dataset]) -> None:
+    """Raise unless the groups are those of a whole fit, in a format that this version reads."""
+    attrs = groups[_MODEL_GROUP].attrs if _MODEL_GROUP in groups else {}
+    format_version = attrs.get("format_version")
+    if not isinstance(format_version, int | np.integer):
+        raise ValueError(
+            f"{str(path)!r} was not written by pymc_moe.save. If it holds draws, try "
+            "arviz.from_netcdf."
+        )
+    if format_version > FORMAT_VERSION:
+        raise ValueError(
+            f"{str(path)!r} has format version {format_version}, and this pymc_moe reads up to "
+            f"{FORMAT_VERSION}. Upgrade to pymc_moe {attrs.get('written_by')} or later."
+        )
+    lacking = [name for name in ("posterior", "sample_stats") if name not in groups]
+    if "not_stored" not in attrs:
+        lacking += [name for name in ("specification", "codings") if name not in attrs]
+    if lacking:
+        raise ValueError(f"{str(path)!r} is damaged: it lacks its {listed(lacking)}.")
 
 
 def read_groups(path: Path) -> dict[str, xr.Dataset]:
@@ -158,30 +209,17 @@ def read_groups(path: Path) -> dict[str, xr.Dataset]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     with path.open("rb") as file:
-        with _explained(path, file), h5py.File(file, "r") as raw:
-            size = _measure(raw)
-        limits.check_memory(size / 8, f"Opening {str(path)!r}", "Use a larger machine.")
+        with _explaining_failure(path, file), h5py.File(file, "r") as raw:
+            n_bytes = _size_in_bytes(raw)
+        n_floats = n_bytes / 8
+        limits.check_memory(n_floats, f"Opening {str(path)!r}", "Use a larger machine.")
         file.seek(0)
-        with _explained(path, file):
-            tree = xr.open_datatree(file, engine="h5netcdf", phony_dims="sort")
-            with tree:
-                groups = {str(k): node.to_dataset().load() for k, node in tree.children.items()}
-    found: Any = groups[_GROUP].attrs.get("format_version") if _GROUP in groups else None
-    if not isinstance(found, int | np.integer):
-        raise ValueError(
-            f"{str(path)!r} was not written by pymc_moe.save. If it holds draws, try "
-            "arviz.from_netcdf."
-        )
-    if found > FORMAT_VERSION:
-        raise ValueError(
-            f"{str(path)!r} has format version {found}, and this pymc_moe reads up to "
-            f"{FORMAT_VERSION}. Upgrade to pymc_moe {groups[_GROUP].attrs.get('written_by')} or "
-            "later."
-        )
-    needed = () if "not_stored" in groups[_GROUP].attrs else ("specification", "codings")
-    lacking = [name for name in ("posterior", "sample_stats") if name not in groups]
-    if lacking := lacking + [name for name in needed if name not in groups[_GROUP].attrs]:
-        raise ValueError(f"{str(path)!r} is damaged: it lacks its {listed(lacking)}.")
+        with (
+            _explaining_failure(path, file),
+            xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree,
+        ):
+            groups = {str(name): node.to_dataset().load() for name, node in tree.children.items()}
+    _check_groups(path, groups)
     return groups
 
 
@@ -192,9 +230,9 @@ def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
     warning: build it again with your own code, and use it with these draws.
     """
     groups = read_groups(Path(path))
-    own = groups.pop(_GROUP)
+    model_group = groups.pop(_MODEL_GROUP)
     try:
-        bound = None if "not_stored" in own.attrs else _restore(own)
+        bound = None if "not_stored" in model_group.attrs else _restore(model_group)
         _check_draws(groups["posterior"], bound)
         if bound:
             # Earlier formats have no fingerprint, and stored cells can come back as other types.
@@ -209,8 +247,8 @@ def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
             "open its draws."
         ) from error
     warn(
-        f"{str(path)!r} holds draws but no model, because {own.attrs['not_stored']}. Build the "
-        "model again with your code.",
+        f"{str(path)!r} holds draws but no model, because {model_group.attrs['not_stored']}. "
+        "Build the model again with your code.",
         FitWarning,
     )
     return None, from_groups(groups)
