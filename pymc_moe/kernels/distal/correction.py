@@ -41,7 +41,8 @@ class Correction:
         n_classes = membership.shape[1]
         self._n_features = features.shape[1]
         self._total_weight = weight.sum()
-        self._is_aside = np.zeros(n_classes, dtype=bool)
+        # The classes whose weights are not estimated from the errors of classification.
+        self._is_fixed = np.zeros(n_classes, dtype=bool)
         # A class with less than one member can bias no other, but undoing it would add much noise.
         self._is_present = np.maximum(membership.sum(axis=0), weight @ membership) >= 1.0
         if not self._is_present.all():
@@ -60,15 +61,22 @@ class Correction:
         self._inverse = np.linalg.inv(self._moments + ridge)
         in_class = np.eye(n_classes).repeat(self._n_features, axis=0)
         totals = in_class * (weight @ self._true)[:, None]
-        self.weights = assigned @ (self._inverse @ totals)
+        self.weights: Floats = assigned @ (self._inverse @ totals)
 
     def setting_aside(self, is_aside: Flags) -> "Correction":
         """Return a copy in which the classes flagged, (K,), add no noise to shared coefficients."""
         other = copy.copy(self)
-        other._is_aside = is_aside
+        other._is_fixed = is_aside
         other.weights = np.where(is_aside, _TRACE, self.weights)
         other.membership = np.where(is_aside, _TRACE, self.membership)
         other.sizes = np.where(is_aside, _TRACE * self._total_weight, self.sizes)
+        return other
+
+    def undone(self) -> "Correction":
+        """Return a copy whose weights are the memberships: positive, but they blur the classes."""
+        other = copy.copy(self)
+        other._is_fixed = np.ones(len(self.sizes), dtype=bool)
+        other.weights = self.membership
         return other
 
     def influence(self, k: int, values: Floats) -> Floats:
@@ -76,8 +84,8 @@ class Correction:
 
         It allows for the errors of classification being estimated from the same rows.
         """
-        if self._is_aside[k]:
-            return _TRACE * values
+        if self._is_fixed[k]:
+            return self.weights[:, k, None] * values
         # The regression of the values on r ⊗ f, with a ⊗ f as instruments.
         slopes = self._inverse.T @ (self._weighted_assigned.T @ values)
         residuals = values - self._true @ slopes

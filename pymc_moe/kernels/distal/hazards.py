@@ -9,7 +9,7 @@ unbiased, and with known classes this one is Cox's. Ties are Efron's.
 Shapes: N individuals, K classes, P coefficients, T distinct times of events, E of Efron's steps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,26 @@ from pymc_moe.kernels.distal.correction import Correction
 _RIDGE = 1e-3
 # More events than this at one time are spread over so many steps.
 _MOST_STEPS = 200
+_MOST_ITERATIONS = 30
+# A standardised coefficient that has come this far is on its way to infinity.
+_FARTHEST = 15.0
+# A solution must have this part of the information that the memberships would give.
+_LEAST_INFORMATION = 0.25
+
+
+class Solution(NamedTuple):
+    """The log hazard ratios for one posterior draw.
+
+    Attributes
+    ----------
+    coefficients : (P,)
+    influence : (N, P), each individual's; (N, 0) if that was not asked for
+    pull : how hard they were pulled towards the uncorrected ones, which is mostly 0
+    """
+
+    coefficients: Floats
+    influence: Floats
+    pull: float
 
 
 class _Sums(NamedTuple):
@@ -52,6 +72,36 @@ class _Steps(NamedTuple):
     gone: Floats
     share: Floats
     by_time: csr_array
+
+
+class _Score(NamedTuple):
+    """The score U at some coefficients, and the sums that make it.
+
+    Attributes
+    ----------
+    by_step : (E, P), its terms
+    slope : (P, P), minus its derivative in the coefficients
+    hazard : (N, K), each individual's relative hazard in each class
+    exposure : (N, 1), each individual's cumulative baseline hazard
+    events, risk, divisor : D and S with the corrected weights, and S with the memberships
+    reciprocal : (E, 1), one over the divisor's S₀
+    """
+
+    by_step: Floats
+    slope: Floats
+    hazard: Floats
+    exposure: Floats
+    events: _Sums
+    risk: _Sums
+    divisor: _Sums
+    reciprocal: Floats
+
+    def inverse_slope(self, pull: float = 0.0) -> Floats:
+        """Invert the slope plus ``pull`` × I, with the first coefficient held at zero."""
+        free = self.slope[1:, 1:]
+        inverse = np.zeros(self.slope.shape)
+        inverse[1:, 1:] = np.linalg.inv(free + (_RIDGE + pull) * np.eye(len(free)))
+        return inverse
 
 
 def _with_zero_row(values: Floats) -> Floats:
@@ -149,57 +199,143 @@ class Hazards:
         missed = _with_zero_row(steps.by_time @ (steps.gone * values))[last]
         return whole - self.has_event[:, None] * missed
 
-    def solve(
-        self, correction: Correction, start: Floats, with_influence: bool = True
-    ) -> tuple[Floats, Floats]:
-        """Solve the score equations by Newton's method, from the coefficients ``start``.
-
-        Returns the coefficients, (P,), and each individual's influence on them: (N, P), or (N, 0)
-        if that is not asked for.
-        """
+    def _score(self, correction: Correction, beta: Floats) -> _Score:
+        """Return the score at the coefficients ``beta``, (P,), and the sums that make it."""
         corrected = correction.weights * self.weight[:, None]
         membership = correction.membership * self.weight[:, None]
+        hazard = np.exp((self.x @ beta[self.index].T).clip(-100.0, 100.0))
         events = self._event_sums(corrected)
-        beta = start.copy()
-        for _ in range(50):
-            hazard = np.exp((self.x @ beta[self.index].T).clip(-100.0, 100.0))
-            risk = self._risk_sums(corrected * hazard)
-            divisor = self._risk_sums(membership * hazard)
-            reciprocal = 1.0 / (divisor.total + 1e-300)
-            step_scores = (risk.total * events.of_x - risk.of_x * events.total) * reciprocal
-            # Each individual's cumulative baseline hazard.
-            exposure = self._while_at_risk(events.total * reciprocal)
+        risk = self._risk_sums(corrected * hazard)
+        divisor = self._risk_sums(membership * hazard)
+        reciprocal = 1.0 / (divisor.total + 1e-300)
+        by_step = (risk.total * events.of_x - risk.of_x * events.total) * reciprocal
+        exposure = self._while_at_risk(events.total * reciprocal)
 
-            # Minus the score's derivative in the coefficients.
-            slope = (step_scores * reciprocal).T @ divisor.of_x
-            slope -= (events.of_x * reciprocal).T @ risk.of_x
-            expected_events = corrected * hazard * exposure
-            for places, expected in zip(self.index, expected_events.T, strict=True):
-                slope[np.ix_(places, places)] += (self.x.T * expected) @ self.x
-            inverse_slope = np.zeros(slope.shape)
-            inverse_slope[1:, 1:] = np.linalg.inv(slope[1:, 1:] + _RIDGE * np.eye(len(beta) - 1))
+        slope = (by_step * reciprocal).T @ divisor.of_x
+        slope -= (events.of_x * reciprocal).T @ risk.of_x
+        slope += self._squares(corrected * hazard * exposure)
+        return _Score(by_step, slope, hazard, exposure, events, risk, divisor, reciprocal)
 
-            change = inverse_slope @ (step_scores.sum(axis=0) - _RIDGE * beta)
-            longest = np.abs(change).max()
-            beta = (beta + change / max(1.0, longest)).clip(-12.0, 12.0)
-            if longest < 1e-6:
-                break
-        if not with_influence:
-            return beta, np.empty((len(self.x), 0))
+    def _squares(self, weights: Floats) -> Floats:
+        """Return the total of x x', (P, P), over individuals and classes, weighted by (N, K)."""
+        total = np.zeros((self.index.max() + 1,) * 2)
+        for places, weight in zip(self.index, weights.T, strict=True):
+            total[np.ix_(places, places)] += (self.x.T * weight) @ self.x
+        return total
 
+    def _on_score(self, correction: Correction, score: _Score) -> Floats:
+        """Return each individual's influence on the score, (N, P)."""
         # An individual enters the score by failing (D), by being at risk (S), and in the divisor.
         steps = self._steps
-        risk_by_time = steps.by_time @ (steps.share * reciprocal * np.hstack(risk))
+        risk_by_time = steps.by_time @ (steps.share * score.reciprocal * np.hstack(score.risk))
         at_event = _with_zero_row(risk_by_time)[self._n_times_at_risk] * self.has_event[:, None]
-        x_exposure = self._while_at_risk(events.of_x * reciprocal)
-        scores = np.zeros((len(self.x), len(beta)))
+        x_exposure = self._while_at_risk(score.events.of_x * score.reciprocal)
+        influence = np.zeros((len(self.x), len(score.slope)))
         for k, places in enumerate(self.index):
-            in_class = hazard[:, [k]] * x_exposure - at_event[:, 1:]
-            in_class[:, places] += self.x * (at_event[:, :1] - hazard[:, [k]] * exposure)
-            scores += correction.influence(k, in_class)
-        mean_hazard = np.vecdot(correction.membership, hazard)[:, None]
-        scores -= mean_hazard * self._while_at_risk(step_scores * reciprocal)
-        return beta, scores @ inverse_slope.T
+            hazard = score.hazard[:, [k]]
+            in_class = hazard * x_exposure - at_event[:, 1:]
+            in_class[:, places] += self.x * (at_event[:, :1] - hazard * score.exposure)
+            influence += correction.influence(k, in_class)
+        mean_hazard = np.vecdot(correction.membership, score.hazard)[:, None]
+        return influence - mean_hazard * self._while_at_risk(score.by_step * score.reciprocal)
+
+    def _newton(
+        self, correction: Correction, start: Floats, pull: float, anchor: Floats
+    ) -> tuple[Floats, _Score, bool]:
+        """Solve U(β) = pull × (β − anchor) from ``start``.
+
+        Returns β, (P,), the score there, and whether it is a solution that can be trusted.
+        """
+        beta = start.copy()
+        for _ in range(_MOST_ITERATIONS):
+            score = self._score(correction, beta)
+            gap = score.by_step.sum(axis=0) - _RIDGE * beta - pull * (beta - anchor)
+            change = score.inverse_slope(pull) @ gap
+            longest = np.abs(change).max()
+            beta = beta + change / max(1.0, longest)
+            if longest < 1e-6:
+                return beta, score, self._is_steep(correction, score, pull)
+            if np.abs(beta - anchor).max() > _FARTHEST:
+                break
+        return beta, score, False
+
+    def _is_steep(self, correction: Correction, score: _Score, pull: float) -> bool:
+        """Return whether the slope has a fair part of the memberships' information, every way.
+
+        The two agree in a large sample. Where negative weights flatten the score, the sandwich
+        variance has no bound, and a single such draw would swamp all the others.
+        """
+        membership = correction.membership * self.weight[:, None]
+        mean_x = score.divisor.of_x * score.reciprocal
+        information = self._squares(membership * score.hazard * score.exposure)
+        information -= (mean_x * score.events.total).T @ mean_x
+        spare = (score.slope + score.slope.T) / 2 - _LEAST_INFORMATION * information
+        return bool(np.linalg.eigvalsh(spare[1:, 1:]).min(initial=0.0) + _RIDGE + pull > 0)
+
+    def solve(
+        self, correction: Correction, near: Solution | None = None, with_influence: bool = True
+    ) -> Solution:
+        """Solve the score equations by Newton's method, starting from a similar draw's solution.
+
+        Negative weights can bring the events that are expected in a small group below zero, and
+        then there is no solution. So the coefficients are pulled towards those without the
+        correction, just hard enough to have one. Those that the data settle hardly move.
+        """
+        zeros = np.zeros(self.index.max() + 1)
+        start: Floats = zeros
+        if near is not None and np.abs(near.coefficients).max() < 5.0:
+            start = near.coefficients
+        pull = 0.0
+        beta, score, is_sound = self._newton(correction, start, pull, zeros)
+        if not is_sound:
+            uncorrected = correction.undone()
+            anchor, anchor_score, _ = self._newton(uncorrected, zeros, pull, zeros)
+        while not is_sound:
+            if pull > 1e30:
+                raise FloatingPointError("The outcome's regression has no solution.")
+            pull = max(2.5 * pull, 0.5)
+            beta, score, is_sound = self._newton(correction, anchor, pull, anchor)
+        if not with_influence:
+            return Solution(beta, np.empty((len(self.x), 0)), pull)
+
+        on_score = self._on_score(correction, score)
+        if pull:
+            on_anchor = self._on_score(uncorrected, anchor_score) @ anchor_score.inverse_slope().T
+            on_score += pull * on_anchor
+        return Solution(beta, on_score @ score.inverse_slope(pull).T, pull)
+
+    @cached_property
+    def _alike(self) -> tuple["Hazards", Floats]:
+        """The model with shared slopes, and its coefficients if the classes do not differ."""
+        n_classes, n_columns = self.index.shape
+        one_class = replace(self, index=np.arange(n_columns)[None])
+        ones = np.ones((len(self.x), 1))
+        everyone = Correction(ones, ones, ones, self.weight)
+        slopes = one_class.solve(everyone, with_influence=False).coefficients[1:]
+        index = np.tile(n_classes - 1 + np.arange(n_columns), (n_classes, 1))
+        index[:, 0] = np.arange(n_classes)
+        return replace(self, index=index), np.append(np.zeros(n_classes), slopes)
+
+    def excess_events(
+        self, correction: Correction, with_influence: bool = True
+    ) -> tuple[Floats, Floats]:
+        """Return each class's events less those expected if the classes were alike, (K,).
+
+        That is the log-rank test's score, adjusted for the covariates. Unlike a hazard ratio, it
+        exists whatever the weights. Each individual's influence on it is (N, K), or (N, 0) if that
+        is not asked for.
+        """
+        shared, beta = self._alike
+        score = shared._score(correction, beta)
+        n_classes = len(self.index)
+        # The slopes were estimated too, so take out of the classes' scores what theirs explain.
+        of_slopes = score.slope[n_classes:, n_classes:] + _RIDGE * np.eye(len(beta) - n_classes)
+        explained = score.slope[:n_classes, n_classes:] @ np.linalg.inv(of_slopes)
+        adjust = np.hstack([np.eye(n_classes), -explained])
+        excess = adjust @ score.by_step.sum(axis=0)
+        if not with_influence:
+            return excess, np.empty((len(self.x), 0))
+        return excess, shared._on_score(correction, score) @ adjust.T
 
     def curves(
         self, correction: Correction, shown: Ints, with_influence: bool = True

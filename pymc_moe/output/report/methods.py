@@ -353,7 +353,8 @@ def _outcomes(
     if any(outcome.event for outcome in outcomes):
         yield (
             "Times to an event were compared by Cox's model with these weights and Efron's "
-            "treatment of ties, assuming that censoring is independent of the event within a class."
+            "treatment of ties, assuming that censoring is independent of the event within a "
+            "class. The test of all classes is that model's robust score test."
         )
     if bound.groups:
         yield "That took the groups as clusters."

@@ -43,7 +43,7 @@ class DistalOutcome(display.Printable):
 
     For the time to an event, ``means`` has the share of each class that is still free of it, by
     round ``time``: NaN where too few are left. ``differences`` and ``coefficients`` are log hazard
-    ratios, ``ratio`` is the hazard ratio, and the ``test`` is of those.
+    ratios, ``ratio`` is the hazard ratio, and the ``test`` is the log-rank (score) test.
 
     Attributes
     ----------

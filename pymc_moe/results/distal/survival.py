@@ -10,8 +10,8 @@ import pandas as pd
 from pymc_moe.data.wording import joined
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.distal.correction import Correction
-from pymc_moe.kernels.distal.hazards import Hazards
-from pymc_moe.results.distal.estimates import NO_TEST, Tables, class_contrasts, differences
+from pymc_moe.kernels.distal.hazards import Hazards, Solution
+from pymc_moe.results.distal.estimates import NO_TEST, Tables, Test, differences
 from pymc_moe.results.distal.pooling import Pool
 from pymc_moe.results.distal.question import Question
 from pymc_moe.results.tables import crossed
@@ -64,12 +64,15 @@ def curve_times(event_times: Floats) -> Floats:
 
 @dataclass(eq=False)
 class Survival:
-    """The estimator for the time to an event. Its values are the coefficients, then the curves.
+    """The estimator for the time to an event.
+
+    Its values are the coefficients, each class's excess of events, and then the curves.
 
     Attributes
     ----------
     question, hazards
-    start : (P,), the coefficients from which the next draw's search begins
+    solution : the last draw's, from which the next search begins
+    pulled : of each draw, whether the corrected equations had no solution of their own
     n_known, n_events : of each draw, (K,): for how many times of events a class's curve is known,
         and its corrected number of events
     times, shown : the curves' round times, and the place of the last event up to each
@@ -77,12 +80,13 @@ class Survival:
 
     question: Question
     hazards: Hazards
-    start: Floats = field(init=False)
+    solution: Solution | None = None
+    pulled: list[bool] = field(default_factory=list)
     n_known: list[Ints] = field(default_factory=list)
     n_events: list[Floats] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.start = np.zeros(self.hazards.index.max() + 1)
+        self.n_coefficients = self.hazards.index.max() + 1
         event_times = self.hazards.times
         self.times = curve_times(event_times)
         self.shown = np.searchsorted(event_times * (1 - _ROUNDING), self.times, side="right") - 1
@@ -96,14 +100,15 @@ class Survival:
     ) -> tuple[Floats, Floats]:
         """Return one draw's estimates, (D,), and each person's influence on them, (N, D)."""
         hazards = self.hazards
-        coefficients, on_coefficients = hazards.solve(correction, self.start, with_influence)
-        is_moderate = np.abs(coefficients).max() < 5.0
-        self.start = coefficients if is_moderate else np.zeros(len(coefficients))
+        self.solution = hazards.solve(correction, self.solution, with_influence)
+        self.pulled.append(self.solution.pull > 0)
+        excess, on_excess = hazards.excess_events(correction, with_influence)
         curves, on_curves, n_known = hazards.curves(correction, self.shown, with_influence)
         self.n_known.append(n_known)
         scale = self.question.people.design.n / hazards.weight.sum()
         self.n_events.append((scale * hazards.weight * hazards.has_event) @ correction.weights)
-        return np.append(coefficients, curves), np.hstack([on_coefficients, on_curves])
+        values = np.concatenate([self.solution.coefficients, excess, curves])
+        return values, np.hstack([self.solution.influence, on_excess, on_curves])
 
     def warnings(self, names: list[str], is_known: Flags) -> Iterator[str]:
         """Yield each reason to doubt the hazard ratios."""
@@ -114,11 +119,38 @@ class Survival:
                 f"In {joined(with_few)}, fewer than {_FEWEST_EVENTS:.0f} have the event in "
                 f"{self.question.event!r}. Hazard ratios there show only a direction."
             )
+        elif np.mean(self.pulled) > 0.1:
+            advice = ""
+            if len(self.question.matrix.names) > 1:
+                has_own_slopes = self.question.slopes == "class"
+                advice = ", or use slopes='common'" if has_own_slopes else ""
+                advice = f" Merge rare levels of the covariates{advice}."
+            yield (
+                f"In {np.mean(self.pulled):.0%} of the draws, too few in some class or group have "
+                f"the event in {self.question.event!r} for the whole correction. The hazard "
+                f"ratios that rest on those few are only partly corrected; the test is not "
+                f"affected.{advice}"
+            )
+
+    def _test(self, pool: Pool) -> Test:
+        """Test that the known classes have the same hazards, by their excesses of events.
+
+        Wald's test of the ratios would lose all its power just where a class has hardly any events.
+        """
+        is_known = pool.is_resolved
+        if is_known.sum() < min(2, len(is_known)):
+            return NO_TEST
+        estimates = pool.estimates
+        # The excesses sum to zero, so the first adds nothing.
+        places = self.n_coefficients + np.flatnonzero(is_known)[1:]
+        return estimates.mapped(np.eye(len(estimates.values))[places]).test()
 
     def _curves(self, pool: Pool, classes: list[Hashable], level: float) -> pd.DataFrame:
         """Return the share free of the event, by class and time; NaN where too few are left."""
         estimates = pool.estimates
-        curves = estimates.mapped(np.eye(len(estimates.values))[len(self.start) :])
+        curves = estimates.mapped(
+            np.eye(len(estimates.values))[self.n_coefficients + len(classes) :]
+        )
         table = curves.table(crossed(component=classes, time=self.times), level)
         for name in ("mean", "lower", "upper"):
             # Negative weights make small rises, which no curve can have. So take the mean of the
@@ -149,7 +181,8 @@ class Survival:
         unbounded = [has_none[first] or has_none[second] for first, second in ratios.index]
         ratios.loc[unbounded, "ratio_lower"] = 0.0
         ratios.loc[unbounded, "ratio_upper"] = np.inf
-        ratios.loc[unbounded, ["p_value", "ratio_p_value"]] = np.nan
+        ratios.loc[unbounded, "ratio_p_value"] = np.nan
+        ratios["p_value"] = ratios["ratio_p_value"]
 
         in_units = matrix.scaling.to_user(selectors.swapaxes(1, 2)).swapaxes(1, 2)
         # The baseline hazard takes up any intercept, so they are given against the first class's.
@@ -157,7 +190,5 @@ class Survival:
         index = crossed(component=classes, term=matrix.names)
         coefficients = estimates.mapped(in_units).table(index, level)
 
-        is_known = pool.is_resolved
-        can_test = is_known.sum() >= min(2, len(classes))
-        test = log_hazards.mapped(class_contrasts(is_known)).test() if can_test else NO_TEST
-        return Tables(self._curves(pool, classes, level), ratios, coefficients, test, is_known)
+        curves = self._curves(pool, classes, level)
+        return Tables(curves, ratios, coefficients, self._test(pool), pool.is_resolved)

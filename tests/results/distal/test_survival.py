@@ -58,13 +58,64 @@ def test_the_influence_is_the_derivative_in_each_persons_weight():
     def estimate(weight):
         given = data["years"].to_numpy(), data["died"].to_numpy() > 0, weight, np.ones(200)
         own, correction = Hazards(*given, x, index), Correction(member, member, x[:, :1], weight)
-        first, second = own.solve(correction, np.zeros(4)), own.curves(correction, np.array([2, 8]))
+        first, second = own.solve(correction), own.curves(correction, np.array([2, 8]))
         return np.append(first[0], second[0]), np.hstack([first[1], second[1]])
 
     values, influence = estimate(weight := rng.uniform(0.5, 1.5, 200))
     for i in range(0, 200, 20):
         moved = estimate(weight + 1e-3 * (np.arange(200) == i))[0]
         np.testing.assert_allclose((moved - values) / 1e-3, influence[i], atol=2e-4)
+
+
+def test_with_known_classes_the_score_is_the_log_rank_tests():
+    data = with_times(survey(300, 3), decimals=8)
+    # The log-rank test's variance holds only where the classes are alike.
+    member = np.eye(3)[np.arange(300) % 3]
+    ones = np.ones(300)
+    died = data["died"].to_numpy() > 0
+    years = data["years"].to_numpy()
+    hazards = Hazards(years, died, ones, ones, ones[:, None], np.arange(3)[:, None])
+    excess, influence = hazards.excess_events(Correction(member, member, ones[:, None], ones))
+    shares = np.array([member[years >= time].mean(axis=0) for time in years[died]])
+    np.testing.assert_allclose(excess, (member[died] - shares).sum(axis=0), atol=1e-6)
+    variance = (shares * (1 - shares)).sum(axis=0)
+    np.testing.assert_allclose(influence.var(axis=0) * 300, variance, rtol=0.3)
+
+
+@cache
+def staged():
+    """Classes that overlap, with a log hazard ratio of 2.5, and a first stage that few are at."""
+    rng = np.random.default_rng(3)
+    stage = rng.choice(4, 300, p=[0.05, 0.2, 0.4, 0.35])
+    z = rng.logistic(0.8 * (stage - 2)) > 0
+    time = rng.exponential(np.exp(-2.5 * (z - 0.5) - 0.4 * (stage - 2)))
+    end = rng.uniform(0, 1.3, 300)
+    data = pd.DataFrame(rng.random((300, 6)) < 0.25 + 0.5 * z[:, None], columns=ITEMS).astype(int)
+    data = data.assign(stage=stage, years=np.minimum(time, end), died=time < end, z=z)
+    model = moe.build_model(data, moe.Bernoulli(ITEMS), "1", 2)
+    return data, model, fit(model, 40, chains=1)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_moe.FitWarning")
+def test_draws_whose_score_has_no_root_do_not_swamp_the_others():
+    data, *fitted = staged()
+    # The first stage has one death, and survivors whose weight in the frail class is negative.
+    is_first = (data[ITEMS].sum(axis=1) <= 1) & ~data["died"] & (data["years"] > 0.8)
+    is_first[data["years"].where(data["died"]).idxmin()] = True
+    data = data.assign(stage=data["stage"].clip(lower=1).mask(is_first, 0))
+    result = outcome(data, *fitted, "Surv(years, died) ~ factor(stage)", n=15)
+    (row,) = result.differences.itertuples()
+    assert abs(abs(row.mean) - 2.5) < 2 * row.sd < 2
+    assert result.test.p_value < 1e-6
+    assert "only partly corrected" in result.warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore::pymc_moe.FitWarning")
+def test_a_latent_class_with_no_events_differs_from_one_with_many():
+    data, *fitted = staged()
+    result = outcome(data.assign(died=data["died"] & data["z"]), *fitted, "Surv(years, died)", n=10)
+    assert result.test.p_value < 1e-6
+    assert result.differences["p_value"].isna().all()
 
 
 def test_latent_classes_under_a_design(tmp_path):
