@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.labels import labels_of
+from pymc_moe.data.readers.numerals import number, possible_marks
 from pymc_moe.data.values import is_among, is_number, loose_key
 from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
 from pymc_moe.kernels.arrays import Floats
@@ -21,7 +22,9 @@ _BEYOND = re.compile(r"\s*(?:(?P<floor><=?|≤)|>=?|≥)\s*(?P<number>.+)")
 def _limit_named(text: str, name: str, limits: Limits) -> float:
     """Return the limit that a cell such as "<0.1" is beyond, which must be a declared one."""
     beyond = _BEYOND.fullmatch(text)
-    if beyond is None or not is_number(beyond["number"]):
+    # The declared limit settles whether "<1,000" has a decimal comma.
+    readings = [number(beyond["number"].strip(), mark) for mark in ".,"] if beyond else []
+    if beyond is None or not any(map(is_number, readings)):
         raise ValueError(
             f"Column {name!r} should hold numbers, or cells such as '<0.1' and '>30', but has "
             f"{text!r}. If that stands for a value beyond a limit of censored=, write the limit "
@@ -30,7 +33,7 @@ def _limit_named(text: str, name: str, limits: Limits) -> float:
     floor, ceiling = limits
     side = "floor" if beyond["floor"] else "ceiling"
     limit = floor if beyond["floor"] else ceiling
-    if limit is None or loose_key(beyond["number"]) != loose_key(limit):
+    if limit is None or loose_key(limit) not in map(loose_key, readings):
         declared = f"no {side}" if limit is None else f"a {side} of {plain(limit)}"
         raise ValueError(
             f"Column {name!r} has {text!r}, but censored= gives it {declared}. A response has one "
@@ -45,7 +48,12 @@ def _at_limits(column: pd.Series, limits: Limits) -> pd.Series:
     name = str(column.name)
     if not pd.api.types.is_numeric_dtype(column) and not labels_of(column):
         texts = [cell for cell in column.dropna().unique() if isinstance(cell, str)]
-        named = {text: _limit_named(text, name, limits) for text in texts if not is_number(text)}
+        # A reader leaves the numbers as text too, if most of the cells are beyond a limit.
+        has_commas = any(possible_marks(text.strip(" <>=≤≥")) == [","] for text in texts)
+        named = {}
+        for text in texts:
+            value = number(text.strip(), ",") if has_commas else text
+            named[text] = value if is_number(value) else _limit_named(text, name, limits)
         column = column.astype(object).map(lambda cell: named.get(cell, cell))
     values = numbers(column).copy()
     for limit in limits:

@@ -32,6 +32,14 @@ def test_the_likelihood_is_that_of_the_exact_limits(y):
     assert log_likelihood(build(y)) == pytest.approx(log_likelihood(build(DATA["y"])), rel=1e-5)
 
 
+def test_a_limit_may_have_a_decimal_comma(tmp_path):
+    (tmp_path / "lab.csv").write_text(
+        DATA.assign(y=IN_WORDS).to_csv(sep=";", index=False).replace(".", ","), "utf-8"
+    )
+    y = moe.read_data(tmp_path / "lab.csv")["y"].to_numpy()
+    assert log_likelihood(build(y)) == pytest.approx(log_likelihood(build(DATA["y"])))
+
+
 def test_the_same_cells_serve_for_new_rows_and_outcomes():
     data = DATA.assign(y=IN_WORDS)
     model = build(IN_WORDS)
@@ -51,6 +59,8 @@ def test_one_end_of_a_scale_may_go_unreached():
         (IN_WORDS, (0.5, 2.3), "'<0.70', but censored= gives it a floor of 0.5"),
         (IN_WORDS, (0.7, None), "gives it no ceiling"),
         (IN_WORDS.replace("<0.70", "<LOD"), (0.7, 2.3), "write the limit in its place"),
+        (IN_WORDS.replace("<0.70", "<0,5"), (0.7, 2.3), "gives it a floor of 0.7"),
+        (DATA["y"].mask(DATA.index == 0, 0.1), (0.7, None), "censored at 0.7, but has 0.1"),
         (DATA["y"], (0, 2.3), "at the floor of 0 .* but 0.7 is in"),
         (DATA["y"].replace(0.7, 0.35), (0.7, 2.3), "0.35 is in .* write 0.7 in its place"),
         (DATA["y"].replace(0.7, np.nan), (0.7, None), "none would count as censored"),

@@ -72,8 +72,9 @@ class Censored(Continuous):
     def encode(self, column: pd.Series, size: Floats) -> Floats:
         y = numbers(column)
         if len(bad := y[(y < self.low) | (y > self.high)]):
+            ends = " and ".join(f"{end:g}" for end in (self.low, self.high) if np.isfinite(end))
             raise ValueError(
-                f"Column {column.name!r} is censored at {self.low:g} and {self.high:g}, but has "
+                f"Column {column.name!r} is censored at {ends}, but has "
                 f"{listed(np.unique(bad), 3)} in {rows_text(len(bad))}. If that stands for a "
                 "value beyond the limit, write the limit in its place. "
                 f"{declare_missing(column.name, bad[0])}"
