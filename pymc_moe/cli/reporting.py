@@ -14,9 +14,8 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.report.content import Content
 from pymc_moe.output.report.write import check_format, usual_description
 from pymc_moe.own_models.discovery import bound_model_of
-from pymc_moe.results.distal.description import Description, describe_classes
+from pymc_moe.results.distal.description import Description, describe_classes, read_variables
 from pymc_moe.results.distal.outcome import distal_outcome
-from pymc_moe.results.distal.people import columns_of
 from pymc_moe.results.distal.question import Question
 from pymc_moe.results.naming import check_names
 from pymc_moe.results.summaries import summary
@@ -77,7 +76,8 @@ class Reporting:
         largest = models[max(models, key=classes_in)]
         if self.described:
             with treating_warnings("ignore"):
-                columns_of(largest, self.data, self.described, {})
+                names = [*largest.specification.characteristics, *self.described]
+                read_variables(largest, self.data, list(dict.fromkeys(names)))
         for name in self.formats:
             check_format(f".{name}")
         for outcome in self.outcomes:

@@ -70,14 +70,43 @@ class Content:
 
     def document(self, title: str, earlier_warnings: Sequence[str] = ()) -> Document:
         """Return the report. The ``earlier_warnings`` come before those of the results."""
-        warnings = [*earlier_warnings, *self._warnings()]
-        opening = findings(self.fit, self.summary, self.selection, self.outcomes, self._withheld)
+        scarce = self._scarce_variables
+        shown = self._without_variables(scarce)
+        warnings = [*earlier_warnings, *shown._warnings()]
+        if scarce:
+            names = joined([repr(name) for name in scarce])
+            warnings.append(
+                f"Fewer than {FEWEST_INDIVIDUALS} individuals have {names}. The results would be "
+                "theirs, so they are left out. To show them, give individuals=True."
+            )
+        opening = findings(self.fit, self.summary, self.selection, shown.outcomes, self._withheld)
         return Document(
             title,
             warnings=list(dict.fromkeys(warnings)),
-            parts=list(self._parts()),
+            parts=list(shown._parts()),
             findings=list(opening),
         )
+
+    @property
+    def _scarce_variables(self) -> list[str]:
+        """The described variables and outcomes that so few have that a mean tells of each."""
+        if self.individuals:
+            return []
+        sizes = [(outcome.outcome, outcome.n_individuals) for outcome in self.outcomes]
+        if self.description:
+            sizes += self.description.tests["n"].items()
+        return list(dict.fromkeys(name for name, n in sizes if n < FEWEST_INDIVIDUALS))
+
+    def _without_variables(self, names: Sequence[str]) -> "Content":
+        """Return the content without these outcomes and described variables."""
+        if not names:
+            return self
+        description = self.description
+        if description:
+            is_named = description.means.index.isin(names, level="variable")
+            description = replace(description, means=description.means[~is_named])
+        outcomes = [outcome for outcome in self.outcomes if outcome.outcome not in names]
+        return replace(self, description=description, outcomes=outcomes)
 
     def _warnings(self) -> Iterator[str]:
         if self.selection:

@@ -1,9 +1,9 @@
 """Describe each class by its covariates: the first table of a paper."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,8 @@ def _cells(by_class: pd.DataFrame, is_number: bool) -> list[str]:
     elif len(known):
         form = display.form_for(known["mean"], known["sd"])
     else:
-        form = "{:.4g}"
+        overall = by_class["overall"]
+        form = display.form_for(overall, overall.abs() / 100)
     cells = [form.format(by_class["overall"].iloc[0])]
     for mean, sd in zip(by_class["mean"], by_class["sd"], strict=True):
         error = form.format(sd).rstrip("%")
@@ -112,6 +113,30 @@ def _coded(bound: BoundModel, column: pd.Series, people: People) -> Coded:
     return Coded.read(column.iloc[people.position], "categorical" if is_factor else None)
 
 
+class Variable(NamedTuple):
+    """A column to describe: the ``people`` who have it, and their ``coded`` values."""
+
+    people: People
+    coded: Coded
+
+
+def read_variables(
+    bound: BoundModel, data: Any, names: Sequence[str], missing: Any = None
+) -> tuple[dict[str, Variable], Captions]:
+    """Check and code the columns to describe, and find their captions. This needs no draws."""
+    frame = columns_of(bound, data, names, frames.missing_codes(missing, names))
+    # Variables with the same gaps share their People, and so one correction in each draw.
+    people_by_gaps: dict[bytes, People] = {}
+    variables = {}
+    for name in names:
+        is_present = frame[name].notna().to_numpy()
+        people = people_by_gaps.setdefault(is_present.tobytes(), People.of(bound, is_present))
+        if people.design.df < 1:
+            raise ValueError(f"Too few fitted rows or clusters have {name!r} to describe it.")
+        variables[name] = Variable(people, _coded(bound, frame[name], people))
+    return variables, Captions.of(bound, frame)
+
+
 def _shown_values(variable: Coded) -> Floats:
     """Return the columns, (N, C), whose means are shown. Of two levels, that is the second."""
     return variable.values[:, 1:] if variable.kind == "binary" else variable.values
@@ -169,19 +194,11 @@ def describe_classes(
             raise ValueError("The model has no covariates. Give data, and the columns to describe.")
     else:
         names = list(dict.fromkeys(column_names(columns)))
-    frame = columns_of(bound, data, names, frames.missing_codes(missing, names))
+    variables, captions = read_variables(bound, data, names, missing)
 
-    # Variables with the same gaps share their People, and so one correction in each draw.
-    people_by_gaps: dict[bytes, People] = {}
-    coded: dict[str, Coded] = {}
     pools: dict[str, Pool] = {}
-    for name in names:
-        is_present = frame[name].notna().to_numpy()
-        people = people_by_gaps.setdefault(is_present.tobytes(), People.of(bound, is_present))
-        if people.design.df < 1:
-            raise ValueError(f"Too few fitted rows or clusters have {name!r} to describe it.")
-        coded[name] = _coded(bound, frame[name], people)
-        estimator = partial(_means, _shown_values(coded[name]), people.design.weight)
+    for name, (people, coded) in variables.items():
+        estimator = partial(_means, _shown_values(coded), people.design.weight)
         pools[name] = Pool(people, estimator)
     fill_pools(bound, draws, list(pools.values()), max_draws)
 
@@ -191,7 +208,7 @@ def describe_classes(
     # The variables that share each set of known classes, so that one warning names them all.
     by_known: dict[tuple[bool, ...], list[str]] = {}
     for name, pool in pools.items():
-        variable = coded[name]
+        variable = variables[name].coded
         means = ClassMeans.of(pool.estimates, variable, pool.is_resolved)
         weight = pool.people.design.weight
         tables.append(_variable_table(name, variable, means, weight, draws.classes, level))
@@ -201,8 +218,8 @@ def describe_classes(
         by_known.setdefault(tuple(means.is_known), []).append(name)
 
     labels = [display.class_label(name) for name in draws.classes]
-    for is_known, variables in by_known.items():
-        notes += unknown_warning(labels, np.array(is_known), listed(variables))
+    for is_known, alike in by_known.items():
+        notes += unknown_warning(labels, np.array(is_known), listed(alike))
     scarcest = min(names, key=lambda name: pools[name].people.design.n)
     notes += pools[scarcest].warnings(labels, repr(scarcest))
     for note in notes:
@@ -211,6 +228,6 @@ def describe_classes(
         means=pd.concat(tables),
         tests=pd.DataFrame(tests, pd.Index(names, name="variable")),
         warnings=tuple(notes),
-        captions=Captions.of(bound, frame),
+        captions=captions,
         origin=Origin.of(bound, draws),
     )

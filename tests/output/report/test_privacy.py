@@ -10,7 +10,7 @@ import pymc_moe as moe
 from pymc_moe.fitting.ranking import Fit
 from pymc_moe.output.report.content import Content
 from pymc_moe.output.saved.migrations.doubts import without_individuals
-from tests.examples import build_quietly, fit
+from tests.examples import ITEMS, build_quietly, fit, survey
 
 
 @cache
@@ -74,6 +74,29 @@ def test_a_class_of_one_is_withheld_from_every_table():
     assert "Fewer than 5 individuals are in class 1" in hidden.warnings[-1]
     assert not hidden.parts[0].figures
     assert large_numbers(document(individuals=True))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_moe.FitWarning")
+def test_a_variable_that_three_people_have_is_withheld():
+    data = survey(120).assign(rare=pd.Series([31000.0, 31338.0, 31676.0]))
+    model = build_quietly(data, moe.Bernoulli(ITEMS), "x", 2)
+    fitted = Fit(model, fit(model, 20, chains=1))
+    description = moe.describe_classes(*fitted, data, ["x", "rare"], max_draws=3)
+    outcome = moe.distal_outcome(*fitted, data, "rare", max_draws=3)
+
+    def document(individuals):
+        content = Content(fitted, moe.summary(*fitted), None, description, [outcome], individuals)
+        report = content.document("")
+        return report, {part.name: part for part in report.parts}
+
+    report, parts = document(individuals=False)
+    assert "Fewer than 5 individuals have 'rare'" in report.warnings[-1]
+    assert "outcome 1" not in parts
+    assert list(parts["covariates"].numbers.index.unique("variable")) == ["x"]
+    assert "rare" not in parts["covariates"].section.table.to_csv()
+    _, parts = document(individuals=True)
+    assert "outcome 1" in parts
+    assert parts["covariates"].section.table["all"]["rare", ""] == "31,338"
 
 
 @pytest.mark.parametrize(
