@@ -39,6 +39,13 @@ _INSTEAD = {
     "relevel": "Choose the reference level with reference=.",
     "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
     "cbind": "Write several responses as 'a + b ~ x'.",
+    "strata": "Formulas here cannot give strata their own baseline hazards. To adjust for a column "
+    "with proportional hazards, write factor(x). A sample's strata belong to its survey design.",
+    "cluster": "Errors allow for the clusters of the model's survey design, so declare them there "
+    "and fit again. A formula cannot name them.",
+    "frailty": "Formulas here have no frailties. For errors that allow for groups, declare them as "
+    "the clusters of the model's survey design.",
+    "tt": "Formulas here have no effects that change with the time to an event.",
 }
 # formulaic's parser lets all of these out, on text that is no formula.
 _PARSER_ERRORS = (

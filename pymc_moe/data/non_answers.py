@@ -25,6 +25,8 @@ _SURELY = re.compile(
 )
 # Inside a scale these are its middle.
 _AT_AN_END = re.compile(r"no opinion|not sure|unsure|undecided|unknown|na|hard to say")
+# These say that a question was not put, which may follow from a true answer to another.
+_NOT_PUT = re.compile(r".*(appl[yi]|skip|universe|not asked|trifft nicht).*|iap|inap|niu|na")
 
 
 def _first_phrase(label: object) -> str:
@@ -53,6 +55,15 @@ def non_answers(labels: Sequence[Any]) -> list[Any]:
             if not is_off[place]:
                 break
     return [label for label, flag in zip(labels, is_off, strict=True) if flag]
+
+
+def is_inapplicable(label: object) -> bool:
+    """Return whether a label is a non-answer that says that the question did not apply.
+
+    >>> is_inapplicable("Not applicable"), is_inapplicable("Don't know"), is_inapplicable("Apply")
+    (True, False, False)
+    """
+    return bool(non_answers([label]) and _NOT_PUT.fullmatch(_first_phrase(label)))
 
 
 def off_the_scale(frame: pd.DataFrame, name: str) -> list[Any]:

@@ -1,6 +1,6 @@
 """The fitted individuals, and the user's further columns about them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,12 +10,14 @@ import pandas as pd
 
 from pymc_moe.data import frames
 from pymc_moe.data.censoring import settle_limits
+from pymc_moe.data.labels import categories, value_labels
 from pymc_moe.data.model_matrix import REFERENCES
 from pymc_moe.data.new_rows import n_different, select_as_fitted
+from pymc_moe.data.non_answers import is_inapplicable, non_answers
 from pymc_moe.data.screening import refuse_codes, screen
 from pymc_moe.data.spelling import unify
 from pymc_moe.data.units import one_per_unit
-from pymc_moe.data.wording import rows_text
+from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.designs.base import Design
 from pymc_moe.designs.clusters import Clusters
 from pymc_moe.experts.composite import Composite
@@ -109,17 +111,51 @@ def _screen(column: pd.Series, is_amount: bool) -> None:
     screen(column, is_amount)
 
 
+def _with_non_answers_last(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column that says whether an event happened, so that its non-answers can be found.
+
+    Raise if one of them may mean that there was no event, as in a cause of death.
+    """
+    column = frame[name]
+    values = list(column.dropna().unique())
+    is_numeric = pd.api.types.is_numeric_dtype(column)
+    answers = values
+    if is_numeric:
+        answers = [label for label in value_labels(frame, name) if label.code in values]
+    doubtful = [answer for answer in answers if is_inapplicable(answer)]
+    if doubtful:
+        codes = [plain(getattr(answer, "code", answer)) for answer in doubtful]
+        raise ValueError(
+            f"Column {name!r} has {listed(doubtful)}, which may mean that there was no event. If "
+            f"so, give missing={{{name!r}: []}}. To leave those rows out, give "
+            f"missing={{{name!r}: {codes}}}."
+        )
+    if is_numeric:
+        return column
+    unanswered = [value for value in values if non_answers([value])]
+    if not unanswered:
+        return column
+    answered = [value for value in values if value not in unanswered]
+    ordered = pd.Categorical(column.astype(object), categories([*answered, *unanswered]))
+    return pd.Series(ordered, column.index, name=name)
+
+
 def columns_of(
     bound: BoundModel,
     data: Any,
     names: Sequence[str],
     missing: Mapping[str, list[Hashable]],
     is_amount: Mapping[str, bool] | None = None,
+    scales_of: Callable[[pd.DataFrame], list[str]] | None = None,
+    events: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Return columns of the fitted table's rows, from ``data`` or with None the model's own.
 
     Those that the model lacks are screened: as amounts if they hold numbers, unless ``is_amount``
     says otherwise, and not at all if their codes for no answer are an empty list.
+
+    Answers such as "Don't know" become gaps in numbers and amounts, in the columns that
+    ``scales_of`` finds among the selected ones, and in the ``events``, which say what happened.
     """
     bound.specification.refuse_time("Comparing the classes in other columns")
     spec = bound.specification
@@ -134,16 +170,21 @@ def columns_of(
     defining = _defining(bound)
     stated = {**declared, **missing}
     kept_whole = [name for name in names if stated.get(name) == []]
+    is_amount = is_amount or {}
     if data is not None:
-        numeric = [name for name in names if frame[name].dtype.kind in "iuf"]
-        drop_non_answers(frame, numeric, {name: [] for name in kept_whole})
+        for name in events:
+            if name not in kept_whole:
+                frame[name] = _with_non_answers_last(frame, name)
+        scales = [name for name in names if frame[name].dtype.kind in "iuf" or is_amount.get(name)]
+        if scales_of:
+            scales += scales_of(frame)
+        drop_non_answers(frame, [*scales, *events], {name: [] for name in kept_whole})
     for name in names:
         _refuse_defining(bound, name, frame[name], defining)
         if name not in bound.frame or data is not None:
             frame[name] = unify(frame[name])
     if spec.unit is not None:
         frame = one_per_unit(frame, names, bound.frame[spec.unit])
-    is_amount = is_amount or {}
     fitted_rows = np.unique(bound.individuals)
     for name in names:
         if name not in spec.modelled and name not in kept_whole:

@@ -29,6 +29,18 @@ class _Formula(NamedTuple):
     surv: Surv | None
     terms: Terms
 
+    def scales(self, frame: pd.DataFrame) -> list[str]:
+        """Return the columns that the terms or a time use as numbers, or by their order."""
+        in_time = self.surv.time.measured if self.surv else []
+        return [*in_time, *self.terms.scales(frame)]
+
+    @property
+    def events(self) -> list[str]:
+        """The columns that say whether an event happened."""
+        if self.surv is None or self.surv.event is None:
+            return []
+        return list(self.surv.event.columns.values())
+
 
 def _parse(formula: str) -> _Formula:
     """Read "y", "y ~ x" or "Surv(time, event) ~ x"."""
@@ -182,7 +194,8 @@ class Question:
         missing: Any,
     ) -> "Question":
         """Check the arguments of ``distal_outcome``. This needs no draws."""
-        columns, surv, terms = _parse(formula)
+        parsed = _parse(formula)
+        columns, surv, terms = parsed
         if kind == SURVIVAL and not surv:
             raise ValueError(f"Write the time to an event as Surv({columns[0]}, event).")
         check_choice((None, SURVIVAL) if surv else (None, *LINKS), kind=kind)
@@ -196,7 +209,7 @@ class Question:
         with collecting_doubts() as doubts:
             codes = frames.missing_codes(missing, columns)
             names = list(dict.fromkeys([*columns, *terms.columns]))
-            frame = columns_of(bound, data, names, codes, is_amount)
+            frame = columns_of(bound, data, names, codes, is_amount, parsed.scales, parsed.events)
             covariates = [frame[column] for column in terms.columns]
             if surv:
                 times = surv.times(frame)

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_moe.data.columns import holds_dates
 from pymc_moe.data.expression import Expression
 from pymc_moe.data.labels import value_labels
 from pymc_moe.data.syntax import QUOTED
-from pymc_moe.data.values import loose_key
-from pymc_moe.data.wording import listed, plain
+from pymc_moe.data.values import as_time, loose_key
+from pymc_moe.data.wording import declare_missing, listed, plain
 from pymc_moe.kernels.arrays import Flags, Floats
 
 _START = re.compile(r"\s*(?:survival::)?Surv\s*\(")
@@ -26,6 +27,9 @@ _CODINGS = ((0, 1), (1, 2), ("no", "yes"), ("n", "y"))
 _TWO_FACED_NAME = re.compile(r"(?<!un)(?<!li)cens(?!us)|cnsr|alive|living|survive[ds]|survivor")
 # R's tolerance, within which times are tied.
 _TIED = np.finfo(float).eps ** 0.5
+_SECONDS_IN_A_DAY = 86_400
+# A date from this year on, such as 9999-12-31, stands for none.
+_NEVER = 2200
 
 
 def _in_formula(name: str) -> str:
@@ -90,8 +94,8 @@ def _expression(text: str, formula: str) -> Expression:
     if expression is None or expression.is_python or not expression.columns:
         raise ValueError(
             f"In formula={formula!r}, {text!r} must be a column, or arithmetic or a comparison of "
-            "columns, as in Surv(exit - entry, status == 2). Put a name that has punctuation "
-            "between backticks."
+            "columns, as in Surv(exit - entry, status == 2). A difference of dates is in days, "
+            "with no function needed. Put a name that has punctuation between backticks."
         )
     return expression
 
@@ -107,6 +111,40 @@ def _values(expression: Expression, frame: pd.DataFrame) -> pd.Series:
         return pd.Series(np.broadcast_to(values, len(frame)), frame.index, name=expression.text)
     except (TypeError, ValueError, ArithmeticError) as error:
         raise ValueError(f"In Surv's {expression.text!r}, {str(error).rstrip('.')}.") from None
+
+
+def _days(time: pd.Timestamp | pd.Timedelta) -> float:
+    """Return a duration in days, or a date in days since 1970, as R holds it."""
+    seconds = time.timestamp() if isinstance(time, pd.Timestamp) else time.total_seconds()
+    return seconds / _SECONDS_IN_A_DAY
+
+
+def _in_days(column: pd.Series) -> tuple[pd.Series, bool]:
+    """Return dates or durations as days, however they are stored, and whether they were dates.
+
+    Any other column is returned as it is.
+    """
+    if pd.api.types.is_numeric_dtype(column):
+        return column, False
+    places, values = pd.factorize(column)
+    read = list(map(as_time, values))
+    times = [time for time in read if time is not None]
+    if not times and not holds_dates(column):
+        return column, False
+    for value, time in zip(values, read, strict=True):
+        if time is None:
+            raise ValueError(
+                f"Column {column.name!r} has {listed([value])}, where Surv needs a date written "
+                f"year first, as in 2019-03-31. {declare_missing(column.name, value)}"
+            )
+        if isinstance(time, pd.Timestamp) and time.year >= _NEVER:
+            raise ValueError(
+                f"Column {column.name!r} has the date {time.date()}. Those who are censored need "
+                "the date until which they were followed."
+            )
+    # A gap has the place −1, which takes the last entry.
+    days = np.array([*map(_days, times), np.nan])[places]
+    return pd.Series(days, column.index, name=column.name), isinstance(times[0], pd.Timestamp)
 
 
 def event_coding(event: pd.Series) -> tuple[Flags, tuple[Hashable, Hashable]]:
@@ -202,8 +240,22 @@ class Surv:
 
     def times(self, frame: pd.DataFrame) -> pd.Series:
         """Return each row's time. A difference of dates is in days."""
-        time = _values(self.time, frame)
-        return time / pd.Timedelta(days=1) if time.dtype.kind == "m" else time
+        in_days = frame.copy()
+        dates = []
+        for name in self.time.columns.values():
+            in_days[name], is_date = _in_days(frame[name])
+            if is_date:
+                dates.append(name)
+        time = _values(self.time, in_days)
+        if dates:
+            # A length of time is the same wherever the calendar starts.
+            in_days[dates] += 1000.0
+            if not np.allclose(_values(self.time, in_days), time, atol=1e-6, equal_nan=True):
+                raise ValueError(
+                    f"Surv's {self.time.text!r} must be a length of time, but {dates[0]!r} holds "
+                    "dates. Subtract one date from another, as in Surv(exit - entry, died)."
+                )
+        return time
 
     def events(self, frame: pd.DataFrame) -> pd.Series:
         """Return each row's answer to whether the event happened."""
