@@ -319,6 +319,11 @@ def formula_of(products: Iterable[Iterable[Expression | str]]) -> str:
     return text
 
 
+def column_list(names: Iterable[Any]) -> list[str]:
+    """Return columns' names, given in place of a formula, as text. Stored ones stay marked so."""
+    return [name if isinstance(name, StoredFormula) else str(name) for name in names]
+
+
 def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
     """Parse the ``gate`` argument, or another like it."""
     if not isinstance(gate, str):
@@ -327,8 +332,11 @@ def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
                 f"{argument} must be a formula or a list of column names, not {gate!r}."
             )
         intercept = ("1",)
-        main_effects = [(Expression.of_column(name),) for name in dict.fromkeys(map(str, gate))]
-        return Terms((intercept, *main_effects))
+        names = column_list(gate)
+        main_effects = [(Expression.of_column(name),) for name in dict.fromkeys(map(str, names))]
+        return Terms(
+            (intercept, *main_effects), min(map(version_of, names), default=FORMULA_VERSION)
+        )
     left, right = _parse(gate, argument)
     if left is not None:
         raise ValueError(

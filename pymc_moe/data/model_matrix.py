@@ -15,11 +15,11 @@ from formulaic.parser.types import Factor, Term
 from pymc_moe import limits
 from pymc_moe.data.columns import Levels, is_factor, numbers, refuse_identifier
 from pymc_moe.data.contrasts import TermParts, mixing_matrix
+from pymc_moe.data.derived import Derived, find_derived
 from pymc_moe.data.expression import Columns, Expression, as_table
 from pymc_moe.data.formula import Terms, factors_of
 from pymc_moe.data.freeing import Freed, check_precision, free_of_lower_orders, monomial_of
 from pymc_moe.data.functions import OutsideSplineError
-from pymc_moe.data.powers import stored_products
 from pymc_moe.data.scaling import Scaling, warn_of_redundancy
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.kernels.arrays import Floats
@@ -118,9 +118,10 @@ def _freed(
     scaled: Floats,
     scaling: Scaling,
     common: Collection[str],
+    derived: Sequence[Derived],
 ) -> Freed:
     """Free the ``scaled`` columns of their lower-order terms."""
-    products = stored_products(frame[list(terms.columns)])
+    products = {column.name: (column.first.name, column.second.name) for column in derived}
     monomials = []
     for term, term_parts in zip(terms.products, parts, strict=True):
         of_term = {factor: values[factor] for factor in factors_of(term)}
@@ -223,6 +224,7 @@ class ModelMatrix:
     scaling : from the user's units to those that the prior sees
     by_term : whether each term's columns share a prior variance
     lower : the model columns that higher-order terms are freed of
+    derived : the data's columns that are squares or products of others
     """
 
     terms: Terms
@@ -234,6 +236,7 @@ class ModelMatrix:
     scaling: Scaling
     by_term: bool
     lower: frozenset[int]
+    derived: tuple[Derived, ...]
 
     @classmethod
     def learn(
@@ -270,9 +273,10 @@ class ModelMatrix:
         scaling = Scaling.learn(x, terms.has_intercept, standardize)
         x = scaling.apply(x)
         parts = _parts(terms, spec, values, len(frame))
+        derived = find_derived(frame, [name for name in terms.columns if name in numeric], levels)
         freed = Freed()
         if standardize and terms.version >= 3:
-            freed = _freed(terms, parts, values, frame, x, scaling, common)
+            freed = _freed(terms, parts, values, frame, x, scaling, common, derived)
         scaling = replace(scaling, mixing=freed.mixing)
         mixed = scaling.mix(x)
         warn_of_redundancy(mixed, names)
@@ -292,6 +296,7 @@ class ModelMatrix:
             scaling=scaling,
             by_term=by_term,
             lower=freed.lower,
+            derived=derived,
         )
         return matrix, mixed
 
@@ -320,6 +325,12 @@ class ModelMatrix:
             slopes = self.names[1:] if self.has_intercept else self.names
             return dict.fromkeys(slopes, 1)
         return {name: len(places) for name, places in self.slopes_by_term.items()}
+
+    @property
+    def free_columns(self) -> list[str]:
+        """The data's columns that can be given other values: all but the derived ones."""
+        derived = {column.name for column in self.derived}
+        return [name for name in self.terms.columns if name not in derived]
 
     def higher_than(self, places: Sequence[int]) -> list[int]:
         """Return the other model columns that are freed of any of these."""

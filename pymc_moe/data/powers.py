@@ -6,15 +6,10 @@ and so are the same numbers when they were computed beforehand and stored as a c
 
 import ast
 from collections import Counter
-from collections.abc import Iterator, Mapping
-
-import numpy as np
-import pandas as pd
+from collections.abc import Mapping
 
 from pymc_moe.data.expression import Expression
-from pymc_moe.data.labels import decoded
 from pymc_moe.data.syntax import dotted, is_condition
-from pymc_moe.kernels.arrays import Floats
 
 # The power of each base. A base is a column, or any other expression, such as log(income).
 Powers = Counter[str]
@@ -22,9 +17,6 @@ Powers = Counter[str]
 Products = Mapping[str, tuple[str, str]]
 
 _LINEAR = ("I", "as_numeric", "center", "scale", "standardize")
-# A product that was stored in single precision is still recognised.
-_ROUNDING = 1e-6
-_N_PROBED_ROWS = 12
 
 
 def _raised(powers: Powers, exponent: int) -> Powers:
@@ -35,10 +27,8 @@ def _of_column(name: str, products: Products) -> Powers:
     """Return a column's powers: its own first power, unless it is a product of two others."""
     if name not in products:
         return Counter([name])
-    # Without this column, so that a = b · c beside b = a · d cannot recur for ever.
-    others = {other: pair for other, pair in products.items() if other != name}
     first, second = products[name]
-    return _of_column(first, others) + _of_column(second, others)
+    return _of_column(first, products) + _of_column(second, products)
 
 
 def _whole_exponent(node: ast.expr) -> int | None:
@@ -106,58 +96,3 @@ def powers_of(factor: Expression, products: Products) -> Powers:
 def is_polynomial_basis(factor: Expression) -> bool:
     """Return whether a factor is ``poly(...)``, each of whose columns is of a higher order."""
     return isinstance(factor.tree, ast.Call) and dotted(factor.tree.func) == "poly"
-
-
-def _likely_pairs(values: Floats, target: int) -> Iterator[tuple[int, int]]:
-    """Yield the pairs of rows of ``values``, (C, N), whose product fits row ``target`` in places.
-
-    Logarithms turn a product into a sum, and weights that sum to zero remove its constant. So each
-    column becomes one number, and sorting finds the pairs without trying all C² of them.
-    """
-    nonzero = np.flatnonzero(values[target])
-    probed = nonzero[np.linspace(0, len(nonzero) - 1, _N_PROBED_ROWS).astype(int)]
-    weights = np.sin(np.arange(_N_PROBED_ROWS))
-    probes = np.abs(values[:, probed])
-    usable = np.flatnonzero(probes.all(axis=1))
-    usable = usable[usable != target]
-    keys = np.log(probes[usable]) @ (weights - weights.mean())
-    wanted = np.log(probes[target]) @ (weights - weights.mean()) - keys
-    order = np.argsort(keys)
-    slack = _N_PROBED_ROWS * _ROUNDING
-    starts = np.searchsorted(keys[order], wanted - slack)
-    ends = np.searchsorted(keys[order], wanted + slack)
-    for first in np.flatnonzero(ends > starts):
-        for second in order[starts[first] : ends[first]]:
-            yield int(usable[first]), int(usable[second])
-
-
-def _is_multiple(column: Floats, product: Floats) -> bool:
-    row = np.abs(column).argmax()
-    if product[row] == 0:
-        return False
-    return np.allclose(column, product * (column[row] / product[row]), rtol=_ROUNDING, atol=0.0)
-
-
-def stored_products(frame: pd.DataFrame) -> Products:
-    """Find the columns that are a constant times the product of two others, as age² / 100 is.
-
-    A column with two values is none: it has no origin to depend on, and dummies are often nested.
-    """
-    columns = {name: decoded(frame[name]) for name in frame}
-    names = [name for name, column in columns.items() if column.dtype.kind in "biuf"]
-    if len(names) < 2:
-        return {}
-    values = np.array([columns[name].to_numpy(float, na_value=np.nan) for name in names])
-    low = values.min(axis=1, keepdims=True)
-    high = values.max(axis=1, keepdims=True)
-    varies = (low < high).ravel()
-    has_third_value = ((low < values) & (values < high)).any(axis=1)
-    products = {}
-    for target in np.flatnonzero(has_third_value).tolist():
-        for first, second in _likely_pairs(values, target):
-            if not (varies[first] and varies[second]):
-                continue
-            if _is_multiple(values[target], values[first] * values[second]):
-                products[names[target]] = (names[first], names[second])
-                break
-    return products

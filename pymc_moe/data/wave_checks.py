@@ -24,6 +24,8 @@ _MANY_ROWS = 20
 # at most _THIN_PART of the fullest wave's rows.
 _FAR = 4
 _THIN_PART = 0.2
+# A time between evenly spaced waves is stray if it has at most this part.
+_OFF_BEAT_PART = 0.1
 
 
 def as_ordered(column: pd.Series, order: Sequence[Any]) -> pd.Series:
@@ -103,6 +105,12 @@ def check_attendance(waves: Waves, wave: Ints, has_answer: Flags) -> None:
         # Such as 99 for "unknown", after the waves 1 to 4.
         is_far = len(gaps) > 1 and gaps[end] > _FAR * (gaps.sum() - gaps[end])
         is_stray[end] |= is_far and counts[end] <= _THIN_PART * counts.max()
+    # Such as a few rows of 2003 in a panel of every second year.
+    is_thin = counts <= _OFF_BEAT_PART * counts.max()
+    beats = np.diff(np.append(0.0, gaps.cumsum())[~is_thin])
+    if len(beats) > 1 and times.are_equal(beats):
+        between_others = slice(*np.flatnonzero(~is_thin)[[0, -1]])
+        is_stray[between_others] |= is_thin[between_others]
     # A panel that thins out at its usual pace changes no earlier wave.
     for last in range(len(counts) - 1, 1, -1):
         if not (is_stray[last] and times.are_equal(gaps[last - 2 : last])):

@@ -1,6 +1,6 @@
 """The waves of a panel, and what a unit's covariates are taken to be where they were not seen."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data import times
+from pymc_moe.data.clocks import Clocks
+from pymc_moe.data.columns import numbers
 from pymc_moe.data.labels import decoded, has_numeric_codes
 from pymc_moe.data.units import unit_codes
 from pymc_moe.data.values import find, loose_key
@@ -121,8 +123,13 @@ def latest(owner: Ints, wave: Ints, n_waves: int, is_known: Flags | bool = True)
     return row
 
 
-def carried(frame: pd.DataFrame, names: Iterable[str], unit: str, time: str) -> pd.DataFrame:
-    """Fill the gaps in these columns from each unit's other waves. Refuse a wave seen twice."""
+def carried(
+    frame: pd.DataFrame, names: Sequence[str], unit: str, time: str, fitted: Clocks | None = None
+) -> pd.DataFrame:
+    """Fill the gaps in these columns from each unit's other waves. Refuse a wave seen twice.
+
+    A covariate such as age advances by its clock: one of the ``fitted``, or else of these rows.
+    """
     frame = frame.copy()
     waves = Waves.learn(frame[time])
     owner = unit_codes(frame, unit)
@@ -137,17 +144,27 @@ def carried(frame: pd.DataFrame, names: Iterable[str], unit: str, time: str) -> 
         )
     if len(waves.values) > _FEW_WAVES:
         waves.check(len(frame), int(owner.max()) + 1)
-    for name in names:
-        if not frame[name].hasnans:
-            continue
+    with_gaps = [name for name in names if frame[name].hasnans]
+    clocks = fitted or Clocks.learn(frame, with_gaps, owner, wave, waves.values)
+    for name in with_gaps:
         is_known = frame[name].notna().to_numpy()
         source = latest(owner, wave, len(waves.values), is_known)[owner, wave]
         n_filled = int((~is_known & (source >= 0)).sum())
-        if n_filled and (frame[name].groupby(owner).nunique() > 1).any():
+        if (
+            n_filled
+            and name not in clocks.by_name
+            and (frame[name].groupby(owner).nunique() > 1).any()
+        ):
             doubt(
                 f"Column {name!r} changes over time, and is missing in {rows_text(n_filled)} of "
                 "units that have it at other waves. Each takes its unit's latest earlier value, or "
-                "else the first. That weakens its effect, if it changes much."
+                "else the first. If it changes much, that can hide its effect, or feign one where "
+                "it is missing because of the move."
             )
-        frame[name] = frame[name].array.take(np.where(source < 0, np.arange(len(frame)), source))
+        source = np.where(source < 0, np.arange(len(frame)), source)
+        frame[name] = frame[name].array.take(source)
+        if name in clocks.by_name:
+            fitted_wave = find(frame[time], clocks.times)
+            cells = numbers(frame[name])
+            frame[name] = clocks.by_name[name].moved(cells, fitted_wave[source], fitted_wave)
     return frame

@@ -1,6 +1,7 @@
 """Which columns of a wide table hold which item at which wave."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from statistics import mode
 from typing import Any, NamedTuple
@@ -137,7 +138,8 @@ def _check_near_misses(
     misspelt = []
     worded: dict[str, list[str]] = {}
     for name, columns in items.items():
-        loose = pattern.regex(re.escape(name), _wave_expression(labels), is_loose=True)
+        spelling = r"[\W_]*".join(map(re.escape, _SEPARATORS.split(name)))
+        loose = pattern.regex(spelling, _wave_expression(labels), is_loose=True)
         any_word = pattern.regex(re.escape(name), ".+")
         waves = [frame[column] for column in columns.values()]
         for column in frame.columns:
@@ -167,18 +169,29 @@ def _check_near_misses(
         )
     for word, near in worded.items():
         if _WAVE_WORD.fullmatch(word) or 2 * len(near) > len(items) or len(near) > 2:
-            numbers = list(map(plain, sorted(every_wave)))
+            suggested = [word, *map(plain, sorted(every_wave))]
+            if is_number(word):
+                suggested.sort(key=answer_key)
             raise ValueError(
                 f"{listed(near)} would be left out of the waves, as {word!r} is no whole number. "
-                f"List the waves from first to last, as in waves={[word, *numbers]}; or without "
+                f"List the waves from first to last, as in waves={suggested}; or without "
                 "it, if it is no wave."
             )
 
 
 def _check_related(items: _ItemColumns) -> None:
-    """Raise if some numbered columns share no wave with the others."""
+    """Raise if some numbered columns share no wave with the others, or one seems mistyped."""
     usual = mode(frozenset(columns) for columns in items.values())
+    n_items = Counter(wave for columns in items.values() for wave in columns)
     for columns in items.values():
+        lone = [wave for wave in columns if n_items[wave] == 1]
+        if len(items) > 2 and len(lone) == 1 and len(columns) == len(usual) > 1:
+            every_wave = list(map(plain, sorted(n_items)))
+            raise ValueError(
+                f"Column {columns[lone[0]]!r} is the only one of its wave, and its item lacks a "
+                f"wave that the others have. If it is mistyped, rename it. If not, give "
+                f"waves={every_wave}."
+            )
         if len(columns) > 1 and usual.isdisjoint(columns):
             numbers = list(map(plain, sorted(usual)))
             raise ValueError(

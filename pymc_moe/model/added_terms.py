@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from pymc_moe.data.formula import parse_gate
+from pymc_moe.data.formula import column_list, parse_gate
 from pymc_moe.data.wording import listed
 
 
@@ -47,7 +47,7 @@ def checked_direct(
     _check_responses(argument, map(str, direct), responses)
     found: dict[str, Any] = {}
     for name, own in direct.items():
-        own = list(map(str, own)) if isinstance(own, Iterable) and not isinstance(own, str) else own
+        own = column_list(own) if isinstance(own, Iterable) and not isinstance(own, str) else own
         terms = parse_gate(own, argument)
         if not terms.has_intercept:
             raise ValueError(f"{argument}={own!r} cannot drop the intercept, which each class has.")

@@ -1,5 +1,6 @@
 """What is learnt of a panel from its training rows: the waves, and the transitions' columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data import times
+from pymc_moe.data.clocks import Clocks
+from pymc_moe.data.columns import Levels, numbers
+from pymc_moe.data.derived import Derived, find_derived, rederived
 from pymc_moe.data.formula import Terms
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.data.waves import Waves, latest
@@ -16,38 +20,86 @@ from pymc_moe.model.histories import Visits
 from pymc_moe.model.specification import Specification
 
 
-def _arrivals(waves: Waves, used: pd.DataFrame, owner: Ints, terms: Terms) -> pd.DataFrame:
-    """Return a row for each individual and later wave. An absent one has the latest covariates."""
-    time, n = str(waves.values.name), len(waves.values)
-    source = latest(owner, waves.codes(used[time]), n)[:, 1:]
-    rows = used[list(terms.columns)].iloc[source.ravel()].reset_index(drop=True)
-    rows[time] = waves.values.array.take(np.tile(np.arange(1, n), len(source)))
+def _arrivals(
+    waves: Waves,
+    used: pd.DataFrame,
+    owner: Ints,
+    terms: Terms,
+    clocks: Clocks,
+    derived: Sequence[Derived],
+) -> pd.DataFrame:
+    """Return a row for each individual and later wave.
+
+    An absent one has the latest covariates, but for those that advance with time.
+    """
+    time = str(waves.values.name)
+    wave = waves.codes(used[time])
+    source = latest(owner, wave, len(waves.values))[:, 1:]
+    arrival = np.tile(np.arange(1, len(waves.values)), len(source))
+    source = source.ravel()
+    rows = used[list(terms.columns)].iloc[source].reset_index(drop=True)
+    rows[time] = waves.values.array.take(arrival)
+    advancing = [name for name in terms.columns if name in clocks.by_name]
+    for name in advancing:
+        rows[name] = clocks.by_name[name].moved(numbers(rows[name]), wave[source], arrival)
+    for name in (time, *advancing):
+        rows = rederived(derived, rows, name)
     return rows
 
 
-def _is_fixed(term: tuple[Any, ...], time: Any) -> bool:
+def _derived_among(used: pd.DataFrame, names: Sequence[str]) -> tuple[Derived, ...]:
+    """Return those of the named columns that are squares or products of the others."""
+    numeric = [name for name in names if used[name].dtype.kind in "biuf"]
+    factors = [name for name in names if used[name].dtype.kind == "O"]
+    return find_derived(used, numeric, {name: Levels.learn(used[name], True) for name in factors})
+
+
+def _of_time_alone(time: str, derived: Sequence[Derived]) -> set[str]:
+    """Return the time's column, and those that are derived from it and from nothing else."""
+    names = {time}
+    while more := {column.name for column in derived if column.parents <= names} - names:
+        names |= more
+    return names
+
+
+def _is_fixed(term: tuple[Any, ...], of_time: set[str]) -> bool:
     """Whether a term is an intercept, for all intervals or for some."""
-    return len(term) == 1 and Terms((term,)).columns in ((), (time,))
+    return len(term) == 1 and set(Terms((term,)).columns) <= of_time
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The ``waves``, and the ``columns`` of the transitions' formula, with time's own first."""
+    """What a panel's rows are coded by.
+
+    Attributes
+    ----------
+    waves
+    columns : of the transitions' formula, with time's own first
+    clocks : the covariates that advance with the waves
+    derived : the transitions' covariates that are squares or products of others
+    """
 
     waves: Waves
     columns: DirectColumns
+    clocks: Clocks
+    derived: tuple[Derived, ...]
 
     @classmethod
     def learn(cls, spec: Specification, used: pd.DataFrame, owner: Ints) -> "Panel":
         """Learn from the records."""
         waves, terms = Waves.learn(used[spec.time]), spec.transition_terms
         waves.check(len(used), int(owner.max()) + 1)
-        order = sorted(terms.products, key=lambda term: not _is_fixed(term, spec.time))
+        # Fits of formats 1 to 3 carried every covariate over as it was.
+        is_current = min(formula.version for formula in spec.formulas) >= 3
+        names = spec.imputable if is_current else []
+        clocks = Clocks.learn(used, names, owner, waves.codes(used[spec.time]), waves.values)
+        derived = _derived_among(used, terms.columns) if is_current else ()
+        of_time = _of_time_alone(str(spec.time), derived)
+        order = sorted(terms.products, key=lambda term: not _is_fixed(term, of_time))
         terms = replace(terms, products=tuple(order))
-        rows = _arrivals(waves, used, owner, terms)
-        return cls(
-            waves, DirectColumns.learn({0: terms}, rows, spec.standardize, spec.prior.by_term)
-        )
+        rows = _arrivals(waves, used, owner, terms, clocks, derived)
+        columns = DirectColumns.learn({0: terms}, rows, spec.standardize, spec.prior.by_term)
+        return cls(waves, columns, clocks, derived)
 
     @property
     def matrix(self) -> ModelMatrix:
@@ -76,7 +128,8 @@ class Panel:
     def n_fixed(self) -> int:
         """How many model columns are not shrunk. Time's would pull all matrices towards one."""
         terms = zip(self.matrix.terms.products, self.matrix.term_places, strict=True)
-        return sum(len(own) for term, own in terms if _is_fixed(term, self.waves.values.name))
+        of_time = _of_time_alone(str(self.waves.values.name), self.derived)
+        return sum(len(places) for term, places in terms if _is_fixed(term, of_time))
 
     @property
     def shrunk(self) -> dict[str, int]:
@@ -95,7 +148,8 @@ class Panel:
 
     def visits(self, used: pd.DataFrame, owner: Ints) -> Visits:
         """Code records. Raise if a gap could not be completed once for all of a unit's waves."""
-        rows, n = _arrivals(self.waves, used, owner, self.matrix.terms), len(self.waves.values) - 1
+        rows = _arrivals(self.waves, used, owner, self.matrix.terms, self.clocks, self.derived)
+        n = len(self.waves.values) - 1
         for names in (Terms((term,)).columns for term in self.matrix.terms.products):
             if len(names) > 1 and (has_gap := rows[list(names)].isna().any(axis=1)).any():
                 own = rows[list(names)][has_gap].groupby(np.flatnonzero(has_gap) // n).nunique()

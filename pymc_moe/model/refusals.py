@@ -72,6 +72,35 @@ def refuse_stray_codes(frame: pd.DataFrame, spec: Specification) -> None:
         raise ValueError(complaints[first] + also)
 
 
+def refuse_stray_times(frame: pd.DataFrame, spec: Specification) -> None:
+    """Raise if a few rows lie far outside the schedule of visits that the units share.
+
+    One year typed as 83 among 1980 to 1987 would flatten everyone's slope.
+    """
+    if spec.unit is None:
+        return
+    n_units = frame[spec.unit].nunique()
+    for name in spec.predictors:
+        column = frame[name]
+        if column.dtype.kind not in "iuf" or spec.missing.get(name) == [] or name == spec.time:
+            continue
+        n_having = frame.groupby(name)[spec.unit].nunique()
+        schedule = n_having.index[n_having > n_units / 2]
+        is_per_visit = frame.dropna(subset=name).duplicated([spec.unit, name]).mean() < 0.05
+        if len(schedule) < 2 or not is_per_visit:
+            continue
+        times = n_having.index[n_having > 0.05 * n_units]
+        reach = 2 * (times.max() - times.min())
+        is_stray = (column < times.min() - reach) | (column > times.max() + reach)
+        if is_stray.any():
+            raise ValueError(
+                f"Column {name!r} has {listed(column[is_stray].unique())} in "
+                f"{rows_text(int(is_stray.sum()))}, while the units' usual visits run from "
+                f"{times.min():g} to {times.max():g}. A mistyped time would flatten every curve, "
+                f"so correct it. If it is real, keep it with missing={{{name!r}: []}}."
+            )
+
+
 def refuse_idle_codes(whole: pd.DataFrame, missing: frames.MissingCodes) -> None:
     """Raise if a number is declared missing only in columns whose words have lost their codes."""
 

@@ -9,7 +9,7 @@ from numbers import Integral
 from typing import Any, TypeVar, cast
 
 from pymc_moe.data import frames
-from pymc_moe.data.formula import Terms, parse_gate
+from pymc_moe.data.formula import Terms, column_list, parse_gate
 from pymc_moe.data.survey import Survey
 from pymc_moe.data.waves import checked_waves
 from pymc_moe.data.wording import listed, plain
@@ -89,7 +89,7 @@ class Specification:
         if self.labels is None or self.n_classes is not None:
             check_whole(1, n_classes=self.n_classes)
         if isinstance(self.gate, Iterable) and not isinstance(self.gate, str):
-            settle("gate", [str(name) for name in self.gate])
+            settle("gate", column_list(self.gate))
         if repeated := [name for name, n in Counter(self.responses).items() if n > 1]:
             raise ValueError(
                 f"Each response can be modelled once, but {listed(repeated)} is repeated."
@@ -117,7 +117,7 @@ class Specification:
 
     def _check_time(self) -> None:
         if isinstance(self.transitions, Iterable) and not isinstance(self.transitions, str):
-            object.__setattr__(self, "transitions", [str(name) for name in self.transitions])
+            object.__setattr__(self, "transitions", column_list(self.transitions))
         check_choice((False, True), equal_intervals=self.equal_intervals)
         if self.time is None:
             for name, is_given in (

@@ -65,7 +65,8 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
         frame = one_per_unit(frame, shared, frame[unit])
     if unit is not None and time is not None:
         frame[time] = as_fitted_values(frame[time], bound.frame[time])
-        frame = carried(frame, [name for name in spec.imputable if name in frame], unit, time)
+        present = [name for name in spec.imputable if name in frame]
+        frame = carried(frame, present, unit, time, bound.panel.clocks if bound.panel else None)
     required = [name for name in covariates if name in spec.required and needs != "gate"]
     required = required if spec.impute else covariates
     return frame, np.flatnonzero(frames.complete_rows(frame, required, refuse_none=False))

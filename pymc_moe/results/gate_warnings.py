@@ -112,7 +112,9 @@ def _collinear(bound: BoundModel, draws: Draws, beta: Floats) -> Iterator[str]:
         matters &= ~selected[:, used[group]].any(axis=1)
         # The dummies of a factor with a rare first level nearly add up to one.
         factors = set(matrix.levels).intersection(*map(matrix.columns_behind, names[used[group]]))
-        if matters.any() and group.sum() > 1 and not (named[p] or factors):
+        # Nor can one of a spline's columns be left out.
+        is_one_term = any({*used[group]} <= {*places} for places in matrix.term_places)
+        if matters.any() and not (is_one_term or named[p] or factors):
             named |= group
             yield (
                 f"The covariates {listed(names[used[group]])} are nearly collinear "

@@ -1,5 +1,6 @@
 """No fit depends on a covariate's origin or unit. All data are simulated."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,6 @@ from hypothesis import strategies as st
 import pymc_moe as moe
 from pymc_moe.data.formula import Version2Formula, parse_gate
 from pymc_moe.data.model_matrix import ModelMatrix
-from pymc_moe.data.powers import stored_products
 from pymc_moe.own_models.discovery import bound_model_of
 from tests.examples import ITEMS, PRIORS, fit, mean
 
@@ -111,13 +111,36 @@ def test_an_interaction_of_dummies_keeps_the_scale_of_a_log_odds_ratio():
 
 
 def test_only_true_products_are_found():
-    data = recoded(people(), {"t": (2015, 1)}).astype({"t_squared": "float32"})
-    data = data.assign(both=data["arm"] * data["sex"], almost=data["t_by_arm"] + data["u"])
-    found = stored_products(data)
-    assert {name: set(pair) for name, pair in found.items()} == {
+    data = recoded(people(), {"t": (2015, 1)})
+    data = data.assign(
+        t_squared=data["t_squared"].round(4),
+        exact_square=(data["u"] - 3) ** 2,
+        t_in_south=data["t"] * (data["region"] == "south"),
+        both=data["arm"] * data["sex"],
+        almost=data["t_by_arm"] + data["y"],
+    )
+    names = "t + arm + sex + region + t_squared + t_by_arm + exact_square + u + t_in_south + both"
+    found = columns_of(f"{names} + almost", data)[0].derived
+    assert {column.name: column.parents for column in found} == {
         "t_squared": {"t"},
         "t_by_arm": {"t", "arm"},
+        "exact_square": {"u"},
+        "t_in_south": {"t", "region"},
     }
+
+
+def test_a_stored_square_moves_with_its_covariate():
+    data = recoded(people(), {"t": (2015, 1)})
+    effects = []
+    curves = []
+    for terms in ("t + arm + I(t**2) + t:arm", "t + arm + t_squared + t_by_arm"):
+        model = moe.build_model(data, moe.Regression(f"y ~ {terms}"), terms, labels="z")
+        idata = fit(model, 40, tune=20, chains=1)
+        effects.append(moe.marginal_effects(model, idata))
+        curves.append(moe.plot_trajectories(model, idata, "t").lines[0].get_ydata())
+    plt.close("all")
+    pd.testing.assert_frame_equal(*effects, atol=0.01)
+    np.testing.assert_allclose(*curves, atol=0.1)
 
 
 def test_a_power_that_rounding_destroys_is_refused():

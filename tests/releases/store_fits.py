@@ -21,6 +21,7 @@ def settings():
         yield "units", moe.LinearRegression("u ~ w"), {"unit": "person"}
     yield "squares", moe.LinearRegression("u ~ w * x + I(w**2)"), {"gate": "x * region + I(x**2)"}
     yield "conditions", moe.Bernoulli(ITEMS), {"gate": "I((x > 0) + (x > 1)) + w**2 + w:I(x > 0)"}
+    yield "stored square", moe.Bernoulli(ITEMS), {"gate": ["x", "x_squared"]}
     yield "large counts", moe.Gaussian(["u"]), {"weights": "crowd"}
     if hasattr(moe, "long_format"):
         yield from settings_of_format_3()
@@ -45,6 +46,7 @@ def main(folder):
         count=1 + rows % 3, stratum=rows % 2, home=rows % 20, person=rows // 2
     )
     data = data.assign(crowd=1000 + rows**2 % 997, triple=rows // 3, month=[0, 1, 12] * 40)
+    data["x_squared"] = data["x"] ** 2
     data["single"] = data["u"].clip(0.1).astype("float32")
     data["children"] = np.where(rows % 15 == 0, 99, rows % 4)
     for r in range(20):

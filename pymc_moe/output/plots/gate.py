@@ -152,7 +152,7 @@ def plot_class_probability(
     """
     check_probability(level=level)
     bound = bound_model_of(model)
-    columns = list(bound.matrix.terms.columns)
+    columns = bound.matrix.free_columns
     if covariate not in columns:
         raise ValueError(
             f"{covariate!r} is not one of the gate's covariates: "

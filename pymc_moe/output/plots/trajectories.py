@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.columns import numbers
+from pymc_moe.data.derived import rederived
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -43,7 +44,7 @@ def trajectories_of(bound: BoundModel) -> list[Trajectory]:
     trajectories = []
     for family in plain_families(bound):
         if isinstance(family, RegressionExperts):
-            for predictor in family.matrix.terms.columns:
+            for predictor in family.matrix.free_columns:
                 trajectories.append(Trajectory(predictor, family.likelihood.response))
     records = bound.frame.iloc[bound.records]
 
@@ -75,13 +76,15 @@ def _expected_curves(
     """
     arrays = bound.arrays
     family = arrays.experts[family_index]
+    derived = family.plain_parts[0][0].matrix.derived
     thetas = draws.thinned(300)[:, arrays.slices[family_index]]
     records = bound.frame.iloc[bound.records]
     sample = evenly(min(len(records), 300), len(records))
     weight = arrays.design.weight[bound.owner[sample]]
     curves = np.empty((len(thetas), len(draws.classes), len(values)))
     for point, value in enumerate(values):
-        encoded = family.encode(records.iloc[sample].assign(**{time: value}))
+        rows = records.iloc[sample].assign(**{time: value})
+        encoded = family.encode(rederived(derived, rows, time))
         for draw, theta in enumerate(thetas):
             expected = family.expected(theta, encoded)[..., 0]
             curves[draw, :, point] = np.average(expected, axis=1, weights=weight)
@@ -193,7 +196,7 @@ def plot_trajectories(
     curves = Estimates.of_draws(_expected_curves(bound, draws, family_index, time, values), level)
 
     y = arrays.observations.records[family_index][:, 0]
-    depends_on_time_alone = len(regression.matrix.terms.columns) == 1 and not (
+    depends_on_time_alone = len(regression.matrix.free_columns) == 1 and not (
         regression.size_from or family.n_direct
     )
     observed_means = None

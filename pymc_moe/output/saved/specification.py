@@ -82,7 +82,9 @@ def _encode_fields(instance: Any) -> dict[str, Any]:
 
 
 def _marked(value: object, formula_type: type[StoredFormula]) -> object:
-    """Mark a formula as stored. What is no text, such as a list of columns, stays as it is."""
+    """Mark a formula, or each name in a list of columns, as stored under one version's rules."""
+    if isinstance(value, list):
+        return [_marked(name, formula_type) for name in value]
     return formula_type(value) if isinstance(value, str) else value
 
 

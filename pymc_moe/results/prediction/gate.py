@@ -60,7 +60,7 @@ def _effects(people: Population, x: Floats) -> Iterator[tuple[str, Floats]]:
     bound = people.bound
     settings: dict[str, list[Any]] = {}
     steps = {}
-    for name in bound.matrix.terms.columns:
+    for name in bound.matrix.free_columns:
         if levels := training_levels(bound, name):
             settings[name] = levels
             continue
@@ -89,7 +89,8 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """Return the average marginal effect of each covariate on each class's probability.
 
-    For a numeric covariate that is the slope per unit, through every term that uses it; for a
+    For a numeric covariate that is the slope per unit, through every term that uses it, and any
+    column that was computed beforehand as its square or product; for a
     factor or a column with two values, the difference from its first level. Both are averaged over
     the rows, with the model's weights and subset if the rows have their columns. Effects need no
     reference class, and sum to zero over the classes. A gate's offset follows a covariate that it

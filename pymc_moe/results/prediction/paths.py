@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
+from pymc_moe.data.derived import descendants, rederived
 from pymc_moe.data.wording import listed
 from pymc_moe.kernels.membership.markov import most_likely
 from pymc_moe.model.bound_model import BoundModel
@@ -43,6 +44,11 @@ def _with_covariates(bound: BoundModel, arrays: Mixture, at: Any) -> Mixture:
             f"{listed(known, 12) or 'none'}. For each wave's matrix, use by_wave=True."
         )
     used = bound.frame.iloc[bound.records].assign(**at)
+    panel = panel_of(bound)[0]
+    for name in at:
+        used = rederived([column for column in panel.derived if column.name not in at], used, name)
+    held = set(at).union(*(descendants(panel.derived, name) for name in at))
+    bound = replace(bound, panel=replace(panel, clocks=panel.clocks.without(held)))
     return replace(arrays, observations=bound.observe(used, bound.owner, arrays.design))
 
 

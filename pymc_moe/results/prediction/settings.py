@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_moe.data.derived import descendants, rederived
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.kernels.arrays import Flags, Floats
 
@@ -58,21 +59,26 @@ class Settings:
         cls, matrix: ModelMatrix, frame: pd.DataFrame, name: str, values: Sequence[Any]
     ) -> "Settings":
         """Code the rows with ``name`` at each of ``values``: one for all, or one for each row."""
+        moving = {name, *descendants(matrix.derived, name)}
         terms = []
         places: list[int] = []
         for term, term_places in zip(matrix.terms.products, matrix.term_places, strict=True):
             factors = [factor for factor in term if not isinstance(factor, str)]
-            if term_places and any(name in factor.columns.values() for factor in factors):
+            if term_places and any(moving & {*factor.columns.values()} for factor in factors):
                 terms.append(factors)
                 places += term_places
         read = {column for term in terms for factor in term for column in factor.columns.values()}
+        for column in matrix.derived:
+            if column.name in moving:
+                read |= column.parents
         frame = frame[list(read)]
 
         def coded(rows: pd.DataFrame) -> _Columns:
             parts = [matrix.term_columns(rows, factors) for factors in terms]
             return _Columns.of(np.vstack([np.empty((0, len(rows))), *parts]))
 
-        return cls(places, coded(frame), [coded(frame.assign(**{name: v})) for v in values])
+        changed = [rederived(matrix.derived, frame.assign(**{name: v}), name) for v in values]
+        return cls(places, coded(frame), list(map(coded, changed)))
 
     def logits(self, given: Floats, beta: Floats) -> Iterator[Floats]:
         """Yield the log odds at each setting, from the ``given`` ones, (S, K, G).
