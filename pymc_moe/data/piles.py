@@ -41,7 +41,7 @@ class Scale(NamedTuple):
         distinct = distinct[is_common]
         piles = piles[is_common]
         order = np.argsort(-piles, kind="stable")
-        return cls(float(np.median(np.diff(distinct))), distinct[order], piles[order])
+        return cls(float(np.median(np.diff(distinct))), distinct[order], piles[order].astype(float))
 
     @property
     def hidden_squares(self) -> float:
