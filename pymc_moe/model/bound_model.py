@@ -51,11 +51,9 @@ from pymc_moe.validation import collecting_doubts
 
 def _rank(baseline: Any, n_classes: int, labels: Levels | None) -> int:
     """Return the rank by size that ``baseline`` asks for."""
-    rank = (
-        {"largest": 0, "smallest": n_classes - 1}.get(baseline)
-        if isinstance(baseline, str)
-        else baseline
-    )
+    rank = baseline
+    if isinstance(baseline, str):
+        rank = {"largest": 0, "smallest": n_classes - 1}.get(baseline)
     if isinstance(rank, bool) or not isinstance(rank, Integral) or not 0 <= int(rank) < n_classes:
         named = f"one of the labels ({listed(labels.values)}), " if labels else ""
         raise ValueError(
@@ -70,7 +68,9 @@ def choose_baseline(
 ) -> tuple[int | None, int | None]:
     """Return the baseline's place among the classes, and its rank if the start arranges it."""
     if baseline is None:
-        return (None if n_classes > 1 else 0), None
+        # With one class there is nothing for coefficients to tell apart.
+        place = 0 if n_classes == 1 else None
+        return place, None
     if labels is None:
         return 0, _rank(baseline, n_classes, None)
     if baseline in labels.values:
@@ -106,7 +106,32 @@ def _earliest(panel: Panel | None, used: pd.DataFrame, owner: Ints) -> Ints:
 
 def _tied_columns(experts: tuple[Experts, ...], panel: Panel | None, frame: pd.DataFrame) -> Floats:
     """Return the columns through which a completion changes more than the gate."""
-    return np.hstack([direct_columns(experts, frame), *([panel.of(frame)] if panel else [])])
+    columns = [direct_columns(experts, frame)]
+    if panel:
+        columns.append(panel.of(frame))
+    return np.hstack(columns)
+
+
+def _checked_components(
+    spec: Specification, labels: Levels | None, n_people: int, used: pd.DataFrame
+) -> list[Any]:
+    """Return the classes' names. Raise if the records ``used`` cannot have so many classes."""
+    n_classes = int(spec.n_classes or len(labels.values if labels else ()))
+    if n_classes > n_people:
+        few = rows_text(len(used)) if spec.unit is None else f"{n_people} of {spec.unit!r}"
+        raise ValueError(f"n_classes is {n_classes}, but the data has only {few} to fit.")
+    advice = "Use a smaller n_classes."
+    if labels:
+        advice = f"Use a smaller n_classes, or check column {spec.labels!r}."
+    limits.check_count(n_classes, limits.MOST_CLASSES, "classes", advice)
+    components = _components(spec.n_classes, labels)
+    if labels and not spec.experts and n_classes > len(labels.values):
+        raise ValueError(
+            "Without experts there can be no class beyond the labels: leave out n_classes."
+        )
+    if spec.responses and labels is None and used[spec.responses].isna().all(axis=None):
+        raise ValueError(f"Every response is missing in every row: {listed(spec.responses)}.")
+    return components
 
 
 def _gate_terms(n_classes: int, groups: Groups | None) -> tuple[Term, ...]:
@@ -128,12 +153,16 @@ def _latent(spec: Specification, gate: Logit, panel: Panel | None) -> Latent:
     )
 
 
-def check_summable(arrays: Mixture) -> None:
+def check_summable(mixture: Mixture) -> None:
     """Raise if a design, gaps or terms leave no move: they all need the classes summed out."""
-    if (arrays.is_plain and not arrays.climbs) or arrays.sampler_plan.n_joint:
+    if (mixture.is_plain and not mixture.climbs) or mixture.sampler_plan.n_joint:
         return
-    option = "survey" if arrays.design.is_survey else "impute=True"
-    option = "pairs, time, direct or shared effects" if arrays.is_plain else option
+    if mixture.is_plain:
+        option = "pairs, time, direct or shared effects"
+    elif mixture.design.is_survey:
+        option = "survey"
+    else:
+        option = "impute=True"
     raise ValueError(f"{option} needs experts with gradients, as the built-in families have.")
 
 
@@ -152,7 +181,7 @@ class BoundModel:
     labels
     components : the classes' names
     baseline_rank : the rank by size of the class that should start as the baseline, if any
-    arrays
+    arrays : the mixture that the sampler works on
     fingerprint : of the model as it was built
     doubts : the warnings about the data that summaries repeat
     names : of its parts in the PyMC model
@@ -199,43 +228,37 @@ class BoundModel:
         records, owner, design = fitted_rows(frame, spec)
         used = frame.reset_index(drop=True)
         used.attrs[REFERENCES] = spec.reference or {}
-        used = used if np.array_equal(records, used.index) else used.iloc[records]
+        if not np.array_equal(records, used.index):
+            used = used.iloc[records]
         panel = None if spec.time is None else Panel.learn(spec, used, owner)
         people = used if spec.unit is None else used.iloc[_earliest(panel, used, owner)]
 
         labels = None if spec.labels is None else Levels.learn(people[spec.labels])
-        advice = "Use a smaller n_classes" + (
-            f", or check column {spec.labels!r}." if labels else "."
-        )
-        n_classes = int(spec.n_classes or len(labels.values if labels else ()))
-        if n_classes > len(people):
-            few = rows_text(len(used)) if spec.unit is None else f"{len(people)} of {spec.unit!r}"
-            raise ValueError(f"n_classes is {n_classes}, but the data has only {few} to fit.")
-        limits.check_count(n_classes, limits.MOST_CLASSES, "classes", advice)
-        components = _components(spec.n_classes, labels)
-        if labels and not spec.experts and n_classes > len(labels.values):
-            raise ValueError(
-                "Without experts there can be no class beyond the labels: leave out n_classes."
-            )
-        if spec.responses and labels is None and used[spec.responses].isna().all(axis=None):
-            raise ValueError(f"Every response is missing in every row: {listed(spec.responses)}.")
+        components = _checked_components(spec, labels, len(people), used)
+        n_classes = len(components)
         label = labels.codes(people[labels.column]) if labels else np.full(len(people), UNKNOWN)
         baseline, rank = choose_baseline(spec.baseline, n_classes, labels, label)
 
         experts = experts or bind_experts(spec, used, owner, n_classes)
-        terms, encoded = parse_gate(spec.gate), [family.encode(used) for family in experts]
-        gate = people[spec.imputable]
-        complete = stand_ins(gate) if spec.impute else gate
-        matrix, x = ModelMatrix.learn(terms, complete, spec.standardize, spec.prior.by_term)
-        covariates, imputer = Covariates(x), None
-        others = matrices_of(experts) + ([panel.matrix] if panel else [])
-        panel = panel if n_classes > 1 else None
+        encoded = [family.encode(used) for family in experts]
+        terms = parse_gate(spec.gate)
+        imputable = people[spec.imputable]
+        complete = stand_ins(imputable) if spec.impute else imputable
+        matrix, columns = ModelMatrix.learn(terms, complete, spec.standardize, spec.prior.by_term)
+        covariates = Covariates(columns)
+        imputer = None
+        others = matrices_of(experts)
+        if panel:
+            others = [*others, panel.matrix]
+        if n_classes == 1:
+            # No one can move, though the transitions' columns are still screened.
+            panel = None
         if spec.time is not None:
             check_direct_in_panel(spec, used)
         if spec.impute and spec.imputable:
             answers = answers_of(experts, encoded, label, owner)
             imputer = learn_imputer(spec, people, matrix, others, answers, design.weight)
-            covariates = imputer.code(matrix, gate, partial(_tied_columns, experts, panel))
+            covariates = imputer.code(matrix, imputable, partial(_tied_columns, experts, panel))
         groups = Groups.learn(terms.grouping, people) if terms.grouping else None
         if n_classes == 1:
             groups = None
@@ -328,18 +351,20 @@ class BoundModel:
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Code rows' covariates as the training rows' were."""
         if self.imputer:
-            found = self.imputer.code(
-                self.matrix, frame, partial(_tied_columns, self.arrays.experts, self.panel)
-            )
+            tied_columns = partial(_tied_columns, self.arrays.experts, self.panel)
+            covariates = self.imputer.code(self.matrix, frame, tied_columns)
         else:
-            found = Covariates(self.matrix.of(frame))
-        return found._replace(group=self.groups.codes(frame)) if self.groups else found
+            covariates = Covariates(self.matrix.of(frame))
+        if self.groups:
+            covariates = covariates._replace(group=self.groups.codes(frame))
+        return covariates
 
     def observe(
         self, used: pd.DataFrame, owner: Ints, design: Design | None = None
     ) -> Observations:
         """Code records, with any labels and waves, as the training ones were."""
-        people, experts = used.iloc[_earliest(self.panel, used, owner)], self.arrays.experts
+        people = used.iloc[_earliest(self.panel, used, owner)]
+        experts = self.arrays.experts
         label = np.full(len(people), UNKNOWN)
         if self.labels and self.labels.column in used:
             label = self.labels.codes(people[self.labels.column])
@@ -347,9 +372,17 @@ class BoundModel:
             check_direct_in_panel(self.specification, used)
         design = design or Design.simple(len(people))
         visits = self.panel.visits(used, owner) if self.panel else None
-        given = design.weight, owner, visits, design.count
         encoded = [family.encode(used) for family in experts]
-        return Observations.collapse(self.covariates(people), experts, encoded, label, *given)
+        return Observations.collapse(
+            self.covariates(people),
+            experts,
+            encoded,
+            label,
+            design.weight,
+            owner,
+            visits,
+            design.count,
+        )
 
     def refuse_survey(self, what: str, advice: str) -> None:
         """Raise if the model has a survey design, under which ``what`` is not valid."""

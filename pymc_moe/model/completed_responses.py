@@ -1,62 +1,91 @@
 """The part of a PyMC model that sums the responses over the completions of their covariates."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from pymc_moe.experts.base import Experts
-from pymc_moe.kernels.arrays import Floats
-from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.latents.base import LatentGraph
+from pymc_moe.model.mixture import Mixture
 
 
-def _log_density(model: pm.Model, family: Experts, encoded: Floats, allocation: Any) -> Any:
-    """Return that of other rows, (N,), as a function of the model's own parameters."""
+def _log_density(
+    model: pm.Model, family: Experts, encoded: Floats, classes: pt.TensorVariable
+) -> pt.TensorVariable:
+    """Return a family's log density of other rows, (n,), in the model's own parameters."""
     coords = {dim: values for dim, values in model.coords.items() if values is not None}
+    placeholder = classes.type()
     with pm.Model(coords=coords | {"obs": range(len(encoded))}, model=None) as scratch:
-        family.add_variables(encoded, classes := allocation.type())
+        family.add_variables(encoded, placeholder)
     scratch.rvs_to_transforms.update(dict.fromkeys(scratch.free_RVs))
-    (found,) = scratch.logp([scratch[family.observed.name]], jacobian=False, sum=False)
-    ours = {scratch.rvs_to_values[own]: model[own.name] for own in scratch.free_RVs}
-    found = found.reshape((len(encoded), -1)).sum(axis=1)
-    return graph_replace(found, ours | {classes: allocation}, strict=False)
+    (logp,) = scratch.logp([scratch[family.observed.name]], jacobian=False, sum=False)
+    by_row = logp.reshape((len(encoded), -1)).sum(axis=1)
+    parameters = {scratch.rvs_to_values[rv]: model[rv.name] for rv in scratch.free_RVs}
+    return graph_replace(by_row, parameters | {placeholder: classes}, strict=False)
+
+
+def _log_responses(
+    mixture: Mixture, model: pm.Model, patterns: Ints, classes: pt.TensorVariable
+) -> pt.TensorVariable:
+    """Return the log density of n patterns in their ``classes``, (n,), where direct effects act."""
+    observations = mixture.observations
+    if observations.members is None:
+        owner = np.arange(len(patterns))
+        record = patterns
+        times = np.ones(len(patterns))
+    else:
+        members = observations.members[patterns].tocoo()
+        owner = members.row
+        record = members.col
+        times = members.data
+    total = pt.zeros(len(patterns))
+    for family, encoded in zip(mixture.experts, observations.encoded, strict=True):
+        if family.n_direct:
+            log_f = _log_density(model, family, encoded[record], classes[owner])
+            total = total[owner].inc(times * log_f)
+    return total
 
 
 def add_completed_responses(
-    bound: BoundModel, model: pm.Model, allocation: Any, latent: LatentGraph
+    mixture: Mixture,
+    model: pm.Model,
+    allocation: pt.TensorVariable,
+    completed_logits: pt.TensorVariable,
+    latent: LatentGraph,
 ) -> None:
     """Add a potential that makes the logp exact where an imputed covariate acts on responses.
 
     The observed variables take such a gap at its mean. The potential exchanges their density for
-    Σ_m P(completion m | class) f(y | class, m). The same is done for the later classes, if
-    the ``latent`` has covariates.
+    Σ_m P(completion m | class) f(y | class, m). If the ``latent`` has covariates, that is done for
+    the later classes instead. ``completed_logits``, (M, K), are the gate's for each completion.
     """
-    arrays, seen = bound.arrays, bound.arrays.observations
-    rows, some = arrays.rows, arrays.rows.completions
-    assert some is not None
+    rows = mixture.rows
+    completions = rows.completions
+    assert completions is not None
     people = np.flatnonzero(rows.of_individual >= rows.n_complete)
     row = rows.of_individual[people] - rows.n_complete
-    size = np.diff(some.starts)[row, None]
-    # Each one's completions, padded with the last; then the pattern with the gaps at their means.
-    which = some.starts[row, None] + np.minimum(np.arange(size.max()), size - 1)
-    patterns = np.column_stack([rows.completed_pattern[which], seen.pattern[people]]).ravel()
-    owner, record, times = np.arange(len(patterns)), patterns, 1.0
-    if seen.members is not None:
-        pairs = seen.members[patterns].tocoo()
-        owner, record, times = pairs.row, pairs.col, pairs.data
-    classes, total = allocation[people], pt.zeros(len(patterns))
+    n_completions = np.diff(completions.starts)[row, None]
+    column = np.arange(n_completions.max())
+    # Each person's completions, padded with copies of their last.
+    completion = completions.starts[row, None] + np.minimum(column, n_completions - 1)
+    # Their patterns; and in a last column, the pattern with the gaps at their means.
+    patterns = np.column_stack(
+        [rows.completed_pattern[completion], mixture.observations.pattern[people]]
+    )
+
+    person = people.repeat(patterns.shape[1])
     if latent.log_chance:
-        total = latent.log_chance(people.repeat(size.max() + 1), patterns)
-    for family, encoded in zip(arrays.experts, seen.encoded, strict=True):
-        if family.n_direct and not latent.log_chance:
-            own = _log_density(model, family, encoded[record], classes[owner // (size.max() + 1)])
-            total = total[owner].inc(times * own)
-    total = total.reshape((len(people), -1))
-    beta = bound.matrix.scaling.from_user(model["beta"])
-    gate = pt.special.log_softmax(pt.dot(beta, some.x), axis=0)[classes[:, None], which]
-    gate += np.log(some.chance[which] * (np.arange(size.max()) < size) + 1e-300)
-    exact = pt.logsumexp(gate + total[:, :-1], axis=1) - pt.logsumexp(gate, axis=1)
-    pm.Potential("completed_responses", (exact - total[:, -1]).sum())
+        log_f = latent.log_chance(person, patterns.ravel())
+    else:
+        log_f = _log_responses(mixture, model, patterns.ravel(), allocation[person])
+    log_f = log_f.reshape(patterns.shape)
+
+    log_gate = pt.special.log_softmax(completed_logits, axis=1)
+    log_joint = log_gate[completion, allocation[people][:, None]]
+    log_joint += np.log(
+        np.where(column < n_completions, completions.chance[completion], 0) + 1e-300
+    )
+    exact = pt.logsumexp(log_joint + log_f[:, :-1], axis=1) - pt.logsumexp(log_joint, axis=1)
+    pm.Potential("completed_responses", (exact - log_f[:, -1]).sum())

@@ -1,9 +1,10 @@
 """Express the gated mixture as a PyMC model."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -12,15 +13,15 @@ import xarray as xr
 from pymc_moe.experts.base import Family
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.trait import LOADING
-from pymc_moe.kernels.arrays import Ints
 from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.completed_responses import add_completed_responses
-from pymc_moe.model.declaration import MODELS, OFFSET, Declaration, mark, signature, values_of
+from pymc_moe.model.declaration import MODELS, Declaration, mark, signature, values_of
 from pymc_moe.model.defaults import with_suitable_defaults
 from pymc_moe.model.fingerprint import FINGERPRINT
+from pymc_moe.model.gate_graph import UserTensors, add_allocation, add_logits
+from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.names import BLIND, MIRRORED, name_code
-from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.model.specification import Specification, takes_options
 
 
@@ -128,42 +129,58 @@ def build_model(
 
 
 def coords_of(bound: BoundModel) -> dict[str, Any]:
-    """Return the model's dimensions that do not count rows."""
-    arrays, names = bound.arrays, list(bound.matrix.names)
+    """Return the model's dimensions that do not count rows, each with its labels."""
+    mixture = bound.arrays
     coords = {
         "component": bound.components,
-        "free_component": [bound.components[k] for k in arrays.gate.free_classes],
-        "covariate": names,
+        "free_component": [bound.components[k] for k in mixture.gate.free_classes],
+        "covariate": list(bound.matrix.names),
         "shrunk_covariate": list(bound.matrix.shrunk),
     }
-    for family in arrays.experts:
+    for family in mixture.experts:
         coords |= family.coords()
-    coords |= arrays.latent.coords(bound.components)
-    for term in arrays.gate.terms:
+    coords |= mixture.latent.coords(bound.components)
+    for term in mixture.gate.terms:
         coords |= term.coords()
     return {name: values for name, values in coords.items() if len(values)}
 
 
+def _blind_variables(mixture: Mixture) -> list[str]:
+    """Return the variables that are no guide to which class is which."""
+    names = ["beta", "share"]
+    for shrinkage in mixture.shrinkages:
+        names += shrinkage.variables(shrinkage.start())
+    for family in mixture.experts:
+        unidentifying = [parameter for parameter in family.declare() if not parameter.identifies]
+        names += [family.named(parameter.name) for parameter in unidentifying]
+    for family in mixture.experts:
+        if isinstance(family, Extended):
+            names += [effects.named() for effects in family.effects]
+    return names + [block.name for block in mixture.layout.trailing]
+
+
 def constants_of(bound: BoundModel) -> dict[str, Any]:
     """Return what ``relabel`` and the results need to know of a model, from ``constant_data``."""
-    arrays, rank = bound.arrays, bound.baseline_rank
-    blind = [name for part in arrays.shrinkages for name in part.variables(part.start())]
-    blind += [f.named(p.name) for f in arrays.experts for p in f.declare() if not p.identifies]
-    blind += [own.named() for f in arrays.experts if isinstance(f, Extended) for own in f.effects]
-    blind += [block.name for block in arrays.layout.trailing]
-    return {
-        "baseline_rank": -1 if rank is None else rank,
+    mixture = bound.arrays
+    constants = {
+        "baseline_rank": -1 if bound.baseline_rank is None else bound.baseline_rank,
         # Only the steps can see whether the user's model treats its classes alike.
-        "n_labelled_classes": arrays.n_classes if arrays.needs_pymc else arrays.gate.n_pinned,
-        BLIND: np.array([name_code(name) for name in ("beta", "share", *blind)], dtype=np.int32),
+        "n_labelled_classes": mixture.n_classes if mixture.needs_pymc else mixture.gate.n_pinned,
+        BLIND: np.array([name_code(name) for name in _blind_variables(mixture)], dtype=np.int32),
         FINGERPRINT: np.array(bound.fingerprint, dtype=np.int32),
-    } | ({MIRRORED: np.array([name_code(LOADING)], dtype=np.int32)} if len(arrays.mirrored) else {})
+    }
+    if len(mixture.mirrored):
+        constants[MIRRORED] = np.array([name_code(LOADING)], dtype=np.int32)
+    return constants
 
 
 def constant_data(bound: BoundModel) -> xr.Dataset:
     """Return :func:`constants_of` as ``pm.sample`` stores them."""
-    own = constants_of(bound).items()
-    return xr.Dataset({name: ([f"{name}_dim_0"] * np.ndim(value), value) for name, value in own})
+    variables = {}
+    for name, value in constants_of(bound).items():
+        dims = [f"{name}_dim_0"] if np.ndim(value) else []
+        variables[name] = (dims, value)
+    return xr.Dataset(variables)
 
 
 def express(bound: BoundModel) -> pm.Model:
@@ -173,126 +190,73 @@ def express(bound: BoundModel) -> pm.Model:
     return model
 
 
-def declare(bound: BoundModel, model: pm.Model, data: Any = None, **own: Any) -> Any:
-    """Add a bound model's variables to ``model``, and return each individual's class.
+def _add_dimensions(bound: BoundModel, root: pm.Model) -> None:
+    """Add those of a bound model's dimensions that ``root`` lacks."""
+    names = bound.names
+    for name, values in coords_of(bound).items():
+        # Relabelling renames rows. Were their number not constant, PyMC's predictive sampling
+        # would take that for new data, and draw the gate from its prior.
+        if names(name) not in root.coords:
+            root.add_coord(names(name), values, length=pt.constant(len(values), dtype="int64"))
+    if names.obs not in root.coords:
+        root.add_coord(names.obs, length=len(bound.individuals))
+    if bound.specification.unit is not None and "obs" not in root.coords:
+        root.add_coord("obs", length=len(bound.records))
 
-    ``data`` is the whole frame, if the experts are the user's. ``own`` has what ``Gate`` adds: its
-    ``offset``, and ``observed`` if that is a tensor.
+
+def declare(
+    bound: BoundModel,
+    model: pm.Model,
+    data: pd.DataFrame | None = None,
+    user: UserTensors | None = None,
+) -> pt.TensorVariable:
+    """Add a bound model's variables to ``model``, and return each individual's class, (N,).
+
+    ``data`` is the whole frame, if the experts are the user's. ``user`` is given by ``Gate`` alone.
     """
     if pytensor.config.floatX != "float64":
         raise ValueError("pymc_moe needs double precision: set pytensor.config.floatX = 'float64'.")
     root = model.root
-    names = bound.names
     mixture = bound.arrays
-    seen = mixture.observations
-    before, n_free = set(root.named_vars), len(root.free_RVs)
+    observations = mixture.observations
+    names_before = set(root.named_vars)
+    first_of_gate = len(root.free_RVs)
     with model:
-        for name, values in coords_of(bound).items():
-            # Relabelling renames rows. Were their number not constant, PyMC's predictive sampling
-            # would take that for new data, and draw the gate from its prior.
-            if names(name) not in root.coords:
-                root.add_coord(names(name), values, length=pt.constant(len(values), dtype="int64"))
-        if names.obs not in root.coords:
-            root.add_coord(names.obs, length=len(bound.individuals))
-        if bound.specification.unit is not None and "obs" not in root.coords:
-            root.add_coord("obs", length=len(bound.records))
+        _add_dimensions(bound, root)
         for name, value in constants_of(bound).items():
             pm.Data(name, value)
-        logits, share = _add_gate(bound, own)
-        coefficients = [rv.name for rv in root.free_RVs[n_free:]]
-        allocation, classes = _add_allocation(root, bound, logits, own)
-        share = pm.Deterministic("share", share(allocation), dims=names.component)
-        n_free = len(root.free_RVs)
-        latent = mixture.latent.add_variables(allocation, seen, mixture.gate.prior, names)
+        gate = add_logits(bound, user)
+        allocation, classes = add_allocation(root, bound, gate.logits, user)
+        share = pm.Deterministic("share", gate.share(allocation), dims=bound.names.component)
+        latent = mixture.latent.add_variables(
+            allocation, observations, mixture.gate.prior, bound.names
+        )
         classes |= dict.fromkeys(mixture.latent.allocation_names)
-        coefficients += [rv.name for rv in root.free_RVs[n_free:] if rv.name not in classes]
-        n_free = len(root.free_RVs)
-        for family, encoded in zip(mixture.experts, seen.records, strict=True):
+
+        first_of_experts = len(root.free_RVs)
+        for family, encoded in zip(mixture.experts, observations.records, strict=True):
             family.add_unit_variables(encoded, latent.record_classes, bound.owner)
-        if isinstance(seen.rows, TiedRows):
-            add_completed_responses(bound, root, allocation, latent)
-    added = {name: variable for name, variable in root.named_vars.items() if name not in before}
+        if isinstance(observations.rows, TiedRows):
+            add_completed_responses(mixture, root, allocation, gate.completed_logits, latent)
+
+    free = [rv.name for rv in root.free_RVs]
+    coefficients = [name for name in free[first_of_gate:first_of_experts] if name not in classes]
+    experts = free[first_of_experts:]
+    added = {name: var for name, var in root.named_vars.items() if name not in names_before}
     declared = Declaration(
         bound,
         data,
         coefficients,
         classes,
-        [rv.name for rv in root.free_RVs[n_free:]],
+        experts,
         {name: signature(root, variable) for name, variable in added.items()},
         {name: values_of(root, variable) for name, variable in added.items()},
     )
-    for name in (marked := [*coefficients, *classes, *declared.experts]):
+    marked = [*coefficients, *classes, *experts]
+    for name in marked:
         mark(root[name], declared)
     if not marked:
+        # There is no random variable to carry the declaration.
         share.tag.declaration = declared
     MODELS.add(root)
     return allocation
-
-
-def _add_gate(bound: BoundModel, own: Mapping[str, Any]) -> tuple[Any, Callable[[Any], Any]]:
-    """Add the coefficients. Return the logits, (N, K), and the shares given the allocation."""
-    arrays = bound.arrays
-    rows = arrays.rows
-    names = bound.names
-    covariate = names("covariate")
-    block = arrays.gate.declare()
-    assert block.user_units is not None
-    scaled = block.add_variable(names) if block.places.size else None
-    # The logits read beta, which is right under any labelling, where beta_raw needs its baseline.
-    beta = arrays.gate.scaling.from_user(block.user_units.add_variable(scaled, names))
-    if own:
-        matrix = pm.Data("gate_design", rows.x.T[rows.of_individual], dims=(names.obs, covariate))
-        logits = pt.dot(matrix, beta.T)
-        if own["offset"] is not None:
-            logits = mark(pt.add(logits, own["offset"]), OFFSET)
-        return logits, lambda allocation: pt.special.softmax(logits, axis=1).mean(axis=0)
-
-    matrix = pm.Data("gate_design", rows.x.T[:0])  # it would copy the whole model matrix
-    matrix.set_value(rows.x.T, borrow=True)
-    logits, row = pt.dot(matrix, beta.T), pm.Data("gate_row", rows.of_individual, dims=names.obs)
-    offset = None
-    for term in arrays.gate.terms:
-        added = term.add_variables(rows, names)
-        offset = added if offset is None else offset + added
-    logits = logits if offset is None else logits + offset
-    if some := rows.completions:
-        whose, each = rows.n_complete + some.whose, pt.dot(beta, some.x).T
-        each = pt.special.softmax(each if offset is None else each + offset[whose], axis=1)
-        mean = pt.zeros(logits.shape)[whose].inc(each * some.chance[:, None]) + 1e-300
-        logits = pt.concatenate([logits[: rows.n_complete], pt.log(mean[rows.n_complete :])])
-
-    def share(allocation: Any) -> Any:
-        weight = arrays.design.weight
-        counts = pt.zeros(logits.shape)[row, allocation if some else 0].inc(weight)
-        chance, n = pt.special.softmax(logits, axis=1), rows.n_complete if some else None
-        total = counts.sum(axis=1)[:n] @ chance[:n]
-        if some:
-            # A completion counts by its chance given the class, as in the sampler.
-            total += (some.chance * (counts[whose] * each / mean[whose]).sum(axis=1)) @ each
-        return total / counts.sum()
-
-    return logits[row], share
-
-
-def _add_allocation(
-    model: pm.Model, bound: BoundModel, logits: Any, own: Mapping[str, Any]
-) -> tuple[Any, dict[str, Ints | None]]:
-    """Add the known and unknown classes. Return every individual's, and each variable's rows."""
-    seen, names = bound.arrays.observations, bound.names
-    label, name = seen.label[seen.pattern], names.allocation.removeprefix(names.prefix)
-    known, unknown = np.flatnonzero(label != UNKNOWN), np.flatnonzero(label == UNKNOWN)
-    if bound.arrays.n_classes == 1:
-        return pt.zeros((logits.shape[0],), dtype="int64"), {}
-    if len(known) == 0 or (own and len(unknown) == 0):
-        observed = own.get("observed", label if len(known) else None)
-        classes = pm.Categorical(name, logit_p=logits, observed=observed, dims=names.obs)
-        return classes, {classes.name: None}
-    model.add_coord(dim := names("labelled_obs"), known)
-    given = pm.Categorical("label", logit_p=logits[known], observed=label[known], dims=dim)
-    # Predictions from built-in experts keep the known classes.
-    whole = pt.as_tensor(label)[known].set(given) if own else pt.as_tensor(label)
-    if len(unknown) == 0:
-        return whole, {given.name: known}
-    model.add_coord(dim := names("unlabelled_obs"), unknown)
-    classes = pm.Categorical(name, logit_p=logits[unknown], dims=dim)
-    return whole[unknown].set(classes), {given.name: known, classes.name: unknown}

@@ -16,6 +16,7 @@ from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.kernels.arrays import Ints
 from pymc_moe.model.bound_model import BoundModel, choose_baseline
 from pymc_moe.model.declaration import Coded
+from pymc_moe.model.gate_graph import UserTensors
 from pymc_moe.model.graph import constants_of, coords_of, declare
 from pymc_moe.model.names import GateNames
 from pymc_moe.model.observations import UNKNOWN, Observations
@@ -104,10 +105,11 @@ def Gate(
         bound, components=components, names=GateNames(model.name_for(name), classes, dims)
     )
     check_room(model, bound)
-    own = {"offset": _checked_offset(offset, (len(frame), len(components)))}
-    if isinstance(observed, pt.TensorVariable):
-        own["observed"] = observed
-    return declare(bound, model, frame, **own)
+    tensors = UserTensors(
+        offset=_checked_offset(offset, (len(frame), len(components))),
+        observed=observed if isinstance(observed, pt.TensorVariable) else None,
+    )
+    return declare(bound, model, frame, tensors)
 
 
 def components_of(model: pm.Model, dim: str) -> list[Any]:

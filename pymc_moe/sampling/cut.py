@@ -34,94 +34,117 @@ class CutSweep:
     """Serves as a ``Sweep``. Each call takes its chain's next draw of the experts.
 
     The gate first moves as far as the change in the experts moves its mode, so that the inner
-    sweeps have little left to forget. ``tuning`` is the chain, its next draw, and their tuning.
+    sweeps have little left to forget.
     """
 
     def __init__(
         self,
         arrays: Mixture,
-        given: list[list[State]],
+        expert_draws: list[list[State]],
         schedule: Schedule,
         rng: np.random.Generator,
     ) -> None:
-        """``given`` has each chain's draws, as states of the whole model with any gate."""
-        self.arrays, self._given, self._chain, self._next = arrays, given, 0, 0
+        """``expert_draws`` has each chain's draws, as states of the whole model with any gate."""
+        self.arrays = arrays
+        self._expert_draws = expert_draws
+        self._chain = 0
+        self._next_draw = 0
         layout = arrays.layout
-        self._own = np.delete(np.arange(arrays.size), layout.experts)
-        self._own_scales = [
-            s for s in range(len(layout.shrinkages)) if s not in layout.expert_scales
+        self._gate_places = np.delete(np.arange(arrays.size), layout.experts)
+        self._gate_scales = [
+            place for place in range(len(layout.shrinkages)) if place not in layout.expert_scales
         ]
-        mean = np.mean([draw.x for chain in given for draw in chain], axis=0)
+
+        mean = np.mean([draw.x for chain in expert_draws for draw in chain], axis=0)
         self._log_f = arrays.log_density(mean).copy()
         alone = _gate_alone(arrays, self._log_f)
         start = alone.start()
-        mode = climb(alone, start.x, 1.0 / alone.variance(start.scales), 1.0, 300)[0]
-        self._mode, self.design = alone.gate.rebase(mode), None
+        mode, _ = climb(alone, start.x, 1.0 / alone.variance(start.scales), 1.0, 300)
+        self._mode = alone.gate.rebase(mode)
+        self.design = None
         if arrays.n_classes == 1:
             alone = replace(alone, design=Design(arrays.design.weight, count=arrays.design.count))
         elif arrays.design.is_survey:
-            self.design = design = measure_design(alone, self._mode, rng)
-            self._slope = alone.log_likelihood(design.x)[1]
-            alone = replace(alone, adjustment=(design.x.copy(), design.adjustment))
-        self._alone, self._inner = alone, schedule.sweep(alone)
-        self.stats, n = self._inner.stats, alone.sampler_plan.n_dense
-        self._active = alone.active[alone.active < n]
+            self.design = measure_design(alone, self._mode, rng)
+            _, self._gradient_at_centre = alone.log_likelihood(self.design.x)
+            alone = replace(alone, adjustment=(self.design.x.copy(), self.design.adjustment))
+        self._alone = alone
+        self._inner = schedule.sweep(alone)
+        self.stats = self._inner.stats
+
+        n_dense = alone.sampler_plan.n_dense
+        self._active = alone.active[alone.active < n_dense]
         self._information: Floats = np.empty((0, 0))
         if len(self._active):
-            curvature = measure_curvature(alone, self._mode, n)[np.ix_(*[self._active] * 2)]
-            self._information = hamiltonian.make_semidefinite(curvature)
+            curvature = measure_curvature(alone, self._mode, n_dense)
+            block = curvature[np.ix_(self._active, self._active)]
+            self._information = hamiltonian.make_semidefinite(block)
 
     @property
     def tuning(self) -> list[Any]:
-        """What a chain needs to go on."""
-        return [self._chain, self._next, self._inner.tuning]
+        """What a chain needs to go on: its number, its next draw, and the inner sweep's tuning."""
+        return [self._chain, self._next_draw, self._inner.tuning]
 
     @tuning.setter
     def tuning(self, values: list[Any]) -> None:
-        self._chain, self._next, self._inner.tuning = values
+        self._chain, self._next_draw, self._inner.tuning = values
 
     def chains(self, rng: np.random.Generator) -> list[Chain]:
-        """Return them at dispersed starts."""
-        found = []
-        for c, own in enumerate(rng.spawn(len(self._given))):
-            state = self._given[c][0].copy()
-            state.x[self._own] = (
-                self.design.start(self._mode, own)
-                if self.design
-                else disperse(self._alone, self._mode, own).x
-            )
-            found.append(Chain(state, own, [c, 0, None]))
-        return found
+        """Return a chain for each of the experts' chains, with the gate at a dispersed start."""
+        chains = []
+        for number, chain_rng in enumerate(rng.spawn(len(self._expert_draws))):
+            state = self._expert_draws[number][0].copy()
+            if self.design:
+                state.x[self._gate_places] = self.design.start(self._mode, chain_rng)
+            else:
+                state.x[self._gate_places] = disperse(self._alone, self._mode, chain_rng).x
+            chains.append(Chain(state, chain_rng, [number, 0, None]))
+        return chains
+
+    def _hold_experts(self, x: Floats) -> None:
+        """Make the gate's model that of the experts in ``x``, a vector of the whole model."""
+        self._log_f[:] = self.arrays.log_density(x)
+        if self.design and self._alone.adjustment:
+            # The adjustment widens the likelihood about its mode, which must follow too.
+            centre, _ = self._alone.adjustment
+            _, gradient = self._alone.log_likelihood(self.design.x)
+            change = gradient - self._gradient_at_centre
+            active = self.design.arrays.active
+            centre[active] = self.design.x[active] + self.design.naive @ change[active]
 
     def _follow(self, gate: State, before: Floats, after: Floats) -> None:
         """Hold the experts in ``after``, and carry the gate along from those in ``before``."""
-        alone, active, slopes = self._alone, self._active, []
-        for x in (before, after):
-            self._log_f[:] = self.arrays.log_density(x)
-            if self.design and alone.adjustment:
-                # The adjustment widens the likelihood about its mode, which must follow too.
-                change, own = (
-                    alone.log_likelihood(self.design.x)[1] - self._slope,
-                    self.design.arrays.active,
-                )
-                alone.adjustment[0][own] = self.design.x[own] + self.design.naive @ change[own]
-            slopes.append(alone.log_target(gate.x)[1][active])
+        alone = self._alone
+        active = self._active
+        self._hold_experts(before)
+        _, gradient_before = alone.log_target(gate.x)
+        self._hold_experts(after)
+        _, gradient_after = alone.log_target(gate.x)
         if len(active):
+            # A Newton step on the change in the gradient, of at most one unit in any parameter.
+            change = (gradient_after - gradient_before)[active]
             precision = 1.0 / alone.variance(gate.scales)[active]
             scale, factor = hamiltonian.factor_mass(self._information, precision)
-            step = scale * cho_solve((factor, True), scale * (slopes[1] - slopes[0]))
+            step = scale * cho_solve((factor, True), scale * change)
             gate.x[active] += step / max(1.0, np.abs(step / alone.units[active]).max())
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool = False) -> list[float]:
-        draws = self._given[self._chain]
-        new = draws[rng.integers(len(draws)) if tune else self._next].copy()
-        self._next += not tune
-        gate = State(state.x[self._own], [state.scales[s] for s in self._own_scales])
+        draws = self._expert_draws[self._chain]
+        if tune:
+            new = draws[rng.integers(len(draws))].copy()
+        else:
+            new = draws[self._next_draw].copy()
+            self._next_draw += 1
+        gate = State(state.x[self._gate_places], [state.scales[s] for s in self._gate_scales])
         self._follow(gate, state.x, new.x)
         for _ in range(1 if tune else INNER_SWEEPS):
             stats = self._inner(gate, rng, tune)
-        new.x[self._own] = gate.x
-        for s, scales in zip(self._own_scales, gate.scales, strict=True):
-            new.scales[s] = scales
-        vars(state).update(vars(replace(gate, x=new.x, scales=new.scales)))
+        new.x[self._gate_places] = gate.x
+        for place, scales in zip(self._gate_scales, gate.scales, strict=True):
+            new.scales[place] = scales
+        state.x = new.x
+        state.scales = new.scales
+        state.counts = gate.counts
+        state.share = gate.share
+        state.log_likelihood = gate.log_likelihood
         return stats

@@ -1,7 +1,6 @@
 """Starting values: dispersed points around the best modes."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -30,16 +29,16 @@ def disperse(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> State:
     counts = arrays.rows.by_pattern(state.counts).astype(np.int64)
     kept = np.clip(30.0 / np.maximum(counts.sum(axis=1, keepdims=True), 1), 0.5, 1.0)
     approach_experts(arrays, state, rng.binomial(counts, kept).astype(float), rng)
-    state.x[arrays.added] += min(4.0 / counts.sum() ** 0.5, 0.5) * rng.standard_normal(
-        len(arrays.added)
-    )
+    noise_sd = 4.0 / counts.sum() ** 0.5
+    state.x[arrays.added] += min(noise_sd, 0.5) * rng.standard_normal(len(arrays.added))
     if arrays.n_classes > 1:
         # A start need not be exact, so here a row with gaps has its mean covariates.
-        draw_gate = PolyaGammaMove(arrays)
-        for _ in range(5 if affordable_rate(arrays) > 0.02 else 0):
-            draw_gate(state, rng, False)
+        if affordable_rate(arrays) > 0.02:
+            draw_gate = PolyaGammaMove(arrays)
+            for _ in range(5):
+                draw_gate(state, rng, False)
         free = arrays.gate.index[arrays.gate.free_classes]
-        spread = min(4.0 / counts.sum() ** 0.5, 1.0 / free.shape[1] ** 0.5)
+        spread = min(noise_sd, 1.0 / free.shape[1] ** 0.5)
         state.x[free] += spread * arrays.units[free] * rng.standard_normal(free.shape)
         layout = arrays.layout
         latent = np.arange(arrays.gate.index.size, layout.n_leading)
@@ -66,7 +65,7 @@ class StartMove(Move):
         self,
         arrays: Mixture,
         baseline_rank: int | None = 0,
-        random_seed: Any = 0,
+        random_seed: int | np.random.Generator | None = 0,
         first: State | None = None,
         refusal: str = "",
     ) -> None:
@@ -81,24 +80,31 @@ class StartMove(Move):
         return arrays.n_classes > 1
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        is_first, self.tuning = self.tuning is None, True
-        if not is_first:
+        if self.tuning is not None:
             return ()
-        arrays, first = self.arrays, self._first or state
+        # Any tuning says that this chain has had its first call.
+        self.tuning = True
+        arrays = self.arrays
+        first = self._first or state
         assert first.counts is not None
-        seen, experts = arrays.observations, first.x[arrays.expert_index]
-        latent = first.counts @ (seen.label[seen.rows.pattern] == UNKNOWN)
+        is_unlabelled = arrays.observations.label[arrays.rows.pattern] == UNKNOWN
+        if np.count_nonzero(first.counts @ is_unlabelled) > 1:
+            # The user chose the allocation.
+            return ()
         # The user's own priors may set the classes apart from the first.
         is_default = arrays.gate.n_pinned == arrays.n_classes and np.allclose(
             first.x, arrays.start().x
         )
-        if np.count_nonzero(latent) > 1 or (not experts.size and first.x.any() and not is_default):
+        experts = first.x[arrays.expert_index]
+        if not experts.size and first.x.any() and not is_default:
             return ()
         if is_default or (experts == experts[0]).all():
             if self._refusal:
                 raise ValueError(self._refusal)
-            start = disperse(self.arrays, self._modes[rng.integers(len(self._modes))], rng)
-            state.x, state.scales, state.counts = start.x, start.scales, start.counts
+            start = disperse(arrays, self._modes[rng.integers(len(self._modes))], rng)
+            state.x = start.x
+            state.scales = start.scales
+            state.counts = start.counts
         else:
             # The user chose the experts; PyMC's default allocation would at once undo that.
             state.counts = None

@@ -15,7 +15,7 @@ _N_CANDIDATES = 32
 
 
 def contrast_precision(variance: Floats) -> Floats:
-    """Return that of a group's intercepts, (K, K), with their common part integrated out."""
+    """Return the precision of a group's intercepts, (K, K), their common part integrated out."""
     ties = np.outer(1.0 / variance, 1.0 / variance / (1.0 / variance).sum())
     np.fill_diagonal(ties, 0.0)
     return np.diag(ties.sum(axis=1)) - ties
@@ -30,84 +30,116 @@ class Recentring:
     """
 
     def __init__(self, arrays: Mixture, groups: GroupIntercepts) -> None:
-        gate = arrays.gate
-        self._groups = groups
         assert arrays.rows.group is not None
-        x, _, row, _ = arrays.rows.unfolded()
-        self._gate, self._w = gate, np.zeros((len(x), groups.n_groups))
-        self._w[:, group := arrays.rows.group[row]] = x
+        self._gate = arrays.gate
+        self._groups = groups
+        columns, _, row, _ = arrays.rows.unfolded()
+        group = arrays.rows.group[row]
+        # Each group's value of each column, (P, J); zero where that varies within groups.
+        self._by_group = np.zeros((len(columns), groups.n_groups))
+        self._by_group[:, group] = columns
         is_constant = np.array(
             [
-                np.abs(own[group] - column).max() < 1e-12
-                for own, column in zip(self._w, x, strict=True)
+                np.abs(values[group] - column).max() < 1e-12
+                for values, column in zip(self._by_group, columns, strict=True)
             ]
         )
-        self._w *= is_constant[:, None]
-        self._gram, first, part = self._w @ self._w.T, int(gate.has_intercept), gate.shrinkage
-        alone = np.append(np.arange(first), first + part.alone if part else []).astype(int)
-        self._alone = alone[is_constant[alone]]
-        terms = ((cell, places % len(x)) for cell, places in (part.shared if part else ()))
-        self._terms = [(cell, columns) for cell, columns in terms if is_constant[columns].all()]
+        self._by_group *= is_constant[:, None]
+        self._gram = self._by_group @ self._by_group.T
+
+        # Those columns are drawn one at a time, or together where they share a prior variance.
+        n_unshrunk = int(self._gate.has_intercept)
+        single = np.arange(n_unshrunk)
+        self._sets = []
+        if shrinkage := self._gate.shrinkage:
+            single = np.append(single, n_unshrunk + shrinkage.alone)
+            for cell, places in shrinkage.shared:
+                shared_columns = places % len(columns)
+                if is_constant[shared_columns].all():
+                    self._sets.append((cell, shared_columns))
+        self._single = single[is_constant[single]]
 
     def __call__(self, state: State, variance: Floats, rng: np.random.Generator) -> None:
         """Change the state's vector and the intercepts' ``variance``, (K,), in place."""
-        a = self._groups.intercepts(state.x)
-        self._trade_coefficients(state, a, contrast_precision(variance), rng)
-        self._trade_variances(a - a[0], variance, rng)
-        total = (1.0 / variance).sum()
-        a += rng.standard_normal(a.shape[1]) / total**0.5 - (1.0 / variance) @ a / total
+        intercepts = self._groups.intercepts(state.x)
+        self._trade_coefficients(state, intercepts, contrast_precision(variance), rng)
+        self._trade_variances(intercepts - intercepts[0], variance, rng)
+        # Draw each group's common part afresh.
+        total_precision = (1.0 / variance).sum()
+        common = (1.0 / variance) @ intercepts / total_precision
+        intercepts += rng.standard_normal(intercepts.shape[1]) / total_precision**0.5 - common
 
     def _trade_coefficients(
-        self, state: State, a: Floats, precision: Floats, rng: np.random.Generator
+        self, state: State, intercepts: Floats, precision: Floats, rng: np.random.Generator
     ) -> None:
-        gate, free, alone = self._gate, self._gate.free_classes, self._alone
-        beta, first = gate.beta(state.x), int(gate.has_intercept)
+        """Redraw the groups' covariates' coefficients, with the opposite change in the intercepts.
+
+        Each coefficient also chooses its prior variance from some candidates.
+        """
+        gate = self._gate
+        shrinkage = gate.shrinkage
+        free = gate.free_classes
+        single = self._single
+        beta = gate.beta(state.x)
+        n_unshrunk = int(gate.has_intercept)
         variance = np.full((len(free), gate.n_columns, 1), INTERCEPT_VARIANCE)
-        if part := gate.shrinkage:
-            candidates = draw_candidates(part.prior, state.scales[0], _N_CANDIDATES, rng)
+        if shrinkage:
+            candidates = draw_candidates(shrinkage.prior, state.scales[0], _N_CANDIDATES, rng)
             variance = variance.repeat(candidates.shape[2], axis=2)
-            variance[:, first:] = part.variance(candidates)
-            picks = np.zeros(candidates.shape[:2], dtype=np.int64)
-        old = beta[np.ix_(free, alone)]
-        new, chosen = np.empty(old.shape), np.empty(old.shape, dtype=np.int64)
+            variance[:, n_unshrunk:] = shrinkage.variance(candidates)
+
+        old = beta[np.ix_(free, single)]
+        new = np.empty(old.shape)
+        chosen = np.empty(old.shape, dtype=np.int64)
         scan(
             old.ravel(),
             new.ravel(),
-            np.ascontiguousarray(variance[:, alone]).reshape(old.size, variance.shape[2]),
-            (precision[free] @ a @ self._w[alone].T).ravel(),
-            np.kron(precision[np.ix_(free, free)], self._gram[np.ix_(alone, alone)]),
+            np.ascontiguousarray(variance[:, single]).reshape(old.size, variance.shape[2]),
+            (precision[free] @ intercepts @ self._by_group[single].T).ravel(),
+            np.kron(precision[np.ix_(free, free)], self._gram[np.ix_(single, single)]),
             np.column_stack([rng.standard_normal(old.size), rng.random(old.size)]),
             chosen.ravel(),
             0.0,
         )
-        beta[np.ix_(free, alone)] = new
-        a[free] -= (new - old) @ self._w[alone]
-        if not part:
+        beta[np.ix_(free, single)] = new
+        intercepts[free] -= (new - old) @ self._by_group[single]
+        if not shrinkage:
             return
-        picks[:, part.owner[alone[first:] - first]] = chosen[:, first:]
-        for (r, t), columns in self._terms:
-            k, w = free[r], self._w[columns]
-            own = precision[k, k] * self._gram[np.ix_(columns, columns)]
-            density = SharedVariance(variance[r, columns[0]], *np.linalg.eigh(own))
-            density.tilt(w @ (precision[k] @ a) + own @ beta[k, columns])
-            picks[r, t], mean, root = density.choose(rng.random())
+
+        picks = np.zeros(candidates.shape[:2], dtype=np.int64)
+        picks[:, shrinkage.owner[single[n_unshrunk:] - n_unshrunk]] = chosen[:, n_unshrunk:]
+        for (row, variance_set), columns in self._sets:
+            k = free[row]
+            values = self._by_group[columns]
+            information = precision[k, k] * self._gram[np.ix_(columns, columns)]
+            density = SharedVariance(variance[row, columns[0]], *np.linalg.eigh(information))
+            density.tilt(values @ (precision[k] @ intercepts) + information @ beta[k, columns])
+            picks[row, variance_set], mean, root = density.choose(rng.random())
             drawn = mean + root @ rng.standard_normal(len(columns))
-            a[k] -= (drawn - beta[k, columns]) @ w
+            intercepts[k] -= (drawn - beta[k, columns]) @ values
             beta[k, columns] = drawn
         state.scales[0] = Scales(choose_candidates(candidates, picks), state.scales[0].hyper)
 
     @staticmethod
     def _trade_variances(contrasts: Floats, variance: Floats, rng: np.random.Generator) -> None:
-        """Given two classes' sum, the prior shares it out as a Beta: propose from that."""
-        squares, n_groups = contrasts @ contrasts.T, contrasts.shape[1]
+        """Share out afresh the sum of two classes' ``variance``, by Metropolis steps.
 
-        def log_density(own: Floats) -> float:
-            size = np.log(own).sum() + np.log((1.0 / own).sum())
-            return -0.5 * (np.vdot(contrast_precision(own), squares) + n_groups * size)
+        Given the sum, the prior shares it out as a Beta, which is the proposal. ``contrasts``,
+        (K, J), are the intercepts less those of the first class.
+        """
+        squares = contrasts @ contrasts.T
+        n_groups = contrasts.shape[1]
+
+        def log_density(variance: Floats) -> float:
+            log_determinant = np.log(variance).sum() + np.log((1.0 / variance).sum())
+            return -0.5 * (
+                np.vdot(contrast_precision(variance), squares) + n_groups * log_determinant
+            )
 
         for _ in range(len(variance) - 1):
-            pair, moved = rng.permutation(len(variance))[:2], variance.copy()
+            pair = rng.permutation(len(variance))[:2]
             parts = rng.standard_gamma(SHAPE, 2)
-            moved[pair] = variance[pair].sum() * parts / parts.sum()
-            if log_density(moved) - log_density(variance) > -rng.standard_exponential():
-                variance[:] = moved
+            proposed = variance.copy()
+            proposed[pair] = variance[pair].sum() * parts / parts.sum()
+            if log_density(proposed) - log_density(variance) > -rng.standard_exponential():
+                variance[:] = proposed

@@ -40,35 +40,42 @@ def plan(
             "fast=False is the paper's sweep, which takes neither survey nor impute, nor pairs, "
             "direct effects, random effects, groups, a trait, time, common or equal_sigma."
         )
-    extra: list[type[Move]] = (
-        [RescaleMove, GroupMove, SpikeMove, JumpMove, SwapMove, TermMove, JointMove] if fast else []
-    )
     has_joint = fast and JointMove.applies(arrays)
-    rate = affordable_rate(arrays) if has_joint else 1.0
-    is_costly = arrays.sampler_plan.moves_whole and any(
-        family.draws_each_individual(data) for family, _, data in arrays.families()
-    )
-    options: dict[type[Move], dict[str, Any]] = {JointMove: {"target_accept": target_accept}}
-    # Added terms make the gradient dear, and most of them lie far from the spike.
-    gate = arrays.gate.shrinkage
-    for move, serves_gate in (JumpMove, not arrays.is_plain), (TermMove, gate and gate.shared):
-        options[move] = {"rate": 0.25} if len(arrays.added) and not (gate and serves_gate) else {}
-    moves: list[tuple[type[Move], dict[str, Any]]] = [
-        (
-            ExpertMove,
-            {
-                "rate": (rate if is_costly else 1.0)
-                * (arrays.sampler_plan.draw_rate if has_joint else 1.0)
-            },
-        ),
+    expert_rate = 1.0
+    polya_gamma: dict[str, Any] = {}
+    if has_joint:
+        rate = affordable_rate(arrays)
+        expert_rate = arrays.sampler_plan.draw_rate
+        if arrays.sampler_plan.moves_whole and any(
+            family.draws_each_individual(data) for family, _, data in arrays.families()
+        ):
+            expert_rate *= rate
         # It adds little beside the joint move, but it works however far off a chain is.
-        (PolyaGammaMove, {"rate": 0.04 * rate, "later": 0.25} if has_joint else {}),
+        polya_gamma = {"rate": 0.04 * rate, "later": 0.25}
+    moves: list[tuple[type[Move], dict[str, Any]]] = [
+        (ExpertMove, {"rate": expert_rate}),
+        (PolyaGammaMove, polya_gamma),
         (ScaleMove, {}),
-        *((move, options.get(move, {})) for move in extra),
-        (AllocationMove, {}),
-        (PermutationMove, {"rate": 0.05 if fast else 1.0}),
     ]
-    return [(move, own) for move, own in moves if move.applies(arrays)]
+    if fast:
+        shrinkage = arrays.gate.shrinkage
+        moves += [
+            (RescaleMove, {}),
+            (GroupMove, {}),
+            (SpikeMove, {}),
+            (JumpMove, _rate_of_jumps(arrays, serves_gate=bool(shrinkage and not arrays.is_plain))),
+            (SwapMove, {}),
+            (TermMove, _rate_of_jumps(arrays, serves_gate=bool(shrinkage and shrinkage.shared))),
+            (JointMove, {"target_accept": target_accept}),
+        ]
+    moves += [(AllocationMove, {}), (PermutationMove, {"rate": 0.05 if fast else 1.0})]
+    return [(move, options) for move, options in moves if move.applies(arrays)]
+
+
+def _rate_of_jumps(arrays: Mixture, serves_gate: bool) -> dict[str, Any]:
+    """Return the options of a move that takes coefficients into and out of the prior's spike."""
+    # Added terms make the gradient dear, and most of them lie far from the spike.
+    return {"rate": 0.25} if len(arrays.added) and not serves_gate else {}
 
 
 class Sweep:
