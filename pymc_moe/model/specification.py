@@ -143,10 +143,6 @@ class Specification:
             (self.time in gate.columns, "cannot be in the gate, which is that of the first wave"),
             (self.labels is not None, "cannot be used with labels: a unit has no one class"),
             (
-                gate.grouping,
-                "cannot be used with groups in the gate. Make them a design's clusters",
-            ),
-            (
                 any(effects),
                 "lets a unit's class change, and cannot be used with a regression's random "
                 "effects. For classes of trajectories, leave it out. Items can have trait=True",

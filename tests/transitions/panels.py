@@ -34,7 +34,11 @@ def panel(n=300, n_waves=4, seed=0, trait=0.0):
 def ragged(n=5):
     """With a late joiner, a missed wave, a drop-out and missing items, in no order."""
     data = panel(n, 3).drop([0, n + 1, 2 * n + 2]).sample(frac=1, random_state=0)
-    return data.assign(a=data["a"].mask(data.index % 4 == 0), n=data["z"] * 2 + data["id"] % 2)
+    return data.assign(
+        a=data["a"].mask(data.index % 4 == 0),
+        n=data["z"] * 2 + data["id"] % 2,
+        school=data["id"] % 3,
+    )
 
 
 YES_NO = moe.Bernoulli(ITEMS[:2])
@@ -48,6 +52,7 @@ KINDS = {
         "n_classes": 2,
     },
     "trait": {"trait": True, "nodes": 31, "n_classes": 2},
+    "groups": {"gate": "x + (1 | school)"},
     "drift": {"direct": "C(wave)", "pairs": [("a", "b")], "n_classes": 2},
 }
 
@@ -58,10 +63,10 @@ def small(kind, data=None, **options):
     return build_quietly(ragged() if data is None else data, **defaults | KINDS[kind] | options)
 
 
-def imputed():
+def imputed(**options):
     data = ragged(8)
     data["x"], data["kind"] = data["x"].mask(data["id"] == 3), data["kind"].mask(data["id"] < 2)
-    return small("plain", data, transitions="w + x + kind", impute=True, n_classes=2)
+    return small("plain", data, transitions="w + x + kind", impute=True, n_classes=2, **options)
 
 
 TRUE_LEAVING = expit([-1.5, -1.0])

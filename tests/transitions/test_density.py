@@ -18,7 +18,10 @@ from pymc_moe.sampling.pymc_points import PointMap
 from tests.examples import DESIGN, ITEMS
 from tests.transitions.panels import KINDS, YES_NO, imputed, panel, ragged, small
 
-MODELS = {kind: lambda kind=kind: small(kind) for kind in KINDS} | {"imputed": imputed}
+MODELS = {kind: lambda kind=kind: small(kind) for kind in KINDS} | {
+    "imputed": imputed,
+    "imputed_in_groups": lambda: imputed(gate="x + (1 | school)"),
+}
 
 
 def somewhere(model):
@@ -172,7 +175,11 @@ DATA = panel(12, 3)
         (DATA, {"time": None}, "transitions needs time="),
         (DATA, {"gate": "wave"}, "cannot be in the gate"),
         (DATA, {"labels": "z"}, "with labels"),
-        (DATA, {"gate": "(1 | stratum)"}, "groups in the gate"),
+        (
+            DATA.assign(school=DATA.index % 5),
+            {"gate": "(1 | school)"},
+            "same in all rows of a unit",
+        ),
         (DATA, {"experts": moe.LinearRegression("u ~ (1 | id)")}, "random effects"),
         (DATA, {"transitions": "0 + w"}, "needs an intercept"),
         (DATA, {"transitions": "a"}, "the response 'a'"),

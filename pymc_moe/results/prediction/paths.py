@@ -148,7 +148,9 @@ def class_paths(
         raise ValueError("No row of data has every covariate.")
     for message in dead_end_warnings(bound, draws):
         warn(message, FitWarning)
-    flows = own_flows(_one_wave_longer(arrays) if forecast else arrays, draws.thinned(max_draws))
+    if forecast:
+        arrays = _one_wave_longer(arrays)
+    flows = own_flows(arrays, draws.for_new_rows(max_draws))
     chance, path = occupancy(flows), most_likely(flows[:, :, : len(waves) - 1])
     path = np.vstack([path, chance[:, len(waves) :].argmax(axis=0)])
     units = coded.by_unit(pd.DataFrame({"place": coded.individual}))["place"]
