@@ -81,3 +81,13 @@ def check_codings(responses: pd.DataFrame, wave: Ints, wave_names: Sequence[Any]
     for name in responses:
         _check_answers(responses[name], wave, wave_names)
     _check_directions(responses, wave, wave_names)
+
+
+def check_yes_no_codings(covariates: pd.DataFrame, wave: Ints, wave_names: Sequence[Any]) -> None:
+    """Raise if a covariate is coded 0 and 1 at one wave, and 1 and 2 at the next.
+
+    Other covariates, such as age, may well shift between waves.
+    """
+    for name in covariates:
+        if set(decoded(covariates[name]).dropna().unique()) == {0, 1, 2}:
+            _check_answers(covariates[name], wave, wave_names)

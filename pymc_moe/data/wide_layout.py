@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from difflib import SequenceMatcher
 from statistics import mode
 from typing import Any, NamedTuple
 
@@ -169,14 +170,44 @@ def _check_near_misses(
         )
     for word, near in worded.items():
         if _WAVE_WORD.fullmatch(word) or 2 * len(near) > len(items) or len(near) > 2:
-            suggested = [word, *map(plain, sorted(every_wave))]
+            # Only a number shows where it belongs. An example with a guess would be pasted.
+            how = f"in waves=, with it in its place among {listed(sorted(every_wave), 20)}"
             if is_number(word):
-                suggested.sort(key=answer_key)
+                numbers = sorted({*every_wave, *map(answer_key, filter(is_number, worded))})
+                how = f"as in waves={list(map(plain, numbers))}"
             raise ValueError(
                 f"{listed(near)} would be left out of the waves, as {word!r} is no whole number. "
-                f"List the waves from first to last, as in waves={suggested}; or without "
-                "it, if it is no wave."
+                f"List the waves from first to last, {how}; or without it, if it is no wave."
             )
+
+
+def _is_misspelling(name: str, other: str) -> bool:
+    """Return whether two names nearly agree. Other digits make another item, as with q1 and q2."""
+    if re.findall(r"\d+", name) != re.findall(r"\d+", other):
+        return False
+    letters = _SEPARATORS.sub("", name).casefold()
+    others_letters = _SEPARATORS.sub("", other).casefold()
+    return SequenceMatcher(None, letters, others_letters).ratio() > 0.82
+
+
+def _check_misspelt_items(frame: pd.DataFrame, pattern: Pattern, items: _ItemColumns) -> None:
+    """Raise if an item lacks a wave that is there under a name much like its own."""
+    every_wave = {wave for columns in items.values() for wave in columns}
+    regex = pattern.regex(".+?", _wave_expression([plain(wave) for wave in every_wave]))
+    by_name: dict[str, dict[Any, str]] = {}
+    for match in filter(None, map(regex.fullmatch, frame.columns)):
+        by_name.setdefault(match["name"], {})[answer_key(match["wave"])] = match[0]
+    for name, columns in items.items():
+        for other, others_columns in by_name.items():
+            if other in items or not others_columns.keys().isdisjoint(columns):
+                continue
+            column = next(iter(others_columns.values()))
+            waves = [frame[wave_column] for wave_column in columns.values()]
+            if _is_misspelling(name, other) and _resembles(frame[column], waves):
+                raise ValueError(
+                    f"Column {column!r} looks like the wave that {name!r} lacks, under another "
+                    "name. Rename it: to that item's name if it is, and to an unlike one if not."
+                )
 
 
 def _check_related(items: _ItemColumns) -> None:
@@ -239,6 +270,7 @@ def from_pattern(
             "numbers, list them in waves=."
         )
     _check_near_misses(frame, pattern, items, labels)
+    _check_misspelt_items(frame, pattern, items)
 
     present = list({wave for columns in items.values() for wave in columns})
     if labels is None:

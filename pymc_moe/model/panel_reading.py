@@ -14,7 +14,7 @@ from pymc_moe.data.formula import formula_of
 from pymc_moe.data.repeats import check_repeats
 from pymc_moe.data.units import unit_codes
 from pymc_moe.data.values import is_number
-from pymc_moe.data.wave_codings import check_codings
+from pymc_moe.data.wave_codings import check_codings, check_yes_no_codings
 from pymc_moe.data.waves import Waves
 from pymc_moe.model.specification import Specification
 
@@ -71,6 +71,8 @@ def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, 
         wave_checks.check_order(waves)
     if "codings" not in spec.accept:
         check_codings(responses, wave, waves.names)
+        movers = [name for name in spec.transition_terms.columns if name != spec.time]
+        check_yes_no_codings(frame[movers], wave, waves.names)
     if "endings" not in spec.accept:
         check_endings(responses, owner, wave)
     is_text = all(isinstance(name, str) and not is_number(name) for name in waves.values)

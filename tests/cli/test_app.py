@@ -385,3 +385,15 @@ def test_the_memberships_of_a_wide_file_have_its_rows(folder, name, first_row):
     run("fit", name, *options, "-k", "2", "-o", "out", *QUICK)
     table = pd.read_csv(folder / "memberships.csv")
     assert table["row"].tolist() == np.repeat(np.arange(40) + first_row, 3).tolist()
+
+
+def test_the_memberships_keep_the_files_rows_where_a_state_lasts(folder):
+    rows = [(1, 1, "dead"), *((unit, wave, None) for unit in range(2, 40) for wave in (1, 2))]
+    data = pd.DataFrame(rows[::-1], columns=["id", "wave", "state"])
+    data["state"] = data["state"].fillna(pd.Series(np.resize(["well", "ill", "ill"], len(data))))
+    data.to_csv("long.csv", index=False)
+    options = ["--unit", "id", "--time", "wave", "--absorbing", "state=dead"]
+    run("fit", "long.csv", "--categorical", "state", *options, "-k", "2", "-o", "out", *QUICK)
+    table = pd.read_csv(folder / "memberships.csv")
+    assert len(table) == len(data) + 1
+    assert table["id"].tolist() == data["id"][table["row"] - 2].tolist()

@@ -131,3 +131,34 @@ def test_an_item_keeps_what_its_waves_descriptions_share(first, second, shared):
     data = pd.DataFrame({"h_1": [1, 2], "h_2": [2, 1]})
     data.attrs["column_names_to_labels"] = {"h_1": first, "h_2": second}
     assert moe.long_format(data).attrs.get("column_names_to_labels", {}).get("h") == shared
+
+
+def test_the_advice_on_waves_guesses_no_order():
+    with pytest.raises(ValueError, match=r"waves=\[0, 0.5, 1.5, 2\]"):
+        moe.long_format(wide("a_0", "a_0.5", "a_1.5", "a_2"))
+    with pytest.raises(ValueError, match="in its place among 0, 6;"):
+        moe.long_format(wide("a_0", "a_6", "a_post"))
+
+
+def test_a_slip_in_one_columns_name_is_refused():
+    others = [f"{name}_{wave}" for name in ("sad", "tired") for wave in (7, 10, 12)]
+    mistyped = wide(*others, "math_job_7", "math_job_01", "math_job_12")
+    with pytest.raises(ValueError, match="'math_job_01' is the only one of its wave"):
+        moe.long_format(mistyped)
+    assert moe.long_format(mistyped, waves=[1, 7, 10, 12])["wave"].nunique() == 4
+    for slip in ("mathjob_10", "math_jbo_10"):
+        with pytest.raises(ValueError, match=f"'{slip}' looks like .*'math_job"):
+            moe.long_format(wide(*others, "math_job_7", slip, "math_job_12"))
+    assert "item2_10" in moe.long_format(wide(*others, "item1_7", "item2_10", "item1_12"))
+
+
+def test_a_covariate_that_is_coded_anew_is_refused():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(np.arange(100), 2), "wave": np.tile([1, 2], 100)})
+    data[["a", "b", "c", "works"]] = rng.integers(0, 2, (200, 4))
+    data["age"] = 13 + data["wave"] + data["id"] % 2
+    options = {"unit": "id", "time": "wave", "transitions": "works + age"}
+    moe.build_model(data, moe.Bernoulli([*"abc"]), "1", 2, **options)
+    data["works"] += data["wave"] - 1
+    with pytest.raises(ValueError, match="'works' seems to be coded anew at wave 2"):
+        moe.build_model(data, moe.Bernoulli([*"abc"]), "1", 2, **options)

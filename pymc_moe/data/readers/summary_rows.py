@@ -74,7 +74,11 @@ def _surprise(value: float, above: Floats, statistics: Floats) -> float | None:
     if value in above or value == above.max() + 1:
         return 0.0
     span = max(value, float(above.max())) - min(value, float(above.min()))
-    return max(0.0, math.log10(span / (2 * max(rounding, tolerance))))
+    chance = min(1.0, 2 * max(rounding, tolerance) / span)
+    if decimals and (above == np.floor(above)).all():
+        # A fraction among whole numbers is rare in itself.
+        chance /= 10
+    return -math.log10(chance)
 
 
 def _has_digit(cell: Any) -> bool:

@@ -141,6 +141,19 @@ def _split(lines: Iterator[str], separator: str | None) -> tuple[Iterator[list[s
     return _rows(chain(first, lines), separator, width), separator
 
 
+def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
+    """Return whether a cell of several lines holds rows of ``width``, and not a long answer."""
+    for cell in row:
+        if "\n" not in cell or cell.count(separator) < max(width - 1, 2):
+            continue
+        counts = [line.count(separator) for line in cell.split("\n")]
+        # From one stray mark to another in the same column, the cell has as many as whole rows.
+        has_whole_rows = width - 1 in counts[1:] or sum(counts) == (width - 1) * (len(counts) - 1)
+        if len(row) != width or has_whole_rows or cell.endswith("\n"):
+            return True
+    return False
+
+
 def _rows(lines: Iterable[str], separator: str, width: int) -> Iterator[list[str]]:
     """Yield each row's cells. A cell of several lines may not hold a whole row of ``width``."""
     reader = _reader(lines, separator)
@@ -148,9 +161,7 @@ def _rows(lines: Iterable[str], separator: str, width: int) -> Iterator[list[str
     try:
         for number, row in enumerate(reader, 1):
             spans_lines = reader.line_num > last_line + 1 or (row and "\n" in row[-1])
-            if spans_lines and any(
-                "\n" in cell and cell.count(separator) >= max(width - 1, 2) for cell in row
-            ):
+            if spans_lines and _swallows_rows(row, separator, width):
                 raise ValueError(
                     f"Row {number} has a quotation mark that is never closed, and swallows the "
                     "rows after it."

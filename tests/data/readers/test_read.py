@@ -326,3 +326,9 @@ def test_faults_in_other_columns_do_not_matter(tmp_path):
 def test_a_workbook_of_no_bytes_says_so(tmp_path):
     with pytest.raises(ValueError, match=r"data\.xlsx'\. It is empty"):
         read(tmp_path, b"", "data.xlsx")
+
+
+def test_an_answer_of_several_lines_may_have_many_commas(tmp_path):
+    answer = "Cost, time, noise, traffic.\nThat is all"
+    frame = read(tmp_path, f'id,why,age\n1,none,30\n2,"{answer}",40\n3,none,50\n')
+    assert frame["why"].tolist() == ["none", answer, "none"]

@@ -82,6 +82,13 @@ def test_the_last_people_stay(tmp_path, foot):
     assert len(frame) == 60 + sum(row[1] is not None for row in foot)
 
 
+def test_means_that_are_round_numbers(tmp_path):
+    number = np.arange(60)
+    table = pd.DataFrame({"id": number, "age": 20 + number, "a": number % 2, "b": number // 2 % 2})
+    with pytest.warns(moe.DataWarning, match="begin in row 62"):
+        assert len(moe.read_data(saved(tmp_path / "a.csv", table, [[None, 49.5, 0.5, 0.5]]))) == 60
+
+
 def test_someone_who_gives_the_usual_answers_stays_above_the_means(tmp_path):
     items = pd.DataFrame(np.random.default_rng(1).binomial(1, 0.2, (80, 30))).add_prefix("q")
     items.iloc[-1] = 0
