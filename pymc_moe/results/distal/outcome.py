@@ -3,10 +3,13 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
+from pymc_moe.data.wording import listed
 from pymc_moe.kernels.distal.hazards import Hazards
+from pymc_moe.kernels.distal.leverage import rests_on_few
 from pymc_moe.results import display
 from pymc_moe.results.distal.estimates import Tables
 from pymc_moe.results.distal.pooling import Pool, fill_pools
@@ -32,6 +35,36 @@ def _without_unknown(tables: Tables, classes: list[Hashable], question: Question
         differences=blanked(tables.differences, unknown),
         coefficients=coefficients,
     )
+
+
+def _without_rare_levels(tables: Tables, question: Question, pool: Pool) -> Tables:
+    """Blank the coefficients that rest on a covariate's level with under five individuals."""
+    regressions = question.regressions
+    design = question.people.design
+    names = question.matrix.names
+    is_rare = rests_on_few(
+        regressions.x,
+        np.divide(pool.membership, len(pool.values)),
+        np.ones(len(design.weight)) if design.is_survey else design.weight,
+        regressions.index,
+        question.matrix.scaling.to_user(np.eye(len(names))),
+    )
+    if isinstance(regressions, Hazards):
+        # Its intercepts are differences between classes.
+        is_rare[:, 0] = False
+    coefficients = tables.coefficients.copy()
+    rows_per_term = len(coefficients) // is_rare.size
+    coefficients.loc[is_rare.ravel().repeat(rows_per_term)] = np.nan
+    terms = np.array(names)[is_rare[tables.is_known].any(axis=0)].tolist()
+    warnings = list(tables.warnings)
+    if terms:
+        where = "in a class " if question.slopes == "class" else ""
+        warnings.append(
+            f"Fewer than 5 individuals {where}are at some level of a covariate of "
+            f"{question.name!r}. Coefficients that rest on them, of {listed(terms)}, have no valid "
+            "interval and are left out. Merge rare levels."
+        )
+    return tables._replace(coefficients=coefficients, warnings=tuple(warnings))
 
 
 def distal_outcome(
@@ -89,6 +122,7 @@ def distal_outcome(
         n_events = 0
     fill_pools(bound, draws, [pool], max_draws)
     tables = _without_unknown(estimator.tables(pool, draws.classes, level), draws.classes, question)
+    tables = _without_rare_levels(tables, question, pool)
     names = [display.class_label(name) for name in draws.classes]
     notes = [
         *unknown_warning(names, tables.is_known, repr(question.name)),

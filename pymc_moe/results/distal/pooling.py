@@ -63,6 +63,7 @@ class Pool:
         (K,); and how well the responses separate them
     totals : by the bytes of a draw's ``resolves``
     sizes : (K,), the individuals in each class, summed over the draws
+    membership : (N, K), the class probabilities, summed over the draws
     """
 
     people: People
@@ -73,12 +74,14 @@ class Pool:
     totals: dict[bytes, _Totals] = field(default_factory=dict)
     separation: list[float] = field(default_factory=list)
     sizes: Floats | float = 0.0
+    membership: Floats | float = 0.0
 
     def add(self, correction: Correction) -> None:
         """Take in one draw."""
         design = self.people.design
         self.separation.append(correction.separation)
         self.sizes = self.sizes + correction.sizes / design.weight.sum() * design.n
+        self.membership = self.membership + correction.membership
         shares = correction.weights / (correction.sizes + 1e-300)
         noise = (shares.T * design.weight) @ shares
         # The variance of a class's mean over that of its members: 1 / n, if n are known.

@@ -113,7 +113,10 @@ def unknown_warning(classes: Sequence[str], is_known: Flags, what: str) -> Itera
     """Yield the reason why some of the ``classes`` have no estimates of ``what``, if any do."""
     unknown = [name for name, known in zip(classes, is_known, strict=True) if not known]
     if unknown:
+        tests = "Tests compare the remaining classes."
+        if is_known.sum() < 2:
+            tests = "So there is no test."
         yield (
             f"There is no estimate of {what} in {joined(unknown)}: too few are there, or the "
-            "responses hardly tell them from the others. Tests compare the remaining classes."
+            f"responses hardly tell them from the others. {tests}"
         )

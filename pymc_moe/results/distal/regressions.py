@@ -65,10 +65,15 @@ class Regressions:
         at_edge = [names[k] for k in np.flatnonzero(is_at_edge)]
         has_own_slopes = question.slopes == "class" and len(question.matrix.names) > 1
         advice = ", or use slopes='common'" if has_own_slopes else ""
+        if question.outcome.kind == "continuous":
+            cause = f"too few with {question.name!r} have some value of a covariate. Coefficients"
+        else:
+            cause = (
+                f"an answer to {question.name!r} hardly occurs, or too few have some value of a "
+                "covariate. Ratios and coefficients"
+            )
         yield (
-            f"In {joined(at_edge)}, an answer to {question.name!r} hardly occurs, or too few have "
-            "some value of a covariate. Ratios and coefficients there show only a direction. "
-            f"Merge rare levels{advice}."
+            f"In {joined(at_edge)}, {cause} there show only a direction. Merge rare levels{advice}."
         )
 
     def _coefficients(
