@@ -59,6 +59,7 @@ PHRASES = {
     "carry_forward with ": "",
     " (an argument of read_data)": "",
     "For family='binomial'": "For a binomial regression",
+    "use Categorical": "use --categorical",
     "use Ordinal": "use --ordinal",
     "a Regression with family='negativebinomial'": "--regression 'negativebinomial: y ~ x'",
     "a Regression with censored=": "--regression with --censored",

@@ -69,7 +69,8 @@ class ResponseOptions:
         if self.ordinal:
             families.append(Ordinal(arguments.names(self.ordinal), levels=levels))
         for formula in self.linear or []:
-            families.append(LinearRegression(formula))
+            if not self._is_censored(formula):
+                families.append(LinearRegression(formula))
         for formula in self.logistic or []:
             families.append(LogisticRegression(formula))
         for formula in self.poisson_regression or []:
@@ -82,12 +83,19 @@ class ResponseOptions:
             )
         return self._with_shared_parameters(self._with_sds(families))
 
+    def _is_censored(self, formula: str) -> bool:
+        """Return whether ``--censored`` names a response of this formula."""
+        bounds = arguments.censored(self.censored)
+        if not bounds:
+            return False
+        return any(parse_regression(part)[0] in bounds for part in split_responses(formula))
+
     def _regressions(self) -> list[Regression]:
-        """Return a family for each response of ``--regression``, with the options that suit it."""
+        """Return a family for each response of ``--regression`` or of a censored ``--linear``."""
         unused_bounds = arguments.censored(self.censored)
         trials = int(self.trials) if self.trials and self.trials.isdecimal() else self.trials
         regressions = []
-        for text in self.regression or []:
+        for text in [*(self.regression or []), *filter(self._is_censored, self.linear or [])]:
             likelihood, formulas = arguments.regression(text)
             check_choice(tuple(LIKELIHOODS), **{"--regression's family": likelihood})
             takes = LIKELIHOODS[likelihood].takes
@@ -103,7 +111,8 @@ class ResponseOptions:
                 regressions.append(regression)
         if unused_bounds:
             raise ValueError(
-                f"--censored names {listed(unused_bounds)}, which no --regression models."
+                f"--censored names {listed(unused_bounds)}, which no --regression or --linear "
+                "models."
             )
         if trials and not any(regression.trials for regression in regressions):
             raise ValueError("--trials belongs to --regression 'binomial: y ~ x'.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_moe.data.columns import Levels
 from pymc_moe.data.values import answer_key, matching
-from pymc_moe.data.wording import declare_missing, listed, rows_text
+from pymc_moe.data.wording import declare_missing, listed, plain, rows_text
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.validation import DataWarning, warn
 
@@ -78,10 +78,16 @@ def _refuse_strays(column: pd.Series, levels: Levels, expected: Pair | None) -> 
     shown = ", ".join(f"{value!r} in {rows_text(counts[value])}" for value in strays[:5])
     if len(strays) > 5:
         shown += " and more"
+    advice = declare_missing(levels.column, strays[0])
+    if 1 < len(strays) <= 5:
+        values = list(map(plain, strays))
+        advice = (
+            f"If they mean no answer, declare them with missing={{{levels.column!r}: {values}}}, or "
+            f"in all responses with missing={values}."
+        )
     raise ValueError(
         f"Column {levels.column!r} should hold two answers, {listed(intended)}, but also has "
-        f"{shown}. {declare_missing(levels.column, strays[0])} For items with more answers, use "
-        "Categorical."
+        f"{shown}. {advice} For items with more answers, use Categorical."
     )
 
 

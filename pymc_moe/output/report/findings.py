@@ -9,6 +9,7 @@ from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
 from pymc_moe.fitting.ranking import EVIDENCE, HELD_OUT, Fit, Selection
 from pymc_moe.output.report.document import Finding
+from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.summaries import Summary
@@ -37,7 +38,8 @@ def findings(
     withheld: Collection[int | str],
 ) -> Iterator[Finding]:
     """Yield the findings in order. None gives an estimate of a ``withheld`` class's responses."""
-    yield Finding(_shares(summary), "classes")
+    survey = bound_model_of(fit.model).specification.survey
+    yield Finding(_shares(summary, survey.subset if survey else None), "classes")
     if selection and len(selection.fits) > 1:
         yield Finding(_choice(selection, selection.key_of(fit)), "number of classes")
     if 1 < len(summary.shares) <= _MOST_CLASSES and len(summary.profiles):
@@ -57,10 +59,12 @@ def findings(
             yield Finding(_outcome_test(outcome), part)
 
 
-def _shares(summary: Summary) -> str:
+def _shares(summary: Summary, subset: str | None) -> str:
     """Say how many classes there are, and how large."""
     shares = summary.shares["mean"]
     individuals = f"{summary.n_individuals:,} individuals"
+    if subset:
+        individuals += f" in the subset {subset!r}"
     if len(shares) == 1:
         return f"One class describes the {individuals}."
     text = f"The {individuals} fall into {len(shares)} classes"
