@@ -6,7 +6,7 @@ import pytest
 
 import pymc_moe as moe
 from pymc_moe import limits
-from pymc_moe.fitting.sample import check_memory
+from pymc_moe.fitting.memory import check_memory
 from pymc_moe.own_models.discovery import bound_model_of
 from tests.examples import ITEMS, fitted, survey
 

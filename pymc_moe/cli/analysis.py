@@ -27,11 +27,12 @@ from pymc_moe.compat import groups_of
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, build_candidates, classes_in, failure, in_words
 from pymc_moe.fitting.candidate import Candidate, Recipe
+from pymc_moe.fitting.memory import check_memory
 from pymc_moe.fitting.race import race, result_line, within_memory
 from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.fitting.ratio_tests import ratio_tests
 from pymc_moe.fitting.refine import MAX_TERMS, refined
-from pymc_moe.fitting.sample import check_memory, sample
+from pymc_moe.fitting.sample import sample
 from pymc_moe.fitting.tasks import Finished, Workers
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express

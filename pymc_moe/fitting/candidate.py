@@ -14,6 +14,7 @@ from pymc_moe.evidence import criteria
 from pymc_moe.evidence.bootstrap import check_bootstrap
 from pymc_moe.evidence.estimate import Evidence, Settings, check_estimable, disagreement, estimate
 from pymc_moe.evidence.held_out import held_out_clusters
+from pymc_moe.fitting.own_loop import Execution
 from pymc_moe.fitting.ranking import BRIEF_DRAWS, Fit
 from pymc_moe.fitting.refine import MAX_TERMS, refined
 from pymc_moe.fitting.sample import sample
@@ -176,7 +177,7 @@ def _second_step(
     whole: BoundModel, first: BoundModel, draws: Draws, tune: int, seed: int
 ) -> Groups:
     rng = np.random.default_rng(seed)
-    return second_step(express(whole), first, draws, Schedule(tune, 0), 1, rng)
+    return second_step(express(whole), first, draws, Schedule(tune, 0), rng, Execution())
 
 
 def _in_two_steps(bound: BoundModel, options: dict[str, Any], seed: int) -> Groups:

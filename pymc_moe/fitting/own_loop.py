@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle
-from typing import Any, NamedTuple
+from multiprocessing.context import BaseContext
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -28,127 +29,231 @@ from pymc_moe.results.draws import DESIGN_MARK, Draws, dataset, posterior_of
 from pymc_moe.results.relabelling import relabel_groups
 from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
 from pymc_moe.sampling.lending import delegate
+from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.pymc_points import PointMap
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import StartMove, disperse, measure_design
 
+# One chain's starting values, by the name of the variable.
+InitialValues = Mapping[str, Any]
 
-class Start(NamedTuple):
-    """One iteration, the chains before their first, and under a design its variances."""
 
-    sweep: Any
+@dataclass(frozen=True)
+class Execution:
+    """Where the chains run, and whether their progress is shown. None of it changes the draws.
+
+    Attributes
+    ----------
+    processes : how many chains run at once
+    context : how worker processes are started; by default as suits the platform
+    progressbar : whether to show one
+    """
+
+    processes: int = 1
+    context: BaseContext | None = None
+    progressbar: bool = False
+
+
+@dataclass(frozen=True)
+class Start:
+    """Chains that are ready to run.
+
+    Attributes
+    ----------
+    sweep : does one iteration of a chain
+    chains : each at its starting state; running them updates this list
+    design : under a survey design, the variances that follow from it
+    """
+
+    sweep: Sweep
     chains: list[Chain]
     design: DesignVariance | None = None
 
 
 def run_directly(
     model: pm.Model,
-    stopping: Stopping | None,
     schedule: Schedule,
-    starts: Sequence[Mapping[str, Any]],
-    cores: int,
+    initial_values: Sequence[InitialValues],
     rng: np.random.Generator,
-    context: Any,
-    show: bool,
-    start: Callable[[], Start] | None = None,
+    execution: Execution,
+    stopping: Stopping | None = None,
 ) -> dict[str, xr.Dataset]:
-    """Run the moves directly, which spares PyTensor's compilation and a pipe for every draw."""
-    bound, n_chains = bound_model_of(model), len(starts)
-    kept, (sweep, chains, design) = [list[Draw]() for _ in starts], Start(None, [])
-    words = "Sampling the gate" if start else f"Sampling {n_chains} chains"
-    start = start or partial(_given if any(starts) else _searched, model, schedule, starts, rng)
+    """Run the moves directly, which spares PyTensor's compilation and a pipe for every draw.
 
-    def collect() -> dict[str, xr.Dataset]:
-        # Cut to the rectangle that holds the most draws.
-        lengths = sorted(map(len, kept), reverse=True)
-        length = max(enumerate(lengths, 1), key=lambda pair: pair[0] * pair[1])[1]
-        groups = _groups_of_draws(
-            model, [c[:length] for c in kept if len(c) >= length], sweep.stats
-        )
-        if design:
-            share = groups["posterior"]["share"]
-            share.values = design.vary_shares(share.to_numpy(), rng)
-        groups["posterior"].attrs.update({DESIGN_MARK: 1} if bound.specification.survey else {})
-        return relabel_groups(groups, model)
+    ``initial_values`` has an entry for each chain. If all are empty, a search finds the start.
+    Return the groups of inference data, relabelled.
+    """
+    n_chains = len(initial_values)
+    if any(initial_values):
+        find_start = partial(_start_at_values, model, schedule, initial_values, rng)
+    else:
+        find_start = partial(_start_near_modes, model, schedule, n_chains, rng)
+    description = f"Sampling {n_chains} chains"
+    return run_from(find_start, model, schedule, n_chains, rng, execution, description, stopping)
 
+
+def run_from(
+    find_start: Callable[[], Start],
+    model: pm.Model,
+    schedule: Schedule,
+    n_chains: int,
+    rng: np.random.Generator,
+    execution: Execution,
+    description: str,
+    stopping: Stopping | None = None,
+) -> dict[str, xr.Dataset]:
+    """Start the chains and run them to the end of the schedule, or for as long as a rule asks.
+
+    ``find_start`` is called once the progress bar, headed ``description``, is showing. Ctrl-C ends
+    the run with the draws that there are. Return the groups of inference data, relabelled.
+    """
+    bound = bound_model_of(model)
+    kept: list[list[Draw]] = [[] for _ in range(n_chains)]
+    start: Start | None = None
+    iterations_done = 0
     try:
         while True:
-            total, done = schedule.tune + schedule.draws, chains[0].iteration if chains else 0
-            with progress_bar(words, n_chains * total, show) as progress, one_blas_thread():
-                if not chains:
-                    sweep, chains, design = start()
+            iterations = schedule.tune + schedule.draws
+            bar = progress_bar(description, n_chains * iterations, execution.progressbar)
+            with bar as progress, one_blas_thread():
+                if start is None:
+                    start = find_start()
                 began = time.perf_counter()
-                run_chains(sweep, chains, schedule, kept, cores, context, progress)
-            pace, groups = (time.perf_counter() - began) / (total - done), collect()
+                run_chains(
+                    start.sweep,
+                    start.chains,
+                    schedule,
+                    kept,
+                    execution.processes,
+                    execution.context,
+                    progress,
+                )
+            seconds_per_draw = (time.perf_counter() - began) / (iterations - iterations_done)
+            iterations_done = iterations
+
+            groups = _relabelled_groups(model, start, kept, rng)
             if stopping is None:
                 return groups
-            n_draws, words = stopping.decide(bound, Draws.read(bound, from_groups(groups)), pace)
-            if n_draws is None:
-                groups["posterior"].attrs.update({NOT_CONVERGED: words} if words else {})
+            draws = Draws.read(bound, from_groups(groups))
+            decision = stopping.decide(bound, draws, seconds_per_draw)
+            if decision.draws is None:
+                if decision.message:
+                    groups["posterior"].attrs[NOT_CONVERGED] = decision.message
                 return groups
-            schedule = replace(schedule, draws=n_draws)
+            schedule = replace(schedule, draws=decision.draws)
+            description = decision.message
     except KeyboardInterrupt:
-        if not any(kept):
+        if start is None or not any(kept):
             raise
-    groups = collect()
+    groups = _relabelled_groups(model, start, kept, rng)
     groups["posterior"].attrs["interrupted"] = 1
     return groups
 
 
-def _searched(
-    model: pm.Model, schedule: Schedule, starts: Sequence[Any], rng: np.random.Generator
+def _start_near_modes(
+    model: pm.Model, schedule: Schedule, n_chains: int, rng: np.random.Generator
 ) -> Start:
-    arrays, chains = (bound := bound_model_of(model)).arrays, []
+    """Search for the posterior's modes, and start the chains around each in turn."""
+    bound = bound_model_of(model)
+    arrays = bound.arrays
     sweep = schedule.sweep(arrays)
     modes = delegate(partial(find_modes, arrays, bound.baseline_rank), rng)
-    is_survey = arrays.design.is_survey
-    design = delegate(partial(measure_design, arrays, modes[0]), rng) if is_survey else None
-    for mode, own in zip(cycle(modes), rng.spawn(len(starts))):
+    design = None
+    if arrays.design.is_survey:
+        design = delegate(partial(measure_design, arrays, modes[0]), rng)
+
+    chains = []
+    for mode, chain_rng in zip(cycle(modes), rng.spawn(n_chains)):
         if design:
-            chains.append(Chain(replace(arrays.start(), x=design.start(mode, own)), own))
+            state = replace(arrays.start(), x=design.start(mode, chain_rng))
         else:
-            chains.append(Chain(disperse(arrays, mode, own), own))
+            state = disperse(arrays, mode, chain_rng)
+        chains.append(Chain(state, chain_rng))
     if design:
         sweep = schedule.sweep(replace(arrays, adjustment=(design.x, design.adjustment)))
     return Start(sweep, chains, design)
 
 
-def _given(
-    model: pm.Model, schedule: Schedule, starts: Sequence[Any], rng: np.random.Generator
+def _start_at_values(
+    model: pm.Model,
+    schedule: Schedule,
+    initial_values: Sequence[InitialValues],
+    rng: np.random.Generator,
 ) -> Start:
-    """Start from the user's values, as the steps would."""
-    points, chains = PointMap(gate_of(model)), []
+    """Start from the user's values, as the PyMC steps would."""
+    points = PointMap(gate_of(model))
     search = StartMove(points.arrays, points.bound.baseline_rank, rng)
-    for values, own in zip(starts, rng.spawn(len(starts)), strict=True):
+    chains = []
+    for values, chain_rng in zip(initial_values, rng.spawn(len(initial_values)), strict=True):
         point = make_initial_point_fn(model=model, overrides=dict(values))(0)
-        if bad := [name for name, value in point.items() if not np.isfinite(value).all()]:
-            raise ValueError(f"initvals puts {listed(bad)} outside the values that it can take.")
-        chains.append(Chain(points.read(point), own))
+        invalid = [name for name, value in point.items() if not np.isfinite(value).all()]
+        if invalid:
+            raise ValueError(
+                f"initvals puts {listed(invalid)} outside the values that it can take."
+            )
+        chain = Chain(points.read(point), chain_rng)
         if StartMove.applies(points.arrays):
             search.tuning = None
-            search(chains[-1].state, own, True)
+            search(chain.state, chain_rng, tune=True)
+        chains.append(chain)
     return Start(schedule.sweep(bound_model_of(model).arrays), chains)
 
 
-def _groups_of_draws(
-    model: pm.Model, kept: list[list[Draw]], names: tuple[str, ...]
+def _relabelled_groups(
+    model: pm.Model, start: Start, kept: list[list[Draw]], rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
+    """Return the groups of inference data for the draws that each chain has kept so far."""
+    groups = _groups_of_draws(model, _equally_long(kept), start.sweep.stats)
+    if start.design:
+        share = groups["posterior"]["share"]
+        share.values = start.design.vary_shares(share.to_numpy(), rng)
+    if bound_model_of(model).specification.survey:
+        groups["posterior"].attrs[DESIGN_MARK] = 1
+    return relabel_groups(groups, model)
+
+
+def _equally_long(kept: list[list[Draw]]) -> list[list[Draw]]:
+    """Cut the chains to the one length that keeps the most draws, and drop any that are shorter.
+
+    Chains differ in length only after an interruption.
+    """
+    lengths = sorted(map(len, kept), reverse=True)
+    totals = [n_chains * length for n_chains, length in enumerate(lengths, start=1)]
+    best_length = lengths[totals.index(max(totals))]
+    return [chain[:best_length] for chain in kept if len(chain) >= best_length]
+
+
+def _groups_of_draws(
+    model: pm.Model, kept: list[list[Draw]], stat_names: Sequence[str]
+) -> dict[str, xr.Dataset]:
+    """Return the groups of inference data for equally long chains, before relabelling."""
     bound = bound_model_of(model)
-    x, share = stack(kept, lambda draw: draw.state.x), stack(kept, lambda draw: draw.state.share)
+    x = stack(kept, lambda draw: draw.state.x)
+    share = stack(kept, lambda draw: draw.state.share)
     posterior = posterior_of(bound, x, stack_scales(kept), share)
     if kept[0][0].allocation is not None and "allocation" in model.named_vars:
-        seen, (dim,) = bound.arrays.observations, model.named_vars_to_dims["allocation"]
-        unknown = np.flatnonzero(seen.label[seen.pattern] == UNKNOWN)
-        paths = np.moveaxis(stack(kept, lambda draw: draw.allocation)[..., unknown], 2, 0)
-        classes = zip(["allocation", *bound.arrays.latent.allocation_names], paths, strict=True)
-        variables = {name: Variable((dim,), own) for name, own in classes}
-        posterior = posterior.assign(dataset(variables, {dim: unknown}))
+        posterior = posterior.assign(_allocations(model, kept))
     stats = stack(kept, lambda draw: draw.stats)
+    stats_by_name = {name: Variable((), stats[..., i]) for i, name in enumerate(stat_names)}
     return {
         "posterior": posterior,
-        "sample_stats": dataset(
-            {name: Variable((), stats[..., s]) for s, name in enumerate(names)}, {}
-        ),
+        "sample_stats": dataset(stats_by_name, {}),
         "observed_data": observed_data(model),
         "constant_data": constant_data(bound),
     }
+
+
+def _allocations(model: pm.Model, kept: list[list[Draw]]) -> xr.Dataset:
+    """Return the drawn classes of the individuals whose class is not known.
+
+    Each variable has the shape (chain, draw, individual).
+    """
+    arrays = bound_model_of(model).arrays
+    observations = arrays.observations
+    unknown = np.flatnonzero(observations.label[observations.pattern] == UNKNOWN)
+    (dim,) = model.named_vars_to_dims["allocation"]
+    names = ["allocation", *arrays.latent.allocation_names]
+    # (chain, draw, variable, individual)
+    classes = stack(kept, lambda draw: draw.allocation)[..., unknown]
+    by_name = zip(names, np.moveaxis(classes, 2, 0), strict=True)
+    return dataset({name: Variable((dim,), values) for name, values in by_name}, {dim: unknown})

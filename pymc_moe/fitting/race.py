@@ -7,8 +7,8 @@ from typing import Any
 
 from pymc_moe.fitting.alternatives import Key, classes_in, failure, in_words
 from pymc_moe.fitting.candidate import Candidate, Recipe, fit_candidate
+from pymc_moe.fitting.memory import check_memory
 from pymc_moe.fitting.ranking import BIC, EVIDENCE, Selection
-from pymc_moe.fitting.sample import check_memory
 from pymc_moe.fitting.tasks import Finished, Workers
 from pymc_moe.model.bound_model import BoundModel
 

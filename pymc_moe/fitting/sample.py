@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
+from multiprocessing.context import BaseContext
 from numbers import Integral
 from typing import Any
 
@@ -11,17 +12,16 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups, groups_of
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.observed import observed_data
-from pymc_moe.fitting.own_loop import run_directly
+from pymc_moe.fitting.memory import check_memory
+from pymc_moe.fitting.own_loop import Execution, InitialValues, run_directly
 from pymc_moe.fitting.stopping import Stopping
 from pymc_moe.fitting.two_steps import second_step
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import first_step
 from pymc_moe.model.graph import express
-from pymc_moe.model.grids import grid_floats
 from pymc_moe.own_models.deterministics import class_deterministics
 from pymc_moe.own_models.discovery import FoundGate, gates_of
 from pymc_moe.own_models.labelling import refusal_of_search
@@ -36,6 +36,7 @@ from pymc_moe.sampling.steps import whole_steps
 from pymc_moe.sampling.workers import available_cores, process_context
 from pymc_moe.validation import (
     FitWarning,
+    RandomSeed,
     check_choice,
     check_positive,
     check_probability,
@@ -52,7 +53,7 @@ def sample(
     tune: int = 500,
     chains: int = 4,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
     until_converged: bool = False,
     max_seconds: float = 600.0,
     fast: bool = True,
@@ -60,7 +61,7 @@ def sample(
     log_likelihood: bool = False,
     progressbar: bool = True,
     compute_convergence_checks: bool = True,
-    mp_ctx: Any = None,
+    mp_ctx: str | BaseContext | None = None,
     initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
     target_accept: float | None = None,
     two_step: bool = False,
@@ -114,23 +115,30 @@ def sample(
     inference data
         ``arviz.InferenceData`` on PyMC 5 and ``xarray.DataTree`` on PyMC 6, relabelled.
     """
-    gates, began = gates_of(gates_of(model)[0].model), time.perf_counter()
+    gates = gates_of(gates_of(model)[0].model)
     model = gates[0].model
+    began = time.perf_counter()
     is_built_in = gates[0].is_as_built and not gates[0].additions
     if keep_allocations and is_built_in and gates[0].bound().arrays.design.count is not None:
+        # A row that stands for several individuals has no one class, so each gets their own row.
         model = express(gates[0].bound().one_by_one())
         gates = gates_of(model)
+
     check_whole(1, draws=draws, chains=chains, cores=1 if cores is None else cores)
     check_whole(0, tune=tune)
     check_choice((False, True), until_converged=until_converged, two_step=two_step)
     check_positive(max_seconds=max_seconds)
     if target_accept is not None:
         check_probability(target_accept=target_accept)
-    starts = _checked_starts(gates[0], initvals, chains)
-    rng, context = random_generator(random_seed), process_context(mp_ctx)
-    allowed = cores or available_cores()
-    cores = min(chains, allowed)
-    if two_step and (any(starts) or not (is_built_in and fast)):
+    initial_values = _checked_initial_values(gates[0], initvals, chains)
+    rng = random_generator(random_seed)
+    usable_cores = cores or available_cores()
+    execution = Execution(
+        processes=min(chains, usable_cores),
+        context=process_context(mp_ctx),
+        progressbar=progressbar,
+    )
+    if two_step and (any(initial_values) or not is_built_in or not fast):
         raise ValueError(
             "two_step needs a model as build_model returned it, and neither initvals nor "
             "fast=False."
@@ -144,44 +152,61 @@ def sample(
         for gate in gates:
             check_conditionals(gate)
     bounds = [gate.bound() for gate in gates]
-    for bound in bounds:
-        if not all(starts) and (refusal := refusal_of_search(bound)):
-            raise ValueError(refusal)
-    if lost := {bound.names("share") for bound in bounds} - set(model.named_vars):
-        raise ValueError(f"The results need {lost.pop()!r}: use pm.do without prune_vars.")
-    classes = {bound.names.allocation for bound in bounds}
-    # One gate's results may need another's classes. And a deterministic that reads them is computed
-    # again after relabelling.
-    needed = {p.name for bound in bounds for f in bound.arrays.experts for p in f.declare()}
-    read = {variable.name for variable in ancestors(class_deterministics(model))}
-    stored = classes if keep_allocations else classes & (needed | read)
-    schedule = Schedule(tune, draws, fast, bool(stored), allowed // cores, target_accept)
-    for bound in bounds if log_likelihood else ():
-        check_pointwise(bound)
+    if not all(initial_values):
+        for bound in bounds:
+            if refusal := refusal_of_search(bound):
+                raise ValueError(refusal)
+    if pruned := {bound.names("share") for bound in bounds} - set(model.named_vars):
+        raise ValueError(f"The results need {pruned.pop()!r}: use pm.do without prune_vars.")
+    if log_likelihood:
+        for bound in bounds:
+            check_pointwise(bound)
 
-    def check_room(n_draws: int) -> None:
-        check_memory(bounds, chains * n_draws, cores, bool(stored), log_likelihood)
+    # Allocations are large, so unless the user asks for them they are stored only for two reasons:
+    # one gate's results may need another's classes, and a deterministic that reads them is computed
+    # again after relabelling.
+    allocations = {bound.names.allocation for bound in bounds}
+    read_by_experts = _expert_parameter_names(bounds)
+    read_by_deterministics = {variable.name for variable in ancestors(class_deterministics(model))}
+    if keep_allocations:
+        stored_allocations = allocations
+    else:
+        stored_allocations = allocations & (read_by_experts | read_by_deterministics)
+    schedule = Schedule(
+        tune=tune,
+        draws=draws,
+        fast=fast,
+        keep_allocation=bool(stored_allocations),
+        threads=usable_cores // execution.processes,
+        target_accept=target_accept,
+    )
+
+    def check_room(draws_per_chain: int) -> None:
+        check_memory(
+            bounds,
+            n_draws=chains * draws_per_chain,
+            processes=execution.processes,
+            allocations=bool(stored_allocations),
+            log_likelihood=log_likelihood,
+        )
 
     check_room(draws)
     stopping = Stopping(draws, max_seconds, check_room) if until_converged else None
 
-    running = schedule, starts, cores, rng, context, progressbar
     if not is_built_in:
-        groups = _sample_with_pymc(gates, classes - stored, *running)
-    elif (
-        two_step and bounds[0].arrays.experts and (first := first_step(bounds[0])) is not bounds[0]
-    ):
-        groups = run_directly(express(first), stopping, *running)
-        if groups["posterior"].attrs.get("interrupted"):
-            raise KeyboardInterrupt
-        settled = Draws.read(first, from_groups(groups))
-        groups = second_step(model, first, settled, schedule, *running[2:])
+        left_out = allocations - stored_allocations
+        groups = _sample_with_pymc(gates, left_out, schedule, initial_values, rng, execution)
+    elif two_step and bounds[0].arrays.experts:
+        groups = _sample_in_two_steps(model, bounds[0], schedule, chains, rng, execution, stopping)
     else:
-        groups = run_directly(model, stopping, *running)
+        groups = run_directly(model, schedule, initial_values, rng, execution, stopping)
+
     groups = relabel_groups(groups, model)
     if not keep_allocations:
-        groups["posterior"] = groups["posterior"].drop_vars(classes - needed, errors="ignore")
-    groups["posterior"].attrs.update(
+        unwanted = allocations - read_by_experts
+        groups["posterior"] = groups["posterior"].drop_vars(unwanted, errors="ignore")
+    posterior = groups["posterior"]
+    posterior.attrs.update(
         inference_library="pymc_moe",
         inference_library_version=version("pymc-moe"),
         pymc_version=pm.__version__,
@@ -189,106 +214,129 @@ def sample(
         tuning_steps=tune,
     )
     if isinstance(random_seed, Integral):
-        groups["posterior"].attrs["random_seed"] = str(random_seed)
-    sizes, about = groups["posterior"].sizes, groups["posterior"].attrs
-    if sizes["draw"] < draws or sizes["chain"] < chains or about.get("interrupted"):
-        about["interrupted"], wanted = 1, f" of {draws:,}" * (not until_converged)
-        warn(
-            f"Sampling was interrupted: {sizes['chain']} chains have {sizes['draw']:,}{wanted} "
-            "draws.",
-            FitWarning,
-        )
-    for bound in bounds if log_likelihood or compute_convergence_checks else ():
-        result = Draws.read(bound, from_groups(groups))
-        if log_likelihood:
-            groups["log_likelihood"] = log_likelihood_group(bound, result)
-        for note in diagnose(bound, result).warnings if compute_convergence_checks else ():
-            if note not in gates[bounds.index(bound)].declared.bound.doubts:
-                warn(note, FitWarning)
+        posterior.attrs["random_seed"] = str(random_seed)
+    _note_interruption(posterior, draws, chains, until_converged)
+
+    if log_likelihood or compute_convergence_checks:
+        for gate, bound in zip(gates, bounds, strict=True):
+            result = Draws.read(bound, from_groups(groups))
+            if log_likelihood:
+                groups["log_likelihood"] = log_likelihood_group(bound, result)
+            if compute_convergence_checks:
+                _warn_of_diagnostics(gate, bound, result)
     return from_groups(groups)
 
 
-def _checked_starts(gate: FoundGate, initvals: Any, n_chains: int) -> list[dict[str, Any]]:
-    """Return each chain's ``initvals``, by name."""
-    each = initvals if isinstance(initvals, list | tuple) else [initvals] * n_chains
-    if len(each) != n_chains or not all(isinstance(own, Mapping | None) for own in each):
+def _checked_initial_values(gate: FoundGate, initvals: Any, n_chains: int) -> list[InitialValues]:
+    """Return each chain's ``initvals`` by variable name; a chain with none gets an empty dict."""
+    by_chain = initvals if isinstance(initvals, list | tuple) else [initvals] * n_chains
+    are_dicts = all(isinstance(values, Mapping | None) for values in by_chain)
+    if len(by_chain) != n_chains or not are_dicts:
         raise ValueError(f"initvals must be a dict, or a list of {n_chains}: one for each chain.")
-    starts = [{getattr(key, "name", key): v for key, v in (own or {}).items()} for own in each]
-    free = [rv.name for rv in gate.model.free_RVs]
-    known = {*free, *(value.name for value in gate.model.value_vars)}
-    if unknown := {name for own in starts for name in own} - known:
+
+    initial_values: list[InitialValues] = []
+    for values in by_chain:
+        # As in pm.sample, a key is a variable or its name.
+        by_name = {getattr(key, "name", key): value for key, value in (values or {}).items()}
+        initial_values.append(by_name)
+
+    free_names = [variable.name for variable in gate.model.free_RVs]
+    transformed_names = [variable.name for variable in gate.model.value_vars]
+    if unknown := set().union(*initial_values) - {*free_names, *transformed_names}:
         raise ValueError(
             f"initvals names {listed(sorted(unknown))}, but the free variables are "
-            f"{listed(free, 20)}."
+            f"{listed(free_names, 20)}."
         )
-    if any(starts):
+    if any(initial_values):
         gate.declared.bound.refuse_survey(
             "initvals", "Its adjustment belongs to the search's mode."
         )
-    return starts
+    return initial_values
 
 
-def check_memory(
-    candidates: Sequence[BoundModel],
-    n_draws: int,
-    processes: int,
-    allocations: bool = False,
-    log_likelihood: bool = False,
-) -> None:
-    """Raise unless the memory holds all these fits' draws, and each process's working arrays."""
-    per_draw = sum(
-        12 * bound.arrays.size
-        + len(bound.records) * allocations / 2
-        + bound.arrays.design.n * log_likelihood
-        for bound in candidates
-    )
-    # The design, the moves' scratch rows, the allocation, and the joint move's matrices.
-    working = max(
-        (len(p.rows.x) + 6 * p.n_classes + 16) * len(p.rows.weight)
-        + 3 * len(p.rows.of_individual)
-        + (p.rows.completions.x.size if p.rows.completions else 0)
-        + 8 * p.sampler_plan.n_dense**2
-        + grid_floats(p)
-        for p in (bound.arrays for bound in candidates)
-    )
-    advice = "Keep fewer draws" + ", or use fewer cores" * (processes > 1)
-    advice += ", or turn off keep_allocations and log_likelihood" * (allocations or log_likelihood)
-    what = f"{n_draws:,} draws" + f" in {processes} processes" * (processes > 1)
-    limits.check_memory(float(n_draws) * per_draw + processes * working, what, advice + ".")
+def _expert_parameter_names(bounds: Sequence[BoundModel]) -> set[str]:
+    """Return the names of the variables that any gate's experts take as parameters."""
+    names: set[str] = set()
+    for bound in bounds:
+        for experts in bound.arrays.experts:
+            names.update(parameter.name for parameter in experts.declare())
+    return names
+
+
+def _sample_in_two_steps(
+    model: pm.Model,
+    bound: BoundModel,
+    schedule: Schedule,
+    n_chains: int,
+    rng: np.random.Generator,
+    execution: Execution,
+    stopping: Stopping | None,
+) -> dict[str, xr.Dataset]:
+    """Sample the model without its gate's covariates, and then the gate given each draw."""
+    no_initial_values: list[InitialValues] = [{}] * n_chains
+    first = first_step(bound)
+    if first is bound:
+        # The gate has no term to hold back, so one step is the whole fit.
+        return run_directly(model, schedule, no_initial_values, rng, execution, stopping)
+    groups = run_directly(express(first), schedule, no_initial_values, rng, execution, stopping)
+    if groups["posterior"].attrs.get("interrupted"):
+        # No draw has a gate yet, so there is nothing to return.
+        raise KeyboardInterrupt
+    first_draws = Draws.read(first, from_groups(groups))
+    return second_step(model, first, first_draws, schedule, rng, execution)
 
 
 def _sample_with_pymc(
     gates: Sequence[FoundGate],
     left_out: set[str],
     schedule: Schedule,
-    starts: Sequence[Mapping[str, Any]],
-    cores: int,
+    initial_values: Sequence[InitialValues],
     rng: np.random.Generator,
-    context: Any,
-    show: bool,
+    execution: Execution,
 ) -> dict[str, xr.Dataset]:
-    """Let PyMC run the steps, when the model has variables of the user's own."""
+    """Let PyMC run the steps, when the model has variables of the user's own.
+
+    The variables named in ``left_out`` are sampled but not stored.
+    """
     model = gates[0].model
     names = [variable.name for variable in model.free_RVs + model.deterministics]
-    steps = [
-        step
-        for gate in gates
-        for step in whole_steps(gate, schedule.fast, rng, None, schedule.target_accept)
-    ]
+    steps = []
+    for gate in gates:
+        steps += whole_steps(gate, schedule.fast, rng, None, schedule.target_accept)
     steps += nuts_beside(model, steps, [gate.bound().arrays for gate in gates], schedule)
-    raw = pm.sample(
+    idata = pm.sample(
         schedule.draws,
         tune=schedule.tune,
-        chains=len(starts),
-        initvals=list(starts) if any(starts) else None,
-        cores=cores,
+        chains=len(initial_values),
+        initvals=list(initial_values) if any(initial_values) else None,
+        cores=execution.processes,
         step=steps,
         random_seed=rng,
         var_names=[name for name in names if name not in left_out],
-        progressbar=show,
+        progressbar=execution.progressbar,
         compute_convergence_checks=False,
-        mp_ctx=context,
+        mp_ctx=execution.context,
         model=model,
     )
-    stats = as_one_step((groups := groups_of(raw))["sample_stats"], steps)
+    groups = groups_of(idata)
+    stats = as_one_step(groups["sample_stats"], steps)
     return groups | {"sample_stats": stats, "observed_data": observed_data(model)}
+
+
+def _note_interruption(
+    posterior: xr.Dataset, draws: int, chains: int, until_converged: bool
+) -> None:
+    """Mark the posterior and warn, if sampling ended before it had the draws that were asked."""
+    n_chains = posterior.sizes["chain"]
+    n_draws = posterior.sizes["draw"]
+    if n_draws < draws or n_chains < chains or posterior.attrs.get("interrupted"):
+        posterior.attrs["interrupted"] = 1
+        reached = f"{n_draws:,}" if until_converged else f"{n_draws:,} of {draws:,}"
+        warn(f"Sampling was interrupted: {n_chains} chains have {reached} draws.", FitWarning)
+
+
+def _warn_of_diagnostics(gate: FoundGate, bound: BoundModel, draws: Draws) -> None:
+    """Warn of each reason not to trust the fit, except those given when the model was built."""
+    for text in diagnose(bound, draws).warnings:
+        if text not in gate.declared.bound.doubts:
+            warn(text, FitWarning)

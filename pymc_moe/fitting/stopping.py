@@ -13,16 +13,25 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.diagnostics import Mixing
 from pymc_moe.results.draws import Draws
 
-_RHAT, _ESS, _FEWEST_DRAWS = 1.01, 400.0, 100
+# Chains have converged when no R-hat is above the first, and no effective size below the second.
+_RHAT = 1.01
+_ESS = 400.0
+_FEWEST_DRAWS = 100
 # Classes that cannot be told apart get this many times the first draws, not all the time there is.
 _PATIENCE = 8
 
 
 class Decision(NamedTuple):
-    """The draws for each chain to reach, or None to stop; and where they stand, or why they end."""
+    """Whether the chains go on.
+
+    Attributes
+    ----------
+    draws : how many each chain should reach, or None to stop
+    message : how far the chains are from converging, or why they stop short; empty if converged
+    """
 
     draws: int | None
-    words: str
+    message: str
 
 
 @dataclass(frozen=True)
@@ -31,45 +40,57 @@ class Stopping:
 
     Attributes
     ----------
-    first : the draws of each chain's first round
-    max_seconds
+    first_draws : how many draws each chain makes in the first round
+    max_seconds : about how long all the rounds may take, from when this rule is made
     check_memory : raises if so many draws of each chain would not fit
     """
 
-    first: int
+    first_draws: int
     max_seconds: float
     check_memory: Callable[[int], None]
     _began: float = field(default_factory=time.perf_counter)
 
     def decide(self, bound: BoundModel, draws: Draws, seconds_per_draw: float) -> Decision:
-        """Look at relabelled draws. A converged fit's decision has no words."""
-        mixing, posterior = Mixing.of(bound, draws), draws.groups["posterior"]
-        if (n := posterior.sizes["draw"]) < _FEWEST_DRAWS:
+        """Decide from the relabelled draws so far whether to go on, and to how many draws."""
+        mixing = Mixing.of(bound, draws)
+        posterior = draws.groups["posterior"]
+        n_draws = posterior.sizes["draw"]
+        if n_draws < _FEWEST_DRAWS:
             return Decision(_FEWEST_DRAWS, "Too few draws to judge")
-        rhat, ess = mixing.rhat.max(initial=1.0), mixing.ess.min(initial=math.inf)
+        rhat = mixing.rhat.max(initial=1.0)
+        ess = mixing.ess.min(initial=math.inf)
         if rhat <= _RHAT and ess >= _ESS:
             return Decision(None, "")
-        state = f"R-hat {rhat:.3f} (aim {_RHAT}) and ESS {ess:,.0f} (aim {_ESS:.0f})"
+        status = f"R-hat {rhat:.3f} (aim {_RHAT}) and ESS {ess:,.0f} (aim {_ESS:.0f})"
 
-        def stop(why: str) -> Decision:
-            return Decision(None, f"Sampling ended after {n:,} draws a chain, at {state}: {why}")
+        def give_up(reason: str) -> Decision:
+            message = f"Sampling ended after {n_draws:,} draws a chain, at {status}: {reason}"
+            return Decision(None, message)
 
-        worst = mixing.values[..., [mixing.rhat.argmax()]]
-        if rhat > 1.1 and min(effective_size(chain[None])[0] for chain in worst) > _ESS / 2:
-            return stop(
-                f"each chain has settled, but they differ in {mixing.names[mixing.rhat.argmax()]}. "
-                "There are several solutions, and more draws would not join them."
+        worst = mixing.rhat.argmax()
+        worst_by_chain = mixing.values[..., [worst]]
+        if rhat > 1.1:
+            least_ess_alone = min(effective_size(chain[None])[0] for chain in worst_by_chain)
+            if least_ess_alone > _ESS / 2:
+                return give_up(
+                    f"each chain has settled, but they differ in {mixing.names[worst]}. "
+                    "There are several solutions, and more draws would not join them."
+                )
+        classes_overlap = posterior.attrs["non_permutation_rate"] > 0.05
+        if classes_overlap and n_draws >= _PATIENCE * self.first_draws:
+            return give_up("some classes cannot be told apart. Try fewer.")
+
+        seconds_left = self.max_seconds - (time.perf_counter() - self._began)
+        affordable_draws = seconds_left / seconds_per_draw
+        if affordable_draws < 0.1 * n_draws:
+            return give_up(
+                f"it reached max_seconds={self.max_seconds:g}. Raise that to go further."
             )
-        if posterior.attrs["non_permutation_rate"] > 0.05 and n >= _PATIENCE * self.first:
-            return stop("some classes cannot be told apart. Try fewer.")
         # R-hat² − 1 falls as the effective draws rise.
-        factor = 1.2 * max(_ESS / ess, (rhat**2 - 1) / (_RHAT**2 - 1))
-        left = (self.max_seconds - (time.perf_counter() - self._began)) / seconds_per_draw
-        if left < 0.1 * n:
-            return stop(f"it reached max_seconds={self.max_seconds:g}. Raise that to go further.")
-        wanted = int(min(n * np.clip(factor, 1.25, 3.0), n + left))
+        growth = 1.2 * max(_ESS / ess, (rhat**2 - 1) / (_RHAT**2 - 1))
+        next_draws = int(min(n_draws * np.clip(growth, 1.25, 3.0), n_draws + affordable_draws))
         try:
-            self.check_memory(wanted)
+            self.check_memory(next_draws)
         except ValueError:
-            return stop("more draws would pass the memory limit, which PYMC_MOE_MEMORY_GB sets.")
-        return Decision(wanted, state)
+            return give_up("more draws would pass the memory limit, which PYMC_MOE_MEMORY_GB sets.")
+        return Decision(next_draws, status)

@@ -1,13 +1,13 @@
 """The second step of ``two_step``: from a fit with no gate to one of the whole model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_moe.fitting.own_loop import Start, run_directly
+from pymc_moe.fitting.own_loop import Execution, Start, run_from
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import TWO_STEP
 from pymc_moe.model.mixture import State
@@ -15,48 +15,62 @@ from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.sampling.chains import Schedule
 from pymc_moe.sampling.cut import CutSweep
-
-
-def _as_states(bound: BoundModel, first: BoundModel, draws: Draws) -> list[list[State]]:
-    """Return each chain's experts in states of the whole model, with its baseline in place."""
-    arrays, theirs, order = bound.arrays, first.arrays, np.arange(bound.arrays.n_classes)
-    if bound.baseline_rank is not None:
-        # Relabelled classes come by falling share.
-        order = np.append(bound.baseline_rank, np.delete(order, bound.baseline_rank))
-    x, start = draws.x[:, theirs.places(order)], arrays.start()
-    n = arrays.layout.expert_scales.start
-    before = theirs.layout.expert_scales.start
-    states = []
-    for s, own in enumerate(x):
-        states.append(state := start.copy())
-        state.x[arrays.layout.experts] = own[theirs.layout.experts]
-        parts = zip(theirs.shrinkages, draws.state(s).scales, strict=True)
-        for place, (part, scales) in enumerate(list(parts)[before:], n):
-            state.scales[place] = part.reordered(scales, order)
-    n_draws = draws.groups["posterior"].sizes["draw"]
-    return [states[s : s + n_draws] for s in range(0, len(states), n_draws)]
+from pymc_moe.sampling.moves.sweep import Sweep
 
 
 def second_step(
     model: pm.Model,
     first: BoundModel,
-    draws: Draws,
+    first_draws: Draws,
     schedule: Schedule,
-    cores: int,
     rng: np.random.Generator,
-    context: Any = None,
-    show: bool = False,
+    execution: Execution,
 ) -> dict[str, xr.Dataset]:
-    """Give each of the ``first`` model's draws a gate."""
-    bound, about = bound_model_of(model), draws.groups["posterior"].attrs
-    given = _as_states(bound, first, draws)
+    """Draw the gate of ``model`` given each draw of the experts of ``first``, its first step.
 
-    def start() -> Start:
-        sweep = CutSweep(bound.arrays, given, schedule, rng)
-        return Start(sweep, sweep.chains(rng), sweep.design)
+    The result has as many chains and draws as ``first_draws``, whatever ``schedule.draws`` is.
+    """
+    bound = bound_model_of(model)
+    states = _as_states(bound, first, first_draws)
+    schedule = replace(schedule, draws=len(states[0]))
 
-    schedule, running = replace(schedule, draws=len(given[0])), (cores, rng, context, show, start)
-    groups = run_directly(model, None, schedule, [{}] * len(given), *running)
-    groups["posterior"].attrs = about | groups["posterior"].attrs
-    groups["posterior"].attrs[TWO_STEP] = first.arrays.design.n
+    def find_start() -> Start:
+        sweep = CutSweep(bound.arrays, states, schedule, rng)
+        # A CutSweep is no subclass of Sweep, but has all that a chain uses of one.
+        return Start(cast(Sweep, sweep), sweep.chains(rng), sweep.design)
+
+    groups = run_from(find_start, model, schedule, len(states), rng, execution, "Sampling the gate")
+    posterior = groups["posterior"]
+    posterior.attrs = first_draws.groups["posterior"].attrs | posterior.attrs
+    posterior.attrs[TWO_STEP] = first.arrays.design.n
     return groups
+
+
+def _as_states(whole: BoundModel, first: BoundModel, first_draws: Draws) -> list[list[State]]:
+    """Return the first step's draws as states of the whole model, by chain and then by draw.
+
+    The experts and their shrinkage scales are copied, with the whole model's baseline class put
+    first. The gate keeps its starting values.
+    """
+    order = np.arange(whole.arrays.n_classes)
+    if whole.baseline_rank is not None:
+        # Relabelled classes come by falling share.
+        order = np.append(whole.baseline_rank, np.delete(order, whole.baseline_rank))
+    first_layout = first.arrays.layout
+    whole_layout = whole.arrays.layout
+    # The experts' scales follow the gate's, of which the two models may have different numbers.
+    first_offset = first_layout.expert_scales.start
+    whole_offset = whole_layout.expert_scales.start
+    shrinkages = first.arrays.shrinkages[first_offset:]
+    template = whole.arrays.start()
+
+    states = []
+    for draw, x in enumerate(first_draws.x[:, first.arrays.places(order)]):
+        state = template.copy()
+        state.x[whole_layout.experts] = x[first_layout.experts]
+        expert_scales = first_draws.state(draw).scales[first_offset:]
+        for i, (shrinkage, scales) in enumerate(zip(shrinkages, expert_scales, strict=True)):
+            state.scales[whole_offset + i] = shrinkage.reordered(scales, order)
+        states.append(state)
+    n_draws = first_draws.groups["posterior"].sizes["draw"]
+    return [states[begin : begin + n_draws] for begin in range(0, len(states), n_draws)]
