@@ -82,8 +82,8 @@ def _refuse_strays(column: pd.Series, levels: Levels, expected: Pair | None) -> 
     if 1 < len(strays) <= 5:
         values = list(map(plain, strays))
         advice = (
-            f"If they mean no answer, declare them with missing={{{levels.column!r}: {values}}}, or "
-            f"in all responses with missing={values}."
+            f"If they mean no answer, declare them with missing={{{levels.column!r}: {values}}}, "
+            f"or in all responses with missing={values}."
         )
     raise ValueError(
         f"Column {levels.column!r} should hold two answers, {listed(intended)}, but also has "
