@@ -1,6 +1,6 @@
 """How plain ``pm.sample`` comes by the right steps, also for a gate that was taken apart."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ class _GateStep(BlockedStep):
     default_blocked = True
 
     def __init__(self, vars: Sequence[Any], *, model: pm.Model, gate: FoundGate) -> None:
-        self.vars, self.rng = list(vars), np.random.default_rng()
+        self.vars = list(vars)
+        self.rng = np.random.default_rng()
         self._prepare(gate)
 
     def _prepare(self, gate: FoundGate) -> None:
@@ -36,17 +37,20 @@ class ClassStep(_GateStep):
     name = "classes"
 
     def _prepare(self, gate: FoundGate) -> None:
-        model, n_classes = gate.model, gate.declared.bound.arrays.n_classes
+        model = gate.model
+        n_classes = gate.declared.bound.arrays.n_classes
         classes = model.values_to_rvs[self.vars[0]]
         shape = n_classes, len(model.initial_point(random_seed=0)[classes.name])
         seam = Seam(shape, {classes: None}, offset=pt.log(classes.owner.inputs[-1]))
         self._experts = CustomExperts(n_classes, "", UserGraph(model, seam))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        experts, rows, (value,) = self._experts, slice(None), self.vars
+        experts = self._experts
+        (value,) = self.vars
         pairs = zip(experts.graph.variables, experts.graph.values, strict=True)
-        theta = experts.from_values({rv.name: point[own.name] for rv, own in pairs})
-        logits = experts.log_density(theta, rows) + experts.offset(theta, rows)
+        theta = experts.from_values({rv.name: point[rv_value.name] for rv, rv_value in pairs})
+        all_rows = slice(None)
+        logits = experts.log_density(theta, all_rows) + experts.offset(theta, all_rows)
         chosen = (logits + self.rng.gumbel(size=logits.shape)).argmax(axis=0)
         return point | {value.name: chosen.astype(value.dtype)}, [{}]
 
@@ -57,51 +61,65 @@ class PriorStep(_GateStep):
     name = "gate_prior"
 
     def _prepare(self, gate: FoundGate) -> None:
-        self._arrays, names = gate.declared.bound.arrays, gate.declared.bound.names
+        self._gate = gate.declared.bound.arrays.gate
+        names = gate.declared.bound.names
         self._values = names.own({gate.model.values_to_rvs[v].name: v for v in self.vars})
         self._logged = {name for name, value in self._values.items() if value.name != names(name)}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        arrays, values = self._arrays, {n: point[v.name] for n, v in self._values.items()}
+        values = {name: point[value.name] for name, value in self._values.items()}
         values |= {name: np.exp(values[name]) for name in self._logged}
-        parts = [arrays.gate.shrinkage] if arrays.gate.shrinkage else []
-        variance = np.full(arrays.gate.index.size, INTERCEPT_VARIANCE)
-        for part in parts:
-            variance[part.index] = part.variance(part.restore(values).local)
+        block = self._gate.declare()
+        shrinkage = block.shrinkage
+        variance = np.full(block.all_places.size, INTERCEPT_VARIANCE)
+        if shrinkage:
+            scales = shrinkage.restore(values)
+            variance[shrinkage.index] = shrinkage.variance(scales.local)
         x = np.sqrt(variance) * self.rng.standard_normal(len(variance))
-        for part in parts:
-            values |= part.variables(part.update(x, part.restore(values), self.rng))
-        values["beta_raw"] = arrays.gate.beta(x)[arrays.gate.free_classes]
+        if shrinkage:
+            values |= shrinkage.variables(shrinkage.update(x, scales, self.rng))
+        values[block.name] = block.read(x)
         values |= {name: np.log(values[name]) for name in self._logged}
-        return point | {v.name: values[n].astype(v.dtype) for n, v in self._values.items()}, [{}]
+        drawn = {
+            value.name: values[name].astype(value.dtype) for name, value in self._values.items()
+        }
+        return point | drawn, [{}]
 
 
 def _is_idle(gate: FoundGate) -> bool:
     """Return whether the gate's prior is whole, and nothing else in the logp reads it."""
-    declared, model = gate.declared, gate.model
-    own = gate.variables(declared.coefficients)
-    terms = [v for v in model.basic_RVs + model.potentials if v not in own]
+    declared = gate.declared
+    model = gate.model
+    of_gate = set(gate.variables(declared.coefficients))
+    others = [
+        variable for variable in model.basic_RVs + model.potentials if variable not in of_gate
+    ]
     scales = set(declared.coefficients) - {declared.bound.names("beta_raw")}
-    is_whole = not scales & set(gate.redefined) and not set(own) & set(model.observed_RVs)
-    return is_whole and not set(own) & set(ancestors(terms))
+    is_whole = scales.isdisjoint(gate.redefined) and of_gate.isdisjoint(model.observed_RVs)
+    return is_whole and of_gate.isdisjoint(ancestors(others))
 
 
-def _steps(gate: FoundGate, free: list[Any], first: Point | None, options: Any) -> list[Any]:
+def _steps(
+    gate: FoundGate, free: list[pt.TensorVariable], first: Point | None, options: dict[str, Any]
+) -> list[Any]:
     """Return the steps for those of a gate's variables that PyMC left to this package."""
-    model, declared = gate.model, gate.declared
-    coefficients, classes, experts = (
-        [model.rvs_to_values[rv] for rv in free if rv.name in names]
-        for names in (declared.coefficients, declared.classes, declared.experts)
-    )
+    model = gate.model
+
+    def free_values(names: Collection[str]) -> list[pt.TensorVariable]:
+        return [model.rvs_to_values[rv] for rv in free if rv.name in names]
+
+    coefficients = free_values(gate.declared.coefficients)
+    classes = free_values(gate.declared.classes)
+    experts = free_values(gate.declared.experts)
     if gate.is_as_built:
         return whole_steps(gate, first=first) if coefficients or classes or experts else []
-    steps = []
-    if coefficients and _is_idle(gate):
-        steps, coefficients = [PriorStep(coefficients, model=model, gate=gate)], []
-    if coefficients:
+    steps: list[Any] = []
+    if coefficients and not _is_idle(gate):
         steps += whole_steps(gate, first=first)
     else:
-        steps += [ClassStep([own], model=model, gate=gate) for own in classes]
+        if coefficients:
+            steps.append(PriorStep(coefficients, model=model, gate=gate))
+        steps += [ClassStep([value], model=model, gate=gate) for value in classes]
     # Built-in experts in a changed model are the user's own, as far as the steps know.
     if smooth := [value for value in experts if value.dtype == "float64"]:
         steps.append(pm.NUTS(smooth, model=model, initial_point=first, **options))
@@ -119,10 +137,10 @@ class GateSteps(BlockedStep):
         cls, vars: Sequence[Any], *, model: pm.Model, initial_point: Any = None, **options: Any
     ) -> Any:
         free = [model.values_to_rvs[value] for value in vars]
-        gates = gates_of(model.root)
-        return CompoundStep(
-            [s for gate in gates for s in _steps(gate, free, initial_point, options)]
-        )
+        steps = []
+        for gate in gates_of(model.root):
+            steps += _steps(gate, free, initial_point, options)
+        return CompoundStep(steps)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

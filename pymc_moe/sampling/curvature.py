@@ -14,16 +14,19 @@ _N_PROBES = 48
 
 def _of_gate(arrays: Mixture, x: Floats) -> Floats:
     """Return the gate's block, (K, P, K, P): the multinomial logit's, less that of membership."""
-    rows, (n_classes, n_columns) = arrays.rows, arrays.gate.index.shape
-    chance, member = arrays.chance(x), np.empty((n_classes, len(rows.weight)))
-    arrays.classify(x, member)
+    rows = arrays.rows
+    n_classes, n_columns = arrays.gate.index.shape
+    chance = arrays.chance(x)
+    membership = np.empty((n_classes, len(rows.weight)))
+    arrays.classify(x, membership)
     out = np.zeros((n_classes, n_columns, n_classes, n_columns))
     for j, k in zip(*np.triu_indices(n_classes, 1), strict=True):
         # Each pair of classes adds to their contrast alone. The two parts keep weights positive.
-        own, lost = (rows.weight * p[j] * p[k] for p in (chance, member))
-        half = np.tril(
-            normal_equations(rows.x, own, own)[0] - normal_equations(rows.x, lost, own)[0]
-        )
+        complete = rows.weight * chance[j] * chance[k]
+        lost = rows.weight * membership[j] * membership[k]
+        with_known_classes, _ = normal_equations(rows.x, complete, complete)
+        lost_by_doubt, _ = normal_equations(rows.x, lost, complete)
+        half = np.tril(with_known_classes - lost_by_doubt)
         block = half + np.tril(half, -1).T
         out[j, :, k] = out[k, :, j] = -block
         out[j, :, j] += block
@@ -43,19 +46,23 @@ def measure_curvature(arrays: Mixture, x: Floats, n: int | None = None) -> Float
     return hamiltonian.curvature(arrays.log_target, x, 1e-5 * arrays.units[:n], known)
 
 
-def _diagonal(arrays: Mixture, x: Floats, at: slice, rng: np.random.Generator) -> Floats:
+def _diagonal(arrays: Mixture, x: Floats, places: slice, rng: np.random.Generator) -> Floats:
     """Estimate some of the diagonal from a few random directions (Bekas and others 2007).
 
     Too small an entry would shorten every step, so none is less than its standard error.
     """
-    if not len(step := 1e-5 * arrays.units[at]):
+    step = 1e-5 * arrays.units[places]
+    if not len(step):
         return step
-    gradient, found = arrays.log_target(x)[1], []
+    _, gradient = arrays.log_target(x)
+    estimates = []
     for signs in rng.choice([-1.0, 1.0], (_N_PROBES, len(step))):
         moved = x.copy()
-        moved[at] += signs * step
-        found.append((gradient - arrays.log_target(moved)[1])[at] * signs / step)
-    return np.maximum(np.abs(np.mean(found, axis=0)), np.std(found, axis=0) / _N_PROBES**0.5)
+        moved[places] += signs * step
+        _, moved_gradient = arrays.log_target(moved)
+        estimates.append((gradient - moved_gradient)[places] * signs / step)
+    standard_error = np.std(estimates, axis=0) / _N_PROBES**0.5
+    return np.maximum(np.abs(np.mean(estimates, axis=0)), standard_error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,28 +83,33 @@ class Information:
         return len(self.dense) + len(self.rest)
 
     def diagonal(self) -> Floats:
-        """Return it."""
+        """Return the diagonal of the whole matrix."""
         return np.append(self.dense.diagonal(), self.rest)
 
     def definite(self) -> "Information":
-        """Return it with no negative eigenvalue."""
+        """Return the matrix with no negative eigenvalue."""
         dense = hamiltonian.make_semidefinite(self.dense) if self.dense.size else self.dense
         return Information(dense, self.rest)
 
     def towards(self, other: "Information", weight: float) -> "Information":
-        """Return a weighted average of the two."""
-        pairs = (self.dense, other.dense), (self.rest, other.rest)
-        return Information(*(ours + weight * (theirs - ours) for ours, theirs in pairs))
+        """Return an average of the two matrices, in which ``other`` has this ``weight``."""
+        return Information(
+            self.dense + weight * (other.dense - self.dense),
+            self.rest + weight * (other.rest - self.rest),
+        )
 
     def take(self, places: Ints) -> "Information":
-        """Return that of some parameters, of which the dense ones come first."""
-        first, later = places[places < (n := len(self.dense))], places[places >= n]
-        return Information(self.dense[first].take(first, axis=1), self.rest[later - n])
+        """Return the information of some parameters, of which the dense ones come first."""
+        n_dense = len(self.dense)
+        in_dense = places[places < n_dense]
+        in_rest = places[places >= n_dense] - n_dense
+        return Information(self.dense[in_dense].take(in_dense, axis=1), self.rest[in_rest])
 
-    def block(self, at: Ints) -> Floats:
-        """Return these rows and columns, in any order."""
+    def block(self, places: Ints) -> Floats:
+        """Return the square matrix of the rows and columns at ``places``, in any order."""
         if not len(self.rest):
-            return self.dense.take(at, axis=0).take(at, axis=1)
-        out, (inside,) = np.diag(self.diagonal()[at]), (at < len(self.dense)).nonzero()
-        out[np.ix_(inside, inside)] = self.dense[np.ix_(at[inside], at[inside])]
+            return self.dense.take(places, axis=0).take(places, axis=1)
+        out = np.diag(self.diagonal()[places])
+        (inside,) = (places < len(self.dense)).nonzero()
+        out[np.ix_(inside, inside)] = self.dense[np.ix_(places[inside], places[inside])]
         return out

@@ -25,20 +25,28 @@ from pymc_moe.priors.ridge import Ridge
 _MOST_INDIVIDUALS = 20_000
 # Rounds without the gate: how many runs go on, and for how many iterations.
 _ROUNDS = ((24, 8), (12, 16), (4, 30))
-_CLIMB, _GLANCE, _MOST_SPLITS = 200, 6, 10
+# The steps of a whole climb, and of one that only ranks the runs.
+_CLIMB = 200
+_GLANCE = 6
+_MOST_SPLITS = 10
+# Log densities within this much of each other do not tell two modes apart.
 _NEARLY_EQUAL = 2.0
 
 
 def _search_without_gate(arrays: Mixture, rng: np.random.Generator) -> tuple[list[Run], list[Run]]:
     """Start many runs, and keep halving them. Return the finalists, best first, and the rest."""
-    size, runs = arrays.observations.sizes, list(seeded_runs(arrays, _ROUNDS[0][0], rng))
+    size = arrays.observations.sizes
+    n_starts, _ = _ROUNDS[0]
+    runs = list(seeded_runs(arrays, n_starts, rng))
     dropped: list[Run] = []
     for n_runs, n_iterations in _ROUNDS:
-        runs, dropped = runs[:n_runs], runs[n_runs:] + dropped
+        dropped = runs[n_runs:] + dropped
+        runs = runs[:n_runs]
         for run in runs:
             run.advance(arrays, size, n_iterations, rng)
         runs.sort(key=lambda run: -run.score)
-        runs = runs if has_own_labels(arrays) else _distinct(runs)
+        if not has_own_labels(arrays):
+            runs = _distinct(runs)
     if has_own_labels(arrays):
         runs.insert(0, _best_labelling(arrays, runs[0], size, rng))
     return runs, dropped
@@ -48,7 +56,8 @@ def _distinct(runs: list[Run]) -> list[Run]:
     """Keep the first of those that are alike, which leaves the next round to other solutions."""
     kept: list[Run] = []
     for run in runs:
-        kept += [] if any(map(run.is_like, kept)) else [run]
+        if not any(run.is_like(other) for other in kept):
+            kept.append(run)
     return kept
 
 
@@ -56,13 +65,14 @@ def _best_labelling(arrays: Mixture, best: Run, size: Ints, rng: np.random.Gener
     """Let two classes swap their members, for as long as that gives a better run."""
     for _ in range(arrays.n_classes):
         before = best
-        for pair in map(list, combinations(range(arrays.n_classes), 2)):
+        for j, k in combinations(range(arrays.n_classes), 2):
             run = Run(arrays.start(), best.counts.copy())
-            run.counts[pair] = run.counts[pair[::-1]]
+            run.counts[[j, k]] = run.counts[[k, j]]
             for _ in range(4):
                 approach_experts(arrays, run.state, run.counts, rng)
             run.advance(arrays, size, 8, rng)
-            best = run if run.score > best.score + _NEARLY_EQUAL else best
+            if run.score > best.score + _NEARLY_EQUAL:
+                best = run
         if best is before:
             break
     return best
@@ -78,7 +88,8 @@ class _Mode(NamedTuple):
 
 def _finish(arrays: Mixture, run: Run, n_steps: int = _CLIMB) -> _Mode:
     """Bring in the gate, under a mild prior that favours no class, and climb to the mode."""
-    x, score = run.point(arrays), run.score
+    x = run.point(arrays)
+    score = run.score
     # The joint mode of a hierarchical model can lie deep in a funnel.
     if arrays.is_differentiable and not arrays.needs_pymc:
         x, score = climb(arrays, x, 1.0 / arrays.variance(run.state.scales), 1.0, n_steps)
@@ -104,15 +115,19 @@ def _split_and_merge(arrays: Mixture, mode: _Mode, rng: np.random.Generator) -> 
 
     A poor mode usually spends two classes on one group, and one class on two.
     """
-    rows, size, features = arrays.rows, arrays.observations.sizes, features_of(arrays)
+    rows = arrays.rows
+    size = arrays.observations.sizes
+    features = features_of(arrays)
+    n_pinned = arrays.gate.n_pinned
     member = mode.membership + 1e-12
     share = member @ rows.weight / rows.weight.sum()
-    kept = np.log(member.sum(axis=0) - member + 1e-12) - np.log(1.0 - share + 1e-9)[:, None]
-    spare = arrays.gate.n_pinned + int((kept @ rows.weight)[arrays.gate.n_pinned :].argmax())
+    # How each row's log likelihood would change if a class's share went to the others, (K, G).
+    change = np.log(member.sum(axis=0) - member + 1e-12) - np.log(1.0 - share + 1e-9)[:, None]
+    spare = n_pinned + int((change @ rows.weight)[n_pinned:].argmax())
     member[spare] = 0.0
     member *= rows.weight / member.sum(axis=0)
     # A completion's own pattern has no individuals.
-    counts = rows.by_pattern(member) + (size == 0) * 1e-300
+    counts = rows.by_pattern(member) + np.where(size == 0, 1e-300, 0.0)
     for k in np.argsort(-counts.sum(axis=1))[: min(arrays.n_classes - 1, _MOST_SPLITS)]:
         halves = counts.copy()
         halves[spare] = counts[k] * _principal_side(features, counts[k] + 1e-12, rng)
@@ -126,8 +141,34 @@ def _split_and_merge(arrays: Mixture, mode: _Mode, rng: np.random.Generator) -> 
 
 def split_starts(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator[Floats]:
     """Yield points like ``x``, in which the least useful class has half of another."""
-    arrays.classify(x, membership := np.empty((arrays.n_classes, len(arrays.rows.weight))))
+    membership = np.empty((arrays.n_classes, len(arrays.rows.weight)))
+    arrays.classify(x, membership)
     return (run.point(arrays) for run in _split_and_merge(arrays, _Mode(0.0, x, membership), rng))
+
+
+def _climb_to_modes(arrays: Mixture, rng: np.random.Generator) -> list[_Mode]:
+    """Return the modes that the search reaches, best first."""
+    if arrays.experts:
+        runs, dropped = _search_without_gate(arrays, rng)
+    else:
+        # Every class is known, and the gate has one mode.
+        runs = [Run(arrays.start(), np.zeros((arrays.n_classes, 1)), [0.0])]
+        dropped = []
+    modes = [_finish(arrays, run) for run in runs]
+    modes.sort(key=lambda mode: -mode.score)
+    # Classes that the covariates predict well can beat those that suit the responses best.
+    if dropped and len(arrays.rows.x) > 1 and arrays.is_differentiable and not arrays.needs_pymc:
+        best_dropped = max(dropped, key=lambda run: _finish(arrays, run, _GLANCE).score)
+        outsider = _finish(arrays, best_dropped)
+        if outsider.score > modes[0].score + _NEARLY_EQUAL:
+            modes = [outsider]
+    for _ in range(arrays.n_classes - arrays.gate.n_pinned):
+        before = modes[0]
+        modes += [_finish(arrays, run) for run in _split_and_merge(arrays, before, rng)]
+        modes.sort(key=lambda mode: -mode.score)
+        if modes[0].score < before.score + _NEARLY_EQUAL:
+            break
+    return modes
 
 
 def find_modes(
@@ -137,7 +178,6 @@ def find_modes(
 
     Modes of nearly equal height are all returned, so that chains disagree if they really differ.
     """
-    n_individuals = arrays.design.n
     if arrays.n_classes == 1:
         start = arrays.start()
         if arrays.climbs:
@@ -145,39 +185,26 @@ def find_modes(
         return [start.x]
     searched = arrays.without_groups().with_gate(prior=Ridge(1.0), baseline=None)
     if len(arrays.rows.weight) > _MOST_INDIVIDUALS:
-        searched = searched.one_by_one(
-            np.sort(rng.choice(n_individuals, _MOST_INDIVIDUALS, replace=False))
-        )
-    # Without experts every class is known, and the gate has one mode.
-    plain = Run(searched.start(), np.zeros((arrays.n_classes, 1)), [0.0])
-    runs, dropped = _search_without_gate(searched, rng) if arrays.experts else ([plain], [])
-    found = [_finish(searched, run) for run in runs]
-    found.sort(key=lambda mode: -mode.score)
-    # Classes that the covariates predict well can beat those that suit the responses best.
-    if dropped and len(arrays.rows.x) > 1 and arrays.is_differentiable and not arrays.needs_pymc:
-        outsider = max(dropped, key=lambda run: _finish(searched, run, _GLANCE).score)
-        if (mode := _finish(searched, outsider)).score > found[0].score + _NEARLY_EQUAL:
-            found = [mode]
-    for _ in range(arrays.n_classes - arrays.gate.n_pinned):
-        before = found[0]
-        found += [_finish(searched, run) for run in _split_and_merge(searched, before, rng)]
-        found.sort(key=lambda mode: -mode.score)
-        if found[0].score < before.score + _NEARLY_EQUAL:
-            break
-    best = found[0].membership * searched.rows.weight
+        sample = rng.choice(arrays.design.n, _MOST_INDIVIDUALS, replace=False)
+        searched = searched.one_by_one(np.sort(sample))
+    modes = _climb_to_modes(searched, rng)
+    best = modes[0]
+
+    # Every mode gets the labels under which its members are most like these, (K, G).
+    members = best.membership * searched.rows.weight
     if baseline_rank is not None:
-        by_size = np.argsort(-best.sum(axis=1), kind="stable")
-        best = best[np.append(by_size[baseline_rank], np.delete(by_size, baseline_rank))]
-    modes: list[Floats] = []
-    for mode in found:
-        cost, pinned = -best @ mode.membership.T, np.arange(arrays.gate.n_pinned)
+        by_size = np.argsort(-members.sum(axis=1), kind="stable")
+        members = members[np.append(by_size[baseline_rank], np.delete(by_size, baseline_rank))]
+    pinned = np.arange(arrays.gate.n_pinned)
+    points: list[Floats] = []
+    for mode in modes:
+        cost = -members @ mode.membership.T
         # The same classes under other fixed labels are no other solution.
-        is_copy = bool(modes) and (assign(cost, 0)[pinned] != pinned).any()
-        if mode.score >= found[0].score - _NEARLY_EQUAL and not is_copy:
+        is_copy = bool(points) and (assign(cost, 0)[pinned] != pinned).any()
+        if mode.score >= best.score - _NEARLY_EQUAL and not is_copy:
             x = np.pad(mode.x, (0, arrays.layout.n_trailing))
             x = x[arrays.places(assign(cost, arrays.gate.n_pinned))]
-            if x[arrays.mirrored] @ found[0].x[arrays.mirrored] < 0:
+            if x[arrays.mirrored] @ best.x[arrays.mirrored] < 0:
                 x[arrays.mirrored] *= -1.0
-            arrays.gate.rebase(x)
-            modes.append(x)
-    return modes
+            points.append(arrays.gate.rebase(x))
+    return points

@@ -18,8 +18,11 @@ from pymc_moe.sampling.reach import Reach
 # Near half a normal posterior's period, a trajectory ends on the far side of the mean, which
 # offsets the other moves' positive autocorrelation. But it hardly changes the distance from the
 # mean, so it is shorter where no Gibbs step does that.
-_TIME, _SHORT_TIME = 0.85 * math.pi, 0.6 * math.pi
-_MOST_STEPS, _MOST_LONG_STEPS = 12, 32
+_TIME = 0.85 * math.pi
+_SHORT_TIME = 0.6 * math.pi
+# The most leapfrog steps of a usual trajectory, and of one that a long reach has lengthened.
+_MOST_STEPS = 12
+_MOST_LONG_STEPS = 32
 
 
 def pivot_at(arrays: Mixture, x: Floats, information: Information) -> Pivot:
@@ -88,18 +91,18 @@ class InformedMove(OccasionalMove):
             curvature = Information.measure(arrays, state.x, rng)
             information = curvature.definite()
             pivot = pivot_at(arrays, state.x, information)
-            reach = Reach.at(
-                state.x[arrays.gate.index.size : arrays.sampler_plan.n_joint],
-                len(arrays.rows.weight),
-            )
+            reach = Reach.at(self._past_gate(state.x), len(arrays.rows.weight))
             self.tuning = JointTuning(curvature, information, pivot, self._log_steps[0], reach)
         tuning = self.tuning
         self._order = order = self._match(state)
         information = self._in_order(tuning.information, order)
-        step_size, before = math.exp(tuning.log_step), (state.x, state.scales)
+        step_size = math.exp(tuning.log_step)
+        x_before = state.x
+        scales_before = state.scales
         acceptance = self._step(state, information, step_size, rng)
-        if state.x is not before[0] and self._match(state).tobytes() != order.tobytes():
-            state.x, state.scales = before
+        if state.x is not x_before and self._match(state).tobytes() != order.tobytes():
+            state.x = x_before
+            state.scales = scales_before
         state.counts = None
         if tune:
             self._learn(tuning, state, acceptance, rng)
@@ -109,6 +112,10 @@ class InformedMove(OccasionalMove):
     @property
     def _idle(self) -> tuple[float, ...]:
         return (0.0,) * len(self.stats)
+
+    def _past_gate(self, x: Floats) -> Floats:
+        """Return the parameters that move jointly, other than the gate's coefficients."""
+        return x[self.arrays.gate.index.size : self.arrays.sampler_plan.n_joint]
 
     def _match(self, state: State) -> Ints:
         assert self.tuning is not None
@@ -133,22 +140,25 @@ class InformedMove(OccasionalMove):
         tuning.iteration += 1
         gain = 1.0 / (tuning.iteration + 5) ** 0.6
         log_step = tuning.log_step + gain * (acceptance - self._acceptance)
-        tuning.log_step = min(max(log_step, self._log_steps[1]), self._log_steps[2])
+        _, least, greatest = self._log_steps
+        tuning.log_step = min(max(log_step, least), greatest)
         if self.leader and (learnt := self.leader.tuning):
-            tuning.information, tuning.pivot = learnt.information, learnt.pivot
+            tuning.information = learnt.information
+            tuning.pivot = learnt.pivot
             return
         x = state.x[self.arrays.places(self._order)]
         pivot = tuning.pivot
-        tuning.reach.see(x[self.arrays.gate.index.size : self.arrays.sampler_plan.n_joint])
+        tuning.reach.see(self._past_gate(x))
         centre = pivot.centre + 0.05 * (x[self.arrays.identity_index] - pivot.centre)
         if tuning.iteration >= 1.25 * tuning.last_measured + 8:
-            tuning.n_measured, tuning.last_measured = tuning.n_measured + 1, tuning.iteration
+            tuning.n_measured += 1
+            tuning.last_measured = tuning.iteration
             # Later measurements count for more, as the early ones may precede convergence.
             weight = 2.0 / (tuning.n_measured + 1)
-            found = Information.measure(self.arrays, x, rng)
-            tuning.curvature = tuning.curvature.towards(found, weight)
+            measured = Information.measure(self.arrays, x, rng)
+            tuning.curvature = tuning.curvature.towards(measured, weight)
             # The eigenvalues of a large matrix cost more than its measurement.
-            if len(found) < 200 or tuning.n_measured % 2 == 0:
+            if len(measured) < 200 or tuning.n_measured % 2 == 0:
                 tuning.information = tuning.curvature.definite()
                 pivot = pivot_at(self.arrays, x, tuning.information)
         tuning.pivot = Pivot(centre, pivot.spread, pivot.n_pinned)
@@ -162,7 +172,8 @@ class JointMove(InformedMove):
     """
 
     stats = ("joint_acceptance", "joint_step_size")
-    _acceptance, _log_steps = 0.88, (math.log(0.3), -7.0, 0.0)
+    _acceptance = 0.88
+    _log_steps = (math.log(0.3), -7.0, 0.0)
 
     def __init__(self, arrays: Mixture, target_accept: float | None = None) -> None:
         super().__init__(arrays)
@@ -173,15 +184,19 @@ class JointMove(InformedMove):
     @staticmethod
     def applies(arrays: Mixture) -> bool:
         is_needed = (
-            arrays.n_classes > 1 or arrays.design.is_survey or arrays.sampler_plan.draw_rate < 1
+            arrays.n_classes > 1
+            or arrays.design.is_survey
+            or arrays.sampler_plan.draw_rate < 1
+            or any(shrinkage.shared for shrinkage in arrays.shrinkages)
         )
-        is_needed |= any(part.shared for part in arrays.shrinkages)
         return is_needed and arrays.sampler_plan.n_joint > 0
 
     def _step(
         self, state: State, information: Information, step_size: float, rng: np.random.Generator
     ) -> float:
-        arrays, active, x = self.arrays, self.arrays.active[: len(information)], state.x.copy()
+        arrays = self.arrays
+        active = arrays.active[: len(information)]
+        x = state.x.copy()
         target = arrays.joint_target(x)
         precision = 1.0 / arrays.variance(state.scales)[active]
         mass = hamiltonian.Mass.of(information.dense, precision, information.rest)
@@ -194,8 +209,10 @@ class JointMove(InformedMove):
         time = reach * self._time
         # The number of steps is rounded at random, so that the acceptance rate is smooth in it.
         n_steps = max(int(time / step + rounding), 1)
-        if n_steps > (most := min(round(reach * _MOST_STEPS), _MOST_LONG_STEPS)):
-            n_steps, time = most, most * step
+        most_steps = min(round(reach * _MOST_STEPS), _MOST_LONG_STEPS)
+        if n_steps > most_steps:
+            n_steps = most_steps
+            time = most_steps * step
         x[active], acceptance = hamiltonian.trajectory(
             target, state.x[active], mass, time / n_steps, n_steps, rng
         )

@@ -140,6 +140,12 @@ MODELS["regressions"] = lambda: build_quietly(
     direct="x",
     impute=True,
 )
+MODELS["imputed_in_groups"] = lambda: with_terms(
+    "mixed",
+    tiny_with_gaps().assign(school=lambda rows: rows.index % 3),
+    gate="x + (1 | school)",
+    impute=True,
+)
 MODELS["units"] = with_units
 
 
