@@ -228,7 +228,7 @@ class People:
             bound.individuals, return_index=True, return_inverse=True
         )
         kept = wanted[position]
-        weight = np.bincount(place, arrays.design.weight)[kept]
+        weight = np.bincount(place, arrays.design.weight)[kept].astype(float)
         design = replace(arrays.design.take(first[kept]), weight=weight, count=None)
         return cls(position[kept], arrays.rows.of_individual[first[kept]], design)
 

@@ -117,7 +117,7 @@ class Pool:
     @cached_property
     def is_kept(self) -> Flags:
         """Which draws resolve every class that ``is_resolved`` flags. Only they are pooled."""
-        return np.array(self.resolves)[:, self.is_resolved].all(axis=1)
+        return np.asarray(np.array(self.resolves)[:, self.is_resolved].all(axis=1))
 
     @property
     def _kept_totals(self) -> list[_Totals]:
