@@ -1,10 +1,10 @@
 """Compare every two levels of a factor, so that none is special for coming first."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import reduce
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from pymc_moe.data.expression import Expression
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 
-_MOST_PAIRS, _CHUNK = 200_000, 5_000_000
+# A term with more comparisons than this is judged by its columns instead.
+_MOST_PAIRS = 200_000
+# The most draws of differences, over all comparisons, to hold in memory at once.
+_CHUNK = 5_000_000
 
 
 def direction(effects: Floats) -> Floats:
@@ -23,7 +26,7 @@ def direction(effects: Floats) -> Floats:
 
 
 class Clearest(NamedTuple):
-    """Of a term's ``n_pairs`` comparisons the surest, in words, and its draws, (S,)."""
+    """The surest of a term's ``n_pairs`` comparisons: ``words`` such as "b vs a", and draws (S,)."""
 
     n_pairs: int
     words: str
@@ -35,60 +38,89 @@ class LevelPairs(NamedTuple):
 
     Attributes
     ----------
-    levels : of each of its factors
-    cells : (C, m), the term's model columns, in the user's units, for each combination of levels
+    levels : list of tuple
+        The levels of each of the term's factors.
+    cells : (C, m)
+        The term's m model columns, in the user's units, for each combination of levels.
     """
 
-    levels: list[tuple[Any, ...]]
+    levels: list[tuple[Hashable, ...]]
     cells: Floats
 
     def clearest(self, beta: Floats) -> Clearest:
         """Return the comparison of surest sign, given the term's coefficients, (S, m)."""
-        pairs = [list(combinations(range(len(own)), 2)) for own in self.levels]
-        steps = (sparse.eye_array(len(own), format="csr") for own in self.levels)
-        each = (
-            eye[[b for _, b in own]] - eye[[a for a, _ in own]]
-            for eye, own in zip(steps, pairs, strict=True)
-        )
-        gaps, effects = sparse.csr_array(reduce(sparse.kron, each)), self.cells @ beta.T
-        step, scores = max(1, _CHUNK // len(beta)), []
-        for part in (gaps[at : at + step] @ effects for at in range(0, gaps.shape[0], step)):
-            size = np.abs(part.mean(axis=1)) / (part.std(axis=1) + 1e-300)
-            # Among those that are certain, the largest against its error.
-            scores.append(direction(part.T) + 1e-9 * np.arctan(size))
+        pairs_by_factor = [list(combinations(range(len(levels)), 2)) for levels in self.levels]
+        differences = [
+            _difference_matrix(len(levels), pairs)
+            for levels, pairs in zip(self.levels, pairs_by_factor, strict=True)
+        ]
+        comparisons = sparse.csr_array(reduce(sparse.kron, differences))  # (n_pairs, C)
+        n_pairs = comparisons.shape[0]
+        cell_effects = self.cells @ beta.T  # (C, S)
+
+        step = max(1, _CHUNK // len(beta))
+        scores = []
+        for start in range(0, n_pairs, step):
+            gaps = comparisons[start : start + step] @ cell_effects
+            z_score = np.abs(gaps.mean(axis=1)) / (gaps.std(axis=1) + 1e-300)
+            # The z score only breaks ties, as between comparisons whose signs are all certain.
+            scores.append(direction(gaps.T) + 1e-9 * np.arctan(z_score))
         best = int(np.concatenate(scores).argmax())
-        places = np.unravel_index(best, list(map(len, pairs)))
-        named = zip(self.levels, pairs, places, strict=True)
-        words = " × ".join(f"{own[two[p][1]]} vs {own[two[p][0]]}" for own, two, p in named)
-        return Clearest(gaps.shape[0], words, (gaps[[best]] @ effects)[0])
+
+        best_by_factor = np.unravel_index(best, [len(pairs) for pairs in pairs_by_factor])
+        words = []
+        for levels, pairs, pair in zip(self.levels, pairs_by_factor, best_by_factor, strict=True):
+            first, second = pairs[pair]
+            words.append(f"{levels[second]} vs {levels[first]}")
+        return Clearest(n_pairs, " × ".join(words), (comparisons[[best]] @ cell_effects)[0])
+
+
+def _difference_matrix(n_levels: int, pairs: list[tuple[int, int]]) -> sparse.csr_array:
+    """Return the matrix, (pairs, levels), that takes each pair's first level from its second."""
+    identity = sparse.eye_array(n_levels, format="csr")
+    return identity[[second for _, second in pairs]] - identity[[first for first, _ in pairs]]
 
 
 def _pairs_of(bound: BoundModel, factors: list[Expression]) -> LevelPairs | None:
-    matrix, named = bound.matrix, {factor: _factor_name(bound, factor) for factor in factors}
-    levels = {name: matrix.levels[name].values for name in named.values() if name}
-    n_pairs = math.prod(math.comb(len(own), 2) for own in levels.values())
-    amounts = [factor for factor, name in named.items() if not name]
-    if not 1 < n_pairs <= _MOST_PAIRS or not all(factor.is_bare for factor in amounts):
+    """Return the comparisons of the term that is the product of ``factors``.
+
+    Return None if it has one or too many, or if it has a number that is transformed.
+    """
+    levels = {}
+    numeric_factors = []
+    for factor in factors:
+        if column := _categorical_column(bound, factor):
+            levels[column] = bound.matrix.levels[column].values
+        else:
+            numeric_factors.append(factor)
+    n_pairs = math.prod(math.comb(len(values), 2) for values in levels.values())
+    if not 1 < n_pairs <= _MOST_PAIRS or not all(factor.is_bare for factor in numeric_factors):
         return None
     grid = pd.DataFrame(product(*levels.values()), columns=list(levels), dtype=object)
-    grid = grid.assign(**{name: 1.0 for factor in amounts for name in factor.columns.values()})
-    return LevelPairs(list(levels.values()), matrix.term_columns(grid, factors).T)
+    # With each number at one, the cells differ by their slopes.
+    for factor in numeric_factors:
+        for column in factor.columns.values():
+            grid[column] = 1.0
+    return LevelPairs(list(levels.values()), bound.matrix.term_columns(grid, factors).T)
 
 
 def level_pairs(bound: BoundModel) -> Iterator[LevelPairs | None]:
-    """Yield the pairs of each of ``slopes_by_term`` whose factors have more than one pair.
+    """Yield the comparisons of each term in ``slopes_by_term``, or None if it has at most one.
 
-    It may have plain numbers too, whose slopes are then compared.
+    A term may multiply its factors by plain numbers. Their slopes are then what is compared.
     """
     matrix = bound.matrix
     terms = list(zip(matrix.terms.products, matrix.term_places, strict=True))
-    for term, places in terms[int(matrix.has_intercept) :]:
-        if places:
-            yield _pairs_of(bound, [own for own in term if isinstance(own, Expression)])
+    for term, columns in terms[int(matrix.has_intercept) :]:
+        if columns:
+            yield _pairs_of(bound, [factor for factor in term if isinstance(factor, Expression)])
 
 
-def _factor_name(bound: BoundModel, factor: Expression) -> str | None:
-    """Return the column, if the factor is one that is used by its levels."""
-    name = factor.declared_factor or next(iter(factor.columns.values()), None)
-    is_levels = factor.declared_factor or (factor.is_bare and name not in bound.matrix.numeric)
-    return name if is_levels else None
+def _categorical_column(bound: BoundModel, factor: Expression) -> str | None:
+    """Return the column whose levels a factor of the formula stands for, or None for a number."""
+    if factor.declared_factor:
+        return factor.declared_factor
+    column = next(iter(factor.columns.values()), None)
+    if factor.is_bare and column not in bound.matrix.numeric:
+        return column
+    return None

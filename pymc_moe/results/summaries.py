@@ -40,6 +40,7 @@ from pymc_moe.validation import check_probability
 
 
 def _star(is_selected: bool, probability: float) -> str:
+    """Return " * [0.977]" to follow a selected estimate, and nothing to follow any other."""
     return f" * [{display.probability(probability)}]" if is_selected else ""
 
 
@@ -117,7 +118,8 @@ class Summary(display.Printable):
         The one against which the model was fitted.
     full : bool
         Whether to print every odds ratio.
-    captions
+    captions : Captions
+        The words in which columns and terms are printed.
     """
 
     shares: pd.DataFrame
@@ -158,69 +160,114 @@ class Summary(display.Printable):
         """The rows of ``gate`` for the covariates that matter."""
         return self.gate[self.gate["selected"]]
 
-    @property
-    def _meaning(self) -> str:
-        """A sentence on the ``probability`` in ``gate``."""
-        if self.rule == self.term_rule:
-            return "The probability is that of the whole term."
-        kind = "inclusion" if "inclusion" in self.gate else "the effect's direction"
-        pairs = ", or of the direction in which two levels differ" * len(self.other_pairs[:1])
-        return f"The probability is that of {kind}{pairs * ('inclusion' in self.gate)}."
-
     def sections(self) -> list[display.Section]:
         """Return the summary as headings, sentences and formatted tables."""
-        *first, checks = self.main_sections()
-        return [*first, *self.added_sections().values(), checks]
+        *estimates, checks = self.main_sections()
+        return [*estimates, *self.added_sections().values(), checks]
 
     def added_sections(self) -> dict[str, display.Section]:
-        """Return those on the model's optional parts and refining, by their attributes' names."""
-        terms = AddedTerms(self.pairs, self.direct, self.direct_by_class)
-        given = self.captions, display.class_label(self.reference), self.level
-        moves = Transitions(*(getattr(self, name) for name in Transitions._fields))
-        found = dict(moves.sections(self.captions, self.rule, self.level, self.full))
-        found |= Degrees(self.loadings, self.groups).sections(*given)
-        found |= terms.sections(self.captions, self.level)
-        return found | ({"refinement": self.refinement.sections()[0]} if self.refinement else {})
+        """Return the sections on the model's optional parts and on refining, by attribute name."""
+        transitions = Transitions(
+            wave_shares=self.wave_shares,
+            transition_matrix=self.transition_matrix,
+            transitions=self.transitions,
+            interval_matrices=self.interval_matrices,
+        )
+        degrees = Degrees(self.loadings, self.groups)
+        added_terms = AddedTerms(self.pairs, self.direct, self.direct_by_class)
+        reference = display.class_label(self.reference)
+
+        sections = dict(transitions.sections(self.captions, self.rule, self.level, self.full))
+        sections.update(degrees.sections(self.captions, reference, self.level))
+        sections.update(added_terms.sections(self.captions, self.level))
+        if self.refinement:
+            sections["refinement"] = self.refinement.sections()[0]
+        return sections
 
     def main_sections(self) -> list[display.Section]:
-        """Return the others: the classes first, and the checks last."""
-        checks, interval = self.diagnostics, display.interval_words(self.level)
-        left_out = f" in {self.n_rows:,} rows" * (self.n_rows != self.n_individuals)
-        left_out += f"; {self.n_left_out:,} rows left out" if self.n_left_out else ""
-        classes = pd.DataFrame(
-            {
-                "share": self.shares["mean"].map("{:.1%}".format),
-                interval: [
-                    f"{row.lower:.1%} to {row.upper:.1%}" for row in self.shares.itertuples()
-                ],
-            }
-        ).T
-        if self.design and len(self.shares) > 1:
-            classes.loc["design effect"] = self.shares["design_effect"].map("{:.1f}".format)
-        if len(self.profiles):
-            means = self.profiles["mean"].unstack("component", sort=False)
-            means = means.apply(display.row_of_numbers, axis=1)
-            if "selected" in (own := self.profiles):
-                stars = pd.Series(map(_star, own["selected"], own["probability"]), own.index)
-                means += stars.unstack("component", sort=False)
-            classes = pd.concat([classes, means.rename(self.captions.quantity)]).fillna("withheld")
-        classes = classes.rename(columns=display.class_label).rename_axis(index=None, columns=None)
-        n_classes = f"{len(self.shares)} class" + ("es" if len(self.shares) > 1 else "")
+        """Return the sections on the classes, the gate and the checks, in that order."""
+        interval = display.interval_words(self.level)
         sections = [
-            display.Section(
-                f"{n_classes}, {self.n_individuals:,} individuals{left_out}",
-                self._about_sample(),
-                classes,
-            )
+            display.Section(self._heading(), self._about_sample(), self._class_table(interval))
         ]
         if len(self.other_variables):
             cells = display.estimates(self.other_variables, None)
             table = pd.DataFrame(cells, self.other_variables.index, ["mean", interval])
             sections.append(display.Section("Other variables", [], table))
         if len(self.gate) and set(self.gate.index.unique("covariate")) != {"Intercept"}:
-            sections += [self._term_section()] if self.terms["columns"].max() > 1 else []
+            if self.terms["columns"].max() > 1:
+                sections.append(self._term_section())
             sections.append(self._gate_section(interval))
-            sections += [self._full_section(interval)] if self.full else []
+            if self.full:
+                sections.append(self._full_section(interval))
+        sections.append(self._checks_section())
+        return sections
+
+    def _heading(self) -> str:
+        """Return a line such as "3 classes, 500 individuals in 1,500 rows"."""
+        n_classes = len(self.shares)
+        noun = "classes" if n_classes > 1 else "class"
+        heading = f"{n_classes} {noun}, {self.n_individuals:,} individuals"
+        if self.n_rows != self.n_individuals:
+            heading += f" in {self.n_rows:,} rows"
+        if self.n_left_out:
+            heading += f"; {self.n_left_out:,} rows left out"
+        return heading
+
+    def _class_table(self, interval: str) -> pd.DataFrame:
+        """Return the shares and the profiles as text, with a column for each class."""
+        shares = self.shares["mean"].map("{:.1%}".format)
+        bounds = [f"{row.lower:.1%} to {row.upper:.1%}" for row in self.shares.itertuples()]
+        table = pd.DataFrame({"share": shares, interval: bounds}).T
+        if self.design and len(self.shares) > 1:
+            table.loc["design effect"] = self.shares["design_effect"].map("{:.1f}".format)
+        if len(self.profiles):
+            means = self.profiles["mean"].unstack("component", sort=False)
+            means = means.apply(display.row_of_numbers, axis=1)
+            if "selected" in self.profiles:
+                stars = map(_star, self.profiles["selected"], self.profiles["probability"])
+                means += pd.Series(stars, self.profiles.index).unstack("component", sort=False)
+            table = pd.concat([table, means.rename(self.captions.quantity)]).fillna("withheld")
+        return table.rename(columns=display.class_label).rename_axis(index=None, columns=None)
+
+    def _about_sample(self) -> list[str]:
+        """Return the paragraphs that go above the table of classes."""
+        paragraphs = []
+        if "selected" in self.profiles:
+            paragraphs.append("A star marks a selected slope, with the probability behind it.")
+        if len(self.wave_shares):
+            paragraphs.append(
+                "The shares, and any odds of membership, are those of the first wave."
+            )
+        if self.n_first_step:
+            paragraphs.append(
+                f"Fitted in two steps: the responses of {self.n_first_step:,} individuals settled "
+                "the classes before the covariates entered."
+            )
+        if self.design:
+            sentences = self.design.sentences()
+            if ranges := self._design_effect_ranges():
+                sentences.append(f"Design effects are {', and '.join(ranges)}.")
+            paragraphs.append(" ".join(sentences))
+        if self.n_imputed:
+            paragraphs.append(imputation_sentence(self.n_imputed, self.imputed))
+        return paragraphs
+
+    def _design_effect_ranges(self) -> list[str]:
+        """Return a phrase on the design effects of the profiles, and one on those of the gate."""
+        ranges = []
+        for name, table in {"profiles": self.profiles, "gate's coefficients": self.gate}.items():
+            effects = table["design_effect"].dropna()
+            if len(effects):
+                ranges.append(
+                    f"{effects.min():.1f} to {effects.max():.1f} "
+                    f"(median {effects.median():.1f}) for the {name}"
+                )
+        return ranges
+
+    def _checks_section(self) -> display.Section:
+        """Return the diagnostics' figures, and then each warning."""
+        checks = self.diagnostics
         figures = (
             f"Largest R-hat {checks.rhat:.3f}; smallest effective sample size {checks.ess:,.0f}; "
             f"relative entropy {checks.entropy:.2f}"
@@ -233,33 +280,11 @@ class Summary(display.Printable):
             figures += "."
         if self.misfit.table is not None:
             figures += f" {self.misfit.note}"
-        return [
-            *sections,
-            display.Section("Checks", [figures, *(f"Warning: {w}" for w in checks.warnings)]),
-        ]
-
-    def _about_sample(self) -> list[str]:
-        lines = ["A star marks a selected slope, with the probability behind it."]
-        lines *= "selected" in self.profiles
-        if len(self.wave_shares):
-            lines.append("The shares, and any odds of membership, are those of the first wave.")
-        if self.n_first_step:
-            lines.append(
-                f"Fitted in two steps: the responses of {self.n_first_step:,} individuals settled "
-                "the classes before the covariates entered."
-            )
-        if self.design:
-            tables = {"profiles": self.profiles, "gate's coefficients": self.gate}
-            ranges = [
-                f"{own.min():.1f} to {own.max():.1f} (median {own.median():.1f}) for the {name}"
-                for name, table in tables.items()
-                if len(own := table["design_effect"].dropna())
-            ]
-            effects = [f"Design effects are {', and '.join(ranges)}."] * bool(ranges)
-            lines.append(" ".join(self.design.sentences() + effects))
-        return lines + [imputation_sentence(self.n_imputed, self.imputed)] * bool(self.n_imputed)
+        warnings = [f"Warning: {warning}" for warning in checks.warnings]
+        return display.Section("Checks", [figures, *warnings])
 
     def _term_section(self) -> display.Section:
+        """Return the size of each whole term of the gate's formula, by class."""
         cells = self.terms["mean"].map("{:.2f}".format)
         cells += list(map(_star, self.terms["selected"], self.terms["probability"]))
         table = cells.unstack("component", sort=False).rename(columns=display.class_label)
@@ -271,36 +296,55 @@ class Summary(display.Printable):
         table = table.rename(self.captions.variable).rename_axis(columns=None)
         return display.Section("Whole terms", [note], table)
 
+    def _selected_odds(self) -> pd.DataFrame:
+        """Return the rows of ``selected`` and ``other_pairs``, captioned and in order of class."""
+        keys = [(k, self.captions.term(name).text) for k, name in self.selected.index]
+        for (k, term), pair in self.other_pairs["pair"].items():
+            keys.append((k, f"{self.captions.variable(term)}: {pair}"))
+        pairs = self.other_pairs.assign(probability=self.other_pairs["pair_probability"])
+        rows = pd.concat([self.selected, pairs])
+        rows.index = pd.MultiIndex.from_tuples(keys, names=["class", "covariate"])
+        class_positions = self.shares.index.get_indexer([k for k, _ in keys])
+        return rows.iloc[np.argsort(class_positions, kind="stable")]
+
+    def _about_probability(self) -> str:
+        """Return a sentence on what the probability beside a selected odds ratio is of."""
+        if self.rule == self.term_rule:
+            return "The probability is that of the whole term."
+        if "inclusion" not in self.gate:
+            return "The probability is that of the effect's direction."
+        if len(self.other_pairs):
+            return (
+                "The probability is that of inclusion, or of the direction in which two levels "
+                "differ."
+            )
+        return "The probability is that of inclusion."
+
     def _gate_section(self, interval: str) -> display.Section:
-        pairs, words = self.other_pairs, self.captions
-        named = [(k, words.term(name).text) for k, name in self.selected.index]
-        named += [(k, f"{words.variable(term)}: {two}") for (k, term), two in pairs["pair"].items()]
-        chosen = pd.concat([self.selected, pairs.assign(probability=pairs["pair_probability"])])
-        chosen.index = pd.MultiIndex.from_tuples(named, names=["class", "covariate"])
-        chosen = chosen.iloc[
-            np.argsort(self.shares.index.get_indexer([k for k, _ in named]), kind="stable")
-        ]
-        odds = chosen[["odds_ratio", "odds_lower", "odds_upper"]].to_numpy()
+        """Return the selected odds ratios, with the rule that selected them."""
+        selected = self._selected_odds()
+        odds = selected[["odds_ratio", "odds_lower", "odds_upper"]].to_numpy()
         texts = [display.ratios(*row) for row in odds]
         table = pd.DataFrame(
             {
-                "odds ratio": [middle for middle, _, _ in texts],
-                interval: [f"{low} to {high}" for _, low, high in texts],
-                "log odds": np.log(chosen["odds_ratio"].clip(1e-300)).map(display.number),
-                "probability": chosen["probability"].map(display.probability),
+                "odds ratio": [median for median, _, _ in texts],
+                interval: [f"{lower} to {upper}" for _, lower, upper in texts],
+                "log odds": np.log(selected["odds_ratio"].clip(1e-300)).map(display.number),
+                "probability": selected["probability"].map(display.probability),
             },
-            chosen.index,
+            selected.index,
         )
         lines = [
             f"Odds of each class against {display.class_label(self.reference)}, per unit of the "
-            f"covariate, as posterior medians. {self.rule} {self._meaning}"
+            f"covariate, as posterior medians. {self.rule} {self._about_probability()}"
         ]
-        if none := [
+        unpredicted = [
             display.class_label(k)
             for k in self.gate.index.unique("component")
-            if k not in chosen.index.unique("class")
-        ]:
-            lines.append(f"No covariate is selected for {', '.join(none)}.")
+            if k not in selected.index.unique("class")
+        ]
+        if unpredicted:
+            lines.append(f"No covariate is selected for {', '.join(unpredicted)}.")
         if self.baseline != self.reference and not np.isnan(self.diagnostics.baseline_rate):
             lines.append(f"The prior shrank contrasts with {display.class_label(self.baseline)}.")
         if self.diagnostics.baseline_rate < 0.95:
@@ -313,6 +357,7 @@ class Summary(display.Printable):
         )
 
     def _full_section(self, interval: str) -> display.Section:
+        """Return every odds ratio, selected or not, with a column for each class."""
         cells = [
             display.ratio_with_interval(row.odds_ratio, row.odds_lower, row.odds_upper)
             + _star(row.selected, row.probability)
@@ -356,36 +401,46 @@ def summary(
     """
     check_probability(level=level)
     bound, draws = read_fit(model, idata)
-    shown = draws.against(reference)
-    gate, rule = gate_table(bound, shown, level)
-    share = draws.of("share")
-    shares = describe(share, crossed(component=draws.classes), level)
+    against_reference = draws.against(reference)
+    gate, rule = gate_table(bound, against_reference, level)
+    shares = describe(draws.of("share"), crossed(component=draws.classes), level)
     profiles = profile_table(bound, draws, level)
-    if design := SampleDesign.of(bound):
-        effects = design_effects(bound, draws, shown.reference)
-        shares["design_effect"], profiles["design_effect"], gate["design_effect"] = effects
-    (n_imputed, imputed), terms = imputed_counts(bound), term_table(bound, shown, level)
-    added, lacking = AddedTerms.of(bound, draws, level), Misfit.of(bound, shown, gate)
-    checks, captions = diagnose(bound, draws), Captions.of(bound)
-    doubts = [*checks.warnings, *lacking.warnings, *moved_classes(bound, draws)]
-    if unclear := list(map(captions.variable, undecided(bound, added))):
-        doubts.append(
-            f"Most responses have direct effects of {joined(unclear)}. The data can hardly tell "
-            "that from an effect on the class, so the prior decides between the two."
+    n_left_out = int((~bound.is_used).sum())
+    design = SampleDesign.of(bound)
+    if design:
+        effects = design_effects(bound, draws, against_reference.reference)
+        shares["design_effect"] = effects.shares
+        profiles["design_effect"] = effects.profiles
+        gate["design_effect"] = effects.gate
+        # The design's own sentences count these rows.
+        n_left_out -= design.n_outside
+    n_imputed, imputed = imputed_counts(bound)
+    terms = term_table(bound, against_reference, level)
+    added_terms = AddedTerms.of(bound, draws, level)
+    misfit = Misfit.of(bound, against_reference, gate)
+    diagnostics = diagnose(bound, draws)
+    captions = Captions.of(bound)
+
+    warnings = [*diagnostics.warnings, *misfit.warnings, *moved_classes(bound, draws)]
+    undecided_terms = [captions.variable(name) for name in undecided(bound, added_terms)]
+    if undecided_terms:
+        warnings.append(
+            f"Most responses have direct effects of {joined(undecided_terms)}. The data can hardly "
+            "tell that from an effect on the class, so the prior decides between the two."
         )
     return Summary(
         shares=shares,
         profiles=profiles,
         gate=gate,
         terms=terms,
-        reference=draws.classes[shown.reference],
+        reference=draws.classes[against_reference.reference],
         rule=rule,
         term_rule=term_rule(bound, level),
         level=level,
-        diagnostics=replace(checks, warnings=tuple(doubts)),
+        diagnostics=replace(diagnostics, warnings=tuple(warnings)),
         n_individuals=bound.arrays.design.n,
         n_rows=bound.n_records,
-        n_left_out=int((~bound.is_used).sum()) - (design.n_outside if design else 0),
+        n_left_out=n_left_out,
         design=design,
         n_imputed=n_imputed,
         imputed=imputed,
@@ -394,10 +449,10 @@ def summary(
         captions=captions,
         other_pairs=selected_pairs(bound, gate, terms),
         other_variables=describe(*other_variables(bound, draws), level),
-        **added._asdict(),
-        **Degrees.of(bound, shown, level)._asdict(),
+        **added_terms._asdict(),
+        **Degrees.of(bound, against_reference, level)._asdict(),
         **Transitions.of(bound, draws, level)._asdict(),
-        misfit=lacking,
+        misfit=misfit,
         refinement=Refinement.of(bound, draws),
         n_first_step=int(draws.groups["posterior"].attrs.get(TWO_STEP, 0)),
     )

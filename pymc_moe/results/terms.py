@@ -1,6 +1,6 @@
 """Which whole terms of the gate's formula predict membership."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,28 @@ from pymc_moe.results.level_pairs import Clearest, direction, level_pairs
 
 # Marks the odds of a term that is part of a square or an interaction.
 ON_AVERAGE = "on average"
+# The columns that :func:`select_terms` returns, and their types.
 _COLUMNS = {
     "columns": int,
     "agreement": float,
     "selected": bool,
     "probability": float,
     "pair": object,
+    "odds_ratio": float,
+    "odds_lower": float,
+    "odds_upper": float,
+    "pair_probability": float,
 }
-_COLUMNS |= dict.fromkeys(("odds_ratio", "odds_lower", "odds_upper", "pair_probability"), float)
+
+
+def other_classes(draws: Draws) -> list[Hashable]:
+    """Return the names of all classes but the reference, in order."""
+    return [name for k, name in enumerate(draws.classes) if k != draws.reference]
+
+
+def odds_ratio(log_odds: Floats) -> Floats:
+    """Return exp(log odds), capped so that it cannot overflow."""
+    return np.exp(np.minimum(log_odds, 700.0))
 
 
 def contrasts(beta: Floats, reference: int) -> Floats:
@@ -35,11 +49,14 @@ def agreement(effects: Floats) -> float:
     credit a term of many columns with the direction that its own noise gave it.
     """
     if effects.shape[1] == 1:
-        n, alike = len(effects), (effects > 0).sum() ** 2 + (effects < 0).sum() ** 2
+        n = len(effects)
+        n_alike = (effects > 0).sum() ** 2 + (effects < 0).sum() ** 2
     else:
-        effects = effects[evenly(n := min(len(effects), 2000), len(effects))]
-        alike = np.count_nonzero(effects @ effects.T > 0)
-    return float((alike - n) / max(n * (n - 1), 1))
+        n = min(len(effects), 2000)
+        effects = effects[evenly(n, len(effects))]
+        n_alike = np.count_nonzero(effects @ effects.T > 0)
+    # The n pairs of a draw with itself do not count.
+    return float((n_alike - n) / max(n * (n - 1), 1))
 
 
 def select_terms(
@@ -49,51 +66,79 @@ def select_terms(
 
     ``by_column`` has each column's ``probability`` and ``selected``, by the usual rule.
     """
-    matrix, prior, rows = bound.matrix, bound.arrays.gate.prior, []
-    scaled = contrasts(bound.arrays.gate.beta(draws.x), draws.reference)
-    effects = matrix.average_effects(scaled)
-    terms = list(level_pairs(bound))
+    matrix = bound.matrix
+    prior = bound.arrays.gate.prior
+    scaled_beta = contrasts(bound.arrays.gate.beta(draws.x), draws.reference)
+    average_effects = matrix.average_effects(scaled_beta)
+    pairs_by_term = list(level_pairs(bound))
     by_inclusion = "inclusion" in by_column
-    chance, chosen = (
-        by_column[name].to_numpy().reshape(-1, len(matrix.names))
-        for name in ("probability", "selected")
-    )
-    for r in range(scaled.shape[1]):
-        for places, pairs in zip(matrix.slopes_by_term.values(), terms, strict=True):
-            own, clearest = scaled[:, r, places], pairs and pairs.clearest(effects[:, r, places])
-            agrees, probability = agreement(own), chance[r, places].max()
-            is_selected = bool(chosen[r, places].any())
-            is_lower = bool(matrix.lower.intersection(places))
-            # Its coefficients are for zero in the other covariates, which may be far from the data.
-            if is_lower and not by_inclusion and not (prior.by_term and len(places) > 1):
-                probability = direction(effects[:, r, places]).max()
-                is_selected = _excludes_zero(effects[:, r, places], level)
-            # A global scale that is learnt from the data already allows for the comparisons.
-            n = 1 if prior.hyper_names else clearest.n_pairs if clearest else len(places)
-            if clearest and not prior.by_term:
-                probability = float(direction(clearest.draws))
-                is_selected = _excludes_zero(clearest.draws, 1 - (1 - level) / n)
-            elif is_selected and n > 1 and not prior.by_term:
-                is_selected = _excludes_zero(own, 1 - (1 - level) / n)
-            shown = clearest
-            if is_lower and clearest:
-                shown = clearest._replace(words=f"{clearest.words}, {ON_AVERAGE}")
-            elif is_lower and len(places) == 1:
-                shown = Clearest(1, ON_AVERAGE, effects[:, r, places[0]])
-            pair = _pair(shown, level) if shown else ("", *[np.nan] * 4)
-            rows.append((len(places), agrees, is_selected, probability, *pair))
+    column_probability = by_column["probability"].to_numpy().reshape(-1, len(matrix.names))
+    column_selected = by_column["selected"].to_numpy().reshape(-1, len(matrix.names))
+
+    rows = []
+    for k in range(scaled_beta.shape[1]):
+        for columns, pairs in zip(matrix.slopes_by_term.values(), pairs_by_term, strict=True):
+            beta = scaled_beta[:, k, columns]
+            effects = average_effects[:, k, columns]
+            clearest = pairs.clearest(effects) if pairs else None
+            probability = column_probability[k, columns].max()
+            is_selected = bool(column_selected[k, columns].any())
+
+            # The coefficients of a term that is part of a square or an interaction are for zero in
+            # the other covariates, which may be far from the data. Its average effect decides.
+            is_lower_order = bool(matrix.lower.intersection(columns))
+            is_shrunk_together = prior.by_term and len(columns) > 1
+            if is_lower_order and not by_inclusion and not is_shrunk_together:
+                probability = direction(effects).max()
+                is_selected = excludes_zero(effects, level)
+
+            if not prior.by_term:
+                n_comparisons = clearest.n_pairs if clearest else len(columns)
+                if prior.hyper_names:
+                    # A global scale that is learnt from the data already allows for them.
+                    n_comparisons = 1
+                bonferroni_level = 1 - (1 - level) / n_comparisons
+                if clearest:
+                    probability = float(direction(clearest.draws))
+                    is_selected = excludes_zero(clearest.draws, bonferroni_level)
+                elif is_selected and n_comparisons > 1:
+                    is_selected = excludes_zero(beta, bonferroni_level)
+
+            if is_lower_order and clearest:
+                clearest = clearest._replace(words=f"{clearest.words}, {ON_AVERAGE}")
+            elif is_lower_order and len(columns) == 1:
+                clearest = Clearest(n_pairs=1, words=ON_AVERAGE, draws=effects[:, 0])
+            row = {
+                "columns": len(columns),
+                "agreement": agreement(beta),
+                "selected": is_selected,
+                "probability": probability,
+            }
+            rows.append(row | _pair_cells(clearest, level))
     return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
-def _pair(clearest: Clearest, level: float) -> tuple[Any, ...]:
-    logs = [np.median(clearest.draws), *interval(clearest.draws[:, None], level)]
-    odds = np.exp(np.minimum(np.hstack(logs), 700.0))
-    return clearest.words, *odds, float(direction(clearest.draws))
+def _pair_cells(clearest: Clearest | None, level: float) -> dict[str, str | float]:
+    """Return the cells on a term's clearest comparison. Without one, its numbers are missing."""
+    if clearest is None:
+        return {"pair": ""}
+    lower, upper = interval(clearest.draws[:, None], level)
+    median, odds_lower, odds_upper = odds_ratio(
+        np.hstack([np.median(clearest.draws), lower, upper])
+    )
+    return {
+        "pair": clearest.words,
+        "odds_ratio": median,
+        "odds_lower": odds_lower,
+        "odds_upper": odds_upper,
+        "pair_probability": float(direction(clearest.draws)),
+    }
 
 
-def _excludes_zero(effects: Floats, level: float) -> bool:
-    low, high = interval(effects.reshape(len(effects), -1), level)
-    return bool(((low > 0) | (high < 0)).any())
+def excludes_zero(effects: Floats, level: float) -> bool:
+    """Return whether the interval of any effect excludes zero, from draws (S, ...)."""
+    lower, upper = interval(effects.reshape(len(effects), -1), level)
+    return bool(((lower > 0) | (upper < 0)).any())
 
 
 def term_rule(bound: BoundModel, level: float) -> str:
@@ -104,20 +149,28 @@ def term_rule(bound: BoundModel, level: float) -> str:
             f"a term with several columns, two draws of its effects point the same way with "
             f"probability above {level:g}."
         )
-    widened = ", with intervals widened for the number of comparisons (Bonferroni)"
-    return (
+    rule = (
         f"Selected: for a factor, the {level * 100:g}% interval of the difference between any two "
         "levels does not include zero; for any other term, one of its columns is selected"
-        f"{widened * (not bound.arrays.gate.prior.hyper_names)}."
     )
+    if not bound.arrays.gate.prior.hyper_names:
+        rule += ", with intervals widened for the number of comparisons (Bonferroni)"
+    return f"{rule}."
 
 
 def term_sizes(bound: BoundModel, draws: Draws) -> Floats:
-    """Return the sd over individuals of what each term adds to the log odds, (S, K − 1, T)."""
-    rows, scaled = bound.arrays.rows, contrasts(bound.arrays.gate.beta(draws.x), draws.reference)
-    share, sizes = rows.weight / rows.weight.sum(), [scaled[..., :0]]
-    for places in bound.matrix.slopes_by_term.values():
-        centred, own = rows.x[places] - (rows.x[places] @ share)[:, None], scaled[..., places]
-        variance = (own @ ((centred * share) @ centred.T) * own).sum(axis=2, keepdims=True)
+    """Return the sd over individuals of what each term adds to the log odds, (S, K − 1, T).
+
+    That is √(β'Σβ), where β is the term's coefficients and Σ the covariance of its columns.
+    """
+    rows = bound.arrays.rows
+    scaled_beta = contrasts(bound.arrays.gate.beta(draws.x), draws.reference)
+    weight = rows.weight / rows.weight.sum()
+    sizes = [scaled_beta[..., :0]]  # Gives the shape if there are no terms.
+    for columns in bound.matrix.slopes_by_term.values():
+        centred = rows.x[columns] - (rows.x[columns] @ weight)[:, None]
+        covariance = (centred * weight) @ centred.T
+        beta = scaled_beta[..., columns]
+        variance = (beta @ covariance * beta).sum(axis=2, keepdims=True)
         sizes.append(np.sqrt(np.maximum(variance, 0.0)))
     return np.concatenate(sizes, axis=2)
