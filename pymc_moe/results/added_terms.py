@@ -1,17 +1,17 @@
 """The tables of a model's pairs and direct effects."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_moe.experts.dependence.extended import Extended
-from pymc_moe.experts.dependence.terms import BY_CLASS, DIRECT, PAIR, Side
+from pymc_moe.experts.dependence.terms import BY_CLASS, DIRECT, PAIR, Effects, Side
 from pymc_moe.kernels.arrays import Floats
-from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.priors.shrinkage import Shrinkage
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
@@ -19,7 +19,7 @@ from pymc_moe.results.level_pairs import direction
 from pymc_moe.results.misfit.candidates import Term
 from pymc_moe.results.search_record import stored_terms
 from pymc_moe.results.tables import describe
-from pymc_moe.results.terms import agreement
+from pymc_moe.results.terms import agreement, excludes_zero
 
 _INDEX = {
     PAIR: ["first", "second"],
@@ -27,6 +27,7 @@ _INDEX = {
     BY_CLASS: ["component", "item", "covariate"],
 }
 _COLUMNS = {"selected": bool, "probability": float, "contrast": object, "term": object}
+# Each table's heading and opening sentence.
 _TEXTS = {
     "pairs": ("Items that go together within a class", "Each effect is a log odds ratio."),
     "direct": ("Direct effects", "Each effect holds within every class."),
@@ -34,8 +35,20 @@ _TEXTS = {
 }
 
 
+class _Row(NamedTuple):
+    """A row of a table: its term's ``kind``, its index, its draws, (S,), and its other cells."""
+
+    kind: str
+    key: tuple[Hashable, ...]
+    draws: Floats
+    cells: dict[str, bool | float | str]
+
+
 def _contrasts(side: Side) -> dict[str, Floats]:
-    """Return each difference between two levels of an item, or its one value, in its columns."""
+    """Return the weights on an item's columns that give each difference between two levels.
+
+    An item with no unordered levels has one value instead, whose name is empty.
+    """
     if not side.levels:
         return {"": side.shown[0]}
     pairs = combinations(range(len(side.levels)), 2)
@@ -45,67 +58,115 @@ def _contrasts(side: Side) -> dict[str, Floats]:
 
 
 def _clearest(raw: Floats, first: Side, second: dict[str, Floats]) -> tuple[str, Floats]:
-    """Return the contrast that is farthest from zero in some class, and its draws, (S, R)."""
-    options = {
-        " × ".join(filter(None, (a, b))): np.kron(u, v)
-        for (a, u), (b, v) in product(_contrasts(first).items(), second.items())
-    }
-    maps, centred = np.array(list(options.values())), (raw - raw.mean(axis=0)).swapaxes(0, 1)
-    variance = np.einsum("oa,rab,ob->ro", maps, centred.mT @ centred, maps, optimize=True)
-    best = int(((raw.mean(axis=0) @ maps.T) ** 2 / (variance + 1e-300)).max(axis=0).argmax())
-    return list(options)[best], raw @ maps[best]
+    """Return the contrast that is most sds from zero in some class, and its draws, (S, R).
+
+    ``raw``, (S, R, C), is a term's coefficients, where R is 1 or the number of classes. ``second``
+    has the weights of the second side's contrasts, by name.
+    """
+    contrasts = {}
+    for first_name, first_weights in _contrasts(first).items():
+        for second_name, second_weights in second.items():
+            name = " × ".join(part for part in (first_name, second_name) if part)
+            contrasts[name] = np.kron(first_weights, second_weights)
+    weights = np.array(list(contrasts.values()))  # (contrasts, C)
+    mean = raw.mean(axis=0)
+    centred = (raw - mean).swapaxes(0, 1)
+    squares = np.einsum("oa,rab,ob->ro", weights, centred.mT @ centred, weights, optimize=True)
+    clarity = (mean @ weights.T) ** 2 / (squares + 1e-300)  # (R, contrasts)
+    best = int(clarity.max(axis=0).argmax())
+    return list(contrasts)[best], raw @ weights[best]
 
 
-def _differ(raw: Floats, level: float) -> bool:
-    """Return whether two classes differ in some column, with Bonferroni's allowance."""
+def _classes_differ(raw: Floats, level: float) -> bool:
+    """Return whether two classes differ in some column of (S, K, C), by Bonferroni's intervals."""
     first, second = np.triu_indices(raw.shape[1], 1)
-    if not (gaps := (raw[:, first] - raw[:, second]).reshape(len(raw), -1)).size:
+    gaps = (raw[:, first] - raw[:, second]).reshape(len(raw), -1)
+    if not gaps.size:
         return False
-    low, high = interval(gaps, 1 - (1 - level) / gaps.shape[1])
-    return bool(((low > 0) | (high < 0)).any())
+    return excludes_zero(gaps, 1 - (1 - level) / gaps.shape[1])
 
 
-def _rows(bound: BoundModel, draws: Draws, level: float) -> Iterator[tuple[str, Any, Floats, Any]]:
-    """Yield each row's kind, index, draws and further cells."""
-    scales = {
-        part.prefix: own for part, own in zip(bound.arrays.shrinkages, draws.scales, strict=True)
+def _effect_rows(
+    effects: Effects, shrinkage: Shrinkage, theta: Floats, draws: Draws, local: Floats, level: float
+) -> Iterator[_Row]:
+    """Yield the rows of one family's terms of one kind.
+
+    ``theta`` is the draws of the family's parameters, and ``local`` those of the prior's scales.
+    """
+    included = shrinkage.prior.included(local)
+    is_near_miss = stored_terms(draws.groups["posterior"].attrs)
+    for t, (first, second) in enumerate(effects.terms):
+        raw = theta[:, shrinkage.index[:, shrinkage.owner == t]]
+        coefficients, second_weights = effects.behind(t)
+        behind = theta[:, shrinkage.index[:, coefficients]]
+        # A pair has one row, and a direct effect one for each of the covariate's model columns.
+        if effects.kind == PAIR:
+            second_contrasts = {second.name: _contrasts(second)}
+        else:
+            second_contrasts = {
+                label: {"": weights}
+                for label, weights in zip(second.labels, second_weights, strict=True)
+            }
+        differs = effects.kind == BY_CLASS and _classes_differ(raw, level)
+
+        for name, r in product(second_contrasts, range(raw.shape[1])):
+            contrast, values = _clearest(behind, first, second_contrasts[name])
+            if included is not None:
+                probability = float(included[:, r, t].mean())
+                is_selected = probability > 0.5
+            elif raw.shape[2] > 1:
+                probability = agreement(raw[:, r])
+                is_selected = probability > level
+            else:
+                probability = float(direction(values[:, r]))
+                is_selected = probability > (1 + level) / 2
+            # The posterior does not know that a near miss was the best of many.
+            if is_near_miss.get(Term(effects.kind, first.name, second.name)):
+                is_selected = False
+
+            key: tuple[Hashable, ...] = (first.name, name)
+            cells: dict[str, bool | float | str] = {
+                "selected": is_selected,
+                "probability": probability,
+                "contrast": contrast,
+                "term": second.name,
+            }
+            if effects.kind == BY_CLASS:
+                key = (draws.classes[r], *key)
+                cells["differs"] = differs
+            yield _Row(effects.kind, key, values[:, r], cells)
+
+
+def _rows(bound: BoundModel, draws: Draws, level: float) -> Iterator[_Row]:
+    """Yield the rows of all three tables."""
+    local_scales = {
+        shrinkage.prefix: scales.local
+        for shrinkage, scales in zip(bound.arrays.shrinkages, draws.scales, strict=True)
     }
-    # The posterior does not know that a near miss was the best of many.
-    is_near = stored_terms(draws.groups["posterior"].attrs)
-    for family, at, _ in bound.arrays.families():
-        for own, places in family.terms if isinstance(family, Extended) else ():
-            part = own.shrinkage(places)
-            included = part.prior.included(scales[part.prefix].local)
-            for t, (first, second) in enumerate(own.terms):
-                raw = draws.x[:, at.start + part.index[:, part.owner == t]]
-                coefficients, second_map = own.behind(t)
-                behind = draws.x[:, at.start + part.index[:, coefficients]]
-                shown = zip(second.labels, second_map, strict=True)
-                columns = (
-                    {second.name: _contrasts(second)}
-                    if own.kind == PAIR
-                    else {n: {"": v} for n, v in shown}
-                )
-                differs = [_differ(raw, level)] * (own.kind == BY_CLASS)
-                for (name, column), r in product(columns.items(), range(raw.shape[1])):
-                    contrast, values = _clearest(behind, first, column)
-                    chance, bar = float(direction(values[:, r])), (1 + level) / 2
-                    if included is not None:
-                        chance, bar = float(included[:, r, t].mean()), 0.5
-                    elif raw.shape[2] > 1:
-                        chance, bar = agreement(raw[:, r]), level
-                    bar = 1.0 if is_near.get(Term(own.kind, first.name, second.name)) else bar
-                    key = (draws.classes[r],) * len(differs) + (first.name, name)
-                    yield (
-                        own.kind,
-                        key,
-                        values[:, r],
-                        (chance > bar, chance, contrast, second.name, *differs),
-                    )
+    for family, parameters, _ in bound.arrays.families():
+        if not isinstance(family, Extended):
+            continue
+        theta = draws.x[:, parameters]
+        for effects, places in family.terms:
+            shrinkage = effects.shrinkage(places)
+            local = local_scales[shrinkage.prefix]
+            yield from _effect_rows(effects, shrinkage, theta, draws, local, level)
+
+
+def _table(kind: str, all_rows: list[_Row], n_draws: int, level: float) -> pd.DataFrame:
+    """Return the table of the terms of one kind, which has its columns even if it has no rows."""
+    rows = [row for row in all_rows if row.kind == kind]
+    index = pd.MultiIndex.from_tuples([row.key for row in rows], names=_INDEX[kind])
+    values = np.column_stack([np.empty((n_draws, 0)), *(row.draws for row in rows)])
+    columns = dict(_COLUMNS)
+    if kind == BY_CLASS:
+        columns["differs"] = bool
+    cells = pd.DataFrame([row.cells for row in rows], index, list(columns)).astype(columns)
+    return pd.concat([describe(values, index, level), cells], axis=1)
 
 
 class AddedTerms(NamedTuple):
-    """The frames of ``Summary`` with these names."""
+    """A model's pairs and direct effects, in the tables that ``Summary`` has under these names."""
 
     pairs: pd.DataFrame
     direct: pd.DataFrame
@@ -114,51 +175,51 @@ class AddedTerms(NamedTuple):
     @classmethod
     def of(cls, bound: BoundModel, draws: Draws, level: float) -> "AddedTerms":
         """Describe and select the terms, by the gate's rules."""
-        rows, tables = list(_rows(bound, draws, level)), []
-        for kind, names in _INDEX.items():
-            own = [row for row in rows if row[0] == kind]
-            index = pd.MultiIndex.from_tuples([row[1] for row in own], names=names)
-            values = np.column_stack([draws.x[:, :0], *(row[2] for row in own)])
-            columns = _COLUMNS | ({"differs": bool} if kind == BY_CLASS else {})
-            rest = pd.DataFrame([row[3] for row in own], index, list(columns)).astype(columns)
-            tables.append(pd.concat([describe(values, index, level), rest], axis=1))
-        return cls(tables[0].drop(columns="term"), *tables[1:])
+        rows = list(_rows(bound, draws, level))
+        n_draws = len(draws.x)
+        return cls(
+            pairs=_table(PAIR, rows, n_draws, level).drop(columns="term"),
+            direct=_table(DIRECT, rows, n_draws, level),
+            direct_by_class=_table(BY_CLASS, rows, n_draws, level),
+        )
 
-    def sections(self, words: Captions, level: float) -> Iterator[tuple[str, display.Section]]:
-        """Yield the name of each frame that has rows, and its section."""
-        for name, table in zip(self._fields, self, strict=True):
+    def sections(self, captions: Captions, level: float) -> Iterator[tuple[str, display.Section]]:
+        """Yield the name of each table that has rows, and its section."""
+        for name, table in self._asdict().items():
+            if not len(table):
+                continue
             heading, opening = _TEXTS[name]
-            sentences = [
-                opening,
-                "It is per unit of the covariate: a log odds ratio for an item, a log rate ratio "
-                "for a count, and otherwise a difference in the mean." * (name != "pairs"),
-                "An ordinal item's is for each step of its scale.",
-                "An unordered item's is for the two answers that differ most surely."
-                * bool(table["contrast"].astype(bool).any()),
-                "A star marks those that are selected.",
-            ]
-            if len(table):
-                text = " ".join(filter(None, sentences))
-                yield name, display.Section(heading, [text], _shown(table, words, level))
+            sentences = [opening]
+            if name != "pairs":
+                sentences.append(
+                    "It is per unit of the covariate: a log odds ratio for an item, a log rate "
+                    "ratio for a count, and otherwise a difference in the mean."
+                )
+            sentences.append("An ordinal item's is for each step of its scale.")
+            if table["contrast"].astype(bool).any():
+                sentences.append(
+                    "An unordered item's is for the two answers that differ most surely."
+                )
+            sentences.append("A star marks those that are selected.")
+            formatted = _formatted(table, captions, level)
+            yield name, display.Section(heading, [" ".join(sentences)], formatted)
 
 
-def _shown(table: pd.DataFrame, words: Captions, level: float) -> pd.DataFrame:
-    shown = pd.DataFrame(
+def _formatted(table: pd.DataFrame, captions: Captions, level: float) -> pd.DataFrame:
+    """Return one of the three tables as text, with any class last in its index."""
+    cells = pd.DataFrame(
         display.estimates(table, None), columns=["effect", display.interval_words(level)]
     )
-    shown["effect"] += np.where(table["selected"], " *", "  ")
-    shown["probability"] = list(map(display.probability, table["probability"]))
+    cells["effect"] += np.where(table["selected"], " *", "  ")
+    cells["probability"] = list(map(display.probability, table["probability"]))
     if "differs" in table:
-        shown["classes differ"] = np.where(table["differs"], "yes", "")
+        cells["classes differ"] = np.where(table["differs"], "yes", "")
     if table["contrast"].astype(bool).any():
-        shown.insert(0, "answers", table["contrast"].to_numpy())
-    keys = [
-        (
-            words.variable(first),
-            words.term(second).text if second in words.terms else words.variable(second),
-            *map(display.class_label, k),
-        )
-        for *k, first, second in table.index
-    ]
+        cells.insert(0, "answers", table["contrast"].to_numpy())
+    keys = []
+    for *component, first, second in table.index:
+        is_model_column = second in captions.terms
+        caption = captions.term(second).text if is_model_column else captions.variable(second)
+        keys.append((captions.variable(first), caption, *map(display.class_label, component)))
     names = ["response", "covariate", "class"] if "term" in table else ["item", "with"]
-    return shown.set_axis(pd.MultiIndex.from_tuples(keys, names=names[: table.index.nlevels]))
+    return cells.set_axis(pd.MultiIndex.from_tuples(keys, names=names[: table.index.nlevels]))

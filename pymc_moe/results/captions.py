@@ -1,7 +1,7 @@
 """Columns, terms and parameters, in the words that a reader should see."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,47 +23,82 @@ class Caption(NamedTuple):
 
     @property
     def text(self) -> str:
-        """All three on one line."""
-        against = f" vs {self.reference}" * bool(self.reference)
-        return self.variable + f": {self.level}{against}" * bool(self.level)
+        """The caption on one line, such as "sex: male vs female"."""
+        if not self.level:
+            return self.variable
+        if not self.reference:
+            return f"{self.variable}: {self.level}"
+        return f"{self.variable}: {self.level} vs {self.reference}"
 
 
-def _suffixes(matrix: ModelMatrix) -> Iterator[tuple[str, dict[Expression, str]]]:
-    """Yield each model column's name, and what it has in brackets after each of its factors."""
+def _suffixes(matrix: ModelMatrix) -> dict[str, dict[Expression, str]]:
+    """Return, by model column, what its name has in brackets after each of its factors.
+
+    For "sex[T.male]:age", that is "T.male" for sex and "" for age.
+    """
+    suffixes = {}
     for term, places in zip(matrix.terms.products, matrix.term_places, strict=True):
         factors = [factor for factor in term if not isinstance(factor, str)]
-        pattern = "".join(rf"(?::{re.escape(f.text)}((?:\[.*?\])?))?" for f in factors)
-        for name in (matrix.names[place] for place in places):
-            if factors and (found := re.fullmatch(pattern, ":" + name, re.DOTALL)):
-                own = zip(factors, found.groups(), strict=True)
-                yield name, {factor: text[1:-1] for factor, text in own if text is not None}
+        if not factors:
+            continue
+        pattern = "".join(rf"(?::{re.escape(factor.text)}((?:\[.*?\])?))?" for factor in factors)
+        for place in places:
+            name = matrix.names[place]
+            if match := re.fullmatch(pattern, ":" + name, re.DOTALL):
+                suffixes[name] = {
+                    factor: brackets[1:-1]
+                    for factor, brackets in zip(factors, match.groups(), strict=True)
+                    if brackets is not None
+                }
+    return suffixes
+
+
+def _crossed(parts: list[str]) -> str:
+    """Join the parts of an interaction's caption that are not empty."""
+    return " × ".join(part for part in parts if part)
 
 
 def _captions(matrix: ModelMatrix, labels: dict[str, str]) -> dict[str, Caption]:
-    parsed = dict(_suffixes(matrix))
+    """Return the model columns' captions by name, except any that two columns would share."""
+    suffixes = _suffixes(matrix)
 
-    def caption(factor: Expression, suffix: str) -> Caption:
+    def factor_caption(factor: Expression, suffix: str) -> Caption:
         column = factor.declared_factor or factor.text
         variable = labels.get(column, column)
+        # "T." marks a level that is contrasted with a reference level.
+        level = suffix.removeprefix("T.")
         if column not in matrix.levels:
-            return Caption(variable, suffix.removeprefix("T."))
-        levels = list(map(str, matrix.levels[column].values))
-        if not (suffix.startswith("T.") and suffix[2:] in levels):
+            return Caption(variable, level)
+        levels = [str(value) for value in matrix.levels[column].values]
+        if not (suffix.startswith("T.") and level in levels):
             return Caption(variable, suffix)
-        used = {own.get(factor) for own in parsed.values()}
-        return Caption(variable, suffix[2:], ", ".join(v for v in levels if f"T.{v}" not in used))
+        contrasted = {by_factor.get(factor) for by_factor in suffixes.values()}
+        references = [other for other in levels if f"T.{other}" not in contrasted]
+        return Caption(variable, level, ", ".join(references))
 
-    found = {}
-    for name, own in parsed.items():
-        parts = [caption(*pair) for pair in own.items()]
-        found[name] = Caption(*(" × ".join(filter(None, own)) for own in zip(*parts, strict=True)))
-    texts = [own.text for own in found.values()]
-    return {name: own for name, own in found.items() if texts.count(own.text) == 1}
+    captions = {}
+    for name, by_factor in suffixes.items():
+        parts = [factor_caption(factor, suffix) for factor, suffix in by_factor.items()]
+        captions[name] = Caption(
+            variable=_crossed([part.variable for part in parts]),
+            level=_crossed([part.level for part in parts]),
+            reference=_crossed([part.reference for part in parts]),
+        )
+    n_uses = Counter(caption.text for caption in captions.values())
+    return {name: caption for name, caption in captions.items() if n_uses[caption.text] == 1}
 
 
 @dataclass(frozen=True)
 class Captions:
-    """The ``labels`` that a file gave its columns, and the ``terms`` of some formulas."""
+    """The words in which results name columns and terms.
+
+    Attributes
+    ----------
+    labels : dict
+        By column of the data, the label that its file gave it.
+    terms : dict
+        By model column, its caption.
+    """
 
     labels: dict[str, str]
     terms: dict[str, Caption]
@@ -72,15 +107,31 @@ class Captions:
     def of(
         cls, bound: BoundModel, frame: pd.DataFrame | None = None, matrix: ModelMatrix | None = None
     ) -> "Captions":
-        """Return a model's captions, and those of further columns and their design."""
-        labels = frames.variable_labels(bound.frame)
-        labels |= {} if frame is None else frames.variable_labels(frame)
-        taken = [*labels.values(), *(name for name in bound.frame if name not in labels)]
-        labels = {n: own + f" ({n})" * (taken.count(own) > 1) for n, own in labels.items()}
+        """Return a model's captions.
+
+        A ``frame`` adds its columns' labels. A ``matrix`` is captioned in place of the model's own.
+        """
+        file_labels = frames.variable_labels(bound.frame)
+        if frame is not None:
+            file_labels |= frames.variable_labels(frame)
+        unlabelled = [column for column in bound.frame if column not in file_labels]
+        n_uses = Counter([*file_labels.values(), *unlabelled])
+        # A label that could mean two columns gets the column's name too.
+        labels = {
+            column: f"{label} ({column})" if n_uses[label] > 1 else label
+            for column, label in file_labels.items()
+        }
+
+        if matrix:
+            matrices = [matrix]
+        else:
+            matrices = list(matrices_of(bound.arrays.experts))
+            if bound.panel:
+                matrices.append(bound.panel.matrix)
+            matrices.append(bound.matrix)
         terms: dict[str, Caption] = {}
-        known = [*matrices_of(bound.arrays.experts), *([bound.panel.matrix] if bound.panel else [])]
-        for own in [matrix] if matrix else [*known, bound.matrix]:
-            terms |= _captions(own, labels)
+        for model_matrix in matrices:
+            terms |= _captions(model_matrix, labels)
         return cls(labels, terms)
 
     def variable(self, column: str) -> str:
@@ -95,8 +146,10 @@ class Captions:
         """Reword a profile's name, such as "P(q1 = yes)", "mean(y)" or "y ~ x"."""
         left, tilde, right = name.partition(" ~ ")
         for column in sorted(self.labels, key=len, reverse=True):
-            place = rf"(?:^|(?<=\()|(?<=^log )){re.escape(column)}(?= = |\)$|$|: )"
-            if found := re.search(place, left):
-                left = left[: found.start()] + self.labels[column] + left[found.end() :]
+            # The column comes first, or after "(" or "log ". It comes last, or before " = ", ": "
+            # or a final ")".
+            pattern = rf"(?:^|(?<=\()|(?<=^log )){re.escape(column)}(?= = |\)$|$|: )"
+            if match := re.search(pattern, left):
+                left = left[: match.start()] + self.labels[column] + left[match.end() :]
                 break
         return left + tilde + self.term(right).text

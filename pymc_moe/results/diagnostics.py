@@ -63,31 +63,55 @@ class Diagnostics:
 
 def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
     """Return the names and draws, (chain, draw, Q), of the quantities that a reader sees."""
-    posterior, classes = draws.groups["posterior"], draws.classes
-    shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
-    names = [f"the effect of {name!r} on class {k}" for k in classes for name in bound.matrix.names]
-    names += [f"the share of class {k}" for k in classes]
-    parts = [draws.of("beta"), draws.of("share")]
+    posterior = draws.groups["posterior"]
+    names = []
+    parts = []  # Each is (S, ...), with its elements in the order of their names.
+
+    for k in draws.classes:
+        names += [f"the effect of {name!r} on class {k}" for name in bound.matrix.names]
+    parts.append(draws.of("beta"))
+
+    names += [f"the share of class {k}" for k in draws.classes]
+    parts.append(draws.of("share"))
+
     profile = bound.arrays.profile(draws.x)
-    names += [f"{name} in class {k}" for k in classes for name in profile.names]
+    for k in draws.classes:
+        names += [f"{name} in class {k}" for name in profile.names]
     parts.append(profile.values)
-    for own in (own for f in bound.arrays.experts if isinstance(f, Extended) for own in f.effects):
-        parts.append(flat(posterior[own.named()]))
-        names += [f"the term {name!r}" for name in own.coords()[own.dims[-1]]] * (
-            parts[-1][0].size // own.to_user.shape[1]
-        )
-    (loadings, items), (spreads, others) = loadings_of(bound, draws), spreads_of(bound, draws)
-    names += [f"the loading of {name!r}" for name in items]
-    names += [f"the spread of {name!r} in class {k}" for k, name in others]
+
+    for family in bound.arrays.experts:
+        if isinstance(family, Extended):
+            for effects in family.effects:
+                values = flat(posterior[effects.named()])
+                terms = effects.coords()[effects.dims[-1]]
+                n_copies = values[0].size // effects.to_user.shape[1]  # 1, or one for each class
+                names += [f"the term {term!r}" for term in terms] * n_copies
+                parts.append(values)
+
+    loadings, items = loadings_of(bound, draws)
+    names += [f"the loading of {item!r}" for item in items]
+    parts.append(loadings)
+
+    spreads, index = spreads_of(bound, draws)
+    names += [f"the spread of {group!r} in class {k}" for k, group in index]
+    parts.append(spreads)
+
     moves, index = coefficients_of(bound, draws)
     names += [f"the effect of {name!r} on moving from class {k} to {j}" for k, j, name in index]
-    parts += [loadings, spreads, moves]
+    parts.append(moves)
+
     # The user's variables that are in no profile, such as a spread of random intercepts.
-    for family in (family for family in bound.arrays.experts if isinstance(family, CustomExperts)):
-        for name in (name for name, role in family.roles.items() if role != "profile"):
-            parts.append(flat(posterior[name]))
-            names += [repr(name)] * parts[-1][0].size
+    for family in bound.arrays.experts:
+        if isinstance(family, CustomExperts):
+            for name, role in family.roles.items():
+                if role != "profile":
+                    values = flat(posterior[name])
+                    names += [repr(name)] * values[0].size
+                    parts.append(values)
+
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"], -1)
     values = np.concatenate([part.reshape(shape) for part in parts if part.size], axis=2)
+    # A constant, such as a coefficient of the reference class, has no R-hat.
     varies = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values).max(axis=(0, 1)))
     return [names[q] for q in varies], values[..., varies]
 
@@ -106,38 +130,54 @@ class Mixing(NamedTuple):
         names, values = _monitored(bound, draws)
         if values.shape[1] < 8 or not names:
             return cls(names, values, np.empty(0), np.empty(0))
-        chunks = np.array_split(values, min(1 + values.size // 2_000_000, len(names)), axis=2)
-        ratio, size = (
-            np.concatenate(list(map(check, chunks))) for check in (rhat, bulk_and_tail_size)
+        # A few quantities at a time, to limit the memory that the checks need.
+        n_chunks = min(1 + values.size // 2_000_000, len(names))
+        chunks = np.array_split(values, n_chunks, axis=2)
+        return cls(
+            names,
+            values,
+            rhat=np.concatenate([rhat(chunk) for chunk in chunks]),
+            ess=np.concatenate([bulk_and_tail_size(chunk) for chunk in chunks]),
         )
-        return cls(names, values, ratio, size)
 
 
 def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[str]]:
-    names, _, ratio, size = Mixing.of(bound, draws)
-    if len(ratio) == 0:
-        return np.nan, np.nan, ["There are too few draws to check convergence."] * bool(names)
-    worst, least = int(ratio.argmax()), int(size.argmin())
-    notes = [str(why)] if (why := draws.groups["posterior"].attrs.get(NOT_CONVERGED)) else []
-    if ratio[worst] > 1.05:
-        other = ", or fewer classes" if bound.arrays.n_classes > 1 else ""
-        notes.append(
-            f"{DISAGREE}: R-hat is {ratio[worst]:.2f} for {names[worst]}. They may have "
+    """Return the largest R-hat, the smallest effective sample size, and any warnings on them."""
+    mixing = Mixing.of(bound, draws)
+    if not mixing.names:
+        return np.nan, np.nan, []
+    if len(mixing.rhat) == 0:
+        return np.nan, np.nan, ["There are too few draws to check convergence."]
+    largest_rhat = float(mixing.rhat.max())
+    smallest_ess = float(mixing.ess.min())
+    least_converged = mixing.names[mixing.rhat.argmax()]
+    least_precise = mixing.names[mixing.ess.argmin()]
+
+    warnings = []
+    if reason := draws.groups["posterior"].attrs.get(NOT_CONVERGED):
+        warnings.append(str(reason))
+    if largest_rhat > 1.05:
+        alternative = ", or fewer classes" if bound.arrays.n_classes > 1 else ""
+        warnings.append(
+            f"{DISAGREE}: R-hat is {largest_rhat:.2f} for {least_converged}. They may have "
             "found different solutions, so do not rely on this fit. Try more draws and "
-            f"tuning{other}."
+            f"tuning{alternative}."
         )
-    elif not notes and (ratio[worst] > 1.02 or size[least] < 100):
-        fault = (
-            f"{names[least]} has only {size[least]:.0f} effective draws"
-            if size[least] < 100
-            else f"R-hat reaches {ratio[worst]:.3f} for {names[worst]}"
-        )
-        other = "" if bound.arrays.needs_pymc else ", or use until_converged=True"
-        notes.append(f"The chains are too short: {fault}. Run more draws{other}.")
-    return float(ratio[worst]), float(size[least]), notes
+    elif not warnings and (largest_rhat > 1.02 or smallest_ess < 100):
+        if smallest_ess < 100:
+            fault = f"{least_precise} has only {smallest_ess:.0f} effective draws"
+        else:
+            fault = f"R-hat reaches {largest_rhat:.3f} for {least_converged}"
+        alternative = "" if bound.arrays.needs_pymc else ", or use until_converged=True"
+        warnings.append(f"The chains are too short: {fault}. Run more draws{alternative}.")
+    return largest_rhat, smallest_ess, warnings
 
 
 def _class_warnings(draws: Draws, sizes: Floats, rate: float, entropy: float) -> Iterator[str]:
+    """Yield a warning if the classes overlap, and one if some are nearly empty.
+
+    ``sizes``, (K,), is each class's expected count, and ``rate`` the non-permutation rate.
+    """
     if rate > 0.05:
         yield (
             f"The classes overlap: in {rate:.0%} of draws two of them could not be told apart, so "
@@ -162,7 +202,7 @@ def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
     probability = mean_membership(bound.arrays, draws.thinned(CHECK_DRAWS))
     entropy = relative_entropy(*answered_membership(bound, draws.thinned(CHECK_DRAWS)))
     rate = float(draws.groups["posterior"].attrs[bound.names("non_permutation_rate")])
-    worst, least, notes = _convergence(bound, draws)
+    largest_rhat, smallest_ess, notes = _convergence(bound, draws)
     if bound.arrays.n_classes > 1:
         sizes: Floats = probability @ weight
         if bound.panel:
@@ -175,12 +215,20 @@ def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
     notes += variance_warnings(bound, draws, probability)
     notes += dispersion_warnings(bound, draws, probability)
     notes += grid_warnings(bound, draws, probability)
-    if n_diverging := int(np.sum(draws.groups["sample_stats"].get("diverging", 0))):
+    n_diverging = int(np.sum(draws.groups["sample_stats"].get("diverging", 0)))
+    if n_diverging:
         notes.append(
             f"NUTS diverged in {n_diverging:,} of the draws, so your own variables may be biased. "
             "Reparameterise them, or give a higher target_accept."
         )
-    baseline_rate = (
-        np.nan if draws.baseline is None else float((draws.baseline == draws.reference).mean())
+    baseline_rate = np.nan
+    if draws.baseline is not None:
+        baseline_rate = float((draws.baseline == draws.reference).mean())
+    return Diagnostics(
+        rhat=largest_rhat,
+        ess=smallest_ess,
+        non_permutation_rate=rate,
+        entropy=entropy,
+        baseline_rate=baseline_rate,
+        warnings=(*bound.doubts, *notes),
     )
-    return Diagnostics(worst, least, rate, entropy, baseline_rate, (*bound.doubts, *notes))

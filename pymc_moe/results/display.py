@@ -4,11 +4,12 @@ import html
 import math
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 
 class Section(NamedTuple):
@@ -37,13 +38,13 @@ class Printable(ABC):
         return as_html(self.sections())
 
 
-def class_label(name: Any) -> str:
+def class_label(name: Hashable) -> str:
     """Return a class's name, or "class" and its number."""
     return name if isinstance(name, str) else f"class {name}"
 
 
 def interval_words(level: float) -> str:
-    """Return "95% interval"."""
+    """Return words such as "95% interval"."""
     return f"{level * 100:g}% interval"
 
 
@@ -56,7 +57,9 @@ def number(value: float) -> str:
     size = abs(value)
     if size == 0 or 0.005 <= size < 100:
         return f"{value:.3f}"
-    return f"{value:,.1f}" if 100 <= size < 1e12 else f"{value:.3g}"
+    if 100 <= size < 1e12:
+        return f"{value:,.1f}"
+    return f"{value:.3g}"
 
 
 def row_of_numbers(row: pd.Series) -> pd.Series:
@@ -65,24 +68,30 @@ def row_of_numbers(row: pd.Series) -> pd.Series:
     return row.map("{:.3f}".format if 0.002 <= size < 100 else number)
 
 
-def form_for(values: Any, errors: Any) -> str:
+def form_for(values: ArrayLike, errors: ArrayLike) -> str:
     """Return a format with as many decimals as the smallest standard error calls for.
 
     >>> form_for([51.27], [0.83]), form_for([51.27], [0.083]), form_for([31250.0], [410.0])
     ('{:,.1f}', '{:,.2f}', '{:,.0f}')
     """
     size = float(np.max(np.abs(values)))
-    digits = -math.floor(math.log10(max(float(np.min(errors)), 1e-7 * size, 1e-300) / 3))
-    return f"{{:,.{max(digits, 0)}f}}" if digits < 8 and size < 1e12 else "{:.4g}"
+    error = max(float(np.min(np.asarray(errors))), 1e-7 * size, 1e-300)
+    decimals = max(-math.floor(math.log10(error / 3)), 0)
+    if decimals < 8 and size < 1e12:
+        return f"{{:,.{decimals}f}}"
+    return "{:.4g}"
 
 
 def estimates(table: pd.DataFrame, form: str | None) -> list[tuple[str, str]]:
-    """Format each row's ``mean``, and its ``lower`` and ``upper`` as one cell."""
-    found = []
+    """Return two cells for each row: its ``mean``, and its interval from ``lower`` to ``upper``.
+
+    ``form`` is a format such as "{:.2f}". With None, each row's ``sd`` sets its decimals.
+    """
+    cells = []
     for row in table.itertuples():
         text = (form or form_for(row.mean, row.sd / 3)).format
-        found.append((text(row.mean), f"{text(row.lower)} to {text(row.upper)}"))
-    return found
+        cells.append((text(row.mean), f"{text(row.lower)} to {text(row.upper)}"))
+    return cells
 
 
 def ratios(*values: float) -> list[str]:
@@ -96,17 +105,22 @@ def ratios(*values: float) -> list[str]:
     (['0.60', '0.35', '0.998'], ['1.60', '1.00002', '2.40'])
     """
     gap = max(abs(value - 1) for value in values)
-    digits = min(1 - math.floor(math.log10(gap)), 9) if 0 < gap < 0.1 else 2
+    digits = 2
+    if 0 < gap < 0.1:
+        digits = min(1 - math.floor(math.log10(gap)), 9)
+    includes_one = min(values) <= 1 <= max(values)
 
     def text(value: float) -> str:
         if not 0.1 <= value < 1000:
             return f"{value:.2g}"
-        if min(values) <= 1 <= max(values):
-            return f"{value:.{digits}f}"
-        forms = (f"{value:.{n}f}" for n in range(digits, digits + 5))
-        return next((form for form in forms if float(form) != 1), f"{value:.{digits}f}")
+        if not includes_one:
+            for n in range(digits, digits + 5):
+                rounded = f"{value:.{n}f}"
+                if float(rounded) != 1:
+                    return rounded
+        return f"{value:.{digits}f}"
 
-    return list(map(text, values))
+    return [text(value) for value in values]
 
 
 def probability(value: float) -> str:
@@ -119,19 +133,23 @@ def probability(value: float) -> str:
 
 
 def ratio_with_interval(middle: float, lower: float, upper: float) -> str:
-    """Return "1.25 (1.02 to 1.53)"."""
+    """Format an odds ratio and its bounds, as in "1.25 (1.02 to 1.53)"."""
     if not math.isfinite(upper):
         return "not estimable"
     return "{} ({} to {})".format(*ratios(middle, lower, upper))
 
 
 def p_value(value: float, equals: str = "") -> str:
-    """Format to three decimals.
+    """Format a p value to three decimals, after ``equals`` unless it is only a bound.
 
     >>> p_value(0.0312), p_value(0.0312, "= "), p_value(1e-9, "= ")
     ('0.031', '= 0.031', '< 0.001')
     """
-    return "n/a" if math.isnan(value) else "< 0.001" if value < 0.001 else f"{equals}{value:.3f}"
+    if math.isnan(value):
+        return "n/a"
+    if value < 0.001:
+        return "< 0.001"
+    return f"{equals}{value:.3f}"
 
 
 def grid(table: pd.DataFrame) -> tuple[list[list[str]], int]:
@@ -140,42 +158,46 @@ def grid(table: pd.DataFrame) -> tuple[list[list[str]], int]:
     A name that only repeats the row above is left out.
     """
     depth = table.index.nlevels
-    rows, above = [[str(n or "") for n in table.index.names] + list(map(str, table.columns))], ()
+    header = [str(name or "") for name in table.index.names] + list(map(str, table.columns))
+    rows = [header]
+    names_above: list[str] = []
     for key, cells in zip(table.index, table.to_numpy(), strict=True):
-        key = tuple(map(str, key if depth > 1 else (key,)))
-        same = max(n for n in range(depth) if key[:n] == above[:n])
-        rows.append([""] * same + [*key[same:], *map(str, cells)])
-        above = key
+        names = [str(name) for name in key] if depth > 1 else [str(key)]
+        n_repeated = max(n for n in range(depth) if names[:n] == names_above[:n])
+        rows.append([""] * n_repeated + names[n_repeated:] + list(map(str, cells)))
+        names_above = names
     return rows, depth
 
 
 def _text_table(table: pd.DataFrame) -> list[str]:
+    """Return a table's lines, with the rows' names aligned left and the values right."""
     rows, depth = grid(table)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust] * depth + [str.rjust] * table.shape[1]
-    return [
-        "  ".join(pad(cell, n) for pad, cell, n in zip(pads, row, widths, strict=True))
-        for row in rows
-    ]
+    lines = []
+    for row in rows:
+        names = [row[j].ljust(widths[j]) for j in range(depth)]
+        values = [row[j].rjust(widths[j]) for j in range(depth, len(row))]
+        lines.append("  ".join(names + values))
+    return lines
 
 
 def as_text(sections: Iterable[Section]) -> str:
-    """Return sections for a terminal."""
+    """Return sections as plain text, for a terminal."""
     blocks = []
     for heading, paragraphs, table in sections:
-        lines = [
-            heading,
-            "-" * len(heading),
-            *(textwrap.fill(text, 88, break_on_hyphens=False) for text in paragraphs),
-        ]
+        parts = [heading, "-" * len(heading)]
+        parts += [textwrap.fill(text, 88, break_on_hyphens=False) for text in paragraphs]
         if table is not None:
-            lines += [""] * bool(paragraphs) + _text_table(table)
-        blocks.append("\n".join(line.rstrip() for line in "\n".join(lines).splitlines()))
+            if paragraphs:
+                parts.append("")
+            parts += _text_table(table)
+        lines = "\n".join(parts).splitlines()
+        blocks.append("\n".join(line.rstrip() for line in lines))
     return "\n\n".join(blocks)
 
 
 def html_table(table: pd.DataFrame, caption: str = "") -> str:
-    """Return a table, in which the user's text stays text."""
+    """Return a table as HTML, with all its text escaped."""
     (header, *body), depth = grid(table)
 
     def line(cells: list[str], tag: str) -> str:
@@ -184,12 +206,13 @@ def html_table(table: pd.DataFrame, caption: str = "") -> str:
         return f"<tr>{''.join(names)}{''.join(values)}</tr>"
 
     rows = "\n".join(line(cells, "td") for cells in body)
-    caption = f"<caption>{html.escape(caption)}</caption>" * bool(caption)
+    if caption:
+        caption = f"<caption>{html.escape(caption)}</caption>"
     return f"<table>{caption}<thead>{line(header, 'th')}</thead><tbody>\n{rows}\n</tbody></table>"
 
 
 def as_html(sections: Iterable[Section]) -> str:
-    """Return sections as HTML, in which the user's text stays text."""
+    """Return sections as HTML, with all their text escaped."""
     parts = []
     for heading, paragraphs, table in sections:
         parts.append(f"<h4>{html.escape(heading)}</h4>")

@@ -26,7 +26,7 @@ def direction(effects: Floats) -> Floats:
 
 
 class Clearest(NamedTuple):
-    """The surest of a term's ``n_pairs`` comparisons: ``words`` such as "b vs a", and draws (S,)."""
+    """The surest of a term's ``n_pairs`` comparisons: words such as "b vs a", and draws (S,)."""
 
     n_pairs: int
     words: str

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -25,56 +24,67 @@ def n_learnable(answers: Sequence[int], n_classes: int) -> int:
     >>> n_learnable([2, 2], 2), n_learnable([2, 2, 2], 2), n_learnable([2, 2, 2, 2], 3)
     (3, 7, 13)
     """
-    rng, tangents = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    tangents = []
     for _ in range(n_classes):
-        point = [rng.standard_normal((1, n)) for n in answers]
+        # A class's table is the Kronecker product of a vector for each item.
+        point: list[Floats] = [rng.standard_normal((1, n)) for n in answers]
         for j, n in enumerate(answers):
-            parts: list[Any] = [*point[:j], np.eye(n), *point[j + 1 :]]
-            tangents.append(reduce(np.kron, parts))
+            factors = point.copy()
+            factors[j] = np.eye(n)  # The derivatives by item j's vector.
+            tangents.append(reduce(np.kron, factors))
+    # Less one, because the table's cells must add up to one.
     return int(np.linalg.matrix_rank(np.vstack(tangents))) - 1
 
 
 def identification_warnings(bound: BoundModel) -> Iterator[str]:
     """Yield a warning if the responses are all items, and too few for the classes."""
     arrays = bound.arrays
-    by_family = [family.answers_per_item for family in arrays.experts]
-    if arrays.gate.n_pinned or not all(by_family):
+    if arrays.gate.n_pinned or not all(family.answers_per_item for family in arrays.experts):
         return
-    answers = [n for own in by_family for n in own]
-    n_cells, width = math.prod(answers), sum(family.width for family in arrays.experts)
+    answers = [n for family in arrays.experts for n in family.answers_per_item]
+    n_cells = math.prod(answers)
+    n_per_class = sum(family.width for family in arrays.experts)
     n_shared = sum(family.n_shared for family in arrays.experts)
     # A unit's rows act as further items.
     if n_cells > 4096 or arrays.observations.members is not None:
         return
-    varies = bool(np.ptp(arrays.rows.x, axis=1).any())
+    has_covariates = bool(np.ptp(arrays.rows.x, axis=1).any())
 
-    def count(k: int) -> tuple[int, int]:
-        n = k * (width + 1) - 1 + n_shared
-        return min(n, n_cells - 1) if n_shared else n_learnable(answers, k), n
+    def n_parameters(k: int) -> int:
+        return k * n_per_class + (k - 1) + n_shared
+
+    def n_told_apart(k: int) -> int:
+        if n_shared:
+            return min(n_parameters(k), n_cells - 1)
+        return n_learnable(answers, k)
 
     def is_identified(k: int) -> bool:
         # Covariates move the shares, which reveals the whole plane through the k classes' tables.
-        is_revealed = varies and n_cells - k >= width
-        return k == 1 or is_revealed or count(k)[0] == count(k)[1]
+        is_revealed = has_covariates and n_cells - k >= n_per_class
+        return k == 1 or is_revealed or n_told_apart(k) == n_parameters(k)
 
     n_classes = arrays.n_classes
     if not is_identified(n_classes):
         most = next(k for k in range(n_classes - 1, 0, -1) if is_identified(k))
+        noun = "classes" if most > 1 else "class"
         yield (
             f"The items {listed(bound.specification.responses)} cannot identify {n_classes} "
             f"classes: their table of {n_cells} cells tells apart only "
-            f"{count(n_classes)[0]} of the {count(n_classes)[1]} parameters. "
+            f"{n_told_apart(n_classes)} of the {n_parameters(n_classes)} parameters. "
             "Quite different shares and profiles fit equally well, and the prior chooses among "
-            f"them. Add items, or use at most {most} class{'es' * (most > 1)}."
+            f"them. Add items, or use at most {most} {noun}."
         )
 
 
 def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[Measure]:
+    """Yield each continuous response's spread, given the distinct rows' memberships, (K, G)."""
     rows = bound.arrays.rows
     return measures(bound.arrays, draws.thinned(20), rows.by_pattern(probability * rows.weight))
 
 
 def _collapses(draws: Draws, measure: Measure) -> Iterator[str]:
+    """Yield a warning for each class that has collapsed onto one value of a response."""
     values, piles = measure.largest_piles
     for k in np.flatnonzero(measure.is_collapsed):
         yield (
@@ -87,7 +97,7 @@ def _collapses(draws: Draws, measure: Measure) -> Iterator[str]:
 
 
 def collapse(bound: BoundModel, draws: Draws) -> str:
-    """Say so if a latent class has a variance of its own, and rests on one value."""
+    """Return a warning if a class with a variance of its own rests on one value, or else ""."""
     probability = mean_membership(bound.arrays, draws.thinned(20))
     if bound.arrays.n_classes > max(bound.arrays.gate.n_pinned, 1):
         for measure in _measures(bound, draws, probability):
@@ -97,15 +107,16 @@ def collapse(bound: BoundModel, draws: Draws) -> str:
 
 
 def degeneracy(bound: BoundModel, draws: Draws) -> str:
-    """Say so if a class can raise a continuous response's density without bound."""
+    """Return a warning if a class can raise a response's density without bound, or else ""."""
     probability = mean_membership(bound.arrays, draws.thinned(20))
-    names = [
-        measure.name
-        for measure in _measures(bound, draws, probability)
-        if any(_collapses(draws, measure))
-        or len(few_values(measure.values.repeat(measure.counts.sum(axis=0).round().astype(int))))
-    ]
-    return bool(names) * (
+    names = []
+    for measure in _measures(bound, draws, probability):
+        n_individuals = measure.counts.sum(axis=0).round().astype(int)
+        if measure.is_collapsed.any() or len(few_values(measure.values.repeat(n_individuals))):
+            names.append(measure.name)
+    if not names:
+        return ""
+    return (
         f"Many rows share single values of {listed(names)}, so the evidence rewards classes that "
         "sit on those values, by as much as the prior allows. Group the values and use Ordinal."
     )
@@ -117,34 +128,39 @@ def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> I
         if collapses := list(_collapses(draws, measure)):
             yield from collapses
             continue
-        ratio = measure.inflation
-        if np.abs(np.log(ratio)).max() > math.log(2.0):
-            k = int(np.abs(np.log(ratio)).argmax())
-            shown = measure.seen[k] ** 0.5
+        log_inflation = np.abs(np.log(measure.inflation))
+        if log_inflation.max() > math.log(2.0):
+            k = int(log_inflation.argmax())
+            members_sd = measure.seen[k] ** 0.5
             yield (
                 f"The prior sets the variance of {measure.name!r} more than the data do: class "
                 f"{draws.classes[k]} gets a standard deviation of {measure.fitted[k] ** 0.5:.3g}, "
-                f"where its members show {shown:.2g}. Intervals, memberships and the "
+                f"where its members show {members_sd:.2g}. Intervals, memberships and the "
                 "evidence are off accordingly. Give the family a guess of the spread within a "
-                f"class, as sd={{{measure.name!r}: {shown:.2g}}}."
+                f"class, as sd={{{measure.name!r}: {members_sd:.2g}}}."
             )
 
 
 def dispersion_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
     """Yield a warning for each count whose Pearson residuals are too wide for a Poisson's."""
-    arrays, seen, rows = bound.arrays, bound.arrays.observations, bound.arrays.rows
-    for (family, at, _), encoded in zip(arrays.families(), seen.encoded, strict=True):
+    arrays = bound.arrays
+    rows = arrays.rows
+    for (family, places, _), encoded in zip(
+        arrays.families(), arrays.observations.encoded, strict=True
+    ):
         if not family.is_poisson:
             continue
         values = family.outcome_values(encoded)
-        mean = np.median([family.expected(x[at], encoded) for x in draws.thinned(20)], axis=0)
-        counts = arrays.record_counts(draws.x[-1], rows.by_pattern(probability * rows.weight))
-        counts = counts[..., None]
+        mean = np.median([family.expected(x[places], encoded) for x in draws.thinned(20)], axis=0)
+        by_record = arrays.record_counts(draws.x[-1], rows.by_pattern(probability * rows.weight))
         # One event where hardly any is expected has a residual that would swamp all others.
-        counts, mean = counts * (~np.isnan(values) & (mean > 0.1)), np.maximum(mean, 0.1)
-        n = np.maximum(counts.sum(axis=(0, 1)), 1.0)
-        ratio = (counts * np.nan_to_num(values - mean) ** 2 / mean).sum(axis=(0, 1)) / n
-        error = np.sqrt((counts * (2.0 + 1.0 / mean)).sum(axis=(0, 1))) / n
+        is_used = ~np.isnan(values) & (mean > 0.1)
+        weight = np.where(is_used, by_record[..., None], 0.0)  # By class, record and response.
+        mean = np.maximum(mean, 0.1)
+        n = np.maximum(weight.sum(axis=(0, 1)), 1.0)
+        ratio = (weight * np.nan_to_num(values - mean) ** 2 / mean).sum(axis=(0, 1)) / n
+        # A Poisson's squared Pearson residual has mean 1 and variance 2 + 1 / mean.
+        error = np.sqrt((weight * (2.0 + 1.0 / mean)).sum(axis=(0, 1))) / n
         for j in np.flatnonzero(ratio > np.maximum(1.2, 1.0 + 4.0 * error)):
             yield (
                 f"The counts in {family.outcomes[j].response!r} are overdispersed: within classes "
