@@ -15,12 +15,13 @@ from pymc_moe.model.defaults import with_suitable_defaults
 from pymc_moe.model.specification import Specification
 from pymc_moe.validation import DataWarning, treating_warnings
 
-# A number of classes; with alternatives, a name and a number.
+# What a model of a comparison goes by: its number of classes, such as 3, or with named alternatives
+# a name and a number, such as ("free", 3).
 Key = Any
 
 
 def classes_in(key: Key) -> int:
-    """Return its number of classes."""
+    """Return the number of classes of the model with this key."""
     return int(key[1] if isinstance(key, tuple) else key)
 
 
@@ -30,12 +31,14 @@ def one_fewer(key: Key) -> Key:
 
 
 def in_words(key: Key) -> str:
-    """Return what a reader calls it.
+    """Return what messages and reports call the model with this key.
 
     >>> in_words(3), in_words(("free", 2))
     ('K = 3', 'K = 2 (free)')
     """
-    return f"K = {classes_in(key)}" + (f" ({key[0]})" if isinstance(key, tuple) else "")
+    if isinstance(key, tuple):
+        return f"K = {classes_in(key)} ({key[0]})"
+    return f"K = {classes_in(key)}"
 
 
 def failure(error: BaseException) -> dict[str, Any]:
@@ -43,85 +46,114 @@ def failure(error: BaseException) -> dict[str, Any]:
     return {"note": f"failed with {type(error).__name__}: {error}"}
 
 
-def specifications(experts: Any, gate: Any, options: Mapping[str, Any]) -> dict[Any, Specification]:
-    """Return each alternative's by name; or the only one, under None."""
+def specifications(
+    experts: Any, gate: Any, options: Mapping[str, Any]
+) -> dict[str | None, Specification]:
+    """Return each alternative's specification by name, from the arguments of ``select_classes``.
+
+    Without named alternatives there is one, under None. Each has one class, for the caller to set.
+    """
     if not isinstance(experts, Mapping):
         return {None: Specification(experts, gate, 1, **options)}
     if not experts or not all(isinstance(name, str) for name in experts):
         raise ValueError("Alternatives must have names, as in {'equal': ..., 'free': ...}.")
-    found, known = {}, {own.name for own in fields(Specification)} - {"n_classes"}
-    for name, own in experts.items():
-        own = own if isinstance(own, Mapping) else {"experts": own}
-        if (unknown := set(own) - known) or "experts" not in own:
-            raise ValueError(
+    allowed = {field.name for field in fields(Specification)} - {"n_classes"}
+    by_name: dict[str | None, Specification] = {}
+    for name, alternative in experts.items():
+        arguments = alternative if isinstance(alternative, Mapping) else {"experts": alternative}
+        unknown = set(arguments) - allowed
+        if unknown or "experts" not in arguments:
+            message = (
                 f"The alternative {name!r} must have 'experts', and otherwise only arguments of "
-                f"build_model{f', not {listed(sorted(map(str, unknown)))}' * bool(unknown)}."
+                "build_model"
             )
-        found[name] = Specification(**{"gate": gate, "n_classes": 1, **options, **own})
-    return found
+            if unknown:
+                message += f", not {listed(sorted(map(str, unknown)))}"
+            raise ValueError(message + ".")
+        by_name[name] = Specification(**{"gate": gate, "n_classes": 1, **options, **arguments})
+    return by_name
 
 
-def _densities(bound: BoundModel) -> set[str]:
+def _continuous_responses(bound: BoundModel) -> set[str]:
     """Return the responses that have a density, and not a probability."""
-    hosts = (host for family in bound.arrays.experts for host, _ in family.plain_parts)
-    continuous = (host for host in hosts if host.outcome_variances(host.start()) is not None)
-    return {outcome.response for host in continuous for outcome in host.outcomes}
+    responses: set[str] = set()
+    for family in bound.arrays.experts:
+        for part, _ in family.plain_parts:
+            if part.outcome_variances(part.start()) is not None:
+                responses.update(outcome.response for outcome in part.outcomes)
+    return responses
 
 
-def _check_comparable(key: Key, bound: BoundModel, other: Key, first: BoundModel) -> None:
-    ours, theirs = bound.specification, first.specification
-    shared = [name for name in ours.responses if name in first.frame]
-    for is_unlike, what in (
-        (odd := set(ours.responses) ^ set(theirs.responses), f"only one models {listed(odd)}"),
-        (odd := _densities(bound) ^ _densities(first), f"{listed(odd)} is continuous in only one"),
-        (
-            any(getattr(ours, n) != getattr(theirs, n) for n in ("survey", "labels", "unit")),
-            "they differ in survey, labels or unit",
-        ),
-        (
-            not np.array_equal(bound.records, first.records),
-            f"they fit different rows ({len(bound.records):,} and {len(first.records):,}). Leave "
-            "out the rows that lack a covariate, or use impute=True",
-        ),
-        (
-            not bound.frame[shared].isna().equals(first.frame[shared].isna()),
-            "different responses are missing",
-        ),
-    ):
-        if is_unlike:
-            raise ValueError(f"{key[0]!r} and {other[0]!r} cannot be compared, as {what}.")
+def _why_incomparable(one: BoundModel, other: BoundModel) -> str | None:
+    """Return why two models' likelihoods are not of the same data, or None if they are."""
+    spec = one.specification
+    other_spec = other.specification
+    if unshared := set(spec.responses) ^ set(other_spec.responses):
+        return f"only one models {listed(unshared)}"
+    if unshared := _continuous_responses(one) ^ _continuous_responses(other):
+        return f"{listed(unshared)} is continuous in only one"
+    for option in ("survey", "labels", "unit"):
+        if getattr(spec, option) != getattr(other_spec, option):
+            return "they differ in survey, labels or unit"
+    if not np.array_equal(one.records, other.records):
+        return (
+            f"they fit different rows ({len(one.records):,} and {len(other.records):,}). Leave "
+            "out the rows that lack a covariate, or use impute=True"
+        )
+    shared = [name for name in spec.responses if name in other.frame]
+    if not one.frame[shared].isna().equals(other.frame[shared].isna()):
+        return "different responses are missing"
+    return None
+
+
+def _with_classes(spec: Specification, n_classes: int, most_classes: int) -> Specification:
+    """Return the specification with so many classes, in a comparison of up to ``most_classes``.
+
+    A baseline that only the larger models have becomes the last class of the smaller ones.
+    """
+    baseline = spec.baseline
+    if isinstance(baseline, Integral) and spec.labels is None and baseline < most_classes:
+        baseline = min(int(baseline), n_classes - 1)
+    return replace(spec, n_classes=n_classes, baseline=baseline)
 
 
 def build_candidates(
     data: Any,
-    kinds: Mapping[Any, Specification],
-    wanted: Sequence[int],
+    alternatives: Mapping[str | None, Specification],
+    class_counts: Sequence[int],
     check: Callable[[BoundModel], None],
 ) -> tuple[dict[Key, BoundModel], dict[Key, dict[str, Any]]]:
     """Return the models that can be built and pass the ``check``, and rows for the others.
 
     Raise if an alternative has none, or if a number of classes is past the limit.
     """
-    limits.check_count(max(wanted), limits.MOST_CLASSES, "classes", "Ask for fewer classes.")
-    candidates, rows = dict[Key, BoundModel](), dict[Key, dict[str, Any]]()
-    for name, spec in kinds.items():
-        errors, first = {}, next(iter(candidates.items()), None)
-        for k in wanted:
-            key, baseline = k if name is None else (name, k), spec.baseline
-            if isinstance(baseline, Integral) and spec.labels is None and baseline < max(wanted):
-                baseline = min(int(baseline), k - 1)
+    most_classes = max(class_counts)
+    limits.check_count(most_classes, limits.MOST_CLASSES, "classes", "Ask for fewer classes.")
+    candidates: dict[Key, BoundModel] = {}
+    failed_rows: dict[Key, dict[str, Any]] = {}
+    for name, spec in alternatives.items():
+        # The models of each later alternative are checked against the very first model.
+        first_key = next(iter(candidates), None)
+        errors = []
+        for n_classes in class_counts:
+            key: Key = n_classes if name is None else (name, n_classes)
             try:
+                # The first model has given the warnings about the data.
                 with treating_warnings("ignore", DataWarning) if candidates else nullcontext():
-                    bound = BoundModel.build(data, replace(spec, n_classes=k, baseline=baseline))
+                    bound = BoundModel.build(data, _with_classes(spec, n_classes, most_classes))
                 check(bound)
             except ValueError as error:
-                errors[key] = error
+                errors.append(error)
+                failed_rows[key] = failure(error)
                 continue
-            if first:
-                _check_comparable(key, bound, *first)
+            if first_key is not None:
+                reason = _why_incomparable(bound, candidates[first_key])
+                if reason:
+                    raise ValueError(
+                        f"{name!r} and {first_key[0]!r} cannot be compared, as {reason}."
+                    )
             candidates[key] = bound
-        if len(errors) == len(wanted):
-            raise next(iter(errors.values()))
-        rows |= {key: failure(error) for key, error in errors.items()}
-    suited = with_suitable_defaults(*candidates.values())
-    return dict(zip(candidates, suited, strict=True)), rows
+        if len(errors) == len(class_counts):
+            raise errors[0]
+    with_defaults = with_suitable_defaults(*candidates.values())
+    return dict(zip(candidates, with_defaults, strict=True)), failed_rows

@@ -18,7 +18,7 @@ from pymc_moe.fitting.own_loop import Execution
 from pymc_moe.fitting.ranking import BRIEF_DRAWS, Fit
 from pymc_moe.fitting.refine import MAX_TERMS, refined
 from pymc_moe.fitting.sample import sample
-from pymc_moe.fitting.term_search import Found, with_added
+from pymc_moe.fitting.term_search import SearchResult, with_added
 from pymc_moe.fitting.two_steps import second_step
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
@@ -45,9 +45,12 @@ from pymc_moe.validation import (
 # Chains that disagree are run again with so many times the warm-up, in which a surplus class mostly
 # leaves a poor place.
 _PATIENCE = 8
+# A brief run has this share of the warm-up.
 _BRIEF_TUNE = 0.3
 _QUIET: dict[str, Any] = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 Groups = dict[str, xr.Dataset]
+# A model's row of the comparison's table, or a part of it: values by column.
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,12 @@ class Recipe:
 
     Attributes
     ----------
+    draws, tune, chains, until_converged, max_seconds, two_step : as in ``sample``
+    entropy : the seed from which each model's random stream is derived
+    evidence : how the evidence is estimated, or None to leave it out
+    refine : whether each model gets the pairs and direct effects that a search finds for it
     races : whether each has a brief run first, and only those that could be chosen a whole one
-    is_brief : whether this is that run
+    is_brief : whether this is the recipe of that brief run
     """
 
     draws: int
@@ -81,8 +88,8 @@ class Recipe:
         check_positive(max_seconds=self.max_seconds)
 
     @property
-    def first(self) -> "Recipe":
-        """That of a comparison's first round."""
+    def first_round(self) -> "Recipe":
+        """The recipe of a comparison's first round: a brief run in a race, otherwise this one."""
         if self.is_brief or not self.races:
             return self
         tune = math.ceil(_BRIEF_TUNE * self.tune)
@@ -120,98 +127,128 @@ class Recipe:
 
     @property
     def sampling(self) -> dict[str, Any]:
-        """Its arguments for ``sample``."""
-        names = "draws", "tune", "chains", "until_converged", "max_seconds"
-        return {name: getattr(self, name) for name in names}
+        """The keywords of ``sample`` that say how long the chains run."""
+        return {
+            "draws": self.draws,
+            "tune": self.tune,
+            "chains": self.chains,
+            "until_converged": self.until_converged,
+            "max_seconds": self.max_seconds,
+        }
 
 
 class Candidate(NamedTuple):
     """A fit's groups of inference data, and its row of the table."""
 
     groups: Groups
-    row: dict[str, Any]
+    row: Row
 
     def fit(self, bound: BoundModel) -> Fit:
-        """Return it with its model: ``bound``, and any terms that refining added."""
+        """Return the draws with their model: ``bound``, and any terms that refining added."""
         terms = stored_terms(self.groups["posterior"].attrs)
         return Fit(express(with_added(bound, list(terms))), from_groups(self.groups))
 
 
+def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
+    """Fit and score a model. Its seed depends on K, and not on which others are fitted."""
+    seed = [recipe.entropy, bound.arrays.n_classes]
+    if recipe.is_brief:
+        seed.append(1)
+    rng = np.random.default_rng(seed)
+    if recipe.refine:
+        return _fit_refined(bound, recipe, rng)
+
+    compared = recipe.compared(bound)
+    draws = _draw(compared, recipe, rng)
+    row = _row(compared, draws, recipe, rng)
+    if compared is bound:
+        return Candidate(draws.groups, row)
+    draw_gate = partial(_second_step, bound, compared, draws, recipe.tune, int(rng.integers(2**63)))
+    (groups,) = spread([draw_gate])
+    return Candidate(groups, row)
+
+
+def _fit_refined(bound: BoundModel, recipe: Recipe, rng: np.random.Generator) -> Candidate:
+    """Fit and score a model with the terms that a search finds for it."""
+    # The search for terms climbs to a maximum, for which a brief run is start enough.
+    start_recipe = recipe.first_round
+    search, draws = refined(
+        bound,
+        _draw(bound, start_recipe, rng),
+        MAX_TERMS,
+        fit=partial(_draw, recipe=recipe, rng=rng),
+        rng=rng,
+        is_start_only=start_recipe != recipe,
+    )
+    row = _row(search.bound, draws, recipe, rng)
+    groups = draws.groups
+    if recipe.two_step:
+        refit = partial(_in_two_steps, search.bound, recipe, int(rng.integers(2**63)))
+        (groups,) = spread([refit])
+        groups["posterior"].attrs[REFINEMENT] = draws.groups["posterior"].attrs[REFINEMENT]
+    return Candidate(groups, _charged(row, search))
+
+
 def _draw(bound: BoundModel, recipe: Recipe, rng: np.random.Generator) -> Draws:
-    began, options = time.perf_counter(), recipe.sampling | _QUIET
+    """Sample a model, and once more with a longer warm-up if its chains disagree."""
+    began = time.perf_counter()
+    options = recipe.sampling | _QUIET
     draws = Draws.read(bound, sample(express(bound), random_seed=rng, **options))
-    left = recipe.max_seconds - recipe.until_converged * (time.perf_counter() - began)
-    is_final = left <= 0 or recipe.is_brief or bound.arrays.design.is_survey
+    seconds_left = recipe.max_seconds
+    if recipe.until_converged:
+        seconds_left -= time.perf_counter() - began
+    is_final = seconds_left <= 0 or recipe.is_brief or bound.arrays.design.is_survey
     if is_final or not disagreement(bound.arrays, draws):
         return draws
-    options |= {"tune": _PATIENCE * recipe.tune, "max_seconds": left}
+    options |= {"tune": _PATIENCE * recipe.tune, "max_seconds": seconds_left}
     return Draws.read(bound, sample(express(bound), random_seed=rng, **options))
-
-
-def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
-    """Fit a model. Its seed depends on K, and not on which others are fitted."""
-    rng = np.random.default_rng([recipe.entropy, bound.arrays.n_classes, *[1] * recipe.is_brief])
-    whole, bound = bound, recipe.compared(bound)
-    # The search for terms climbs to a maximum, for which a brief run is start enough.
-    start = recipe.first if recipe.refine else recipe
-    draws, found = _draw(bound, start, rng), None
-    if recipe.refine:
-        fit = partial(_draw, recipe=recipe, rng=rng)
-        found, draws = refined(bound, draws, MAX_TERMS, fit, rng, start != recipe)
-        bound = found.bound
-    row = _row(bound, draws, recipe, rng)
-    if recipe.two_step and found:
-        about, options = draws.groups["posterior"].attrs, recipe.sampling | _QUIET
-        (groups,) = spread([partial(_in_two_steps, bound, options, int(rng.integers(2**63)))])
-        groups["posterior"].attrs[REFINEMENT] = about[REFINEMENT]
-    elif whole is not bound and not found:
-        (groups,) = spread(
-            [partial(_second_step, whole, bound, draws, recipe.tune, int(rng.integers(2**63)))]
-        )
-    else:
-        groups = draws.groups
-    return Candidate(groups, _charged(row, found) if found else row)
 
 
 def _second_step(
     whole: BoundModel, first: BoundModel, draws: Draws, tune: int, seed: int
 ) -> Groups:
+    """Draw the gate of the ``whole`` model, given the ``draws`` of its ``first`` step."""
     rng = np.random.default_rng(seed)
-    return second_step(express(whole), first, draws, Schedule(tune, 0), rng, Execution())
+    schedule = Schedule(tune=tune, draws=0)
+    return second_step(express(whole), first, draws, schedule, rng, Execution())
 
 
-def _in_two_steps(bound: BoundModel, options: dict[str, Any], seed: int) -> Groups:
+def _in_two_steps(bound: BoundModel, recipe: Recipe, seed: int) -> Groups:
+    """Sample both steps of a model afresh."""
+    options = recipe.sampling | _QUIET
     return groups_of(sample(express(bound), random_seed=seed, two_step=True, **options))
 
 
-def _row(
-    bound: BoundModel, draws: Draws, recipe: Recipe, rng: np.random.Generator
-) -> dict[str, Any]:
-    note, is_survey = degeneracy(bound, draws), bound.arrays.design.is_survey
-    row: dict[str, Any] = {"reliable": not note, "note": note, "brief": recipe.is_brief}
+def _row(bound: BoundModel, draws: Draws, recipe: Recipe, rng: np.random.Generator) -> Row:
+    """Return a fit's scores, what its classes are like, and any reason to doubt it."""
+    note = degeneracy(bound, draws)
+    row: Row = {"reliable": not note, "note": note, "brief": recipe.is_brief}
+    maximum_rng = np.random.default_rng(recipe.entropy)
     tasks = [
-        partial(_described, bound, draws),
-        partial(
-            criteria.of_maximum, bound, draws.thinned(100), np.random.default_rng(recipe.entropy)
-        ),
+        partial(_diagnostic_columns, bound, draws),
+        partial(criteria.of_maximum, bound, draws.thinned(100), maximum_rng),
     ]
     with one_blas_thread():
-        if is_survey:
-            row |= _by_design(bound, draws)
+        if bound.arrays.design.is_survey:
+            row |= _held_out_columns(bound, draws)
         elif recipe.evidence:
-            row |= _by_evidence(estimate(bound, draws, recipe.evidence, rng, recipe.is_brief))
-            tasks.append(partial(_left_out, bound.arrays, draws.thinned(1000)))
-    for own in spread(tasks):
-        row |= own
-    if distrust := row.pop("distrust"):
-        said = row["note"].startswith(DISAGREE)
-        row |= {"reliable": False, "note": " ".join([row["note"], *distrust[said:]]).strip()}
-    if collapsed := collapse(bound, draws):
-        row |= {"collapsed": True, "reliable": False, "note": collapsed}
+            row |= _evidence_columns(estimate(bound, draws, recipe.evidence, rng, recipe.is_brief))
+            tasks.append(partial(_loo_columns, bound.arrays, draws.thinned(1000)))
+    for columns in spread(tasks):
+        row |= columns
+
+    if disagreements := row.pop("disagreements"):
+        if row["note"].startswith(DISAGREE):
+            # The note already says that the chains disagree.
+            disagreements = disagreements[1:]
+        row |= {"reliable": False, "note": " ".join([row["note"], *disagreements]).strip()}
+    if collapse_note := collapse(bound, draws):
+        row |= {"collapsed": True, "reliable": False, "note": collapse_note}
     return row
 
 
-def _described(bound: BoundModel, draws: Draws) -> dict[str, Any]:
+def _diagnostic_columns(bound: BoundModel, draws: Draws) -> Row:
+    """Return how distinct and how large the classes are, and any warnings that chains disagree."""
     checks = diagnose(bound, draws)
     probability, weight = answered_membership(bound, draws.thinned(CHECK_DRAWS))
     return {
@@ -219,38 +256,55 @@ def _described(bound: BoundModel, draws: Draws) -> dict[str, Any]:
         "certainty": float(np.average(probability.max(axis=0), weights=weight)),
         "non_permutation_rate": checks.non_permutation_rate,
         "smallest_share": float(draws.of("share").mean(axis=0).min()),
-        "distrust": [text for text in checks.warnings if text.startswith(DISAGREE)],
+        "disagreements": [text for text in checks.warnings if text.startswith(DISAGREE)],
     }
 
 
-def _left_out(arrays: Mixture, x: Floats) -> dict[str, Any]:
-    return dict(zip(("loo", "loo_se"), criteria.leave_one_out(arrays, x), strict=True))
+def _loo_columns(arrays: Mixture, x: Floats) -> Row:
+    """Return the leave-one-out log density and its standard error, from draws ``x``, (S, D)."""
+    loo, standard_error = criteria.leave_one_out(arrays, x)
+    return {"loo": loo, "loo_se": standard_error}
 
 
-def _charged(row: dict[str, Any], found: Found) -> dict[str, Any]:
-    """Charge for the search, as a prior does under which all sets of so many terms are alike."""
-    charge = math.log(math.comb(found.n_candidates, min(len(found.added), found.n_candidates)))
-    row = row | {"n_terms": len(found.added), "charge": charge}
-    if "held_out" not in row:
-        signs = {"log_evidence": -1, "aic": 2, "bic": 2, "adjusted_bic": 2}
-        return row | {name: row[name] + own * charge for name, own in signs.items() if name in row}
-    scores = row["fold_scores"] - charge * np.array(row["fold_weights"]) / sum(row["fold_weights"])
-    return row | {"held_out": row["held_out"] - charge, "fold_scores": scores.tolist()}
-
-
-def _by_evidence(evidence: Evidence) -> dict[str, Any]:
-    value = evidence.log_evidence
+def _evidence_columns(evidence: Evidence) -> Row:
+    """Return the log evidence and its error. Its ``headroom`` is how much higher it could be."""
     return {
-        "log_evidence": value,
+        "log_evidence": evidence.log_evidence,
         "mcse": evidence.mcse,
-        "headroom": max(3.0 * evidence.mcse, evidence.reciprocal - value),
+        "headroom": max(3.0 * evidence.mcse, evidence.reciprocal - evidence.log_evidence),
         "evidence_reliable": evidence.reliable,
         "reliable": evidence.reliable,
         "note": evidence.reason,
     }
 
 
-def _by_design(bound: BoundModel, draws: Draws) -> dict[str, Any]:
+def _held_out_columns(bound: BoundModel, draws: Draws) -> Row:
+    """Return the log density of a survey's held-out clusters, in all and by fold."""
     scores, weights = held_out_clusters(bound.arrays, draws.thinned(100))
-    folds = {"fold_scores": scores.tolist(), "fold_weights": weights.tolist()}
-    return {"held_out": float(scores.sum()), **folds}
+    return {
+        "held_out": float(scores.sum()),
+        "fold_scores": scores.tolist(),
+        "fold_weights": weights.tolist(),
+    }
+
+
+def _charged(row: Row, search: SearchResult) -> Row:
+    """Return the row with its scores charged log C(candidates, terms added) for the search.
+
+    That is the cost under a prior for which all sets of so many terms are equally likely.
+    """
+    n_terms = len(search.added)
+    charge = math.log(math.comb(search.n_candidates, min(n_terms, search.n_candidates)))
+    row = row | {"n_terms": n_terms, "charge": charge}
+    if "held_out" in row:
+        fold_charges = charge * np.array(row["fold_weights"]) / sum(row["fold_weights"])
+        row["held_out"] -= charge
+        row["fold_scores"] = (row["fold_scores"] - fold_charges).tolist()
+        return row
+    if "log_evidence" in row:
+        row["log_evidence"] -= charge
+    # These are on the scale of the deviance, −2 × the log likelihood.
+    for criterion in ("aic", "bic", "adjusted_bic"):
+        if criterion in row:
+            row[criterion] += 2 * charge
+    return row

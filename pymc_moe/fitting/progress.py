@@ -13,7 +13,7 @@ def progress_bar(description: str, total: int, show: bool) -> Iterator[Callable[
     if not show:
         yield lambda done, *lines: None
         return
-    columns = *Progress.get_default_columns(), TimeElapsedColumn()
+    columns = [*Progress.get_default_columns(), TimeElapsedColumn()]
     # No refresh thread and no captured streams, as worker processes may be forked meanwhile.
     with Progress(
         *columns,

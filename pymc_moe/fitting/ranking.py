@@ -18,7 +18,10 @@ from pymc_moe.results import display
 from pymc_moe.results.diagnostics import NOT_CONVERGED
 from pymc_moe.results.remedies import dependence_advice
 
-EVIDENCE, HELD_OUT, BIC = "evidence", "held-out clusters", "BIC"
+# The criteria by which models are ranked, and the column of each one's score.
+EVIDENCE = "evidence"
+HELD_OUT = "held-out clusters"
+BIC = "BIC"
 _SCORES = {EVIDENCE: "log_evidence", HELD_OUT: "held_out", BIC: "bic"}
 BRIEF_DRAWS = 250
 _ONLY_EVIDENCE = "has reliable evidence, so its rank stands, but its classes are in doubt. "
@@ -63,6 +66,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
     BIC: _MAXIMUM | _CRITERIA | _COMMON,
     HELD_OUT: _MAXIMUM | _DESIGN | _COMMON,
 }
+# The note under the table that a column brings with it.
 _MEANINGS = {
     "aic": "A lower AIC, BIC or sample-size adjusted BIC is better.",
     "blrt_p": "BLRT is the bootstrap likelihood ratio test against one class fewer.",
@@ -82,11 +86,10 @@ def _paired_error(row: Mapping[str, Any], best: Mapping[str, Any]) -> float:
     """Return the standard error of the gap between two held-out scores, from their folds."""
     if "fold_scores" not in row:
         return np.nan
-    gap, weight = (
-        np.subtract(row["fold_scores"], best["fold_scores"]),
-        np.array(row["fold_weights"]),
-    )
-    return float(np.std(gap - weight * gap.sum() / weight.sum(), ddof=1) * len(gap) ** 0.5)
+    gaps = np.subtract(row["fold_scores"], best["fold_scores"])
+    weights = np.array(row["fold_weights"])
+    residuals = gaps - weights * gaps.sum() / weights.sum()
+    return float(np.std(residuals, ddof=1) * len(gaps) ** 0.5)
 
 
 def _without_collapsed_scores(rows: Mapping[Key, Mapping[str, Any]]) -> dict[Key, dict[str, Any]]:
@@ -103,7 +106,36 @@ def _without_collapsed_scores(rows: Mapping[Key, Mapping[str, Any]]) -> dict[Key
     return kept
 
 
+def _table_of(
+    rows: Mapping[Key, Mapping[str, Any]], keys: Sequence[Key], criterion: str
+) -> pd.DataFrame:
+    """Return the rows in the order of ``keys``, with the columns that go with the criterion."""
+    index = pd.Index(keys)
+    index.names = ["model", "n_classes"] if index.nlevels > 1 else ["n_classes"]
+    records = []
+    for key in keys:
+        record = {"reliable": False, "brief": False, **rows[key]}
+        record.setdefault("evidence_reliable", record["reliable"])
+        records.append(record)
+    unused = {"blrt_p", "n_terms", "charge"} - set().union(*records)
+    if not any(record["brief"] for record in records):
+        unused.add("brief")
+    columns = [name for name in _COLUMNS[criterion] if name not in unused]
+    return pd.DataFrame(records, index, columns)
+
+
+def _simplest_within_error(table: pd.DataFrame) -> Key:
+    """Return the model with the fewest classes whose held-out score is near enough the highest.
+
+    Near enough is within one standard error. A tie goes to the model with fewer parameters.
+    """
+    close = table[-table["difference"] <= table["difference_se"]]
+    sizes = list(zip(map(classes_in, close.index), close["n_parameters"], strict=True))
+    return close.index[sizes.index(min(sizes))]
+
+
 def _several(keys: Sequence[Key]) -> str:
+    """Return what messages call several models, such as "K = 2, 3"."""
     return "K = " + ", ".join(in_words(key).removeprefix("K = ") for key in keys)
 
 
@@ -152,61 +184,88 @@ class Selection(display.Printable):
 
     @classmethod
     def rank(
-        cls, rows: Mapping[Key, Mapping[str, Any]], fits: dict[Key, Fit], names: Sequence[Any] = ()
+        cls,
+        rows: Mapping[Key, Mapping[str, Any]],
+        fits: dict[Key, Fit],
+        names: Sequence[str | None] = (),
     ) -> "Selection":
-        """Compare rows, of which a failed fit's has only its note, in the order of ``names``."""
+        """Compare the models' rows, and choose the best.
+
+        The row of a failed fit has only its note. ``names`` gives the order of any alternatives.
+        """
         rows = _without_collapsed_scores(rows)
-        keys = sorted(rows, key=lambda k: (names.index(k[0]), k[1]) if isinstance(k, tuple) else k)
-        index = pd.Index(keys)
-        index.names, known = ["model", "n_classes"][-index.nlevels :], set().union(*rows.values())
-        criterion = HELD_OUT if "held_out" in known else EVIDENCE if "mcse" in known else BIC
-        records = [{"reliable": False, "brief": False, **rows[key]} for key in keys]
-        records = [{"evidence_reliable": row["reliable"], **row} for row in records]
-        unused = {"blrt_p", "n_terms", "charge"} - known
-        unused |= set() if any(row["brief"] for row in records) else {"brief"}
-        table = pd.DataFrame(records, index, [n for n in _COLUMNS[criterion] if n not in unused])
+
+        def position(key: Key) -> tuple[int, int]:
+            alternative = names.index(key[0]) if isinstance(key, tuple) else 0
+            return alternative, classes_in(key)
+
+        keys = sorted(rows, key=position)
+        if any("held_out" in row for row in rows.values()):
+            criterion = HELD_OUT
+        elif any("mcse" in row for row in rows.values()):
+            criterion = EVIDENCE
+        else:
+            criterion = BIC
+        table = _table_of(rows, keys, criterion)
+
         if criterion == HELD_OUT:
-            table["difference"] = table["held_out"] - table["held_out"].max()
             highest = rows[table["held_out"].idxmax()]
-            table["difference_se"] = [_paired_error(row, highest) for row in records]
-            close = table[-table["difference"] <= table["difference_se"]]
-            score = close.reset_index()[["n_classes", "n_parameters"]].apply(tuple, axis=1)
-            best = close.index[score.tolist().index(min(score))]
+            table["difference"] = table["held_out"] - table["held_out"].max()
+            table["difference_se"] = [_paired_error(rows[key], highest) for key in keys]
+            best = _simplest_within_error(table)
         elif criterion == EVIDENCE:
-            factor = table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
-            table["probability"], best = np.exp(factor) / np.exp(factor).sum(), factor.idxmax()
+            log_bayes_factor = table["log_evidence"] - table["log_evidence"].max()
+            table["log_bayes_factor"] = log_bayes_factor
+            table["probability"] = np.exp(log_bayes_factor) / np.exp(log_bayes_factor).sum()
+            best = log_bayes_factor.idxmax()
         elif table["bic"].notna().any():
             best = table["bic"].idxmin()
         else:
+            # No model has a score, so take the first that was fitted.
             best = next(key for key in keys if "entropy" in rows[key])
-        fits = {key: fits[key] for key in keys if key in fits}
-        return cls(table, fits, keys[keys.index(best)], criterion)
+        # The table's index holds NumPy's integers, and the keys Python's.
+        best = keys[keys.index(best)]
+        return cls(table, {key: fits[key] for key in keys if key in fits}, best, criterion)
 
     def key_of(self, fit: Fit) -> Key:
         """Return a fit's key; or its number of classes, if it is of none of the alternatives."""
-        n_classes = (ours := bound_model_of(fit.model)).arrays.n_classes
-        keys = [key for key in self.fits if isinstance(key, tuple) and key[1] == n_classes]
-        same = (key for key in keys if bound_model_of(self.fits[key].model) is ours)
-        return next(same, n_classes)
+        bound = bound_model_of(fit.model)
+        n_classes = bound.arrays.n_classes
+        for key, candidate in self.fits.items():
+            could_match = isinstance(key, tuple) and classes_in(key) == n_classes
+            if could_match and bound_model_of(candidate.model) is bound:
+                return key
+        return n_classes
 
     @property
     def _is_brief(self) -> pd.Series:
+        """By key, whether the model had only a brief run."""
         return self.table.get("brief", pd.Series(False, self.table.index))
 
     @property
     def _is_score_reliable(self) -> pd.Series:
-        """The evidence adds up a surplus class's places, so chains need not agree on one."""
+        """By key, whether the score can be trusted, even if the classes cannot.
+
+        The evidence adds up a surplus class's places, so chains need not agree on one.
+        """
         return self.table.get("evidence_reliable", self.table["reliable"])
 
     def warnings(self) -> Iterator[str]:
         """Yield each reason to doubt the ranking."""
         table = self.table
-        doubt = "is ranked on unreliable evidence. " if self.criterion != BIC else "is in doubt. "
         for key, row in table[~table["reliable"] & ~self._is_brief].iterrows():
-            said = _ONLY_EVIDENCE if self._is_score_reliable[key] else doubt * (key in self.fits)
             if key in self.fits and np.isnan(row[_SCORES[self.criterion]]):
-                said = "is not ranked. "
-            yield f"{in_words(key)} {said}{row['note']}"
+                standing = "is not ranked. "
+            elif self._is_score_reliable[key]:
+                standing = _ONLY_EVIDENCE
+            elif key not in self.fits:
+                # The note of a failed fit completes the sentence.
+                standing = ""
+            elif self.criterion == BIC:
+                standing = "is in doubt. "
+            else:
+                standing = "is ranked on unreliable evidence. "
+            yield f"{in_words(key)} {standing}{row['note']}"
         for key, fit in self.fits.items():
             if why := fit.idata.posterior.attrs.get(NOT_CONVERGED):
                 yield f"{in_words(key)}: {why}"
@@ -219,22 +278,36 @@ class Selection(display.Printable):
 
     @property
     def favourites(self) -> dict[str, Key]:
-        """What each criterion would choose. The tests go on until one fails to reject, at 5%."""
-        table, found = self.table, {"the evidence": self.best} if self.criterion == EVIDENCE else {}
-        for name in ("bic", "adjusted_bic", "aic") if self.criterion != HELD_OUT else ():
+        """The key that each criterion would choose, by the criterion's name.
+
+        The bootstrap tests add a class until one fails to reject, at 5%.
+        """
+        table = self.table
+        favourites = {}
+        if self.criterion == EVIDENCE:
+            favourites["the evidence"] = self.best
+        if self.criterion != HELD_OUT:
             ranked = table[table[_SCORES[self.criterion]].notna()]
-            if len(ranked) and ranked[name].notna().all():
-                found[_CRITERIA[name][0]] = table[name].idxmin()
+            for column in ("bic", "adjusted_bic", "aic"):
+                if len(ranked) and ranked[column].notna().all():
+                    heading, _ = _CRITERIA[column]
+                    favourites[heading] = table[column].idxmin()
         if "blrt_p" in table:
-            own = table.loc[[self.best[0]]] if table.index.nlevels > 1 else table
-            if len(stops := np.flatnonzero(own["blrt_p"] > 0.05)):
-                found["the bootstrap test"] = own.index[stops[0] - 1]
-            elif own["blrt_p"].notna().any():
-                found["the bootstrap test"] = own["blrt_p"].last_valid_index()
-        return found
+            p_values = table["blrt_p"]
+            if table.index.nlevels > 1:
+                # Only the best alternative's tests count.
+                p_values = p_values.loc[[self.best[0]]]
+            not_rejected = np.flatnonzero(p_values > 0.05)
+            if len(not_rejected):
+                favourites["the bootstrap test"] = p_values.index[not_rejected[0] - 1]
+            elif p_values.notna().any():
+                favourites["the bootstrap test"] = p_values.last_valid_index()
+        return favourites
 
     def _verdict(self) -> Iterator[str]:
-        table, best = self.table, in_words(self.best)
+        """Yield sentences on which model is chosen, and how firmly."""
+        table = self.table
+        best = in_words(self.best)
         if self.criterion == HELD_OUT:
             yield (
                 f"Prediction of held-out clusters favours {best}, the fewest classes within one "
@@ -258,33 +331,36 @@ class Selection(display.Printable):
 
     def findings(self) -> list[str]:
         """Return paragraphs on what is chosen, and on any criteria that disagree."""
-        votes, found = self.favourites, [" ".join(self._verdict())]
-        camps = {key: [n for n in votes if votes[n] == key] for key in votes.values()}
-        if len(camps) > 1:
-            said = (
-                f"{joined(own)} favour{'s' * (len(own) == 1)} {in_words(key)}"
-                for key, own in camps.items()
-            )
-            found.append(
-                f"The criteria disagree: {'; '.join(said)}. They differ in what they charge for a "
-                "further class, and AIC charges too little to find the true number. Weigh how "
+        paragraphs = [" ".join(self._verdict())]
+        criteria_by_favourite: dict[Key, list[str]] = {}
+        for criterion, key in self.favourites.items():
+            criteria_by_favourite.setdefault(key, []).append(criterion)
+        if len(criteria_by_favourite) > 1:
+            clauses = []
+            for key, criteria in criteria_by_favourite.items():
+                verb = "favours" if len(criteria) == 1 else "favour"
+                clauses.append(f"{joined(criteria)} {verb} {in_words(key)}")
+            paragraphs.append(
+                f"The criteria disagree: {'; '.join(clauses)}. They differ in what they charge for "
+                "a further class, and AIC charges too little to find the true number. Weigh how "
                 "large and how distinct the further classes are."
             )
-        return found
+        return paragraphs
 
     def notes(self) -> list[str]:
         """Return what a reader needs in order to read the table."""
-        has = self.table.notna().any()
-        lines = [text for name, text in _MEANINGS.items() if has.get(name, False)]
+        has_values = self.table.notna().any()
+        lines = [text for name, text in _MEANINGS.items() if has_values.get(name, False)]
         if brief := list(self.table.index[self._is_brief]):
             lines.append(
                 f"{_several(brief)} could not be chosen after a brief run of {BRIEF_DRAWS} draws a "
                 "chain, and got no more. To report such a model, sample it again."
             )
         posteriors = [fit.idata.posterior for fit in self.fits.values()]
-        if "n_terms" not in has and any(TWO_STEP in own.attrs for own in posteriors):
+        is_two_step = any(TWO_STEP in posterior.attrs for posterior in posteriors)
+        if is_two_step and "n_terms" not in self.table:
             lines.append("These are the models of the first step, before the covariates entered.")
-        elif any(INTERCEPT in own for own in posteriors):
+        elif any(INTERCEPT in posterior for posterior in posteriors):
             lines.append(
                 "With groups in the gate there is no maximised likelihood. LOO leaves out one "
                 "individual and keeps the rest of their group, so it does not show how well a new "
@@ -294,18 +370,21 @@ class Selection(display.Printable):
 
     def formatted(self) -> pd.DataFrame:
         """Return the table as text."""
-        shown = {
-            form[0]: self.table[name].map(form[1].format).where(self.table[name].notna(), "")
-            for name, form in _COLUMNS[self.criterion].items()
-            if form and name in self.table and self.table[name].notna().any()
-        }
-        if not self.table["reliable"].all():
-            doubt = self._is_brief.map({True: "rough", False: "no"})
-            doubt = doubt.mask(self._is_score_reliable & ~self._is_brief, "evidence only")
-            shown["reliable"] = doubt.mask(self.table["reliable"], "yes")
-        return pd.DataFrame(shown).rename_axis(["model", "K"][-self.table.index.nlevels :])
+        table = self.table
+        shown = {}
+        for name, style in _COLUMNS[self.criterion].items():
+            if style and name in table and table[name].notna().any():
+                heading, template = style
+                shown[heading] = table[name].map(template.format).where(table[name].notna(), "")
+        if not table["reliable"].all():
+            verdict = self._is_brief.map({True: "rough", False: "no"})
+            verdict = verdict.mask(self._is_score_reliable & ~self._is_brief, "evidence only")
+            shown["reliable"] = verdict.mask(table["reliable"], "yes")
+        index_names = ["model", "K"] if table.index.nlevels > 1 else ["K"]
+        return pd.DataFrame(shown).rename_axis(index_names)
 
     def sections(self) -> list[display.Section]:
         """Return the comparison as a heading, sentences and a formatted table."""
-        lines = [*self.findings(), *self.notes(), *(f"Warning: {own}" for own in self.warnings())]
+        lines = self.findings() + self.notes()
+        lines += [f"Warning: {text}" for text in self.warnings()]
         return [display.Section("Number of classes", lines, self.formatted())]

@@ -13,16 +13,19 @@ from pymc_moe.fitting.alternatives import Key, one_fewer
 from pymc_moe.fitting.progress import progress_bar
 from pymc_moe.fitting.race import Rows
 from pymc_moe.fitting.tasks import Workers
+from pymc_moe.kernels.arrays import Flags
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.validation import check_whole
 
-USUAL_REPLICATES, _BATCH = 99, 5
+USUAL_REPLICATES = 99
+# A worker is given this many replicates at a time.
+_BATCH = 5
 
 
-def replicates_of(blrt: Any) -> int:
-    """Return how many the argument asks for."""
+def replicates_of(blrt: bool | int) -> int:
+    """Return the most bootstrap replicates that the argument ``blrt`` allows; zero for no test."""
     if isinstance(blrt, bool | np.bool_):
-        return USUAL_REPLICATES * int(blrt)
+        return USUAL_REPLICATES if blrt else 0
     check_whole(19, blrt=blrt)
     return int(blrt)
 
@@ -35,44 +38,65 @@ def ratio_tests(
     workers: Workers,
     show: bool,
 ) -> dict[Key, dict[str, Any]]:
-    """Return further columns for each row that is not yet tested, and follows one of a class fewer.
+    """Test each model against that with one class fewer, and return further columns for its row.
 
-    The result does not depend on the workers.
+    A row that already has a test of ``n_replicates`` is left out. The result does not depend on the
+    workers.
     """
     maxima = {
         key: Maximum(row["log_likelihood"], np.array(row["maximum"]))
         for key, row in rows.items()
         if "maximum" in row
     }
-    tests = {
-        key: RatioTest(
-            models[null].arrays.one_by_one(),
-            models[key].arrays.one_by_one(),
-            maxima[null],
-            maxima[key],
-            entropy,
-        )
-        for key in maxima
-        if (null := one_fewer(key)) in maxima and rows[key].get("blrt_replicates") != n_replicates
+    tests = {}
+    for key in maxima:
+        null = one_fewer(key)
+        if null in maxima and rows[key].get("blrt_replicates") != n_replicates:
+            tests[key] = RatioTest(
+                models[null].arrays.one_by_one(),
+                models[key].arrays.one_by_one(),
+                maxima[null],
+                maxima[key],
+                entropy,
+            )
+    reached = _run_replicates(tests, n_replicates, workers, show)
+    return {
+        key: {"blrt_p": p_value(reached[key].tolist()), "blrt_replicates": n_replicates}
+        for key in tests
     }
+
+
+def _run_replicates(
+    tests: Mapping[Key, RatioTest], n_replicates: int, workers: Workers, show: bool
+) -> dict[Key, Flags]:
+    """Return for each test which replicates reached the observed ratio, (n_replicates,).
+
+    Each round doubles the replicates. A test leaves once ``ENOUGH`` of them have reached its ratio,
+    and those that it never ran stay False.
+    """
     reached = {key: np.zeros(n_replicates, dtype=bool) for key in tests}
-    going, first, total = list(tests), 0, len(tests) * n_replicates
+    total = len(tests) * n_replicates
+    undecided = list(tests)
+    start = 0
     with progress_bar("Bootstrap tests", total, show and bool(tests)) as progress:
-        while going:
-            last = min(max(2 * first, 2 * ENOUGH), n_replicates)
-            done = total - len(going) * (n_replicates - first)
-            batches = [range(b, min(b + _BATCH, last)) for b in range(first, last, _BATCH)]
-            tasks = {(k, own): partial(tests[k].run, own) for k in going[::-1] for own in batches}
+        while undecided:
+            stop = min(max(2 * start, 2 * ENOUGH), n_replicates)
+            n_done = total - len(undecided) * (n_replicates - start)
+            tasks = {}
+            for key in reversed(undecided):
+                for first in range(start, stop, _BATCH):
+                    batch = range(first, min(first + _BATCH, stop))
+                    tasks[key, batch] = partial(tests[key].run, batch)
             with closing(workers.run(tasks)) as results:
-                for (key, own), result in results:
+                for (key, batch), result in results:
                     if isinstance(result, Exception):
                         raise result
-                    reached[key][own] = result
-                    progress(done := done + len(own))
-            going = [key for key in going if reached[key].sum() < ENOUGH and last < n_replicates]
-            first = last
+                    reached[key][batch] = result
+                    n_done += len(batch)
+                    progress(n_done)
+            if stop == n_replicates:
+                break
+            undecided = [key for key in undecided if reached[key].sum() < ENOUGH]
+            start = stop
         progress(total)
-    return {
-        key: {"blrt_p": p_value(own.tolist()), "blrt_replicates": n_replicates}
-        for key, own in reached.items()
-    }
+    return reached

@@ -13,7 +13,8 @@ from scipy.optimize import linear_sum_assignment
 from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.fitting.ranking import Fit
 from pymc_moe.fitting.sample import sample
-from pymc_moe.fitting.term_search import Found, TermSearch
+from pymc_moe.fitting.term_search import SearchResult, TermSearch
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import TWO_STEP
 from pymc_moe.model.graph import express
@@ -29,22 +30,30 @@ from pymc_moe.validation import FitWarning, check_choice, check_whole, random_ge
 MAX_TERMS = 30
 
 
-def _order(before: tuple[BoundModel, Draws], after: tuple[BoundModel, Draws]) -> list[int] | None:
-    """Return each later class's earlier one, if they have much the same members."""
-    old, new = (
-        mean_membership(bound.arrays, draws.thinned(50))[:, bound.arrays.rows.of_individual]
-        for bound, draws in (before, after)
-    )
-    if len(old) == 1:
+def _membership(bound: BoundModel, draws: Draws) -> Floats:
+    """Return each individual's posterior class probabilities, (K, N)."""
+    return mean_membership(bound.arrays, draws.thinned(50))[:, bound.arrays.rows.of_individual]
+
+
+def _matching_classes(old: Floats, new: Floats) -> list[int] | None:
+    """Return for each new class the old one with much the same members, or None if any has none.
+
+    ``old`` and ``new`` are two fits' class probabilities of the same individuals, (K, N).
+    """
+    n_classes = len(new)
+    if n_classes == 1:
         return [0]
-    likeness = np.nan_to_num(
-        np.corrcoef(new + 1e-9 * new.cumsum(axis=1), old)[: len(new), len(new) :]
-    )
-    classes, order = linear_sum_assignment(-likeness)
-    return order.tolist() if likeness[classes, order].min() > 0.3 else None
+    # The slight trend gives a variance to a class whose probability is the same for everyone.
+    correlations = np.corrcoef(new + 1e-9 * new.cumsum(axis=1), old)
+    likeness = np.nan_to_num(correlations[:n_classes, n_classes:])
+    new_classes, old_classes = linear_sum_assignment(-likeness)
+    return old_classes.tolist() if likeness[new_classes, old_classes].min() > 0.3 else None
 
 
-def _search(bound: BoundModel, draws: Draws, max_terms: int, rng: np.random.Generator) -> Found:
+def _search(
+    bound: BoundModel, draws: Draws, max_terms: int, rng: np.random.Generator
+) -> SearchResult:
+    """Search for terms, starting from a fit's draws."""
     return TermSearch(tests_of(bound, draws), max_terms).run(rng)
 
 
@@ -55,25 +64,32 @@ def refined(
     fit: Callable[[BoundModel], Draws],
     rng: np.random.Generator,
     is_start_only: bool = False,
-) -> tuple[Found, Draws]:
-    """Search from a fit. Return what was found, and its draws with the record of the search.
+) -> tuple[SearchResult, Draws]:
+    """Search for the terms that a fit needs, and ``fit`` the model that has them.
 
-    If the ``draws`` are good as a start only, the model is fitted even when no term is added.
+    Return the search's result, and that model's draws with the record of the search among their
+    attributes. If the ``draws`` are good as a start only, the model is fitted even when no term is
+    added.
     """
-    found = delegate(partial(_search, bound, draws, max_terms), rng)
-    earlier = json.loads(draws.groups["posterior"].attrs.get(REFINEMENT, "{}"))
-    record = (
-        {"n_candidates": found.n_candidates, "added": []} | earlier | {"stopped": found.stopped}
-    )
-    record["added"] += [[*term, *test] for term, *test in found.added]
-    new, attrs = fit(found.bound) if found.added or is_start_only else draws, {}
-    if found.added:
-        order = _order((bound, draws), (found.bound, new))
-        record["before"] = answers(bound, draws, order, new.reference)
-        if order and CLASS_NAMES in draws.groups["posterior"].attrs:
-            attrs[CLASS_NAMES] = json.dumps([draws.classes[k] for k in order])
-    posterior = new.groups["posterior"].assign_attrs(attrs | {REFINEMENT: json.dumps(record)})
-    return found, Draws.read(found.bound, from_groups(new.groups | {"posterior": posterior}))
+    search = delegate(partial(_search, bound, draws, max_terms), rng)
+    old_attrs = draws.groups["posterior"].attrs
+    # A fit that was refined before keeps its record, which this search extends.
+    record: dict[str, Any] = {"n_candidates": search.n_candidates, "added": []}
+    record |= json.loads(old_attrs.get(REFINEMENT, "{}"))
+    record["stopped"] = search.stopped
+    for added in search.added:
+        record["added"].append([*added.term, added.statistic, added.df, added.near_miss])
+
+    new_draws = fit(search.bound) if search.added or is_start_only else draws
+    new_attrs = {}
+    if search.added:
+        order = _matching_classes(_membership(bound, draws), _membership(search.bound, new_draws))
+        record["before"] = answers(bound, draws, order, new_draws.reference)
+        if order and CLASS_NAMES in old_attrs:
+            new_attrs[CLASS_NAMES] = json.dumps([draws.classes[k] for k in order])
+    new_attrs[REFINEMENT] = json.dumps(record)
+    groups = new_draws.groups | {"posterior": new_draws.groups["posterior"].assign_attrs(new_attrs)}
+    return search, Draws.read(search.bound, from_groups(groups))
 
 
 def refine(
@@ -108,10 +124,12 @@ def refine(
     model, idata
         An ordinary model and its draws; if no term is needed, the given ones.
     """
+    # Refuse an unknown option now, and not after the search.
     inspect.signature(sample).bind(model, draws, **options)
     check_whole(1, draws=draws, max_terms=max_terms)
     check_choice((False, True), quiet=quiet)
-    if not (gate := gate_of(model)).is_as_built or gate.additions:
+    gate = gate_of(model)
+    if not gate.is_as_built or gate.additions:
         raise ValueError(
             "refine builds the model anew, so it needs one as build_model returned it."
         )
@@ -119,15 +137,14 @@ def refine(
     models = {bound: model}
     options.setdefault("two_step", TWO_STEP in before.groups["posterior"].attrs)
 
-    def fit(new: BoundModel) -> Draws:
-        models[new] = express(new)
-        return Draws.read(new, sample(models[new], draws, **options))
+    def fit(with_terms: BoundModel) -> Draws:
+        models[with_terms] = express(with_terms)
+        return Draws.read(with_terms, sample(models[with_terms], draws, **options))
 
-    found, after = refined(
-        bound, before, max_terms, fit, random_generator(options.get("random_seed"))
-    )
-    if found.stopped:
-        warn(found.stopped, FitWarning)
+    rng = random_generator(options.get("random_seed"))
+    search, after = refined(bound, before, max_terms, fit, rng)
+    if search.stopped:
+        warn(search.stopped, FitWarning)
     if not quiet:
-        print(Refinement.of(found.bound, after))
-    return Fit(models[found.bound], from_groups(after.groups))
+        print(Refinement.of(search.bound, after))
+    return Fit(models[search.bound], from_groups(after.groups))

@@ -23,7 +23,14 @@ from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.fitting.ratio_tests import ratio_tests, replicates_of
 from pymc_moe.fitting.tasks import Workers
 from pymc_moe.model.specification import takes_options
-from pymc_moe.validation import FitWarning, check_choice, check_whole, random_generator, warn
+from pymc_moe.validation import (
+    FitWarning,
+    RandomSeed,
+    check_choice,
+    check_whole,
+    random_generator,
+    warn,
+)
 
 
 @takes_options
@@ -44,7 +51,7 @@ def select_classes(
     max_seconds: float = 600.0,
     target_mcse: float = 0.25,
     max_steps: int = 200,
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
     executor: Executor | None = None,
     cores: int | None = None,
     progressbar: bool = True,
@@ -98,42 +105,62 @@ def select_classes(
     Selection
         With ``table``, ``fits`` and ``best``.
     """
-    if not isinstance(n_classes, Iterable) or not (wanted := list(n_classes)):
+    wanted = list(n_classes) if isinstance(n_classes, Iterable) else []
+    if not wanted:
         raise ValueError(
             f"n_classes must be some numbers of classes, such as range(1, 7), not {n_classes!r}."
         )
     for k in wanted:
         check_whole(1, n_classes=k)
     check_choice((False, True), evidence=evidence)
-    workers, n_replicates = Workers.of(executor, cores), replicates_of(blrt)
+    workers = Workers.of(executor, cores)
+    n_replicates = replicates_of(blrt)
     entropy = int(random_generator(random_seed).integers(2**63))
-    settings = Settings("tempered", target_mcse, max_steps) if evidence else None
-    effort = until_converged, max_seconds, refine, two_step, draws is None and not until_converged
-    recipe = Recipe(1000 if draws is None else draws, tune, chains, entropy, settings, *effort)
-    kinds, check = specifications(experts, gate, options), partial(recipe.check, blrt=bool(blrt))
-    candidates, rows = build_candidates(data, kinds, counts := sorted({*map(int, wanted)}), check)
-    fitters = within_memory(workers, candidates.values(), recipe)
+    recipe = Recipe(
+        draws=1000 if draws is None else draws,
+        tune=tune,
+        chains=chains,
+        entropy=entropy,
+        evidence=Settings("tempered", target_mcse, max_steps) if evidence else None,
+        until_converged=until_converged,
+        max_seconds=max_seconds,
+        refine=refine,
+        two_step=two_step,
+        races=draws is None and not until_converged,
+    )
+    alternatives = specifications(experts, gate, options)
+    class_counts = sorted({int(k) for k in wanted})
+    check = partial(recipe.check, blrt=bool(blrt))
+    candidates, rows = build_candidates(data, alternatives, class_counts, check)
+    fitting_workers = within_memory(workers, candidates.values(), recipe)
 
-    fits, description = dict[Key, Fit](), "Fitting K = " + ", ".join(map(str, counts))
-    is_fitting, total = True, len(candidates) + recipe.races
+    fits: dict[Key, Fit] = {}
+    description = "Fitting K = " + ", ".join(map(str, class_counts))
+    # In a race, the bar's last step stands for all the whole runs.
+    total = len(candidates) + 1 if recipe.races else len(candidates)
+    is_fitting = True
     try:
         with (
             progress_bar(description, total, progressbar) as progress,
-            closing(race(candidates, recipe, fitters)) as results,
+            closing(race(candidates, recipe, fitting_workers)) as results,
         ):
             for key, result in results:
+                # A whole run replaces the brief one, even if it failed.
                 fits.pop(key, None)
                 if isinstance(result, Candidate):
-                    fits[key], rows[key] = result.fit(candidates[key]), result.row
+                    fits[key] = result.fit(candidates[key])
+                    rows[key] = result.row
                 else:
                     rows[key] = failure(result)
-                progress(len(rows.keys() & candidates.keys()), result_line(key, rows[key]))
+                n_finished = len(rows.keys() & candidates.keys())
+                progress(n_finished, result_line(key, rows[key]))
             progress(total)
         is_fitting = False
         if n_replicates:
             models = {key: recipe.compared(candidates[key]) for key in fits}
             tests = ratio_tests(models, rows, n_replicates, entropy, workers, progressbar)
-            rows |= {key: rows[key] | own for key, own in tests.items()}
+            for key, columns in tests.items():
+                rows[key] = rows[key] | columns
     except KeyboardInterrupt:
         if not fits:
             raise
@@ -145,7 +172,7 @@ def select_classes(
     if not fits:
         notes = (f"{in_words(key)} {row['note']}" for key, row in rows.items())
         raise RuntimeError("Every fit failed. " + " ".join(notes))
-    selection = Selection.rank(rows, fits, list(kinds))
+    selection = Selection.rank(rows, fits, list(alternatives))
     for text in selection.warnings():
         warn(text, FitWarning)
     return selection

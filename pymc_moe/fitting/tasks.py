@@ -21,10 +21,12 @@ from pymc_moe.sampling.workers import available_cores, can_start_workers, worker
 from pymc_moe.validation import check_whole
 
 Name = TypeVar("Name", bound=Hashable)
+# Yields each task's name with its result, or with the exception that it raised, as the task ends.
 Finished = Generator[tuple[Name, Any], None, None]
 
 
 def _run_on(executor: Executor, tasks: Mapping[Name, Callable[[], Any]]) -> Finished[Name]:
+    """Run the tasks on an executor. Closing the generator cancels those that have not begun."""
     futures = {executor.submit(task): name for name, task in tasks.items()}
     try:
         for future in as_completed(futures):
@@ -39,6 +41,7 @@ def _run_on(executor: Executor, tasks: Mapping[Name, Callable[[], Any]]) -> Fini
 
 
 def _run_here(tasks: Mapping[Name, Callable[[], Any]]) -> Finished[Name]:
+    """Run the tasks one after another in this thread."""
     for name, task in tasks.items():
         try:
             result = task()
@@ -48,6 +51,7 @@ def _run_here(tasks: Mapping[Name, Callable[[], Any]]) -> Finished[Name]:
 
 
 def _on_a_copy(task: Callable[[], Any]) -> Any:
+    """Run a task on its own copy of everything that it holds."""
     return copy.deepcopy(task)()
 
 
@@ -60,16 +64,21 @@ class _Leaders:
     """
 
     def __init__(self, executor: Executor) -> None:
-        self._executor, self._pending = executor, set[Future[Any]]()
-        self._turn, self._is_over = threading.Lock(), False
+        self._executor = executor
+        self._pending: set[Future[Any]] = set()
+        # Held by whichever job, or the reader of the results, is running.
+        self._turn = threading.Lock()
+        self._is_over = False
 
-    def _lend(self, tasks: list[Callable[[], Any]]) -> list[Any]:
+    def _run_parts(self, tasks: list[Callable[[], Any]]) -> list[Any]:
+        """Run a job's heavy parts on the executor, and give up the turn until they are done."""
         if self._is_over:
             raise CancelledError
         # A model has scratch space, which threads must not share.
         if isinstance(self._executor, ThreadPoolExecutor):
             tasks = [partial(_on_a_copy, task) for task in tasks]
-        self._pending.update(futures := list(map(self._executor.submit, tasks)))
+        futures = [self._executor.submit(task) for task in tasks]
+        self._pending.update(futures)
         self._turn.release()
         try:
             results = [future.result() for future in futures]
@@ -82,13 +91,15 @@ class _Leaders:
             raise CancelledError
         return results
 
-    def _do(self, job: Callable[[], Any]) -> Any:
+    def _run_job(self, job: Callable[[], Any]) -> Any:
+        """Wait for the turn, and then run a job in this thread."""
         with self._turn:
-            return with_lender(self._lend, job)
+            return with_lender(self._run_parts, job)
 
     def run(self, jobs: Mapping[Name, Callable[[], Any]], at_once: int) -> Finished[Name]:
+        """Run the jobs, ``at_once`` at a time. Closing the generator cancels what is left."""
         threads = ThreadPoolExecutor(max(at_once, 1))
-        ended = _run_on(threads, {name: partial(self._do, job) for name, job in jobs.items()})
+        ended = _run_on(threads, {name: partial(self._run_job, job) for name, job in jobs.items()})
         try:
             for result in ended:
                 with self._turn:
@@ -103,15 +114,16 @@ class _Leaders:
 
 @dataclass(frozen=True)
 class Workers:
-    """An ``executor``, or else so many ``cores`` of this machine."""
+    """Where tasks run: on the user's ``executor``, or else on so many ``cores`` of this machine."""
 
     executor: Executor | None
     cores: int
 
     @classmethod
     def of(cls, executor: Any = None, cores: int | None = None) -> "Workers":
-        """Check the arguments of the same names."""
+        """Return the workers that the user's arguments ask for, or raise if those are invalid."""
         check_whole(1, cores=1 if cores is None else cores)
+        # A Dask client. Unless told otherwise, it takes tasks that look alike for the same one.
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
         if not isinstance(executor, Executor | None):
@@ -126,20 +138,21 @@ class Workers:
         With ``leads`` a task stays in this process, and the workers get the parts that it spreads.
         """
 
-        def on(executor: Executor, at_once: int) -> Finished[Name]:
+        def run_with(executor: Executor, at_once: int) -> Finished[Name]:
             return _Leaders(executor).run(tasks, at_once) if leads else _run_on(executor, tasks)
 
         if self.executor is not None:
-            yield from on(self.executor, len(tasks))
+            yield from run_with(self.executor, len(tasks))
             return
         if not can_start_workers():
             yield from _run_here(tasks)
             return
         broken = []
-        with worker_pool(self.cores if leads else min(len(tasks), self.cores) or 1, None) as pool:
+        n_processes = self.cores if leads else min(len(tasks), self.cores)
+        with worker_pool(max(n_processes, 1), None) as pool:
             # The workers fork now, before there are threads whose locks they could inherit.
             pool.submit(int).result()
-            with closing(on(pool, self.cores)) as ended:
+            with closing(run_with(pool, self.cores)) as ended:
                 for name, result in ended:
                     if isinstance(result, BrokenExecutor) and len(tasks) > 1:
                         broken.append(name)

@@ -1,7 +1,7 @@
 """Search for the pairs and direct effects that a model needs, from mode to mode."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from pymc_moe.data.model_matrix import term_name
 from pymc_moe.experts.dependence.binding import responses_of
 from pymc_moe.experts.dependence.blocks import connected
 from pymc_moe.experts.dependence.terms import DIRECT, PAIR
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.specification import Specification
@@ -24,84 +24,134 @@ from pymc_moe.results.misfit.score_tests import ScoreTests, Test
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.validation import collecting_doubts, treating_warnings
 
-# A search keeps its blocks quick to sum: so many cells, and so many that covariates tilt.
-_MOST_CELLS, _MOST_TILTED = 1024, 64
+# Items that pairs connect form a block, whose density sums over every combination of their answers.
+# A search keeps that quick: so many combinations, and so many of the items with direct effects.
+_MOST_CELLS = 1024
+_MOST_TILTED = 64
 _MOST_NEAR_MISSES = 5
 # A term waits for the next round if it is this much weaker than the strongest, which may cause it.
 _WEAKER = 4.0
 
 
 def _is_column(factor: Expression) -> bool:
+    """Return whether a formula's factor is a column as it stands, and no function of one."""
     return factor.text in factor.columns.values()
 
 
-def _formula(spec: Specification, given: Any, names: Sequence[str]) -> Any:
-    """Return a response's formula with further terms. Stored text stays marked as such."""
-    known = {term_name(own): own for terms in spec.formulas for own in terms.products}
-    products = [*parse_gate(given or "1").products[1:], *(known[name] for name in names)]
-    factors = [[own for own in term if not isinstance(own, str)] for term in products]
-    if all(len(term) == 1 and _is_column(term[0]) for term in factors):
-        return [term[0].text for term in factors]
-    text = formula_of(factors)
+def _extended_formula(spec: Specification, formula: Any, names: Sequence[str]) -> str | list[str]:
+    """Return a response's formula of direct effects with the named terms added.
+
+    ``formula`` is None if it has none yet. The result is a list of columns if every term is one.
+    Stored text stays marked as such.
+    """
+    products_by_name = {}
+    for terms in spec.formulas:
+        for product in terms.products:
+            products_by_name[term_name(product)] = product
+    # A formula's first product is its intercept.
+    products = list(parse_gate(formula or "1").products[1:])
+    products += [products_by_name[name] for name in names]
+
+    factors_by_term = []
+    has_python = False
+    for product in products:
+        factors = [factor for factor in product if not isinstance(factor, str)]
+        factors_by_term.append(factors)
+        has_python = has_python or any(factor.is_python for factor in factors)
+    if all(len(factors) == 1 and _is_column(factors[0]) for factors in factors_by_term):
+        return [factors[0].text for factors in factors_by_term]
+    text = formula_of(factors_by_term)
     if isinstance(spec.gate, StoredFormula):
         return type(spec.gate)(text)
-    return text if any(f.is_python for term in factors for f in term) else StoredFormula(text)
+    return text if has_python else StoredFormula(text)
 
 
 def with_added(bound: BoundModel, terms: Sequence[Term]) -> BoundModel:
     """Return the model with those of the ``terms`` that it lacks."""
-    spec, present = bound.specification, own_terms(bound.arrays.experts)
-    if not (terms := [term for term in terms if term not in present]):
+    spec = bound.specification
+    present = own_terms(bound.arrays.experts)
+    lacking = [term for term in terms if term not in present]
+    if not lacking:
         return bound
+
+    pairs = list(spec.pairs or ())
+    covariates_by_response: dict[str, list[str]] = {}
+    for term in lacking:
+        if term.kind == PAIR:
+            pairs.append((term.first, term.second))
+        else:
+            covariates_by_response.setdefault(term.first, []).append(term.second)
+
     direct = dict(spec.direct or {})
-    for name in dict.fromkeys(term.first for term in terms if term.kind != PAIR):
-        names = [term.second for term in terms if term.kind != PAIR and term.first == name]
+    for response, covariates in covariates_by_response.items():
         # Alone, a square or an interaction would depend on its covariates' origins.
-        lower = [other for term in names for other in bound.matrix.lower_terms(term)]
-        names = [other for other in lower if Term(DIRECT, name, other) not in present] + names
-        names = list(dict.fromkeys(names))
-        direct[name] = _formula(spec, direct.get(name), names)
-    pairs = [*(spec.pairs or ()), *(term[1:] for term in terms if term.kind == PAIR)]
+        lower_orders = []
+        for covariate in covariates:
+            for lower in bound.matrix.lower_terms(covariate):
+                if Term(DIRECT, response, lower) not in present:
+                    lower_orders.append(lower)
+        names = list(dict.fromkeys(lower_orders + covariates))
+        direct[response] = _extended_formula(spec, direct.get(response), names)
+
     with treating_warnings("ignore"), collecting_doubts():
-        found = BoundModel.of_frame(bound.frame, replace(spec, pairs=pairs, direct=direct))
-    return replace(found, doubts=bound.doubts)
+        extended = BoundModel.of_frame(bound.frame, replace(spec, pairs=pairs, direct=direct))
+    return replace(extended, doubts=bound.doubts)
 
 
-def _places(arrays: Mixture) -> dict[Any, Any]:
-    """Return where the gate, each plain family and each term lie."""
-    found: dict[Any, Any] = {None: np.arange(arrays.layout.n_leading)}
-    for family, at, _ in arrays.families():
-        found |= {host.outcomes[0]: at.start + own for host, own in family.plain_parts}
-    return found | {(term, own.size): own for term, own in term_places(arrays).items()}
+def _places(arrays: Mixture) -> dict[Hashable, Ints]:
+    """Return where the gate, each plain family and each term lie in the vector of parameters.
+
+    A part has the same key in any model that has it.
+    """
+    places: dict[Hashable, Ints] = {"gate": np.arange(arrays.layout.n_leading)}
+    for family, family_slice, _ in arrays.families():
+        for part, within_family in family.plain_parts:
+            places[part.outcomes[0]] = family_slice.start + within_family
+    for term, indices in term_places(arrays).items():
+        places[term, indices.size] = indices
+    return places
 
 
 def _carried(x: Floats, old: Mixture, new: Mixture) -> Floats:
-    out, known = np.zeros(new.size), _places(old)
-    for key, places in _places(new).items():
-        out[places] = x[known[key]] if key in known else 0.0
-    return out
+    """Return the ``old`` model's parameters ``x`` as the ``new`` one's, with new terms at zero."""
+    old_places = _places(old)
+    new_x = np.zeros(new.size)
+    for part, places in _places(new).items():
+        new_x[places] = x[old_places[part]] if part in old_places else 0.0
+    return new_x
 
 
-def _is_summable(bound: BoundModel, terms: Sequence[Term]) -> bool:
-    """Return whether the block of the last of these further terms stays small."""
-    families = (family for family in bound.arrays.experts if family.answers_per_item)
-    sizes = {
-        n: a for f in families for n, a in zip(responses_of(f), f.answers_per_item, strict=True)
-    }
-    if (last := terms[-1].first) not in sizes:
+def _is_summable(bound: BoundModel, further_terms: Sequence[Term]) -> bool:
+    """Return whether, with these further terms, the block of the last one's item stays small."""
+    n_answers: dict[str, int] = {}
+    for family in bound.arrays.experts:
+        if family.answers_per_item:
+            n_answers.update(zip(responses_of(family), family.answers_per_item, strict=True))
+    response = further_terms[-1].first
+    if response not in n_answers:
         return True
-    names, terms = list(sizes), [*own_terms(bound.arrays.experts), *terms]
-    pairs = [(names.index(a), names.index(b)) for kind, a, b in terms if kind == PAIR]
-    block = next(
-        [names[j] for j in own] for own in connected(len(names), pairs) if names.index(last) in own
-    )
-    tilted = {term.first for term in terms if term.kind != PAIR}.intersection(block)
-    cells = (math.prod(sizes[name] for name in own) for own in (block, tilted))
-    return next(cells) <= _MOST_CELLS and next(cells) <= _MOST_TILTED
+
+    items = list(n_answers)
+    terms = [*own_terms(bound.arrays.experts), *further_terms]
+    pairs = [(items.index(a), items.index(b)) for kind, a, b in terms if kind == PAIR]
+    blocks = connected(len(items), pairs)
+    block = next(block for block in blocks if items.index(response) in block)
+    block_items = {items[j] for j in block}
+    tilted_items = block_items & {term.first for term in terms if term.kind != PAIR}
+    n_cells = math.prod(n_answers[item] for item in block_items)
+    n_tilted_cells = math.prod(n_answers[item] for item in tilted_items)
+    return n_cells <= _MOST_CELLS and n_tilted_cells <= _MOST_TILTED
 
 
-class Added(NamedTuple):
-    """A term that a search chose, with its test then."""
+class AddedTerm(NamedTuple):
+    """A term that a search chose.
+
+    Attributes
+    ----------
+    term
+    statistic, df : its score test when it was chosen
+    near_miss : whether it fell just short of the bar, and was let in at the end
+    """
 
     term: Term
     statistic: float
@@ -109,11 +159,19 @@ class Added(NamedTuple):
     near_miss: bool = False
 
 
-class Found(NamedTuple):
-    """The refined model, and why the search ``stopped`` if terms are still needed."""
+class SearchResult(NamedTuple):
+    """What a search for terms found.
+
+    Attributes
+    ----------
+    bound : the model with the added terms
+    added : those terms, in the order in which they were chosen
+    n_candidates : how many terms it could choose from
+    stopped : why it stopped while terms were still needed; empty if none are
+    """
 
     bound: BoundModel
-    added: list[Added]
+    added: list[AddedTerm]
     n_candidates: int
     stopped: str
 
@@ -122,77 +180,114 @@ class TermSearch:
     """Add the terms whose score tests pass the bar, and drop any that later ones make needless."""
 
     def __init__(self, tests: ScoreTests, max_terms: int) -> None:
-        self._base, self._tests, self._max_terms = tests.bound, tests, max_terms
-        self._n_candidates, self._bar = tests.n_candidates, tests.bar
-        self._added: dict[Term, Added] = {}
+        self._base = tests.bound
+        self._max_terms = max_terms
+        self._n_candidates = tests.n_candidates
+        self._bar = tests.bar
+        # The tests at the mode of the base model with the terms added so far.
+        self._tests = tests
+        self._added: dict[Term, AddedTerm] = {}
         self._dropped: set[Term] = set()
-        self._is_full = False
+        self._ran_out_of_parameters = False
 
-    def _allows(self, terms: list[Term]) -> bool:
-        is_within = len(self._added) + len(terms) <= self._max_terms
-        return (
-            is_within and terms[-1] not in self._dropped and _is_summable(self._tests.bound, terms)
-        )
-
-    def _take(self, tests: Sequence[Test], near_miss: bool = False) -> None:
-        room = limits.MOST_DENSE_PARAMETERS - self._tests.arrays.size
-        for test in tests:
-            if (room := room - test.width) >= 0:
-                self._added[test.term] = Added(
-                    test.term, self._tests.statistic(test), test.df, near_miss
-                )
-            else:
-                self._dropped.add(test.term)
-                self._is_full |= not near_miss
-
-    def _refit(self) -> None:
-        old, bound = self._tests, with_added(self._base, list(self._added))
-        self._tests = ScoreTests.near(bound, _carried(old.x, old.arrays, bound.arrays))
-
-    def _step(self) -> bool:
-        """Drop one term or add some, and return whether there was any to."""
-        tests = self._tests
-        own = (test for test in tests.present() if test.term in self._added)
-        margins = {test.term: tests.statistic(test) - 0.5 * tests.penalty(test.df) for test in own}
-        if margins and margins[weakest := min(margins, key=margins.__getitem__)] < 0:
-            self._dropped.add(self._added.pop(weakest).term)
-        elif found := tests.stepwise(self._bar, self._allows).tests:
-            least = found[0].plain / found[0].factor / _WEAKER
-            self._take(list(takewhile(lambda own: own.plain / own.factor >= least, found)))
-        else:
-            return False
-        self._refit()
-        return True
-
-    def _finds_better_mode(self, rng: np.random.Generator) -> bool:
-        """The terms may have freed a class that stood in for them."""
-        tests = self._tests
-        other = ScoreTests.near(tests.bound, find_modes(tests.bound.arrays, None, rng)[0])
-        fits = [own.arrays.classify(own.x)[0] for own in (other, tests)]
-        if is_better := fits[0] > fits[1] + 2.0:
-            self._tests, self._dropped = other, set()
-        return is_better
-
-    def run(self, rng: np.random.Generator) -> Found:
+    def run(self, rng: np.random.Generator) -> SearchResult:
         """Search until no term is needed, then let the nearest misses in."""
         for _ in range(3):
             while self._step():
                 pass
-            if not (self._added and self._finds_better_mode(rng)):
+            if not self._added or not self._move_to_better_mode(rng):
                 break
-        tests, stopped = self._tests, ""
-        if self._is_full:
-            stopped = (
+        stopped = self._why_unfinished()
+        if self._added and not stopped:
+            near_misses = self._tests.stepwise(self._tests.near_bar, self._allows).tests
+            self._add(near_misses[:_MOST_NEAR_MISSES], near_miss=True)
+        return SearchResult(
+            bound=with_added(self._base, list(self._added)),
+            added=list(self._added.values()),
+            n_candidates=self._n_candidates,
+            stopped=stopped,
+        )
+
+    def _step(self) -> bool:
+        """Drop one term or add some, and return whether the model changed."""
+        if needless := self._most_needless_term():
+            del self._added[needless]
+            self._dropped.add(needless)
+        elif passing := self._tests.stepwise(self._bar, self._allows).tests:
+            least = passing[0].plain / passing[0].factor / _WEAKER
+            strong = takewhile(lambda test: test.plain / test.factor >= least, passing)
+            self._add(list(strong))
+        else:
+            return False
+        bound = with_added(self._base, list(self._added))
+        start = _carried(self._tests.x, self._tests.arrays, bound.arrays)
+        self._tests = ScoreTests.near(bound, start)
+        return True
+
+    def _most_needless_term(self) -> Term | None:
+        """Return the added term whose statistic is furthest below half its penalty, if any is."""
+        tests = self._tests
+        margins = {
+            test.term: tests.statistic(test) - 0.5 * tests.penalty(test.df)
+            for test in tests.present()
+            if test.term in self._added
+        }
+        if not margins:
+            return None
+        weakest = min(margins, key=lambda term: margins[term])
+        return weakest if margins[weakest] < 0 else None
+
+    def _allows(self, terms: list[Term]) -> bool:
+        """Return whether the last of these terms may be added along with the others."""
+        return (
+            len(self._added) + len(terms) <= self._max_terms
+            and terms[-1] not in self._dropped
+            and _is_summable(self._tests.bound, terms)
+        )
+
+    def _add(self, tests: Sequence[Test], near_miss: bool = False) -> None:
+        """Add these tests' terms in order, and drop those past the limit on parameters."""
+        room = limits.MOST_DENSE_PARAMETERS - self._tests.arrays.size
+        for test in tests:
+            room -= test.width
+            if room >= 0:
+                statistic = self._tests.statistic(test)
+                self._added[test.term] = AddedTerm(test.term, statistic, test.df, near_miss)
+            else:
+                self._dropped.add(test.term)
+                if not near_miss:
+                    self._ran_out_of_parameters = True
+
+    def _move_to_better_mode(self, rng: np.random.Generator) -> bool:
+        """Search afresh for a mode, move there if it is clearly better, and return whether it was.
+
+        The added terms may have freed a class that stood in for them.
+        """
+        current = self._tests
+        other = ScoreTests.near(current.bound, find_modes(current.bound.arrays, None, rng)[0])
+        other_log_likelihood = other.arrays.classify(other.x)[0]
+        log_likelihood = current.arrays.classify(current.x)[0]
+        is_better = other_log_likelihood > log_likelihood + 2.0
+        if is_better:
+            self._tests = other
+            self._dropped = set()
+        return is_better
+
+    def _why_unfinished(self) -> str:
+        """Return the warning that a limit kept out terms that are needed; empty if none did."""
+        if self._ran_out_of_parameters:
+            return (
                 f"The search stopped at its limit of {limits.MOST_DENSE_PARAMETERS:,} parameters, "
                 "and more terms are needed. Name those that misfit ranks first, as pairs or direct."
             )
-        elif tests.stepwise(self._bar, lambda terms: terms[-1] not in self._dropped).tests:
-            stopped = (
-                f"The search stopped at its limit of terms, {self._max_terms}"
-                if len(self._added) >= self._max_terms
-                else "The search stopped where further terms would make the model too large to sum"
-            ) + ", and more are needed. So much dependence suggests that there are too few classes."
-        elif self._added:
-            self._take(tests.stepwise(tests.near_bar, self._allows).tests[:_MOST_NEAR_MISSES], True)
-        added = list(self._added.values())
-        return Found(with_added(self._base, list(self._added)), added, self._n_candidates, stopped)
+        needed = self._tests.stepwise(self._bar, lambda terms: terms[-1] not in self._dropped).tests
+        if not needed:
+            return ""
+        if len(self._added) >= self._max_terms:
+            where = f"at its limit of terms, {self._max_terms}"
+        else:
+            where = "where further terms would make the model too large to sum"
+        return (
+            f"The search stopped {where}, and more are needed. So much dependence suggests that "
+            "there are too few classes."
+        )
