@@ -16,6 +16,7 @@ from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.tables import crossed, describe
+from pymc_moe.results.terms import other_classes
 
 # The change in the log likelihood at which a grid is too coarse.
 _COARSE = 0.5
@@ -23,35 +24,44 @@ _COARSE = 0.5
 
 def loadings_of(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
     """Return the loadings' draws, (S, J), and their items."""
-    items = [name for own in bound.arrays.experts if isinstance(own, Trait) for name in own.items]
+    items: list[str] = []
+    for family in bound.arrays.experts:
+        if isinstance(family, Trait):
+            items += family.items
     return draws.x[:, bound.arrays.mirrored], pd.Index(items, name="item")
 
 
 def spreads_of(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
-    """Return the draws of the groups' spread in each class's log odds against the reference."""
-    others = [name for k, name in enumerate(draws.classes) if k != draws.reference]
-    index = crossed(component=others, group=[bound.groups.column] if bound.groups else [])
+    """Return the sd between groups of each class's log odds against the reference, and its index.
+
+    The draws are (S, K − 1), or (S, 0) without groups. Each is √(σ²_k + σ²_reference).
+    """
+    others = other_classes(draws)
     if not bound.groups:
-        return draws.x[:, :0], index
-    variance = draws.group_variances
-    return np.delete(variance + variance[:, [draws.reference]], draws.reference, 1) ** 0.5, index
+        return draws.x[:, :0], crossed(component=others, group=[])
+    variance = draws.group_variances + draws.group_variances[:, [draws.reference]]
+    spread = np.delete(variance, draws.reference, axis=1) ** 0.5
+    return spread, crossed(component=others, group=[bound.groups.column])
 
 
 def grid_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
-    """Yield a warning for each quadrature whose doubled grid gives another likelihood."""
-    counts = bound.arrays.rows.by_pattern(probability * bound.arrays.rows.weight)
-    for family, at, data in bound.arrays.families():
+    """Yield a warning for each quadrature whose doubled grid gives another likelihood.
+
+    ``probability``, (K, G), is the distinct rows' memberships.
+    """
+    arrays = bound.arrays
+    counts = arrays.rows.by_pattern(probability * arrays.rows.weight)
+    for family, places, data in arrays.families():
         if not isinstance(family, OnGrid):
             continue
         if bound.panel:
-            finer = tuple(family.doubled if own is family else own for own in bound.arrays.experts)
-            both = bound.arrays, replace(bound.arrays, experts=finer)
-            errors = [
-                abs(both[0].classify(x)[0] - both[1].classify(x)[0]) for x in draws.thinned(5)
-            ]
+            experts = tuple(family.doubled if each is family else each for each in arrays.experts)
+            finer = replace(arrays, experts=experts)
+            errors = [abs(arrays.classify(x)[0] - finer.classify(x)[0]) for x in draws.thinned(5)]
         else:
-            errors = [family.grid_error(x[at], data, counts) for x in draws.thinned(5)]
-        if (error := float(np.median(errors))) > _COARSE:
+            errors = [family.grid_error(x[places], data, counts) for x in draws.thinned(5)]
+        error = float(np.median(errors))
+        if error > _COARSE:
             yield (
                 f"The grid of {family.n_nodes} points is too coarse for "
                 f"{listed(family.effect_names)}: twice as many change the log likelihood by "
@@ -61,7 +71,7 @@ def grid_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Itera
 
 
 class Degrees(NamedTuple):
-    """The summary's tables of the same names."""
+    """A trait's loadings and the spread between groups, as ``Summary`` has them."""
 
     loadings: pd.DataFrame
     groups: pd.DataFrame
@@ -69,30 +79,35 @@ class Degrees(NamedTuple):
     @classmethod
     def of(cls, bound: BoundModel, draws: Draws, level: float) -> "Degrees":
         """Describe a fit, against the reference of the ``draws``."""
-        return cls(*(describe(*own(bound, draws), level) for own in (loadings_of, spreads_of)))
+        return cls(
+            loadings=describe(*loadings_of(bound, draws), level),
+            groups=describe(*spreads_of(bound, draws), level),
+        )
 
     def sections(
-        self, words: Captions, reference: str, level: float
+        self, captions: Captions, reference: str, level: float
     ) -> Iterator[tuple[str, display.Section]]:
-        """Yield those that have rows, by their tables' names."""
+        """Yield the name of each table that has rows, and its section."""
 
-        def shown(table: pd.DataFrame, name: str, index: pd.Index) -> pd.DataFrame:
+        def formatted(table: pd.DataFrame, heading: str, index: pd.Index) -> pd.DataFrame:
             cells = display.estimates(table, "{:.2f}")
-            return pd.DataFrame(cells, index, [name, display.interval_words(level)])
+            return pd.DataFrame(cells, index, [heading, display.interval_words(level)])
 
-        if len(own := self.loadings):
+        if len(self.loadings):
             note = (
                 "Within a class, people also differ on a standard normal trait. A loading is what "
                 "one standard deviation of it adds to the log odds of a yes, or of a higher "
                 "rating. The classes' probabilities are averages over the trait."
             )
-            table = shown(own, "loading", own.index.map(words.variable))
+            items = self.loadings.index.map(captions.variable)
+            table = formatted(self.loadings, "loading", items)
             yield "loadings", display.Section("The trait", [note], table)
-        if len(own := self.groups):
+        if len(self.groups):
+            group = captions.variable(self.groups.index.get_level_values("group")[0])
             note = (
-                f"The standard deviation, from one {words.variable(own.index[0][1])} to another, "
-                f"of each class's log odds against {reference}. The covariates' odds ratios are "
-                "at equal intercepts."
+                f"The standard deviation, from one {group} to another, of each class's log odds "
+                f"against {reference}. The covariates' odds ratios are at equal intercepts."
             )
-            table = shown(own, "spread", own.index.get_level_values(0).rename("class"))
+            classes = self.groups.index.get_level_values("component").rename("class")
+            table = formatted(self.groups, "spread", classes)
             yield "groups", display.Section("Differences between groups", [note], table)

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_moe.data.wording import joined
+
 
 class Section(NamedTuple):
     """A heading, paragraphs, and perhaps a table of text."""
@@ -60,6 +62,15 @@ def number(value: float) -> str:
     if 100 <= size < 1e12:
         return f"{value:,.1f}"
     return f"{value:.3g}"
+
+
+def percentages(shares: Iterable[float]) -> str:
+    """Format shares for a sentence.
+
+    >>> percentages([0.632, 0.368])
+    '63% and 37%'
+    """
+    return joined([f"{share:.0%}" for share in shares])
 
 
 def row_of_numbers(row: pd.Series) -> pd.Series:

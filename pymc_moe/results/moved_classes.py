@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri, softmax
 
-from pymc_moe.data.wording import joined
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.kernels.posterior.matching import assign
@@ -15,62 +14,89 @@ from pymc_moe.model.climbing import climb
 from pymc_moe.model.design_variance import mild_precision
 from pymc_moe.model.first_step import TWO_STEP, early_terms
 from pymc_moe.model.mixture import Mixture
+from pymc_moe.results.display import percentages
 from pymc_moe.results.draws import Draws
 
-# The share of people whose class must differ, and the chance that noise passes for a change.
-_MUCH, _FALSE_ALARMS = 0.1, 0.001
-_MOST_ROWS, _N_RESTARTS = 10_000, 3
+# A warning needs more than this share of individuals to change class.
+_MUCH = 0.1
+# The chance that noise passes for a change.
+_FALSE_ALARMS = 0.001
+# With more distinct rows than this, so many individuals stand for all.
+_MOST_ROWS = 10_000
+_N_RESTARTS = 3
 
 
-def _without(arrays: Mixture, x: Floats, kept: Ints) -> tuple[Floats, float]:
-    """Return a mode in which the gate has only some columns, and its gain on the experts in x."""
-    gate, precision = arrays.gate.index[:, kept].ravel(), mild_precision(arrays)
-    free, rng = (
-        np.append(gate, range(arrays.layout.n_leading, arrays.size)),
-        np.random.default_rng(0),
-    )
-    held, lower = climb(arrays, x, precision, 1.0, 50, gate)
-    starts, own = np.tile(held, (1 + _N_RESTARTS, 1)), arrays.expert_index
-    starts[1:, own] = held[own].mean(axis=0) + 0.5 * rng.standard_normal((_N_RESTARTS, *own.shape))
+def _restricted_mode(arrays: Mixture, x: Floats, kept_columns: Ints) -> tuple[Floats, float]:
+    """Return the best mode found when the gate has only ``kept_columns``, and its gain.
+
+    The gain is in log density, over the best point that holds the experts as they are in ``x``.
+    """
+    precision = mild_precision(arrays)
+    free_in_gate = arrays.gate.index[:, kept_columns].ravel()
+    held, held_height = climb(arrays, x, precision, 1.0, 50, free_in_gate)
+
+    # One climb starts from there, and the others from experts scattered around their mean.
+    rng = np.random.default_rng(0)
+    experts = arrays.expert_index
+    noise = 0.5 * rng.standard_normal((_N_RESTARTS, *experts.shape))
+    starts = np.tile(held, (1 + _N_RESTARTS, 1))
+    starts[1:, experts] = held[experts].mean(axis=0) + noise
+    free = np.append(free_in_gate, range(arrays.layout.n_leading, arrays.size))
     modes = [climb(arrays, start, precision, 1.0, 150, free) for start in starts]
-    best, upper = max(modes, key=lambda mode: mode[1])
-    return best, upper - lower
+    best, best_height = max(modes, key=lambda mode: mode[1])
+    return best, best_height - held_height
+
+
+def _membership(arrays: Mixture, x: Floats, share: Floats) -> Floats:
+    """Return each pattern's class probabilities, (K, V), from the responses and shares alone."""
+    return softmax(arrays.log_density(x) + np.log(share + 1e-300)[:, None], axis=0)
 
 
 def moved_classes(bound: BoundModel, draws: Draws) -> Iterator[str]:
-    """Compare the fit with the mode of the model with no gate, on the same rows.
+    """Yield a warning if the classes would be others without the gate's covariates.
 
-    If the model is true, both estimate the same experts. Twice the gap in the smaller model's log
-    likelihood is then at most about a χ² on their parameters.
+    The fit is compared with the mode of the model that lacks them, on the same rows. If the model
+    is true, both estimate the same experts. Twice the gap in the smaller model's log likelihood is
+    then at most about a χ² on their parameters.
     """
-    arrays, stays = bound.arrays.without_groups(), early_terms(bound)
-    is_open = arrays.n_classes > max(arrays.gate.n_pinned, 1) and arrays.gate.has_intercept
-    is_open &= arrays.is_differentiable and not arrays.needs_pymc and not bound.panel
-    if all(stays) or TWO_STEP in draws.groups["posterior"].attrs or not is_open:
+    arrays = bound.arrays.without_groups()
+    term_stays = early_terms(bound)
+    if all(term_stays) or TWO_STEP in draws.groups["posterior"].attrs:
+        return
+    has_latent_class = arrays.n_classes > max(arrays.gate.n_pinned, 1)
+    can_climb = arrays.is_differentiable and not arrays.needs_pymc
+    if not (has_latent_class and arrays.gate.has_intercept and can_climb) or bound.panel:
         return
     if len(arrays.rows.weight) > _MOST_ROWS:
         arrays = arrays.one_by_one(evenly(_MOST_ROWS, arrays.design.n))
-    kept = [own for own, is_kept in zip(bound.matrix.term_places, stays, strict=True) if is_kept]
-    x, share = draws.x[:, : arrays.size].mean(axis=0), draws.of("share").mean(axis=0)
-    arrays.gate.beta(x)[:] = 0.0
-    arrays.gate.beta(x)[:, 0] = np.log(share + 1e-12)
+
+    # Start from the fit's experts, with a gate that gives everyone the fit's shares.
+    x = draws.x[:, : arrays.size].mean(axis=0)
+    share = draws.of("share").mean(axis=0)
+    beta = arrays.gate.beta(x)  # A view of x.
+    beta[:] = 0.0
+    beta[:, 0] = np.log(share + 1e-12)
+    terms = zip(bound.matrix.term_places, term_stays, strict=True)
+    kept_columns = np.concatenate([columns for columns, stays in terms if stays])
     with one_blas_thread():
-        mode, gain = _without(arrays, x, np.concatenate(kept))
-    other, weight = arrays.classify(mode)[1], arrays.rows.by_pattern(arrays.rows.weight[None])[0]
-    ours, theirs = (
-        softmax(arrays.log_density(point) + np.log(own + 1e-300)[:, None], axis=0)
-        for point, own in ((x, share), (mode, other))
-    )
-    gaps = np.abs(ours[:, None] - theirs) @ weight / weight.sum() / 2
-    moved = gaps[range(len(gaps)), order := assign(gaps, arrays.gate.n_pinned)].sum()
-    # Clusters add to the weights' design effect.
-    effect = 2 * np.mean(arrays.design.weight**2) if arrays.design.is_survey else 1.0
-    if moved > _MUCH and 2 * gain > effect * chdtri(
-        arrays.size - arrays.layout.n_leading, _FALSE_ALARMS
-    ):
-        before, after = (joined([f"{own:.0%}" for own in each]) for each in (other[order], share))
+        mode, gain = _restricted_mode(arrays, x, kept_columns)
+    _, share_without = arrays.classify(mode)
+
+    # Match the two sets of classes so that the fewest individuals change theirs.
+    membership = _membership(arrays, x, share)
+    membership_without = _membership(arrays, mode, share_without)
+    weight = arrays.rows.by_pattern(arrays.rows.weight[None])[0]
+    gaps = np.abs(membership[:, None] - membership_without) @ weight / weight.sum() / 2
+    order = assign(gaps, arrays.gate.n_pinned)
+    moved = gaps[range(len(gaps)), order].sum()
+
+    # Clusters add to the weights' design effect, so it is doubled.
+    design_effect = 2 * np.mean(arrays.design.weight**2) if arrays.design.is_survey else 1.0
+    critical_value = chdtri(arrays.size - arrays.layout.n_leading, _FALSE_ALARMS)
+    if moved > _MUCH and 2 * gain > design_effect * critical_value:
         yield (
             f"The covariates have moved the classes: about {moved:.0%} of individuals would be "
-            f"in another without them, and the shares would be {before}, not {after}. To settle "
-            "the classes by the responses alone, use two_step=True."
+            "in another without them, and the shares would be "
+            f"{percentages(share_without[order])}, not {percentages(share)}. To settle the "
+            "classes by the responses alone, use two_step=True."
         )

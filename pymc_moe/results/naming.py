@@ -2,22 +2,25 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pymc as pm
 
 from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.data.wording import listed
+from pymc_moe.results.display import class_label
 from pymc_moe.results.draws import CLASS_NAMES, read_fit
 
 
-def check_names(names: list[Any]) -> None:
+def check_names(names: Sequence[object]) -> None:
     """Raise unless the names are distinct texts."""
-    if bad := [name for name in names if not (isinstance(name, str) and name.strip())]:
-        raise ValueError(f"The classes' names must be text, not {listed(bad)}.")
-    if twice := [name for name, n in Counter(names).items() if n > 1]:
-        raise ValueError(f"Two classes cannot both be named {listed(twice)}.")
+    not_text = [name for name in names if not (isinstance(name, str) and name.strip())]
+    if not_text:
+        raise ValueError(f"The classes' names must be text, not {listed(not_text)}.")
+    repeated = [name for name, n in Counter(names).items() if n > 1]
+    if repeated:
+        raise ValueError(f"Two classes cannot both be named {listed(repeated)}.")
 
 
 def name_classes(
@@ -36,13 +39,15 @@ def name_classes(
     """
     bound, draws = read_fit(model, idata)
     if isinstance(names, Mapping):
-        chosen = [k if isinstance(k, str) else f"class {k}" for k in draws.classes]
+        chosen = [class_label(k) for k in draws.classes]
         for key, name in names.items():
             chosen[draws.place(key, "Each key of names")] = name
     elif isinstance(names, str | set) or not isinstance(names, Iterable):
         raise TypeError(f"names must be a list or a dict, not {type(names).__name__}.")
-    elif len(chosen := list(names)) != len(draws.classes):
-        raise ValueError(f"There are {len(chosen)} names for {len(draws.classes)} classes.")
+    else:
+        chosen = list(names)
+        if len(chosen) != len(draws.classes):
+            raise ValueError(f"There are {len(chosen)} names for {len(draws.classes)} classes.")
     check_names(chosen)
     attrs = {bound.names(CLASS_NAMES): json.dumps(chosen)}
     return from_groups(draws.groups | {"posterior": draws.groups["posterior"].assign_attrs(attrs)})

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_moe.kernels.arrays import Ints
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.fingerprint import Fingerprint, difference
 from pymc_moe.results.draws import Draws
@@ -22,20 +22,28 @@ class Origin(NamedTuple):
     def of(cls, bound: BoundModel, draws: Draws) -> "Origin":
         """Describe a fit."""
         names, values = bound.arrays.profile(draws.thinned(200))
-        mean, sd = (pd.DataFrame(own, columns=names) for own in (values.mean(0), values.std(0)))
+        mean = pd.DataFrame(values.mean(axis=0), columns=names)
+        sd = pd.DataFrame(values.std(axis=0), columns=names)
         return cls(bound.fingerprint, mean, sd)
 
-    def _distances(self, other: "Origin") -> np.ndarray:
-        """Return how far each class here is from each one there, in the quantities of both."""
+    def _distances(self, other: "Origin") -> Floats:
+        """Return the distance, (K, K'), from each class of this fit to each of the other.
+
+        It is Euclidean, over the quantities that both fits have. Each is scaled by its variance
+        between the classes plus its posterior variance.
+        """
         shared = self.mean.columns.intersection(other.mean.columns)
-        ours, theirs, *sds = (
-            own[shared].to_numpy() for own in (self.mean, other.mean, self.sd, other.sd)
-        )
-        unit = np.vstack([ours, theirs]).var(axis=0) + (np.vstack(sds) ** 2).mean(axis=0) + 1e-300
-        return np.sqrt(((ours[:, None] - theirs) ** 2 / unit).sum(axis=2))
+        means = self.mean[shared].to_numpy()
+        other_means = other.mean[shared].to_numpy()
+        sds = np.vstack([self.sd[shared].to_numpy(), other.sd[shared].to_numpy()])
+        variance = np.vstack([means, other_means]).var(axis=0) + (sds**2).mean(axis=0) + 1e-300
+        return np.sqrt(((means[:, None] - other_means) ** 2 / variance).sum(axis=2))
 
     def counterparts(self, other: "Origin") -> Ints | None:
-        """Return each class's place in the other fit, if every one is clearly nearest to one."""
+        """Return each class's place in the other fit, or None if they do not clearly correspond.
+
+        They do if no two have the same nearest class, and all others are more than twice as far.
+        """
         distance = self._distances(other)
         nearest = distance.argmin(axis=1)
         if sorted(nearest) != list(range(len(other.mean))):
@@ -44,9 +52,10 @@ class Origin(NamedTuple):
         return nearest if (2 * ranked[:, :1] < ranked[:, 1:]).all() else None
 
     def mismatch(self, other: "Origin") -> str:
-        """Say how the other fit differs, unless it has the same classes of the same model."""
+        """Say what the other fit is from, or return "" if its model and order of classes agree."""
         if part := difference(self.fingerprint, other.fingerprint):
             return f"a model with other {part}"
         places = self.counterparts(other)
-        is_swapped = places is not None and (places != np.arange(len(places))).any()
-        return "other draws, in which the classes have another order" * bool(is_swapped)
+        if places is not None and (places != np.arange(len(places))).any():
+            return "other draws, in which the classes have another order"
+        return ""

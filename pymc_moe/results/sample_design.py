@@ -21,7 +21,8 @@ class SampleDesign:
 
     Attributes
     ----------
-    survey
+    survey : Survey
+        The design as it was declared.
     n_clusters, n_strata : int
         Zero with replicate weights.
     df : int
@@ -47,24 +48,25 @@ class SampleDesign:
     @classmethod
     def of(cls, bound: BoundModel) -> "SampleDesign | None":
         """Return the model's design, if it has one."""
-        survey, design = bound.specification.survey, bound.arrays.design
+        survey = bound.specification.survey
         if not survey:
             return None
-        n_outside = int((survey.row_weights(bound.frame, quiet=True) == 0).sum())
-        sizes = (
-            design.n_clusters,
-            design.n_strata,
-            design.df,
-            getattr(design, "n_lonely", 0),
-            n_outside,
-        )
+        design = bound.arrays.design
         return cls(
-            survey, *sizes, design.n / float(np.mean(design.weight**2)), tuple(design.notes())
+            survey=survey,
+            n_clusters=design.n_clusters,
+            n_strata=design.n_strata,
+            df=design.df,
+            n_lonely=getattr(design, "n_lonely", 0),  # Only a design of clusters counts them.
+            n_outside=int((survey.row_weights(bound.frame, quiet=True) == 0).sum()),
+            effective_size=design.n / float(np.mean(design.weight**2)),
+            notes=tuple(design.notes()),
         )
 
     def sentences(self) -> list[str]:
         """Describe the design."""
-        survey, parts = self.survey, []
+        survey = self.survey
+        parts = []
         if survey.weights:
             parts.append(f"weights {survey.weights!r}, worth {self.effective_size:,.0f} equal ones")
         if survey.strata:
@@ -91,13 +93,20 @@ def design_effects(bound: BoundModel, draws: Draws, reference: int) -> DesignEff
     """Return the design effects at the posterior mean, in the order of the summary's tables."""
     arrays = bound.arrays.with_gate(baseline=draws.reference)
     with one_blas_thread():
-        found = DesignVariance.at(arrays, draws.x.mean(axis=0))
-    steps = np.eye(arrays.size)[arrays.active]
-    values = arrays.profile(np.vstack([found.x, found.x + 1e-6 * steps])).values
-    profiles = (values[1:] - values[0]).reshape(len(steps), -1)
-    beta = bound.matrix.scaling.to_user(arrays.gate.beta(steps))
-    gate = contrasts(beta, reference).reshape(len(steps), -1)
-    return DesignEffects(found.share_effects(), found.effects(profiles), found.effects(gate))
+        variance = DesignVariance.at(arrays, draws.x.mean(axis=0))
+    # The delta method needs each quantity's derivatives by the active parameters. Those of the
+    # profiles are finite differences; their scale cancels in a ratio of variances.
+    unit_steps = np.eye(arrays.size)[arrays.active]
+    profiles = arrays.profile(np.vstack([variance.x, variance.x + 1e-6 * unit_steps])).values
+    profile_slopes = (profiles[1:] - profiles[0]).reshape(len(unit_steps), -1)
+    # The gate's coefficients are linear in the parameters.
+    beta = bound.matrix.scaling.to_user(arrays.gate.beta(unit_steps))
+    gate_slopes = contrasts(beta, reference).reshape(len(unit_steps), -1)
+    return DesignEffects(
+        shares=variance.share_effects(),
+        profiles=variance.effects(profile_slopes),
+        gate=variance.effects(gate_slopes),
+    )
 
 
 def imputed_counts(bound: BoundModel) -> tuple[int, pd.Series]:
@@ -110,8 +119,8 @@ def imputed_counts(bound: BoundModel) -> tuple[int, pd.Series]:
 
 def imputation_sentence(n_rows: int, counts: pd.Series) -> str:
     """Say what was imputed, and on what assumption."""
-    most = counts.sort_values(ascending=False, kind="stable")
-    named = ", ".join(f"{name} ({n:,})" for name, n in most.items())
+    most_first = counts.sort_values(ascending=False, kind="stable")
+    named = ", ".join(f"{name} ({n:,})" for name, n in most_first.items())
     return (
         f"Covariates are imputed for {n_rows:,} individuals: {named}. This assumes that they are "
         "missing at random: given a person's other covariates and responses, whether a value is "
