@@ -55,24 +55,31 @@ def class_probabilities(
     return row_intervals(coded, x, evaluate, draws.classes, "component", level)
 
 
-def _effects(people: Population, x: Floats) -> Iterator[tuple[str, Floats]]:
-    """Yield each effect's name and its draws, (S, K)."""
-    bound = people.bound
+def _effects(population: Population, x: Floats) -> Iterator[tuple[str, Floats]]:
+    """Yield each average marginal effect's name and its draws, (S, K), given draws ``x``, (S, D).
+
+    A factor has an effect for each level after its first. A numeric covariate has one slope, which
+    is a finite difference.
+    """
+    bound = population.bound
     settings: dict[str, list[Any]] = {}
     steps = {}
     for name in bound.matrix.free_columns:
         if levels := training_levels(bound, name):
             settings[name] = levels
             continue
-        values, seen = numbers(people.frame[name]), training_values(bound, name)
+        values = numbers(population.frame[name])
+        fitted_values = training_values(bound, name)
+        step = 1e-5 * fitted_values.std()
         # Stepping inward at either end keeps within the range of a spline or a logarithm.
-        step = steps[name] = 1e-5 * seen.std()
-        low = np.where(values - step < seen.min(), values, values - step / 2)
-        low = np.where(values + step > seen.max(), values - step, low)
+        low = np.where(values - step < fitted_values.min(), values, values - step / 2)
+        low = np.where(values + step > fitted_values.max(), values - step, low)
         settings[name] = [low, low + step]
-    for name, (first, *others) in people.averages(x, settings).items():
-        for value, average in zip(settings[name][1:], others, strict=True):
-            change = people.draws_of(average.minus(first))
+        steps[name] = step
+
+    for name, averages in population.averages(x, settings).items():
+        for value, average in zip(settings[name][1:], averages[1:], strict=True):
+            change = population.draws_of(average.minus(averages[0]))
             if name in steps:
                 yield name, change / steps[name]
             else:
@@ -107,5 +114,6 @@ def marginal_effects(
     bound, draws = read_fit(model, idata)
     x = draws.for_new_rows(max_draws)
     effects = dict(_effects(Population.of(bound, data), x))
-    values = np.stack(list(effects.values()), axis=2) if effects else x[:, :0]
+    # A gate with no covariates has no effects to stack.
+    values = np.stack(list(effects.values()), axis=2) if effects else np.empty((len(x), 0))
     return describe(values, crossed(component=draws.classes, covariate=effects), level)

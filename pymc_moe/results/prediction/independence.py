@@ -1,7 +1,6 @@
 """Check that the classes explain the association between every two responses."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,37 +8,82 @@ import pymc as pm
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import members_of
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.responses import outcomes_of, replicates
-from pymc_moe.validation import check_whole, random_generator
+from pymc_moe.validation import RandomSeed, check_whole, random_generator
 
 
-def _clustering(arrays: Mixture, x: Floats, values: Floats) -> Floats | float:
-    """Return how much a design's clusters add to the variance of each residual product, (F, F)."""
-    if not (design := arrays.design).is_survey:
+def _outcome_values(arrays: Mixture, responses: Sequence[Floats]) -> Floats:
+    """Return the F outcomes of N records, (N, F), from each family's responses."""
+    by_family = zip(arrays.experts, responses, strict=True)
+    return np.hstack([family.outcome_values(records) for family, records in by_family])
+
+
+def _design_effects(arrays: Mixture, x: Floats, values: Floats) -> Floats | float:
+    """Return by what factor a design's clusters raise each residual product's variance, (F, F).
+
+    ``values``, (N, F), are the outcomes, with NaN where missing. Their residuals are from each
+    class's expectation at the parameters ``x``, (D,). Without a survey the factor is 1.
+    """
+    design = arrays.design
+    if not design.is_survey:
         return 1.0
-    seen, member = arrays.observations, np.empty((arrays.n_classes, len(arrays.rows.weight)))
-    arrays.classify(x, member)
-    member, sums = member[:, arrays.rows.of_individual[seen.owner]], []
-    for (family, at, _), own in zip(arrays.families(), seen.records, strict=True):
-        expected = family.expected(x[at], own)
-        sums.append(np.broadcast_to(expected, (*member.shape, expected.shape[2])))
-    residuals, ratios = np.nan_to_num(values - np.concatenate(sums, axis=2)), []
-    for first in residuals.transpose(2, 0, 1):
-        products = np.einsum("kn,knf->nf", member * first, residuals)
-        products -= np.average(products, axis=0, weights=design.weight[seen.owner])
-        products = members_of(seen.owner, np.arange(len(products))) @ products
-        ratios.append(design.variance(products) / (design.weight**2 @ products**2 + 1e-300))
+    observations = arrays.observations
+    owner = observations.owner
+    membership_by_row = np.empty((arrays.n_classes, len(arrays.rows.weight)))
+    arrays.classify(x, membership_by_row)
+    membership = membership_by_row[:, arrays.rows.of_individual[owner]]  # (K, N)
+
+    expected = []
+    for (family, places, _), records in zip(arrays.families(), observations.records, strict=True):
+        means = family.expected(x[places], records)
+        expected.append(np.broadcast_to(means, (*membership.shape, means.shape[2])))
+    residuals = np.nan_to_num(values - np.concatenate(expected, axis=2))  # (K, N, F)
+
+    ratios = []
+    for residual in residuals.transpose(2, 0, 1):
+        products = np.einsum("kn,knf->nf", membership * residual, residuals)
+        products -= np.average(products, axis=0, weights=design.weight[owner])
+        by_individual = members_of(owner, np.arange(len(products))) @ products
+        variance_if_independent = design.weight**2 @ by_individual**2
+        ratios.append(design.variance(by_individual) / (variance_if_independent + 1e-300))
     return np.maximum(ratios, 1.0) * design.widening**2
 
 
+def _mean_by_response(squares: Floats, response: Ints) -> Floats:
+    """Average (S, F, F) over each two responses' outcomes, giving (S, R, R).
+
+    ``response``, (F,), numbers each outcome's response; a response's outcomes are adjacent.
+    """
+    starts = np.flatnonzero(np.diff(response, prepend=-1))
+    totals = np.add.reduceat(np.add.reduceat(squares, starts, axis=1), starts, axis=2)
+    n_outcomes = np.bincount(response)
+    return totals / np.outer(n_outcomes, n_outcomes)
+
+
+def _worst_cells(squares: Floats, response: Ints, first: Ints, second: Ints) -> Ints:
+    """Return for each pair of responses the flat index of its largest cell of ``squares``, (F, F).
+
+    ``response``, (F,), numbers each outcome's response. ``first`` and ``second`` list the pairs.
+    """
+    n_responses = len(np.unique(response))
+    pair_of_cell = (response[:, None] * n_responses + response).ravel()
+    # Sorted by pair and then by falling gap, each pair's first cell is its worst.
+    order = np.lexsort((-squares.ravel(), pair_of_cell))
+    return order[np.searchsorted(pair_of_cell[order], first * n_responses + second)]
+
+
 def local_independence(
-    model: pm.Model, idata: InferenceData, *, n_replicates: int = 500, random_seed: Any = None
+    model: pm.Model,
+    idata: InferenceData,
+    *,
+    n_replicates: int = 500,
+    random_seed: RandomSeed = None,
 ) -> pd.DataFrame:
     """Compare each pair of responses' association with that in posterior predictive replicates.
 
@@ -57,58 +101,54 @@ def local_independence(
         one of the two. Such p-values are conservative.
     """
     check_whole(20, n_replicates=n_replicates)
-    bound, rng = bound_model_of(model), random_generator(random_seed)
+    bound = bound_model_of(model)
+    rng = random_generator(random_seed)
     arrays = bound.arrays.one_by_one()
-    seen = arrays.observations
+    observations = arrays.observations
+    # A categorical response has several outcomes: an indicator for each level.
     response, names = pd.factorize(pd.Series([outcome.response for outcome in outcomes_of(arrays)]))
     limits.check_memory(
         3.0 * n_replicates * len(response) ** 2, "The pairwise check", "Use fewer n_replicates."
     )
 
-    def values(responses: Sequence[Floats]) -> Floats:
-        return np.hstack(
-            [f.outcome_values(own) for f, own in zip(arrays.experts, responses, strict=True)]
-        )
-
-    actual = np.ma.masked_invalid(values(seen.records))
-    present, centre = 1.0 - np.ma.getmaskarray(actual), actual.mean(axis=0).filled(0.0)
-    weighted = present * (arrays.design.weight[seen.owner, None])
-    n, size = present.T @ present, np.maximum(weighted.T @ present, 1e-300)
+    observed = np.ma.masked_invalid(_outcome_values(arrays, observations.records))
+    centre = observed.mean(axis=0).filled(0.0)
+    answered = 1.0 - np.ma.getmaskarray(observed)
+    weight = answered * arrays.design.weight[observations.owner, None]
+    # How many answered both of two outcomes, and their total weight, (F, F).
+    n_both = answered.T @ answered
+    weight_both = np.maximum(weight.T @ answered, 1e-300)
 
     def correlation(y: Floats) -> Floats:
-        y = (y - centre) * present
-        mean, products = y.T @ weighted / size, y.T @ (y * weighted)
-        spread = np.maximum((y**2).T @ weighted - size * mean**2, 1e-300) ** 0.5
-        products -= size * mean * mean.T
-        return np.clip(products / np.maximum(spread * spread.T, 1e-300), -1, 1)
+        """Return the correlations of outcomes, (N, F), among those who answered both, (F, F)."""
+        y = (y - centre) * answered
+        mean = y.T @ weight / weight_both
+        cross_products = y.T @ (y * weight) - weight_both * mean * mean.T
+        norm = np.maximum((y**2).T @ weight - weight_both * mean**2, 1e-300) ** 0.5
+        return np.clip(cross_products / np.maximum(norm * norm.T, 1e-300), -1, 1)
 
     x = Draws.read(bound, idata).x
     x = x[evenly(n_replicates, len(x))]
-    found = np.array(
-        [
-            correlation(actual.filled(0.0)),
-            *(correlation(values(y)) for y in replicates(arrays, x, rng)),
-        ]
-    )
-    expected = found[1:].mean(axis=0)
-    squares = (found - expected) ** 2 / (found[1:].var(axis=0) + 1e-12)
-    squares[0] /= _clustering(arrays, x.mean(axis=0), actual.filled(np.nan))
-    starts = np.flatnonzero(np.diff(response, prepend=-1))
-    sizes, pairs = np.bincount(response), np.triu_indices(len(names), 1)
-    totals = np.add.reduceat(np.add.reduceat(squares, starts, axis=1), starts, axis=2)
-    discrepancy = totals[:, *pairs] / np.outer(sizes, sizes)[pairs]
-    # Sorted by pair and then by falling gap, each pair's first cell is its worst.
-    pair = (response[:, None] * len(names) + response).ravel()
-    order = np.lexsort((-squares[0].ravel(), pair))
-    worst = order[np.searchsorted(pair[order], pairs[0] * len(names) + pairs[1])]
+    # Along the first axis of what follows, the data come first and then the replicates.
+    correlations = np.empty((1 + len(x), len(response), len(response)))
+    correlations[0] = correlation(observed.filled(0.0))
+    for place, replicate in enumerate(replicates(arrays, x, rng), start=1):
+        correlations[place] = correlation(_outcome_values(arrays, replicate))
+    expected = correlations[1:].mean(axis=0)
+    squared_gaps = (correlations - expected) ** 2 / (correlations[1:].var(axis=0) + 1e-12)
+    squared_gaps[0] /= _design_effects(arrays, x.mean(axis=0), observed.filled(np.nan))
+
+    first, second = np.triu_indices(len(names), 1)
+    discrepancy = _mean_by_response(squared_gaps, response)[:, first, second]
+    worst = _worst_cells(squared_gaps[0], response, first, second)
     table = pd.DataFrame(
         {
-            "first": names[pairs[0]],
-            "second": names[pairs[1]],
-            "n": n.ravel()[worst].astype(int),
+            "first": names[first],
+            "second": names[second],
+            "n": n_both.ravel()[worst].astype(int),
             "discrepancy": discrepancy[0],
             "p_value": (discrepancy[1:] >= discrepancy[0]).mean(axis=0),
-            "observed": found[0].ravel()[worst],
+            "observed": correlations[0].ravel()[worst],
             "expected": expected.ravel()[worst],
         }
     )

@@ -17,41 +17,96 @@ from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import read_fit
-from pymc_moe.validation import check_choice, check_probability, random_generator
+from pymc_moe.validation import RandomSeed, check_choice, check_probability, random_generator
 
+# At most about so many numbers are held at a time.
 _CHUNK = 10_000_000
 
 
-class _Drawn(NamedTuple):
-    """A draw of each individual's class, (N,); and by family, their effects' mean and a draw."""
+class _Effects(NamedTuple):
+    """One family's q effects for each of N individuals, given their responses and the parameters.
 
-    allocation: Ints
-    effects: dict[int, tuple[Floats, Floats]]
+    Attributes
+    ----------
+    mean : averaged over the classes, (N, q)
+    drawn : a draw, in the class that was drawn for the individual, (N, q)
+    """
+
+    mean: Floats
+    drawn: Floats
 
 
-def _draw(arrays: Mixture, x: Floats, rng: np.random.Generator) -> _Drawn:
-    rows, pattern, effects = arrays.rows, arrays.observations.pattern, {}
-    arrays.classify(x, member := np.empty((arrays.n_classes, len(rows.weight))))
-    allocation = rows.allocate(rows.draw_counts(member, rng), rng)
-    for place, (family, at, data) in enumerate(arrays.families()):
+def _draw_individuals(
+    arrays: Mixture, x: Floats, rng: np.random.Generator
+) -> tuple[Ints, dict[int, _Effects]]:
+    """Draw each individual's class, (N,), and effects, given the parameters ``x``, (D,).
+
+    The effects are by the place of their family among the experts.
+    """
+    rows = arrays.rows
+    pattern = arrays.observations.pattern
+    membership = np.empty((arrays.n_classes, len(rows.weight)))
+    arrays.classify(x, membership)
+    allocation = rows.allocate(rows.draw_counts(membership, rng), rng)
+    effects = {}
+    for place, (family, parameters, data) in enumerate(arrays.families()):
         if isinstance(family, UnitEffects):
-            mean, drawn = family.effects_given(x[at], data, rng)
-            mean = np.einsum("kn,knq->nq", member[:, rows.of_individual], mean[:, pattern])
-            effects[place] = mean, drawn[allocation, pattern]
-    return _Drawn(allocation, effects)
+            class_means, class_draws = family.effects_given(x[parameters], data, rng)
+            mean = np.einsum(
+                "kn,knq->nq", membership[:, rows.of_individual], class_means[:, pattern]
+            )
+            effects[place] = _Effects(mean, class_draws[allocation, pattern])
+    return allocation, effects
 
 
-def _parts(coded: CodedRows, numbers_per_record: int) -> Iterator[tuple[Ints, Mixture]]:
+def _draw_curves(
+    arrays: Mixture,
+    records: Sequence[Floats],
+    x: Floats,
+    regressions: Sequence[int],
+    noise: bool,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Draw each individual's curves, given the parameters ``x``, (D,).
+
+    Return the curves' values at each record, (records, regressions), and what the intervals are of:
+    with ``noise`` a new measurement there, and otherwise the same values. ``records`` are each
+    family's, and ``regressions`` the places of the regressions among the experts.
+    """
+    allocation, effects = _draw_individuals(arrays, x, rng)
+    owner = arrays.observations.owner
+    classes = allocation[owner]
+    means = []
+    targets = []
+    for place in regressions:
+        family = arrays.experts[place]
+        theta = x[arrays.slices[place]]
+        encoded = records[place]
+        if isinstance(family, MixedExperts):
+            drawn = effects[place].drawn[owner]
+            mean = family.given_effects(theta, encoded, classes, drawn, None)
+            target = family.given_effects(theta, encoded, classes, drawn, rng) if noise else mean
+        else:
+            mean = family.expected(theta, encoded)[classes, np.arange(len(owner))]
+            target = family.simulate(theta, encoded, classes, rng) if noise else mean
+        means.append(mean)
+        targets.append(target)
+    return np.hstack(means), np.hstack(targets)
+
+
+def _batches(coded: CodedRows, numbers_per_record: int) -> Iterator[tuple[Ints, Mixture]]:
     """Yield runs of the individuals whose draws fit in memory, each with its model."""
-    seen = coded.arrays.observations
-    n_parts = min(1 + len(seen.owner) * numbers_per_record // _CHUNK, len(seen.pattern))
-    for some in (
-        np.array_split(np.arange(len(seen.pattern)), n_parts) if len(coded.positions) else ()
-    ):
-        yield some, coded.arrays.subset(some)
+    if len(coded.positions) == 0:
+        return
+    n_records = len(coded.arrays.observations.owner)
+    n_individuals = len(coded.arrays.observations.pattern)
+    n_batches = min(1 + n_records * numbers_per_record // _CHUNK, n_individuals)
+    for individuals in np.array_split(np.arange(n_individuals), n_batches):
+        yield individuals, coded.arrays.subset(individuals)
 
 
 def _columns(statistics: Sequence[str], names: Sequence[str], kind: str) -> pd.MultiIndex:
+    """Return two levels of columns: each statistic, and under it the names, headed ``kind``."""
     return pd.MultiIndex.from_product([statistics, names], names=[None, kind])
 
 
@@ -62,7 +117,7 @@ def individual_effects(
     *,
     level: float = 0.95,
     max_draws: int | None = 1000,
-    random_seed: Any = 0,
+    random_seed: RandomSeed = 0,
 ) -> pd.DataFrame:
     """Return each individual's score on the trait, and their random effects, with intervals.
 
@@ -77,22 +132,36 @@ def individual_effects(
         effect, such as "trait" or "y: t".
     """
     check_probability(level=level)
-    (bound, draws), rng = read_fit(model, idata), random_generator(random_seed)
+    bound, draws = read_fit(model, idata)
+    rng = random_generator(random_seed)
     bound.specification.refuse_time("individual_effects")
-    families = {p: f for p, f in enumerate(bound.arrays.experts) if isinstance(f, UnitEffects)}
+    families = {
+        place: family
+        for place, family in enumerate(bound.arrays.experts)
+        if isinstance(family, UnitEffects)
+    }
     if not families:
         raise ValueError("This model has neither trait=True nor a regression with random effects.")
-    x, coded = draws.for_new_rows(max_draws), CodedRows.read(bound, data)
+    x = draws.for_new_rows(max_draws)
+    coded = CodedRows.read(bound, data)
     names = [name for family in families.values() for name in family.effect_names]
-    found = np.full((len(coded.arrays.observations.pattern) + 1, 4 * len(names)), np.nan)
-    for some, part in _parts(coded, 2 * len(x) * len(names)):
-        with one_blas_thread():
-            each = [_draw(part, draw, rng).effects for draw in x]
-        shown = [f.shown_effects(np.array([own[p] for own in each])) for p, f in families.items()]
-        mean, drawn = np.concatenate(shown, axis=-1).swapaxes(0, 1)
-        found[some] = np.hstack([mean.mean(axis=0), drawn.std(axis=0), *interval(drawn, level)])
     columns = _columns(["mean", "sd", "lower", "upper"], names, "effect")
-    return coded.by_unit(pd.DataFrame(found[coded.individual], coded.index, columns))
+
+    # The last row stays NaN, for the input rows that belong to no individual.
+    n_individuals = len(coded.arrays.observations.pattern)
+    table = np.full((n_individuals + 1, len(columns)), np.nan)
+    for individuals, arrays in _batches(coded, 2 * len(x) * len(names)):
+        with one_blas_thread():
+            by_draw = [_draw_individuals(arrays, draw, rng)[1] for draw in x]
+        by_family = []
+        for place, family in families.items():
+            # (S, 2, N, q), with the mean and the draw along the second axis.
+            stacked = np.array([effects[place] for effects in by_draw])
+            by_family.append(family.shown_effects(stacked))
+        means, drawn = np.concatenate(by_family, axis=-1).swapaxes(0, 1)
+        lower, upper = interval(drawn, level)
+        table[individuals] = np.hstack([means.mean(axis=0), drawn.std(axis=0), lower, upper])
+    return coded.by_unit(pd.DataFrame(table[coded.individual], coded.index, columns))
 
 
 def individual_curves(
@@ -103,7 +172,7 @@ def individual_curves(
     noise: bool = False,
     level: float = 0.95,
     max_draws: int | None = 1000,
-    random_seed: Any = 0,
+    random_seed: RandomSeed = 0,
 ) -> pd.DataFrame:
     """Return each row's fitted value on its own unit's curve, given all of that unit's responses.
 
@@ -134,31 +203,28 @@ def individual_curves(
     """
     check_probability(level=level)
     check_choice((False, True), noise=noise)
-    (bound, draws), rng = read_fit(model, idata), random_generator(random_seed)
+    bound, draws = read_fit(model, idata)
+    rng = random_generator(random_seed)
     bound.specification.refuse_time("individual_curves")
-    hosts = (family.plain_parts[0][0] for family in bound.arrays.experts)
-    if not (places := [p for p, own in enumerate(hosts) if isinstance(own, RegressionExperts)]):
+    regressions = []
+    for place, family in enumerate(bound.arrays.experts):
+        plain_family, _ = family.plain_parts[0]
+        if isinstance(plain_family, RegressionExperts):
+            regressions.append(place)
+    if not regressions:
         raise ValueError("This model has no regression experts, and so no curves.")
-    x, coded = draws.for_new_rows(max_draws), CodedRows.read(bound, data)
+    x = draws.for_new_rows(max_draws)
+    coded = CodedRows.read(bound, data)
+    names = [bound.arrays.experts[place].outcomes[0].name for place in regressions]
+    columns = _columns(["mean", "lower", "upper"], names, "response")
 
-    def values(part: Mixture, records: list[Floats], draw: Floats) -> Iterator[list[Floats]]:
-        """Yield each regression's means, and what the interval is of."""
-        (allocation, effects), owner = _draw(part, draw, rng), part.observations.owner
-        for p in places:
-            family, given = part.experts[p], (draw[part.slices[p]], records[p], allocation[owner])
-            if isinstance(family, MixedExperts):
-                mean = family.given_effects(*given, own := effects[p][1][owner], None)
-                yield [mean, family.given_effects(*given, own, rng) if noise else mean]
-            else:
-                mean = family.expected(*given[:2])[given[2], np.arange(len(owner))]
-                yield [mean, family.simulate(*given, rng) if noise else mean]
-
-    found = np.full((len(coded.index), 3 * len(places)), np.nan)
-    for some, part in _parts(coded, 2 * len(x) * len(places)):
-        records = part.observations.records
+    table = np.full((len(coded.index), len(columns)), np.nan)
+    for individuals, arrays in _batches(coded, 2 * len(x) * len(regressions)):
+        records = arrays.observations.records
         with one_blas_thread():
-            each = np.array([np.concatenate([*values(part, records, own)], axis=-1) for own in x])
-        rows = coded.positions[coded.arrays.observations.records_of(some)[0]]
-        found[rows] = np.hstack([each[:, 0].mean(axis=0), *interval(each[:, 1], level)])
-    names = [bound.arrays.experts[p].outcomes[0].name for p in places]
-    return pd.DataFrame(found, coded.index, _columns(["mean", "lower", "upper"], names, "response"))
+            by_draw = [_draw_curves(arrays, records, draw, regressions, noise, rng) for draw in x]
+        means, targets = np.array(by_draw).swapaxes(0, 1)
+        lower, upper = interval(targets, level)
+        rows = coded.positions[coded.arrays.observations.records_of(individuals)[0]]
+        table[rows] = np.hstack([means.mean(axis=0), lower, upper])
+    return pd.DataFrame(table, coded.index, columns)

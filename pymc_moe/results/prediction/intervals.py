@@ -11,6 +11,7 @@ from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.validation import check_probability
 
+# At most about so many values are held at a time: draws × rows × quantities.
 _CHUNK = 10_000_000
 
 
@@ -24,14 +25,18 @@ def row_intervals(
 ) -> pd.DataFrame:
     """Return "mean", "lower" and "upper" of each of ``names``, as two levels of columns.
 
-    ``evaluate(draw, rows)`` gives the quantities, (rows, names), for a slice of the distinct rows.
+    ``evaluate(draw, rows)`` gives the quantities, (rows, names), for one draw of ``x``, (S, D),
+    and a slice of the distinct rows. ``kind`` is the name of the columns' second level.
     """
     check_probability(level=level)
-    n_rows, step = len(coded.arrays.rows.weight), max(1, _CHUNK // (len(x) * len(names)))
+    n_rows = len(coded.arrays.rows.weight)
+    step = max(1, _CHUNK // (len(x) * len(names)))
     parts = []
     for start in range(0, n_rows, step):
-        values = np.array([evaluate(draw, slice(start, start + step)) for draw in x])
-        parts.append(np.hstack([values.mean(axis=0), *interval(values, level)]))
+        rows = slice(start, start + step)
+        values = np.array([evaluate(draw, rows) for draw in x])
+        lower, upper = interval(values, level)
+        parts.append(np.hstack([values.mean(axis=0), lower, upper]))
     columns = pd.MultiIndex.from_product(
         [["mean", "lower", "upper"], list(names)], names=[None, kind]
     )

@@ -31,25 +31,29 @@ def panel_of(bound: BoundModel) -> tuple[Panel, Mixture]:
     return bound.panel, bound.arrays
 
 
-def _with_covariates(bound: BoundModel, arrays: Mixture, at: Any) -> Mixture:
-    """Return the fitted individuals as if they all had some covariates' values."""
-    known = [
-        name for name in panel_of(bound)[0].matrix.terms.columns if name != bound.specification.time
-    ]
-    if not isinstance(at, Mapping) or any(np.ndim(own) or pd.isna(own) for own in at.values()):
+def _with_covariates(bound: BoundModel, at: Mapping[str, Any]) -> Mixture:
+    """Return the fitted individuals as if they all had the covariates' values in ``at``."""
+    panel, arrays = panel_of(bound)
+    if not isinstance(at, Mapping) or any(
+        np.ndim(value) or pd.isna(value) for value in at.values()
+    ):
         raise TypeError(f"at must give covariates one value each, as in {{'age': 30}}, not {at!r}.")
-    if others := [name for name in at if name not in known]:
+    covariates = [name for name in panel.matrix.terms.columns if name != bound.specification.time]
+    if unknown := [name for name in at if name not in covariates]:
         raise ValueError(
-            f"at names {listed(others)}, but the transitions' covariates are "
-            f"{listed(known, 12) or 'none'}. For each wave's matrix, use by_wave=True."
+            f"at names {listed(unknown)}, but the transitions' covariates are "
+            f"{listed(covariates, 12) or 'none'}. For each wave's matrix, use by_wave=True."
         )
-    used = bound.frame.iloc[bound.records].assign(**at)
-    panel = panel_of(bound)[0]
+
+    frame = bound.frame.iloc[bound.records].assign(**at)
+    # A column that was computed from a covariate follows it, unless it has a value of its own.
+    following = [column for column in panel.derived if column.name not in at]
+    held = set(at)
     for name in at:
-        used = rederived([column for column in panel.derived if column.name not in at], used, name)
-    held = set(at).union(*(descendants(panel.derived, name) for name in at))
+        frame = rederived(following, frame, name)
+        held.update(descendants(panel.derived, name))
     bound = replace(bound, panel=replace(panel, clocks=panel.clocks.without(held)))
-    return replace(arrays, observations=bound.observe(used, bound.owner, arrays.design))
+    return replace(arrays, observations=bound.observe(frame, bound.owner, arrays.design))
 
 
 def transition_probabilities(
@@ -92,7 +96,9 @@ def transition_probabilities(
     check_choice((False, True), by_wave=by_wave)
     bound, draws = read_fit(model, idata)
     panel, arrays = panel_of(bound)
-    arrays = arrays if at is None else _with_covariates(bound, arrays, at)
+    if at is not None:
+        arrays = _with_covariates(bound, at)
+    # (draw, wave, origin, destination)
     flows = np.moveaxis(population_flows(arrays, draws.thinned(max_draws)), 3, 1)
     is_dead_end = dead_ends(bound, draws)
     if by_wave:
@@ -142,21 +148,35 @@ def class_paths(
     """
     check_choice((False, True), forecast=forecast)
     bound, draws = read_fit(model, idata)
-    waves, coded = panel_of(bound)[0].waves.names, CodedRows.read(bound, data)
+    panel, _ = panel_of(bound)
+    coded = CodedRows.read(bound, data)
     arrays = coded.arrays
     if len(coded.positions) == 0:
         raise ValueError("No row of data has every covariate.")
     for message in dead_end_warnings(bound, draws):
         warn(message, FitWarning)
+    waves = list(panel.waves.names)
+    n_fitted_waves = len(waves)
     if forecast:
         arrays = _one_wave_longer(arrays)
+        waves.append("next")
+
     flows = own_flows(arrays, draws.for_new_rows(max_draws))
-    chance, path = occupancy(flows), most_likely(flows[:, :, : len(waves) - 1])
-    path = np.vstack([path, chance[:, len(waves) :].argmax(axis=0)])
-    units = coded.by_unit(pd.DataFrame({"place": coded.individual}))["place"]
-    row = arrays.rows.of_individual[units := units[units >= 0]]
-    names = [bound.specification.unit, bound.specification.time]
-    index = pd.MultiIndex.from_product([units.index, waves + ["next"] * forecast], names=names)
-    found = pd.DataFrame(chance.T[row].reshape(len(index), -1), index, draws.classes)
-    found.insert(len(chance), "path", pd.Index(draws.classes)[path.T[row].ravel()], True)
-    return found
+    chance = occupancy(flows)  # (K, waves, rows)
+    # A forecast has no say in the path through the fitted waves, and adds its likeliest class.
+    fitted_path = most_likely(flows[:, :, : n_fitted_waves - 1])
+    forecast_class = chance[:, n_fitted_waves:].argmax(axis=0)
+    path = np.vstack([fitted_path, forecast_class])  # (waves, rows)
+
+    individual_of_unit = coded.by_unit(pd.DataFrame({"place": coded.individual}))["place"]
+    individual_of_unit = individual_of_unit[individual_of_unit >= 0]
+    row = arrays.rows.of_individual[individual_of_unit]
+    index = pd.MultiIndex.from_product(
+        [individual_of_unit.index, waves],
+        names=[bound.specification.unit, bound.specification.time],
+    )
+    table = pd.DataFrame(chance.T[row].reshape(len(index), -1), index, draws.classes)
+    path_names = pd.Index(draws.classes)[path.T[row].ravel()]
+    # The user may have named a class "path".
+    table.insert(len(table.columns), "path", path_names, allow_duplicates=True)
+    return table

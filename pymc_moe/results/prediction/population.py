@@ -1,7 +1,7 @@
 """Average the gate over people, with one covariate set to other values."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,13 +31,19 @@ _CHUNK = 200_000
 
 
 class Average(NamedTuple):
-    """Class probabilities: their mean in each draw, (S, K), and each row's at the mean draw."""
+    """Class probabilities averaged over a population.
+
+    Attributes
+    ----------
+    by_draw : their mean over the rows in each draw, (S, K)
+    by_row : under a survey design, each row's at the mean of the draws, (rows, K); otherwise empty
+    """
 
     by_draw: Floats
     by_row: Floats
 
     def minus(self, other: "Average") -> "Average":
-        """Return the difference."""
+        """Return the change in the probabilities from the ``other`` average to this one."""
         return Average(self.by_draw - other.by_draw, self.by_row - other.by_row)
 
 
@@ -56,23 +62,65 @@ def training_levels(bound: BoundModel, name: str) -> list[Any] | None:
 
 def _is_fitted(bound: BoundModel, data: Any) -> bool:
     """Return whether these are the training rows, with all the columns that were used."""
-    whole = as_frame(data)
-    with suppress(ValueError):
-        check_rows(bound, whole)
-        return all(name in whole for name in bound.frame)
-    return False
+    frame = as_frame(data)
+    try:
+        check_rows(bound, frame)
+    except ValueError:
+        return False
+    return all(name in frame for name in bound.frame)
 
 
-def _weights(bound: BoundModel, whole: pd.DataFrame, positions: Ints) -> Floats:
-    """Return these rows' weights, zero outside the subset, as far as they have the columns."""
-    spec, survey = bound.specification, bound.specification.survey
-    rows, weight = whole.iloc[positions], np.ones(len(positions))
-    read = list(survey.condition.columns.values()) if survey and survey.condition else []
-    if survey and read and len(rows) and all(name in rows for name in read):
-        weight *= survey.in_subset(select(rows, read, spec.missing), quiet=True)
-    if len(rows) and (name := survey.weights if survey else spec.weights) in rows:
-        weight[weight > 0] = checked_weights(rows[name][weight > 0])
+def _weights(bound: BoundModel, frame: pd.DataFrame, positions: Ints) -> Floats:
+    """Return the weights of the rows at ``positions``, which are zero outside a survey's subset.
+
+    The weights and the subset each apply only if the frame has their columns.
+    """
+    spec = bound.specification
+    survey = spec.survey
+    rows = frame.iloc[positions]
+    weight = np.ones(len(positions))
+    if len(rows) == 0:
+        return weight
+    if survey and survey.condition:
+        subset_columns = list(survey.condition.columns.values())
+        if subset_columns and all(name in rows for name in subset_columns):
+            weight *= survey.in_subset(select(rows, subset_columns, spec.missing), quiet=True)
+    weight_column = survey.weights if survey else spec.weights
+    if weight_column in rows:
+        in_subset = weight > 0
+        weight[in_subset] = checked_weights(rows[weight_column][in_subset])
     return weight
+
+
+def _fitted_people(bound: BoundModel, most: int | None) -> tuple[Ints, Design]:
+    """Return the fitted individuals' positions in the data, and their design.
+
+    They are thinned evenly to at most ``most``, except under a survey or a gate with an offset.
+    """
+    design = bound.arrays.design
+    step = 1
+    if most and not design.is_survey and not bound.arrays.gate.has_offset:
+        step = math.ceil(len(design.weight) / most)
+    kept = slice(None, None, step)
+    return bound.individuals[kept], design.take(kept)
+
+
+def _new_people(
+    bound: BoundModel, data: Any, frame: pd.DataFrame, positions: Ints
+) -> tuple[Ints, Design]:
+    """Return the positions of the people in new ``data`` who have some weight, and their design.
+
+    ``frame`` and ``positions`` are from ``usable_rows``. A unit is represented by its first row,
+    which in a panel is that of its earliest wave.
+    """
+    spec = bound.specification
+    if spec.unit in frame:
+        if bound.panel and spec.time in frame:
+            wave = bound.panel.waves.codes(frame[spec.time])
+            positions = positions[np.argsort(wave[positions], kind="stable")]
+        positions = positions[first_rows(unit_codes(frame, spec.unit)[positions])]
+    weight = _weights(bound, as_frame(data), positions)
+    return positions[weight > 0], Design(weight[weight > 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +129,13 @@ class Population:
 
     Attributes
     ----------
-    bound
-    frame
-    weight : of each row
-    person : of each row, a place in ``design``
+    bound : the fitted model
+    frame : the covariates, with no gaps
+    weight : each row's; a person's completions share that person's weight
+    person : whose each row is, as a place in ``design``
     design : how the people were sampled
-    positions : of the people in the data
-    group : of each person, if groups have intercepts
+    positions : where each person is in the data
+    group : each person's group, if groups have intercepts
     """
 
     bound: BoundModel
@@ -104,21 +152,13 @@ class Population:
 
         A survey's rows are not thinned, nor are those of a gate with an offset.
         """
-        data = None if data is None or _is_fitted(bound, data) else data
+        if data is not None and _is_fitted(bound, data):
+            data = None
         frame, positions = usable_rows(bound, data, "gate")
         if data is None:
-            design = bound.arrays.design
-            is_whole = design.is_survey or bound.arrays.gate.has_offset
-            step = -(-len(design.weight) // most) if most and not is_whole else 1
-            positions, design = bound.individuals[::step], design.take(slice(None, None, step))
+            positions, design = _fitted_people(bound, most)
         else:
-            if (unit := bound.specification.unit) in frame:
-                if bound.panel and (time := bound.specification.time) in frame:
-                    wave = bound.panel.waves.codes(frame[time])
-                    positions = positions[np.argsort(wave[positions], kind="stable")]
-                positions = positions[first_rows(unit_codes(frame, unit)[positions])]
-            weight = _weights(bound, as_frame(data), positions)
-            positions, design = positions[weight > 0], Design(weight[weight > 0])
+            positions, design = _new_people(bound, data, frame, positions)
         if len(positions) == 0:
             raise ValueError("No row of data has every covariate.")
         weight = design.weight
@@ -135,48 +175,58 @@ class Population:
 
         ``x`` is from ``Draws.for_new_rows``. A value is one for all, or an array for the rows.
         """
-        matrix, gate = self.bound.matrix, self.bound.predicting_gate
-        first, kind = self._distinct_rows()
-        frame = self.frame.iloc[first]
-        share = np.bincount(kind, self.weight) / self.weight.sum()
+        matrix = self.bound.matrix
+        gate = self.bound.predicting_gate
+        # The gate is evaluated once for each kind of row, at the first row of that kind.
+        rows, kind = self._distinct_rows()
+        frame = self.frame.iloc[rows]
+        share_of_kind = np.bincount(kind, self.weight) / self.weight.sum()
         columns = matrix.of(frame)
-        settings = {
-            name: Settings.of(matrix, frame, name, [v[first] if np.ndim(v) else v for v in chosen])
-            for name, chosen in values.items()
-        }
-        moved = {name: self._moved_offset(name) for name in values}
+        settings = {}
+        for name in values:
+            values_by_kind = [value[rows] if np.ndim(value) else value for value in values[name]]
+            settings[name] = Settings.of(matrix, frame, name, values_by_kind)
+        moved_offsets = {name: self._moved_offset(name) for name in values}
         user_offset = user_offset_in(gate)
 
         def probabilities(draws: Floats) -> Iterator[tuple[str, int, Floats]]:
-            """Yield each covariate and place among its values with the result, (S, K, rows)."""
-            given = gate.beta(draws) @ columns
+            """Yield each covariate and place among its values with the result, (S, K, kinds)."""
+            observed_logits = gate.beta(draws) @ columns
             beta = matrix.scaling.to_user(gate.beta(draws))
-            held = self._held_offset(draws, first)
+            held_offset = self._held_offset(draws, rows)
             for name, setting in settings.items():
-                for place, logits in enumerate(setting.logits(given, beta)):
-                    if user_offset and (offset := moved[name]):
-                        logits += offset.at(draws[:, user_offset.places], values[name][place])
-                    elif held is not None:
-                        logits += held
-                    self._average_unseen_groups(draws, logits, first)
+                moved_offset = moved_offsets[name]
+                for place, logits in enumerate(setting.logits(observed_logits, beta)):
+                    if user_offset and moved_offset:
+                        logits += moved_offset.at(draws[:, user_offset.places], values[name][place])
+                    elif held_offset is not None:
+                        logits += held_offset
+                    self._average_unseen_groups(draws, logits, rows)
                     yield name, place, softmax(logits, axis=1)
 
         by_draw = {name: np.empty((len(values[name]), len(x), gate.n_classes)) for name in values}
-        step = max(1, _CHUNK // (gate.n_classes * len(first)))
+        step = max(1, _CHUNK // (gate.n_classes * len(rows)))
         for start in range(0, len(x), step):
-            for name, place, chance in probabilities(x[start : start + step]):
-                by_draw[name][place, start : start + step] = chance @ share
-        found = {name: [Average(v, np.empty(0)) for v in by_draw[name]] for name in values}
+            chunk = slice(start, start + step)
+            for name, place, chance in probabilities(x[chunk]):
+                by_draw[name][place, chunk] = chance @ share_of_kind
+
+        averages = {}
+        for name in values:
+            averages[name] = [Average(means, by_row=np.empty(0)) for means in by_draw[name]]
         if self.design.is_survey:
             for name, place, chance in probabilities(x.mean(axis=0, keepdims=True)):
-                found[name][place] = Average(by_draw[name][place], chance[0].T[kind])
-        return found
+                averages[name][place] = Average(by_draw[name][place], by_row=chance[0].T[kind])
+        return averages
 
     def _distinct_rows(self) -> tuple[Ints, Ints]:
-        """Return the first of each kind of row to which the gate is alike, and each row's kind."""
+        """Return the first row of each kind, and each row's kind.
+
+        Rows are of one kind if they have the same covariates and group. An offset sets all apart.
+        """
         if self.bound.arrays.gate.has_offset:
-            each = np.arange(len(self.frame))
-            return each, each
+            every_row = np.arange(len(self.frame))
+            return every_row, every_row
         codes = [pd.factorize(self.frame[name])[0] for name in self.frame]
         if self.group is not None:
             codes.append(self.group[self.person])
@@ -184,7 +234,8 @@ class Population:
 
     def _held_offset(self, draws: Floats, rows: Ints) -> Floats | None:
         """Return what some rows' logits gain from their groups or the user's offset, (S, K, G)."""
-        arrays, gate = self.bound.arrays, self.bound.predicting_gate
+        arrays = self.bound.arrays
+        gate = self.bound.predicting_gate
         if gate.has_offset:
             offsets = np.array([gate.row_offset(draw, arrays.observations) for draw in draws])
             return offsets[..., arrays.rows.of_individual[self.positions[rows]]]
@@ -213,13 +264,19 @@ class Population:
         return MovedOffset.of(offset.family, self.frame[name], has_levels)
 
     def draws_of(self, average: Average) -> Floats:
-        """Return its draws, spread wider by the design's error in averaging over a sample."""
-        draws, by_row = average
+        """Return an average's draws, (S, K), widened by the sampling error of a survey's rows.
+
+        The design's variance of the mean over the rows is added to the variance of the draws.
+        """
+        draws = average.by_draw
         if not self.design.is_survey:
             return draws
         share = self.weight / self.weight.sum()
-        own = (by_row - share @ by_row) * (share / self.design.weight[self.person])[:, None]
-        by_person = np.add.reduceat(own, np.unique(self.person, return_index=True)[1])
-        added = self.design.variance(by_person) * self.design.widening**2
+        deviations = average.by_row - share @ average.by_row
+        influence = deviations * (share / self.design.weight[self.person])[:, None]
+        _, first_row_of_person = np.unique(self.person, return_index=True)
+        by_person = np.add.reduceat(influence, first_row_of_person)
+        sampling_variance = self.design.variance(by_person) * self.design.widening**2
+        widening = np.sqrt(1.0 + sampling_variance / (draws.var(axis=0) + 1e-300))
         centre = draws.mean(axis=0)
-        return centre + (draws - centre) * np.sqrt(1.0 + added / (draws.var(axis=0) + 1e-300))
+        return centre + (draws - centre) * widening

@@ -26,7 +26,7 @@ from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws, dataset
 from pymc_moe.results.likelihood import pointwise
 from pymc_moe.results.prediction.intervals import row_intervals
-from pymc_moe.validation import random_generator
+from pymc_moe.validation import RandomSeed, random_generator
 
 
 def outcomes_of(arrays: Mixture) -> list[Outcome]:
@@ -55,18 +55,22 @@ def expected_responses(
     x = Draws.read(bound, idata).for_new_rows(max_draws)
     coded = CodedRows.read(bound, data, "covariates")
     arrays = coded.arrays
-
-    (matrix, pattern, row, weight), seen = arrays.rows.unfolded(), arrays.observations
+    # A row with gaps in its covariates has an entry for each completion, and any other row one.
+    matrix, pattern, row, completion_chance = arrays.rows.unfolded()
 
     def evaluate(draw: Floats, rows: slice) -> Floats:
-        """A row with gaps is the mean of its completions."""
-        at = slice(*np.searchsorted(row, [rows.start, rows.stop]))
-        chance = softmax(arrays.logits(draw, matrix[:, at], row[at]), axis=0) * weight[at]
-        parts = [
-            (chance[..., None] * f.expected(draw[own], encoded[pattern[at]])).sum(axis=0)
-            for (f, own, _), encoded in zip(arrays.families(), seen.encoded, strict=True)
-        ]
-        return np.add.reduceat(np.hstack(parts), np.flatnonzero(np.diff(row[at], prepend=-1)))
+        """Return these rows' expectations, (rows, outcomes), averaged over any completions."""
+        start, stop = np.searchsorted(row, [rows.start, rows.stop])
+        entries = slice(start, stop)
+        logits = arrays.logits(draw, matrix[:, entries], row[entries])
+        chance = softmax(logits, axis=0) * completion_chance[entries]
+        by_family = []
+        families = zip(arrays.families(), arrays.observations.encoded, strict=True)
+        for (family, places, _), encoded in families:
+            class_means = family.expected(draw[places], encoded[pattern[entries]])
+            by_family.append((chance[..., None] * class_means).sum(axis=0))
+        row_starts = np.flatnonzero(np.diff(row[entries], prepend=-1))
+        return np.add.reduceat(np.hstack(by_family), row_starts)
 
     return row_intervals(coded, x, evaluate, names, "response", level)
 
@@ -81,25 +85,38 @@ def log_predictive_density(
     With ``unit``, there is one value for each unit, under its name.
     """
     bound = bound_model_of(model)
-    x, coded = Draws.read(bound, idata).for_new_rows(max_draws), CodedRows.read(bound, data)
-    total = np.full(len(coded.arrays.rows.weight), -np.inf)
-    for values in pointwise(coded.arrays, x):
-        total = np.logaddexp(total, values)
-    found = coded.by_row(total[:, None] - np.log(len(x)), pd.Index(["log_density"]))
-    return coded.by_unit(found)["log_density"]
+    x = Draws.read(bound, idata).for_new_rows(max_draws)
+    coded = CodedRows.read(bound, data)
+    log_total = np.full(len(coded.arrays.rows.weight), -np.inf)
+    for log_likelihood in pointwise(coded.arrays, x):
+        log_total = np.logaddexp(log_total, log_likelihood)
+    log_mean = log_total - np.log(len(x))
+    table = coded.by_row(log_mean[:, None], pd.Index(["log_density"]))
+    return coded.by_unit(table)["log_density"]
 
 
-def _completions(arrays: Mixture, x: Floats, allocation: Ints, rng: np.random.Generator) -> Ints:
-    """Draw each individual's completion given their class, (N,). With no gap it means nothing."""
-    rows, some = arrays.rows, arrays.rows.completions
-    assert some is not None
-    chance = softmax(arrays.logits(x, some.x, rows.n_complete + some.whose), axis=0) * some.chance
-    below = np.pad(chance.cumsum(axis=1), ((0, 0), (1, 0)))
-    row, chosen = np.maximum(rows.of_individual - rows.n_complete, 0), np.zeros_like(allocation)
-    for k, own in enumerate(below):
-        first, last = some.starts[row[allocation == k]], some.starts[row[allocation == k] + 1]
-        found = np.searchsorted(own, rng.uniform(own[first], own[last])) - 1
-        chosen[allocation == k] = found.clip(first, last - 1)
+def _draw_completions(
+    arrays: Mixture, x: Floats, allocation: Ints, rng: np.random.Generator
+) -> Ints:
+    """Draw the completion of each individual's missing covariates given their class, (N,).
+
+    For an individual with no gap the result means nothing.
+    """
+    rows = arrays.rows
+    completions = rows.completions
+    assert completions is not None
+    logits = arrays.logits(x, completions.x, rows.n_complete + completions.whose)
+    chance = softmax(logits, axis=0) * completions.chance
+    # A row's completions are adjacent, so one running total by class serves to draw for all rows.
+    running_totals = np.pad(chance.cumsum(axis=1), ((0, 0), (1, 0)))
+    incomplete_row = np.maximum(rows.of_individual - rows.n_complete, 0)
+    chosen = np.zeros_like(allocation)
+    for k, running_total in enumerate(running_totals):
+        in_class = allocation == k
+        start = completions.starts[incomplete_row[in_class]]
+        stop = completions.starts[incomplete_row[in_class] + 1]
+        point = rng.uniform(running_total[start], running_total[stop])
+        chosen[in_class] = (np.searchsorted(running_total, point) - 1).clip(start, stop - 1)
     return chosen
 
 
@@ -108,19 +125,25 @@ def replicates(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator
 
     Their classes are drawn from the gate, except where a label is known.
     """
-    seen, rows = arrays.observations, arrays.rows
-    encoded, label = seen.records, seen.label[seen.pattern]
+    rows = arrays.rows
+    observations = arrays.observations
+    owner = observations.owner
+    records = observations.records
+    label = observations.label[observations.pattern]
     for draw in x:
         allocation = rows.allocate(rows.draw_counts(arrays.chance(draw), rng), rng)
         allocation = np.where(label == UNKNOWN, allocation, label)
-        given, chosen = encoded, None
         if isinstance(rows, TiedRows):
-            chosen = _completions(arrays, draw, allocation, rng)
-            given = completed(arrays.experts, encoded, rows.completions.direct[chosen[seen.owner]])
-        classes = arrays.simulate_classes(draw, allocation, rng, chosen)
+            # The experts read covariates with gaps, which are filled in first.
+            completion = _draw_completions(arrays, draw, allocation, rng)
+            filled = completed(arrays.experts, records, rows.completions.direct[completion[owner]])
+        else:
+            completion = None
+            filled = records
+        classes = arrays.simulate_classes(draw, allocation, rng, completion)
         yield [
-            f.simulate_units(draw[at], own, classes, seen.owner, rng)
-            for (f, at, _), own in zip(arrays.families(), given, strict=True)
+            family.simulate_units(draw[places], encoded, classes, owner, rng)
+            for (family, places, _), encoded in zip(arrays.families(), filled, strict=True)
         ]
 
 
@@ -128,16 +151,19 @@ def _by_pymc(model: pm.Model, draws: Draws, rng: np.random.Generator) -> Inferen
     """Let PyMC simulate the user's own responses, with classes drawn afresh from the gate."""
     classes = [gate.declared.bound.names.allocation for gate in gates_of(model)]
     posterior = draws.groups["posterior"].drop_vars(classes, errors="ignore")
-    given = from_groups(draws.groups | {"posterior": posterior})
-    found = pm.sample_posterior_predictive(given, model, random_seed=rng, progressbar=False)
+    without_classes = from_groups(draws.groups | {"posterior": posterior})
+    simulated = pm.sample_posterior_predictive(
+        without_classes, model, random_seed=rng, progressbar=False
+    )
     mend_observed(model)
-    group = found["posterior_predictive"]
-    group = group.to_dataset() if isinstance(group, xr.DataTree) else group
+    group = simulated["posterior_predictive"]
+    if isinstance(group, xr.DataTree):
+        group = group.to_dataset()
     return from_groups(draws.groups | {"posterior_predictive": group})
 
 
 def posterior_predictive(
-    model: pm.Model, idata: InferenceData, *, random_seed: Any = None
+    model: pm.Model, idata: InferenceData, *, random_seed: RandomSeed = None
 ) -> InferenceData:
     """Return ``idata``, relabelled, with the ``posterior_predictive`` group that ArviZ expects.
 
@@ -148,25 +174,31 @@ def posterior_predictive(
     bound = bound_model_of(model)
     draws = Draws.read(bound, idata)
     if bound.arrays.design.count is not None:
+        # Each of the individuals for whom a row stands gets their own replicate.
         bound = bound.one_by_one()
         model = express(bound)
         draws = replace(draws, groups=draws.groups | {"observed_data": observed_data(model)})
-    arrays, n = bound.arrays, len(bound.records)
-    if any(isinstance(f, CustomExperts) and f.graph.has_responses for f in arrays.experts):
-        return _by_pymc(model.root, draws, random_generator(random_seed))
+    arrays = bound.arrays
+    for family in arrays.experts:
+        if isinstance(family, CustomExperts) and family.graph.has_responses:
+            return _by_pymc(model.root, draws, random_generator(random_seed))
+
+    n_records = len(bound.records)
     n_outcomes = len(outcomes_of(arrays))
-    limits.check_memory(
-        2.0 * len(draws.x) * n * n_outcomes, "The posterior predictive draws", limits.THIN_FIRST
-    )
-    posterior, variables = draws.groups["posterior"], {}
+    n_floats = 2.0 * len(draws.x) * n_records * n_outcomes
+    limits.check_memory(n_floats, "The posterior predictive draws", limits.THIN_FIRST)
+    posterior = draws.groups["posterior"]
+    variables = {}
     by_family = zip(*replicates(arrays, draws.x, random_generator(random_seed)), strict=True)
     for family, values in zip(arrays.experts, by_family, strict=True):
         name, dims = family.observed
-        shape = (posterior.sizes["chain"], posterior.sizes["draw"], n, -1)[: 2 + len(dims)]
+        shape = [posterior.sizes["chain"], posterior.sizes["draw"], n_records]
+        if len(dims) > 1:
+            shape.append(-1)
         variables[name] = Variable(dims, np.array(values, dtype=model[name].dtype).reshape(shape))
     coords = coords_of(bound) | {
         "chain": posterior["chain"],
         "draw": posterior["draw"],
-        "obs": np.arange(n),
+        "obs": np.arange(n_records),
     }
     return from_groups(draws.groups | {"posterior_predictive": dataset(variables, coords)})

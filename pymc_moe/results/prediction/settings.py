@@ -17,7 +17,7 @@ class _Columns(NamedTuple):
 
     Attributes
     ----------
-    varies : (M,)
+    varies : whether each column differs between rows, (M,)
     constants : the values of those that do not vary, (any, 1)
     varying : the others, (any, G)
     """
@@ -28,11 +28,12 @@ class _Columns(NamedTuple):
 
     @classmethod
     def of(cls, columns: Floats) -> "_Columns":
+        """Split model columns, (M, G), into those that are constant and those that vary."""
         varies = columns.min(axis=1) < columns.max(axis=1)
         return cls(varies, columns[~varies, :1], columns[varies])
 
     def times(self, slopes: Floats) -> Floats:
-        """Return their part of the log odds, (S, K, G) or (S, K, 1), given slopes, (S, K, M)."""
+        """Return slopes, (S, K, M), times the columns: (S, K, G), or (S, K, 1) if none varies."""
         constant = slopes[..., ~self.varies] @ self.constants
         if not self.varies.any():
             return constant
@@ -45,13 +46,13 @@ class Settings:
 
     Attributes
     ----------
-    places : of those columns in the model matrix
-    given : as the rows have them
-    changed : with the covariate at each of its settings
+    places : where those columns are in the model matrix
+    observed : the columns as the rows have them
+    changed : the columns with the covariate at each of its settings
     """
 
     places: list[int]
-    given: _Columns
+    observed: _Columns
     changed: list[_Columns]
 
     @classmethod
@@ -59,33 +60,38 @@ class Settings:
         cls, matrix: ModelMatrix, frame: pd.DataFrame, name: str, values: Sequence[Any]
     ) -> "Settings":
         """Code the rows with ``name`` at each of ``values``: one for all, or one for each row."""
+        # A column that was computed from the covariate, such as its square, moves with it.
         moving = {name, *descendants(matrix.derived, name)}
         terms = []
         places: list[int] = []
+        needed_columns: set[str] = set()
         for term, term_places in zip(matrix.terms.products, matrix.term_places, strict=True):
             factors = [factor for factor in term if not isinstance(factor, str)]
-            if term_places and any(moving & {*factor.columns.values()} for factor in factors):
+            columns = {column for factor in factors for column in factor.columns.values()}
+            if term_places and moving & columns:
                 terms.append(factors)
                 places += term_places
-        read = {column for term in terms for factor in term for column in factor.columns.values()}
-        for column in matrix.derived:
-            if column.name in moving:
-                read |= column.parents
-        frame = frame[list(read)]
+                needed_columns |= columns
+        for derived in matrix.derived:
+            if derived.name in moving:
+                needed_columns |= derived.parents
+        frame = frame[list(needed_columns)]
 
         def coded(rows: pd.DataFrame) -> _Columns:
             parts = [matrix.term_columns(rows, factors) for factors in terms]
             return _Columns.of(np.vstack([np.empty((0, len(rows))), *parts]))
 
-        changed = [rederived(matrix.derived, frame.assign(**{name: v}), name) for v in values]
-        return cls(places, coded(frame), list(map(coded, changed)))
+        changed_frames = [
+            rederived(matrix.derived, frame.assign(**{name: value}), name) for value in values
+        ]
+        return cls(places, coded(frame), [coded(rows) for rows in changed_frames])
 
-    def logits(self, given: Floats, beta: Floats) -> Iterator[Floats]:
-        """Yield the log odds at each setting, from the ``given`` ones, (S, K, G).
+    def logits(self, observed_logits: Floats, beta: Floats) -> Iterator[Floats]:
+        """Yield the log odds at each setting, (S, K, G), from those of the rows as they are.
 
         ``beta``, (S, K, P), is in the user's units.
         """
         slopes = beta[..., self.places]
-        rest = given - self.given.times(slopes)
+        other_terms = observed_logits - self.observed.times(slopes)
         for columns in self.changed:
-            yield rest + columns.times(slopes)
+            yield other_terms + columns.times(slopes)
