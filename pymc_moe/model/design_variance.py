@@ -25,18 +25,27 @@ def mild_precision(arrays: Mixture) -> Floats:
 
 def row_scores(arrays: Mixture, x: Floats) -> tuple[Floats, Floats, Floats]:
     """Return each row's scores, (active, G), by differences; the shares; and their slopes."""
-    active, step, here = arrays.active, 1e-5 * arrays.units, np.empty(len(arrays.rows.weight))
-    scores, slopes = np.empty((len(active), len(here))), np.empty((len(active), arrays.n_classes))
-    share = arrays.classify(x, pointwise=here)[1]
+    active = arrays.active
+    step = 1e-5 * arrays.units
+    log_likelihoods = np.empty(len(arrays.rows.weight))
+    _, share = arrays.classify(x, pointwise=log_likelihoods)
+    scores = np.empty((len(active), len(log_likelihoods)))
+    slopes = np.empty((len(active), arrays.n_classes))
     for place, j in enumerate(active):
-        moved = arrays.classify(x + step * (np.arange(len(x)) == j), None, scores[place])[1]
-        scores[place], slopes[place] = (scores[place] - here) / step[j], (moved - share) / step[j]
+        moved = x.copy()
+        moved[j] += step[j]
+        _, moved_share = arrays.classify(moved, pointwise=scores[place])
+        scores[place] = (scores[place] - log_likelihoods) / step[j]
+        slopes[place] = (moved_share - share) / step[j]
     return scores, share, slopes
 
 
 def _prior_gradient(arrays: Mixture, x: Floats) -> Floats:
-    own = (family.log_prior(x[at])[1] for family, at, _ in arrays.families())
-    return np.concatenate([np.zeros(arrays.layout.n_leading), *own])
+    """Return the gradient of the experts' own log prior, (D,)."""
+    gradient = np.zeros(arrays.size)
+    for family, places, _ in arrays.families():
+        _, gradient[places] = family.log_prior(x[places])
+    return gradient
 
 
 def _power(matrix: Floats, power: float) -> Floats:
@@ -77,10 +86,13 @@ class DesignVariance:
     @classmethod
     def at(cls, arrays: Mixture, x: Floats) -> "DesignVariance":
         """Measure the scores and the curvature at ``x``, by differences."""
-        arrays, x = arrays.with_gate(baseline=arrays.gate.baseline or 0), x.copy()
-        arrays.gate.rebase(x)
-        rows, active, design = arrays.rows, arrays.active, arrays.design
-        n_rows, step = len(rows.weight), 1e-5 * arrays.units
+        arrays = arrays.with_gate(baseline=arrays.gate.baseline or 0)
+        x = arrays.gate.rebase(x.copy())
+        rows = arrays.rows
+        active = arrays.active
+        design = arrays.design
+        n_rows = len(rows.weight)
+        step = 1e-5 * arrays.units
         limits.check_memory(
             4.0 * len(active) * design.df + 2.0 * len(active) * n_rows,
             "The design's variances",

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.rows import distinct
 
 
@@ -23,7 +23,7 @@ class Histories:
 
     Attributes
     ----------
-    wave : (M,), each record's
+    wave : (M,), each record's wave
     record : (T, U), the distinct record at each wave, or one past the last if there is none
     step : (T − 1, U), the row of ``given`` on each arrival
     given : (W, P), the transitions' distinct rows
@@ -36,14 +36,24 @@ class Histories:
 
     @classmethod
     def collapse(cls, visits: Visits, record: Ints, owner: Ints) -> tuple["Histories", Ints, Ints]:
-        """Return them, each one's first individual, and each individual's."""
-        n, n_steps, width = visits.x.shape
-        by_wave, rows = np.full((n_steps + 1, n), record.max() + 1), visits.x.reshape(-1, width)
-        by_wave[visits.wave, owner], (first_row, step) = record, distinct_in_order(rows.T)
-        step = step.reshape(n, n_steps).T
-        first, pattern = distinct_in_order(1.0 * np.vstack([step, by_wave]))
-        by_wave, step = (np.ascontiguousarray(own[:, first]) for own in (by_wave, step))
-        return cls(visits.wave, by_wave, step, rows[first_row]), first, pattern
+        """Find the distinct histories, given each record's distinct one and its owner, (M,).
+
+        Return the histories; the first individual who has each, (U,); and each individual's, (N,).
+        """
+        n_individuals, n_steps, n_columns = visits.x.shape
+        by_wave = np.full((n_steps + 1, n_individuals), record.max() + 1)
+        by_wave[visits.wave, owner] = record
+        rows = visits.x.reshape(-1, n_columns)
+        first_row, step = distinct_in_order(rows.T)
+        step = step.reshape(n_individuals, n_steps).T
+        first, history = distinct_in_order(np.vstack([step, by_wave]).astype(float))
+        histories = cls(
+            visits.wave,
+            record=np.ascontiguousarray(by_wave[:, first]),
+            step=np.ascontiguousarray(step[:, first]),
+            given=rows[first_row],
+        )
+        return histories, first, history
 
     @cached_property
     def x(self) -> Floats:
@@ -51,7 +61,7 @@ class Histories:
         return np.ascontiguousarray(np.nan_to_num(self.given).T)
 
     @property
-    def has_gaps(self) -> np.ndarray:
+    def has_gaps(self) -> Flags:
         """Whether each history lacks a covariate, (U,)."""
         lacks = np.asarray(np.isnan(self.given).any(axis=1))
         return np.asarray(lacks[self.step].any(axis=0))
@@ -59,9 +69,8 @@ class Histories:
     def completed(self, history: Ints, values: Floats) -> "Histories":
         """Add copies of some histories, whose gaps the last of ``values``, (C, any), fill."""
         rows = self.given[self.step[:, history]]
-        rows = np.where(np.isnan(rows), values[:, -rows.shape[2] :], rows).reshape(
-            -1, rows.shape[2]
-        )
+        n_columns = rows.shape[2]
+        rows = np.where(np.isnan(rows), values[:, -n_columns:], rows).reshape(-1, n_columns)
         first, kind = distinct_in_order(rows.T)
         return replace(
             self,

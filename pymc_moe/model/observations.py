@@ -30,45 +30,69 @@ def members_of(group: Ints, member: Ints) -> csr_array:
 
 
 def _direct(family: Experts, encoded: Floats) -> Floats:
+    """Return a view of the covariates that act directly on a family's responses."""
     return encoded[:, encoded.shape[1] - family.n_direct :]
 
 
-def _tied(rows: Rows, experts: Sequence[Experts], encoded: Sequence[Floats], members: Any) -> Ints:
+def _completions_with_direct_gaps(
+    rows: Rows, experts: Sequence[Experts], encoded: Sequence[Floats], members: csr_array
+) -> Ints:
     """Return the completions that fill a gap in a covariate that acts on the responses."""
-    gaps = np.zeros(members.shape[1])
-    for family, own in zip(experts, encoded, strict=True):
-        gaps += np.isnan(_direct(family, own)).sum(axis=1)
-    return np.flatnonzero((members @ gaps)[rows.completed_pattern])
+    n_gaps = np.zeros(members.shape[1])
+    for family, records in zip(experts, encoded, strict=True):
+        n_gaps += np.isnan(_direct(family, records)).sum(axis=1)
+    return np.flatnonzero((members @ n_gaps)[rows.completed_pattern])
 
 
 def completed(
     experts: Sequence[Experts], encoded: Sequence[Floats], direct: Floats
 ) -> list[Floats]:
     """Return each family's records with their covariates' gaps filled from ``direct``, (M, Q)."""
-    found, ends = [own.copy() for own in encoded], np.cumsum([f.n_direct for f in experts])
-    for family, own, values in zip(experts, found, np.split(direct, ends, axis=1), strict=False):
-        np.copyto(_direct(family, own), values, where=np.isnan(_direct(family, own)))
-    return found
+    filled = []
+    start = 0
+    for family, records in zip(experts, encoded, strict=True):
+        filled.append(records.copy())
+        covariates = _direct(family, filled[-1])
+        values = direct[:, start : start + family.n_direct]
+        np.copyto(covariates, values, where=np.isnan(covariates))
+        start += family.n_direct
+    return filled
 
 
 def _tie(rows: Rows, tied: Ints, n_patterns: int) -> TiedRows:
     """Give each of the ``tied`` completions a pattern of its own, after the others."""
     patterns = rows.completed_pattern.copy()
     patterns[tied] = n_patterns + np.arange(len(tied))
-    own = {field.name: getattr(rows, field.name) for field in fields(Rows)}
-    return TiedRows(**own, patterns=patterns)
+    unchanged = {field.name: getattr(rows, field.name) for field in fields(Rows)}
+    return TiedRows(**unchanged, patterns=patterns)
 
 
 def _with_completions(
-    rows: Rows, experts: Sequence[Experts], encoded: Sequence[Floats], members: Any, tied: Ints
+    rows: Rows,
+    experts: Sequence[Experts],
+    encoded: Sequence[Floats],
+    members: csr_array,
+    tied: Ints,
 ) -> tuple[tuple[Floats, ...], csr_array]:
-    """Give each of the ``tied`` completions records of its own, after the others."""
+    """Give each of the ``tied`` completions records of its own, after the others.
+
+    Return each family's records, and the patterns' ``members``, with those added.
+    """
     assert rows.completions is not None
-    own = members[rows.completed_pattern[tied]].tocoo()
-    new = completed(experts, [e[own.col] for e in encoded], rows.completions.direct[tied[own.row]])
-    added = csr_array((own.data, (own.row, np.arange(own.nnz))))
-    kinds = tuple(map(np.vstack, zip(encoded, new, strict=True)))
-    return kinds, csr_array(block_diag([members, added]))
+    # An entry for each tied completion (its row) and each of its pattern's records (its column).
+    entries = members[rows.completed_pattern[tied]].tocoo()
+    copies = [records[entries.col] for records in encoded]
+    filled = completed(experts, copies, rows.completions.direct[tied[entries.row]])
+    added_members = csr_array((entries.data, (entries.row, np.arange(entries.nnz))))
+    stacked = tuple(np.vstack([old, new]) for old, new in zip(encoded, filled, strict=True))
+    return stacked, csr_array(block_diag([members, added_members]))
+
+
+def _patterns_of_units(record: Ints, owner: Ints) -> Ints:
+    """Number the units, (N,), so that those with the same records, in any order, are alike."""
+    by_unit = np.split(record[np.lexsort((record, owner))], np.bincount(owner).cumsum()[:-1])
+    numbers: dict[bytes, int] = {}
+    return np.array([numbers.setdefault(records.tobytes(), len(numbers)) for records in by_unit])
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,35 +138,56 @@ class Observations:
 
         ``count``, (N,), says for how many identical ones each stands.
         """
-        owner, members = np.arange(len(label)) if owner is None else owner, None
-        first, record = distinct_in_order(np.vstack([label[owner] * 1.0, *(e.T for e in encoded)]))
-        kinds = tuple(values[first] for values in encoded)
-        pattern, histories = record, None
+        each_alone = np.arange(len(label))
+        if owner is None:
+            owner = each_alone
+        columns = np.vstack([label[owner].astype(float), *(values.T for values in encoded)])
+        first, record = distinct_in_order(columns)
+        distinct_records = tuple(values[first] for values in encoded)
+
+        # From here on, ``first`` is the first individual with each pattern.
+        pattern = record
+        members = None
+        histories = None
         if visits:
             histories, first, pattern = Histories.collapse(visits, record, owner)
             members = members_of(owner, record)[first]
-        elif not np.array_equal(owner, np.arange(len(label))):
-            runs = np.split(record[np.lexsort((record, owner))], np.bincount(owner).cumsum()[:-1])
-            known: dict[bytes, int] = {}
-            pattern = np.array([known.setdefault(run.tobytes(), len(known)) for run in runs])
-            first = np.unique(pattern, return_index=True)[1]
+        elif not np.array_equal(owner, each_alone):
+            pattern = _patterns_of_units(record, owner)
+            _, first = np.unique(pattern, return_index=True)
             members = members_of(owner, record)[first]
-        whole = eye_array(len(first), format="csr") if members is None else members
-        rows, label = Rows.collapse(x, pattern, weight, count), label[first]
-        if rows.completions and len(tied := _tied(rows, experts, kinds, whole)):
-            label = np.append(label, label[rows.completed_pattern[tied]])
-            kinds, whole = _with_completions(rows, experts, kinds, whole, tied)
-            rows, members = _tie(rows, tied, len(first)), None if members is None else whole
+        n_patterns = len(first)
+        rows = Rows.collapse(x, pattern, weight, count)
+        label = label[first]
+
+        # A completion that changes more than the gate needs a pattern of its own.
+        unit_members = eye_array(n_patterns, format="csr") if members is None else members
+        if rows.completions:
+            tied = _completions_with_direct_gaps(rows, experts, distinct_records, unit_members)
+            if len(tied):
+                label = np.append(label, label[rows.completed_pattern[tied]])
+                distinct_records, unit_members = _with_completions(
+                    rows, experts, distinct_records, unit_members, tied
+                )
+                rows = _tie(rows, tied, n_patterns)
+                if members is not None:
+                    members = unit_members
         if histories and rows.completions and histories.has_gaps.any():
             tied = np.flatnonzero(histories.has_gaps[rows.completed_pattern])
-            copied, rows = rows.completed_pattern[tied], _tie(rows, tied, len(first))
+            copied = rows.completed_pattern[tied]
             histories = histories.completed(copied, rows.completions.direct[tied])
+            rows = _tie(rows, tied, n_patterns)
             label = np.append(label, label[copied])
-            members = csr_array(vstack([whole, whole[copied]]))
-        whole = eye_array(int(record.max()) + 1, format="csr") if histories else whole
-        pairs = zip(experts, kinds, strict=True)
-        data = tuple(f.prepare_units(e, whole) if f.by_unit else f.prepare(e) for f, e in pairs)
-        return cls(rows, kinds, data, label, record, owner, members, histories)
+            members = csr_array(vstack([unit_members, unit_members[copied]]))
+
+        if histories:
+            # In a panel each record has a class of its own, so the families see them one by one.
+            unit_members = eye_array(int(record.max()) + 1, format="csr")
+        data = tuple(
+            family.prepare_units(values, unit_members) if family.by_unit else family.prepare(values)
+            for family, values in zip(experts, distinct_records, strict=True)
+        )
+        return cls(rows, distinct_records, data, label, record, owner, members, histories)
 
     @cached_property
     def pattern(self) -> Ints:
@@ -151,7 +196,7 @@ class Observations:
 
     @property
     def n_records(self) -> int:
-        """V."""
+        """The number of distinct records, V."""
         return len(self.label) if self.members is None else self.members.shape[1]
 
     @property
@@ -162,11 +207,13 @@ class Observations:
     @property
     def records(self) -> list[Floats]:
         """For each family, every record, (M, c)."""
-        return [own[self.record] for own in self.encoded]
+        return [values[self.record] for values in self.encoded]
 
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints, Floats]:
-        pairs = self.members.tocoo()  # type: ignore[union-attr]
+        """The entries of ``members``: each one's pattern, record and count."""
+        assert self.members is not None
+        pairs = self.members.tocoo()
         return pairs.row, pairs.col, pairs.data
 
     def to_patterns(self, values: Floats) -> Floats:

@@ -77,26 +77,30 @@ class Draws:
     @classmethod
     def read(cls, bound: BoundModel, idata: InferenceData) -> "Draws":
         """Read the result of ``sample``, or of ``pm.sample``, which is relabelled first."""
-        groups, arrays = groups_of(idata), bound.arrays
+        groups = groups_of(idata)
+        arrays = bound.arrays
         _check_match(bound, groups["posterior"])
         _check_fingerprint(bound, groups.get("constant_data", xr.Dataset()))
         groups = relabel_groups(groups)
-        posterior, names = groups["posterior"], bound.names
+        posterior = groups["posterior"]
+        names = bound.names
         values = {
             str(name): flat(array)
             for name, array in posterior.data_vars.items()
             if name != names.allocation
         }
-        own, reference = names.own(values), int(posterior.attrs[names("reference_class")])
-        n_draws = len(own["share"])
-        baseline, rows = None, np.tile(arrays.gate.free_classes, (n_draws, 1))
+        gate_values = names.own(values)
+        reference = int(posterior.attrs[names("reference_class")])
+        n_draws = len(gate_values["share"])
+        baseline = None
+        rows = np.tile(arrays.gate.free_classes, (n_draws, 1))
         if arrays.gate.baseline is not None:
             baseline = flat(groups["sample_stats"][names("baseline_class")])
             if len(baseline) != n_draws:
                 raise ValueError("The posterior and sample_stats groups hold different draws.")
             rows = free_rows(baseline, reference, arrays.n_classes)
         try:
-            x, scales = arrays.layout.restore(own, values, n_draws)
+            x, scales = arrays.layout.restore(gate_values, values, n_draws)
         except KeyError as error:
             raise ValueError(
                 f"The posterior has no variable {error}, which this model needs."
@@ -106,7 +110,7 @@ class Draws:
         stored = beta[:, arrays.gate.free_classes]
         beta[:] = 0.0
         beta[np.arange(n_draws)[:, None], rows] = stored
-        _reconcile(bound, x, own, baseline)
+        _reconcile(bound, x, gate_values, baseline)
         if arrays.gate.shrinkage:
             scales[0] = Scales(*(reorder(part, np.argsort(rows, axis=1)) for part in scales[0]))
         return cls(x, scales, baseline, reference, groups, names, _classes(bound, posterior))
