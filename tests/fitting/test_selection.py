@@ -86,7 +86,7 @@ def test_the_parts_of_a_fit_go_to_the_executor_and_change_no_number():
     same = ["log_evidence", "mcse", "loo", "bic", "entropy"]
     pd.testing.assert_frame_equal(table[same], local().table.loc[[1, 2], same], check_exact=True)
     assert names.count("_to_the_end") == 4
-    assert {"_probe", "_measure", "of_maximum"} < set(names)
+    assert {"_probe", "_extend_and_estimate", "of_maximum"} < set(names)
 
 
 def test_by_default_only_a_model_that_could_be_chosen_gets_a_whole_run(capsys):
