@@ -25,11 +25,13 @@ from pymc_moe.results.waves import (
 
 def mean_membership(arrays: Mixture, x: Floats) -> Floats:
     """Average each distinct row's class probabilities, (K, G), over the draws ``x``, (S, D)."""
-    total, one = np.zeros((2, arrays.n_classes, len(arrays.rows.weight)))
+    shape = (arrays.n_classes, len(arrays.rows.weight))
+    total = np.zeros(shape)
+    probability = np.zeros(shape)
     with one_blas_thread():
         for draw in x:
-            arrays.classify(draw, one)
-            total += one
+            arrays.classify(draw, membership=probability)
+            total += probability
     return total / len(x)
 
 
@@ -37,9 +39,8 @@ def relative_entropy(probability: Floats, weight: Floats) -> float:
     """Return 1 − (mean entropy of ``probability``, (K, G)) / log K: 1 if every class is certain."""
     if len(probability) == 1:
         return 1.0
-    return float(
-        1.0 - np.average(entr(probability).sum(axis=0), weights=weight) / np.log(len(probability))
-    )
+    mean_entropy = np.average(entr(probability).sum(axis=0), weights=weight)
+    return float(1.0 - mean_entropy / np.log(len(probability)))
 
 
 def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
@@ -52,12 +53,13 @@ def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
     weight = arrays.rows.weight
     if bound.panel:
         probability = occupancy(own_flows(arrays, x))
-        counts = answered_waves(bound, arrays)
+        has_answered = answered_waves(bound, arrays)
     else:
         probability = mean_membership(arrays, x)
-        counts = np.zeros(len(weight), dtype=bool)
-        counts[arrays.rows.of_individual[bound.owner[answered_records(bound)]]] = True
-    return probability[:, counts], np.broadcast_to(weight, counts.shape)[counts]
+        individuals = bound.owner[answered_records(bound)]
+        has_answered = np.zeros(len(weight), dtype=bool)
+        has_answered[arrays.rows.of_individual[individuals]] = True
+    return probability[:, has_answered], np.broadcast_to(weight, has_answered.shape)[has_answered]
 
 
 def count_likeliest(arrays: Mixture, probability: Floats) -> Ints:
@@ -88,12 +90,13 @@ def membership(
         gate probabilities. With ``time``, they are those at the row's own wave.
     """
     bound, draws = read_fit(model, idata)
-    x, coded = draws.for_new_rows(max_draws), CodedRows.read(bound, data)
+    x = draws.for_new_rows(max_draws)
+    coded = CodedRows.read(bound, data)
     columns = pd.Index(draws.classes, name="component")
     if bound.panel and len(coded.positions):
-        found = np.full((len(coded.index), len(columns)), np.nan)
-        found[coded.positions] = record_membership(coded.arrays, x)
-        return pd.DataFrame(found, coded.index, columns)
+        probability = np.full((len(coded.index), len(columns)), np.nan)
+        probability[coded.positions] = record_membership(coded.arrays, x)
+        return pd.DataFrame(probability, coded.index, columns)
     return coded.by_row(mean_membership(coded.arrays, x).T, columns)
 
 
@@ -108,12 +111,15 @@ def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     bound, draws = read_fit(model, idata)
     weight = bound.arrays.rows.weight
     probability = mean_membership(bound.arrays, draws.thinned(1000))
-    assigned = (probability.argmax(axis=0) == np.arange(len(probability))[:, None]) * weight
-    n = assigned.sum(axis=1)
+    n_classes = len(probability)
+    is_likeliest = probability.argmax(axis=0) == np.arange(n_classes)[:, None]
+    assigned_weight = np.where(is_likeliest, weight, 0.0)  # (K, G)
+    total = assigned_weight.sum(axis=1)
     table = pd.DataFrame(
-        assigned @ probability.T / np.where(n > 0, n, np.nan)[:, None],
+        assigned_weight @ probability.T / np.where(total > 0, total, np.nan)[:, None],
         pd.Index(draws.classes, name="likeliest"),
         pd.Index(draws.classes, name="component"),
     )
-    table.insert(len(n), "n", count_likeliest(bound.arrays, probability), allow_duplicates=True)
+    # A class may itself be named "n".
+    table.insert(n_classes, "n", count_likeliest(bound.arrays, probability), allow_duplicates=True)
     return table

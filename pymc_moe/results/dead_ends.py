@@ -25,6 +25,7 @@ def dead_ends(bound: BoundModel, draws: Draws) -> Flags:
     if not bound.panel:
         return np.zeros(arrays.n_classes, dtype=bool)
     is_seen = answered_waves(bound, arrays)
+    # Whether the row answers at some later wave, (T, G).
     is_followed = is_seen.cumsum(axis=0) < is_seen.sum(axis=0)
     # Each class's expected answers, (K, T, G).
     answers = occupancy(own_flows(arrays, draws.thinned(_DRAWS))) * is_seen * arrays.rows.weight
@@ -40,11 +41,12 @@ def n_known_waves(flows: Floats, is_dead_end: Flags) -> int:
     ``flows``, (K, K, T − 1), are the shares of all who make each move.
     """
     has_left = flows[is_dead_end].sum(axis=(0, 1)) > _SMALL_SHARE
+    # The appended True stands for the last wave, in case no one leaves.
     return 1 + int(np.append(has_left, True).argmax())
 
 
 def dead_end_warnings(bound: BoundModel, draws: Draws) -> Iterator[str]:
-    """Yield the warning about such classes, if there are any."""
+    """Yield a warning if hardly anyone is seen again after some class."""
     classes = [draws.classes[k] for k in np.flatnonzero(dead_ends(bound, draws))]
     if classes:
         yield (

@@ -49,24 +49,31 @@ def check_pointwise(bound: BoundModel) -> None:
 
 
 def log_likelihood_group(bound: BoundModel, draws: Draws) -> xr.Dataset:
-    """Return the ``log_likelihood`` group."""
-    posterior, n = draws.groups["posterior"], bound.arrays.design.n
+    """Return the ``log_likelihood`` group, with a value for each draw and individual."""
+    posterior = draws.groups["posterior"]
+    n = bound.arrays.design.n
     limits.check_memory(float(n) * len(draws.x), "The pointwise log likelihood", limits.THIN_FIRST)
     values = np.empty((len(draws.x), n))
-    row = bound.arrays.rows.of_individual.repeat(bound.arrays.design.sizes)
-    for out, rows in zip(values, pointwise(bound.arrays, draws.x), strict=True):
-        rows.take(row, out=out)
+    row_of_individual = bound.arrays.rows.of_individual.repeat(bound.arrays.design.sizes)
+    for s, by_row in enumerate(pointwise(bound.arrays, draws.x)):
+        by_row.take(row_of_individual, out=values[s])
+    responses = bound.names("responses")
     variable = Variable((bound.names.obs,), values.reshape(posterior.sizes["chain"], -1, n))
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], bound.names.obs: np.arange(n)}
-    own = dataset({bound.names("responses"): variable}, coords)
-    observed = list(seen := draws.groups.get("observed_data", xr.Dataset()))
+    group = dataset({responses: variable}, coords)
+
+    observed_data = draws.groups.get("observed_data", xr.Dataset())
     has_one_gate = sum(str(name).endswith("share") for name in posterior) == 1
-    if has_one_gate and [seen[name].size for name in observed] == [n]:
+    if has_one_gate and [observed_data[name].size for name in observed_data] == [n]:
         # ArviZ pairs it with the observed variable by name, and wants only one in the group.
-        own = own.assign({observed[0]: own[name := bound.names("responses")]})
-        return own if observed[0] == name else own.set_coords(name)
-    others = draws.groups.get("log_likelihood", xr.Dataset())
-    return own.assign(others[[n for n in others if str(n).endswith("responses") and n not in own]])
+        (observed,) = observed_data
+        if observed == responses:
+            return group
+        return group.assign({observed: group[responses]}).set_coords(responses)
+    # Keep what has been computed for any other gates.
+    earlier = draws.groups.get("log_likelihood", xr.Dataset())
+    kept = [name for name in earlier if str(name).endswith("responses") and name not in group]
+    return group.assign(earlier[kept])
 
 
 def compute_log_likelihood(model: pm.Model, idata: InferenceData) -> InferenceData:
@@ -84,7 +91,10 @@ def compute_log_likelihood(model: pm.Model, idata: InferenceData) -> InferenceDa
 
 
 def _summing_classes_out(compute: Callable[..., Any]) -> Callable[..., Any]:
-    """PyMC would condition on each row's class, so that LOO would seem far better than it is."""
+    """Wrap PyMC's ``compute_log_density`` so that a log likelihood has the classes summed out.
+
+    PyMC would condition on each row's class, so that LOO would seem far better than it is.
+    """
 
     @functools.wraps(compute)
     def wrapped(idata: InferenceData, **options: Any) -> Any:
@@ -92,6 +102,7 @@ def _summing_classes_out(compute: Callable[..., Any]) -> Callable[..., Any]:
         classes = set(filter(is_classes, model.free_RVs))
         if not classes or options.get("kind") == "prior":
             return compute(idata, **options)
+        # The observed variables that depend on the classes.
         readers = {rv.name for rv in model.observed_RVs if classes & set(ancestors([rv]))}
         wanted = set(options.get("var_names") or (rv.name for rv in model.observed_RVs))
         wanted -= {rv.name for rv in model.observed_RVs if is_classes(rv)}
@@ -114,4 +125,5 @@ def _summing_classes_out(compute: Callable[..., Any]) -> Callable[..., Any]:
 
 @PENDING.append
 def _install() -> None:
+    """Put the wrapper in the place of PyMC's function."""
     log_density.compute_log_density = _summing_classes_out(log_density.compute_log_density)

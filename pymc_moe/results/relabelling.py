@@ -61,45 +61,53 @@ def free_rows(baseline: Ints, reference: int, n_classes: int) -> Ints:
 
 
 def _by_draw(array: xr.DataArray, dim: str) -> np.ndarray:
+    """Return a variable with the chains end to end and ``dim`` next, (S, K, ...)."""
     values = array.transpose("chain", "draw", dim, ...).to_numpy()
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
 def _gates(groups: Mapping[str, xr.Dataset]) -> list[GateNames]:
     """Return the gates that the steps' statistics or the model's constants tell of."""
-    stats, constants = (
-        map(str, groups.get(name, ())) for name in ("sample_stats", "constant_data")
-    )
-    stepped = [name.removesuffix(FIXED_LABELS) for name in stats if name.endswith(FIXED_LABELS)]
-    declared = [
-        name.removesuffix("baseline_rank") + "allocation"
-        for name in constants
-        if name.rpartition("::")[2] == "baseline_rank"
-    ]
-    found = {GateNames(name).prefix: GateNames(name) for name in declared + stepped}
-    gates = list(found.values()) or [GateNames()]
-    for name in (names(name) for names in gates for name in _GATE_VARIABLES):
-        if name not in groups["posterior"]:
-            raise ValueError(
-                f"The posterior has no {name!r}: keep it in pm.sample's var_names, and do not let "
-                "pm.do prune it."
-            )
-    return [replace(g, component=str(groups["posterior"][g("beta")].dims[-2])) for g in gates]
+    allocations = []
+    for name in map(str, groups.get("constant_data", ())):
+        if name.rpartition("::")[2] == "baseline_rank":
+            allocations.append(name.removesuffix("baseline_rank") + "allocation")
+    for name in map(str, groups.get("sample_stats", ())):
+        if name.endswith(FIXED_LABELS):
+            allocations.append(name.removesuffix(FIXED_LABELS))
+    # Where both tell of one gate, the step's name for the allocation counts.
+    by_prefix = {GateNames(name).prefix: GateNames(name) for name in allocations}
+
+    posterior = groups["posterior"]
+    gates = []
+    for names in list(by_prefix.values()) or [GateNames()]:
+        for name in map(names, _GATE_VARIABLES):
+            if name not in posterior:
+                raise ValueError(
+                    f"The posterior has no {name!r}: keep it in pm.sample's var_names, and do not "
+                    "let pm.do prune it."
+                )
+        gates.append(replace(names, component=str(posterior[names("beta")].dims[-2])))
+    return gates
 
 
-def _features(posterior: xr.Dataset, names: GateNames, own: list[str]) -> Floats:
-    """Return the variables ``own`` by class, (S, K, F)."""
+def _features(posterior: xr.Dataset, names: GateNames, variables: list[str]) -> Floats:
+    """Return what tells the classes apart, (S, K, F): the ``variables``, or else the shares."""
     share = _by_draw(posterior[names("share")], names.component)
     parts = [
         _by_draw(posterior[name], names.component).reshape(*share.shape, -1)
-        for name in own
+        for name in variables
         if "obs" not in posterior[name].dims
     ]
     return np.concatenate(parts, axis=2).astype(float) if parts else share[..., None]
 
 
 def _choose_reference(share: Floats, baseline: Ints, rank: int) -> int:
-    """Return the class of the asked-for rank, or the usual baseline if it is as good as tied."""
+    """Return the class of the asked-for rank, or the usual baseline if it is as good as tied.
+
+    ``share``, (S, K), has the classes by falling share, and ``baseline``, (S,), is each draw's.
+    A negative ``rank`` asks for the usual baseline.
+    """
     usual = int(np.bincount(baseline).argmax())
     if rank < 0:
         return usual
@@ -108,31 +116,44 @@ def _choose_reference(share: Floats, baseline: Ints, rank: int) -> int:
 
 
 def _reordered(array: xr.DataArray, dim: str, order: Ints) -> xr.DataArray:
-    moved = array.transpose("chain", "draw", dim, ...)
-    return moved.copy(data=reorder(_by_draw(array, dim), order).reshape(moved.shape)).transpose(
-        *array.dims
-    )
+    """Return a variable with its axis ``dim`` in each draw's ``order``, (S, K)."""
+    transposed = array.transpose("chain", "draw", dim, ...)
+    values = reorder(_by_draw(array, dim), order).reshape(transposed.shape)
+    return transposed.copy(data=values).transpose(*array.dims)
 
 
 def _relabel_gate(
-    groups: Mapping[str, xr.Dataset], names: GateNames, own: list[str], derived: list[str]
+    groups: Mapping[str, xr.Dataset], names: GateNames, by_class: list[str], derived: list[str]
 ) -> dict[str, xr.Dataset]:
-    """Reorder one gate's classes in the variables ``own``; those ``derived`` are no guide."""
-    posterior, dim, free_dim = groups["posterior"].copy(), names.component, names("free_component")
-    constants, sample_stats = (
-        groups.get("constant_data", {}),
-        groups.get("sample_stats", xr.Dataset()),
-    )
-    rank = int(np.ravel(constants.get(names("baseline_rank"), 0))[0])
-    n_pinned = constants.get(names("n_labelled_classes"), 0)
-    n_pinned = int(np.max(sample_stats.get(names.allocation + FIXED_LABELS, n_pinned)))
-    labels = posterior[dim].to_numpy()
-    n_classes, shape = len(labels), (posterior.sizes["chain"], posterior.sizes["draw"])
+    """Return the groups with one gate's classes reordered in every draw.
 
-    blind = np.ravel(constants.get(names(BLIND), [*map(name_code, _GATE_VARIABLES)]))
-    guides = [name for name in own if name_code(name.removeprefix(names.prefix)) not in blind]
-    features = _features(posterior, names, [name for name in guides if name not in derived])
+    ``by_class`` names the variables that have this gate's axis of classes. Those that are
+    ``derived`` will be computed again, and do not guide the matching.
+    """
+    posterior = groups["posterior"].copy()
+    constants = groups.get("constant_data", {})
+    sample_stats = groups.get("sample_stats", xr.Dataset())
+    dim = names.component
+    free_dim = names("free_component")
+    labels = posterior[dim].to_numpy()
+    n_classes = len(labels)
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+    rank = int(np.ravel(constants.get(names("baseline_rank"), 0))[0])
+    # The first classes keep their labels. A step's statistic overrides the model's count of them.
+    n_labelled = constants.get(names("n_labelled_classes"), 0)
+    n_pinned = int(np.max(sample_stats.get(names.allocation + FIXED_LABELS, n_labelled)))
+
+    # Match each draw's components to classes: order[s, k] is the component that becomes class k.
+    blind = np.ravel(constants.get(names(BLIND), [name_code(name) for name in _GATE_VARIABLES]))
+    guides = [
+        name
+        for name in by_class
+        if name not in derived and name_code(name.removeprefix(names.prefix)) not in blind
+    ]
+    features = _features(posterior, names, guides)
     order, is_permutation = cluster_draws(features, n_pinned).match_all(features)
+
+    # Number the classes that are not pinned by falling share.
     mean_share = reorder(_by_draw(posterior[names("share")], dim), order).mean(axis=0)
     order[:, n_pinned:] = order[:, n_pinned + np.argsort(-mean_share[n_pinned:], kind="stable")]
     inverse = np.argsort(order, axis=1)
@@ -143,14 +164,18 @@ def _relabel_gate(
     }
 
     # The raw baseline is the class whose coefficients are zero throughout.
-    fixed = np.flatnonzero(~_by_draw(posterior[names("beta")], dim).any(axis=(0, 2)))
-    free_order, free_names = order, labels
+    zero_components = np.flatnonzero(~_by_draw(posterior[names("beta")], dim).any(axis=(0, 2)))
+    free_order = order
+    free_names = labels
     reference = int(share.mean(axis=0).argmax())
-    if len(fixed):
-        baseline = inverse[:, fixed[0]]
+    if len(zero_components):
+        raw_baseline = zero_components[0]
+        baseline = inverse[:, raw_baseline]
         reference = _choose_reference(share, baseline, -1 if n_pinned else rank)
-        raw = np.take_along_axis(order, free_rows(baseline, reference, n_classes), axis=1)
-        free_order, free_names = raw - (raw > fixed[0]), np.delete(labels, reference)
+        components = np.take_along_axis(order, free_rows(baseline, reference, n_classes), axis=1)
+        # The raw baseline has no free row, so the components after it are one row earlier.
+        free_order = np.where(components > raw_baseline, components - 1, components)
+        free_names = np.delete(labels, reference)
         stats["baseline_class"] = (("chain", "draw"), baseline.reshape(shape))
 
     # Only a built-in model has a latent, and its gate's names have no prefix.
@@ -161,11 +186,12 @@ def _relabel_gate(
         if axes := [axis for axis in latent_axes if axis in array.dims]:
             for axis in axes:
                 posterior[name] = _reordered(posterior[name], axis, latent_axes[axis](order))
-        elif name in own:
+        elif name in by_class:
             posterior[name] = _reordered(array, dim, order)
         elif free_dim in array.dims:
             posterior[name] = _reordered(array, free_dim, free_order)
         elif name == names.allocation or str(name).startswith(later_classes):
+            # These hold classes as their values, and have no axis of classes.
             values = reorder(inverse.astype(array.dtype), array.to_numpy().reshape(len(order), -1))
             posterior[name] = array.copy(data=values.reshape(array.shape))
     beta = posterior[names("beta")]
@@ -174,23 +200,27 @@ def _relabel_gate(
         posterior = posterior.assign_coords({free_dim: free_names})
     # Where no label may move, no draw was put to the test.
     rate = np.nan if n_pinned == n_classes > 1 else float(1 - is_permutation.mean())
-    attrs = {"reference_class": reference, "non_permutation_rate": rate}
+    attrs = {names("reference_class"): reference, names("non_permutation_rate"): rate}
     coords = {name: posterior[name] for name in ("chain", "draw", dim)}
     added = xr.Dataset({names(name): value for name, value in stats.items()}, coords)
     return {
         **groups,
-        "posterior": posterior.assign_attrs({names(name): own for name, own in attrs.items()}),
+        "posterior": posterior.assign_attrs(attrs),
         "sample_stats": sample_stats.assign(added),
     }
 
 
 def _oriented(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """Return the posterior, with every draw's loadings on one side, where most are positive."""
-    posterior, codes = groups["posterior"], groups.get("constant_data", {}).get(MIRRORED, ())
-    for name in (name for name in posterior if name_code(str(name)) in np.ravel(codes)):
-        own = posterior[name].transpose("chain", "draw", ...)
-        side = own.to_numpy() @ main_axis(own.to_numpy().reshape(-1, own.shape[2]))
-        posterior = posterior.assign({name: own * np.where(side < 0, -1.0, 1.0)[..., None]})
+    posterior = groups["posterior"]
+    mirrored = np.ravel(groups.get("constant_data", {}).get(MIRRORED, ()))
+    for name in groups["posterior"]:
+        if name_code(str(name)) in mirrored:
+            loadings = posterior[name].transpose("chain", "draw", ...)
+            values = loadings.to_numpy()
+            side = values @ main_axis(values.reshape(-1, values.shape[2]))
+            sign = np.where(side < 0, -1.0, 1.0)
+            posterior = posterior.assign({name: loadings * sign[..., None]})
     return posterior
 
 
@@ -204,9 +234,12 @@ def relabel_groups(
     gates = _gates(groups)
     recompute = find_recomputer(posterior) if model is None else Recomputer(model, posterior)
     for names in gates:
-        dims = {str(name): array.dims for name, array in posterior.data_vars.items()}
-        own = [name for name in dims if names.class_axis(name, dims[name], gates) is not None]
-        groups = _relabel_gate(groups, names, own, recompute.names if recompute else [])
+        by_class = [
+            str(name)
+            for name, array in posterior.data_vars.items()
+            if names.class_axis(str(name), array.dims, gates) is not None
+        ]
+        groups = _relabel_gate(groups, names, by_class, recompute.names if recompute else [])
     posterior = _oriented(groups)
     if recompute:
         posterior = recompute(posterior)
@@ -226,19 +259,24 @@ def relabel_groups(
 
 
 def _drop_non_permutations(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    flags = np.all([groups["sample_stats"][g("is_permutation")] for g in _gates(groups)], axis=0)
-    length = int(flags.sum(axis=1).min())
+    """Keep the draws that are permutations for every gate, and cut the chains to equal length."""
+    by_gate = [groups["sample_stats"][names("is_permutation")] for names in _gates(groups)]
+    is_permutation = np.all(by_gate, axis=0)
+    n_chains, n_draws = is_permutation.shape
+    length = int(is_permutation.sum(axis=1).min())
     if length == 0:
         raise ValueError(
             "A chain has no draw that is a permutation. Use fewer classes, or drop=False."
         )
-    if length < flags.shape[1] / 2:
-        warn(f"Only {length:,} of {flags.shape[1]:,} draws are left in each chain.", FitWarning)
-    kept = xr.DataArray([np.flatnonzero(chain)[:length] for chain in flags], dims=("chain", "draw"))
-    return {
-        name: group.drop_vars("draw").isel(draw=kept).assign_coords(draw=np.arange(length))
-        if (group.sizes.get("chain"), group.sizes.get("draw")) == flags.shape
-        and not name.startswith("warmup")
-        else group
-        for name, group in groups.items()
-    }
+    if length < n_draws / 2:
+        warn(f"Only {length:,} of {n_draws:,} draws are left in each chain.", FitWarning)
+    kept = xr.DataArray(
+        [np.flatnonzero(chain)[:length] for chain in is_permutation], dims=("chain", "draw")
+    )
+    result = dict(groups)
+    for name, group in groups.items():
+        has_draws = group.sizes.get("chain") == n_chains and group.sizes.get("draw") == n_draws
+        if has_draws and not name.startswith("warmup"):
+            shortened = group.drop_vars("draw").isel(draw=kept)
+            result[name] = shortened.assign_coords(draw=np.arange(length))
+    return result

@@ -16,13 +16,17 @@ def _with_added_terms(spec: Specification) -> set[str]:
 
 
 def _has_repeats(bound: BoundModel) -> bool:
+    """Return whether individuals may have several rows."""
     return bound.arrays.observations.members is not None
 
 
 def trait_items(bound: BoundModel) -> list[str]:
     """Return the items that would load on a trait; none, if the model cannot be given one."""
-    hosts = (host for family in bound.arrays.experts for host, _ in family.plain_parts)
-    items = [name for host in filter(takes_trait, hosts) for name in responses_of(host)]
+    items: list[str] = []
+    for family in bound.arrays.experts:
+        for host, _ in family.plain_parts:
+            if takes_trait(host):
+                items += responses_of(host)
     spec = bound.specification
     is_identified = len(items) >= 3 or _has_repeats(bound)
     if spec.trait or not is_identified or _with_added_terms(spec).intersection(items):
@@ -42,6 +46,7 @@ def can_refine(bound: BoundModel) -> bool:
 
 
 def _lacks_random_effects(bound: BoundModel) -> bool:
+    """Return whether a regression on repeated rows could have random effects, and has none."""
     spec = bound.specification
     if bound.panel or not _has_repeats(bound):
         return False
@@ -54,6 +59,7 @@ def _lacks_random_effects(bound: BoundModel) -> bool:
 
 
 def _lacks_correlations(spec: Specification) -> bool:
+    """Return whether a Gaussian of several responses has a diagonal covariance."""
     return any(
         isinstance(family, Gaussian)
         and family.covariance.endswith("diagonal")

@@ -1,7 +1,7 @@
 """The record that a search for terms leaves in a posterior."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 from pymc_moe.results.misfit.candidates import Term
@@ -11,10 +11,11 @@ REFINEMENT = "refinement"
 DAMAGED = "The record of refine in these draws is damaged"
 
 
-def stored_terms(attrs: Mapping[Any, Any]) -> dict[Term, bool]:
+def stored_terms(attrs: Mapping[Hashable, Any]) -> dict[Term, bool]:
     """Return the terms that searches added, each with whether it was only a near miss."""
     try:
         added = json.loads(attrs.get(REFINEMENT, "{}")).get("added", ())
-        return {Term(*own[:3]): bool(own[5]) for own in added}
+        # A row is the kind, first, second, statistic, df and near miss, in that order.
+        return {Term(*row[:3]): bool(row[5]) for row in added}
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise ValueError(f"{DAMAGED}: {error}.") from None

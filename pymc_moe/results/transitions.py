@@ -1,8 +1,8 @@
 """Classes that change, in a summary: the shares at each wave, the moves, and what predicts them."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,9 @@ _MOST_WAVES_SHOWN = 51
 
 def coefficients_of(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
     """Return the moves' coefficients in the user's units, (S, R, P), and their index."""
-    names, classes = bound.panel.matrix.names if bound.panel else (), draws.classes
-    index = crossed(origin=classes, destination=classes, covariate=names)
+    names = bound.panel.matrix.names if bound.panel else ()
+    index = crossed(origin=draws.classes, destination=draws.classes, covariate=names)
+    # Staying has no coefficients.
     index = index[index.codes[0] != index.codes[1]]
     if not bound.panel:
         return draws.x[:, :0], index
@@ -35,11 +36,16 @@ def coefficients_of(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
 
 
 def matrix_table(
-    flows: Floats, level: float, classes: list[Any], is_dead_end: Flags, **waves: Any
+    flows: Floats,
+    level: float,
+    classes: list[Hashable],
+    is_dead_end: Flags,
+    **waves: Iterable[Hashable],
 ) -> pd.DataFrame:
     """Describe the transition probabilities behind ``flows``, (S, any waves, K, K).
 
-    The rows of the classes after which no one is seen, ``is_dead_end``, are NaN.
+    The rows of the classes after which no one is seen, ``is_dead_end``, are NaN. ``waves``
+    gives the name and the labels of any axis of waves.
     """
     index = crossed(**waves, origin=classes, destination=classes)
     table = describe(flows / (flows.sum(axis=-1, keepdims=True) + 1e-300), index, level)
@@ -48,6 +54,7 @@ def matrix_table(
 
 
 def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """Format shares as "25.0% (20.0% to 30.0%)", with the index's last level as the columns."""
     cells = [
         "unknown" if np.isnan(row.mean) else f"{row.mean:.1%} ({row.lower:.1%} to {row.upper:.1%})"
         for row in table.itertuples()
@@ -63,16 +70,17 @@ def _coefficient_table(bound: BoundModel, draws: Draws, level: float) -> pd.Data
     probability = direction(shown)
     selected = np.zeros(shown.shape[1:], dtype=bool)
     if bound.panel:
-        n = chain_of(arrays).n_fixed
-        low, high = interval(shown[..., 1:n], level)
-        selected[:, 1:n] = (low > 0) | (high < 0)
+        # The intercept comes first, then other columns that are not shrunk, then those that are.
+        n_fixed = chain_of(arrays).n_fixed
+        lower, upper = interval(shown[..., 1:n_fixed], level)
+        selected[:, 1:n_fixed] = (lower > 0) | (upper < 0)
         place = arrays.layout.prior_of(RAW)
         if place is not None:
             shrinkage = arrays.shrinkages[place]
             included = shrinkage.prior.included(draws.scales[place].local)
             inclusion = None if included is None else included.mean(axis=0)
-            probability[:, n:], selected[:, n:] = select(
-                shrinkage, draws.x[:, shrinkage.index], shown[..., n:], inclusion, level
+            probability[:, n_fixed:], selected[:, n_fixed:] = select(
+                shrinkage, draws.x[:, shrinkage.index], shown[..., n_fixed:], inclusion, level
             )
         selected &= bound.panel.matrix.scaling.factor != 0
     table = with_odds(describe(shown, index, level), shown)
@@ -80,7 +88,7 @@ def _coefficient_table(bound: BoundModel, draws: Draws, level: float) -> pd.Data
 
 
 class Transitions(NamedTuple):
-    """The summary's tables of the same names."""
+    """A panel's shares and moves, in the tables that ``Summary`` has under these names."""
 
     wave_shares: pd.DataFrame
     transition_matrix: pd.DataFrame
@@ -108,8 +116,8 @@ class Transitions(NamedTuple):
         shares.iloc[n_known_waves(flows.mean(axis=0), is_dead_end) * len(classes) :] = np.nan
         matrix = matrix_table(flows.sum(axis=3), level, classes, is_dead_end)
         if bound.panel.varies_by_interval and len(waves) <= _MOST_WAVES_SHOWN:
-            each = np.moveaxis(flows, 3, 1)
-            by_interval = matrix_table(each, level, classes, is_dead_end, wave=waves[1:])
+            flows_by_wave = np.moveaxis(flows, 3, 1)
+            by_interval = matrix_table(flows_by_wave, level, classes, is_dead_end, wave=waves[1:])
         is_unknown = is_dead_end.repeat(len(coefficients) // len(classes))
         coefficients.loc[is_unknown, coefficients.columns.drop("selected")] = np.nan
         coefficients.loc[is_unknown, "selected"] = False
@@ -134,9 +142,12 @@ class Transitions(NamedTuple):
         return "interval_matrices", display.Section("Moves between classes", [note], table)
 
     def sections(
-        self, words: Captions, rule: str, level: float, full: bool
+        self, captions: Captions, rule: str, level: float, full: bool
     ) -> Iterator[tuple[str, display.Section]]:
-        """Yield those that have rows, by their tables' names. ``rule`` is that of selection."""
+        """Yield the name of each table that has rows, and its section.
+
+        ``rule`` says how effects were selected. With ``full``, the others are shown too.
+        """
         if not len(self.transitions):
             return
         intervals = f"{display.interval_words(level)}s"
@@ -149,31 +160,37 @@ class Transitions(NamedTuple):
         yield self._matrix_section(intervals)
         slopes = self.transitions.dropna(subset="mean")
         slopes = slopes[slopes.index.get_level_values("covariate") != "Intercept"]
-        if not len(slopes):
-            return
-        note = (
-            "Odds of each move against staying, per unit of the covariate at the wave of arrival, "
-            f"as posterior medians. {rule}"
-        )
-        chosen = slopes if full else slopes[slopes["selected"]]
-        n_chosen = slopes["selected"].sum()
-        verb = "are" if n_chosen > 1 else "is"
-        note += f" Of {len(slopes):,} effects, {n_chosen or 'none'} {verb} selected"
-        note += ", and marked by a star." if full else "."
-        odds = chosen[["odds_ratio", "odds_lower", "odds_upper"]].to_numpy()
-        stars = np.where(chosen["selected"], " *", "  ") if full else ""
-        keys = [
-            (*map(display.class_label, move), words.term(name).text) for *move, name in chosen.index
-        ]
-        table = pd.DataFrame(
-            {
-                f"odds ratio ({level * 100:g}%)": [
-                    display.ratio_with_interval(*row) for row in odds
-                ],
-                "probability": chosen["probability"].map(display.probability).to_numpy(object)
-                + stars,
-            },
-            pd.MultiIndex.from_tuples(keys, names=["from", "to", "covariate"]),
-        )
-        heading = "Covariates that predict moves"
-        yield "transitions", display.Section(heading, [note], table if len(table) else None)
+        if len(slopes):
+            yield "transitions", _slope_section(slopes, captions, rule, level, full)
+
+
+def _slope_section(
+    slopes: pd.DataFrame, captions: Captions, rule: str, level: float, full: bool
+) -> display.Section:
+    """Return the odds ratios of the moves: the selected ones, or with ``full`` all of them."""
+    n_selected = slopes["selected"].sum()
+    verb = "are" if n_selected > 1 else "is"
+    note = (
+        "Odds of each move against staying, per unit of the covariate at the wave of arrival, "
+        f"as posterior medians. {rule} Of {len(slopes):,} effects, {n_selected or 'none'} {verb} "
+        "selected"
+    )
+    note += ", and marked by a star." if full else "."
+
+    rows = slopes if full else slopes[slopes["selected"]]
+    odds = rows[["odds_ratio", "odds_lower", "odds_upper"]].to_numpy()
+    probability = rows["probability"].map(display.probability).to_numpy(object)
+    if full:
+        probability = probability + np.where(rows["selected"], " *", "  ")
+    keys = [
+        (display.class_label(origin), display.class_label(destination), captions.term(name).text)
+        for origin, destination, name in rows.index
+    ]
+    table = pd.DataFrame(
+        {
+            f"odds ratio ({level * 100:g}%)": [display.ratio_with_interval(*row) for row in odds],
+            "probability": probability,
+        },
+        pd.MultiIndex.from_tuples(keys, names=["from", "to", "covariate"]),
+    )
+    return display.Section("Covariates that predict moves", [note], table if len(table) else None)
