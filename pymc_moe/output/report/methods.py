@@ -89,10 +89,11 @@ def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
     if spec.labels:
         yield f"Classes were known where {caption(spec.labels)} gave them."
     if groups := bound.groups:
+        when = " at the first wave" if bound.panel else ""
         yield (
             f"Each {caption(groups.column)}, of {len(groups.names):,}, added a normal random "
-            "intercept to each class's logit. The standard deviation of any two classes' log odds "
-            "had a standard half-normal prior."
+            f"intercept to each class's logit{when}. The standard deviation of any two classes' "
+            "log odds had a standard half-normal prior."
         )
     if bound.arrays.gate.shrinkage:
         yield from _gate(bound, summary)
