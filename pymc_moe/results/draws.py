@@ -35,11 +35,12 @@ CLASS_NAMES = "class_names"
 
 def dataset(variables: dict[str, Variable], coords: dict[str, Any]) -> xr.Dataset:
     """Return variables that have leading axes (chain, draw) as a group of inference data."""
-    out = xr.Dataset(
+    group = xr.Dataset(
         {name: ((*SAMPLE_DIMS, *dims), values) for name, (dims, values) in variables.items()}
     )
-    coords = {dim: np.arange(out.sizes[dim]) for dim in SAMPLE_DIMS} | coords
-    return out.assign_coords({dim: values for dim, values in coords.items() if dim in out.dims})
+    coords = {dim: np.arange(group.sizes[dim]) for dim in SAMPLE_DIMS} | coords
+    used = {dim: values for dim, values in coords.items() if dim in group.dims}
+    return group.assign_coords(used)
 
 
 def posterior_of(
@@ -57,13 +58,20 @@ class Draws:
 
     Attributes
     ----------
-    x : (S, D), in which each draw's own baseline has zero coefficients
-    scales : those of each shrinkage; the gate's rows are the draw's other classes, in order
-    baseline : (S,), or None where the model has none
-    reference : the class against which ``beta`` is reported
-    groups : the relabelled inference data
-    names : of the gate's parts there
-    classes : what a reader calls each class
+    x : (S, D)
+        The parameters. Each draw's own baseline has zero coefficients.
+    scales : list of Scales
+        One for each shrinkage. The gate's rows are the classes other than the draw's baseline.
+    baseline : (S,) or None
+        Each draw's baseline class, if the model has one.
+    reference : int
+        The class against which ``beta`` is reported.
+    groups : dict
+        The relabelled inference data.
+    names : GateNames
+        What the gate's variables are called in ``groups``.
+    classes : list
+        What a reader calls each class.
     """
 
     x: Floats
@@ -112,11 +120,15 @@ class Draws:
         beta[np.arange(n_draws)[:, None], rows] = stored
         _reconcile(bound, x, gate_values, baseline)
         if arrays.gate.shrinkage:
-            scales[0] = Scales(*(reorder(part, np.argsort(rows, axis=1)) for part in scales[0]))
+            order = np.argsort(rows, axis=1)
+            scales[0] = Scales(reorder(scales[0].local, order), reorder(scales[0].hyper, order))
         return cls(x, scales, baseline, reference, groups, names, _classes(bound, posterior))
 
     def place(self, name: Any, argument: str) -> int:
-        """Return where a class is, given its name or its coordinate."""
+        """Return where a class is, given its name or its coordinate.
+
+        ``argument`` is what an error calls the user's input.
+        """
         coordinate = self.groups["posterior"][self.names.component].to_numpy().tolist()
         for known in (self.classes, coordinate):
             if not isinstance(name, bool) and np.ndim(name) == 0 and name in known:
@@ -127,11 +139,9 @@ class Draws:
 
     def against(self, reference: Any) -> "Draws":
         """Return the draws with another ``reference`` class, unless that is None."""
-        return (
-            self
-            if reference is None
-            else replace(self, reference=self.place(reference, "reference"))
-        )
+        if reference is None:
+            return self
+        return replace(self, reference=self.place(reference, "reference"))
 
     def of(self, name: str, group: str = "posterior") -> np.ndarray:
         """Return one of the gate's variables or statistics, (S, ...)."""
@@ -152,19 +162,26 @@ class Draws:
 
     @property
     def group_variances(self) -> Floats:
-        """Those of any random intercepts in the gate, (S, K) or (S, 0)."""
+        """The variances of the gate's random intercepts, (S, K), or (S, 0) if it has none."""
         has_groups = self.names(INTERCEPT) in self.groups["posterior"]
         return self.scales[-1].local[..., 0, 0] if has_groups else self.x[:, :0]
 
     def for_new_rows(self, most: int | None) -> Floats:
-        """Return :meth:`thinned` as ``BoundModel.predicting_gate`` takes it."""
-        x, variances = self.thinned(most), self.group_variances
-        return np.hstack([x, replace(self, x=variances).thinned(most)]) if variances.size else x
+        """Return :meth:`thinned`, with any ``group_variances`` as further columns.
+
+        That is what ``BoundModel.predicting_gate`` takes.
+        """
+        x = self.thinned(most)
+        variances = self.group_variances
+        if not variances.size:
+            return x
+        return np.hstack([x, replace(self, x=variances).thinned(most)])
 
 
 def read_fit(model: Any, idata: InferenceData) -> tuple[BoundModel, Draws]:
-    """Return what every result is made from."""
-    return (bound := bound_model_of(model)), Draws.read(bound, idata)
+    """Return the bound model and the relabelled draws, from which every result is made."""
+    bound = bound_model_of(model)
+    return bound, Draws.read(bound, idata)
 
 
 def flat(array: xr.DataArray) -> np.ndarray:
@@ -174,43 +191,48 @@ def flat(array: xr.DataArray) -> np.ndarray:
 
 
 def _classes(bound: BoundModel, posterior: xr.Dataset) -> list[Any]:
-    if (stored := posterior.attrs.get(bound.names(CLASS_NAMES))) is None:
+    """Return the names that the user gave the classes, or else the model's labels."""
+    stored = posterior.attrs.get(bound.names(CLASS_NAMES))
+    if stored is None:
         return bound.components
     with suppress(ValueError, TypeError, RecursionError):
-        if (
-            len(set(names := list(map(str, json.loads(stored)))))
-            == len(names)
-            == len(bound.components)
-        ):
+        names = [str(name) for name in json.loads(stored)]
+        if len(set(names)) == len(names) == len(bound.components):
             return names
     raise ValueError("The classes' names are damaged: they are not one for each class.")
 
 
 def _check_match(bound: BoundModel, posterior: xr.Dataset) -> None:
-    if bool(bound.specification.survey) != (DESIGN_MARK in posterior.attrs):
+    """Raise unless the posterior and the model agree in their design and their coordinates."""
+    drawn_under_design = DESIGN_MARK in posterior.attrs
+    if bound.specification.survey and not drawn_under_design:
         raise ValueError(
             "These draws ignore the model's survey design: pm.sample fits the unweighted rows. "
             "Use pymc_moe.sample."
-            if bound.specification.survey
-            else "These draws are not from this model: they have a survey design, and it has none."
+        )
+    if drawn_under_design and not bound.specification.survey:
+        raise ValueError(
+            "These draws are not from this model: they have a survey design, and it has none."
         )
     for name, expected in coords_of(bound).items():
         dim = bound.names(name)
-        if name == "free_component" or (
-            dim not in posterior.dims and name not in ("component", "covariate")
-        ):
+        # Relabelling chooses the reference, and so which classes are free.
+        if name == "free_component":
             continue
-        found = posterior[dim].to_numpy().tolist() if dim in posterior.dims else []
-        if found != list(expected):
+        if dim not in posterior.dims and name not in ("component", "covariate"):
+            continue
+        labels = posterior[dim].to_numpy().tolist() if dim in posterior.dims else []
+        if labels != list(expected):
             raise ValueError(
-                f"These draws are not from this model: their {dim!r} is {found[:8]}, "
+                f"These draws are not from this model: their {dim!r} is {labels[:8]}, "
                 f"and the model's is {list(expected)[:8]}."
             )
 
 
 def _check_fingerprint(bound: BoundModel, constants: xr.Dataset) -> None:
-    theirs = np.ravel(constants.get(bound.names(FINGERPRINT), ()))
-    if part := difference(bound.fingerprint, theirs.tolist()):
+    """Raise if the fingerprint that is stored with the draws is that of another model."""
+    stored = np.ravel(constants.get(bound.names(FINGERPRINT), ()))
+    if part := difference(bound.fingerprint, stored.tolist()):
         raise ValueError(
             f"These draws are not from this model, but from one with other {part}. Use the model "
             "that was fitted; to predict, give it the new rows as data."
@@ -224,12 +246,13 @@ def _reconcile(
 
     Draws with no fingerprint still show in this way how their covariates were scaled.
     """
-    gate, scaling = bound.arrays.gate, bound.matrix.scaling
-    beta = gate.beta(x)
+    scaling = bound.matrix.scaling
+    beta = bound.arrays.gate.beta(x)
     # Only contrasts count, so both are taken against each draw's own baseline.
-    zero = np.arange(len(x)), 0 if baseline is None else baseline
-    shown = values["beta"] - values["beta"][zero][:, None]
-    scaled = beta - beta[zero][:, None]
+    each_draw = np.arange(len(x))
+    zero_class = 0 if baseline is None else baseline
+    shown = values["beta"] - values["beta"][each_draw, zero_class][:, None]
+    scaled = beta - beta[each_draw, zero_class][:, None]
     beta += scaling.reconciled(scaled, shown) - scaled
     if not scaling.agrees(beta[-1] - beta[-1, 0], shown[-1] - shown[-1, 0]):
         raise ValueError(
@@ -248,15 +271,14 @@ def with_every_variable(bound: BoundModel, groups: dict[str, xr.Dataset]) -> dic
 
     PyMC's predictive sampling would draw those from their prior.
     """
-    posterior, arrays = groups["posterior"], bound.arrays
+    posterior = groups["posterior"]
     x = Draws.read(bound, from_groups(groups)).x
     x = x.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
-    variables = {
-        name: variable
-        for family, at, _ in arrays.families()
-        for name, variable in family.report(x[..., at]).items()
-        if name not in posterior
-    }
+    variables = {}
+    for family, places, _ in bound.arrays.families():
+        for name, variable in family.report(x[..., places]).items():
+            if name not in posterior:
+                variables[name] = variable
     if not variables:
         return groups
     coords = coords_of(bound) | {dim: posterior[dim] for dim in SAMPLE_DIMS}
