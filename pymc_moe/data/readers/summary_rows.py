@@ -113,9 +113,14 @@ def _foot(
     agree = [row.count(None) < 0.25 * len(row) for row in by_row]
     if not all(agrees or has_caption for agrees, has_caption in zip(agree, captions, strict=True)):
         return None
-    surprise = sum(
-        sum(filter(None, row)) for row, agrees in zip(by_row, agree, strict=True) if agrees
-    )
+    each = [sum(filter(None, row)) for row in by_row]
+    # A row with no caption must show by itself what it is. In a sorted table of yes/no answers
+    # every cell is a minimum or a maximum, and a dozen rows would add up their coincidences.
+    for row, of_row, has_caption in zip(by_row, each, captions, strict=True):
+        n_surprising = sum(map(bool, row))
+        if not has_caption and (n_surprising < 2 or of_row < (3 if is_set_off else 5)):
+            return None
+    surprise = sum(of_row for of_row, agrees in zip(each, agree, strict=True) if agrees)
     # The more they look like summaries, the less their values have to show.
     if all(captions) and (is_set_off or sum(agree) > 1):
         needed = 0

@@ -82,6 +82,16 @@ def test_the_last_people_stay(tmp_path, foot):
     assert len(frame) == 60 + sum(row[1] is not None for row in foot)
 
 
+@pytest.mark.parametrize("gap", [False, True])
+def test_a_table_of_counts_keeps_its_last_rows(tmp_path, gap):
+    rng = np.random.default_rng(0)
+    cells = np.indices((2,) * 5).reshape(5, -1).T
+    for _ in range(15):
+        table = pd.DataFrame(cells, columns=list("abcde")).assign(n=rng.geometric(0.04, 32))
+        foot = [[None] * 6] * gap + table[20:].to_numpy().tolist()
+        assert len(moe.read_data(saved(tmp_path / "a.csv", table[:20], foot))) == 32
+
+
 def test_means_that_are_round_numbers(tmp_path):
     number = np.arange(60)
     table = pd.DataFrame({"id": number, "age": 20 + number, "a": number % 2, "b": number // 2 % 2})
