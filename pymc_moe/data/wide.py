@@ -38,6 +38,10 @@ def _shared_title(titles: Sequence[str]) -> str:
     """
     if len(set(titles)) == 1:
         return titles[0]
+    written = list(set(filter(None, titles)))
+    if len(written) == 1 and not any(map(str.isdigit, written[0])):
+        # Often only the first wave has a label. With a number in it, it may name that wave.
+        return written[0]
     word_lists = [title.split() for title in titles]
     start = _shared_start(word_lists)
     end = _shared_start([words[len(start) :][::-1] for words in word_lists])[::-1]

@@ -92,7 +92,7 @@ def test_a_mistyped_time_in_a_trajectory_is_refused():
     [
         ({"math_c_10": "math_c_01"}, "'math_c_01' is the only one of its wave"),
         ({"math_c_10": "mathc_10"}, "'mathc_10' looks like another wave"),
-        ({f"math_{item}_10": f"math_{item}_7.5" for item in "abc"}, r"waves=\[7, '7.5', 12\]"),
+        ({f"math_{item}_10": f"math_{item}_7.5" for item in "abc"}, r"waves=\[7, 7.5, 12\]"),
     ],
 )
 def test_a_mistyped_column_of_a_wide_table_is_refused(renamed, message):

@@ -273,9 +273,9 @@ class Hazards:
         return bool(np.linalg.eigvalsh(spare[1:, 1:]).min(initial=0.0) + _RIDGE + pull > 0)
 
     def solve(
-        self, correction: Correction, near: Solution | None = None, with_influence: bool = True
+        self, correction: Correction, near: Floats | None = None, with_influence: bool = True
     ) -> Solution:
-        """Solve the score equations by Newton's method, starting from a similar draw's solution.
+        """Solve the score equations by Newton's method from a similar draw's coefficients, ``near``.
 
         Negative weights can bring the events that are expected in a small group below zero, and
         then there is no solution. So the coefficients are pulled towards those without the
@@ -283,8 +283,8 @@ class Hazards:
         """
         zeros = np.zeros(self.index.max() + 1)
         start: Floats = zeros
-        if near is not None and np.abs(near.coefficients).max() < 5.0:
-            start = near.coefficients
+        if near is not None and np.abs(near).max() < 5.0:
+            start = near
         pull = 0.0
         beta, score, is_sound = self._newton(correction, start, pull, zeros)
         if not is_sound:

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_moe.data.wording import joined
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.distal.correction import Correction
-from pymc_moe.kernels.distal.hazards import Hazards, Solution
+from pymc_moe.kernels.distal.hazards import Hazards
 from pymc_moe.results.distal.estimates import NO_TEST, Tables, Test, differences
 from pymc_moe.results.distal.pooling import Pool
 from pymc_moe.results.distal.question import Question
@@ -71,7 +71,7 @@ class Survival:
     Attributes
     ----------
     question, hazards
-    solution : the last draw's, from which the next search begins
+    coefficients : the last draw's, from which the next search begins
     pulled : of each draw, whether the corrected equations had no solution of their own
     n_known, n_events : of each draw, (K,): for how many times of events a class's curve is known,
         and its corrected number of events
@@ -80,7 +80,7 @@ class Survival:
 
     question: Question
     hazards: Hazards
-    solution: Solution | None = None
+    coefficients: Floats | None = None
     pulled: list[bool] = field(default_factory=list)
     n_known: list[Ints] = field(default_factory=list)
     n_events: list[Floats] = field(default_factory=list)
@@ -100,15 +100,16 @@ class Survival:
     ) -> tuple[Floats, Floats]:
         """Return one draw's estimates, (D,), and each person's influence on them, (N, D)."""
         hazards = self.hazards
-        self.solution = hazards.solve(correction, self.solution, with_influence)
-        self.pulled.append(self.solution.pull > 0)
+        solution = hazards.solve(correction, self.coefficients, with_influence)
+        self.coefficients = solution.coefficients
+        self.pulled.append(solution.pull > 0)
         excess, on_excess = hazards.excess_events(correction, with_influence)
         curves, on_curves, n_known = hazards.curves(correction, self.shown, with_influence)
         self.n_known.append(n_known)
         scale = self.question.people.design.n / hazards.weight.sum()
         self.n_events.append((scale * hazards.weight * hazards.has_event) @ correction.weights)
-        values = np.concatenate([self.solution.coefficients, excess, curves])
-        return values, np.hstack([self.solution.influence, on_excess, on_curves])
+        values = np.concatenate([solution.coefficients, excess, curves])
+        return values, np.hstack([solution.influence, on_excess, on_curves])
 
     def warnings(self, names: list[str], is_known: Flags) -> Iterator[str]:
         """Yield each reason to doubt the hazard ratios."""
