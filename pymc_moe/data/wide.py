@@ -38,10 +38,6 @@ def _shared_title(titles: Sequence[str]) -> str:
     """
     if len(set(titles)) == 1:
         return titles[0]
-    written = list(set(filter(None, titles)))
-    if len(written) == 1 and not any(map(str.isdigit, written[0])):
-        # Often only the first wave has a label. With a number in it, it may name that wave.
-        return written[0]
     word_lists = [title.split() for title in titles]
     start = _shared_start(word_lists)
     end = _shared_start([words[len(start) :][::-1] for words in word_lists])[::-1]
@@ -112,8 +108,10 @@ def stack_waves(
             new_books[name] = book
         asked = list(filter(None, columns))
         by_wave = [titles[column] for column in asked if column in titles]
-        # A label at one wave alone does not show which of its words name that wave.
-        if len(by_wave) >= min(2, len(asked)) and (title := _shared_title(by_wave)):
+        # A number in a label that one wave alone has may name that wave.
+        has_number = any(character.isdigit() for character in "".join(by_wave))
+        needed = min(2, len(asked)) if has_number else 1
+        if len(by_wave) >= needed and (title := _shared_title(by_wave)):
             new_titles[name] = title
     long = pd.concat([fixed.iloc[row].reset_index(drop=True), pd.DataFrame(new)], axis=1)
     attributes = {frames.VARIABLE_LABELS: new_titles, VALUE_LABELS: new_books}

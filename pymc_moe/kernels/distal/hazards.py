@@ -275,7 +275,7 @@ class Hazards:
     def solve(
         self, correction: Correction, near: Floats | None = None, with_influence: bool = True
     ) -> Solution:
-        """Solve the score equations by Newton's method from a similar draw's coefficients, ``near``.
+        """Solve the score equations by Newton's method, from ``near``: a similar draw's answer.
 
         Negative weights can bring the events that are expected in a small group below zero, and
         then there is no solution. So the coefficients are pulled towards those without the
