@@ -20,8 +20,8 @@ from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.kernels.posterior.signs import main_axis
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.results.draws import Draws
-from pymc_moe.sampling.lending import delegate, spread
 from pymc_moe.sampling.moves.sweep import Sweep
+from pymc_moe.sampling.parallel import offload_with_rng, parallel_map
 
 # The draws that a short chain, or probe, keeps.
 _PROBE_DRAWS = 160
@@ -170,7 +170,9 @@ class Exploration:
 
     def _run_probes(self, starts: list[Floats]) -> None:
         """Run a round: one short chain from each start."""
-        runs = spread([partial(_probe, self._arrays, x, self._rng.spawn(1)[0]) for x in starts])
+        runs = parallel_map(
+            [partial(_probe, self._arrays, x, self._rng.spawn(1)[0]) for x in starts]
+        )
         states = [state for run in runs for state in run]
         self._latest = {id(state) for state in states}
         self._probes += states
@@ -187,7 +189,7 @@ class Exploration:
         surplus = _surplus_classes(arrays, x) or _surplus_classes(arrays, x, _LENIENT)[:1]
         if surplus:
             search = partial(surplus_starts, arrays, x, surplus, _N_SURPLUS_STARTS)
-            starts += delegate(search, self._rng)
+            starts += offload_with_rng(search, self._rng)
         self._run_probes(starts)
 
     def regions(self) -> list[Region]:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.mixture import Mixture
-from pymc_moe.sampling.lending import spread
+from pymc_moe.sampling.parallel import offload, parallel_map
 
 _N_FOLDS = 10
 
@@ -43,9 +43,9 @@ def held_out_clusters(arrays: Mixture, x: Floats) -> tuple[Floats, Floats]:
     for shrinkage in arrays.with_gate(baseline=None).shrinkages:
         precision[shrinkage.index] = 1.0 / np.minimum(arrays.units[shrinkage.index], 1.0) ** 2
     best_draw = max(x, key=lambda draw: arrays.classify(draw)[0])
-    (mode,) = spread([partial(_mode, arrays, best_draw, precision)])
+    mode = offload(partial(_mode, arrays, best_draw, precision))
     fold = arrays.design.folds(_N_FOLDS)
-    scores = spread(
+    scores = parallel_map(
         partial(_score, arrays, mode, precision, fold == held) for held in range(fold.max() + 1)
     )
     log_density, weight = np.transpose(scores)

@@ -13,7 +13,7 @@ from pymc_moe.evidence.patches import Patches
 from pymc_moe.evidence.regions import Chain, Region
 from pymc_moe.evidence.surrogate import spaced
 from pymc_moe.kernels.posterior.bridge import NOTHING, Bridge, bridge
-from pymc_moe.sampling.lending import spread
+from pymc_moe.sampling.parallel import parallel_map
 
 # Below this many draws in the overlap, the standard error itself cannot be trusted.
 LEAST_OVERLAP = 5.0
@@ -167,7 +167,7 @@ def refine(regions: Sequence[RegionEvidence], rng: np.random.Generator) -> None:
     A sound estimate stays if the new one has a larger error.
     """
     efforts = {evidence: evidence.efforts.pop(0) for evidence in regions if evidence.can_refine}
-    results = spread(
+    results = parallel_map(
         partial(_extend_and_estimate, evidence.region, evidence.method, effort, rng.spawn(1)[0])
         for evidence, effort in efforts.items()
     )

@@ -33,7 +33,7 @@ from pymc_moe.results.misfit.score_tests import check_testable
 from pymc_moe.results.response_warnings import collapse, degeneracy
 from pymc_moe.results.search_record import REFINEMENT, stored_terms
 from pymc_moe.sampling.chains import Schedule
-from pymc_moe.sampling.lending import spread
+from pymc_moe.sampling.parallel import offload, parallel_map
 from pymc_moe.validation import (
     DataWarning,
     check_choice,
@@ -164,7 +164,7 @@ def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
     if compared is bound:
         return Candidate(draws.groups, row)
     draw_gate = partial(_second_step, bound, compared, draws, recipe.tune, int(rng.integers(2**63)))
-    (groups,) = spread([draw_gate])
+    groups = offload(draw_gate)
     return Candidate(groups, row)
 
 
@@ -184,7 +184,7 @@ def _fit_refined(bound: BoundModel, recipe: Recipe, rng: np.random.Generator) ->
     groups = draws.groups
     if recipe.two_step:
         refit = partial(_in_two_steps, search.bound, recipe, int(rng.integers(2**63)))
-        (groups,) = spread([refit])
+        groups = offload(refit)
         groups["posterior"].attrs[REFINEMENT] = draws.groups["posterior"].attrs[REFINEMENT]
     return Candidate(groups, _charged(row, search))
 
@@ -234,7 +234,7 @@ def _row(bound: BoundModel, draws: Draws, recipe: Recipe, rng: np.random.Generat
         elif recipe.evidence:
             row |= _evidence_columns(estimate(bound, draws, recipe.evidence, rng, recipe.is_brief))
             tasks.append(partial(_loo_columns, bound.arrays, draws.thinned(1000)))
-    for columns in spread(tasks):
+    for columns in parallel_map(tasks):
         row |= columns
 
     if disagreements := row.pop("disagreements"):

@@ -28,8 +28,8 @@ from pymc_moe.results.diagnostics import NOT_CONVERGED
 from pymc_moe.results.draws import DESIGN_MARK, Draws, dataset, posterior_of
 from pymc_moe.results.relabelling import relabel_groups
 from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
-from pymc_moe.sampling.lending import delegate
 from pymc_moe.sampling.moves.sweep import Sweep
+from pymc_moe.sampling.parallel import offload_with_rng
 from pymc_moe.sampling.pymc_points import PointMap
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.sampling.start import StartMove, disperse, measure_design
@@ -157,10 +157,10 @@ def _start_near_modes(
     bound = bound_model_of(model)
     arrays = bound.arrays
     sweep = schedule.sweep(arrays)
-    modes = delegate(partial(find_modes, arrays, bound.baseline_rank), rng)
+    modes = offload_with_rng(partial(find_modes, arrays, bound.baseline_rank), rng)
     design = None
     if arrays.design.is_survey:
-        design = delegate(partial(measure_design, arrays, modes[0]), rng)
+        design = offload_with_rng(partial(measure_design, arrays, modes[0]), rng)
 
     chains = []
     for mode, chain_rng in zip(cycle(modes), rng.spawn(n_chains)):

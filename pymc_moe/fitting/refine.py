@@ -24,7 +24,7 @@ from pymc_moe.results.draws import CLASS_NAMES, Draws, read_fit
 from pymc_moe.results.misfit.table import tests_of
 from pymc_moe.results.refinement import Refinement, answers
 from pymc_moe.results.search_record import REFINEMENT
-from pymc_moe.sampling.lending import delegate
+from pymc_moe.sampling.parallel import offload_with_rng
 from pymc_moe.validation import FitWarning, check_choice, check_whole, random_generator, warn
 
 MAX_TERMS = 30
@@ -71,7 +71,7 @@ def refined(
     attributes. If the ``draws`` are good as a start only, the model is fitted even when no term is
     added.
     """
-    search = delegate(partial(_search, bound, draws, max_terms), rng)
+    search = offload_with_rng(partial(_search, bound, draws, max_terms), rng)
     old_attrs = draws.groups["posterior"].attrs
     # A fit that was refined before keeps its record, which this search extends.
     record: dict[str, Any] = {"n_candidates": search.n_candidates, "added": []}

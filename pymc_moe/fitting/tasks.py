@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
-from pymc_moe.sampling.lending import with_lender
+from pymc_moe.sampling.parallel import run_with_dispatcher
 from pymc_moe.sampling.workers import available_cores, can_start_workers, worker_pool
 from pymc_moe.validation import check_whole
 
@@ -56,7 +56,7 @@ def _on_a_copy(task: Callable[[], Any]) -> Any:
 
 
 class _Leaders:
-    """Jobs that each have a thread, and spread their heavy parts over an executor.
+    """Jobs that each have a thread, and offload their heavy parts to an executor.
 
     They take turns with each other and with the reader of their results, and give way only to wait.
     The libraries that they call import lazily and swap the warning filters, which is not safe in
@@ -94,7 +94,7 @@ class _Leaders:
     def _run_job(self, job: Callable[[], Any]) -> Any:
         """Wait for the turn, and then run a job in this thread."""
         with self._turn:
-            return with_lender(self._run_parts, job)
+            return run_with_dispatcher(self._run_parts, job)
 
     def run(self, jobs: Mapping[Name, Callable[[], Any]], at_once: int) -> Finished[Name]:
         """Run the jobs, ``at_once`` at a time. Closing the generator cancels what is left."""
@@ -135,7 +135,7 @@ class Workers:
     def run(self, tasks: Mapping[Name, Callable[[], Any]], leads: bool = False) -> Finished[Name]:
         """Start the tasks in order. Yield each name with its result or exception, as it ends.
 
-        With ``leads`` a task stays in this process, and the workers get the parts that it spreads.
+        With ``leads`` a task stays in this process, and the workers get the parts it offloads.
         """
 
         def run_with(executor: Executor, at_once: int) -> Finished[Name]:

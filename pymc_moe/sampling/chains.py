@@ -14,8 +14,8 @@ from pymc_moe.kernels.threads import one_blas_thread, row_threads
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.interrupts import deferred_interrupt
-from pymc_moe.sampling.lending import has_lender, spread
 from pymc_moe.sampling.moves.sweep import Sweep
+from pymc_moe.sampling.parallel import has_dispatcher, parallel_map
 from pymc_moe.sampling.workers import can_start_workers, worker_pool
 
 # Chains take turns of about this many seconds, so that they stay level, and an interruption or the
@@ -124,9 +124,9 @@ def run_chains(
         waiting = [c for c, chain in enumerate(chains) if chain.iteration < end and c not in busy]
         return min(waiting, key=lambda c: chains[c].iteration, default=None)
 
-    if has_lender():
+    if has_dispatcher():
         tasks = (partial(_to_the_end, sweep.arrays, schedule, chain) for chain in chains)
-        for c, result in enumerate(spread(tasks)):
+        for c, result in enumerate(parallel_map(tasks)):
             record(c, result)
         return
     # One iteration here compiles or loads every kernel once, for forked workers to inherit.

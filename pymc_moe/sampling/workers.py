@@ -11,19 +11,22 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from multiprocessing.connection import Connection
+from multiprocessing.context import BaseContext
 from typing import Any
 
 import cloudpickle
 
-Prepare = Callable[[], object]
-Start = Callable[[Prepare], None]
+# What the caller wants each worker to do before its first task.
+Initializer = Callable[[], object]
+# Ties a new worker's life to its parent's, and then calls the initializer.
+StartWorker = Callable[[Initializer], None]
 
 # Windows cannot wait for more processes at once.
-_MOST_ON_WINDOWS = 61
+_MAX_WORKERS_ON_WINDOWS = 61
 # loky would take a worker that grows by 300 MB for one that leaks, and restart it with a warning.
 _LOKY_ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 
@@ -40,11 +43,11 @@ def available_cores() -> int:
     if sys.platform == "linux":
         return len(os.sched_getaffinity(0))
     cores = os.cpu_count() or 1
-    return min(cores, _MOST_ON_WINDOWS) if sys.platform == "win32" else cores
+    return min(cores, _MAX_WORKERS_ON_WINDOWS) if sys.platform == "win32" else cores
 
 
-def process_context(mp_ctx: Any) -> Any:
-    """Return a multiprocessing context. On Linux the default forks."""
+def process_context(mp_ctx: str | BaseContext | None) -> BaseContext:
+    """Return the context that ``mp_ctx`` is or names. The default forks on Linux, else spawns."""
     if mp_ctx is None:
         mp_ctx = "fork" if sys.platform == "linux" else "spawn"
     if not isinstance(mp_ctx, str):
@@ -63,21 +66,24 @@ def _leave_with_parent(lifeline: Connection) -> None:
     os._exit(1)
 
 
-def _start(lifeline: Connection, prepare: Prepare) -> None:
+def _start_worker(lifeline: Connection, initializer: Initializer) -> None:
+    """Make this worker end with its parent, and then call the initializer."""
     # Ctrl-C reaches the whole process group; only the parent should act on it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_leave_with_parent, args=(lifeline,), daemon=True).start()
-    prepare()
+    initializer()
 
 
 @contextmanager
 def _forked_pool(
-    size: int, start: Start, prepare: Prepare, parents_end: Connection
+    size: int, start_worker: StartWorker, initializer: Initializer, parents_end: Connection
 ) -> Iterator[Executor]:
+    """Yield a pool of forked workers. After an exception they are told to leave at once."""
+
     def start_fork() -> None:
         # A fork inherits the parent's end of the lifeline, and would keep it open.
         parents_end.close()
-        start(prepare)
+        start_worker(initializer)
 
     pool = ProcessPoolExecutor(size, multiprocessing.get_context("fork"), start_fork)
     try:
@@ -91,23 +97,27 @@ def _forked_pool(
 
 
 @contextmanager
-def _fresh_pool(size: int, start: Start, prepare: Prepare) -> Iterator[Executor]:
+def _spawned_pool(
+    size: int, start_worker: StartWorker, initializer: Initializer
+) -> Iterator[Executor]:
+    """Yield a pool of new interpreters. After an exception they are killed."""
     import loky
 
-    def start_fresh(pickled: bytes, start: Start) -> None:
-        start(pickle.loads(pickled))
+    def start_spawned(pickled_initializer: bytes, start_worker: StartWorker) -> None:
+        start_worker(pickle.loads(pickled_initializer))
 
     class Pool(loky.ProcessPoolExecutor):
-        def submit(self, *call: Any, **options: Any) -> Any:
-            future = super().submit(*call, **options)
+        def submit(self, *args: Any, **kwargs: Any) -> Future[Any]:
+            future = super().submit(*args, **kwargs)
             # Killing its workers, loky would trip over a cancelled task and print a traceback.
             future.cancel = lambda: False
             return future
 
-    # This process waits until a new worker has read what it is sent. With the bulk first, as bytes,
-    # that is before any import, so the workers start together, and one that dies hangs nothing.
-    arguments = (cloudpickle.dumps(prepare), start)
-    pool = Pool(size, initializer=start_fresh, initargs=arguments, env=_LOKY_ENVIRONMENT)
+    # This process blocks until a new worker has read its arguments. The large one goes first, and
+    # as bytes, so that the worker reads it before it imports anything. The workers then do their
+    # slow imports at the same time, and one that dies in them does not leave this process waiting.
+    arguments = (cloudpickle.dumps(initializer), start_worker)
+    pool = Pool(size, initializer=start_spawned, initargs=arguments, env=_LOKY_ENVIRONMENT)
     try:
         yield pool
     except BaseException:
@@ -117,17 +127,20 @@ def _fresh_pool(size: int, start: Start, prepare: Prepare) -> Iterator[Executor]
 
 
 @contextmanager
-def worker_pool(cores: int, mp_ctx: Any, prepare: Prepare = lambda: None) -> Iterator[Executor]:
-    """Yield a pool of at most one worker for each available core. Each first calls ``prepare``.
+def worker_pool(
+    cores: int, mp_ctx: str | BaseContext | None, initializer: Initializer = lambda: None
+) -> Iterator[Executor]:
+    """Yield a pool of ``cores`` workers, or of as many as there are available cores.
 
-    They leave at once after an exception here, or if this process is killed.
+    Each first calls ``initializer``. They leave at once after an exception in the block, or if this
+    process is killed.
     """
     size = min(cores, available_cores())
     lifeline, parents_end = multiprocessing.Pipe(duplex=False)
-    start = partial(_start, lifeline)
+    start_worker = partial(_start_worker, lifeline)
     if process_context(mp_ctx).get_start_method() == "fork":
-        running = _forked_pool(size, start, prepare, parents_end)
+        pool_context = _forked_pool(size, start_worker, initializer, parents_end)
     else:
-        running = _fresh_pool(size, start, prepare)
-    with lifeline, parents_end, running as pool:
+        pool_context = _spawned_pool(size, start_worker, initializer)
+    with lifeline, parents_end, pool_context as pool:
         yield pool

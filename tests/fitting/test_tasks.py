@@ -7,7 +7,7 @@ from contextlib import closing
 from functools import partial
 
 from pymc_moe.fitting.tasks import Workers
-from pymc_moe.sampling.lending import spread
+from pymc_moe.sampling.parallel import parallel_map
 
 MEETING = threading.Barrier(2)
 
@@ -27,7 +27,7 @@ def test_jobs_and_their_reader_take_turns_while_their_parts_run_side_by_side():
 
     def job():
         work()
-        found = spread([meet])
+        found = parallel_map([meet])
         work()
         return found
 
@@ -44,7 +44,7 @@ def test_a_reader_that_leaves_ends_the_other_jobs():
     def endless():
         try:
             for _ in range(3000):
-                spread([partial(time.sleep, 0.01)])
+                parallel_map([partial(time.sleep, 0.01)])
         except Exception:
             ended.set()
 

@@ -14,7 +14,7 @@ import pytest
 
 from pymc_moe.fitting.tasks import Workers
 from pymc_moe.sampling import workers
-from pymc_moe.sampling.lending import spread
+from pymc_moe.sampling.parallel import parallel_map
 from tests.examples import fit, fitted
 
 ROOT = str(Path(__file__).parents[2])
@@ -33,7 +33,7 @@ def python(script, folder, **options):
 
 
 def outcomes_in_a_daemon():
-    jobs = {"good": partial(spread, [int]), "bad": partial(divmod, 1, 0)}
+    jobs = {"good": partial(parallel_map, [int]), "bad": partial(divmod, 1, 0)}
     found = dict(Workers.of(cores=2).run(jobs, leads=True))
     draws = fit(fitted()[1], 3, tune=3, chains=2, cores=2).posterior.sizes["draw"]
     return found["good"], type(found["bad"]), draws
