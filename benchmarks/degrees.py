@@ -12,12 +12,12 @@ from benchmarks.problems import dependent_sample, growth_model, panel_model
 
 
 def fit(kind: str, *size: int) -> dict[str, Any]:
-    """Build a model of this size and run one default chain, beyond what a tiny fit needs."""
+    """Build a model of this size and run one chain of 1,000 draws, beyond what a tiny fit needs."""
     build: Any = {"growth": growth_model, "panel": panel_model}[kind]
     options: dict[str, Any] = {"chains": 1, "random_seed": 1, "progressbar": False}
     moe.sample(build(100), 10, tune=10, **options)
     began, least = time.perf_counter(), peak_gb()
-    idata = moe.sample(model := build(*size), **options)
+    idata = moe.sample(model := build(*size), 1000, **options)
     seconds, extra = time.perf_counter() - began, peak_gb() - least
     return {"seconds": seconds, "extra_gb": extra, "ess": moe.summary(model, idata).diagnostics.ess}
 

@@ -95,7 +95,7 @@ def refined(
 def refine(
     model: pm.Model,
     idata: InferenceData,
-    draws: int = 1000,
+    draws: int | None = None,
     *,
     max_terms: int = MAX_TERMS,
     quiet: bool = False,
@@ -126,7 +126,7 @@ def refine(
     """
     # Refuse an unknown option now, and not after the search.
     inspect.signature(sample).bind(model, draws, **options)
-    check_whole(1, draws=draws, max_terms=max_terms)
+    check_whole(1, draws=1 if draws is None else draws, max_terms=max_terms)
     check_choice((False, True), quiet=quiet)
     gate = gate_of(model)
     if not gate.is_as_built or gate.additions:

@@ -1,7 +1,9 @@
 """Fit a model from start to finish."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from multiprocessing.context import BaseContext
 from numbers import Integral
@@ -17,7 +19,7 @@ from pymc_moe.data.wording import listed
 from pymc_moe.experts.observed import observed_data
 from pymc_moe.fitting.memory import check_memory
 from pymc_moe.fitting.own_loop import Execution, InitialValues, run_directly
-from pymc_moe.fitting.stopping import Stopping
+from pymc_moe.fitting.stopping import FIRST_DRAWS, MOST_DRAWS, Stopping
 from pymc_moe.fitting.two_steps import second_step
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import first_step
@@ -25,7 +27,7 @@ from pymc_moe.model.graph import express
 from pymc_moe.own_models.deterministics import class_deterministics
 from pymc_moe.own_models.discovery import FoundGate, gates_of
 from pymc_moe.own_models.labelling import refusal_of_search
-from pymc_moe.results.diagnostics import diagnose
+from pymc_moe.results.diagnostics import NOT_CONVERGED, diagnose
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.likelihood import check_pointwise, log_likelihood_group
 from pymc_moe.results.relabelling import relabel_groups
@@ -48,13 +50,13 @@ from pymc_moe.validation import (
 
 def sample(
     model: pm.Model,
-    draws: int = 1000,
+    draws: int | None = None,
     *,
     tune: int = 500,
     chains: int = 4,
     cores: int | None = None,
     random_seed: RandomSeed = None,
-    until_converged: bool = False,
+    until_converged: bool | None = None,
     max_seconds: float = 600.0,
     fast: bool = True,
     keep_allocations: bool = False,
@@ -74,20 +76,25 @@ def sample(
     ----------
     model : pymc.Model
         From :func:`build_model`, or your own with a :func:`Gate` or from :func:`attach_gate`.
-    draws, tune : int
-        Iterations that each chain keeps, and those of warm-up before them.
+    draws : int, optional
+        Iterations that each chain keeps. By default 1,000, and then as many more as the chains
+        need to converge, up to 16,000 in all or ``max_seconds``.
+    tune : int
+        Iterations of warm-up before them.
     chains : int
     cores : int, optional
         By default all of the machine's. Each chain takes one, and on large data shares the rest.
         No more workers start than the machine has cores.
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same draws on one installation, whatever ``cores`` and ``mp_ctx``.
-    until_converged : bool
-        After ``draws``, let the chains go on until R-hat is at most 1.01 and the effective sample
-        size at least 400. All draws are kept. It gives up with a warning where chains settle in
-        different modes, or at the limit of time or memory. Only for models of :func:`build_model`.
+    until_converged : bool, optional
+        Whether the chains go on until R-hat is at most 1.01 and the effective sample size at least
+        400. By default they do unless ``draws`` is given. True lets them go on after ``draws``, and
+        past 16,000. They give up with a warning where they settle in different modes, or at the
+        limit of time or memory. With variables of your own, each longer run starts afresh.
     max_seconds : float
-        About how long that may take in all. The first ``draws`` are always finished.
+        About how long that may take in all. The first ``draws`` are always finished. Where this
+        limit ends a run, a faster machine gets further with the same seed.
     fast : bool
         False gives the paper's plain sweep, which on large data needs far more draws.
     keep_allocations : bool
@@ -124,6 +131,12 @@ def sample(
         model = express(gates[0].bound().one_by_one())
         gates = gates_of(model)
 
+    most_draws = None
+    if until_converged is None:
+        until_converged = draws is None
+        most_draws = MOST_DRAWS
+    if draws is None:
+        draws = FIRST_DRAWS
     check_whole(1, draws=draws, chains=chains, cores=1 if cores is None else cores)
     check_whole(0, tune=tune)
     check_choice((False, True), until_converged=until_converged, two_step=two_step)
@@ -144,11 +157,6 @@ def sample(
             "fast=False."
         )
     if not is_built_in:
-        if until_converged:
-            raise ValueError(
-                "until_converged cannot go on with variables of your own, whose steps PyMC tunes "
-                "afresh in each run. Give more draws."
-            )
         for gate in gates:
             check_conditionals(gate)
     bounds = [gate.bound() for gate in gates]
@@ -191,11 +199,12 @@ def sample(
         )
 
     check_room(draws)
-    stopping = Stopping(draws, max_seconds, check_room) if until_converged else None
+    stopping = Stopping(draws, most_draws, max_seconds, check_room) if until_converged else None
 
     if not is_built_in:
         left_out = allocations - stored_allocations
-        groups = _sample_with_pymc(gates, left_out, schedule, initial_values, rng, execution)
+        run = partial(_sample_with_pymc, gates, left_out, initial_values, rng, execution)
+        groups = _ever_longer(run, gates, schedule, chains, stopping) if stopping else run(schedule)
     elif two_step and bounds[0].arrays.experts:
         groups = _sample_in_two_steps(model, bounds[0], schedule, chains, rng, execution, stopping)
     else:
@@ -217,13 +226,16 @@ def sample(
         posterior.attrs["random_seed"] = str(random_seed)
     _note_interruption(posterior, draws, chains, until_converged)
 
+    # In two steps, the rule for stopping has seen only the first.
+    ended_early = NOT_CONVERGED in posterior.attrs or "interrupted" in posterior.attrs
+    has_converged = until_converged and not ended_early and not two_step
     if log_likelihood or compute_convergence_checks:
         for gate, bound in zip(gates, bounds, strict=True):
             result = Draws.read(bound, from_groups(groups))
             if log_likelihood:
                 groups["log_likelihood"] = log_likelihood_group(bound, result)
             if compute_convergence_checks:
-                _warn_of_diagnostics(gate, bound, result)
+                _warn_of_diagnostics(gate, bound, result, has_converged)
     return from_groups(groups)
 
 
@@ -289,10 +301,10 @@ def _sample_in_two_steps(
 def _sample_with_pymc(
     gates: Sequence[FoundGate],
     left_out: set[str],
-    schedule: Schedule,
     initial_values: Sequence[InitialValues],
     rng: np.random.Generator,
     execution: Execution,
+    schedule: Schedule,
 ) -> dict[str, xr.Dataset]:
     """Let PyMC run the steps, when the model has variables of the user's own.
 
@@ -323,20 +335,79 @@ def _sample_with_pymc(
     return groups | {"sample_stats": stats, "observed_data": observed_data(model)}
 
 
+def _ever_longer(
+    run: Callable[[Schedule], dict[str, xr.Dataset]],
+    gates: Sequence[FoundGate],
+    schedule: Schedule,
+    n_chains: int,
+    stopping: Stopping,
+) -> dict[str, xr.Dataset]:
+    """Repeat a run of PyMC's with more draws until it converges, and return the last, relabelled.
+
+    PyMC tunes its steps afresh in each run, so a chain cannot go on from where it ended.
+    """
+    began = time.perf_counter()
+    groups = relabel_groups(run(schedule), gates[0].model)
+    if _is_cut_short(groups["posterior"], schedule.draws, n_chains):
+        return groups
+    while True:
+        run_seconds = time.perf_counter() - began
+        seconds_per_draw = run_seconds / (schedule.tune + schedule.draws)
+        for gate in gates:
+            draws = Draws.read(gate.bound(), from_groups(groups))
+            decision = stopping.decide(gate.bound(), draws, seconds_per_draw, run_seconds)
+            if decision.message:
+                break
+        if decision.draws is None:
+            if decision.message:
+                groups["posterior"].attrs[NOT_CONVERGED] = decision.message
+            return groups
+
+        schedule = replace(schedule, draws=decision.draws)
+        began = time.perf_counter()
+        longer = _unless_interrupted(run, schedule)
+        if longer is None or _is_cut_short(longer["posterior"], schedule.draws, n_chains):
+            groups["posterior"].attrs["interrupted"] = 1
+            return groups
+        groups = relabel_groups(longer, gates[0].model)
+
+
+def _unless_interrupted(
+    run: Callable[[Schedule], dict[str, xr.Dataset]], schedule: Schedule
+) -> dict[str, xr.Dataset] | None:
+    """Return the groups of a run of PyMC's, or None if Ctrl-C came before its first draw."""
+    try:
+        return run(schedule)
+    except KeyboardInterrupt:
+        return None
+    except ValueError as error:
+        # This is how pm.sample reports an interruption in warm-up.
+        if "Not enough samples" in str(error):
+            return None
+        raise
+
+
+def _is_cut_short(posterior: xr.Dataset, draws: int, chains: int) -> bool:
+    """Return whether a posterior has fewer draws or chains than were asked for."""
+    return posterior.sizes["draw"] < draws or posterior.sizes["chain"] < chains
+
+
 def _note_interruption(
     posterior: xr.Dataset, draws: int, chains: int, until_converged: bool
 ) -> None:
     """Mark the posterior and warn, if sampling ended before it had the draws that were asked."""
     n_chains = posterior.sizes["chain"]
     n_draws = posterior.sizes["draw"]
-    if n_draws < draws or n_chains < chains or posterior.attrs.get("interrupted"):
+    if _is_cut_short(posterior, draws, chains) or posterior.attrs.get("interrupted"):
         posterior.attrs["interrupted"] = 1
         reached = f"{n_draws:,}" if until_converged else f"{n_draws:,} of {draws:,}"
         warn(f"Sampling was interrupted: {n_chains} chains have {reached} draws.", FitWarning)
 
 
-def _warn_of_diagnostics(gate: FoundGate, bound: BoundModel, draws: Draws) -> None:
+def _warn_of_diagnostics(
+    gate: FoundGate, bound: BoundModel, draws: Draws, has_converged: bool
+) -> None:
     """Warn of each reason not to trust the fit, except those given when the model was built."""
-    for text in diagnose(bound, draws).warnings:
+    for text in diagnose(bound, draws, check_mixing=not has_converged).warnings:
         if text not in gate.declared.bound.doubts:
             warn(text, FitWarning)

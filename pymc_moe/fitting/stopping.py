@@ -6,13 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from pymc_moe.kernels.posterior.convergence import effective_size
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.diagnostics import Mixing
 from pymc_moe.results.draws import Draws
 
+# Where the user gives no number, each chain makes the first of these draws, and at most the second.
+FIRST_DRAWS = 1000
+MOST_DRAWS = 16_000
 # Chains have converged when no R-hat is above the first, and no effective size below the second.
 _RHAT = 1.01
 _ESS = 400.0
@@ -41,17 +42,24 @@ class Stopping:
     Attributes
     ----------
     first_draws : how many draws each chain makes in the first round
+    most_draws : how many it may make in all, or None for no limit
     max_seconds : about how long all the rounds may take, from when this rule is made
     check_memory : raises if so many draws of each chain would not fit
     """
 
     first_draws: int
+    most_draws: int | None
     max_seconds: float
     check_memory: Callable[[int], None]
     _began: float = field(default_factory=time.perf_counter)
 
-    def decide(self, bound: BoundModel, draws: Draws, seconds_per_draw: float) -> Decision:
-        """Decide from the relabelled draws so far whether to go on, and to how many draws."""
+    def decide(
+        self, bound: BoundModel, draws: Draws, seconds_per_draw: float, restart_seconds: float = 0.0
+    ) -> Decision:
+        """Decide from the relabelled draws so far whether to go on, and to how many draws.
+
+        Where the chains must start afresh, ``restart_seconds`` is the time to get as far again.
+        """
         mixing = Mixing.of(bound, draws)
         posterior = draws.groups["posterior"]
         n_draws = posterior.sizes["draw"]
@@ -79,8 +87,10 @@ class Stopping:
         classes_overlap = posterior.attrs["non_permutation_rate"] > 0.05
         if classes_overlap and n_draws >= _PATIENCE * self.first_draws:
             return give_up("some classes cannot be told apart. Try fewer.")
+        if self.most_draws is not None and n_draws >= self.most_draws:
+            return give_up("that is the default's limit. To go further, give until_converged=True.")
 
-        seconds_left = self.max_seconds - (time.perf_counter() - self._began)
+        seconds_left = self.max_seconds - (time.perf_counter() - self._began) - restart_seconds
         affordable_draws = seconds_left / seconds_per_draw
         if affordable_draws < 0.1 * n_draws:
             return give_up(
@@ -88,7 +98,10 @@ class Stopping:
             )
         # R-hat² − 1 falls as the effective draws rise.
         growth = 1.2 * max(_ESS / ess, (rhat**2 - 1) / (_RHAT**2 - 1))
-        next_draws = int(min(n_draws * np.clip(growth, 1.25, 3.0), n_draws + affordable_draws))
+        # A run that starts afresh is worth its cost only if it is much longer.
+        least_growth = 2.0 if restart_seconds else 1.25
+        wanted_draws = n_draws * min(max(growth, least_growth), 3.0)
+        next_draws = int(min(wanted_draws, n_draws + affordable_draws, self.most_draws or math.inf))
         try:
             self.check_memory(next_draws)
         except ValueError:

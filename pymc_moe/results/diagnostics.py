@@ -168,8 +168,9 @@ def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[st
             fault = f"{least_precise} has only {smallest_ess:.0f} effective draws"
         else:
             fault = f"R-hat reaches {largest_rhat:.3f} for {least_converged}"
-        alternative = "" if bound.arrays.needs_pymc else ", or use until_converged=True"
-        warnings.append(f"The chains are too short: {fault}. Run more draws{alternative}.")
+        warnings.append(
+            f"The chains are too short: {fault}. Run more draws, or use until_converged=True."
+        )
     return largest_rhat, smallest_ess, warnings
 
 
@@ -196,13 +197,19 @@ def _class_warnings(draws: Draws, sizes: Floats, rate: float, entropy: float) ->
         )
 
 
-def diagnose(bound: BoundModel, draws: Draws) -> Diagnostics:
-    """Check convergence, and whether the data support the answer."""
+def diagnose(bound: BoundModel, draws: Draws, check_mixing: bool = True) -> Diagnostics:
+    """Check convergence, and whether the data support the answer.
+
+    Without ``check_mixing``, R-hat and the effective sample size are NaN, and give no warning.
+    """
     weight = bound.arrays.rows.weight
     probability = mean_membership(bound.arrays, draws.thinned(CHECK_DRAWS))
     entropy = relative_entropy(*answered_membership(bound, draws.thinned(CHECK_DRAWS)))
     rate = float(draws.groups["posterior"].attrs[bound.names("non_permutation_rate")])
-    largest_rhat, smallest_ess, notes = _convergence(bound, draws)
+    largest_rhat = smallest_ess = np.nan
+    notes: list[str] = []
+    if check_mixing:
+        largest_rhat, smallest_ess, notes = _convergence(bound, draws)
     if bound.arrays.n_classes > 1:
         sizes: Floats = probability @ weight
         if bound.panel:

@@ -5,7 +5,7 @@ import pytest
 
 import pymc_moe as moe
 from pymc_moe import limits
-from pymc_moe.fitting import stopping
+from pymc_moe.fitting import sample, stopping
 from tests.examples import DESIGN, ITEMS, fit, reference, sampled, survey
 
 CHECKED = {"until_converged": True, "compute_convergence_checks": True}
@@ -80,12 +80,50 @@ def test_select_classes_takes_it():
     assert_converged(*found.fits[2])
 
 
-def test_a_model_of_ones_own_is_refused():
+@pytest.fixture
+def short_defaults(monkeypatch):
+    monkeypatch.setattr(sample, "FIRST_DRAWS", 100)
+    monkeypatch.setattr(sample, "MOST_DRAWS", 150)
+
+
+def test_with_no_draws_the_chains_go_on_to_a_limit(short_defaults):
+    with pytest.warns(moe.FitWarning, match="after 150 draws.*default's limit"):
+        idata = fit(model := small(), None, compute_convergence_checks=True)
+    np.testing.assert_array_equal(idata.posterior["beta"], fit(model, 150).posterior["beta"])
+    assert fit(model, None, until_converged=False).posterior.sizes["draw"] == 100
+    assert_converged(model, fit(model, None, until_converged=True))
+
+
+def own_model():
+    y = np.random.default_rng(0).normal(np.tile([-3, 3], 25))
     with pm.Model(coords={"component": range(2)}) as model:
         z = moe.Gate("z", survey(50), "x")
-        pm.Normal("y", pm.Normal("mu", dims="component")[z], observed=survey(50)["u"])
-    with pytest.raises(ValueError, match="until_converged cannot"):
-        fit(model, until_converged=True)
+        pm.Normal("y", pm.Normal("mu", 0, 5, dims="component")[z], observed=y)
+    return model
+
+
+@pytest.mark.thorough
+def test_a_model_of_ones_own_runs_afresh_until_it_converges():
+    idata = fit(model := own_model(), 50, tune=100, **CHECKED)
+    assert_converged(model, idata)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("iterations", [5, 40])
+def test_an_interruption_keeps_the_last_whole_run_of_ones_own(monkeypatch, iterations):
+    runs, whole_sample = [], pm.sample
+
+    def interrupt_the_second_run(trace, draw):
+        if len(runs) == 2 and draw.draw_idx == iterations:
+            raise KeyboardInterrupt
+
+    def watched_sample(draws, **options):
+        runs.append(draws)
+        return whole_sample(draws, callback=interrupt_the_second_run, **options)
+
+    monkeypatch.setattr(pm, "sample", watched_sample)
+    with pytest.warns(moe.FitWarning, match="interrupted: 2 chains have 20 draws"):
+        fit(own_model(), 20, tune=20, until_converged=True)
 
 
 @pytest.mark.thorough
