@@ -51,7 +51,7 @@ def _answering_weights(arrays: Mixture) -> Floats:
     for family, encoded in zip(arrays.experts, observations.encoded, strict=True):
         by_record = (~np.isnan(family.outcome_values(encoded))).sum(axis=1, dtype=float)
         n_answers += observations.to_patterns(by_record[None])[0]
-    is_answering = (n_answers > 0) | (observations.label != UNKNOWN)
+    is_answering = (n_answers > 0) | (observations.known != UNKNOWN).any(axis=0)
     return arrays.design.weight[is_answering[observations.pattern]]
 
 

@@ -22,6 +22,7 @@ from pymc_moe.fitting.stopping import Stopping
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.design_variance import DesignVariance
 from pymc_moe.model.graph import constant_data
+from pymc_moe.model.mixture import Allocation
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.own_models.discovery import bound_model_of, gate_of
 from pymc_moe.results.diagnostics import NOT_CONVERGED
@@ -231,7 +232,7 @@ def _groups_of_draws(
     x = stack(kept, lambda draw: draw.state.x)
     share = stack(kept, lambda draw: draw.state.share)
     posterior = posterior_of(bound, x, stack_scales(kept), share)
-    if kept[0][0].allocation is not None and "allocation" in model.named_vars:
+    if kept[0][0].allocation is not None:
         posterior = posterior.assign(_allocations(model, kept))
     stats = stack(kept, lambda draw: draw.stats)
     stats_by_name = {name: Variable((), stats[..., i]) for i, name in enumerate(stat_names)}
@@ -250,10 +251,15 @@ def _allocations(model: pm.Model, kept: list[list[Draw]]) -> xr.Dataset:
     """
     arrays = bound_model_of(model).arrays
     observations = arrays.observations
-    unknown = np.flatnonzero(observations.label[observations.pattern] == UNKNOWN)
-    (dim,) = model.named_vars_to_dims["allocation"]
-    names = ["allocation", *arrays.latent.allocation_names]
-    # (chain, draw, variable, individual)
-    classes = stack(kept, lambda draw: draw.allocation)[..., unknown]
-    by_name = zip(names, np.moveaxis(classes, 2, 0), strict=True)
-    return dataset({name: Variable((dim,), values) for name, values in by_name}, {dim: unknown})
+    allocations = list(arrays.later_allocations)
+    if "allocation" in model.named_vars:
+        unknown = np.flatnonzero(observations.label[observations.pattern] == UNKNOWN)
+        allocations.insert(0, Allocation("allocation", 0, unknown))
+    paths = stack(kept, lambda draw: draw.allocation)  # (chain, draw, wave, individual)
+    variables = {}
+    coords = {}
+    for name, wave, individuals in allocations:
+        (dim,) = model.named_vars_to_dims[name]
+        variables[name] = Variable((dim,), paths[:, :, wave][..., individuals])
+        coords[dim] = individuals
+    return dataset(variables, coords) if variables else xr.Dataset()

@@ -99,6 +99,13 @@ def _components(n_classes: int | None, labels: Levels | None) -> list[Any]:
     return names
 
 
+def _known_classes(labels: Levels | None, rows: pd.DataFrame) -> Ints:
+    """Return the class that each row is known to be in, or UNKNOWN."""
+    if labels is None or labels.column not in rows:
+        return np.full(len(rows), UNKNOWN)
+    return labels.codes(rows[labels.column])
+
+
 def _earliest(panel: Panel | None, used: pd.DataFrame, owner: Ints) -> Ints:
     """Return the record that has each individual's covariates of the gate."""
     return panel.first_rows(used, owner) if panel else first_rows(owner)
@@ -233,11 +240,14 @@ class BoundModel:
         panel = None if spec.time is None else Panel.learn(spec, used, owner)
         people = used if spec.unit is None else used.iloc[_earliest(panel, used, owner)]
 
-        labels = None if spec.labels is None else Levels.learn(people[spec.labels])
+        # A label is an individual's, unless their class can change.
+        labelled = used if panel else people
+        labels = None if spec.labels is None else Levels.learn(labelled[spec.labels])
         components = _checked_components(spec, labels, len(people), used)
         n_classes = len(components)
-        label = labels.codes(people[labels.column]) if labels else np.full(len(people), UNKNOWN)
-        baseline, rank = choose_baseline(spec.baseline, n_classes, labels, label)
+        baseline, rank = choose_baseline(
+            spec.baseline, n_classes, labels, _known_classes(labels, labelled)
+        )
 
         experts = experts or bind_experts(spec, used, owner, n_classes)
         encoded = [family.encode(used) for family in experts]
@@ -256,7 +266,7 @@ class BoundModel:
         if spec.time is not None:
             check_direct_in_panel(spec, used)
         if spec.impute and spec.imputable:
-            answers = answers_of(experts, encoded, label, owner)
+            answers = answers_of(experts, encoded, _known_classes(labels, used), owner)
             imputer = learn_imputer(spec, people, matrix, others, answers, design.weight)
             covariates = imputer.code(matrix, imputable, partial(_tied_columns, experts, panel))
         groups = Groups.learn(terms.grouping, people) if terms.grouping else None
@@ -273,7 +283,7 @@ class BoundModel:
             covariates,
             experts,
             encoded,
-            label,
+            _known_classes(labels, used if panel else people),
             weight=design.weight,
             owner=owner,
             visits=panel.visits(used, owner) if panel else None,
@@ -365,9 +375,7 @@ class BoundModel:
         """Code records, with any labels and waves, as the training ones were."""
         people = used.iloc[_earliest(self.panel, used, owner)]
         experts = self.arrays.experts
-        label = np.full(len(people), UNKNOWN)
-        if self.labels and self.labels.column in used:
-            label = self.labels.codes(people[self.labels.column])
+        label = _known_classes(self.labels, used if self.panel else people)
         if self.panel:
             check_direct_in_panel(self.specification, used)
         design = design or Design.simple(len(people))

@@ -28,11 +28,14 @@ from pymc_moe.model.specification import Specification
 def answers_of(
     experts: tuple[Experts, ...], encoded: list[Floats], label: Ints, owner: Ints
 ) -> Floats:
-    """Return numbers that stand for each individual's responses and label, NaN if unknown."""
+    """Return numbers that stand for each individual's responses and labels, NaN if unknown.
+
+    ``label`` and ``owner``, (M,), are each record's known class and individual.
+    """
     classes = np.where(label[:, None] == UNKNOWN, np.nan, label[:, None] == np.arange(label.max()))
     members = members_of(owner, np.arange(len(owner)))
     own = (mean_by(f.clusterable(e), members) for f, e in zip(experts, encoded, strict=True))
-    return np.hstack([classes, *own])
+    return np.hstack([mean_by(classes, members), *own])
 
 
 def matrices_of(experts: tuple[Experts, ...]) -> list[ModelMatrix]:

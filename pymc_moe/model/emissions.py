@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.trait import Trait
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
 from pymc_moe.model.observations import UNKNOWN, Observations
 
@@ -33,7 +33,17 @@ class Emissions:
     @cached_property
     def _log_label(self) -> Floats | None:
         """What rules out all but a pattern's known class, (K, U); None if it is not needed."""
-        label = self.observations.label
+        return self._mask(self.observations.label)
+
+    @cached_property
+    def _log_record_label(self) -> Floats:
+        """What rules out all but a record's known class, (K, 1, V); or else zeros, (K, 1, 1)."""
+        label = self.observations.record_label
+        mask = None if label is None else self._mask(label)
+        return np.zeros((self.n_classes, 1, 1)) if mask is None else mask[:, None]
+
+    def _mask(self, label: Ints) -> Floats | None:
+        """Return log [class k is possible] for n labels, (K, n); None if it would add nothing."""
         if self.families and (label == UNKNOWN).all():
             return None
         is_allowed = (label == UNKNOWN) | (label == np.arange(self.n_classes)[:, None])
@@ -76,7 +86,7 @@ class Emissions:
 
     def by_record(self, x: Floats) -> Floats:
         """Return the log density of each distinct record in each class and node, (K, Q, V)."""
-        total = np.zeros((self.n_classes, 1, 1))
+        total = self._log_record_label
         for family, places, data in self.families:
             if isinstance(family, Trait):
                 log_f = family.at_nodes(x[places], data.data)

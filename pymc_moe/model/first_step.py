@@ -1,36 +1,74 @@
 """The model that settles the classes before the covariates enter."""
 
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 from pymc_moe.data.formula import Terms, formula_of
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.specification import Specification
 from pymc_moe.validation import DataWarning, treating_warnings, warn
 
 # The attribute of a posterior that was drawn in two steps: how many individuals the first had.
 TWO_STEP = "two_step"
 
 
-def early_terms(bound: BoundModel) -> list[bool]:
-    """Return which of the gate's terms stay: the intercept, and those that act on the responses.
+def _early(terms: Terms, columns: set[str]) -> list[bool]:
+    """Return whether each term reads only these ``columns``. The intercept does."""
+    return [set(Terms((term,)).columns) <= columns for term in terms.products]
+
+
+def _early_formula(terms: Terms, columns: set[str]) -> str:
+    """Return the formula of the terms that read only these ``columns``."""
+    kept = compress(terms.products, _early(terms, columns))
+    return formula_of(term for term in kept if term != ("1",)) or "1"
+
+
+def _acting_columns(spec: Specification) -> set[str]:
+    """Return the covariates that act on the responses, and so stay in the first step.
 
     Left out of the gate, such a covariate's effect on the class would pass for a direct one
     (Vermunt and Magidson 2021).
     """
-    acting = {name for terms in bound.specification.formulas[1:] for name in terms.columns}
-    return [set(Terms((term,)).columns) <= acting for term in bound.matrix.terms.products]
+    return {name for terms in spec.response_formulas for name in terms.columns}
+
+
+def early_terms(bound: BoundModel) -> list[bool]:
+    """Return which of the gate's terms stay: the intercept, and those that act on the responses."""
+    return _early(bound.matrix.terms, _acting_columns(bound.specification))
+
+
+def _first_specification(bound: BoundModel) -> Specification | None:
+    """Return the specification of the first step, or None if no term waits for the second."""
+    spec = bound.specification
+    acting = _acting_columns(spec)
+    formulas: dict[str, Any] = {}
+    if spec.groups or not all(_early(bound.matrix.terms, acting)):
+        formulas["gate"] = _early_formula(bound.matrix.terms, acting)
+    if spec.time is not None:
+        # The chain stays, so that a unit's waves do not count as independent. So does time's own
+        # effect on the moves.
+        staying = acting | (bound.panel.time_columns if bound.panel else {spec.time})
+        if not all(_early(spec.transition_terms, staying)):
+            formulas["transitions"] = _early_formula(spec.transition_terms, staying)
+    if not formulas:
+        return None
+    first = replace(spec, **formulas, reference=None, missing=None)
+    reference = spec.reference or {}
+    levels = {name: level for name, level in reference.items() if name in first.covariates}
+    if spec.time in reference and spec.time in first.transition_terms.columns:
+        levels[spec.time] = reference[spec.time]
+    return replace(first, reference=levels or None)
 
 
 def first_step(bound: BoundModel) -> BoundModel:
-    """Return the same experts with no gate. Rows that only lack a covariate of it come back."""
-    spec, terms = bound.specification, bound.matrix.terms
-    spec.refuse_time("two_step")
-    if all(stays := early_terms(bound)) and not spec.groups:
+    """Return the same experts with no covariates of the classes, or else ``bound`` itself.
+
+    Rows that lack only such a covariate come back.
+    """
+    first = _first_specification(bound)
+    if first is None:
         return bound
-    kept = [own for own, is_kept in zip(terms.products, stays, strict=True) if is_kept]
-    gate = formula_of(own for own in kept if own != ("1",)) or "1"
-    first = replace(spec, gate=gate, reference=None, missing=None)
-    levels = {n: own for n, own in (spec.reference or {}).items() if n in first.covariates}
-    first = replace(first, reference=levels or None)
     try:
         with treating_warnings("ignore", DataWarning):
             return BoundModel.of_frame(bound.frame, first, bound.arrays.experts)

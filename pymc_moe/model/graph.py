@@ -62,7 +62,8 @@ def build_model(
         gap, any other by its standard deviation. Squares and interactions are first freed of their
         lower-order terms. ``beta`` is in the data's units either way.
     labels : str, optional
-        A column of known classes, missing where unknown.
+        A column of known classes, missing where unknown. With ``time``, each row's label is the
+        class at that wave.
     weights : str, optional
         A column of whole numbers: how many identical individuals each row stands for.
     missing : list or dict, optional
@@ -231,7 +232,7 @@ def declare(
         latent = mixture.latent.add_variables(
             allocation, observations, mixture.gate.prior, bound.names
         )
-        classes |= dict.fromkeys(mixture.latent.allocation_names)
+        classes |= latent.classes
 
         first_of_experts = len(root.free_RVs)
         for family, encoded in zip(mixture.experts, observations.records, strict=True):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.kernels.updates.hamiltonian import Target
 from pymc_moe.model.emissions import CountedFamily, Emissions, PlacedFamily
 from pymc_moe.model.gate.logit import Logit
+from pymc_moe.model.held_emissions import HeldEmissions
 from pymc_moe.model.latents.base import Latent
 from pymc_moe.model.layout import MixtureLayout
-from pymc_moe.model.observations import Observations
+from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.model.sampler_plan import SamplerPlan
 from pymc_moe.priors.base import INTERCEPT_VARIANCE, Scales
 from pymc_moe.priors.shrinkage import Shrinkage
@@ -48,6 +49,17 @@ class State:
         return replace(self, x=self.x.copy(), scales=list(self.scales))
 
 
+class Allocation(NamedTuple):
+    """A free variable of the PyMC model: the unknown classes of some ``individuals`` at one wave.
+
+    ``wave`` is its row in the result of :meth:`Mixture.paths`.
+    """
+
+    name: str
+    wave: int
+    individuals: Ints
+
+
 @final
 @dataclass(frozen=True, eq=False)
 class Mixture:
@@ -68,6 +80,7 @@ class Mixture:
     latent : how that class governs their records
     adjustment : a point c, (D,), and a matrix A, with which :meth:`log_target` takes the likelihood
         at c + A(x − c), so that it has the design's covariance
+    held : for a mixture with no experts of its own, the densities of another's
     """
 
     observations: Observations
@@ -76,6 +89,7 @@ class Mixture:
     design: Design
     latent: Latent
     adjustment: tuple[Floats, Floats] | None = None
+    held: HeldEmissions | None = None
 
     def with_gate(self, **changes: Any) -> "Mixture":
         """Return the model with other fields of the gate, such as its prior or its baseline."""
@@ -100,6 +114,8 @@ class Mixture:
     @cached_property
     def emissions(self) -> Emissions:
         """The families with their places and data."""
+        if self.held is not None:
+            return self.held
         families = zip(self.experts, self.slices, self.observations.data, strict=True)
         return Emissions(self.n_classes, list(families), self.observations)
 
@@ -296,6 +312,17 @@ class Mixture:
 
     # From an individual's class to those of their records
 
+    @cached_property
+    def later_allocations(self) -> list[Allocation]:
+        """The PyMC model's free variables of classes, other than the gate's."""
+        labels = self.observations.known[:, self.observations.pattern]
+        allocations = []
+        for wave, name in enumerate(self.latent.allocation_names, start=1):
+            unknown = np.flatnonzero(labels[wave] == UNKNOWN)
+            if len(unknown):
+                allocations.append(Allocation(name, wave, unknown))
+        return allocations
+
     def counted(self, counts: Floats, x: Floats, rng: np.random.Generator) -> list[CountedFamily]:
         """Return :meth:`families`, each with the counts for its update, given the patterns'."""
         return self.latent.draw_counts(x, self.emissions, counts, rng)
@@ -427,7 +454,7 @@ class Mixture:
             self.rows.covariates(individuals),
             self.experts,
             encoded or [values[whole.record[records]] for values in whole.encoded],
-            label=whole.label[pattern],
+            label=whole.labels_of(individuals, records),
             weight=design.weight,
             owner=owner,
             visits=whole.histories.visits(records, pattern) if whole.histories else None,

@@ -107,10 +107,11 @@ class Observations:
     rows
     encoded : for each family, its V distinct records
     data : the same, prepared by the family
-    label : (U,), each pattern's known class, or UNKNOWN
+    label : (U,), each pattern's known class, or UNKNOWN; with histories, that at the first wave
     record, owner : (M,), each record's row of ``encoded``, and its individual
     members : (U, V), how often each pattern has each record; None if the two are the same
     histories : in a panel, the order of each pattern's records, and its covariates on the way
+    record_label : (V,), with histories, the class that is known at each record, or UNKNOWN
     """
 
     rows: Rows
@@ -121,6 +122,7 @@ class Observations:
     owner: Ints
     members: csr_array | None
     histories: Histories | None = None
+    record_label: Ints | None = None
 
     @classmethod
     def collapse(
@@ -136,14 +138,17 @@ class Observations:
     ) -> "Observations":
         """Collapse individuals: each of ``encoded`` is (M, c); ``label`` and ``weight``, (N,).
 
-        ``count``, (N,), says for how many identical ones each stands.
+        ``count``, (N,), says for how many identical ones each stands. With ``visits`` each record
+        has a class of its own, and ``label`` is (M,).
         """
         each_alone = np.arange(len(label))
         if owner is None:
             owner = each_alone
-        columns = np.vstack([label[owner].astype(float), *(values.T for values in encoded)])
+        label_by_record = label if visits else label[owner]
+        columns = np.vstack([label_by_record.astype(float), *(values.T for values in encoded)])
         first, record = distinct_in_order(columns)
         distinct_records = tuple(values[first] for values in encoded)
+        record_label = label[first] if visits else None
 
         # From here on, ``first`` is the first individual with each pattern.
         pattern = record
@@ -152,6 +157,9 @@ class Observations:
         if visits:
             histories, first, pattern = Histories.collapse(visits, record, owner)
             members = members_of(owner, record)[first]
+            is_first_wave = visits.wave == 0
+            label = np.full(len(pattern), UNKNOWN)
+            label[owner[is_first_wave]] = label_by_record[is_first_wave]
         elif not np.array_equal(owner, each_alone):
             pattern = _patterns_of_units(record, owner)
             _, first = np.unique(pattern, return_index=True)
@@ -187,12 +195,28 @@ class Observations:
             family.prepare_units(values, unit_members) if family.by_unit else family.prepare(values)
             for family, values in zip(experts, distinct_records, strict=True)
         )
-        return cls(rows, distinct_records, data, label, record, owner, members, histories)
+        return cls(
+            rows, distinct_records, data, label, record, owner, members, histories, record_label
+        )
 
     @cached_property
     def pattern(self) -> Ints:
         """Each individual's response pattern, (N,)."""
         return self.rows.pattern[self.rows.of_individual]
+
+    @cached_property
+    def known(self) -> Ints:
+        """Each pattern's known class at each wave, or UNKNOWN, (T, U). Without waves T is 1."""
+        if self.histories is None or self.record_label is None:
+            return self.label[None]
+        # A wave with no record points one past the last.
+        return np.append(self.record_label, UNKNOWN)[self.histories.record]
+
+    def labels_of(self, individuals: Ints, records: Ints) -> Ints:
+        """Return the ``label`` that :meth:`collapse` takes for these individuals' records."""
+        if self.record_label is None:
+            return self.label[self.pattern[individuals]]
+        return self.record_label[self.record[records]]
 
     @property
     def n_records(self) -> int:

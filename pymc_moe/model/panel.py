@@ -125,10 +125,15 @@ class Panel:
         return "The intervals shared the transitions' parameters, although they differ in length."
 
     @property
+    def time_columns(self) -> set[str]:
+        """The time's column, and those that are derived from it and from nothing else."""
+        return _of_time_alone(str(self.waves.values.name), self.derived)
+
+    @property
     def n_fixed(self) -> int:
         """How many model columns are not shrunk. Time's would pull all matrices towards one."""
         terms = zip(self.matrix.terms.products, self.matrix.term_places, strict=True)
-        of_time = _of_time_alone(str(self.waves.values.name), self.derived)
+        of_time = self.time_columns
         return sum(len(places) for term, places in terms if _is_fixed(term, of_time))
 
     @property

@@ -16,7 +16,9 @@ from pymc_moe.data.units import unit_codes
 from pymc_moe.data.values import is_number
 from pymc_moe.data.wave_codings import check_codings, check_yes_no_codings
 from pymc_moe.data.waves import Waves
+from pymc_moe.data.wording import listed
 from pymc_moe.model.specification import Specification
+from pymc_moe.validation import doubt
 
 # The PyMC graph has a variable for each wave.
 MOST_WAVES = 2000
@@ -44,6 +46,21 @@ def _with_interval_matrices(spec: Specification, waves: Waves) -> Specification:
     return replace(spec, transitions=f"{formula} + {by_wave}")
 
 
+def _doubt_silent_classes(labels: pd.Series, responses: pd.DataFrame) -> None:
+    """Warn of a label, such as "dead", whose rows never have a response."""
+    has_response = responses.notna().any(axis=1)
+    if not (has_response & labels.isna()).any():
+        return
+    silent = labels[~labels.isin(labels[has_response])].dropna().unique()
+    if len(silent):
+        doubt(
+            f"No row in which {labels.name!r} is {listed(silent)} has a response. A blank label "
+            "means any class, so rows with responses can still be put in that one, and they alone "
+            "then say what it is like. If a blank rules it out, as with death, fill in the blanks "
+            "and make the column a response instead."
+        )
+
+
 def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, Specification]:
     """Return the model's columns with the waves in order, and the transitions that they need."""
     if spec.unit is None:
@@ -64,17 +81,22 @@ def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, 
 
     wave = waves.codes(frame[spec.time])
     responses = frame[spec.responses]
+    # A known class says as much of a wave as a response does.
+    answers = frame[spec.responses if spec.labels is None else [*spec.responses, spec.labels]]
     if spec.waves is None:
         # A row that lacks one of the experts' predictors is left out.
-        is_fitted = responses.notna().any(axis=1) & frame[spec.predictors].notna().all(axis=1)
+        is_fitted = answers.notna().any(axis=1) & frame[spec.predictors].notna().all(axis=1)
         wave_checks.check_attendance(waves, wave, is_fitted.to_numpy())
         wave_checks.check_order(waves)
     if "codings" not in spec.accept:
-        check_codings(responses, wave, waves.names)
+        if spec.responses:
+            check_codings(responses, wave, waves.names)
         movers = [name for name in spec.transition_terms.columns if name != spec.time]
         check_yes_no_codings(frame[movers], wave, waves.names)
     if "endings" not in spec.accept:
-        check_endings(responses, owner, wave)
+        check_endings(answers, owner, wave)
+    if spec.labels is not None and spec.responses:
+        _doubt_silent_classes(frame[spec.labels], responses)
     is_text = all(isinstance(name, str) and not is_number(name) for name in waves.values)
     if is_text and not (waves.values.dtype == "category" and waves.values.cat.ordered):
         # As a factor in a formula, text would otherwise have "w10" before "w2".

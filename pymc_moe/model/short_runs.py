@@ -97,8 +97,9 @@ def _partition(arrays: Mixture, features: Floats, size: Ints, rng: np.random.Gen
     label, n_classes = arrays.observations.label, arrays.n_classes
     distance = np.empty((n_classes, len(size)))
     for k in range(n_classes):
-        if k < arrays.gate.n_pinned and (label == k).any():
-            seed = features[label == k].mean(axis=0)
+        is_member = (arrays.observations.known == k).any(axis=0)
+        if is_member.any():
+            seed = features[is_member].mean(axis=0)
         else:
             chance = size * (distance[:k].min(axis=0) + 1e-9 if k else 1.0)
             seed = features[rng.choice(len(size), p=chance / chance.sum())]

@@ -141,17 +141,19 @@ class Specification:
             (self.unit is None, "needs unit=, the column that says whose each row is"),
             (self.time in (self.unit, *self.responses), "cannot also be the unit or a response"),
             (self.time in gate.columns, "cannot be in the gate, which is that of the first wave"),
-            (self.labels is not None, "cannot be used with labels: a unit has no one class"),
+            (self.time == self.labels, "cannot also be the labels"),
             (
                 any(effects),
-                "lets a unit's class change, and cannot be used with a regression's random "
-                "effects. For classes of trajectories, leave it out. Items can have trait=True",
+                "cannot be used with a regression's random effects. They are integrated out "
+                "given all of a unit's classes, which would have to be done for every path. For "
+                "classes of trajectories, leave out time. Items can have trait=True",
             ),
             (not terms.has_intercept, "needs an intercept in its transitions"),
             (
                 both := set(terms.columns) & set(self.responses),
                 f"cannot have the response {listed(both)} in its transitions",
             ),
+            (self.labels in terms.columns, "cannot have the labels in its transitions"),
         ):
             if is_wrong:
                 raise ValueError(f"time={self.time!r} {why}.")
@@ -228,9 +230,16 @@ class Specification:
     @property
     def formulas(self) -> list[Terms]:
         """The gate's terms, those of each regression, the direct effects' and the transitions'."""
-        regressions = (own for family in self.experts for own in family.formulas())
-        moves = [self.transition_terms] * (self.time is not None)
-        return [parse_gate(self.gate), *regressions, *self.direct_formulas, *moves]
+        formulas = [parse_gate(self.gate), *self.response_formulas]
+        if self.time is not None:
+            formulas.append(self.transition_terms)
+        return formulas
+
+    @property
+    def response_formulas(self) -> list[Terms]:
+        """The terms that act on the responses: each regression's, and the direct effects'."""
+        regressions = [terms for family in self.experts for terms in family.formulas()]
+        return regressions + self.direct_formulas
 
     @property
     def direct_formulas(self) -> list[Terms]:
@@ -294,8 +303,10 @@ class Specification:
     def of_individuals(self) -> list[str]:
         """The columns that have one value for each unit."""
         design = self.survey.columns if self.survey else [self.weights]
-        gate = parse_gate(self.gate).columns if self.time is None else ()
-        names = [*gate, *self.groups, self.labels, *design]
+        if self.time is None:
+            names = [*parse_gate(self.gate).columns, *self.groups, self.labels, *design]
+        else:
+            names = [*self.groups, *design]
         return [name for name in dict.fromkeys(names) if name is not None]
 
     @property

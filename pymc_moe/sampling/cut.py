@@ -10,7 +10,7 @@ from pymc_moe.designs.base import Design
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.model.climbing import climb
-from pymc_moe.model.latents.single import HeldDensities
+from pymc_moe.model.held_emissions import HeldEmissions
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.chains import Chain, Schedule
 from pymc_moe.sampling.curvature import measure_curvature
@@ -20,19 +20,17 @@ from pymc_moe.sampling.start import disperse, measure_design
 INNER_SWEEPS = 3
 
 
-def _gate_alone(mixture: Mixture, log_f: Floats) -> Mixture:
-    """Return the model with the table ``log_f``, (K, U), in place of its experts.
-
-    The table gives every class its label. It is not copied, so that the caller can change it.
-    """
-    observations = replace(mixture.observations, encoded=(), data=())
+def _without_experts(mixture: Mixture, held: HeldEmissions) -> Mixture:
+    """Return the model of the gate and the latent, with ``held`` in place of its experts."""
+    # The held densities give every class its label.
     gate = replace(mixture.gate, n_pinned=mixture.n_classes)
-    return Mixture(observations, (), gate, mixture.design, HeldDensities(log_f=log_f))
+    return Mixture(held.observations, (), gate, mixture.design, mixture.latent, held=held)
 
 
 class CutSweep:
     """Serves as a ``Sweep``. Each call takes its chain's next draw of the experts.
 
+    Here "the gate" is all that is not the experts': also its terms, and the latent's parameters.
     The gate first moves as far as the change in the experts moves its mode, so that the inner
     sweeps have little left to forget.
     """
@@ -56,8 +54,10 @@ class CutSweep:
         ]
 
         mean = np.mean([draw.x for chain in expert_draws for draw in chain], axis=0)
-        self._log_f = arrays.log_density(mean).copy()
-        alone = _gate_alone(arrays, self._log_f)
+        observations = replace(arrays.observations, encoded=(), data=())
+        self._held = HeldEmissions(arrays.n_classes, [], observations, source=arrays.emissions)
+        self._held.hold(mean)
+        alone = _without_experts(arrays, self._held)
         start = alone.start()
         mode, _ = climb(alone, start.x, 1.0 / alone.variance(start.scales), 1.0, 300)
         self._mode = alone.gate.rebase(mode)
@@ -68,7 +68,7 @@ class CutSweep:
             self.design = measure_design(alone, self._mode, rng)
             _, self._gradient_at_centre = alone.log_likelihood(self.design.x)
             alone = replace(alone, adjustment=(self.design.x.copy(), self.design.adjustment))
-        self._alone = alone
+        self.gate_model = alone
         self._inner = schedule.sweep(alone)
         self.stats = self._inner.stats
 
@@ -97,28 +97,28 @@ class CutSweep:
             if self.design:
                 state.x[self._gate_places] = self.design.start(self._mode, chain_rng)
             else:
-                state.x[self._gate_places] = disperse(self._alone, self._mode, chain_rng).x
+                state.x[self._gate_places] = disperse(self.gate_model, self._mode, chain_rng).x
             chains.append(Chain(state, chain_rng, [number, 0, None]))
         return chains
 
-    def _hold_experts(self, x: Floats) -> None:
+    def hold_experts(self, x: Floats) -> None:
         """Make the gate's model that of the experts in ``x``, a vector of the whole model."""
-        self._log_f[:] = self.arrays.log_density(x)
-        if self.design and self._alone.adjustment:
+        self._held.hold(x)
+        if self.design and self.gate_model.adjustment:
             # The adjustment widens the likelihood about its mode, which must follow too.
-            centre, _ = self._alone.adjustment
-            _, gradient = self._alone.log_likelihood(self.design.x)
+            centre, _ = self.gate_model.adjustment
+            _, gradient = self.gate_model.log_likelihood(self.design.x)
             change = gradient - self._gradient_at_centre
             active = self.design.arrays.active
             centre[active] = self.design.x[active] + self.design.naive @ change[active]
 
     def _follow(self, gate: State, before: Floats, after: Floats) -> None:
         """Hold the experts in ``after``, and carry the gate along from those in ``before``."""
-        alone = self._alone
+        alone = self.gate_model
         active = self._active
-        self._hold_experts(before)
+        self.hold_experts(before)
         _, gradient_before = alone.log_target(gate.x)
-        self._hold_experts(after)
+        self.hold_experts(after)
         _, gradient_after = alone.log_target(gate.x)
         if len(active):
             # A Newton step on the change in the gradient, of at most one unit in any parameter.

@@ -78,7 +78,7 @@ class PointMap:
                 names["experts"] += family.to_values(family.start())
         if len(self._unknown):
             names["allocation"].append(in_model.allocation)
-        names["allocation"] += mixture.latent.allocation_names
+        names["allocation"] += [later.name for later in mixture.later_allocations]
         return names
 
     def read(self, point: Mapping[str, np.ndarray]) -> State:
@@ -124,9 +124,11 @@ class PointMap:
             values |= mixture.layout.expert_values(state.x)
         if "allocation" in parts and self.names["allocation"]:
             assert state.counts is not None
-            first, *later = mixture.paths(state.x, mixture.rows.allocate(state.counts, rng), rng)
-            values[in_model.allocation] = first[self._unknown]
-            values.update(zip(mixture.latent.allocation_names, later, strict=True))
+            paths = mixture.paths(state.x, mixture.rows.allocate(state.counts, rng), rng)
+            if len(self._unknown):
+                values[in_model.allocation] = paths[0, self._unknown]
+            for later in mixture.later_allocations:
+                values[later.name] = paths[later.wave, later.individuals]
         return point | {
             self._keys[name]: np.array(value, dtype=self._dtypes[name], order="C")
             for name, value in values.items()

@@ -174,7 +174,7 @@ DATA = panel(12, 3)
         (DATA, {"unit": None}, "needs unit="),
         (DATA, {"time": None}, "transitions needs time="),
         (DATA, {"gate": "wave"}, "cannot be in the gate"),
-        (DATA, {"labels": "z"}, "with labels"),
+        (DATA, {"labels": "z", "transitions": "z"}, "the labels in its transitions"),
         (
             DATA.assign(school=DATA.index % 5),
             {"gate": "(1 | school)"},

@@ -1,58 +1,28 @@
 """Transitions, with a random intercept for each group in the gate of the first wave."""
 
 from functools import cache
-from itertools import product
 
 import numpy as np
 import pandas as pd
-import pytest
-from scipy.special import expit, softmax
 
 import pymc_moe as moe
 from pymc_moe.own_models.discovery import bound_model_of
 from tests.degrees.test_fits import covers
 from tests.examples import ITEMS, fit
+from tests.transitions.enumeration import assert_same_density, log_likelihood
 from tests.transitions.panels import ragged, small
 
 N_SCHOOLS = 30
 SPREAD = 1.2
 
 
-def enumerated_log_likelihood(data, x):
-    """Sum over every path of three classes and three waves, straight from the user's rows."""
-    beta, leaving, item_logits, intercepts = np.split(x, [6, 18, 24])
-    moves = np.zeros((3, 3, 2))
-    moves[~np.eye(3, dtype=bool)] = leaving.reshape(6, 2)
-    p = expit(item_logits.reshape(3, 2))
-    total = 0.0
-    for _, unit in data.groupby("id"):
-        logits = beta.reshape(3, 2) @ [1, unit["x"].iloc[0]]
-        first = softmax(logits + intercepts.reshape(3, 3)[:, unit["school"].iloc[0]])
-        waves = unit.set_index("wave").reindex([2001, 2003, 2005])
-        y = waves[["a", "b"]].to_numpy()
-        w = waves["w"].ffill().bfill().to_numpy()
-        likelihood = 0.0
-        for path in product(range(3), repeat=3):
-            chance = first[path[0]]
-            for t in (1, 2):
-                chance *= softmax(moves[path[t - 1]] @ [1, w[t]])[path[t]]
-            yes = p[list(path)]
-            likelihood += chance * np.nanprod(y * yes + (1 - y) * (1 - yes))
-        total += np.log(likelihood)
-    return total
-
-
 def test_the_likelihood_and_its_gradient_are_those_of_all_paths():
     data = ragged()
     mixture = bound_model_of(small("groups", data, standardize=False)).arrays
-    rng = np.random.default_rng(0)
-    x = 0.7 * rng.standard_normal(mixture.size)
-    value, gradient = mixture.log_likelihood(x)
-    assert value == pytest.approx(enumerated_log_likelihood(data, x))
-    for direction in rng.standard_normal((3, mixture.size)):
-        above = enumerated_log_likelihood(data, x + 1e-5 * direction)
-        below = enumerated_log_likelihood(data, x - 1e-5 * direction)
-        assert gradient @ direction == pytest.approx((above - below) / 2e-5, rel=1e-5)
+    x = 0.7 * np.random.default_rng(0).standard_normal(mixture.size)
+    assert_same_density(
+        mixture.log_likelihood, lambda x: log_likelihood(data, *np.split(x, [6, 18, 24])), x
+    )
 
 
 @cache

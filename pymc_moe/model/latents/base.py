@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,10 +29,13 @@ class LatentGraph:
     record_classes : (M,), the class of each record
     log_chance : if the latent has covariates, a function of some individuals, (n,), and a pattern
         for each, (n,). It returns the log chance of their later classes under those patterns.
+    classes : by name, each random variable of classes that it added, free or observed, and the
+        individuals whose classes those are; None for all
     """
 
     record_classes: pt.TensorVariable
     log_chance: Callable[[Ints, Ints], pt.TensorVariable] | None = None
+    classes: Mapping[str, Ints | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,14 +123,15 @@ class Latent(ABC):
     ) -> Ints:
         """Draw each record's class, (M,), from the prior, given each individual's ``first``, (N,).
 
-        ``completions``, (N,), says which completion of their covariates those with gaps have.
+        Known classes are kept. ``completions``, (N,), says which completion of their covariates
+        those with gaps have.
         """
 
     # The PyMC model
 
     @property
     def allocation_names(self) -> list[str]:
-        """The model's variables for the rows of :meth:`draw_paths` after the first."""
+        """What the unknown classes are called, in each row of :meth:`draw_paths` but the first."""
         return []
 
     @abstractmethod

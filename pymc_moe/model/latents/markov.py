@@ -25,7 +25,7 @@ from pymc_moe.model.histories import Histories
 from pymc_moe.model.latents.base import Labelling, Latent, LatentGraph, Pullback
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.names import GateNames
-from pymc_moe.model.observations import Observations
+from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.priors.base import Prior, Scales
 from pymc_moe.priors.shrinkage import Shrinkage
 
@@ -307,8 +307,10 @@ class MarkovChain(Latent):
             history = np.where(has_gaps, rows.completed_pattern[completions], history)
         chance = self.matrices(x, histories.x)
         path = [first]
-        for step in histories.step[:, history]:
-            path.append(markov.choose(chance[path[-1], :, step], rng))
+        later_labels = observations.known[1:, history]
+        for step, label in zip(histories.step[:, history], later_labels, strict=True):
+            drawn = markov.choose(chance[path[-1], :, step], rng)
+            path.append(np.where(label == UNKNOWN, drawn, label))
         return np.array(path)[histories.wave, observations.owner]
 
     # The PyMC model
@@ -332,18 +334,51 @@ class MarkovChain(Latent):
         logits = pt.dot(histories.x.T, padded.T).reshape((-1, *self.is_move.shape))
         log_matrices = pt.special.log_softmax(logits, axis=2)
 
-        classes = [first]
+        by_wave = [first]
+        variables: dict[str, Ints | None] = {}
         steps = histories.step[:, observations.pattern]
-        for name, step in zip(self.allocation_names, steps, strict=True):
-            logit_p = log_matrices[step, classes[-1]]
-            classes.append(pm.Categorical(name, logit_p=logit_p, dims=names.obs))
-        paths = pt.stack(classes)
+        labels = observations.known[:, observations.pattern]
+        for wave in range(1, self.n_waves):
+            log_chances = log_matrices[steps[wave - 1], by_wave[-1]]
+            classes, added = _add_wave(wave + 1, log_chances, labels[wave], names)
+            by_wave.append(classes)
+            variables |= added
+        paths = pt.stack(by_wave)
 
         def log_chance(individuals: Ints, history: Ints) -> pt.TensorVariable:
             path = paths[:, individuals]
             return log_matrices[histories.step[:, history], path[:-1], path[1:]].sum(axis=0)
 
-        return LatentGraph(paths[histories.wave, observations.owner], log_chance)
+        return LatentGraph(paths[histories.wave, observations.owner], log_chance, variables)
+
+
+def _add_wave(
+    number: int, log_chances: pt.TensorVariable, label: Ints, names: GateNames
+) -> tuple[pt.TensorVariable, dict[str, Ints | None]]:
+    """Add one wave's classes to the current model, given their ``log_chances``, (N, K).
+
+    Where ``label``, (N,), is known the class is observed, as "label_2" is at the second wave.
+    Return everyone's class, (N,); and by new variable, its individuals, or None for all.
+    """
+    free_name = f"{LATER}{number}"
+    known = np.flatnonzero(label != UNKNOWN)
+    unknown = np.flatnonzero(label == UNKNOWN)
+    if len(known) == 0:
+        return pm.Categorical(free_name, logit_p=log_chances, dims=names.obs), {free_name: None}
+
+    model = pm.modelcontext(None)
+    observed_name = f"label_{number}"
+    known_dim = f"labelled_obs_{number}"
+    model.add_coord(known_dim, known)
+    pm.Categorical(observed_name, logit_p=log_chances[known], observed=label[known], dims=known_dim)
+    classes = pt.as_tensor(label)
+    if len(unknown) == 0:
+        return classes, {observed_name: known}
+
+    unknown_dim = f"unlabelled_obs_{number}"
+    model.add_coord(unknown_dim, unknown)
+    free = pm.Categorical(free_name, logit_p=log_chances[unknown], dims=unknown_dim)
+    return classes[unknown].set(free), {observed_name: known, free_name: unknown}
 
 
 def histories_of(observations: Observations) -> Histories:

@@ -55,13 +55,3 @@ class SingleClass(Latent):
         self, first: pt.TensorVariable, observations: Observations, prior: Prior, names: GateNames
     ) -> LatentGraph:
         return LatentGraph(first[observations.owner] if self.has_units else first)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class HeldDensities(SingleClass):
-    """For a mixture with no experts: log f is the table ``log_f``, which its owner may change."""
-
-    log_f: Floats
-
-    def sum_out(self, x: Floats, emissions: Emissions) -> tuple[Floats, Pullback]:
-        return self.log_f, partial(emissions.pull_back_patterns, x)

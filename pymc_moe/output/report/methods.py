@@ -121,13 +121,15 @@ def _gate(bound: BoundModel, summary: Summary) -> Iterator[str]:
 
     if summary.n_first_step:
         first_covariates = "no covariates"
-        if len(spec.formulas) > 1:
+        if spec.response_formulas:
             first_covariates += " but those that act on the responses"
+        later = "gate and transitions" if bound.panel else "gate"
+        was = "were" if bound.panel else "was"
         yield (
             "We fitted the model in two steps (Bakk and Kuha 2018). The classes were those of the "
-            f"model of {summary.n_first_step:,} individuals whose gate had {first_covariates}. The "
-            "gate was then drawn given each draw of the classes, so that its intervals carry the "
-            "doubt about them."
+            f"model of {summary.n_first_step:,} individuals whose {later} had {first_covariates}. "
+            f"The {later} {was} then drawn given each draw of the classes, so that the intervals "
+            "carry the doubt about them."
         )
     yield summary.rule.replace("Selected:", "A covariate counts as selected for a class if")
     if summary.term_rule != summary.rule and (summary.terms["pair"] != "").any():
