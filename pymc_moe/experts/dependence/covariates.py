@@ -1,6 +1,6 @@
 """The model columns of the covariates that act directly on one family's responses."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,13 +21,14 @@ _SPLITS = 8
 
 def covariate_sides(matrix: ModelMatrix, first: int = 0) -> list[Side]:
     """Return a side for each term of a formula, whose columns are counted from ``first``."""
-    shown = matrix.scaling.to_user(np.eye(len(matrix.names)))
+    # Row p is what a coefficient of one on model column p comes to in the user's units.
+    to_user = matrix.scaling.to_user(np.eye(len(matrix.names)))
     sides = []
     for name, places in matrix.slopes_by_term.items():
         labels = [matrix.names[p] for p in places]
-        passed = {first + p: shown[p, places] for p in matrix.higher_than(places)}
-        own_map = shown[np.ix_(places, places)].T
-        sides.append(Side(name, first + np.array(places), own_map, labels, passed=passed))
+        shown = to_user[np.ix_(places, places)].T
+        passed = {first + p: to_user[p, places] for p in matrix.higher_than(places)}
+        sides.append(Side(name, first + np.array(places), shown, labels, passed=passed))
     return sides
 
 
@@ -37,11 +38,11 @@ class DirectColumns:
 
     Attributes
     ----------
-    matrices : by formula
-    fillers : by covariate, a value that it takes
+    matrices : by a key for each formula
+    fillers : by covariate, a value that it takes, to stand in a gap while the rest is coded
     """
 
-    matrices: Mapping[Any, ModelMatrix]
+    matrices: Mapping[Hashable, ModelMatrix]
     fillers: Mapping[str, Any]
 
     @classmethod
@@ -52,11 +53,13 @@ class DirectColumns:
         standardize: bool = True,
         by_term: bool = True,
     ) -> "DirectColumns":
-        """Learn from training rows, which may have gaps that will be imputed."""
-        matrices, fillers = {}, {}
+        """Learn the codings from training rows, which may have gaps that will be imputed."""
+        matrices = {}
+        fillers = {}
         for key, terms in formulas.items():
             rows = stand_ins(frame[list(terms.columns)])
-            matrices[key] = matrix = ModelMatrix.learn(terms, rows, standardize, by_term)[0]
+            matrix = ModelMatrix.learn(terms, rows, standardize, by_term)[0]
+            matrices[key] = matrix
             for name in terms.columns:
                 levels = matrix.levels.get(name)
                 fillers[name] = levels.values[0] if levels else numbers(rows[name])[0]
@@ -65,42 +68,56 @@ class DirectColumns:
     def __len__(self) -> int:
         return sum(len(matrix.names) - 1 for matrix in self.matrices.values())
 
-    def sides(self) -> dict[Any, list[Side]]:
-        """Return each formula's terms."""
-        found, first = {}, -1
+    def sides(self) -> dict[Hashable, list[Side]]:
+        """Return each formula's terms, with their places among all the columns."""
+        sides = {}
+        n_before = 0
         for key, matrix in self.matrices.items():
-            found[key], first = covariate_sides(matrix, first), first + len(matrix.names) - 1
-        return found
+            # A matrix's column 0 is its intercept, which is left out.
+            sides[key] = covariate_sides(matrix, n_before - 1)
+            n_before += len(matrix.names) - 1
+        return sides
+
+    def _code(self, matrix: ModelMatrix, frame: pd.DataFrame) -> Floats:
+        """Return one formula's model columns, (P, N), with NaN wherever a gap bears on one."""
+        covariates = frame.reindex(columns=list(matrix.terms.columns))
+        is_gap = covariates.isna()
+        for name in covariates.columns[is_gap.any()]:
+            column = covariates[name]
+            values = column.astype(object) if name in matrix.levels else numbers(column)
+            covariates[name] = np.where(is_gap[name], self.fillers[name], values)
+        x = matrix.of(covariates)
+        if is_gap.any(axis=None):
+            for p, name in enumerate(matrix.names):
+                x[p, is_gap[list(matrix.columns_behind(name))].any(axis=1)] = np.nan
+        return x
 
     def of(self, frame: pd.DataFrame) -> Floats:
         """Return the columns, (N, Q), which are NaN where a covariate behind them is missing."""
-        parts: list[Floats] = [np.empty((0, len(frame)))]
-        for matrix in self.matrices.values():
-            given = frame.reindex(columns=list(matrix.terms.columns))
-            gaps = given.isna()
-            for name in given.columns[gaps.any()]:
-                own = given[name].astype(object) if name in matrix.levels else numbers(given[name])
-                given[name] = np.where(gaps[name], self.fillers[name], own)
-            x = matrix.of(given)
-            for p, name in enumerate(matrix.names if gaps.any(axis=None) else ()):
-                x[p, gaps[list(matrix.columns_behind(name))].any(axis=1)] = np.nan
-            parts.append(x[1:])
-        return np.vstack(parts).T
+        slopes = [self._code(matrix, frame)[1:] for matrix in self.matrices.values()]
+        return np.vstack([np.empty((0, len(frame))), *slopes]).T
 
 
-def coarsened(x: Floats, counts: Floats, effects: Iterable[Floats]) -> tuple[Floats, Floats]:
-    """Return a few points, (K, Q, n), that stand for each class's covariates, and their shares.
+def coarsened(x: Floats, counts: Floats, effects: Floats) -> tuple[Floats, Floats]:
+    """Return n points, (K, Q, n), that stand for each class's covariates, and their shares, (K, n).
 
-    The columns of ``x``, (Q, U), are grouped by halving along each of the ``effects`` on them in
-    turn. A point is its group's mean, by the class's ``counts``, (K, U).
+    Each distinct row of ``x``, (Q, U), is a group if there are few. Otherwise the rows are halved
+    again and again, along each of the ``effects`` on them, (any, U), in turn. A point is its
+    group's mean, weighted by the class's ``counts``, (K, U).
     """
     group: Ints = distinct(x)[1]
+    n_rows = len(group)
     if group.max() >= 2**_SPLITS:
-        group, along = np.zeros_like(group), list(effects)
+        group = np.zeros_like(group)
         for depth in range(_SPLITS):
-            order = np.lexsort((along[depth % len(along)], group))
-            group[order] = np.arange(len(group)) * 2 ** (depth + 1) // len(group)
-    mass = np.array([np.bincount(group, own) for own in counts]) + 1e-300
-    totals = np.array([[np.bincount(group, own * column) for column in x] for own in counts])
-    points = totals.reshape(len(counts), len(x), mass.shape[1]) / mass[:, None]
-    return points, mass / mass.sum(axis=1, keepdims=True)
+            order = np.lexsort((effects[depth % len(effects)], group))
+            group[order] = np.arange(n_rows) * 2 ** (depth + 1) // n_rows
+
+    mass = np.empty((len(counts), group.max() + 1))
+    totals = np.empty((len(counts), len(x), mass.shape[1]))
+    for k, weight in enumerate(counts):
+        # A class may have nobody in a group, whose point is then zero.
+        mass[k] = np.bincount(group, weight) + 1e-300
+        for q, column in enumerate(x):
+            totals[k, q] = np.bincount(group, weight * column)
+    return totals / mass[:, None], mass / mass.sum(axis=1, keepdims=True)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from scipy.linalg import helmert
 
 from pymc_moe.experts.base import Experts
@@ -21,7 +22,9 @@ from pymc_moe.priors.normal_gamma import NormalGamma
 from pymc_moe.priors.shrinkage import ALL_CLASSES, Shrinkage
 
 # The kinds of term, by their variables' names.
-PAIR, DIRECT, BY_CLASS = "pair", "direct", "class_direct"
+PAIR = "pair"
+DIRECT = "direct"
+BY_CLASS = "class_direct"
 
 
 class Side(NamedTuple):
@@ -51,31 +54,38 @@ def item_scores(family: Experts, encoded: Floats) -> list[Floats]:
     Any two levels of a yes/no or unordered item lie 1 apart. An ordinal item's steps are even, and
     shortened if need be to give a standard deviation of ½, so that one prior suits them all.
     """
-    found = []
-    for n, answers in zip(family.answers_per_item, encoded.T, strict=True):
-        share = np.bincount(answers[~np.isnan(answers)].astype(int), minlength=n) + 1e-9
-        is_unordered = isinstance(family, CategoricalExperts) and n != 2
-        scores = helmert(n).T / math.sqrt(2) if is_unordered else np.arange(n)[:, None] * 1.0
-        scores = scores - (share := share / share.sum()) @ scores
-        found.append(
-            scores if is_unordered else scores / max(1.0, 2 * (share @ scores**2)[0] ** 0.5)
-        )
-    return found
+    by_item = []
+    for n_levels, answers in zip(family.answers_per_item, encoded.T, strict=True):
+        counts = np.bincount(answers[~np.isnan(answers)].astype(int), minlength=n_levels) + 1e-9
+        share = counts / counts.sum()
+        if isinstance(family, CategoricalExperts) and n_levels != 2:
+            # Orthonormal contrasts put every two levels √2 apart.
+            scores = helmert(n_levels).T / math.sqrt(2)
+            by_item.append(scores - share @ scores)
+        else:
+            scores = np.arange(n_levels, dtype=float)[:, None]
+            scores = scores - share @ scores
+            sd = (share @ scores**2)[0] ** 0.5
+            by_item.append(scores / max(1.0, 2 * sd))
+    return by_item
 
 
 def response_sides(family: Any, scores: Sequence[Floats], first: int = 0) -> list[Side]:
-    """Return a side for each response, with columns from ``first`` on. Only items have scores."""
-    names, sides = list(dict.fromkeys(own.response for own in family.outcomes)), []
-    for j, name in enumerate(names):
+    """Return a side for each response, with columns from ``first`` on.
+
+    ``scores`` are from :func:`item_scores`, or empty for a family whose responses are shifted.
+    """
+    sides = []
+    for j, name in enumerate(dict.fromkeys(outcome.response for outcome in family.outcomes)):
+        levels = []
         if not scores:
-            shown, levels = np.array([[family.shift_units[j]]]), list[str]()
+            shown = np.array([[family.shift_units[j]]])
         elif scores[j].shape[1] == 1:
-            shown, levels = scores[j][1:2] - scores[j][:1], []
+            # A reader sees the effect of one step of the scale.
+            shown = scores[j][1:2] - scores[j][:1]
         else:
-            shown, levels = (
-                scores[j] - scores[j].mean(axis=0),
-                list(map(str, family.items[j].values)),
-            )
+            shown = scores[j] - scores[j].mean(axis=0)
+            levels = list(map(str, family.items[j].values))
         labels = [f"{name} = {level}" for level in levels] or [name]
         sides.append(Side(name, first + np.arange(shown.shape[1]), shown, labels, levels))
         first += shown.shape[1]
@@ -86,12 +96,22 @@ def term_prior(prior: Prior, is_grouped: bool) -> Prior:
     """Return the gate's prior, or if some term has several columns, one that takes them whole."""
     if not is_grouped or prior.by_term or not prior.local_names:
         return prior
-    return GroupNormalGamma(**asdict(prior) if type(prior) is NormalGamma else {})
+    if type(prior) is NormalGamma:
+        return GroupNormalGamma(**asdict(prior))
+    return GroupNormalGamma()
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """One family's terms of one ``kind``, as a shrunk vector. ``suffix`` tells families apart."""
+    """One family's terms of one kind, whose T coefficients form a vector with a shrinkage prior.
+
+    Attributes
+    ----------
+    kind : PAIR, DIRECT or BY_CLASS, for which each class has such a vector
+    suffix : ends the variables' names, to tell one family's from another's
+    terms : for each, a response's side, and another response's or a covariate's
+    gate_prior : from which the coefficients take their own
+    """
 
     kind: str
     suffix: str
@@ -109,13 +129,17 @@ class Effects:
 
     @property
     def prior(self) -> Prior:
-        """That of the coefficients."""
+        """The coefficients' prior."""
         return term_prior(self.gate_prior, bool(self.sizes.max() > 1))
 
     @cached_property
     def cells(self) -> tuple[Ints, Ints]:
-        """Each coefficient's column on the first side, and on the second."""
-        return tuple(np.array([c for a, b in self.terms for c in product(a.places, b.places)]).T)
+        """Each coefficient's column on the first side, (T,), and on the second, (T,)."""
+        columns: list[tuple[int, int]] = []
+        for first, second in self.terms:
+            columns += product(first.places, second.places)
+        on_first, on_second = np.array(columns).T
+        return on_first, on_second
 
     def behind(self, term: int) -> tuple[Ints, Floats]:
         """Return the coefficients behind what a reader sees of a term, and its second side's map.
@@ -124,19 +148,22 @@ class Effects:
         (labels, columns), and the coefficients run over the first side's columns, then over these.
         """
         first, second = self.terms[term]
-        by_place = dict(zip(second.places.tolist(), second.shown.T, strict=True)) | {
-            **second.passed
-        }
-        of_response, of_covariate = self.cells
-        is_behind = np.isin(of_response, first.places) & np.isin(of_covariate, list(by_place))
-        found = np.flatnonzero(is_behind)
-        found = found[np.argsort(of_response[found], kind="stable")]
-        places = of_covariate[found[: len(found) // len(first.places)]]
-        return found, np.column_stack([by_place[place] for place in places])
+        # By a column on the second side, what its coefficient adds to each label's value.
+        adds = dict(zip(second.places.tolist(), second.shown.T, strict=True))
+        adds.update(second.passed)
+
+        on_first, on_second = self.cells
+        is_behind = np.isin(on_first, first.places) & np.isin(on_second, list(adds))
+        coefficients = np.flatnonzero(is_behind)
+        coefficients = coefficients[np.argsort(on_first[coefficients], kind="stable")]
+        # Each column on the first side goes with the same columns on the second.
+        n_columns = len(coefficients) // len(first.places)
+        columns = on_second[coefficients[:n_columns]]
+        return coefficients, np.column_stack([adds[column] for column in columns])
 
     @cached_property
     def to_user(self) -> Floats:
-        """The map from the coefficients to what a reader sees."""
+        """The map from the coefficients to the values that a reader sees, (T, values)."""
         rows = []
         for term, (first, _) in enumerate(self.terms):
             coefficients, second_map = self.behind(term)
@@ -146,39 +173,56 @@ class Effects:
         return np.vstack(rows).T
 
     @property
+    def is_by_class(self) -> bool:
+        """Whether each class has coefficients of its own."""
+        return self.kind == BY_CLASS
+
+    @property
     def dims(self) -> tuple[str, ...]:
-        """Those of what a reader sees."""
-        return ("component",) * (self.kind == BY_CLASS) + (self.named("_of"),)
+        """The dimensions of the variable that a reader sees."""
+        return ("component", self.named("_of")) if self.is_by_class else (self.named("_of"),)
 
     def coords(self) -> dict[str, list[str]]:
-        """Return its dimensions."""
-        join = (", " if self.kind == PAIR else " ~ ").join
-        names = [join([a.name, b.name]) for a, b in self.terms]
-        sized = zip(names, self.sizes, strict=True)
-        return {
-            self.named("_term"): names,
-            self.named("_column"): [t + f" [{c}]" * int(n > 1) for t, n in sized for c in range(n)],
-            self.dims[-1]: [join(c) for a, b in self.terms for c in product(a.labels, b.labels)],
-        } | ({} if self.kind == BY_CLASS else {ALL_CLASSES: ["all"]})
+        """Return the names of the terms, of their coefficients, and of what a reader sees."""
+        separator = ", " if self.kind == PAIR else " ~ "
+        terms = []
+        coefficients = []
+        shown = []
+        for (first, second), size in zip(self.terms, self.sizes, strict=True):
+            term = first.name + separator + second.name
+            terms.append(term)
+            coefficients += [term] if size == 1 else [f"{term} [{c}]" for c in range(size)]
+            shown += [a + separator + b for a, b in product(first.labels, second.labels)]
+        coords = {
+            self.named("_term"): terms,
+            self.named("_column"): coefficients,
+            self.named("_of"): shown,
+        }
+        if not self.is_by_class:
+            coords[ALL_CLASSES] = ["all"]
+        return coords
 
     @cached_property
     def parameter(self) -> Parameter:
         """The coefficients as the prior sees them."""
-        coords = {(dim := self.named("_column")): self.coords()[dim]}
-        return Parameter(self.named("_raw"), coords, None, self.kind != BY_CLASS, False)
+        dim = self.named("_column")
+        coords = {dim: self.coords()[dim]}
+        return Parameter(self.named("_raw"), coords, shared=not self.is_by_class, identifies=False)
 
-    def shrinkage(self, index: Ints) -> Shrinkage:
-        """Return its block, given its places in ``theta``."""
-        classes = np.arange(len(index)) if self.kind == BY_CLASS else None
-        dims = (ALL_CLASSES if classes is None else "component", self.named("_term"))
+    def shrinkage(self, places: Ints) -> Shrinkage:
+        """Return the coefficients' block under the prior, given their places in ``theta``."""
+        classes = np.arange(len(places)) if self.is_by_class else None
+        dims = ("component" if self.is_by_class else ALL_CLASSES, self.named("_term"))
         prefix = self.named() + "_prior_"
-        return Shrinkage(self.prior, prefix, dims, classes, np.atleast_2d(index), self.sizes)
+        return Shrinkage(self.prior, prefix, dims, classes, np.atleast_2d(places), self.sizes)
 
-    def add_variables(self, part: Shrinkage) -> Any:
-        """Add its prior to the current model, and return the coefficients."""
-        variance = part.prior.add_variables(part.prefix, part.dims) * np.ones(1)
-        sd = (variance * np.ones((len(part.index), len(self.sizes))))[:, part.owner] ** 0.5
+    def add_variables(self, shrinkage: Shrinkage) -> pt.TensorVariable:
+        """Add the coefficients, (T,) or (K, T), to the current model, and return them."""
+        variance = shrinkage.prior.add_variables(shrinkage.prefix, shrinkage.dims)
+        # Under some priors that is one number.
+        by_term = variance * np.ones((len(shrinkage.index), len(self.sizes)))
+        sd = by_term[:, shrinkage.owner] ** 0.5
         dims = (*self.dims[:-1], self.named("_column"))
-        raw = pm.Normal(self.parameter.name, 0.0, sd if self.kind == BY_CLASS else sd[0], dims=dims)
+        raw = pm.Normal(self.parameter.name, 0.0, sd if self.is_by_class else sd[0], dims=dims)
         pm.Deterministic(self.named(), raw @ self.to_user, dims=self.dims)
         return raw

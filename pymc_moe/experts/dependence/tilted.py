@@ -118,7 +118,7 @@ class Tilted(Extended, JoinedItems):
         return found
 
     def gradient(self, theta: Floats, data: TiltedRows, weight: Floats) -> Floats:
-        while (latest := data.latest)[0] != theta.tobytes():
+        while (latest := data.latest) is None or latest[0] != theta.tobytes():
             self.log_density(theta, data)
         (answers, products, _), by = self._cells, data.gradient(latest[1], weight)
         by_table, gradient = by.cells @ answers + by.answers * self._is_free, np.empty(self.size)

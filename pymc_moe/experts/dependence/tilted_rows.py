@@ -1,15 +1,16 @@
 """Rows of tilted items: their log density and its gradient, from tables.
 
 Whatever depends on the answers alone is computed once for each pattern of answers, and a block's
-normaliser once for each value of its covariates.
+normaliser once for each value of its covariates. ``cases.py`` explains cases and slots.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moe.experts.dependence.blocks import Block, code_rows
+from pymc_moe.experts.dependence.blocks import Block
+from pymc_moe.experts.dependence.cases import code_rows
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import carry, distinct
 from pymc_moe.kernels.responses.tilt import LEAST_ABOVE, gather, scatter, sum_cells
@@ -30,73 +31,141 @@ class Tables(NamedTuple):
     slopes: Floats
 
 
+class Sums(NamedTuple):
+    """What a density leaves for its gradient.
+
+    Attributes
+    ----------
+    weight : (K, C), the cells' weights, of which each block's largest is one
+    mass : (K, slots), their sums in each slot
+    slopes : as in :class:`Tables`
+    by_case : (K, cases), the kernel's scaled sums
+    """
+
+    weight: Floats
+    mass: Floats
+    slopes: Floats
+    by_case: Floats
+
+
+def _acted_on(blocks: Sequence[Block], first_answer: Ints) -> tuple[Ints, Ints]:
+    """Return the answer and the model column of each slope that need not be zero."""
+    answers = []
+    columns = []
+    for block in blocks:
+        for place, acting in enumerate(block.acting):
+            for level in range(1, block.shape[place]):
+                for column in np.unique(acting):
+                    answers.append(first_answer[block.items[place]] + level)
+                    columns.append(column)
+    return np.array(answers, dtype=np.int64), np.array(columns, dtype=np.int64)
+
+
+def _add_columns(values: Floats, source: Ints, target: Ints, n_targets: int) -> Floats:
+    """Return a table, (K, n_targets), with each ``source`` column added to its ``target``."""
+    return carry(values, source, target, np.ones(len(source)), n_targets)
+
+
 class TiltedRows:
     """U rows of ``answers``, (U, J), which as indicators are (U, A), with covariates ``x``, (Q, U).
 
-    ``latest`` is for a caller to keep the last :meth:`evaluate`, which the gradient needs.
+    A row's log density adds up columns of one table of *values*. That holds the cases' values,
+    then the slots' logs, and last a zero, for the rows that have no slot.
+
+    Attributes
+    ----------
+    x
+    latest : for a caller to keep the last :meth:`evaluate`, with the bytes of its parameters
     """
 
     def __init__(
-        self, blocks: Sequence[Block], firsts: Ints, answers: Floats, indicators: Floats, x: Floats
+        self,
+        blocks: Sequence[Block],
+        first_answer: Ints,
+        answers: Floats,
+        indicators: Floats,
+        x: Floats,
     ) -> None:
         self.x = x
-        self.latest: tuple[bytes, Any] = b"", None
-        self._coded = coded = code_rows(blocks, firsts, answers, x)
-        first, pattern = distinct(answers.T)
-        self._pattern, self._answered = pattern[None], np.asfortranarray(indicators[first])
-        self._n_slots, sizes = int(coded.slot.max()) + 1, [block.size for block in blocks]
-        self._starts, self._owner = np.cumsum([0, *sizes[:-1]]), np.repeat(range(len(sizes)), sizes)
-        has_x = np.array([bool(block.acting) for block in blocks])
-        self._by_row = coded.normaliser[has_x]
-        # The slots come after the cases.
-        own = [coded.normaliser[~has_x], coded.cases.x.shape[1] + coded.known]
-        self._by_pattern = np.ascontiguousarray(np.vstack(own)[:, first])
-        acted = [
-            (firsts[item] + level, q)
-            for block in blocks
-            for item, n, columns in zip(block.items, block.shape, block.acting, strict=False)
-            for level in range(1, n)
-            for q in np.unique(columns)
-        ]
-        self._acted: Any = tuple(np.array(acted, dtype=np.int64).reshape(-1, 2).T)
-        self._products = np.ascontiguousarray(indicators.T[self._acted[0]] * x[self._acted[1]])
+        self.latest: tuple[bytes, Sums] | None = None
+        coded = code_rows(blocks, first_answer, answers, x)
+        self._coded = coded
+        self._n_cases = coded.cases.x.shape[1]
+        self._n_slots = int(coded.slot.max()) + 1
 
-    def _patterns(self, counts: Floats) -> Floats:
-        scatter(counts, self._pattern, out := np.zeros((len(counts), len(self._answered))))
-        return out
+        sizes = [block.size for block in blocks]
+        self._first_cell = np.cumsum([0, *sizes[:-1]])
+        self._block_of_cell = np.repeat(range(len(sizes)), sizes)
+
+        first_row, self._pattern = distinct(answers.T)
+        self._pattern_indicators = np.asfortranarray(indicators[first_row])
+
+        # Which values each row needs for itself, and which it shares with its pattern.
+        has_covariates = np.array([bool(block.acting) for block in blocks])
+        self._values_of_row = coded.normaliser[has_covariates]
+        shared = np.vstack([coded.normaliser[~has_covariates], self._n_cases + coded.known])
+        self._values_of_pattern = np.ascontiguousarray(shared[:, first_row])
+
+        # The tilt of the answers that a row gave is linear in the slopes.
+        self._answer, self._column = _acted_on(blocks, first_answer)
+        self._products = np.ascontiguousarray(indicators.T[self._answer] * x[self._column])
+
+    def _by_pattern(self, counts: Floats) -> Floats:
+        """Add up ``counts``, (K, U), over the rows with each pattern of answers."""
+        totals = np.zeros((len(counts), len(self._pattern_indicators)))
+        scatter(counts, self._pattern[None], totals)
+        return totals
 
     def totals(self, counts: Floats) -> Floats:
-        """Return how often each class gave each answer, (K, A), given its rows', (K, U)."""
-        return self._patterns(counts) @ self._answered
+        """Return how often each class gave each answer, (K, A), given its rows' counts, (K, U)."""
+        return self._by_pattern(counts) @ self._pattern_indicators
 
-    def evaluate(self, tables: Tables) -> tuple[Floats, tuple[Floats, ...]]:
+    def evaluate(self, tables: Tables) -> tuple[Floats, Sums]:
         """Return the log density, (K, U), and what :meth:`gradient` needs."""
-        (cases, cell, slot, _, gaps, _), (answers, cells, slopes) = self._coded, tables
-        weight = np.exp(cells - np.maximum.reduceat(cells, self._starts, axis=1)[:, self._owner])
-        mass, n = carry(weight, cell, slot, np.ones(len(cell)), self._n_slots), cases.x.shape[1]
-        sums, values = np.empty((len(mass), n)), np.empty((len(mass), n + self._n_slots + 1))
-        sum_cells(mass, slopes, cases, sums, values, mass[:0], slopes)
-        values[:, n:-1], values[:, -1] = np.log(mass + LEAST_ABOVE), 0.0
-        gather(values, self._by_pattern, by_pattern := answers @ self._answered.T)
-        out = by_pattern.take(self._pattern[0], axis=1)
-        if len(self._products):
-            out += slopes[:, *self._acted] @ self._products
-            gather(values, self._by_row, out)
-        if gaps.size:
-            out += carry(values, gaps[0], gaps[1], np.ones(gaps.shape[1]), out.shape[1])
-        return out, (weight, mass, slopes, sums)
+        coded = self._coded
+        n_cases = self._n_cases
+        answers, cells, slopes = tables
 
-    def gradient(self, kept: tuple[Floats, ...], counts: Floats) -> Tables:
-        """Return that of Σ counts · log density."""
-        (cases, cell, slot, _, gaps, _), (weight, mass, slopes, sums) = self._coded, kept
-        n, by_pattern, by_slope = sums.shape[1], self._patterns(counts), np.zeros(slopes.shape)
-        each = carry(counts, gaps[1], gaps[0], np.ones(gaps.shape[1]), n + self._n_slots + 1)
-        scatter(by_pattern, self._by_pattern, each)
+        largest = np.maximum.reduceat(cells, self._first_cell, axis=1)
+        weight = np.exp(cells - largest[:, self._block_of_cell])
+        mass = _add_columns(weight, coded.cell, coded.slot, self._n_slots)
+
+        by_case = np.empty((len(mass), n_cases))
+        values = np.empty((len(mass), n_cases + self._n_slots + 1))
+        # An empty table in the place of the gradient asks the kernel for the values.
+        sum_cells(mass, slopes, coded.cases, by_case, values, mass[:0], slopes)
+        values[:, n_cases:-1] = np.log(mass + LEAST_ABOVE)
+        values[:, -1] = 0.0
+
+        by_pattern = answers @ self._pattern_indicators.T
+        gather(values, self._values_of_pattern, by_pattern)
+        log_f = by_pattern.take(self._pattern, axis=1)
         if len(self._products):
-            scatter(counts, self._by_row, each)
-            own = counts if len(slopes) > 1 else counts.sum(axis=0, keepdims=True)
-            by_slope[:, *self._acted] = own @ self._products.T
-        by_mass = each[:, n:-1] / (mass + LEAST_ABOVE)
-        sum_cells(mass, slopes, cases, sums, each, by_mass, by_slope)
-        by_cell = weight * carry(by_mass, slot, cell, np.ones(len(cell)), weight.shape[1])
-        return Tables(by_pattern @ self._answered, by_cell, by_slope)
+            log_f += slopes[:, self._answer, self._column] @ self._products
+            gather(values, self._values_of_row, log_f)
+        if len(coded.gap_row):
+            log_f += _add_columns(values, coded.gap_case, coded.gap_row, log_f.shape[1])
+        return log_f, Sums(weight, mass, slopes, by_case)
+
+    def gradient(self, sums: Sums, counts: Floats) -> Tables:
+        """Return the gradient in the tables of Σ counts · log density, for ``counts``, (K, U).
+
+        It goes back through the steps of :meth:`evaluate`, which gave ``sums``.
+        """
+        coded = self._coded
+        n_cases = self._n_cases
+        weight, mass, slopes, by_case = sums
+
+        pattern_counts = self._by_pattern(counts)
+        by_value = _add_columns(counts, coded.gap_row, coded.gap_case, n_cases + self._n_slots + 1)
+        scatter(pattern_counts, self._values_of_pattern, by_value)
+        by_slope = np.zeros(slopes.shape)
+        if len(self._products):
+            scatter(counts, self._values_of_row, by_value)
+            sharing = counts if len(slopes) > 1 else counts.sum(axis=0, keepdims=True)
+            by_slope[:, self._answer, self._column] = sharing @ self._products.T
+
+        by_mass = by_value[:, n_cases:-1] / (mass + LEAST_ABOVE)
+        sum_cells(mass, slopes, coded.cases, by_case, by_value, by_mass, by_slope)
+        by_cell = weight * _add_columns(by_mass, coded.slot, coded.cell, weight.shape[1])
+        return Tables(pattern_counts @ self._pattern_indicators, by_cell, by_slope)
