@@ -214,8 +214,8 @@ class TermSearch:
             del self._added[needless]
             self._dropped.add(needless)
         elif passing := self._tests.stepwise(self._bar, self._allows).tests:
-            least = passing[0].plain / passing[0].factor / _WEAKER
-            strong = takewhile(lambda test: test.plain / test.factor >= least, passing)
+            least = passing[0].chi_square / _WEAKER
+            strong = takewhile(lambda test: test.chi_square >= least, passing)
             self._add(list(strong))
         else:
             return False

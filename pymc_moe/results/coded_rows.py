@@ -1,7 +1,7 @@
 """The rows for which a user wants results: the training data, or new data coded in the same way."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,11 +22,50 @@ from pymc_moe.model.new_row_checks import check_new_rows
 from pymc_moe.model.observations import UNKNOWN, Observations
 from pymc_moe.validation import DataWarning, treating_warnings, warn
 
+# How much of a row a result needs: the gate's covariates, the experts' too, or also the responses.
 Needs = Literal["gate", "covariates", "responses"]
+# A column's values, as pandas holds them.
+Values: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
+
+# Up to so many values that no fitted row has are each tried on their own.
+_MOST_TRIED = 30
+
+
+def _model_columns(bound: BoundModel, whole: pd.DataFrame, needs: Needs) -> list[str]:
+    """Return the covariates, responses, labels and groups to read from the user's table."""
+    spec = bound.specification
+    names = list(bound.matrix.terms.columns if needs == "gate" else spec.covariates)
+    if needs == "responses":
+        names += spec.responses
+        if spec.labels is not None and spec.labels in whole:
+            names.append(spec.labels)
+    elif spec.impute:
+        # The other covariates help to fill a gap in the gate's.
+        names += [name for name in spec.imputable if name in whole]
+    if bound.groups:
+        group = bound.groups.column
+        if group not in whole:
+            raise ValueError(
+                f"The data has no column {group!r}, by which the gate has intercepts. For a group "
+                "that was not fitted, give it a new name, or leave the column's cells empty."
+            )
+        names.append(group)
+    return names
+
+
+def _without_gaps(bound: BoundModel, needs: Needs) -> list[str]:
+    """Return the covariates without which a row has no result."""
+    spec = bound.specification
+    if needs != "gate":
+        return [name for name in spec.covariates if name in spec.required]
+    return [] if spec.impute else list(bound.matrix.terms.columns)
 
 
 def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFrame, Ints]:
-    """Return the needed columns, and the positions of the rows with enough covariates."""
+    """Return the needed columns of ``data``, and the positions of the rows with enough covariates.
+
+    With None for ``data``, these are the training table and its fitted rows.
+    """
     if data is None:
         return bound.frame, bound.records
     if needs == "gate" and bound.arrays.gate.has_offset:
@@ -36,29 +75,28 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
         )
     spec = bound.specification
     whole = frames.as_frame(data)
-    covariates = list(bound.matrix.terms.columns) if needs == "gate" else spec.covariates
-    names = [*covariates, *(name for name in spec.imputable if spec.impute and name in whole)]
     if needs == "responses":
         for family in bound.arrays.experts:
             family.check_new_data()
-        names = [*covariates, *spec.responses, *([spec.labels] if spec.labels in whole else [])]  # type: ignore[list-item]
-    if bound.groups:
-        if (group := bound.groups.column) not in whole:
-            raise ValueError(
-                f"The data has no column {group!r}, by which the gate has intercepts. For a group "
-                "that was not fitted, give it a new name, or leave the column's cells empty."
-            )
-        names.append(group)
-    unit = spec.unit if needs == "responses" or spec.unit in whole else None
-    time = spec.time if needs == "responses" or (unit and spec.time in whole) else None
+
+    # Responses need the unit and the wave. Covariates use them if the table has them.
+    unit = None
+    time = None
+    if needs == "responses" or spec.unit in whole:
+        unit = spec.unit
+    if needs == "responses" or (unit and spec.time in whole):
+        time = spec.time
+    names = _model_columns(bound, whole, needs)
     names += [name for name in (unit, time) if name is not None]
     names = list(dict.fromkeys(names))
+
     frame = select_as_fitted(whole, names, spec.missing, bound.frame, spec.identifiers)
     settle_limits(frame, limits_of(spec.experts))
-    if data is not bound.frame:
+    is_new = data is not bound.frame
+    if is_new:
         check_new_rows(bound, frame, whole.attrs)
     if unit is not None:
-        if data is not bound.frame:
+        if is_new:
             identifiers.warn_of_rounding(frame[unit])
             frame[unit] = identifiers.settled(frame[unit])
         shared = [name for name in spec.of_individuals if name in frame]
@@ -66,62 +104,80 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
     if unit is not None and time is not None:
         frame[time] = as_fitted_values(frame[time], bound.frame[time])
         present = [name for name in spec.imputable if name in frame]
-        frame = carried(frame, present, unit, time, bound.panel.clocks if bound.panel else None)
-    required = [name for name in covariates if name in spec.required and needs != "gate"]
-    required = required if spec.impute else covariates
-    return frame, np.flatnonzero(frames.complete_rows(frame, required, refuse_none=False))
+        clocks = bound.panel.clocks if bound.panel else None
+        frame = carried(frame, present, unit, time, clocks)
+    is_usable = frames.complete_rows(frame, _without_gaps(bound, needs), refuse_none=False)
+    return frame, np.flatnonzero(is_usable)
 
 
-def _unit(bound: BoundModel, needs: Needs) -> str | None:
-    """Only their responses tie a unit's rows together."""
+def _unit_column(bound: BoundModel, needs: Needs) -> str | None:
+    """Return the column that joins rows into individuals. Only responses tie a unit's together."""
     return bound.specification.unit if needs == "responses" else None
 
 
 def _code(bound: BoundModel, used: pd.DataFrame, needs: Needs) -> Mixture:
-    spec, owner = bound.specification, unit_codes(used, _unit(bound, needs))
+    """Return the model on the rows ``used``, in which each individual counts once."""
+    spec = bound.specification
+    owner = unit_codes(used, _unit_column(bound, needs))
     design = Design.simple(int(owner.max()) + 1)
     if needs == "gate":
-        seen = Observations.collapse(bound.covariates(used), (), [], np.full(len(used), UNKNOWN))
-        return Mixture(seen, (), bound.predicting_gate, design, SingleClass())
+        no_labels = np.full(len(used), UNKNOWN)
+        observations = Observations.collapse(bound.covariates(used), (), [], no_labels)
+        return Mixture(observations, (), bound.predicting_gate, design, SingleClass())
     if needs == "covariates":
         unknown = [name for name in spec.responses if name not in spec.covariates]
-        used = used.drop(columns=[spec.labels], errors="ignore").assign(
-            **dict.fromkeys(unknown, np.nan)
-        )
-    seen = bound.observe(used, owner)
-    return replace(bound.arrays, observations=seen, gate=bound.predicting_gate, design=design)
+        used = used.drop(columns=[spec.labels], errors="ignore")
+        used = used.assign(**dict.fromkeys(unknown, np.nan))
+    observations = bound.observe(used, owner)
+    return replace(
+        bound.arrays, observations=observations, gate=bound.predicting_gate, design=design
+    )
 
 
-def _whole_sample(bound: BoundModel, needs: Needs) -> Ints:
-    """Return the positions of a survey's rows, fitted or not, but for any that cannot be coded."""
-    frame, fitted = bound.frame, bound.frame.iloc[bound.records]
-    usable = frame[bound.specification.required].notna().all(axis=1).to_numpy(copy=True)
+def _uncodable(bound: BoundModel, needs: Needs, name: str, unseen: Values) -> Values:
+    """Return those of a column's ``unseen`` values, which no fitted row has, that cannot be coded.
 
-    def can_code(name: str, values: Any) -> bool:
+    Such are a factor's new levels, and numbers beyond the ends of a spline.
+    """
+    fitted = bound.frame.iloc[bound.records]
+
+    def can_code(values: Values) -> bool:
+        trial = fitted.iloc[[0] * len(values)].assign(**{name: values})
         try:
             with treating_warnings("ignore"):
-                _code(bound, fitted.iloc[[0] * len(values)].assign(**{name: values}), needs)
+                _code(bound, trial, needs)
         except ValueError:
             return False
         return True
 
+    if len(unseen) == 0 or can_code(unseen):
+        return unseen[:0]
+    if len(unseen) <= _MOST_TRIED:
+        return unseen[[not can_code(unseen[[place]]) for place in range(len(unseen))]]
+    if unseen.dtype.kind in "iuf":
+        return unseen[(unseen < fitted[name].min()) | (unseen > fitted[name].max())]
+    return unseen
+
+
+def _whole_sample(bound: BoundModel, needs: Needs) -> Ints:
+    """Return the positions of a survey's rows, fitted or not, but for any that cannot be coded."""
+    frame = bound.frame
+    is_usable = frame[bound.specification.required].notna().all(axis=1).to_numpy(copy=True)
     for name in bound.specification.modelled:
-        new = frame[name][usable & ~frame[name].isin(fitted[name])].dropna().unique()
-        if len(new) == 0 or can_code(name, new):
+        column = frame[name]
+        unseen = column[is_usable & ~column.isin(column.iloc[bound.records])].dropna().unique()
+        uncodable = _uncodable(bound, needs, name, unseen)
+        if len(uncodable) == 0:
             continue
-        if len(new) <= 30:
-            new = [value for place, value in enumerate(new) if not can_code(name, new[[place]])]
-        elif new.dtype.kind in "iuf":
-            new = new[(new < fitted[name].min()) | (new > fitted[name].max())]
-        lost = usable & frame[name].isin(new).to_numpy()
+        is_lost = is_usable & column.isin(uncodable).to_numpy()
         warn(
-            f"There is no result for {rows_text(int(lost.sum()))} outside the fit, where {name!r} "
-            "has a value that no fitted row has.",
+            f"There is no result for {rows_text(int(is_lost.sum()))} outside the fit, where "
+            f"{name!r} has a value that no fitted row has.",
             DataWarning,
-            private=f"It is {listed(new)} there.",
+            private=f"It is {listed(uncodable)} there.",
         )
-        usable &= ~lost
-    return np.flatnonzero(usable)
+        is_usable &= ~is_lost
+    return np.flatnonzero(is_usable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +186,11 @@ class CodedRows:
 
     Attributes
     ----------
-    arrays : which takes ``Draws.for_new_rows``
+    arrays : the model on those rows, whose parameters come from ``Draws.for_new_rows``
     positions : each record's row of the user's table
     index : of the user's table
-    individual : for each row of that table, its place among the individuals, or −1
-    units : each row's, if the individuals are units
+    individual : for each row of that table, its place among the individuals, or −1 if it has none
+    units : each row's unit, if the individuals are units
     """
 
     arrays: Mixture
@@ -153,22 +209,28 @@ class CodedRows:
         frame, positions = usable_rows(bound, data, needs)
         if data is None and bound.specification.survey:
             positions = _whole_sample(bound, needs)
+        # The fit's own arrays serve if the rows are its own, and nothing must be left out of them.
         needs_all = needs == "responses" or bound.arrays.gate.has_offset
-        is_fitted = data is None and needs_all and positions is bound.records
-        unit, arrays = _unit(bound, needs), replace(bound.arrays, gate=bound.predicting_gate)
-        codes, individual = unit_codes(frame, unit), np.full(len(frame), -1)
+        is_as_fitted = data is None and needs_all and positions is bound.records
+        if is_as_fitted or len(positions) == 0:
+            arrays = replace(bound.arrays, gate=bound.predicting_gate)
+        else:
+            arrays = _code(bound, frame.iloc[positions], needs)
+
+        unit = _unit_column(bound, needs)
+        codes = unit_codes(frame, unit)
+        individual_by_code = np.full(len(frame), -1)
         if len(positions):
-            arrays = arrays if is_fitted else _code(bound, frame.iloc[positions], needs)
-            individual[codes[positions]] = arrays.observations.owner
-        return cls(
-            arrays, positions, frame.index, individual[codes], None if unit is None else frame[unit]
-        )
+            individual_by_code[codes[positions]] = arrays.observations.owner
+        units = None if unit is None else frame[unit]
+        return cls(arrays, positions, frame.index, individual_by_code[codes], units)
 
     def by_row(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
-        """Spread the distinct rows' values, (G, columns), over the user's; NaN if unusable."""
-        out, used = np.full((len(self.index), len(columns)), np.nan), self.individual >= 0
-        out[used] = values[self.arrays.rows.of_individual[self.individual[used]]]
-        return pd.DataFrame(out, self.index, columns)
+        """Give each of the user's rows its distinct row of ``values``, (G, columns), or NaN."""
+        table = np.full((len(self.index), len(columns)), np.nan)
+        is_usable = self.individual >= 0
+        table[is_usable] = values[self.arrays.rows.of_individual[self.individual[is_usable]]]
+        return pd.DataFrame(table, self.index, columns)
 
     def by_unit(self, table: pd.DataFrame) -> pd.DataFrame:
         """Keep one of the user's rows for each unit, under its name, if there are units."""

@@ -94,7 +94,7 @@ def test_the_statistics_follow_the_likelihood_ratios():
         moe.build_model(data, experts, "x + region", 2, pairs=[("a", "b"), ("b", "colour")])
     )
     found = []
-    for test in tests._pass[0]:
+    for test in tests.tests:
         wider = with_added(tests.bound, [test.term])
         other = ScoreTests.near(wider, _carried(tests.x, tests.arrays, wider.arrays))
         gain = other.arrays.classify(other.x)[0] - tests.arrays.classify(tests.x)[0]

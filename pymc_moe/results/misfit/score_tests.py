@@ -1,4 +1,7 @@
-"""Score tests of every term that a model lacks, with its own parameters projected out."""
+"""Score tests of every term that a model lacks, with its own parameters projected out.
+
+Shapes: G rows of individuals, A active parameters of the model, and n terms of q columns each.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,13 +21,17 @@ from pymc_moe.model.design_variance import mild_precision, row_scores
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.misfit.candidates import Batch, Candidates, Term, term_places
 
-# The chance that a sound model seems to need some term is at most about the first, and it
-# has at most about the second number of near misses.
-_FALSE_ALARMS, _NEAR_ALARMS = 0.02, 0.5
+# The chance that a sound model seems to need some term is at most about this.
+_FALSE_ALARMS = 0.02
+# On average a sound model has at most about so many near misses.
+_NEAR_ALARMS = 0.5
 # The scores are kept for so many columns of the strongest terms.
 _MOST_KEPT = 400
 # Past these sizes a random sample of the individuals is tested: numbers held, and products formed.
-_MOST_HELD, _MOST_WORK, _FEWEST = 5e7, 2e11, 1000
+_MOST_HELD = 5e7
+_MOST_WORK = 2e11
+# A sample of fewer individuals is not worth testing.
+_FEWEST = 1000
 
 
 class Test(NamedTuple):
@@ -34,8 +41,8 @@ class Test(NamedTuple):
     ----------
     term
     width, df : its number of columns, and how many of them the data can tell apart
-    plain : its χ² if the individuals were independent
-    factor : by which that is too large, for clustering or for rare answers
+    plain : its χ² if the individuals were independent and the model's parameters known
+    inflation : the factor by which that is too large
     estimate : one Newton step from zero, in the user's units
     """
 
@@ -43,37 +50,85 @@ class Test(NamedTuple):
     width: int
     df: int
     plain: float
-    factor: float
+    inflation: float
     estimate: float = np.nan
 
+    @property
+    def chi_square(self) -> float:
+        """The χ² with its inflation taken out."""
+        return self.plain / self.inflation
 
-class Joint(NamedTuple):
-    """Terms, each tested given those before it; their estimates, with their covariance; and the
-    slopes of the model's own estimates in them, (active, columns)."""
+
+class JointTests(NamedTuple):
+    """Several terms, with c columns in all.
+
+    Attributes
+    ----------
+    tests : of each term, given those before it
+    estimate, cov : their coefficients, (c,), and the covariance of those, (c, c)
+    slopes : (A, c), how the model's own estimates move with those coefficients
+    """
 
     tests: list[Test]
     estimate: Floats
     cov: Floats
     slopes: Floats
 
+    @property
+    def step(self) -> Floats:
+        """How far adding the terms would move the model's own estimates, (A,)."""
+        return self.slopes @ self.estimate
+
+
+class OwnScores(NamedTuple):
+    """Gradients in the model's parameters: of the rows' log likelihoods, (A, G); shares, (A, K)."""
+
+    by_row: Floats
+    share_slopes: Floats
+
 
 class _Projected(NamedTuple):
-    """A test; its total, (q,); the rows' efficient scores; their slopes on the model's own; and
-    ``Batch.unseen``."""
+    """A term's scores, once the model's own have been regressed out of them.
+
+    Attributes
+    ----------
+    test
+    total : (q,), their weighted sum
+    by_row : (G, q)
+    slopes : (A, q), the coefficients of that regression
+    unseen : (q, q), as in ``Batch``
+    """
 
     test: Test
     total: Floats
-    left: Floats
+    by_row: Floats
     slopes: Floats
     unseen: Floats
 
 
-def _chi_square(total: Floats, cov: Floats) -> tuple[Floats, Ints, Floats]:
-    """Return total' cov⁺ total, the rank and cov⁺, for any leading axes."""
-    values, vectors = np.linalg.eigh(cov)
-    is_real = values > 1e-9 * values.max(axis=-1, keepdims=True) + 1e-12
-    inverse = vectors * (is_real / np.where(is_real, values, 1.0))[..., None, :] @ vectors.mT
-    return np.einsum("...a,...ab,...b->...", total, inverse, total), is_real.sum(axis=-1), inverse
+class _Scan(NamedTuple):
+    """The ``tests`` of all candidates, and the scores of the ``strongest``."""
+
+    tests: list[Test]
+    strongest: list[_Projected]
+
+
+class _ChiSquare(NamedTuple):
+    """The ``value`` t'C⁺t of totals t with covariance C, the ``rank`` of C, and C⁺."""
+
+    value: Floats
+    rank: Ints
+    inverse: Floats
+
+    @classmethod
+    def of(cls, total: Floats, cov: Floats) -> "_ChiSquare":
+        """Take ``total``, (..., q), and ``cov``, (..., q, q), which may be singular."""
+        values, vectors = np.linalg.eigh(cov)
+        is_real = values > 1e-9 * values.max(axis=-1, keepdims=True) + 1e-12
+        reciprocals = np.divide(1.0, values, out=np.zeros_like(values), where=is_real)
+        inverse = vectors * reciprocals[..., None, :] @ vectors.mT
+        value = np.einsum("...a,...ab,...b->...", total, inverse, total)
+        return cls(value, is_real.sum(axis=-1), inverse)
 
 
 def check_testable(bound: BoundModel) -> None:
@@ -95,13 +150,35 @@ def check_testable(bound: BoundModel) -> None:
         )
 
 
+def _affordable(arrays: Mixture, candidates: Candidates) -> Mixture:
+    """Return the model, on a random sample of its individuals if it is too large to test whole."""
+    most_scores = min(_MOST_HELD, _MOST_WORK / (candidates.n_columns + arrays.size))
+    most_rows = int(most_scores / arrays.size)
+    if len(arrays.rows.weight) <= most_rows:
+        return arrays
+    if most_rows < max(_FEWEST, 4 * arrays.size):
+        raise NotImplementedError(
+            f"Misfit cannot be measured for {len(candidates):,} terms beside "
+            f"{arrays.size:,} parameters. Use fewer responses or covariates."
+        )
+    chosen = np.random.default_rng(0).choice(arrays.design.n, most_rows, replace=False)
+    return arrays.one_by_one(np.sort(chosen))
+
+
 @dataclass(frozen=True, eq=False)
 class ScoreTests:
-    """The tests at ``x``: the mode nearest to a fit, under a prior that shrinks nothing.
+    """The tests at a mode, under a prior that shrinks nothing.
 
     The information is the scores' weighted cross-product. A design's variance enters as the mean
     design effect of a term's columns, which is never taken to be below one. The gate's random
     intercepts are left out: they say who is in a class, and nothing of the responses within it.
+
+    Attributes
+    ----------
+    bound : the model
+    arrays : that model as it is tested: with a baseline, no groups, and perhaps fewer individuals
+    x : the mode
+    candidates : the terms that the model lacks
     """
 
     bound: BoundModel
@@ -111,49 +188,47 @@ class ScoreTests:
 
     @classmethod
     def near(cls, bound: BoundModel, start: Floats) -> "ScoreTests":
-        """Climb from ``start``. Raise if the model cannot be tested."""
+        """Test at the mode that lies uphill of ``start``. Raise if the model cannot be tested."""
         check_testable(bound)
         arrays = bound.arrays.without_groups().with_gate(baseline=bound.arrays.gate.baseline or 0)
         x = arrays.gate.rebase(start[: arrays.size].copy())
-        candidates, n_rows = Candidates(bound, arrays, x), len(arrays.rows.weight)
-        most = int(min(_MOST_HELD, _MOST_WORK / (candidates.n_columns + arrays.size)) / arrays.size)
-        if n_rows > most:
-            if most < max(_FEWEST, 4 * arrays.size):
-                raise NotImplementedError(
-                    f"Misfit cannot be measured for {len(candidates):,} terms beside "
-                    f"{arrays.size:,} parameters. Use fewer responses or covariates."
-                )
-            chosen = np.random.default_rng(0).choice(arrays.design.n, most, False)
-            arrays = arrays.one_by_one(np.sort(chosen))
-        precision = mild_precision(arrays)
-        x = arrays.gate.rebase(climb(arrays, x, precision, 1.0, 300, arrays.active)[0])
+        arrays = _affordable(arrays, Candidates(bound, arrays, x))
+        x, _ = climb(arrays, x, mild_precision(arrays), 1.0, 300, arrays.active)
+        x = arrays.gate.rebase(x)
         return cls(bound, arrays, x, Candidates(bound, arrays, x))
 
+    # The model's own parameters
+
     @cached_property
-    def fitted(self) -> tuple[Floats, Floats, Floats]:
-        """The rows' scores for the model's own parameters, the shares, and their slopes."""
-        return row_scores(self.arrays, self.x)
+    def own_scores(self) -> OwnScores:
+        """The gradients in the model's own parameters."""
+        by_row, _, share_slopes = row_scores(self.arrays, self.x)
+        return OwnScores(by_row, share_slopes)
 
     @cached_property
     def _ridge(self) -> Floats:
+        """The prior's information, (A,). It has a floor, as a parameter at a bound has none."""
         return np.maximum(mild_precision(self.arrays), 0.1)[self.arrays.active]
 
     @cached_property
     def cov(self) -> Floats:
-        """The inverse of the information."""
-        scores = self.fitted[0]
+        """The inverse of the information about the model's own parameters, (A, A)."""
+        scores = self.own_scores.by_row
         return np.linalg.inv((scores * self.arrays.rows.weight) @ scores.T + np.diag(self._ridge))
 
     @cached_property
-    def _squares(self) -> Floats:
+    def _squared_weights(self) -> Floats:
+        """The sum of the squared weights of each row's individuals, (G,)."""
         squares = np.bincount(self.arrays.rows.of_individual, self.arrays.design.squared_weight)
         return np.asarray(squares, float)
 
     @cached_property
-    def _short(self) -> Floats:
-        """The gradient that the climb left."""
-        arrays = self.arrays
-        return (arrays.log_target(self.x)[1] - mild_precision(arrays) * self.x)[arrays.active]
+    def _remaining_gradient(self) -> Floats:
+        """The gradient at ``x``, (A,), which is not quite zero where the climb stopped short."""
+        _, gradient = self.arrays.log_target(self.x)
+        return (gradient - mild_precision(self.arrays) * self.x)[self.arrays.active]
+
+    # What a χ² means
 
     @cached_property
     def n_candidates(self) -> int:
@@ -161,130 +236,196 @@ class ScoreTests:
         return len(self.candidates)
 
     def statistic(self, test: Test) -> float:
-        """Return the χ² that has a test's p-value. Under a design that is from an F."""
-        value, design = test.plain / test.factor, self.arrays.design
+        """Return the χ² that has a test's p-value. Under a design that p-value is from an F."""
+        design = self.arrays.design
         if not design.is_survey:
-            return value
-        below = design.df * max(test.df, 1)
-        return (below + test.df / 2 - 1) * math.log1p(value / below)
+            return test.chi_square
+        denominator_df = design.df * max(test.df, 1)
+        return (denominator_df + test.df / 2 - 1) * math.log1p(test.chi_square / denominator_df)
 
     def penalty(self, df: int) -> float:
-        """Return what BIC charges for a term."""
+        """Return what BIC charges for a term with so many degrees of freedom."""
         return max(df, 1) * math.log(self.arrays.design.n)
+
+    def _bonferroni(self, df: int, n_alarms: float) -> float:
+        """Return the χ² that a sound model's candidates pass ``n_alarms`` times on average."""
+        return float(chdtri(max(df, 1), n_alarms / max(self.n_candidates, 1)))
 
     def bar(self, df: int) -> float:
         """Return the χ² past which a term is needed, allowing for the number of candidates."""
-        n = max(self.n_candidates, 1)
-        return max(self.penalty(df) + math.log(n), float(chdtri(max(df, 1), _FALSE_ALARMS / n)))
+        charge = self.penalty(df) + math.log(max(self.n_candidates, 1))
+        return max(charge, self._bonferroni(df, _FALSE_ALARMS))
 
     def near_bar(self, df: int) -> float:
         """Return the χ² past which a term is a near miss."""
-        return max(
-            self.penalty(df), float(chdtri(max(df, 1), _NEAR_ALARMS / max(self.n_candidates, 1)))
-        )
+        return max(self.penalty(df), self._bonferroni(df, _NEAR_ALARMS))
+
+    # Each term alone
 
     def _tests(
-        self, terms: list[Term], total: Floats, values: Floats, further: Floats
-    ) -> Iterator[Test]:
-        """Test totals, (n, q), with the covariance of the rows' ``values``, (G, n, q), and more."""
-        own, design = values.transpose(1, 2, 0), self.arrays.design
-        statistic, df, inverse = _chi_square(total, (own * self._squares) @ own.mT + further)
-        # The projection fits some of the noise.
-        factor = np.full(len(terms), design.n / max(design.n - len(self.cov), 1))
-        if design.is_survey:
-            found = design.deviations(
-                values.reshape(len(values), -1), self.arrays.rows.of_individual
-            )
-            found = found.reshape(-1, *values.shape[1:]).swapaxes(0, 1)
-            effect = np.einsum("nab,nab->n", inverse, found.mT @ found + further) / df.clip(1)
-            factor *= effect.clip(1.0)
-        for term, *figures in zip(
-            terms, df.tolist(), statistic.tolist(), factor.tolist(), strict=True
-        ):
-            yield Test(term, total.shape[1], *figures)
+        self, terms: list[Term], total: Floats, by_row: Floats, further_cov: Floats
+    ) -> list[Test]:
+        """Test whether each term's ``total``, (n, q), is zero.
 
-    def _prior(self, slopes: Floats) -> Floats:
-        """Return the prior's part in the covariance of totals with these slopes, (active, n, q)."""
+        Its covariance is that of the sum of ``by_row``, (G, n, q), plus ``further_cov``, (n, q, q).
+        """
+        design = self.arrays.design
+        by_term = by_row.transpose(1, 2, 0)
+        plain = _ChiSquare.of(total, (by_term * self._squared_weights) @ by_term.mT + further_cov)
+        # The projection fits some of the noise.
+        inflation = np.full(len(terms), design.n / max(design.n - len(self.cov), 1))
+        if design.is_survey:
+            columns = by_row.reshape(len(by_row), -1)
+            deviations = design.deviations(columns, self.arrays.rows.of_individual)
+            deviations = deviations.reshape(-1, *total.shape).swapaxes(0, 1)
+            design_cov = deviations.mT @ deviations + further_cov
+            effect = np.einsum("nab,nab->n", plain.inverse, design_cov) / plain.rank.clip(1)
+            inflation *= effect.clip(1.0)
+        width = total.shape[1]
+        return [
+            Test(term, width, int(plain.rank[t]), float(plain.value[t]), float(inflation[t]))
+            for t, term in enumerate(terms)
+        ]
+
+    def _prior_cov(self, slopes: Floats) -> Floats:
+        """Return the prior's part, (n, q, q), in the covariance of projected totals.
+
+        ``slopes``, (A, n, q), is the projection.
+        """
         return (slopes.transpose(1, 2, 0) * self._ridge) @ slopes.swapaxes(0, 1)
 
     def _project(self, batch: Batch) -> Iterator[_Projected]:
-        scores, weight, shape = self.fitted[0], self.arrays.rows.weight, batch.scores.shape
-        given = batch.scores.reshape(len(weight), -1)
-        slopes = self.cov @ (scores @ (given * weight[:, None]))
-        total = (weight @ given - self._short @ slopes).reshape(shape[1:])
-        left, slopes = (given - scores.T @ slopes).reshape(shape), slopes.reshape(-1, *shape[1:])
-        further = self._prior(slopes) + batch.unseen
-        estimate = (
-            batch.units * total[:, 0] / (weight @ left[..., 0] ** 2 + further[:, 0, 0] + 1e-12)
-        )
-        for n, test in enumerate(self._tests(batch.terms, total, left, further)):
-            parts = total[n], left[:, n], slopes[:, n], batch.unseen[n]
-            yield _Projected(test._replace(estimate=estimate[n]), *parts)
+        """Regress the model's own scores out of a batch's, and test what is left of each term."""
+        own_scores = self.own_scores.by_row
+        weight = self.arrays.rows.weight
+        n_rows, n_terms, width = batch.scores.shape
+        columns = batch.scores.reshape(n_rows, -1)
+        slopes = self.cov @ (own_scores @ (columns * weight[:, None]))
+        total = (weight @ columns - self._remaining_gradient @ slopes).reshape(n_terms, width)
+        by_row = (columns - own_scores.T @ slopes).reshape(batch.scores.shape)
+        slopes = slopes.reshape(-1, n_terms, width)
+
+        further_cov = self._prior_cov(slopes) + batch.unseen
+        information = weight @ by_row[..., 0] ** 2 + further_cov[:, 0, 0]
+        estimate = batch.units * total[:, 0] / (information + 1e-12)
+        for t, test in enumerate(self._tests(batch.terms, total, by_row, further_cov)):
+            test = test._replace(estimate=estimate[t])
+            yield _Projected(test, total[t], by_row[:, t], slopes[:, t], batch.unseen[t])
 
     @cached_property
-    def _pass(self) -> tuple[list[Test], list[_Projected]]:
-        """Every test, and all that is known of the strongest."""
-        tests, kept = [], list[_Projected]()
+    def _scan(self) -> _Scan:
+        """The result of one pass over the candidates."""
+        tests = []
+        strongest = []
+
+        def shortfall(projected: _Projected) -> float:
+            return self.penalty(projected.test.df) - self.statistic(projected.test)
+
         for batch in self.candidates:
-            for test, *parts in self._project(batch):
+            for projected in self._project(batch):
+                test = projected.test
                 tests.append(test)
                 if self.statistic(test) > 0.5 * self.penalty(test.df):
-                    kept.append(_Projected(test, *map(np.copy, parts)))
-            kept.sort(key=lambda own: self.penalty(own.test.df) - self.statistic(own.test))
-            widths = np.cumsum([own.test.width for own in kept])
-            kept = kept[: max(1, int(np.searchsorted(widths, _MOST_KEPT)))]
-        return tests, kept
+                    # A view would keep the whole batch's scores in memory.
+                    strongest.append(projected._replace(by_row=projected.by_row.copy()))
+            strongest.sort(key=shortfall)
+            n_columns = np.cumsum([projected.test.width for projected in strongest])
+            strongest = strongest[: max(1, int(np.searchsorted(n_columns, _MOST_KEPT)))]
+        return _Scan(tests, strongest)
+
+    @property
+    def tests(self) -> list[Test]:
+        """Each candidate's test."""
+        return self._scan.tests
 
     def table(self) -> pd.DataFrame:
         """Return the result of ``misfit``."""
+        rows = []
+        for test in self.tests:
+            kind, first, second = test.term
+            rows.append([first, second, kind, self.statistic(test), test.df, test.estimate])
         columns = ["first", "second", "kind", "statistic", "df", "estimate"]
-        rows = [
-            (*t.term[1:], t.term.kind, self.statistic(t), t.df, t.estimate) for t in self._pass[0]
-        ]
-        table = pd.DataFrame(rows, columns=columns).astype(
-            {"statistic": float, "df": int, "estimate": float}
-        )
+        table = pd.DataFrame(rows, columns=columns)
+        table = table.astype({"statistic": float, "df": int, "estimate": float})
         table["p_value"] = chdtrc(table["df"].clip(lower=1), table["statistic"])
-        margin = table["statistic"] - table["df"].map({df: self.bar(df) for df in set(table["df"])})
+        bars = {df: self.bar(df) for df in set(table["df"])}
+        margin = table["statistic"] - table["df"].map(bars)
         table["needed"] = margin > 0
-        return table.iloc[np.argsort(-margin, kind="stable")].set_index(columns[:2])
-
-    def stepwise(self, bar: Callable[[int], float], allows: Callable[[list[Term]], bool]) -> Joint:
-        """Take the term that most exceeds ``bar``, given those taken, for as long as one does.
-
-        The likelihood counts as quadratic, so nothing is fitted. ``allows`` judges a list of terms.
-        """
-        if not (kept := self._pass[1]):
-            return Joint([], np.empty(0), np.empty((0, 0)), np.empty((len(self.cov), 0)))
-        tests, *parts, unseen = zip(*kept, strict=True)
-        total, left, slopes = (np.concatenate(own, axis=-1) for own in parts)
-        further = self._prior(slopes[:, None])[0] + block_diag(*unseen)
-        rest, cov = total, (left.T * self._squares) @ left + further
-        places = np.split(np.arange(len(total)), np.cumsum([own.width for own in tests])[:-1])
-        waiting, floor = dict(zip(tests, places, strict=True)), np.diag(1e-4 * cov.diagonal())
-        chosen, taken = list[Test](), np.empty(0, int)
-        while waiting:
-            wider = cov + floor
-            found = {t: _chi_square(rest[at], wider[np.ix_(at, at)]) for t, at in waiting.items()}
-            now = {t: t._replace(plain=float(own[0])) for t, own in found.items()}
-            best = max(now, key=lambda t: self.statistic(now[t]) - bar(t.df))
-            if self.statistic(now[best]) <= bar(best.df):
-                break
-            at = waiting.pop(best)
-            if allows([*(own.term for own in chosen), best.term]):
-                chosen.append(now[best])
-                taken, gain = np.append(taken, at), cov[:, at] @ found[best][2]
-                rest, cov = rest - gain @ rest[at], cov - gain @ cov[at]
-        information = (left[:, taken].T * self.arrays.rows.weight) @ left[:, taken]
-        inverse = np.linalg.inv(
-            information + further[np.ix_(taken, taken)] + 0.1 * np.eye(len(taken))
-        )
-        return Joint(chosen, inverse @ total[taken], inverse, -slopes[:, taken])
+        return table.iloc[np.argsort(-margin, kind="stable")].set_index(["first", "second"])
 
     def present(self) -> Iterator[Test]:
         """Yield a Wald test of each pair and common direct effect that the model has."""
-        for key, places in term_places(self.arrays).items():
-            if places.ndim == 1:
-                slopes = self.cov[:, np.searchsorted(self.arrays.active, places)]
-                values, prior = self.fitted[0].T @ slopes, self._prior(slopes[:, None])
-                yield from self._tests([key], self.x[places][None], values[:, None], prior)
+        for term, places in term_places(self.arrays).items():
+            is_by_class = places.ndim > 1
+            if is_by_class:
+                continue
+            slopes = self.cov[:, np.searchsorted(self.arrays.active, places)]
+            influence = self.own_scores.by_row.T @ slopes
+            prior_cov = self._prior_cov(slopes[:, None])
+            yield from self._tests([term], self.x[places][None], influence[:, None], prior_cov)
+
+    # Several terms together
+
+    def stepwise(
+        self, bar: Callable[[int], float], allows: Callable[[list[Term]], bool]
+    ) -> JointTests:
+        """Take the term that most exceeds ``bar``, given those taken, for as long as one does.
+
+        The likelihood counts as quadratic, so nothing is fitted. ``allows`` says whether the last
+        of a list of terms may join the others.
+        """
+        strongest = self._scan.strongest
+        if not strongest:
+            return JointTests([], np.empty(0), np.empty((0, 0)), np.empty((len(self.cov), 0)))
+        total = np.concatenate([projected.total for projected in strongest])
+        by_row = np.hstack([projected.by_row for projected in strongest])
+        slopes = np.hstack([projected.slopes for projected in strongest])
+        unseen = block_diag(*(projected.unseen for projected in strongest))
+        further_cov = self._prior_cov(slopes[:, None])[0] + unseen
+        cov = (by_row.T * self._squared_weights) @ by_row + further_cov
+
+        tests = [projected.test for projected in strongest]
+        chosen, columns = self._forward(tests, total, cov, bar, allows)
+        information = (by_row[:, columns].T * self.arrays.rows.weight) @ by_row[:, columns]
+        information += further_cov[np.ix_(columns, columns)]
+        inverse = np.linalg.inv(information + 0.1 * np.eye(len(columns)))
+        return JointTests(chosen, inverse @ total[columns], inverse, -slopes[:, columns])
+
+    def _forward(
+        self,
+        tests: list[Test],
+        total: Floats,
+        cov: Floats,
+        bar: Callable[[int], float],
+        allows: Callable[[list[Term]], bool],
+    ) -> tuple[list[Test], Ints]:
+        """Choose for :meth:`stepwise` among ``tests``, whose totals lie end to end in ``total``.
+
+        Return each chosen term's test given the earlier ones, and all their places in ``total``.
+        """
+        ends = np.cumsum([test.width for test in tests])
+        waiting = dict(zip(tests, np.split(np.arange(len(total)), ends[:-1]), strict=True))
+        # A term that the chosen ones explain wholly would otherwise have a χ² of 0 / 0.
+        floor = np.diag(1e-4 * cov.diagonal())
+        chosen: list[Test] = []
+        columns: list[int] = []
+        while waiting:
+            floored = cov + floor
+            chi_squares = {}
+            retests = {}
+            for test, places in waiting.items():
+                chi_squares[test] = _ChiSquare.of(total[places], floored[np.ix_(places, places)])
+                retests[test] = test._replace(plain=float(chi_squares[test].value))
+            margins = {test: self.statistic(retests[test]) - bar(test.df) for test in waiting}
+            best = max(margins, key=margins.__getitem__)
+            if margins[best] <= 0:
+                break
+            places = waiting.pop(best)
+            if allows([*(test.term for test in chosen), best.term]):
+                chosen.append(retests[best])
+                columns.extend(places)
+                # Condition the other totals on this one, as for any normal vector.
+                regression = cov[:, places] @ chi_squares[best].inverse
+                total = total - regression @ total[places]
+                cov = cov - regression @ cov[places]
+        return chosen, np.array(columns, dtype=np.int64)

@@ -5,12 +5,30 @@ import pandas as pd
 
 from pymc_moe.data.wording import joined
 from pymc_moe.experts.dependence.terms import PAIR
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.remedies import trait_items
 
 # A pattern is spread if it rests on as many pairs as four items have, or nearly.
-_FEWEST_PAIRS, _MOST_NAMED = 4.5, 6
+_FEWEST_PAIRS = 4.5
+# More items than this are counted, and not named.
+_MOST_NAMED = 6
+
+
+def _signed_roots(table: pd.DataFrame, items: pd.Index) -> Floats:
+    """Return each pair's z, (J, J): the root of its χ² in ``table``, with its estimate's sign.
+
+    A pair has one of its two cells. The other, and those of pairs with no estimate, are zero.
+    """
+    pairs = table[table["kind"] == PAIR].dropna(subset="estimate")
+    roots = (np.sign(pairs["estimate"]) * pairs["statistic"] ** 0.5).to_numpy()
+    first = items.get_indexer(pairs.index.get_level_values(0))
+    second = items.get_indexer(pairs.index.get_level_values(1))
+    is_among_items = (first >= 0) & (second >= 0)
+    z = np.zeros((len(items), len(items)))
+    z[first[is_among_items], second[is_among_items]] = roots[is_among_items]
+    return z
 
 
 def trait_advice(bound: BoundModel, table: pd.DataFrame) -> str:
@@ -20,22 +38,20 @@ def trait_advice(bound: BoundModel, table: pd.DataFrame) -> str:
     the χ² gets one large eigenvalue. Noise among J items reaches about 2√J.
     """
     items = pd.Index(trait_items(bound), dtype=object)
-    pairs = table[table["kind"] == PAIR].dropna(subset="estimate")
-    first, second = (items.get_indexer(pairs.index.get_level_values(side)) for side in (0, 1))
-    if not (is_kept := (first >= 0) & (second >= 0)).any():
+    z = _signed_roots(table, items)
+    if not z.any():
         return ""
-    z = np.zeros((len(items), len(items)))
-    z[first[is_kept], second[is_kept]] = (np.sign(pairs["estimate"]) * pairs["statistic"] ** 0.5)[
-        is_kept
-    ]
-    values, vectors = np.linalg.eigh(z + z.T)
-    parts = z * np.outer(loading := vectors[:, -1], loading)
-    if (
-        values[-1] < 2 * len(items) ** 0.5 + 3
-        or parts.sum() ** 2 < _FEWEST_PAIRS * (parts**2).sum()
-    ):
+    eigenvalues, eigenvectors = np.linalg.eigh(z + z.T)
+    if eigenvalues[-1] < 2 * len(items) ** 0.5 + 3:
         return ""
-    involved = items[loading**2 > 0.1 * (loading**2).max()].map(Captions.of(bound).variable)
+
+    # The eigenvalue is a sum over the pairs, and this is how many of them carry it, in effect.
+    loadings = eigenvectors[:, -1]
+    by_pair = z * np.outer(loadings, loadings)
+    if by_pair.sum() ** 2 / (by_pair**2).sum() < _FEWEST_PAIRS:
+        return ""
+
+    involved = items[loadings**2 > 0.1 * (loadings**2).max()].map(Captions.of(bound).variable)
     named = joined(list(involved)) if len(involved) <= _MOST_NAMED else f"{len(involved)} items"
     return (
         f"The dependence is spread over many pairs, among {named}, as when people differ by degree "

@@ -1,6 +1,5 @@
 """What a model lacks, and whether that would change its answers."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,14 @@ import pymc as pm
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import joined
 from pymc_moe.experts.dependence.terms import PAIR
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws, read_fit
 from pymc_moe.results.misfit.candidates import Term
-from pymc_moe.results.misfit.score_tests import Joint, ScoreTests
+from pymc_moe.results.misfit.score_tests import JointTests, ScoreTests
 from pymc_moe.results.misfit.spread import trait_advice
 from pymc_moe.results.search_record import REFINEMENT
 from pymc_moe.results.terms import contrasts
@@ -24,13 +24,25 @@ from pymc_moe.validation import FitWarning, warn
 
 # How the warning begins.
 LACKS = "The classes do not explain everything"
+# So many terms are in a report's table, and so many are named in the warning.
 _MOST_SHOWN = 10
+_MOST_NAMED = 3
+# The warning judges the effect of adding at most so many terms.
+_MOST_JUDGED = 30
 
 
 def tests_of(bound: BoundModel, draws: Draws) -> ScoreTests:
     """Return the tests at the mode that the draws lie about."""
-    starts = [draws.x.mean(axis=0), *draws.thinned(10)]
-    return ScoreTests.near(bound, max(starts, key=lambda x: bound.arrays.classify(x)[0]))
+    return ScoreTests.near(bound, likeliest_point(bound, draws))
+
+
+def likeliest_point(bound: BoundModel, draws: Draws) -> Floats:
+    """Return the draws' mean, (D,), or one of ten draws if that has a higher likelihood.
+
+    The mean of draws that visit several modes can lie in the valley between them.
+    """
+    points = [draws.x.mean(axis=0), *draws.thinned(10)]
+    return max(points, key=lambda x: bound.arrays.classify(x)[0])
 
 
 def misfit(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
@@ -57,41 +69,92 @@ def misfit(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     return table
 
 
-def in_words(term: Term, words: Captions) -> str:
+def _in_words(term: Term, captions: Captions) -> str:
     """Say what a term would mean."""
-    first, second = words.variable(term.first), words.variable(term.second)
+    first = captions.variable(term.first)
+    second = captions.variable(term.second)
     if term.kind == PAIR:
         return f"{first} and {second} go together within a class"
     return f"{second} acts on {first} directly"
 
 
-def _changes(tests: ScoreTests, joint: Joint, draws: Draws, gate: pd.DataFrame) -> Iterator[str]:
-    """Yield each answer that one Newton step toward the larger model changes."""
-    arrays, bound = tests.arrays, tests.bound
-    step, words = joint.slopes @ joint.estimate, Captions.of(bound)
-    steps = np.eye(arrays.size)[arrays.active]
-    shown = contrasts(bound.matrix.scaling.to_user(arrays.gate.beta(steps)), draws.reference)
-    shown = shown.reshape(len(steps), -1)
-    before, change = tests.x[arrays.active] @ shown, step @ shown
-    variance = np.einsum("aq,aq->q", shown, tests.cov @ shown) + 1e-300
-    more = np.einsum("cq,cq->q", own := joint.slopes.T @ shown, joint.cov @ own)
+def _changed_covariates(
+    tests: ScoreTests, joint: JointTests, draws: Draws, gate: pd.DataFrame
+) -> list[str]:
+    """Return the covariates whose rows in the ``gate``'s table the ``joint`` terms would change."""
+    arrays = tests.arrays
+    # The table's entries are linear in the parameters, and this is the map, (active, entries).
+    unit_steps = np.eye(arrays.size)[arrays.active]
+    coefficients = tests.bound.matrix.scaling.to_user(arrays.gate.beta(unit_steps))
+    to_entries = contrasts(coefficients, draws.reference).reshape(len(unit_steps), -1)
+
+    before = tests.x[arrays.active] @ to_entries
+    change = joint.step @ to_entries
+    variance = np.einsum("aq,aq->q", to_entries, tests.cov @ to_entries) + 1e-300
+    # The doubt about the new terms passes into the entries.
+    by_term = joint.slopes.T @ to_entries
+    added_variance = np.einsum("cq,cq->q", by_term, joint.cov @ by_term)
     sd = np.sqrt(np.maximum(variance, gate["sd"].to_numpy() ** 2))
-    z, z_after = before / sd, (before + change) / sd / np.sqrt(1 + more / variance)
-    is_lost = (np.sign(z) * z_after < 2.5) & (np.abs(z - z_after) > 1.0)
+    z_before = before / sd
+    z_after = (before + change) / sd / np.sqrt(1 + added_variance / variance)
+
+    is_lost = (np.sign(z_before) * z_after < 2.5) & (np.abs(z_before - z_after) > 1.0)
     is_moved = np.abs(change) > np.maximum(2.5 * sd, 0.25 * np.abs(before))
-    is_gained = (np.abs(z_after) > 4.0) & (np.abs(z_after - z) > 1.5)
+    is_gained = (np.abs(z_after) > 4.0) & (np.abs(z_after - z_before) > 1.5)
     changed = gate.index[np.where(gate["selected"], is_lost | is_moved, is_gained)]
-    names = {words.term(name).variable: 0 for _, name in changed if name != "Intercept"}
-    if names:
+    captions = Captions.of(tests.bound)
+    names = [captions.term(column).variable for _, column in changed if column != "Intercept"]
+    return list(dict.fromkeys(names))
+
+
+def _changes(tests: ScoreTests, joint: JointTests, draws: Draws, gate: pd.DataFrame) -> list[str]:
+    """Name each answer that one Newton step toward the model with the ``joint`` terms changes."""
+    if not joint.tests:
+        return []
+    changes = []
+    if names := _changed_covariates(tests, joint, draws, gate):
         verb = "predicts" if len(names) == 1 else "predict"
-        yield f"whether or how much {joined(list(names))} {verb} the class"
-    if (np.abs(step @ tests.fitted[2]) > np.maximum(0.03, 2 * draws.of("share").std(axis=0))).any():
-        yield "the classes' shares"
-    # What BIC charges for a further class.
-    if joint.tests[0].plain / joint.tests[0].factor > tests.penalty(
-        arrays.expert_index.shape[1] + 1
-    ):
-        yield "the number of classes that a comparison favours"
+        changes.append(f"whether or how much {joined(names)} {verb} the class")
+
+    share_change = joint.step @ tests.own_scores.share_slopes
+    if (np.abs(share_change) > np.maximum(0.03, 2 * draws.of("share").std(axis=0))).any():
+        changes.append("the classes' shares")
+
+    # A further class could take up the strongest term, and BIC charges this for one.
+    charge = tests.penalty(tests.arrays.expert_index.shape[1] + 1)
+    if joint.tests[0].chi_square > charge:
+        changes.append("the number of classes that a comparison favours")
+    return changes
+
+
+def _note(tests: ScoreTests, table: pd.DataFrame, changes_answers: bool) -> str:
+    """Return a sentence on how many of the terms in the ``table`` are needed."""
+    n_needed = int(table["needed"].sum())
+    note = (
+        f"Of {len(table):,} pairs and direct effects that the model lacks, the data call for "
+        f"{n_needed or 'none'}"
+    )
+    n_tested = tests.arrays.design.n
+    if n_tested < tests.bound.arrays.design.n:
+        note += f", judging by {n_tested:,} individuals"
+    if n_needed and not changes_answers:
+        note += ", which would change no answer much"
+    return f"{note}."
+
+
+def _warning(bound: BoundModel, draws: Draws, joint: JointTests, changes: list[str]) -> str:
+    """Return the warning that the ``joint`` terms are missing, and would make these ``changes``."""
+    captions = Captions.of(bound)
+    strongest = [_in_words(test.term, captions) for test in joint.tests[:_MOST_NAMED]]
+    if len(joint.tests) > _MOST_NAMED:
+        strongest.append("and more")
+    remedy = "Use refine, which adds such terms and refits."
+    if REFINEMENT in draws.groups["posterior"].attrs:
+        remedy = "The search for terms left them out."
+    return (
+        f"{LACKS}: {'; '.join(strongest)}. Allowing for that would change {joined(changes)}. "
+        f"{remedy}"
+    )
 
 
 class Misfit(NamedTuple):
@@ -109,46 +172,35 @@ class Misfit(NamedTuple):
                 tests = tests_of(bound, draws)
             except NotImplementedError as error:
                 return cls(None, str(error))
-            table, joint = tests.table(), tests.stepwise(tests.bar, lambda terms: len(terms) <= 30)
-            changes = list(_changes(tests, joint, draws, gate)) if joint.tests else []
+            table = tests.table()
+            joint = tests.stepwise(tests.bar, lambda terms: len(terms) <= _MOST_JUDGED)
+            changes = _changes(tests, joint, draws, gate)
         if len(table) == 0:
             return cls(None, "The model has no pair of items or direct effect that it could lack.")
-        n, n_tested = int(table["needed"].sum()), tests.arrays.design.n
-        note = (
-            f"Of {len(table):,} pairs and direct effects that the model lacks, the data call for "
-            f"{n or 'none'}"
-            + f", judging by {n_tested:,} individuals" * (n_tested < bound.arrays.design.n)
-            + (", which would change no answer much." if n and not changes else ".")
-        )
-        advice = f" {advice}" if (advice := trait_advice(bound, table)) else ""
-        if not changes:
-            return cls(table, note + advice)
-        strongest = [in_words(own.term, Captions.of(bound)) for own in joint.tests[:3]]
-        remedy = "Use refine, which adds such terms and refits."
-        if REFINEMENT in draws.groups["posterior"].attrs:
-            remedy = "The search for terms left them out."
-        warning = (
-            f"{LACKS}: {'; '.join(strongest)}{'; and more' * (len(joint.tests) > 3)}. Allowing for "
-            f"that would change {joined(changes)}. {remedy}"
-        )
-        return cls(table, note, (warning + advice,))
 
-    def section(self, words: Captions) -> display.Section:
+        note = _note(tests, table, bool(changes))
+        advice = trait_advice(bound, table)
+        if not changes:
+            return cls(table, f"{note} {advice}".strip())
+        warning = f"{_warning(bound, draws, joint, changes)} {advice}".strip()
+        return cls(table, note, (warning,))
+
+    def section(self, captions: Captions) -> display.Section:
         """Return the strongest terms, for a report."""
         if self.table is None:
             return display.Section("What the model lacks", [self.note])
-        top = self.table.head(_MOST_SHOWN).rename(words.variable)
-        shown = {
-            "kind": top["kind"].map({PAIR: "pair"}).fillna("direct effect"),
-            "χ²": top["statistic"].map("{:,.1f}".format),
-            "df": top["df"].map(str),
-            "p": top["p_value"].map(display.p_value),
-            "needed": top["needed"].map({True: "yes", False: ""}),
+        strongest = self.table.head(_MOST_SHOWN).rename(captions.variable)
+        cells = {
+            "kind": strongest["kind"].map({PAIR: "pair"}).fillna("direct effect"),
+            "χ²": strongest["statistic"].map("{:,.1f}".format),
+            "df": strongest["df"].map(str),
+            "p": strongest["p_value"].map(display.p_value),
+            "needed": strongest["needed"].map({True: "yes", False: ""}),
         }
         guide = (
             "A pair is two items that go together within a class; a direct effect is a covariate "
             "that moves a response within a class. These are the strongest, each tested alone. A "
             "term is needed if its χ² passes a bar that allows for the numbers of rows and terms."
         )
-        table = pd.DataFrame(shown).rename_axis(["response", "with"])
+        table = pd.DataFrame(cells).rename_axis(["response", "with"])
         return display.Section("What the model lacks", [self.note, guide], table)
