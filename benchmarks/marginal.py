@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit
 
+from pymc_moe.experts.protocols import is_by_unit, is_poisson
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 from pymc_moe.sampling.search import find_modes
@@ -58,7 +59,7 @@ def _coefficients(experts: Any, theta: np.ndarray, start: dict[str, Any]) -> tup
     """Under the default Ridge prior; and the precisions, if the likelihood has them."""
     (start["coef"], extras), own = experts.split(theta), experts.likelihood
     coef = pm.Normal("coef", 0, INTERCEPT_VARIANCE**0.5, shape=start["coef"].shape)
-    if experts.is_poisson:
+    if is_poisson(experts):
         return coef, None
     start["precision"] = np.exp(extras[:, 0])
     return coef, pm.Gamma("precision", own.shape, own.rate, shape=experts.n_classes)[:, None]
@@ -69,7 +70,7 @@ def _regression(experts: Any, y: np.ndarray, theta: np.ndarray, start: dict[str,
     (coef, precision), own = _coefficients(experts, theta, start), experts.likelihood
     predictor = np.ascontiguousarray(experts.columns(y)) @ coef.T
     shown = experts.matrix.scaling.to_user(coef)
-    if experts.is_poisson:
+    if is_poisson(experts):
         pm.Deterministic("profile", shown)
         return y[:, :1] * predictor - np.exp(own.centre) * pt.exp(predictor)
     pm.Deterministic("profile", pt.concatenate([shown, precision**-0.5], axis=1))
@@ -165,9 +166,9 @@ def marginal_model(model: pm.Model, seed: int) -> tuple[pm.Model, dict[str, Any]
         pm.Deterministic("beta", bound.matrix.scaling.to_user(free))
         (experts,) = arrays.experts
         density = _DENSITIES[type(experts).__name__]
-        y = seen.data[0].data if experts.by_unit else seen.records[0]
+        y = seen.data[0].data if is_by_unit(experts) else seen.records[0]
         log_f = density(experts, y, point[arrays.slices[0]], start)
-        if experts.by_unit:
+        if is_by_unit(experts):
             x = x[:, np.argsort(seen.pattern)]
         elif bound.panel:
             log_f = _histories(bound, log_f, point, start)

@@ -92,7 +92,7 @@ def worst_z(model, make_moves, n=700, rounds=3, repeats=1, seed=0):
             if turn:
                 families = zip(base.families(), encoded, strict=True)
                 given = base.simulate_classes(state.x, z, rng), base.observations.owner, rng
-                new = [f.simulate_units(state.x[at], own, *given) for (f, at, _), own in families]
+                new = [f.simulate(state.x[at], own, *given) for (f, at, _), own in families]
                 arrays = with_responses(base, new)
             state.counts = counts = arrays.rows.count(z, arrays.n_classes)
             for move in make_moves(arrays) * repeats:

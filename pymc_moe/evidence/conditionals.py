@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 from pymc_moe.evidence.hyper import HyperDensity
 from pymc_moe.evidence.regions import Region
 from pymc_moe.evidence.surrogate import spaced
+from pymc_moe.experts.protocols import log_marginal
 from pymc_moe.kernels.posterior.bridge import log_permanent
 from pymc_moe.kernels.responses.normal import LOG_ROOT_2PI
 from pymc_moe.kernels.updates.cross_products import normal_equations
@@ -37,7 +38,7 @@ def check_closed_forms(arrays: Mixture) -> None:
     missing = [
         type(family).__name__
         for family, _, data, counts in arrays.emissions.with_counts(no_counts)
-        if family.log_marginal(data, counts) is None
+        if log_marginal(family, data, counts) is None
     ]
     shrinkage = arrays.gate.shrinkage
     if shrinkage:
@@ -86,7 +87,7 @@ class Conditionals:
                 self._mean[s, r] = sd[k] * solve_triangular(factor, half, lower=True, trans="T")
                 self._root[s, r] = factor / sd[k, :, None]
             log_marginal = sum(
-                family.log_marginal(data, counts) or 0.0
+                log_marginal(family, data, counts) or 0.0
                 for family, _, data, counts in arrays.emissions.with_counts(self._counts[s])
             )
             log_roots = np.log(np.einsum("rpp->rp", self._root[s])) - LOG_ROOT_2PI

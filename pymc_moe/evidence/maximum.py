@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_moe.experts.protocols import outcome_variances, plain_parts
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.mixture import Mixture
@@ -48,9 +49,9 @@ def _is_spurious(arrays: Mixture, x: Floats) -> bool:
     """
     with_variances = []
     for family, of_family, _ in arrays.families():
-        for host, places in family.plain_parts:
+        for host, places in plain_parts(family):
             theta = x[of_family][places]
-            variance = host.outcome_variances(theta)
+            variance = outcome_variances(host, theta)
             if variance is not None:
                 with_variances.append((host, theta, variance))
     if not with_variances:

@@ -5,23 +5,26 @@ codings and the prior, declare their parameters, and do the mathematics.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Generic, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-from scipy.sparse import csr_array
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.data.formula import Terms
 from pymc_moe.experts.parameters import Layout
-from pymc_moe.experts.parameters import Parameter as Parameter
-from pymc_moe.experts.parameters import Profile as Profile
-from pymc_moe.experts.parameters import Variable as Variable
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.priors.shrinkage import Shrinkage
+
+# A family's own form of the rows.
+Data = TypeVar("Data")
+
+_IS_INTERNAL = (
+    "That class is now internal to pymc_moe. Derive your family from pymc_moe.CustomFamily, which "
+    "needs only its priors and its distribution: see 'Writing a family' in the manual."
+)
 
 
 class Observed(NamedTuple):
@@ -54,7 +57,7 @@ class Family(ABC):
         return (self,)
 
     @property
-    def namespace(self) -> Any:
+    def namespace(self) -> Hashable:
         """What is equal for families whose variables have the same names, and need a suffix."""
         return type(self)
 
@@ -100,69 +103,19 @@ class ColumnFamily(Family):
 
 
 @dataclass(frozen=True, eq=False)
-class Experts(Layout, ABC):
-    """One family's experts for K classes. :class:`Layout` describes their vector ``theta``.
+class Experts(Layout, ABC, Generic[Data]):
+    """One family's experts for K classes. :class:`Layout` declares their vector, ``theta``.
 
-    Attributes
-    ----------
-    draw_rate : how often :meth:`draw` is worth its cost beside the joint move
-    is_poisson : whether each outcome's variance within a class should equal its mean
-    climbs : whether :meth:`draw` leaves so much to the joint move that a search must climb instead
+    N rows of a frame are encoded as numbers, (N, c). The U distinct ones are then prepared, once,
+    as the family's own kind of ``Data``, on which the density works.
+
+    This is all that a family must have. What it may add is in ``protocols`` and ``updates``.
     """
 
-    draw_rate: ClassVar[float] = 1.0
-    is_poisson: ClassVar[bool] = False
-    climbs: ClassVar[bool] = False
-
-    @property
-    def shrinkage(self) -> Shrinkage | None:
-        """The entries of ``theta`` that have a prior with scales, which the sampler looks after."""
-        return None
-
-    @property
-    def shrinkages(self) -> tuple[Shrinkage, ...]:
-        """All such blocks, for a family that has several."""
-        return (self.shrinkage,) if self.shrinkage else ()
-
-    @property
-    def plain_parts(self) -> Sequence[tuple[Any, Ints]]:
-        """The plain families that it is made of, each with its places in ``theta``."""
-        return [(self, np.arange(self.size))]
-
-    @property
-    def term_places(self) -> Ints:
-        """The places of added terms, which :meth:`draw` leaves to the joint move."""
-        return np.empty(0, dtype=np.int64)
-
-    @property
-    def mirrored(self) -> Ints:
-        """The places of shared parameters whose signs can all change at once, to no effect."""
-        return np.empty(0, dtype=np.int64)
-
-    @property
-    def n_direct(self) -> int:
-        """How many of the last encoded columns are covariates, whose gaps completions fill."""
-        return 0
-
-    @cached_property
-    def by_unit(self) -> bool:
-        """Whether the family has :meth:`prepare_units`, so that its U rows are whole units."""
-        return type(self).prepare_units is not Experts.prepare_units
-
-    @property
-    def differentiable(self) -> bool:
-        """Whether the family has :meth:`gradient`, which the joint move needs."""
-        return type(self).gradient is not Experts.gradient
-
-    @property
-    def sampled_by_pymc(self) -> bool:
-        """Whether PyMC's own steps update ``theta``, so that :meth:`draw` only serves the start."""
-        return False
-
-    @property
-    def has_offset(self) -> bool:
-        """Whether ``theta`` also moves the gate, through :meth:`offset`."""
-        return False
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if Experts in cls.__bases__ and not cls.__module__.startswith("pymc_moe."):
+            raise TypeError(f"{cls.__name__} derives from Experts. {_IS_INTERNAL}")
 
     # Data
 
@@ -170,108 +123,68 @@ class Experts(Layout, ABC):
     def encode(self, frame: pd.DataFrame) -> Floats:
         """Return what the experts need of each row, (N, c): the responses first, NaN if missing."""
 
-    def check_new_data(self) -> None:
-        """Raise if the experts can only be evaluated on the training rows."""
+    @abstractmethod
+    def prepare(self, encoded: Floats) -> Data:
+        """Return U encoded rows, (U, c), in the form that the density is quickest on."""
 
     def clusterable(self, encoded: Floats) -> Floats:
         """Return numbers, (U, any), in which similar rows are near, to seed the search."""
         return encoded
 
-    def prepare(self, encoded: Floats) -> Any:
-        """Turn U encoded rows into the ``data`` that the methods below take."""
-        return encoded
-
-    def prepare_units(self, encoded: Floats, members: csr_array) -> Any:
-        """Do that for U units whose rows depend on each other, given their ``members``, (U, V)."""
-        raise NotImplementedError
-
-    # Mathematics
+    # The density and the prior
 
     def start(self) -> Floats:
-        """Return a value of ``theta`` from which :meth:`draw` can begin."""
+        """Return a value of ``theta`` at which the density and the prior are finite."""
         return np.zeros(self.size)
 
     @abstractmethod
-    def log_density(self, theta: Floats, data: Any) -> Floats:
-        """Return log f_k(y_u) of what each row answered, (K, U)."""
+    def log_density(self, theta: Floats, data: Data) -> Floats:
+        """Return the normalised log f_k(y_u) of what each row answered, (K, U)."""
+
+    @abstractmethod
+    def gradient(self, theta: Floats, data: Data, weight: Floats) -> Floats:
+        """Return the gradient in ``theta`` of Σ_ku weight_ku log f_k(y_u)."""
 
     @abstractmethod
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
-        """Return the normalised log prior outside :attr:`shrinkage`, and its gradient."""
+        """Return the normalised log prior outside :attr:`shrinkages`, and its gradient."""
+
+    @property
+    def shrinkages(self) -> tuple[Shrinkage, ...]:
+        """The blocks of ``theta`` whose priors have scales, which the sampler looks after."""
+        return ()
+
+    # The PyMC model
 
     @abstractmethod
-    def draw(
-        self, theta: Floats, data: Any, counts: Floats, variance: Floats, rng: np.random.Generator
-    ) -> Floats:
-        """Update ``theta`` given how many individuals of each row are in each class, (K, U).
+    def add_variables(self, encoded: Floats, allocation: TensorVariable, owner: Ints) -> None:
+        """Add the parameters and the observed responses to the current model.
 
-        ``variance`` is the current prior variance of the entries under :attr:`shrinkage`. The
-        update must be reversible, as an exact draw is: the evidence rejects some of its results.
+        ``allocation`` is each row's class, (N,), and ``owner`` its individual, (N,).
         """
-
-    def approach(self, *given: Any) -> Floats:
-        """Do as :meth:`draw` does, roughly if that is quicker. The search for modes calls this."""
-        return self.draw(*given)
-
-    def draws_each_individual(self, data: Any) -> bool:
-        """Return whether :meth:`draw` takes time for each individual, not only for each row."""
-        return False
-
-    def log_marginal(self, data: Any, counts: Floats) -> float | None:
-        """Return log p(y | allocation) if it has a closed form. The paper's bridge needs it."""
-        return None
-
-    def gradient(self, theta: Floats, data: Any, weight: Floats) -> Floats:
-        """Return the gradient in ``theta`` of Σ_ku weight_ku log f_k(y_u). Optional.
-
-        With an offset, ``weight`` has K more rows, which multiply that.
-        """
-        raise NotImplementedError
-
-    def offset(self, theta: Floats, data: Any) -> Floats:
-        """Return what is added to the gate's logits, (K, U)."""
-        raise NotImplementedError
-
-    # The PyMC model and prediction, for one draw of ``theta``
-
-    def containers(self, encoded: Floats) -> dict[str, Floats]:
-        """Return, by name, the parts of the rows that ``pm.set_data`` can replace to predict."""
-        return {}
-
-    def add_containers(self, encoded: Floats) -> list[Any]:
-        """Add :meth:`containers` to the current model."""
-        return [pm.Data(name, values) for name, values in self.containers(encoded).items()]
-
-    @abstractmethod
-    def add_variables(self, encoded: Floats, allocation: Any) -> None:
-        """Add the parameters and the observed responses to the current model."""
-
-    def add_unit_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
-        """Do that, knowing each row's individual."""
-        self.add_variables(encoded, allocation)
 
     @property
     @abstractmethod
     def observed(self) -> Observed:
         """The observed variable, whose columns are the first ones of the encoded rows."""
 
+    # Prediction, for one draw of ``theta``
+
+    @abstractmethod
+    def simulate(
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Draw the encoded responses of N rows, given each one's class and individual, (N,)."""
+
     @property
     @abstractmethod
     def outcomes(self) -> list[Outcome]:
         """The F numbers whose expectations describe the responses."""
-
-    @property
-    def answers_per_item(self) -> list[int]:
-        """For items, how many answers each has. Too few cannot identify the classes."""
-        return []
-
-    def profile_among(self, theta: Floats, encoded: Floats, counts: Floats) -> Profile:
-        """Return :meth:`profile` for classes whose members have these rows, (K, U)."""
-        return self.profile(theta)
-
-    def outcome_variances(self, theta: Floats) -> Floats | None:
-        """For continuous outcomes, return their variances within each class, (..., K, F)."""
-        return None
 
     def outcome_values(self, responses: Floats) -> Floats:
         """Return the outcomes, (N, F), of rows that begin with encoded responses."""
@@ -281,14 +194,36 @@ class Experts(Layout, ABC):
     def expected(self, theta: Floats, encoded: Floats) -> Floats:
         """Return each class's expected outcomes, (K, N, F), or (K, 1, F) if all rows are alike."""
 
-    @abstractmethod
-    def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: np.random.Generator
-    ) -> Floats:
-        """Draw every encoded response of N individuals whose classes are ``allocation``."""
+    # Only for the experts of a user's own model
 
-    def simulate_units(
-        self, theta: Floats, encoded: Floats, allocation: Ints, owner: Ints, rng: Any
-    ) -> Floats:
-        """Do that for rows, knowing each one's individual."""
-        return self.simulate(theta, encoded, allocation, rng)
+    @property
+    def differentiable(self) -> bool:
+        """Whether :meth:`gradient` covers all of ``theta``, which the joint move needs."""
+        return True
+
+    @property
+    def sampled_by_pymc(self) -> bool:
+        """Whether PyMC's own steps update ``theta``, so that ``draw`` only serves the start."""
+        return False
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether ``theta`` also moves the gate, through :meth:`offset`."""
+        return False
+
+    def offset(self, theta: Floats, data: Data) -> Floats:
+        """Return what is added to the gate's logits, (K, U).
+
+        The ``weight`` of :meth:`gradient` then has K more rows, which multiply this.
+        """
+        raise NotImplementedError
+
+    def check_new_data(self) -> None:
+        """Raise if the experts can only be evaluated on the training rows."""
+
+
+def __getattr__(name: str) -> NoReturn:
+    """Explain the failure of an import that only a user's subclass of ``Experts`` would make."""
+    if name in ("Parameter", "Profile", "Variable"):
+        raise ImportError(f"{name} was for subclasses of Experts. {_IS_INTERNAL}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -14,6 +14,7 @@ from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.beta import BetaExperts
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.experts.parameters import Parameter, Profile
+from pymc_moe.experts.protocols import Items
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.validation import check_positive
 
@@ -55,7 +56,7 @@ class Bernoulli(ColumnFamily):
 
 
 @dataclass(frozen=True, eq=False)
-class BernoulliExperts(BetaExperts):
+class BernoulliExperts(BetaExperts, Items):
     """One trial for each item."""
 
     codings: tuple[BinaryCoding, ...]
@@ -69,7 +70,7 @@ class BernoulliExperts(BetaExperts):
     def prepare(self, encoded: Floats) -> Floats:
         return np.hstack([encoded == 1, encoded == 0]).astype(float, order="F")
 
-    def add_variables(self, encoded: Floats, allocation: Any) -> None:
+    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
         p = self.add_parameter("p", pm.Beta, self.a, self.b)
         observe_cells(self.observed, pm.Bernoulli, [p[allocation]], encoded)
 
@@ -101,6 +102,11 @@ class BernoulliExperts(BetaExperts):
         return expit(self.by_class(theta))[:, None]
 
     def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: np.random.Generator
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
     ) -> Floats:
         return (rng.random(encoded.shape) < expit(self.by_class(theta))[allocation]).astype(float)

@@ -7,13 +7,15 @@ import numpy as np
 from scipy.special import betaln
 
 from pymc_moe.experts.base import Experts
+from pymc_moe.experts.protocols import ClosedMarginal
+from pymc_moe.experts.updates import OwnUpdate
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.responses import trials
 from pymc_moe.kernels.updates.gig import draw_log_gamma
 
 
 @dataclass(frozen=True, eq=False)
-class BetaExperts(Experts):
+class BetaExperts(Experts[Floats], OwnUpdate[Floats], ClosedMarginal[Floats]):
     """Each row is a set of successes and failures of J trials, with p_kj ~ Beta(a_j, b_j).
 
     ``theta`` holds logit p. ``data`` is (U, 2J): which trials succeeded, then which failed.

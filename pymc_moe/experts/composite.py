@@ -11,11 +11,12 @@ import pandas as pd
 
 from pymc_moe.experts.base import Experts, Observed, Outcome
 from pymc_moe.experts.parameters import Parameter, Variable
+from pymc_moe.experts.protocols import Composed, Items
 from pymc_moe.kernels.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Composite(Experts):
+class Composite(Experts, Composed):
     """The ``hosts`` keep their variables' names. An encoded row begins with theirs."""
 
     hosts: tuple[Any, ...]
@@ -107,7 +108,7 @@ class Composite(Experts):
 
 
 @dataclass(frozen=True, eq=False)
-class JoinedItems(Composite):
+class JoinedItems(Composite, Items):
     """Families of items that are observed as one variable, whose name begins with ``stem``."""
 
     stem: ClassVar[str] = "joint"

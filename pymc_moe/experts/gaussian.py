@@ -15,8 +15,10 @@ from pymc_moe.data.wording import joined
 from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.gaussian_prior import NormalWishart
 from pymc_moe.experts.parameters import Parameter, Profile, Variable
+from pymc_moe.experts.protocols import ClosedMarginal, Continuous
 from pymc_moe.experts.shiftable import Shiftable
 from pymc_moe.experts.spread import WITHIN, prior_variances, spread_guesses
+from pymc_moe.experts.updates import OwnUpdate
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import are_crowded
 from pymc_moe.kernels.responses import normal
@@ -124,7 +126,9 @@ class Gaussian(ColumnFamily):
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianExperts(Experts, Shiftable):
+class GaussianExperts(
+    Experts[NormalRows], OwnUpdate[NormalRows], ClosedMarginal[NormalRows], Continuous, Shiftable
+):
     """``theta`` is as in :class:`NormalWishart`, for (y − centre) / unit."""
 
     columns: tuple[str, ...]
@@ -217,7 +221,9 @@ class GaussianExperts(Experts, Shiftable):
     def coords(self) -> dict[str, list[str]]:
         return super().coords() | {self.named("other_response"): list(self.columns)}
 
-    def add_variables(self, encoded: Floats, allocation: Any, shift: Any = None) -> None:
+    def add_variables(
+        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
+    ) -> None:
         prior, s, lead = self.prior, self.suffix, self._factor_dims
         response, diagonal = "response" + s, np.arange(prior.d)
         squares = self.add_parameter("cov_diagonal", pm.Gamma, prior.chi_square_dof / 2, 0.5)
@@ -297,7 +303,13 @@ class GaussianExperts(Experts, Shiftable):
         return self.centre + self.unit * (self.prior.unpack(theta)[0][:, None] + shift)
 
     def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: Any, shift: Any = 0.0
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
+        shift: Any = 0.0,
     ) -> Floats:
         mean, factor = self.prior.unpack(theta)
         values = rng.standard_normal(encoded.shape)

@@ -13,11 +13,12 @@ from pymc_moe.data.columns import Levels
 from pymc_moe.experts.base import Experts, Outcome
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.experts.parameters import Profile
+from pymc_moe.experts.protocols import Items
 from pymc_moe.kernels.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class ItemExperts(Experts):
+class ItemExperts(Experts[Floats], Items):
     """An encoded row holds each item's level. All items together have A answers."""
 
     items: tuple[Levels, ...]
@@ -45,7 +46,7 @@ class ItemExperts(Experts):
     def add_probability(self) -> Any:
         """Add the parameters to the current model, and return :meth:`probability`."""
 
-    def add_variables(self, encoded: Floats, allocation: Any) -> None:
+    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
         table = self.add_probability()[:, self.answers] * (self.answers >= 0)
         observe_cells(self.observed, pm.Categorical, [table[allocation]], encoded)
 
@@ -74,7 +75,12 @@ class ItemExperts(Experts):
         return self.probability(theta)[:, None]
 
     def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: np.random.Generator
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
     ) -> Floats:
         below = (self.probability(theta)[:, self.answers] * (self.answers >= 0)).cumsum(axis=2)
         below /= below[..., -1:]

@@ -17,6 +17,7 @@ from pymc_moe.data.wording import joined, listed
 from pymc_moe.experts.base import ColumnFamily, Experts, Observed
 from pymc_moe.experts.items import ItemExperts
 from pymc_moe.experts.parameters import Parameter, Variable
+from pymc_moe.experts.updates import SELDOM, OwnUpdate
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.kernels.updates.gig import draw_log_gamma
 from pymc_moe.kernels.updates.laplace import laplace_step
@@ -73,14 +74,14 @@ class Ordinal(ColumnFamily):
 
 
 @dataclass(frozen=True, eq=False)
-class OrdinalExperts(ItemExperts):
+class OrdinalExperts(ItemExperts, OwnUpdate[Floats]):
     """``theta`` holds each class's J locations, then the logarithms of the gaps between thresholds.
 
     With z = threshold − location, an answer's probability is logistic(z above it) · logistic(−z
     below it) · (1 − e^−gap). Tables here are padded to the longest scale's L levels.
     """
 
-    draw_rate = 0.1
+    draw_rate = SELDOM
 
     def declare(self) -> list[Parameter]:
         inner = self.answer_names(slice(1, -1))

@@ -13,7 +13,9 @@ from pymc_moe.data.wording import joined, rows_text
 from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.experts.parameters import Parameter
+from pymc_moe.experts.protocols import ClosedMarginal, Containers, Counts
 from pymc_moe.experts.shiftable import Shiftable
+from pymc_moe.experts.updates import OwnUpdate
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.updates.gig import draw_log_gamma
 from pymc_moe.validation import check_positive
@@ -99,7 +101,9 @@ class _Data(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PoissonExperts(Experts, Shiftable):
+class PoissonExperts(
+    Experts[_Data], OwnUpdate[_Data], ClosedMarginal[_Data], Containers, Counts, Shiftable
+):
     """``theta`` holds the log rates."""
 
     is_poisson = True
@@ -164,7 +168,9 @@ class PoissonExperts(Experts, Shiftable):
         slope = weight[:, None] * (data.events.T - mean)
         return slope.sum(axis=2).ravel(), slope
 
-    def add_variables(self, encoded: Floats, allocation: Any, shift: Any = None) -> None:
+    def add_variables(
+        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
+    ) -> None:
         rate = self.add_parameter("rate", pm.Gamma, np.float64(self.a), self.b)
         time = self.add_containers(encoded)[0][:, None] if self.exposure else 1.0
         time = time if shift is None else time * pm.math.exp(shift)
@@ -185,7 +191,13 @@ class PoissonExperts(Experts, Shiftable):
         return np.exp(self.by_class(theta)[:, None] + shift) * encoded[:, -1:]
 
     def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: Any, shift: Any = 0.0
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
+        shift: Any = 0.0,
     ) -> Floats:
         rate = np.exp(self.by_class(theta)[allocation] + shift)
         return rng.poisson(rate * encoded[:, -1:]).astype(float)

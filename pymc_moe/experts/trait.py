@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.base import Experts
@@ -20,6 +20,7 @@ from pymc_moe.experts.composite import JoinedItems
 from pymc_moe.experts.observed import GAP
 from pymc_moe.experts.ordinal import OrdinalExperts
 from pymc_moe.experts.parameters import Parameter, Profile
+from pymc_moe.experts.protocols import Mirrored
 from pymc_moe.experts.unit_effects import OnGrid, Prepared
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.priors.base import log_normal
@@ -47,7 +48,7 @@ def with_trait(experts: Sequence[Experts], has_repeats: bool) -> tuple[Experts, 
 
 
 @dataclass(frozen=True, eq=False)
-class Trait(OnGrid, JoinedItems):
+class Trait(OnGrid, JoinedItems, Mirrored):
     """At the nodes the hosts are themselves, with K × Q classes. The loadings end ``theta``."""
 
     stem, effect_names = "trait", property(lambda self: ["trait"])  # type: ignore[assignment]
@@ -85,6 +86,9 @@ class Trait(OnGrid, JoinedItems):
         (value, gradient), loading = super().log_prior(theta), theta[self.mirrored]
         gradient[self.mirrored] = -loading / LOADING_SD**2
         return value + float(log_normal(loading, LOADING_SD**2).sum()), gradient
+
+    def prepare(self, encoded: Floats) -> Prepared:
+        return self.prepare_units(encoded, eye_array(len(encoded), format="csr"))
 
     def prepare_units(self, encoded: Floats, members: csr_array) -> Prepared:
         """The hosts' data count answers, so a unit's are the sum of its rows'."""
@@ -127,17 +131,19 @@ class Trait(OnGrid, JoinedItems):
     def expected(self, theta: Floats, encoded: Floats) -> Floats:
         return self.profile(theta).values[:, None]
 
-    def simulate_units(
+    def simulate(
         self, theta: Floats, encoded: Floats, allocation: Ints, owner: Ints, rng: Any
     ) -> Floats:
         node = rng.choice(self.n_nodes, owner.max() + 1, p=np.exp(self.log_weights))[owner]
         parts = zip(self._widened(theta), self.by_host(encoded), strict=True)
         place = allocation * self.n_nodes + node
-        return np.hstack([f.simulate(own, rows, place, rng) for (f, own), (_, rows) in parts])
+        return np.hstack(
+            [f.simulate(own, rows, place, owner, rng) for (f, own), (_, rows) in parts]
+        )
 
     # The PyMC model
 
-    def add_unit_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
+    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
         sizes, has_units = np.array(self.answers_per_item)[:, None], owner.max() + 1 < len(owner)
         level, item = np.arange(sizes.max()), np.arange(len(sizes))
         chance = pt.concatenate([host.add_probability() for host in self.hosts], axis=1)

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import log_softmax
 
-from pymc_moe.experts.ascent import ascend, draw_small_class
 from pymc_moe.experts.base import Experts
-from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.experts.protocols import WholeUnits
+from pymc_moe.experts.updates import SELDOM, OwnUpdate, ascend, draw_small_class
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.responses.quadrature import integrate
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 
@@ -27,10 +28,13 @@ class Prepared:
 
 
 @dataclass(frozen=True, eq=False)
-class UnitEffects(Experts):
+class UnitEffects(Experts, OwnUpdate, WholeUnits[Prepared]):
     """Its U rows are whole units, and ``data`` is :class:`Prepared`. Each has q effects."""
 
-    draw_rate, is_poisson, climbs = 0.1, False, True  # type: ignore[assignment]
+    draw_rate = SELDOM
+    climbs = True
+    # The effects add to the variance within a class.
+    is_poisson = False
 
     @property
     @abstractmethod
@@ -65,14 +69,6 @@ class UnitEffects(Experts):
     def shown_effects(self, effects: Floats) -> Floats:
         """Return effects, (..., q), in the user's units."""
         return effects
-
-    def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: np.random.Generator
-    ) -> Floats:
-        return self.simulate_units(theta, encoded, allocation, np.arange(len(encoded)), rng)
-
-    def add_variables(self, encoded: Floats, allocation: Any) -> None:
-        self.add_unit_variables(encoded, allocation, np.arange(len(encoded)))
 
 
 @dataclass(frozen=True, eq=False)

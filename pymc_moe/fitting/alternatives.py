@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_moe import limits
 from pymc_moe.data.wording import listed
+from pymc_moe.experts.protocols import outcome_variances, plain_parts
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.defaults import with_suitable_defaults
 from pymc_moe.model.specification import Specification
@@ -78,8 +79,8 @@ def _continuous_responses(bound: BoundModel) -> set[str]:
     """Return the responses that have a density, and not a probability."""
     responses: set[str] = set()
     for family in bound.arrays.experts:
-        for part, _ in family.plain_parts:
-            if part.outcome_variances(part.start()) is not None:
+        for part, _ in plain_parts(family):
+            if outcome_variances(part, part.start()) is not None:
                 responses.update(outcome.response for outcome in part.outcomes)
     return responses
 

@@ -15,6 +15,7 @@ from pymc_moe.data.model_matrix import term_name
 from pymc_moe.experts.dependence.binding import responses_of
 from pymc_moe.experts.dependence.blocks import connected
 from pymc_moe.experts.dependence.terms import DIRECT, PAIR
+from pymc_moe.experts.protocols import answers_per_item, plain_parts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.mixture import Mixture
@@ -105,7 +106,7 @@ def _places(arrays: Mixture) -> dict[Hashable, Ints]:
     """
     places: dict[Hashable, Ints] = {"gate": np.arange(arrays.layout.n_leading)}
     for family, family_slice, _ in arrays.families():
-        for part, within_family in family.plain_parts:
+        for part, within_family in plain_parts(family):
             places[part.outcomes[0]] = family_slice.start + within_family
     for term, indices in term_places(arrays).items():
         places[term, indices.size] = indices
@@ -125,8 +126,8 @@ def _is_summable(bound: BoundModel, further_terms: Sequence[Term]) -> bool:
     """Return whether, with these further terms, the block of the last one's item stays small."""
     n_answers: dict[str, int] = {}
     for family in bound.arrays.experts:
-        if family.answers_per_item:
-            n_answers.update(zip(responses_of(family), family.answers_per_item, strict=True))
+        if answers_per_item(family):
+            n_answers.update(zip(responses_of(family), answers_per_item(family), strict=True))
     response = further_terms[-1].first
     if response not in n_answers:
         return True

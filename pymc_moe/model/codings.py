@@ -14,6 +14,7 @@ from pymc_moe.experts.base import Experts
 from pymc_moe.experts.dependence.binding import with_terms
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import BY_CLASS, DIRECT
+from pymc_moe.experts.protocols import answers_per_item, plain_parts
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.experts.regression.mixed import MixedExperts
 from pymc_moe.experts.trait import with_trait
@@ -40,7 +41,7 @@ def answers_of(
 
 def matrices_of(experts: tuple[Experts, ...]) -> list[ModelMatrix]:
     """Return the experts' own formulas: of regressions, random effects and direct effects."""
-    hosts = (host for family in experts for host, _ in family.plain_parts)
+    hosts = (host for family in experts for host, _ in plain_parts(family))
     direct = (
         own for f in experts if isinstance(f, Extended) for own in f.columns.matrices.values()
     )
@@ -147,7 +148,7 @@ def screen_columns(
     experts: tuple[Experts, ...],
 ) -> None:
     """Warn of what may be codes for no answer, and of outliers."""
-    items = {o.response for f in experts if f.answers_per_item for o in f.outcomes}
+    items = {o.response for f in experts if answers_per_item(f) for o in f.outcomes}
     numeric = gate.numeric.union(*(own.numeric for own in others))
     labelled = items | (set(_factors(gate, others)) - numeric)
     in_subset = spec.survey.condition.scales if spec.survey and spec.survey.condition else []

@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from pymc_moe.experts.base import Experts
+from pymc_moe.experts.protocols import n_direct
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.latents.base import LatentGraph
 from pymc_moe.model.mixture import Mixture
@@ -18,7 +19,7 @@ def _log_density(
     coords = {dim: values for dim, values in model.coords.items() if values is not None}
     placeholder = classes.type()
     with pm.Model(coords=coords | {"obs": range(len(encoded))}, model=None) as scratch:
-        family.add_variables(encoded, placeholder)
+        family.add_variables(encoded, placeholder, np.arange(len(encoded)))
     scratch.rvs_to_transforms.update(dict.fromkeys(scratch.free_RVs))
     (logp,) = scratch.logp([scratch[family.observed.name]], jacobian=False, sum=False)
     by_row = logp.reshape((len(encoded), -1)).sum(axis=1)
@@ -42,7 +43,7 @@ def _log_responses(
         times = members.data
     total = pt.zeros(len(patterns))
     for family, encoded in zip(mixture.experts, observations.encoded, strict=True):
-        if family.n_direct:
+        if n_direct(family):
             log_f = _log_density(model, family, encoded[record], classes[owner])
             total = total[owner].inc(times * log_f)
     return total

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_moe.experts.base import Experts
+from pymc_moe.experts.protocols import is_by_unit
 from pymc_moe.experts.trait import Trait
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
@@ -51,14 +52,14 @@ class Emissions:
 
     @cached_property
     def _needs_records(self) -> bool:
-        return not all(family.by_unit for family, _, _ in self.families)
+        return not all(is_by_unit(family) for family, _, _ in self.families)
 
     def by_pattern(self, x: Floats) -> Floats:
         """Return log f_k of each response pattern, (K, U), with any known classes."""
         total = self._log_label
         for family, places, data in self.families:
             log_f = family.log_density(x[places], data)
-            if not family.by_unit:
+            if not is_by_unit(family):
                 log_f = self.observations.to_patterns(log_f)
             total = log_f if total is None else total + log_f
         return np.ascontiguousarray(total)
@@ -67,7 +68,7 @@ class Emissions:
         """Give each family the patterns' ``counts``, (K, U), or those of their records, (K, V)."""
         by_record = self.observations.to_records(counts) if self._needs_records else counts
         return [
-            (family, places, data, counts if family.by_unit else by_record)
+            (family, places, data, counts if is_by_unit(family) else by_record)
             for family, places, data in self.families
         ]
 

@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data.wording import plain
+from pymc_moe.experts import updates
 from pymc_moe.experts.base import Experts
+from pymc_moe.experts.protocols import term_places
 from pymc_moe.kernels.arrays import Flags
 from pymc_moe.model.specification import Specification
 from pymc_moe.priors.base import Prior
@@ -84,9 +86,9 @@ def fingerprint(
     settings += [
         [c for own in getattr(f, "effects", ()) for c in own.coords().items()]
         for f in experts
-        if len(f.term_places)
+        if len(term_places(f))
     ]
-    settings += [[p.name for p in f.declare() if p.shared] for f in experts if f.climbs]
+    settings += [[p.name for p in f.declare() if p.shared] for f in experts if updates.climbs(f)]
     settings += [list(spec.transition_terms.key)] * (spec.time is not None)
     options = bool(spec.standardize), spec.baseline is None
     return (*found, int(_checksum([outcomes, *filter(None, settings), options])) >> 1)

@@ -236,7 +236,7 @@ def declare(
 
         first_of_experts = len(root.free_RVs)
         for family, encoded in zip(mixture.experts, observations.records, strict=True):
-            family.add_unit_variables(encoded, latent.record_classes, bound.owner)
+            family.add_variables(encoded, latent.record_classes, bound.owner)
         if isinstance(observations.rows, TiedRows):
             add_completed_responses(mixture, root, allocation, gate.completed_logits, latent)
 

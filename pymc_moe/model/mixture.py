@@ -9,8 +9,10 @@ import numpy as np
 
 from pymc_moe import limits
 from pymc_moe.designs.base import Design
+from pymc_moe.experts import updates
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.parameters import Profile
+from pymc_moe.experts.protocols import mirrored, n_direct, profile_among, term_places
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import Rows
 from pymc_moe.kernels.membership.tied_rows import TiedRows
@@ -151,7 +153,7 @@ class Mixture:
         """Whether some parameters outside the gate have no update but the joint move."""
         if self.latent.size or len(self.added):
             return True
-        return any(family.climbs for family in self.experts)
+        return any(updates.climbs(family) for family in self.experts)
 
     @cached_property
     def needs_pymc(self) -> bool:
@@ -206,13 +208,13 @@ class Mixture:
     @cached_property
     def added(self) -> Ints:
         """The places of the pairs and direct effects."""
-        by_family = [places.start + family.term_places for family, places, _ in self.families()]
+        by_family = [places.start + term_places(family) for family, places, _ in self.families()]
         return np.concatenate([np.empty(0, dtype=np.int64), *by_family])
 
     @cached_property
     def mirrored(self) -> Ints:
         """The places of the loadings, whose signs can all change at once."""
-        by_family = [places.start + family.mirrored for family, places, _ in self.families()]
+        by_family = [places.start + mirrored(family) for family, places, _ in self.families()]
         return np.concatenate([np.empty(0, dtype=np.int64), *by_family])
 
     @cached_property
@@ -396,7 +398,7 @@ class Mixture:
 
     def profile(self, x: Floats) -> Profile:
         """Return what describes each class to a reader, over all families, for draws (S, D)."""
-        if any(family.n_direct for family in self.experts):
+        if any(n_direct(family) for family in self.experts):
             # Direct effects are averaged over each class's members.
             mean = x.mean(axis=0)
             _, pattern_counts = self.gate.log_likelihood(
@@ -405,7 +407,7 @@ class Mixture:
             counts = self.record_counts(mean, pattern_counts)
             families = zip(self.experts, self.slices, self.observations.encoded, strict=True)
             profiles = [
-                family.profile_among(x[:, places], encoded, counts)
+                profile_among(family, x[:, places], encoded, counts)
                 for family, places, encoded in families
             ]
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array, vstack
 
 from pymc_moe.experts.base import Experts
+from pymc_moe.experts.protocols import n_direct, prepare
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.completions import Covariates
 from pymc_moe.kernels.membership.rows import Rows, carry
@@ -31,7 +32,7 @@ def members_of(group: Ints, member: Ints) -> csr_array:
 
 def _direct(family: Experts, encoded: Floats) -> Floats:
     """Return a view of the covariates that act directly on a family's responses."""
-    return encoded[:, encoded.shape[1] - family.n_direct :]
+    return encoded[:, encoded.shape[1] - n_direct(family) :]
 
 
 def _completions_with_direct_gaps(
@@ -53,9 +54,9 @@ def completed(
     for family, records in zip(experts, encoded, strict=True):
         filled.append(records.copy())
         covariates = _direct(family, filled[-1])
-        values = direct[:, start : start + family.n_direct]
+        values = direct[:, start : start + n_direct(family)]
         np.copyto(covariates, values, where=np.isnan(covariates))
-        start += family.n_direct
+        start += n_direct(family)
     return filled
 
 
@@ -192,7 +193,7 @@ class Observations:
             # In a panel each record has a class of its own, so the families see them one by one.
             unit_members = eye_array(int(record.max()) + 1, format="csr")
         data = tuple(
-            family.prepare_units(values, unit_members) if family.by_unit else family.prepare(values)
+            prepare(family, values, unit_members)
             for family, values in zip(experts, distinct_records, strict=True)
         )
         return cls(

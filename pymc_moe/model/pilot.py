@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_moe.data.piles import Scale
+from pymc_moe.experts.protocols import outcome_variances
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.short_runs import Run, seeded_runs
@@ -35,7 +36,7 @@ def piles_of(arrays: Mixture, values: Mapping[str, Floats]) -> list[Flags]:
     seen = arrays.observations
     piles = []
     for family, encoded in zip(arrays.experts, seen.encoded, strict=True):
-        if family.outcome_variances(family.start()) is None:
+        if outcome_variances(family, family.start()) is None:
             continue
         for outcome, given in zip(family.outcomes, family.outcome_values(encoded).T, strict=True):
             if outcome.name in values:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from pymc_moe import limits
 from pymc_moe.designs.base import Design
+from pymc_moe.experts import updates
 from pymc_moe.model.layout import MixtureLayout
 
 
@@ -47,7 +48,7 @@ class SamplerPlan(NamedTuple):
         needs_whole = (
             design.is_survey
             or latent_has_parameters
-            or any(family.shrinkages or family.climbs for family in families)
+            or any(family.shrinkages or updates.climbs(family) for family in families)
         )
         if lacks_gradient or is_left_to_nuts:
             n_joint = n_dense = 0
@@ -57,7 +58,7 @@ class SamplerPlan(NamedTuple):
         moves_whole = n_joint == n_whole
         draw_rate = 1.0
         if moves_whole and families:
-            draw_rate = min(family.draw_rate for family in families)
+            draw_rate = min(updates.draw_rate(family) for family in families)
         if latent_has_parameters and n_joint:
             # The experts' own update first needs a draw of everyone's latent variables.
             draw_rate = min(draw_rate, 0.25)

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_moe.experts.ascent import ascend
+from pymc_moe.experts.updates import approach
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.model.observations import UNKNOWN
 
-_ASCENT = 3
 # Two runs' classes are the same if people's chances of them have this correlation.
 _SAME_CLASS = 0.97
 
@@ -28,10 +27,7 @@ def approach_experts(
     """Draw the experts given ``counts``, (K, U), or climb a bit where no draw moves them all."""
     variance = arrays.variance(state.scales)
     for family, at, data, own in arrays.counted(counts, state.x, rng):
-        given = state.x[at], data, own, variance[at]
-        state.x[at] = (
-            ascend(family, *given, _ASCENT) if family.climbs else family.approach(*given, rng)
-        )
+        state.x[at] = approach(family, state.x[at], data, own, variance[at], rng)
 
 
 def has_own_labels(arrays: Mixture) -> bool:

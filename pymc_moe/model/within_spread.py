@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_moe.data.piles import Scale
 from pymc_moe.experts.base import Experts
+from pymc_moe.experts.protocols import outcome_variances
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.experts.regression.student import Student
 from pymc_moe.kernels.arrays import Flags, Floats
@@ -82,7 +83,7 @@ def _variances(family: Experts, theta: Floats, with_t: bool) -> Floats | None:
     if with_t and type(family) is RegressionExperts and isinstance(family.likelihood, Student):
         log_precision = family.split(theta)[1][..., :1]
         return family.likelihood.unit**2 * np.exp(-log_precision)
-    return family.outcome_variances(theta)
+    return outcome_variances(family, theta)
 
 
 def measures(arrays: Mixture, x: Floats, counts: Floats, with_t: bool = False) -> Iterator[Measure]:

@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 from pymc_moe.data.columns import numbers
 from pymc_moe.experts.base import Experts, Family, Observed, Outcome
 from pymc_moe.experts.parameters import Block, Parameter, Profile
+from pymc_moe.experts.updates import OwnUpdate
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
 from pymc_moe.own_models import effects
@@ -50,7 +51,7 @@ def _unavailable(what: str) -> NoReturn:
 
 
 @dataclass(frozen=True, eq=False)
-class CustomExperts(Experts):
+class CustomExperts(Experts, OwnUpdate):
     """``theta`` holds the graph's variables. There is no graph until the model is read.
 
     An encoded row is a row of the graph's own data or, for new data, −1 and then ``columns``.
@@ -283,7 +284,7 @@ class CustomExperts(Experts):
     def coords(self) -> dict[str, list[str]]:
         return {}
 
-    def add_variables(self, encoded: Floats, allocation: Any) -> None:
+    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
         """The user adds them."""
 
     @cached_property
@@ -341,6 +342,11 @@ class CustomExperts(Experts):
         _unavailable("Predicting responses")
 
     def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: np.random.Generator
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
     ) -> Floats:
         _unavailable("Simulating responses")

@@ -13,6 +13,7 @@ from pymc_moe.data import frames
 from pymc_moe.data.columns import Levels
 from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.wording import listed, plain, rows_text
+from pymc_moe.experts.protocols import containers
 from pymc_moe.kernels.arrays import Ints
 from pymc_moe.model.bound_model import BoundModel, choose_baseline
 from pymc_moe.model.declaration import Coded
@@ -240,7 +241,7 @@ def gate_data(data: Any, model: pm.Model | None = None) -> dict[str, np.ndarray]
         rows = rows.assign(**{name: np.nan for name in spec.responses if name not in rows})
         found["gate_row"] = np.arange(len(rows))
         for family in bound.arrays.experts:
-            found |= family.containers(family.encode(rows))
+            found |= containers(family, family.encode(rows))
     else:
         declared.coded[:] = [Coded(frame, found), *declared.coded][:_MOST_CODED]
     return dict(found)

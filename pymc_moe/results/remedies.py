@@ -3,6 +3,7 @@
 from pymc_moe.data.wording import joined
 from pymc_moe.experts.dependence.binding import responses_of
 from pymc_moe.experts.gaussian import Gaussian
+from pymc_moe.experts.protocols import answers_per_item, is_by_unit, plain_parts
 from pymc_moe.experts.regression.families import RegressionFamily
 from pymc_moe.experts.trait import takes_trait
 from pymc_moe.model.bound_model import BoundModel
@@ -24,7 +25,7 @@ def trait_items(bound: BoundModel) -> list[str]:
     """Return the items that would load on a trait; none, if the model cannot be given one."""
     items: list[str] = []
     for family in bound.arrays.experts:
-        for host, _ in family.plain_parts:
+        for host, _ in plain_parts(family):
             if takes_trait(host):
                 items += responses_of(host)
     spec = bound.specification
@@ -39,9 +40,9 @@ def can_refine(bound: BoundModel) -> bool:
     arrays = bound.arrays
     if arrays.needs_pymc or not arrays.is_differentiable or bound.panel:
         return False
-    if any(family.by_unit for family in arrays.experts):
+    if any(is_by_unit(family) for family in arrays.experts):
         return False
-    n_items = sum(len(family.answers_per_item or ()) for family in arrays.experts)
+    n_items = sum(len(answers_per_item(family) or ()) for family in arrays.experts)
     return n_items > 1 or bool(bound.matrix.slopes_by_term)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_moe.data.screening import few_values
 from pymc_moe.data.wording import listed
+from pymc_moe.experts.protocols import answers_per_item, is_poisson
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.within_spread import Measure, measures
@@ -40,9 +41,9 @@ def n_learnable(answers: Sequence[int], n_classes: int) -> int:
 def identification_warnings(bound: BoundModel) -> Iterator[str]:
     """Yield a warning if the responses are all items, and too few for the classes."""
     arrays = bound.arrays
-    if arrays.gate.n_pinned or not all(family.answers_per_item for family in arrays.experts):
+    if arrays.gate.n_pinned or not all(answers_per_item(family) for family in arrays.experts):
         return
-    answers = [n for family in arrays.experts for n in family.answers_per_item]
+    answers = [n for family in arrays.experts for n in answers_per_item(family)]
     n_cells = math.prod(answers)
     n_per_class = sum(family.width for family in arrays.experts)
     n_shared = sum(family.n_shared for family in arrays.experts)
@@ -148,7 +149,7 @@ def dispersion_warnings(bound: BoundModel, draws: Draws, probability: Floats) ->
     for (family, places, _), encoded in zip(
         arrays.families(), arrays.observations.encoded, strict=True
     ):
-        if not family.is_poisson:
+        if not is_poisson(family):
             continue
         values = family.outcome_values(encoded)
         mean = np.median([family.expected(x[places], encoded) for x in draws.thinned(20)], axis=0)

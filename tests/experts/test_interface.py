@@ -53,7 +53,7 @@ def test_simulations_average_to_the_expectation(family):
     for (experts, at, _), rows in zip(arrays.families(), arrays.observations.encoded, strict=True):
         rows, n = rows[[0] * 20_000], 20_000
         values = experts.outcome_values(
-            experts.simulate(x[at], rows, np.full(n, 2), np.random.default_rng(0))
+            experts.simulate(x[at], rows, np.full(n, 2), np.arange(n), np.random.default_rng(0))
         )
         error = values.mean(axis=0) - experts.expected(x[at], rows)[2, 0]
         assert (np.abs(error) < 4 * values.std(axis=0) / np.sqrt(n)).all()

@@ -13,7 +13,6 @@ import pytest
 
 import pymc_moe as moe
 from pymc_moe.compat import groups_of
-from pymc_moe.experts.base import Experts
 from pymc_moe.experts.bernoulli import BernoulliExperts
 from pymc_moe.kernels.membership import logit
 from pymc_moe.own_models.discovery import bound_model_of
@@ -123,7 +122,7 @@ def test_the_search_avoids_poor_modes():
 
 def test_a_family_without_gradients_samples_without_the_joint_move():
     class Rough(BernoulliExperts):
-        gradient = Experts.gradient
+        differentiable = False
 
     @dataclass(frozen=True)
     class RoughFamily(moe.Bernoulli):

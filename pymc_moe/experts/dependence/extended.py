@@ -14,12 +14,14 @@ from pymc_moe.experts.composite import Composite
 from pymc_moe.experts.dependence.covariates import DirectColumns
 from pymc_moe.experts.dependence.terms import BY_CLASS, PAIR, Effects
 from pymc_moe.experts.parameters import Parameter, Profile, Variable
+from pymc_moe.experts.protocols import AddedTerms, Containers, containers
+from pymc_moe.experts.updates import SELDOM, OwnUpdate
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.priors.shrinkage import Shrinkage
 
 
 @dataclass(frozen=True, eq=False)
-class Extended(Composite):
+class Extended(Composite, OwnUpdate, AddedTerms, Containers):
     """The hosts, and the ``effects`` on their responses.
 
     An encoded row is the hosts', and then the covariates' ``columns``.
@@ -29,7 +31,7 @@ class Extended(Composite):
     n_scores : how many columns the responses' sides have in all, R
     """
 
-    draw_rate = 0.1
+    draw_rate = SELDOM
     climbs = property(lambda self: any(host.climbs for host in self.hosts))  # type: ignore[assignment]
 
     effects: tuple[Effects, ...]
@@ -153,7 +155,7 @@ class Extended(Composite):
 
     def containers(self, encoded: Floats) -> dict[str, Floats]:
         own, x = self.split(encoded)
-        found = {n: values for host in self.hosts for n, values in host.containers(own).items()}
+        found = {n: values for host in self.hosts for n, values in containers(host, own).items()}
         return found | {own.named("_design"): x.T for own, _ in self._direct[:1]}
 
     def add_terms(self, encoded: Floats, allocation: Any) -> tuple[Any, Any]:

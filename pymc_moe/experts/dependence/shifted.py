@@ -10,6 +10,7 @@ from pymc_moe.experts.base import Observed
 from pymc_moe.experts.dependence.covariates import coarsened
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.parameters import Profile
+from pymc_moe.experts.protocols import Continuous, Counts, is_poisson, outcome_variances
 from pymc_moe.kernels.arrays import Floats, Ints
 
 
@@ -19,11 +20,11 @@ class _Data(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Shifted(Extended):
+class Shifted(Extended, Continuous, Counts):
     """One :class:`Shiftable` host."""
 
     host = property(lambda self: self.hosts[0])
-    is_poisson = property(lambda self: self.host.is_poisson)  # type: ignore[assignment]
+    is_poisson = property(lambda self: is_poisson(self.host))  # type: ignore[assignment]
 
     def _own(self, theta: Floats) -> Floats:
         return theta[..., self.plain_parts[0][1]]
@@ -52,16 +53,16 @@ class Shifted(Extended):
         self.from_slopes(by_shift @ data.x.T, gradient)
         return gradient
 
-    def add_variables(self, encoded: Floats, allocation: Any) -> None:
+    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
         shift = self.add_terms(encoded, allocation)[1]
-        self.host.add_variables(self.split(encoded)[0], allocation, shift)
+        self.host.add_variables(self.split(encoded)[0], allocation, owner, shift)
 
     @property
     def observed(self) -> Observed:
         return self.host.observed
 
     def outcome_variances(self, theta: Floats) -> Floats | None:
-        return self.host.outcome_variances(self._own(theta))
+        return outcome_variances(self.host, self._own(theta))
 
     def profile_among(self, theta: Floats, encoded: Floats, counts: Floats) -> Profile:
         own, x, slopes = self._own(theta), self.split(encoded)[1], self.slopes(theta)
@@ -79,8 +80,13 @@ class Shifted(Extended):
         return self.host.expected(self._own(theta), own, (self.slopes(theta) @ x).mT)
 
     def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: np.random.Generator
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
     ) -> Floats:
         own, x = self.split(encoded)
         shift = (self.slopes(theta) @ x)[allocation % self._n_slopes, :, np.arange(len(own))]
-        return self.host.simulate(self._own(theta), own, allocation, rng, shift)
+        return self.host.simulate(self._own(theta), own, allocation, owner, rng, shift)

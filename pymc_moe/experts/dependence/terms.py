@@ -15,6 +15,7 @@ from scipy.linalg import helmert
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.categorical import CategoricalExperts
 from pymc_moe.experts.parameters import Parameter
+from pymc_moe.experts.protocols import answers_per_item
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.priors.base import Prior
 from pymc_moe.priors.group_normal_gamma import GroupNormalGamma
@@ -55,7 +56,7 @@ def item_scores(family: Experts, encoded: Floats) -> list[Floats]:
     shortened if need be to give a standard deviation of ½, so that one prior suits them all.
     """
     by_item = []
-    for n_levels, answers in zip(family.answers_per_item, encoded.T, strict=True):
+    for n_levels, answers in zip(answers_per_item(family), encoded.T, strict=True):
         counts = np.bincount(answers[~np.isnan(answers)].astype(int), minlength=n_levels) + 1e-9
         share = counts / counts.sum()
         if isinstance(family, CategoricalExperts) and n_levels != 2:

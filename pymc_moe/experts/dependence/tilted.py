@@ -182,14 +182,19 @@ class Tilted(Extended, JoinedItems):
         return Profile([outcome.name for outcome in self.outcomes], values)
 
     def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: np.random.Generator
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
     ) -> Floats:
         def pick(chance: Floats) -> Ints:
             return (rng.random((len(chance), 1)) > chance.cumsum(axis=1)[:, :-1]).sum(axis=1)
 
         own = zip(self.plain_parts, self.by_host(encoded), strict=True)
         out = np.hstack(
-            [f.simulate(theta[at], rows, allocation, rng) for (f, at), (_, rows) in own]
+            [f.simulate(theta[at], rows, allocation, owner, rng) for (f, at), (_, rows) in own]
         )
         for b, block in enumerate(self.blocks):
             tilted, rest, _ = self.chances(theta, b, self.split(encoded)[1])
@@ -201,7 +206,7 @@ class Tilted(Extended, JoinedItems):
 
     # The PyMC model
 
-    def add_variables(self, encoded: Floats, allocation: Any) -> None:
+    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
         chance = pt.concatenate([host.add_probability() for host in self.hosts], axis=1)
         (pairs, shift), blocks = self.add_terms(encoded, allocation), self.blocks + self.singles
         answers, products = self._features(blocks)

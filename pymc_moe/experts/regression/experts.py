@@ -11,12 +11,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_moe.data.model_matrix import ModelMatrix
-from pymc_moe.experts.ascent import draw_small_class
 from pymc_moe.experts.base import Experts, Observed, Outcome
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.experts.parameters import TRANSFORMS, Parameter, Profile, Variable
+from pymc_moe.experts.protocols import Containers, Continuous, Counts, Curve, Curves
 from pymc_moe.experts.regression.likelihood import Extra, Likelihood
 from pymc_moe.experts.shiftable import Shiftable
+from pymc_moe.experts.updates import SELDOM, OwnUpdate, draw_small_class
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import are_crowded
 from pymc_moe.kernels.responses.prior_form import log_prior_form
@@ -54,7 +55,7 @@ class _Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RegressionExperts(Experts, Shiftable):
+class RegressionExperts(Experts, OwnUpdate, Containers, Continuous, Counts, Curves, Shiftable):
     """In full, a class has Q coefficients of the standardised columns, then its extras.
 
     An encoded row is the response, the model columns, and the ``size``: an exposure or trials.
@@ -71,9 +72,22 @@ class RegressionExperts(Experts, Shiftable):
     common: tuple[int, ...] = ()
     shared: tuple[str, ...] = ()
 
-    climbs = property(lambda self: self.n_shared > 0)  # type: ignore[assignment]
-    draw_rate = property(lambda self: 0.1 if self.climbs else self.likelihood.draw_rate)  # type: ignore[assignment]
-    is_poisson = property(lambda self: self.likelihood.is_poisson)  # type: ignore[assignment]
+    @property
+    def climbs(self) -> bool:
+        # The update takes one class at a time, so it cannot move what the classes share.
+        return self.n_shared > 0
+
+    @property
+    def draw_rate(self) -> float:
+        return SELDOM if self.climbs else self.likelihood.draw_rate
+
+    @property
+    def is_poisson(self) -> bool:
+        return self.likelihood.is_poisson
+
+    @property
+    def curve(self) -> Curve:
+        return Curve(self.likelihood.response, self.matrix, bool(self.size_from))
 
     @property
     def extras(self) -> tuple[Extra, ...]:
@@ -234,8 +248,14 @@ class RegressionExperts(Experts, Shiftable):
     def draws_each_individual(self, data: RegressionData) -> bool:
         return getattr(self.likelihood, "draws_each_individual", False) and not self.climbs
 
-    def approach(self, *given: Any) -> Floats:
-        theta, data, counts, variance, rng = given
+    def approach(
+        self,
+        theta: Floats,
+        data: RegressionData,
+        counts: Floats,
+        variance: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
         return self.draw(theta, data, counts, variance, rng, is_rough=True)
 
     def draw(
@@ -321,7 +341,9 @@ class RegressionExperts(Experts, Shiftable):
         predictor = own.centre + own.unit * (raw[allocation] * x).sum(axis=1)
         return predictor, {name: value[allocation] for name, value in shown.items()}, extras
 
-    def add_variables(self, encoded: Floats, allocation: Any, shift: Any = None) -> None:
+    def add_variables(
+        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
+    ) -> None:
         own, (x, *size) = self.likelihood, self.add_containers(encoded)
         predictor, by_row, _ = self.add_parameters(x, allocation)
         predictor = predictor if shift is None else predictor + own.unit * shift[:, 0]
@@ -375,7 +397,13 @@ class RegressionExperts(Experts, Shiftable):
         return self.likelihood.mean(eta, extras[:, None], encoded[:, -1])[..., None]
 
     def simulate(
-        self, theta: Floats, encoded: Floats, allocation: Ints, rng: Any, shift: Any = 0.0
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
+        shift: Any = 0.0,
     ) -> Floats:
         b, extras = (own[allocation] for own in self.split(theta))
         eta = np.vecdot(b, self.columns(encoded)) + np.ravel(shift)

@@ -91,11 +91,12 @@ class MixedExperts(UnitEffects, RegressionExperts):  # type: ignore[misc]
         """Return rows' means, (N, 1), given their ``effects``, (N, q); with ``rng``, a draw."""
         shift = np.vecdot(effects, self.effect_columns(encoded))
         if rng is not None:
-            return RegressionExperts.simulate(self, theta, encoded, allocation, rng, shift)
+            owner = np.arange(len(encoded))
+            return RegressionExperts.simulate(self, theta, encoded, allocation, owner, rng, shift)
         means = RegressionExperts.expected(self, theta, encoded, shift[:, None])
         return means[allocation, np.arange(len(shift))]
 
-    def simulate_units(
+    def simulate(  # type: ignore[override]
         self, theta: Floats, encoded: Floats, allocation: Ints, owner: Ints, rng: Any
     ) -> Floats:
         noise = rng.standard_normal((owner.max() + 1, 1, len(self.effect_names)))
@@ -118,7 +119,7 @@ class MixedExperts(UnitEffects, RegressionExperts):  # type: ignore[misc]
         ``given(shift)`` is the rows' PyMC distribution and its parameters.
         """
 
-    def add_unit_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
+    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:  # type: ignore[override]
         own, (x, *size, z) = self.likelihood, self.add_containers(encoded)
         predictor, shown, extras = self.add_parameters(x, allocation)
         chance = extras.get(PARTIAL, pt.zeros((self.n_classes, 0)))

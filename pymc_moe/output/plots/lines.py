@@ -5,7 +5,7 @@ import numpy as np
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.gaussian import GaussianExperts
 from pymc_moe.experts.parameters import Profile
-from pymc_moe.experts.regression.experts import RegressionExperts
+from pymc_moe.experts.protocols import curve_of, plain_parts
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots import style
@@ -20,7 +20,7 @@ _MOST_CHARACTERS = 70
 
 def plain_families(bound: BoundModel) -> list[Experts]:
     """Return the model's families, from inside any pairs, direct effects or trait."""
-    return [plain for family in bound.arrays.experts for plain, _ in family.plain_parts]
+    return [plain for family in bound.arrays.experts for plain, _ in plain_parts(family)]
 
 
 def are_measures(bound: BoundModel) -> bool:
@@ -44,8 +44,7 @@ def _standardised(means: Floats, observed: Floats, weight: Floats) -> Floats:
 def _means(bound: BoundModel, draws: Draws, standardize: bool) -> Profile:
     """Return the outcomes' captions, and the draws of each class's mean of them, (S, K, F)."""
     arrays = bound.arrays
-    families = plain_families(bound)
-    if arrays.needs_pymc or any(isinstance(family, RegressionExperts) for family in families):
+    if arrays.needs_pymc or any(curve_of(family) for family in arrays.experts):
         raise ValueError(
             "lines=True needs responses with one mean in each class. For a regression, use "
             "plot_trajectories."

@@ -11,12 +11,11 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.derived import rederived
 from pymc_moe.data.wording import listed
-from pymc_moe.experts.regression.experts import RegressionExperts
+from pymc_moe.experts.protocols import curve_of, is_by_unit, n_direct
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots import style
-from pymc_moe.output.plots.lines import plain_families
 from pymc_moe.output.plots.style import Axes, Estimates
 from pymc_moe.output.privacy import FEWEST_INDIVIDUALS, shared_range
 from pymc_moe.own_models.discovery import bound_model_of
@@ -42,10 +41,10 @@ class Trajectory(NamedTuple):
 def trajectories_of(bound: BoundModel) -> list[Trajectory]:
     """Return every trajectory that could be drawn; first those whose time varies within units."""
     trajectories = []
-    for family in plain_families(bound):
-        if isinstance(family, RegressionExperts):
-            for predictor in family.matrix.free_columns:
-                trajectories.append(Trajectory(predictor, family.likelihood.response))
+    for family in bound.arrays.experts:
+        if curve := curve_of(family):
+            for predictor in curve.matrix.free_columns:
+                trajectories.append(Trajectory(predictor, curve.response))
     records = bound.frame.iloc[bound.records]
 
     def is_constant_in_units(trajectory: Trajectory) -> bool:
@@ -76,7 +75,9 @@ def _expected_curves(
     """
     arrays = bound.arrays
     family = arrays.experts[family_index]
-    derived = family.plain_parts[0][0].matrix.derived
+    regression = curve_of(family)
+    assert regression is not None
+    derived = regression.matrix.derived
     thetas = draws.thinned(300)[:, arrays.slices[family_index]]
     records = bound.frame.iloc[bound.records]
     sample = evenly(min(len(records), 300), len(records))
@@ -176,9 +177,10 @@ def plot_trajectories(
     arrays = bound.arrays
     family_index = [family.outcomes[0].response for family in arrays.experts].index(response)
     family = arrays.experts[family_index]
-    regression: RegressionExperts = family.plain_parts[0][0]
+    regression = curve_of(family)
+    assert regression is not None
     if people is None:
-        people = PEOPLE if family.by_unit else 0
+        people = PEOPLE if is_by_unit(family) else 0
 
     # A factor is drawn at the codes of its levels.
     levels = None if time in regression.matrix.numeric else regression.matrix.levels[time]
@@ -197,7 +199,7 @@ def plot_trajectories(
 
     y = arrays.observations.records[family_index][:, 0]
     depends_on_time_alone = len(regression.matrix.free_columns) == 1 and not (
-        regression.size_from or family.n_direct
+        regression.has_size or n_direct(family)
     )
     observed_means = None
     if depends_on_time_alone and len(times) <= _MOST_TIMES:

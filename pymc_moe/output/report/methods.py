@@ -12,6 +12,7 @@ from pymc_moe.data.wording import joined
 from pymc_moe.evidence.bootstrap import ENOUGH
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import BY_CLASS, DIRECT, PAIR
+from pymc_moe.experts.protocols import is_by_unit, mirrored
 from pymc_moe.experts.trait import LOADING_SD
 from pymc_moe.experts.unit_effects import OnGrid
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
@@ -76,7 +77,7 @@ def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
         yield from _transitions(bound, summary, bound.panel)
     elif spec.unit is not None:
         condition = "that class"
-        if any(family.by_unit for family in bound.arrays.experts):
+        if any(is_by_unit(family) for family in bound.arrays.experts):
             condition += " and their own effects"
         yield (
             f"Their {bound.n_records:,} rows shared a class within each {caption(spec.unit)}, and "
@@ -191,7 +192,7 @@ def _integrals(bound: BoundModel) -> Iterator[str]:
     for family in bound.arrays.experts:
         if not isinstance(family, OnGrid):
             continue
-        is_trait = len(family.mirrored) > 0
+        is_trait = len(mirrored(family)) > 0
         effect = "trait" if is_trait else f"intercept of {family.outcomes[0].response}"
         yield f"The {effect} was integrated out by the trapezoid rule on {family.n_nodes} points."
 

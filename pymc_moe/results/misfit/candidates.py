@@ -16,6 +16,7 @@ from pymc_moe.experts.base import Experts
 from pymc_moe.experts.dependence.covariates import covariate_sides
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import DIRECT, PAIR
+from pymc_moe.experts.protocols import plain_parts
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
@@ -81,7 +82,7 @@ def own_terms(experts: Sequence[Experts]) -> list[Term]:
         for own in family.effects if isinstance(family, Extended) else ():
             kind = PAIR if own.kind == PAIR else DIRECT
             found += [Term(kind, first.name, second.name) for first, second in own.terms]
-        if isinstance(host := family.plain_parts[0][0], RegressionExperts):
+        if isinstance(host := plain_parts(family)[0][0], RegressionExperts):
             found += [Term(DIRECT, host.likelihood.response, n) for n in host.matrix.slopes_by_term]
     return found
 

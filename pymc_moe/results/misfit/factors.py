@@ -10,6 +10,7 @@ from pymc_moe.experts.dependence.binding import has_items
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import Side, item_scores, response_sides
 from pymc_moe.experts.dependence.tilted import Tilted
+from pymc_moe.experts.protocols import answers_per_item, plain_parts
 from pymc_moe.experts.shiftable import Shiftable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.mixture import Mixture
@@ -54,8 +55,8 @@ class Factor(NamedTuple):
 
 def _of_items(family: Experts, theta: Floats, encoded: Floats, fitted: Floats) -> Iterator[Factor]:
     expected, first, place = family.expected(theta, encoded), 0, 0
-    for host, _ in family.plain_parts:
-        scores = item_scores(host, fitted[:, place : place + len(host.answers_per_item)])
+    for host, _ in plain_parts(family):
+        scores = item_scores(host, fitted[:, place : place + len(answers_per_item(host))])
         for side, own in zip(response_sides(host, scores), scores, strict=True):
             n = sum(outcome.response == side.name for outcome in host.outcomes)
             chance = expected[..., first : first + n]
@@ -73,7 +74,7 @@ def residuals(arrays: Mixture, x: Floats) -> Iterator[Factor]:
     """Yield those of each response that can have terms. A gap's are zero."""
     seen = arrays.observations
     for (family, at, data), encoded in zip(arrays.families(), seen.encoded, strict=True):
-        if has_items(host := family.plain_parts[0][0]):
+        if has_items(host := plain_parts(family)[0][0]):
             yield from _of_items(family, x[at], encoded, encoded[seen.record])
         elif isinstance(host, Shiftable):
             sides, ones = response_sides(host, []), np.ones((arrays.n_classes, len(encoded)))

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtrc, chdtri
 
+from pymc_moe.experts.protocols import is_by_unit
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.climbing import climb
@@ -143,7 +144,7 @@ def check_testable(bound: BoundModel) -> None:
             "Misfit is not measured where classes change over time, so such a model cannot be "
             f"refined.{check}"
         )
-    if any(family.by_unit for family in bound.arrays.experts):
+    if any(is_by_unit(family) for family in bound.arrays.experts):
         raise NotImplementedError(
             "Misfit is not measured beside a trait or a regression's random effects, so such a "
             f"model cannot be refined: its responses are not independent within a class.{check}"

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.experts.regression.experts import RegressionExperts
+from pymc_moe.experts.protocols import curve_of
 from pymc_moe.experts.regression.mixed import MixedExperts
 from pymc_moe.experts.unit_effects import UnitEffects
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -88,7 +88,7 @@ def _draw_curves(
             target = family.given_effects(theta, encoded, classes, drawn, rng) if noise else mean
         else:
             mean = family.expected(theta, encoded)[classes, np.arange(len(owner))]
-            target = family.simulate(theta, encoded, classes, rng) if noise else mean
+            target = family.simulate(theta, encoded, classes, owner, rng) if noise else mean
         means.append(mean)
         targets.append(target)
     return np.hstack(means), np.hstack(targets)
@@ -206,11 +206,7 @@ def individual_curves(
     bound, draws = read_fit(model, idata)
     rng = random_generator(random_seed)
     bound.specification.refuse_time("individual_curves")
-    regressions = []
-    for place, family in enumerate(bound.arrays.experts):
-        plain_family, _ = family.plain_parts[0]
-        if isinstance(plain_family, RegressionExperts):
-            regressions.append(place)
+    regressions = [place for place, family in enumerate(bound.arrays.experts) if curve_of(family)]
     if not regressions:
         raise ValueError("This model has no regression experts, and so no curves.")
     x = draws.for_new_rows(max_draws)

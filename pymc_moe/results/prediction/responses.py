@@ -142,7 +142,7 @@ def replicates(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator
             filled = records
         classes = arrays.simulate_classes(draw, allocation, rng, completion)
         yield [
-            family.simulate_units(draw[places], encoded, classes, owner, rng)
+            family.simulate(draw[places], encoded, classes, owner, rng)
             for (family, places, _), encoded in zip(arrays.families(), filled, strict=True)
         ]
 

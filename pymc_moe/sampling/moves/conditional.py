@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_moe.experts import updates
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.membership import logit
 from pymc_moe.kernels.updates.coefficients import draw_coefficients
@@ -103,7 +104,7 @@ def draw_experts(arrays: Mixture, state: State, counts: Floats, rng: np.random.G
     """Update the experts given ``counts`` of individuals by class and response pattern, (K, U)."""
     variance = arrays.variance(state.scales)
     for family, at, data, own in arrays.counted(counts, state.x, rng):
-        state.x[at] = family.draw(state.x[at], data, own, variance[at], rng)
+        state.x[at] = updates.draw(family, state.x[at], data, own, variance[at], rng)
 
 
 class AllocationMove(Move):

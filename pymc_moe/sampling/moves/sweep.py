@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_moe.experts import updates
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import (
@@ -47,7 +48,7 @@ def plan(
         rate = affordable_rate(arrays)
         expert_rate = arrays.sampler_plan.draw_rate
         if arrays.sampler_plan.moves_whole and any(
-            family.draws_each_individual(data) for family, _, data in arrays.families()
+            updates.draws_each_individual(family, data) for family, _, data in arrays.families()
         ):
             expert_rate *= rate
         # It adds little beside the joint move, but it works however far off a chain is.
