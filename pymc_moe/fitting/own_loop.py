@@ -28,8 +28,15 @@ from pymc_moe.own_models.discovery import bound_model_of, gate_of
 from pymc_moe.results.diagnostics import NOT_CONVERGED
 from pymc_moe.results.draws import DESIGN_MARK, Draws, dataset, posterior_of
 from pymc_moe.results.relabelling import relabel_groups
-from pymc_moe.sampling.chains import Chain, Draw, Schedule, run_chains, stack, stack_scales
-from pymc_moe.sampling.moves.sweep import Sweep
+from pymc_moe.sampling.chains import (
+    Chain,
+    Draw,
+    Iteration,
+    Schedule,
+    run_chains,
+    stack,
+    stack_scales,
+)
 from pymc_moe.sampling.parallel import offload_with_rng
 from pymc_moe.sampling.pymc_points import PointMap
 from pymc_moe.sampling.search import find_modes
@@ -66,7 +73,7 @@ class Start:
     design : under a survey design, the variances that follow from it
     """
 
-    sweep: Sweep
+    sweep: Iteration
     chains: list[Chain]
     design: DesignVariance | None = None
 

@@ -1,7 +1,6 @@
-"""The second step of ``two_step``: from a fit with no gate to one of the whole model."""
+"""The second step of ``two_step``: from a fit with no covariates to one of the whole model."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import pymc as pm
@@ -15,7 +14,6 @@ from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
 from pymc_moe.sampling.chains import Schedule
 from pymc_moe.sampling.cut import CutSweep
-from pymc_moe.sampling.moves.sweep import Sweep
 
 
 def second_step(
@@ -26,7 +24,7 @@ def second_step(
     rng: np.random.Generator,
     execution: Execution,
 ) -> dict[str, xr.Dataset]:
-    """Draw the gate of ``model`` given each draw of the experts of ``first``, its first step.
+    """Draw the rest of ``model`` given each draw of the experts of ``first``, its first step.
 
     The result has as many chains and draws as ``first_draws``, whatever ``schedule.draws`` is.
     """
@@ -36,8 +34,7 @@ def second_step(
 
     def find_start() -> Start:
         sweep = CutSweep(bound.arrays, states, schedule, rng)
-        # A CutSweep is no subclass of Sweep, but has all that a chain uses of one.
-        return Start(cast(Sweep, sweep), sweep.chains(rng), sweep.design)
+        return Start(sweep, sweep.chains(rng), sweep.design)
 
     groups = run_from(find_start, model, schedule, len(states), rng, execution, "Sampling the gate")
     posterior = groups["posterior"]
@@ -50,7 +47,7 @@ def _as_states(whole: BoundModel, first: BoundModel, first_draws: Draws) -> list
     """Return the first step's draws as states of the whole model, by chain and then by draw.
 
     The experts and their shrinkage scales are copied, with the whole model's baseline class put
-    first. The gate keeps its starting values.
+    first. All other parameters keep their starting values.
     """
     order = np.arange(whole.arrays.n_classes)
     if whole.baseline_rank is not None:
@@ -58,19 +55,18 @@ def _as_states(whole: BoundModel, first: BoundModel, first_draws: Draws) -> list
         order = np.append(whole.baseline_rank, np.delete(order, whole.baseline_rank))
     first_layout = first.arrays.layout
     whole_layout = whole.arrays.layout
-    # The experts' scales follow the gate's, of which the two models may have different numbers.
-    first_offset = first_layout.expert_scales.start
-    whole_offset = whole_layout.expert_scales.start
-    shrinkages = first.arrays.shrinkages[first_offset:]
+    # Both models have the experts' priors, but not the same number of others before those.
+    same_priors = list(zip(first_layout.expert_scales, whole_layout.expert_scales, strict=True))
     template = whole.arrays.start()
 
     states = []
     for draw, x in enumerate(first_draws.x[:, first.arrays.places(order)]):
         state = template.copy()
         state.x[whole_layout.experts] = x[first_layout.experts]
-        expert_scales = first_draws.state(draw).scales[first_offset:]
-        for i, (shrinkage, scales) in enumerate(zip(shrinkages, expert_scales, strict=True)):
-            state.scales[whole_offset + i] = shrinkage.reordered(scales, order)
+        scales = first_draws.state(draw).scales
+        for in_first, in_whole in same_priors:
+            shrinkage = first_layout.shrinkages[in_first]
+            state.scales[in_whole] = shrinkage.reordered(scales[in_first], order)
         states.append(state)
     n_draws = first_draws.groups["posterior"].sizes["draw"]
     return [states[begin : begin + n_draws] for begin in range(0, len(states), n_draws)]

@@ -11,7 +11,13 @@ from pymc_moe.kernels.membership.rows import distinct
 
 
 class Visits(NamedTuple):
-    """Each record's wave, (M,); and the transitions' columns, (N, T − 1, P), NaN if imputed."""
+    """The waves of N individuals' M records, before identical individuals are collapsed.
+
+    Attributes
+    ----------
+    wave : (M,), each record's wave
+    x : (N, T − 1, P), the transitions' columns at each wave of arrival, NaN where imputed
+    """
 
     wave: Ints
     x: Floats
@@ -25,14 +31,14 @@ class Histories:
     ----------
     wave : (M,), each record's wave
     record : (T, U), the distinct record at each wave, or one past the last if there is none
-    step : (T − 1, U), the row of ``given`` on each arrival
-    given : (W, P), the transitions' distinct rows
+    step : (T − 1, U), the row of ``covariates`` on each arrival
+    covariates : (W, P), the distinct rows of the transitions' columns, NaN where imputed
     """
 
     wave: Ints
     record: Ints
     step: Ints
-    given: Floats
+    covariates: Floats
 
     @classmethod
     def collapse(cls, visits: Visits, record: Ints, owner: Ints) -> tuple["Histories", Ints, Ints]:
@@ -51,41 +57,50 @@ class Histories:
             visits.wave,
             record=np.ascontiguousarray(by_wave[:, first]),
             step=np.ascontiguousarray(step[:, first]),
-            given=rows[first_row],
+            covariates=rows[first_row],
         )
         return histories, first, history
 
     @cached_property
     def x(self) -> Floats:
-        """The rows as columns, (P, W). A gap that serves only to start is at the centre."""
-        return np.ascontiguousarray(np.nan_to_num(self.given).T)
+        """``covariates`` transposed, (P, W), with any gap at zero, the column's centre.
+
+        The likelihood reads the completed copies of a history with gaps, and not the history.
+        """
+        return np.ascontiguousarray(np.nan_to_num(self.covariates).T)
 
     @property
     def has_gaps(self) -> Flags:
         """Whether each history lacks a covariate, (U,)."""
-        lacks = np.asarray(np.isnan(self.given).any(axis=1))
+        lacks = np.asarray(np.isnan(self.covariates).any(axis=1))
         return np.asarray(lacks[self.step].any(axis=0))
 
     def completed(self, history: Ints, values: Floats) -> "Histories":
-        """Add copies of some histories, whose gaps the last of ``values``, (C, any), fill."""
-        rows = self.given[self.step[:, history]]
+        """Return these histories and then a copy of each in ``history``, (C,), without its gaps.
+
+        The last P columns of ``values``, (C, any), fill a copy's gaps at all of its waves.
+        """
+        rows = self.covariates[self.step[:, history]]
         n_columns = rows.shape[2]
         rows = np.where(np.isnan(rows), values[:, -n_columns:], rows).reshape(-1, n_columns)
         first, kind = distinct_in_order(rows.T)
         return replace(
             self,
             record=np.hstack([self.record, self.record[:, history]]),
-            step=np.hstack([self.step, len(self.given) + kind.reshape(-1, len(history))]),
-            given=np.vstack([self.given, rows[first]]),
+            step=np.hstack([self.step, len(self.covariates) + kind.reshape(-1, len(history))]),
+            covariates=np.vstack([self.covariates, rows[first]]),
         )
 
     def visits(self, records: Ints, history: Ints) -> Visits:
         """Undo :meth:`collapse` for some records, whose owners have these histories."""
-        return Visits(self.wave[records], self.given[self.step[:, history].T])
+        return Visits(self.wave[records], self.covariates[self.step[:, history].T])
 
 
 def distinct_in_order(columns: Floats) -> tuple[Ints, Ints]:
-    """Return :func:`distinct`'s result, with the kinds in the order of their first rows."""
+    """Number the distinct rows of some ``columns``, (C, N), in the order in which they appear.
+
+    Return the first row of each kind, and each row's kind, (N,).
+    """
     first, kind = distinct(columns)
     order = np.argsort(first)
     return first[order], np.argsort(order)[kind]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from pymc_moe.data import times
 from pymc_moe.data.clocks import Clocks
 from pymc_moe.data.columns import Levels, numbers
 from pymc_moe.data.derived import Derived, find_derived, rederived
+from pymc_moe.data.expression import Expression
 from pymc_moe.data.formula import Terms
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.data.waves import Waves, latest
@@ -28,15 +28,15 @@ def _arrivals(
     clocks: Clocks,
     derived: Sequence[Derived],
 ) -> pd.DataFrame:
-    """Return a row for each individual and later wave.
+    """Return the covariates of ``terms``, with a row for each individual and then each later wave.
 
-    An absent one has the latest covariates, but for those that advance with time.
+    At a wave with no record they are the latest seen, but for those that advance with time.
     """
     time = str(waves.values.name)
+    n_waves = len(waves.values)
     wave = waves.codes(used[time])
-    source = latest(owner, wave, len(waves.values))[:, 1:]
-    arrival = np.tile(np.arange(1, len(waves.values)), len(source))
-    source = source.ravel()
+    source = latest(owner, wave, n_waves)[:, 1:].ravel()
+    arrival = np.tile(np.arange(1, n_waves), owner.max() + 1)
     rows = used[list(terms.columns)].iloc[source].reset_index(drop=True)
     rows[time] = waves.values.array.take(arrival)
     advancing = [name for name in terms.columns if name in clocks.by_name]
@@ -47,14 +47,22 @@ def _arrivals(
     return rows
 
 
-def _derived_among(used: pd.DataFrame, names: Sequence[str]) -> tuple[Derived, ...]:
-    """Return those of the named columns that are squares or products of the others."""
+def _holds_covariates_still(spec: Specification) -> bool:
+    """Return whether this is a stored fit of formats 1 to 3, in which no covariate followed."""
+    return min(formula.version for formula in spec.formulas) < 3
+
+
+def derived_covariates(spec: Specification, used: pd.DataFrame) -> tuple[Derived, ...]:
+    """Return the transitions' covariates that are squares or products of the others."""
+    if _holds_covariates_still(spec):
+        return ()
+    names = spec.transition_terms.columns
     numeric = [name for name in names if used[name].dtype.kind in "biuf"]
     factors = [name for name in names if used[name].dtype.kind == "O"]
     return find_derived(used, numeric, {name: Levels.learn(used[name], True) for name in factors})
 
 
-def _of_time_alone(time: str, derived: Sequence[Derived]) -> set[str]:
+def _time_columns(time: str, derived: Sequence[Derived]) -> set[str]:
     """Return the time's column, and those that are derived from it and from nothing else."""
     names = {time}
     while more := {column.name for column in derived if column.parents <= names} - names:
@@ -62,9 +70,9 @@ def _of_time_alone(time: str, derived: Sequence[Derived]) -> set[str]:
     return names
 
 
-def _is_fixed(term: tuple[Any, ...], of_time: set[str]) -> bool:
-    """Whether a term is an intercept, for all intervals or for some."""
-    return len(term) == 1 and set(Terms((term,)).columns) <= of_time
+def _is_fixed(term: tuple[Expression | str, ...], time_columns: set[str]) -> bool:
+    """Return whether a term is an intercept, for all intervals or for some."""
+    return len(term) == 1 and set(Terms((term,)).columns) <= time_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +84,7 @@ class Panel:
     waves
     columns : of the transitions' formula, with time's own first
     clocks : the covariates that advance with the waves
-    derived : the transitions' covariates that are squares or products of others
+    derived : if the formula has the time or a clock, its squares and products, which may follow
     """
 
     waves: Waves
@@ -86,20 +94,33 @@ class Panel:
 
     @classmethod
     def learn(cls, spec: Specification, used: pd.DataFrame, owner: Ints) -> "Panel":
-        """Learn from the records."""
-        waves, terms = Waves.learn(used[spec.time]), spec.transition_terms
+        """Learn from the records ``used``, given each one's individual, (M,)."""
+        time = str(spec.time)
+        waves = Waves.learn(used[time])
         waves.check(len(used), int(owner.max()) + 1)
-        # Fits of formats 1 to 3 carried every covariate over as it was.
-        is_current = min(formula.version for formula in spec.formulas) >= 3
-        names = spec.imputable if is_current else []
-        clocks = Clocks.learn(used, names, owner, waves.codes(used[spec.time]), waves.values)
-        derived = _derived_among(used, terms.columns) if is_current else ()
-        of_time = _of_time_alone(str(spec.time), derived)
-        order = sorted(terms.products, key=lambda term: not _is_fixed(term, of_time))
-        terms = replace(terms, products=tuple(order))
+        may_advance = [] if _holds_covariates_still(spec) else spec.imputable
+        clocks = Clocks.learn(used, may_advance, owner, waves.codes(used[time]), waves.values)
+
+        terms = spec.transition_terms
+        derived: tuple[Derived, ...] = ()
+        if {time, *clocks.by_name}.intersection(terms.columns):
+            derived = derived_covariates(spec, used)
+        time_columns = _time_columns(time, derived)
+        fixed_first = sorted(terms.products, key=lambda term: not _is_fixed(term, time_columns))
+        terms = replace(terms, products=tuple(fixed_first))
         rows = _arrivals(waves, used, owner, terms, clocks, derived)
         columns = DirectColumns.learn({0: terms}, rows, spec.standardize, spec.prior.by_term)
         return cls(waves, columns, clocks, derived)
+
+    @property
+    def time(self) -> str:
+        """The column of each row's wave."""
+        return str(self.waves.values.name)
+
+    @property
+    def n_waves(self) -> int:
+        """The number of waves, T."""
+        return len(self.waves.values)
 
     @property
     def matrix(self) -> ModelMatrix:
@@ -109,11 +130,11 @@ class Panel:
     @property
     def varies_by_interval(self) -> bool:
         """Whether the transitions' formula has the time, so that intervals' matrices differ."""
-        return len(self.waves.values) > 2 and self.waves.values.name in self.matrix.terms.columns
+        return self.n_waves > 2 and self.time in self.matrix.terms.columns
 
     def intervals_in_words(self) -> str:
         """Return a report's sentence on how the moves depend on the interval, if there are two."""
-        n_intervals = len(self.waves.values) - 1
+        n_intervals = self.n_waves - 1
         if n_intervals == 1:
             return ""
         if self.n_fixed == n_intervals:
@@ -127,43 +148,59 @@ class Panel:
     @property
     def time_columns(self) -> set[str]:
         """The time's column, and those that are derived from it and from nothing else."""
-        return _of_time_alone(str(self.waves.values.name), self.derived)
+        return _time_columns(self.time, self.derived)
 
     @property
     def n_fixed(self) -> int:
-        """How many model columns are not shrunk. Time's would pull all matrices towards one."""
+        """How many model columns come first and are not shrunk: the intercept, and time's own.
+
+        Shrinking time's would pull all intervals' matrices towards one.
+        """
         terms = zip(self.matrix.terms.products, self.matrix.term_places, strict=True)
-        of_time = self.time_columns
-        return sum(len(places) for term, places in terms if _is_fixed(term, of_time))
+        time_columns = self.time_columns
+        return sum(len(places) for term, places in terms if _is_fixed(term, time_columns))
 
     @property
     def shrunk(self) -> dict[str, int]:
-        """The others, as in :attr:`ModelMatrix.shrunk`."""
-        ends = 1 + np.cumsum(list((every := self.matrix.shrunk).values()))
-        return dict(own for own, end in zip(every.items(), ends, strict=True) if end > self.n_fixed)
+        """By name, how many of the model columns after the fixed ones share each prior variance."""
+        n_fixed = self.n_fixed
+        sizes = {}
+        end = 1  # The intercept has no such variance.
+        for name, size in self.matrix.shrunk.items():
+            end += size
+            if end > n_fixed:
+                sizes[name] = size
+        return sizes
 
     def of(self, frame: pd.DataFrame) -> Floats:
-        """Return its model columns, (N, P), NaN where a covariate is missing."""
+        """Return the transitions' model columns, (N, P), NaN where a covariate is missing."""
         return np.column_stack([np.ones(len(frame)), self.columns.of(frame)])
 
     def first_rows(self, used: pd.DataFrame, owner: Ints) -> Ints:
-        """Return each individual's earliest record."""
-        wave = self.waves.codes(used[self.waves.values.name])
-        return latest(owner, wave, len(self.waves.values))[:, 0]
+        """Return each individual's earliest record, (N,)."""
+        return latest(owner, self.waves.codes(used[self.time]), self.n_waves)[:, 0]
 
     def visits(self, used: pd.DataFrame, owner: Ints) -> Visits:
-        """Code records. Raise if a gap could not be completed once for all of a unit's waves."""
+        """Code the records ``used``, given each one's individual, (M,)."""
         rows = _arrivals(self.waves, used, owner, self.matrix.terms, self.clocks, self.derived)
-        n = len(self.waves.values) - 1
-        for names in (Terms((term,)).columns for term in self.matrix.terms.products):
-            if len(names) > 1 and (has_gap := rows[list(names)].isna().any(axis=1)).any():
-                own = rows[list(names)][has_gap].groupby(np.flatnonzero(has_gap) // n).nunique()
-                if varying := list(
-                    own.columns[(own > 1).any() | (own.columns == self.waves.values.name)]
-                ):
+        self._check_completable(rows)
+        x = self.of(rows).reshape(owner.max() + 1, self.n_waves - 1, -1)
+        return Visits(self.waves.codes(used[self.time]), x)
+
+    def _check_completable(self, arrivals: pd.DataFrame) -> None:
+        """Raise if a gap is in a product with what changes, as one value fills it at all waves."""
+        individual = np.arange(len(arrivals)) // (self.n_waves - 1)
+        for term in self.matrix.terms.products:
+            names = list(Terms((term,)).columns)
+            if len(names) < 2:
+                continue
+            has_gap = arrivals[names].isna().any(axis=1).to_numpy()
+            if not has_gap.any():
+                continue
+            n_values = arrivals[names][has_gap].groupby(individual[has_gap]).nunique()
+            for name in names:
+                if name == self.time or (n_values[name] > 1).any():
                     raise ValueError(
                         f"impute=True cannot complete the transitions' term {':'.join(names)}, as "
-                        f"{varying[0]!r} changes over time. Leave out that term, or those units."
+                        f"{name!r} changes over time. Leave out that term, or those units."
                     )
-        wave = self.waves.codes(used[self.waves.values.name])
-        return Visits(wave, self.of(rows).reshape(owner.max() + 1, n, -1))

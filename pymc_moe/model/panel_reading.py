@@ -41,8 +41,9 @@ def _with_interval_matrices(spec: Specification, waves: Waves) -> Specification:
         )
     if not terms.columns:
         return replace(spec, transitions=by_wave)
-    given = spec.transitions
-    formula = given if isinstance(given, str) else formula_of(terms.products[1:])
+    formula = spec.transitions
+    if not isinstance(formula, str):
+        formula = formula_of(terms.products[1:])
     return replace(spec, transitions=f"{formula} + {by_wave}")
 
 
@@ -61,6 +62,41 @@ def _doubt_silent_classes(labels: pd.Series, responses: pd.DataFrame) -> None:
         )
 
 
+def _check_rows(frame: pd.DataFrame, spec: Specification, waves: Waves) -> None:
+    """Raise if the rows suggest wrong waves, codes that shift, or an answer that ends them."""
+    owner = unit_codes(frame, spec.unit)
+    waves.check(len(frame), int(owner.max()) + 1)
+    advice = "Group the times into longer periods, or fit a part of them."
+    limits.check_count(len(waves.values), MOST_WAVES, "waves", advice)
+
+    wave = waves.codes(frame[spec.time])
+    responses = frame[spec.responses]
+    # A known class says as much of a wave as a response does.
+    answers = responses if spec.labels is None else frame[[*spec.responses, spec.labels]]
+    if spec.waves is None:
+        # A row that lacks one of the experts' predictors is left out.
+        is_fitted = answers.notna().any(axis=1) & frame[spec.predictors].notna().all(axis=1)
+        wave_checks.check_attendance(waves, wave, is_fitted.to_numpy())
+        wave_checks.check_order(waves)
+    if "codings" not in spec.accept:
+        if spec.responses:
+            check_codings(responses, wave, waves.names)
+        covariates = [name for name in spec.transition_terms.columns if name != spec.time]
+        check_yes_no_codings(frame[covariates], wave, waves.names)
+    if "endings" not in spec.accept:
+        check_endings(answers, owner, wave)
+    if spec.labels is not None and spec.responses:
+        _doubt_silent_classes(frame[spec.labels], responses)
+
+
+def _is_unordered_text(waves: Waves) -> bool:
+    """Return whether the waves are names, such as "w2", whose column does not record the order."""
+    values = waves.values
+    if values.dtype == "category" and values.cat.ordered:
+        return False
+    return all(isinstance(name, str) and not is_number(name) for name in values)
+
+
 def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, Specification]:
     """Return the model's columns with the waves in order, and the transitions that they need."""
     if spec.unit is None:
@@ -74,31 +110,8 @@ def read_panel(frame: pd.DataFrame, spec: Specification) -> tuple[pd.DataFrame, 
     if spec.waves is not None:
         frame[spec.time] = wave_checks.in_listed_order(frame[spec.time], spec.waves)
     waves = Waves.learn(frame[spec.time])
-    owner = unit_codes(frame, spec.unit)
-    waves.check(len(frame), int(owner.max()) + 1)
-    advice = "Group the times into longer periods, or fit a part of them."
-    limits.check_count(len(waves.values), MOST_WAVES, "waves", advice)
-
-    wave = waves.codes(frame[spec.time])
-    responses = frame[spec.responses]
-    # A known class says as much of a wave as a response does.
-    answers = frame[spec.responses if spec.labels is None else [*spec.responses, spec.labels]]
-    if spec.waves is None:
-        # A row that lacks one of the experts' predictors is left out.
-        is_fitted = answers.notna().any(axis=1) & frame[spec.predictors].notna().all(axis=1)
-        wave_checks.check_attendance(waves, wave, is_fitted.to_numpy())
-        wave_checks.check_order(waves)
-    if "codings" not in spec.accept:
-        if spec.responses:
-            check_codings(responses, wave, waves.names)
-        movers = [name for name in spec.transition_terms.columns if name != spec.time]
-        check_yes_no_codings(frame[movers], wave, waves.names)
-    if "endings" not in spec.accept:
-        check_endings(answers, owner, wave)
-    if spec.labels is not None and spec.responses:
-        _doubt_silent_classes(frame[spec.labels], responses)
-    is_text = all(isinstance(name, str) and not is_number(name) for name in waves.values)
-    if is_text and not (waves.values.dtype == "category" and waves.values.cat.ordered):
+    _check_rows(frame, spec, waves)
+    if _is_unordered_text(waves):
         # As a factor in a formula, text would otherwise have "w10" before "w2".
         frame[spec.time] = wave_checks.as_ordered(frame[spec.time], list(waves.values))
     return frame, _with_interval_matrices(spec, waves)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,6 +21,24 @@ from pymc_moe.sampling.workers import can_start_workers, worker_pool
 # Chains take turns of about this many seconds, so that they stay level, and an interruption or the
 # progress bar never waits long. A turn's length has no effect on the draws.
 _TURN = 0.3
+
+
+class Iteration(Protocol):
+    """What a chain repeats: a ``Sweep``, or in the second of two steps a ``CutSweep``.
+
+    Attributes
+    ----------
+    arrays : the model whose states it moves
+    stats : the names of the numbers that a call returns
+    tuning : all that it has learnt of the chain that it is serving
+    """
+
+    arrays: Mixture
+    stats: tuple[str, ...]
+    tuning: Any
+
+    def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> list[float]:
+        """Advance ``state``, and return the values of ``stats``."""
 
 
 class Draw(NamedTuple):
@@ -58,7 +76,7 @@ class Schedule:
 
 
 def _advance(
-    sweep: Sweep, schedule: Schedule, chain: Chain, until: int
+    sweep: Iteration, schedule: Schedule, chain: Chain, until: int
 ) -> tuple[Chain, list[Draw]]:
     """Run one turn, ending at iteration ``until`` at the latest."""
     deadline, kept = time.perf_counter() + _TURN, []
@@ -80,10 +98,10 @@ def _advance(
     return chain, kept
 
 
-_worker_sweep: Sweep
+_worker_sweep: Iteration
 
 
-def _start_worker(sweep: Sweep) -> None:
+def _start_worker(sweep: Iteration) -> None:
     global _worker_sweep
     _worker_sweep = sweep
 
@@ -100,7 +118,7 @@ def _to_the_end(arrays: Mixture, schedule: Schedule, chain: Chain) -> tuple[Chai
 
 
 def run_chains(
-    sweep: Sweep,
+    sweep: Iteration,
     chains: list[Chain],
     schedule: Schedule,
     kept: Sequence[list[Draw]],

@@ -10,6 +10,7 @@ from pymc_moe.designs.base import Design
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.model.climbing import climb
+from pymc_moe.model.design_variance import DesignVariance
 from pymc_moe.model.held_emissions import HeldEmissions
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.chains import Chain, Schedule
@@ -28,11 +29,18 @@ def _without_experts(mixture: Mixture, held: HeldEmissions) -> Mixture:
 
 
 class CutSweep:
-    """Serves as a ``Sweep``. Each call takes its chain's next draw of the experts.
+    """An ``Iteration`` that draws the gate, given its chain's next draw of the experts.
 
-    Here "the gate" is all that is not the experts': also its terms, and the latent's parameters.
+    Here "the gate" is every parameter that is not the experts': also its terms', and the latent's.
     The gate first moves as far as the change in the experts moves its mode, so that the inner
     sweeps have little left to forget.
+
+    Attributes
+    ----------
+    arrays : the whole model
+    gate_model : the model of the gate alone, given the experts of :meth:`hold_experts`
+    design : under a survey design, the variances of the gate's estimates
+    stats : as the inner sweep has them
     """
 
     def __init__(
@@ -53,30 +61,34 @@ class CutSweep:
             place for place in range(len(layout.shrinkages)) if place not in layout.expert_scales
         ]
 
-        mean = np.mean([draw.x for chain in expert_draws for draw in chain], axis=0)
+        # Find the gate's mode at the experts' mean.
         observations = replace(arrays.observations, encoded=(), data=())
         self._held = HeldEmissions(arrays.n_classes, [], observations, source=arrays.emissions)
-        self._held.hold(mean)
-        alone = _without_experts(arrays, self._held)
-        start = alone.start()
-        mode, _ = climb(alone, start.x, 1.0 / alone.variance(start.scales), 1.0, 300)
-        self._mode = alone.gate.rebase(mode)
-        self.design = None
+        self._held.hold(np.mean([draw.x for chain in expert_draws for draw in chain], axis=0))
+        model = _without_experts(arrays, self._held)
+        start = model.start()
+        precision = 1.0 / model.variance(start.scales)
+        mode, _ = climb(model, start.x, precision, prior_weight=1.0, n_iterations=300)
+        self._mode = model.gate.rebase(mode)
+
+        self.design: DesignVariance | None = None
         if arrays.n_classes == 1:
-            alone = replace(alone, design=Design(arrays.design.weight, count=arrays.design.count))
+            # The gate has no free parameter, so there is nothing for a design to widen.
+            model = replace(model, design=Design(arrays.design.weight, count=arrays.design.count))
         elif arrays.design.is_survey:
-            self.design = measure_design(alone, self._mode, rng)
-            _, self._gradient_at_centre = alone.log_likelihood(self.design.x)
-            alone = replace(alone, adjustment=(self.design.x.copy(), self.design.adjustment))
-        self.gate_model = alone
-        self._inner = schedule.sweep(alone)
+            self.design = measure_design(model, self._mode, rng)
+            _, self._gradient_at_centre = model.log_likelihood(self.design.x)
+            model = replace(model, adjustment=(self.design.x.copy(), self.design.adjustment))
+        self.gate_model = model
+        self._inner = schedule.sweep(model)
         self.stats = self._inner.stats
 
-        n_dense = alone.sampler_plan.n_dense
-        self._active = alone.active[alone.active < n_dense]
+        # The curvature there, by which a change in the gradient gives the mode's shift.
+        n_dense = model.sampler_plan.n_dense
+        self._active = model.active[model.active < n_dense]
         self._information: Floats = np.empty((0, 0))
         if len(self._active):
-            curvature = measure_curvature(alone, self._mode, n_dense)
+            curvature = measure_curvature(model, self._mode, n_dense)
             block = curvature[np.ix_(self._active, self._active)]
             self._information = hamiltonian.make_semidefinite(block)
 
@@ -114,23 +126,24 @@ class CutSweep:
 
     def _follow(self, gate: State, before: Floats, after: Floats) -> None:
         """Hold the experts in ``after``, and carry the gate along from those in ``before``."""
-        alone = self.gate_model
+        model = self.gate_model
         active = self._active
         self.hold_experts(before)
-        _, gradient_before = alone.log_target(gate.x)
+        _, gradient_before = model.log_target(gate.x)
         self.hold_experts(after)
-        _, gradient_after = alone.log_target(gate.x)
+        _, gradient_after = model.log_target(gate.x)
         if len(active):
             # A Newton step on the change in the gradient, of at most one unit in any parameter.
             change = (gradient_after - gradient_before)[active]
-            precision = 1.0 / alone.variance(gate.scales)[active]
+            precision = 1.0 / model.variance(gate.scales)[active]
             scale, factor = hamiltonian.factor_mass(self._information, precision)
             step = scale * cho_solve((factor, True), scale * change)
-            gate.x[active] += step / max(1.0, np.abs(step / alone.units[active]).max())
+            gate.x[active] += step / max(1.0, np.abs(step / model.units[active]).max())
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool = False) -> list[float]:
         draws = self._expert_draws[self._chain]
         if tune:
+            # Warm-up uses none of the chain's draws up.
             new = draws[rng.integers(len(draws))].copy()
         else:
             new = draws[self._next_draw].copy()

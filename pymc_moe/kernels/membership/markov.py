@@ -2,6 +2,9 @@
 
 Shapes: K classes, T waves, U histories, V records, W distinct rows of the transitions' covariates,
 and Q nodes of a trait, or one. Histories are the last axis, so that loops over them vectorise.
+
+Unsigned indices spare the loops a test for negative ones. The fast exponential and logarithm lose a
+NaN, so adding ``0.0 * argument`` to their results brings it back.
 """
 
 from typing import NamedTuple
@@ -25,30 +28,38 @@ def move_order(order: Ints) -> Ints:
     array([2, 3, 0, 1, 5, 4])
     """
     n = order.shape[-1]
-    origin, destination = (order[..., own] for own in np.nonzero(~np.eye(n, dtype=bool)))
-    return origin * (n - 1) + destination - (destination >= origin) * (destination > 0)
+    old_origin, old_destination = np.nonzero(~np.eye(n, dtype=bool))
+    origin = order[..., old_origin]
+    destination = order[..., old_destination]
+    # Staying is no move, so the destinations after the origin are one place earlier.
+    return origin * (n - 1) + np.where(destination > origin, destination - 1, destination)
 
 
 @kernel
 def chances(logits: Floats) -> Floats:
     """Return the transition probabilities, (K, K, W), from log odds on staying, (K, K − 1, W)."""
     n_classes, _, n = logits.shape
-    out, top, total = np.empty((n_classes, n_classes, n)), np.empty(n), np.empty(n)
+    chance = np.empty((n_classes, n_classes, n))
+    top = np.empty(n)
+    inverse = np.empty(n)
     for k in range(n_classes):
-        for j in range(n_classes):
-            row, given = out[k, j], logits[k, min(j - (j > k), n_classes - 2)]
-            for w in range(n):
-                row[w] = 0.0 if j == k else given[w]
-        softmax(out[k], n, top, total)
-        for j in range(n_classes - 1):
-            row, given = out[k, j + (j >= k)], logits[k, j]
-            for w in range(n):
-                # NaN must show.
-                row[w] += _LEAST + 0.0 * given[w]
-        row = out[k, k]
+        staying = chance[k, k]
         for w in range(n):
-            row[w] += _LEAST
-    return out
+            staying[w] = 0.0
+        for move in range(n_classes - 1):
+            row = chance[k, move if move < k else move + 1]
+            log_odds = logits[k, move]
+            for w in range(n):
+                row[w] = log_odds[w]
+        softmax(chance[k], n, top, inverse)
+        for w in range(n):
+            staying[w] += _LEAST
+        for move in range(n_classes - 1):
+            row = chance[k, move if move < k else move + 1]
+            log_odds = logits[k, move]
+            for w in range(n):
+                row[w] += _LEAST + 0.0 * log_odds[w]
+    return chance
 
 
 class Messages(NamedTuple):
@@ -72,52 +83,79 @@ def backward(
     """Return log p(history | first class, node), (K, Q, U); then ``ahead`` and ``total``.
 
     ``log_f`` is (K, Q, V). ``record``, (T, U), is V at an absent wave. ``step`` is (T − 1, U).
+    From the last step back, with f the density of the record on arrival,
+
+        ahead_tj ∝ f_tj · total_(t+1)j,   total_tk = Σ_j chance_kj · ahead_tj.
     """
-    (n_classes, n_nodes, n_records), (n_steps, n) = log_f.shape, step.shape
-    out, f = np.empty((n_classes, n_nodes, n)), np.empty((n_classes, n_records + 1))
+    n_classes, n_nodes, n_records = log_f.shape
+    n_steps, n = step.shape
+    result = np.empty((n_classes, n_nodes, n))
     ahead = np.empty((n_nodes, n_steps, n_classes, n))
-    total, size, scale = np.zeros(ahead.shape), np.empty(n), np.empty(n)
-    top, inverse = np.empty(n_records + 1), np.empty(n_records + 1)
+    total = np.zeros(ahead.shape)
+    # The densities, scaled to sum to one over the classes, and the log of what they summed to.
+    f = np.empty((n_classes, n_records + 1))
+    log_sum = np.empty(n_records + 1)
+    inverse = np.empty(n_records + 1)
+    # What ``ahead`` sums to at one step, and the log of all that has been divided out so far.
+    size = np.empty(n)
+    log_scale = np.empty(n)
     for q in range(n_nodes):
-        flaw = 0.0
+        nan_or_zero = 0.0
         for k in range(n_classes):
-            row, given = f[k], log_f[k, q]
+            density = f[k]
+            log_density = log_f[k, q]
             for v in range(n_records):
-                row[v] = given[v]
-                flaw += np.nan if given[v] != given[v] else 0.0
-            row[n_records] = 0.0
-        softmax(f, n_records + 1, top, inverse)
+                density[v] = log_density[v]
+                nan_or_zero += np.nan if log_density[v] != log_density[v] else 0.0
+            # An absent wave says nothing of the class.
+            density[n_records] = 0.0
+        softmax(f, n_records + 1, log_sum, inverse)
         for v in range(n_records + 1):
-            top[v] -= log_positive(inverse[v])
+            log_sum[v] -= log_positive(inverse[v])
         for u in range(n):
-            scale[u] = flaw
+            log_scale[u] = nan_or_zero
+
         for t in range(n_steps - 1, -1, -1):
-            seen, moved = record[t + 1], step[t]
+            arrival = record[t + 1]
+            covariates = step[t]
+            # After the last step the total is 1. That step's own is still 0, and stands in for it.
+            next_step = min(t + 1, n_steps - 1)
+            past_the_end = 1.0 if t == n_steps - 1 else 0.0
             for u in range(n):
                 size[u] = 0.0
-            for k in range(n_classes):
-                own, row, later = ahead[q, t, k], f[k], total[q, min(t + 1, n_steps - 1), k]
+            for j in range(n_classes):
+                message = ahead[q, t, j]
+                density = f[j]
+                later = total[q, next_step, j]
                 for u in range(n):
-                    own[u] = (row[np.uint64(seen[u])] + _LEAST) * (later[u] + (t == n_steps - 1))
-                    size[u] += own[u]
+                    message[u] = (density[np.uint64(arrival[u])] + _LEAST) * (
+                        later[u] + past_the_end
+                    )
+                    size[u] += message[u]
             for u in range(n):
-                scale[u] += log_positive(size[u]) + 0.0 * size[u] + top[np.uint64(seen[u])]
+                log_size = log_positive(size[u]) + 0.0 * size[u]
+                log_scale[u] += log_size + log_sum[np.uint64(arrival[u])]
                 size[u] = 1.0 / size[u]
             for j in range(n_classes):
-                own = ahead[q, t, j]
+                message = ahead[q, t, j]
                 for u in range(n):
-                    own[u] *= size[u]
+                    message[u] *= size[u]
                 for k in range(n_classes):
-                    row, later = chance[k, j], total[q, t, k]
+                    moving = chance[k, j]
+                    running = total[q, t, k]
                     for u in range(n):
-                        later[u] += row[np.uint64(moved[u])] * own[u]
+                        running[u] += moving[np.uint64(covariates[u])] * message[u]
+
+        first = record[0]
         for k in range(n_classes):
-            row, given, later, seen = out[k, q], log_f[k, q], total[q, 0, k], record[0]
+            row = result[k, q]
+            log_density = log_f[k, q]
+            later = total[q, 0, k]
             for u in range(n):
-                row[u] = scale[u] + log_positive(later[u]) + 0.0 * later[u]
+                row[u] = log_scale[u] + log_positive(later[u]) + 0.0 * later[u]
             for u in range(n):
-                row[u] += given[seen[u]] if seen[u] < n_records else 0.0
-    return out, ahead, total
+                row[u] += log_density[first[u]] if first[u] < n_records else 0.0
+    return result, ahead, total
 
 
 @kernel
@@ -136,58 +174,73 @@ def forward(
     """Carry I items through the waves. Each has a ``history``, and first ``weight``, (K, Q, I).
 
     Their expected moves are added to ``flows``, (K, K, any), at ``slot``, (T − 1, I); and their
-    expected classes to ``counts``, (K, Q, V + 1).
+    expected classes to ``counts``, (K, Q, V + 1). The flow from k to j at a step is the weight
+    then in k, times chance_kj · ahead_j / total_k.
     """
     n_classes, n_nodes, n = weight.shape
-    now, following = np.empty((n_classes, n)), np.empty((n_classes, n))
-    moved = np.empty(n, np.uint64)
+    # The items' weights in each class at this wave and at the next.
+    now = np.empty((n_classes, n))
+    following = np.empty((n_classes, n))
+    covariates = np.empty(n, np.uint64)
     for q in range(n_nodes):
         for t in range(len(record)):
-            seen = record[t]
+            answered = record[t]
             for k in range(n_classes):
-                own, given, row = now[k], following[k] if t else weight[k, q], counts[k, q]
+                leaving = now[k]
+                arrived = following[k] if t else weight[k, q]
+                by_record = counts[k, q]
                 for i in range(n):
-                    own[i] = given[i]
-                    row[np.uint64(seen[np.uint64(history[i])])] += own[i]
+                    leaving[i] = arrived[i]
+                    by_record[np.uint64(answered[np.uint64(history[i])])] += leaving[i]
             if t == len(step):
                 break
-            places, steps = slot[t], step[t]
+
+            slots = slot[t]
+            steps = step[t]
             for i in range(n):
-                moved[i] = steps[np.uint64(history[i])]
+                covariates[i] = steps[np.uint64(history[i])]
             for k in range(n_classes):
-                own, given, row = now[k], total[q, t, k], following[k]
+                leaving = now[k]
+                divisor = total[q, t, k]
+                arriving = following[k]
                 for i in range(n):
-                    own[i] /= given[np.uint64(history[i])]
-                    row[i] = 0.0
+                    leaving[i] /= divisor[np.uint64(history[i])]
+                    arriving[i] = 0.0
             for j in range(n_classes):
-                later, row = ahead[q, t, j], following[j]
+                message = ahead[q, t, j]
+                arriving = following[j]
                 for k in range(n_classes):
-                    own, given, out = now[k], chance[k, j], flows[k, j]
+                    leaving = now[k]
+                    moving = chance[k, j]
+                    by_slot = flows[k, j]
                     for i in range(n):
-                        flow = own[i] * given[moved[i]] * later[np.uint64(history[i])]
-                        row[i] += flow
-                        out[np.uint64(places[i])] += flow
+                        flow = leaving[i] * moving[covariates[i]] * message[np.uint64(history[i])]
+                        arriving[i] += flow
+                        by_slot[np.uint64(slots[i])] += flow
 
 
 @kernel
 def residuals(flows: Floats, chance: Floats) -> Floats:
-    """Return the gradient in the log odds, (K(K − 1), W), given the expected ``flows``."""
+    """Return the gradient in the log odds, (K(K − 1), W), given the expected ``flows``.
+
+    For the move from k to j it is flows_kj − chance_kj · Σ_l flows_kl. Both are (K, K, W).
+    """
     n_classes, _, n = flows.shape
-    out, leaving = np.zeros((n_classes * (n_classes - 1), n)), np.empty(n)
+    gradient = np.zeros((n_classes * (n_classes - 1), n))
+    leaving = np.empty(n)
     for k in range(n_classes):
         for j in range(n_classes):
-            row = flows[k, j]
+            flow = flows[k, j]
             for w in range(n):
-                leaving[w] = row[w] + (leaving[w] if j else 0.0)
-        for j in range(n_classes - 1):
-            row, seen, own = (
-                out[k * (n_classes - 1) + j],
-                flows[k, j + (j >= k)],
-                chance[k, j + (j >= k)],
-            )
+                leaving[w] = flow[w] + (leaving[w] if j else 0.0)
+        for move in range(n_classes - 1):
+            j = move if move < k else move + 1
+            row = gradient[k * (n_classes - 1) + move]
+            flow = flows[k, j]
+            moving = chance[k, j]
             for w in range(n):
-                row[w] = seen[w] - leaving[w] * own[w]
-    return out
+                row[w] = flow[w] - leaving[w] * moving[w]
+    return gradient
 
 
 def choose(weights: Floats, rng: np.random.Generator) -> Ints:
@@ -209,14 +262,17 @@ def share_out(size: Ints, weights: Floats, rng: np.random.Generator) -> tuple[In
 
 def most_likely(flows: Floats) -> Ints:
     """Return the likeliest paths, (T, N), of chains with these joint chances, (K, K, T − 1, N)."""
-    joint = np.log(flows + 1e-300)
-    moves, pointers = joint - np.log(flows.sum(axis=1, keepdims=True) + 1e-250), []
-    score = np.log(flows[:, :, 0].sum(axis=1) + 1e-250)
+    # Viterbi's recursion. The two floors differ so that a class that no one is in leads nowhere.
+    log_leaving = np.log(flows.sum(axis=1, keepdims=True) + 1e-250)
+    log_moves = np.log(flows + 1e-300) - log_leaving
+    best_score = log_leaving[:, 0, 0]
+    best_origins = []
     for t in range(flows.shape[2]):
-        each = score[:, None] + moves[:, :, t]
-        score = each.max(axis=0)
-        pointers.append(each.argmax(axis=0))
-    path = [score.argmax(axis=0)]
-    for own in reversed(pointers):
-        path.append(own[path[-1], np.arange(own.shape[1])])
-    return np.array(path[::-1])
+        scores = best_score[:, None] + log_moves[:, :, t]
+        best_score = scores.max(axis=0)
+        best_origins.append(scores.argmax(axis=0))
+    each_chain = np.arange(flows.shape[3])
+    backwards = [best_score.argmax(axis=0)]
+    for origin in reversed(best_origins):
+        backwards.append(origin[backwards[-1], each_chain])
+    return np.array(backwards[::-1])

@@ -225,7 +225,7 @@ class MarkovChain(Latent):
             history=np.arange(counts.shape[1]),
             messages=recursion.messages,
             slot=histories.step,
-            n_slots=len(histories.given),
+            n_slots=len(histories.covariates),
         )
 
     def sum_out(self, x: Floats, emissions: Emissions) -> tuple[Floats, Pullback]:

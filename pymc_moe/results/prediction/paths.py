@@ -15,7 +15,7 @@ from pymc_moe.kernels.membership.markov import most_likely
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.latents.markov import histories_of
 from pymc_moe.model.mixture import Mixture
-from pymc_moe.model.panel import Panel
+from pymc_moe.model.panel import Panel, derived_covariates
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.dead_ends import dead_end_warnings, dead_ends
 from pymc_moe.results.draws import read_fit
@@ -45,13 +45,15 @@ def _with_covariates(bound: BoundModel, at: Mapping[str, Any]) -> Mixture:
             f"{listed(covariates, 12) or 'none'}. For each wave's matrix, use by_wave=True."
         )
 
-    frame = bound.frame.iloc[bound.records].assign(**at)
+    fitted = bound.frame.iloc[bound.records]
+    derived = derived_covariates(bound.specification, fitted)
+    frame = fitted.assign(**at)
     # A column that was computed from a covariate follows it, unless it has a value of its own.
-    following = [column for column in panel.derived if column.name not in at]
+    following = [column for column in derived if column.name not in at]
     held = set(at)
     for name in at:
         frame = rederived(following, frame, name)
-        held.update(descendants(panel.derived, name))
+        held.update(descendants(derived, name))
     bound = replace(bound, panel=replace(panel, clocks=panel.clocks.without(held)))
     return replace(arrays, observations=bound.observe(frame, bound.owner, arrays.design))
 

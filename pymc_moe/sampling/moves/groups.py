@@ -19,11 +19,14 @@ _STEP = 0.6
 
 
 class GroupMove(Move):
-    """Three steps, with the classes summed out.
+    """Update the intercepts a_kj and their variances τ_k², with the classes summed out.
 
-    Each group's intercepts take a trajectory of their own. Each class's are then stretched with
-    their spread, which mixes where groups are small; and last :class:`Recentring` holds the logits
-    still, which mixes where they are large (Yu and Meng 2011). Shapes: K classes and J groups.
+    There are three steps (Yu and Meng 2011). Shapes: K classes and J groups.
+
+    1. Each group's intercepts take a Hamiltonian trajectory of their own.
+    2. Each class's intercepts are stretched together with τ_k, which mixes where groups are small.
+    3. :class:`Recentring` changes what leaves the logits as they are, which mixes where groups
+       are large.
     """
 
     stats = ("group_acceptance",)
@@ -35,11 +38,11 @@ class GroupMove(Move):
         assert arrays.rows.group is not None
         prior = arrays.layout.prior_of(INTERCEPT)
         assert prior is not None
-        self._prior = prior
+        self._prior_place = prior
         self._gate = arrays.gate
         self._groups = groups
-        self._group = arrays.rows.group
-        self._size = np.bincount(self._group, arrays.rows.weight, groups.n_groups)
+        self._group_of_row = arrays.rows.group
+        self._group_size = np.bincount(self._group_of_row, arrays.rows.weight, groups.n_groups)
         self._recentre = Recentring(arrays, groups)
 
     @staticmethod
@@ -48,19 +51,20 @@ class GroupMove(Move):
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         x = state.x.copy()
-        variance = state.scales[self._prior].local.ravel().copy()
+        variance = state.scales[self._prior_place].local.ravel().copy()
         log_f = self.arrays.log_density(x)
         shares, size = self._composition(x, log_f)
         log_likelihood, acceptance = self._trajectories(
             x, log_f, variance[:, None], shares, size, rng
         )
-        self._stretch(x, log_f, variance, log_likelihood, size * shares * (1.0 - shares), rng)
+        information = size * shares * (1.0 - shares)
+        self._stretch(x, log_f, variance, log_likelihood, information, rng)
         state.x = x
         state.scales = list(state.scales)
         state.counts = None
         self._recentre(state, variance, rng)
-        hyper = state.scales[self._prior].hyper
-        state.scales[self._prior] = Scales(bounded(variance)[:, None, None], hyper)
+        hyper = state.scales[self._prior_place].hyper
+        state.scales[self._prior_place] = Scales(bounded(variance)[:, None, None], hyper)
         return (acceptance,)
 
     def _composition(self, x: Floats, log_f: Floats) -> tuple[Floats, Floats]:
@@ -69,22 +73,24 @@ class GroupMove(Move):
         Its information is about n(diag s − ss'). Neither depends on the intercepts.
         """
         rows = self.arrays.rows
-        membership = np.empty((len(log_f), len(self._group)))
+        membership = np.empty((len(log_f), len(self._group_of_row)))
         _, overall = rows.classify(self._gate.beta(x), log_f, membership)
-        shares = sum_by(membership * rows.weight, self._group, len(self._size))
+        shares = sum_by(membership * rows.weight, self._group_of_row, self._groups.n_groups)
+        # One more individual, with the overall shares, keeps a small group's away from zero.
         shares = shares + overall[:, None] + 1e-9
         shares /= shares.sum(axis=0)
         # Doubt of the individuals' classes takes away a part of the information.
         doubt = (membership * (1.0 - membership)).sum(axis=0) @ rows.weight
-        kept = 1.0 - doubt / ((shares * (1.0 - shares)).sum(axis=0) @ self._size)
-        return shares, max(float(kept), 0.1) * self._size
+        if_classes_known = (shares * (1.0 - shares)).sum(axis=0) @ self._group_size
+        part_kept = 1.0 - doubt / if_classes_known
+        return shares, max(float(part_kept), 0.1) * self._group_size
 
-    def _by_group(self, x: Floats, log_f: Floats) -> Floats:
+    def _log_likelihoods(self, x: Floats, log_f: Floats) -> Floats:
         """Return each group's log likelihood, (J,)."""
-        by_row = np.empty(len(self._group))
+        by_row = np.empty(len(self._group_of_row))
         self._gate.classify(x, self.arrays.observations, log_f, pointwise=by_row)
         weighted = by_row * self.arrays.rows.weight
-        return np.asarray(np.bincount(self._group, weighted, len(self._size)), float)
+        return np.asarray(np.bincount(self._group_of_row, weighted, self._groups.n_groups), float)
 
     def _trajectories(
         self,
@@ -97,7 +103,8 @@ class GroupMove(Move):
     ) -> tuple[float, float]:
         """Move the intercepts in ``x`` by Hamiltonian steps, which each group accepts for itself.
 
-        Return the log likelihood, and the acceptance rate.
+        ``variance`` is τ², (K, 1). ``shares`` and ``size`` are from :meth:`_composition`. Return
+        the log likelihood, and the acceptance rate.
         """
         intercepts = self._groups.intercepts(x)
         # The mass is the information plus the prior's precision: a diagonal less a matrix of rank
@@ -120,17 +127,20 @@ class GroupMove(Move):
             return 0.5 * (intercepts**2 / variance + momentum * velocity(momentum)).sum(axis=0)
 
         start = intercepts.copy()
-        noise = rng.standard_normal((2, *intercepts.shape))
-        of_data = np.sqrt(size * shares) * noise[0]
-        momentum = of_data - shares * of_data.sum(axis=0) + noise[1] / np.sqrt(variance)
+        # The momentum's covariance is the mass: one draw has the information, and one the prior's.
+        data_noise, prior_noise = rng.standard_normal((2, *intercepts.shape))
+        data_noise *= np.sqrt(size * shares)
+        momentum = data_noise - shares * data_noise.sum(axis=0) + prior_noise / np.sqrt(variance)
         step = _STEP * np.exp(rng.uniform(-0.7, 0.4, len(size)))
-        before = self._by_group(x, log_f)
+        before = self._log_likelihoods(x, log_f)
         energy_before = energy(momentum)
-        for turn in range(_N_STEPS + 1):
-            momentum += step * (1.0 if 0 < turn < _N_STEPS else 0.5) * force()
-            if turn < _N_STEPS:
-                intercepts += step * velocity(momentum)
-        after = self._by_group(x, log_f)
+        momentum += 0.5 * step * force()
+        for _ in range(_N_STEPS - 1):
+            intercepts += step * velocity(momentum)
+            momentum += step * force()
+        intercepts += step * velocity(momentum)
+        momentum += 0.5 * step * force()
+        after = self._log_likelihoods(x, log_f)
         log_ratio = energy_before + (after - before - energy(momentum))
         accepted = log_ratio > -rng.standard_exponential(len(size))
         intercepts[:, ~accepted] = start[:, ~accepted]
@@ -147,7 +157,8 @@ class GroupMove(Move):
     ) -> None:
         """Multiply each class's intercepts and spread by e^ε, by a Metropolis step in ε.
 
-        The proposal is normal, and narrower the more the data hold the intercepts in place.
+        The proposal is normal, and narrower the more the data hold the intercepts in place, by
+        their ``information``, (K, J). ``x`` and ``variance``, (K,), are changed in place.
         """
         for k, intercepts in enumerate(self._groups.intercepts(x)):
             start = intercepts.copy()
@@ -158,6 +169,7 @@ class GroupMove(Move):
             intercepts *= factor
             backward_precision = (curvature * factor**2 + 1.0) / 4.0
             proposed, _ = self._gate.classify(x, self.arrays.observations, log_f)
+            # The intercepts' prior cancels their Jacobian, which leaves the gamma prior of τ².
             log_prior_ratio = 2.0 * SHAPE * shift - 0.5 * variance[k] * (factor**2 - 1.0)
             log_proposal_ratio = 0.5 * (
                 math.log(backward_precision / forward_precision)
