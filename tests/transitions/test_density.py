@@ -64,6 +64,16 @@ def test_the_likelihood_memberships_and_paths_are_those_of_all_paths():
         assert stats.chisquare(seen, 1500 * chance[:9] / chance[:9].sum()).pvalue > 1e-4
 
 
+@pytest.mark.parametrize("kind", ["plain", "trait"])
+def test_drawn_counts_have_the_expected_ones_as_their_mean_whether_few_or_many(kind):
+    arrays, x = somewhere(small(kind))
+    rng = np.random.default_rng(0)
+    counts = rng.choice([0.0, 20.0, 45.0], (arrays.n_classes, 5))
+    drawn = np.array([arrays.counted(counts, x, rng)[0][-1] for _ in range(500)])
+    error = drawn.std(axis=0) / len(drawn) ** 0.5
+    assert (abs(drawn.mean(axis=0) - arrays.record_counts(x, counts)) <= 4 * error + 0.01).all()
+
+
 def test_a_trait_is_one_for_all_waves():
     arrays, x = somewhere(model := small("trait", standardize=False))
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)

@@ -30,8 +30,13 @@ def experts_alone(arrays):
 def test_the_experts_given_a_drawn_path(monkeypatch):
     model = small("plain", ragged(12))
     assert worst_z(model, experts_alone, n=500, rounds=1, repeats=2) < LIMIT
-    right = markov.share_out
-    monkeypatch.setattr(markov, "share_out", lambda n, chance, rng: right(n, 1 / chance, rng))
+    right = markov.draw_later
+
+    def upside_down(paths, *others):
+        right(paths, *others)
+        paths[1:] = 2 - paths[1:]
+
+    monkeypatch.setattr(markov, "draw_later", upside_down)
     assert worst_z(model, experts_alone, n=500, rounds=1, repeats=2) > LIMIT
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.compiled import kernel, log_positive
+from pymc_moe.kernels.compiled import in_place_kernel, kernel, log_positive
 from pymc_moe.kernels.membership.logit import softmax
 
 # No answer and no move is quite impossible, so no message vanishes.
@@ -241,6 +241,33 @@ def residuals(flows: Floats, chance: Floats) -> Floats:
             for w in range(n):
                 row[w] = flow[w] - leaving[w] * moving[w]
     return gradient
+
+
+@in_place_kernel
+def draw_later(
+    paths: Ints,
+    node: Ints,
+    history: Ints,
+    chance: Floats,
+    ahead: Floats,
+    total: Floats,
+    step: Ints,
+    uniform: Floats,
+) -> None:
+    """Fill in the later rows of ``paths``, (T, N), given the first and the :class:`Messages`.
+
+    ``node`` and ``history``, (N,), are each individual's. ``uniform`` is (T − 1, N).
+    """
+    for t in range(len(step)):
+        for i in range(len(history)):
+            k = paths[t, i]
+            u = history[i]
+            left = uniform[t, i] * total[node[i], t, k, u]
+            chosen = 0
+            for j in range(len(chance) - 1):
+                left -= chance[k, j, step[t, u]] * ahead[node[i], t, j, u]
+                chosen += left > 0.0
+            paths[t + 1, i] = chosen
 
 
 def choose(weights: Floats, rng: np.random.Generator) -> Ints:

@@ -40,6 +40,9 @@ DESTINATION = "destination"
 MOVE = "move"
 COVARIATE = "transition_covariate"
 SHRUNK = "shrunk_transition_covariate"
+# From so many individuals with one history and first class, their paths are drawn together.
+_MANY = 30
+_ONE_NODE = np.ones((1, 1, 1))
 
 LABELLING = Labelling(
     marker=RAW,
@@ -179,7 +182,7 @@ class MarkovChain(Latent):
         )
         messages = markov.Messages(chance, ahead, total)
         if emissions.log_node_weights is None:
-            return Recursion(by_node[:, 0], np.ones((1, 1, 1)), messages)
+            return Recursion(by_node[:, 0], _ONE_NODE, messages)
         # This also turns the nodes' log densities into their chances, in place.
         log_f = integrate(by_node, emissions.log_node_weights)
         return Recursion(log_f, by_node, messages)
@@ -255,41 +258,27 @@ class MarkovChain(Latent):
     ) -> list[CountedFamily]:
         histories = histories_of(emissions.observations)
         recursion = self.backward(x, emissions)
-        chance, ahead, _ = recursion.messages
-        # Those with one history and the same classes so far go on together, however many they are.
-        current: Ints
-        current, history = np.nonzero(counts)
-        size: Ints = counts[current, history].astype(np.int64)
-        node: Ints = np.zeros_like(history)
-        if recursion.nodes.size > 1:
-            parent, node, size = markov.share_out(size, recursion.nodes[current, :, history], rng)
-            current = current[parent]
-            history = history[parent]
         # The last column gathers the waves at which a unit has no record.
         drawn = np.zeros((self.n_classes, emissions.observations.n_records + 1))
-        np.add.at(drawn, (current, histories.record[0, history]), size)
-        for t, step in enumerate(histories.step):
-            weights = chance[current, :, step[history]] * ahead[node, t, :, history]
-            parent, current, size = markov.share_out(size, weights, rng)
-            node = node[parent]
-            history = history[parent]
-            np.add.at(drawn, (current, histories.record[t + 1, history]), size)
+
+        is_many = counts >= _MANY
+        few = np.where(is_many, 0, counts).astype(np.int64).ravel()
+        first, history = np.divmod(np.arange(few.size).repeat(few), counts.shape[1])
+        paths = _draw_paths(recursion, histories, first, history, rng)
+        cells = paths * drawn.shape[1] + histories.record.take(history, axis=1)
+        drawn += np.bincount(cells.ravel(), minlength=drawn.size).reshape(drawn.shape)
+        if is_many.any():
+            _add_shared_out(recursion, histories, np.where(is_many, counts, 0), drawn, rng)
+
         by_record = np.ascontiguousarray(drawn[:, :-1])
         return [(family, places, data, by_record) for family, places, data in emissions.families]
 
     def draw_paths(
         self, x: Floats, emissions: Emissions, first: Ints, rng: np.random.Generator
     ) -> Ints:
-        history = emissions.observations.pattern
+        observations = emissions.observations
         recursion = self.backward(x, emissions)
-        chance, ahead, _ = recursion.messages
-        node = np.zeros_like(history)
-        if recursion.nodes.size > 1:
-            node = markov.choose(recursion.nodes[first, :, history], rng)
-        path = [first]
-        for t, step in enumerate(histories_of(emissions.observations).step[:, history]):
-            path.append(markov.choose(chance[path[-1], :, step] * ahead[node, t, :, history], rng))
-        return np.array(path)
+        return _draw_paths(recursion, histories_of(observations), first, observations.pattern, rng)
 
     def simulate(
         self,
@@ -350,6 +339,50 @@ class MarkovChain(Latent):
             return log_matrices[histories.step[:, history], path[:-1], path[1:]].sum(axis=0)
 
         return LatentGraph(paths[histories.wave, observations.owner], log_chance, variables)
+
+
+def _draw_paths(
+    recursion: Recursion, histories: Histories, first: Ints, history: Ints, rng: np.random.Generator
+) -> Ints:
+    """Draw the class at each wave, (T, n), given a ``first`` class and a ``history``, (n,)."""
+    node = np.zeros_like(history)
+    if recursion.nodes.size > 1:
+        node = markov.choose(recursion.nodes[first, :, history], rng)
+    paths = np.empty((len(histories.record), len(first)), dtype=np.int64)
+    paths[0] = first
+    uniform = rng.random(paths[1:].shape)
+    markov.draw_later(paths, node, history, *recursion.messages, histories.step, uniform)
+    return paths
+
+
+def _add_shared_out(
+    recursion: Recursion,
+    histories: Histories,
+    counts: Floats,
+    drawn: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Draw the paths of ``counts``, (K, U), and add their records to ``drawn``, (K, V + 1).
+
+    Those with one history and the same classes so far go on together, so the cost does not grow
+    with their number.
+    """
+    chance, ahead, _ = recursion.messages
+    current: Ints
+    current, history = np.nonzero(counts)
+    size: Ints = counts[current, history].astype(np.int64)
+    node: Ints = np.zeros_like(history)
+    if recursion.nodes.size > 1:
+        parent, node, size = markov.share_out(size, recursion.nodes[current, :, history], rng)
+        current = current[parent]
+        history = history[parent]
+    np.add.at(drawn, (current, histories.record[0, history]), size)
+    for t, step in enumerate(histories.step):
+        weights = chance[current, :, step[history]] * ahead[node, t, :, history]
+        parent, current, size = markov.share_out(size, weights, rng)
+        node = node[parent]
+        history = history[parent]
+        np.add.at(drawn, (current, histories.record[t + 1, history]), size)
 
 
 def _add_wave(
