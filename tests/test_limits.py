@@ -25,6 +25,12 @@ def test_too_many_classes_columns_or_individuals_are_refused_with_the_count():
         moe.build_model(data, experts, "g * h", 2)
 
 
+def test_too_many_covariates_are_refused_before_any_column_is_read():
+    absent = [f"absent{p}" for p in range(5000)]
+    with pytest.raises(ValueError, match="5,001 model columns, and the limit is 5,000"):
+        moe.build_model(survey(100), moe.Bernoulli(ITEMS), absent, 2)
+
+
 def test_memory_is_estimated_before_it_is_used(monkeypatch):
     _, model, idata = fitted()
     with pytest.raises(ValueError, match=r"GB of memory.*Keep fewer draws"):

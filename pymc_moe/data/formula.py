@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import formulaic
@@ -22,6 +22,7 @@ from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
+from pymc_moe import limits
 from pymc_moe.data.algebra import LostTermError, parser_as_in_r, refuse_huge, refuse_lost_terms
 from pymc_moe.data.bars import split_bars
 from pymc_moe.data.expression import FORMULA_VERSION, Expression
@@ -128,7 +129,7 @@ class Terms:
         factors = [factor for term in self.products for factor in factors_of(term)]
         return list(dict.fromkeys(factors))
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """The data's columns that the terms use."""
         names = [name for factor in self.expressions for name in factor.columns.values()]
@@ -324,6 +325,17 @@ def column_list(names: Iterable[Any]) -> list[str]:
     return [name if isinstance(name, StoredFormula) else str(name) for name in names]
 
 
+@lru_cache(maxsize=32)
+def _main_effects(names: tuple[str, ...], version: int) -> Terms:
+    """Return the terms of an intercept and each of some distinct columns."""
+    # Each column gives at least one model column, so too long a list is refused before it is read.
+    limits.check_count(
+        1 + len(names), limits.MOST_COLUMNS, "model columns", "Use fewer covariates."
+    )
+    intercept = ("1",)
+    return Terms((intercept, *((Expression.of_column(name),) for name in names)), version)
+
+
 def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
     """Parse the ``gate`` argument, or another like it."""
     if not isinstance(gate, str):
@@ -331,12 +343,9 @@ def parse_gate(gate: str | Iterable[str], argument: str = "gate") -> Terms:
             raise TypeError(
                 f"{argument} must be a formula or a list of column names, not {gate!r}."
             )
-        intercept = ("1",)
         names = column_list(gate)
-        main_effects = [(Expression.of_column(name),) for name in dict.fromkeys(map(str, names))]
-        return Terms(
-            (intercept, *main_effects), min(map(version_of, names), default=FORMULA_VERSION)
-        )
+        version = min(map(version_of, names), default=FORMULA_VERSION)
+        return _main_effects(tuple(dict.fromkeys(map(str, names))), version)
     left, right = _parse(gate, argument)
     if left is not None:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Take the columns that a model needs from the user's data."""
 
 import difflib
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -64,14 +65,14 @@ def closest(name: str, available: Iterable[str]) -> str | None:
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
     """Raise unless each name is exactly one column."""
-    available = list(frame.columns)
+    n_named = Counter(frame.columns)
     for name in names:
-        if name not in available:
-            close = closest(name, available)
+        if name not in n_named:
+            close = closest(name, list(frame.columns))
             hint = f" Did you mean {close!r}?" if close else ""
             raise ValueError(f"The data has no column {name!r}.{hint}")
-        if available.count(name) > 1:
-            raise ValueError(f"The data has {available.count(name)} columns named {name!r}.")
+        if n_named[name] > 1:
+            raise ValueError(f"The data has {n_named[name]} columns named {name!r}.")
 
 
 def missing_codes(missing: Any, responses: Sequence[str]) -> dict[str, list[Any]]:
