@@ -17,6 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
+from pymc_moe.kernels.compiled import in_place_kernel
 from pymc_moe.kernels.distal.correction import Correction
 
 # A trace of a prior keeps the log hazard ratio of a class with no events finite.
@@ -109,6 +110,19 @@ def _with_zero_row(values: Floats) -> Floats:
     return np.pad(values, ((1, 0), (0, 0)))
 
 
+@in_place_kernel
+def _add_by_last_time(
+    last: Ints, has_event: Flags, weights: Floats, x: Floats, index: Ints, sums: Floats
+) -> None:
+    """Add each individual's weighted 1 and x to ``sums[has_event, last]``, (2, T + 1, 1 + P)."""
+    for i in range(len(x)):
+        total = sums[int(has_event[i]), last[i]]
+        for k in range(len(index)):
+            total[0] += weights[i, k]
+            for column in range(x.shape[1]):
+                total[1 + index[k, column]] += weights[i, k] * x[i, column]
+
+
 @dataclass(frozen=True, eq=False)
 class Hazards:
     """N individuals' times, and what is compared.
@@ -170,33 +184,48 @@ class Hazards:
         by_time = csr_array((np.ones(len(time)), (time, step)))
         return _Steps(time, gone[:, None], 1.0 / n_steps[time, None], by_time)
 
-    def _over_classes(self, weights: Floats) -> Floats:
-        """Return each individual's sums of 1 and of x, (N, 1 + P), with ``weights``, (N, K)."""
-        sums = np.zeros((len(self.x), self.index.max() + 2))
-        sums[:, 0] = weights.sum(axis=1)
-        for places, weight in zip(self.index, weights.T, strict=True):
-            sums[:, 1 + places] += weight[:, None] * self.x
-        return sums
+    def _by_last_time(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the sums of 1 and of x, (T, 1 + P), with ``weights``, (N, K).
+
+        The first are over those who are at risk for the last time, the second over those who fail.
+        """
+        shape = (2, len(self.times) + 1, self.index.max() + 2)
+        sums = np.zeros(shape)
+        _add_by_last_time(
+            self._n_times_at_risk,
+            self.has_event,
+            np.ascontiguousarray(weights),
+            self._x_by_row,
+            self.index,
+            sums,
+        )
+        censored, failing = sums[:, 1:]
+        return censored + failing, failing
+
+    @cached_property
+    def _x_by_row(self) -> Floats:
+        return np.ascontiguousarray(self.x)
 
     def _risk_sums(self, weights: Floats) -> _Sums:
         """Return S₀ and S₁, the sums over those still at risk, with ``weights``, (N, K)."""
         steps = self._steps
-        each = self._over_classes(weights)
-        tied = (self._failing @ each)[steps.time]
-        return _Sums.split(self._at_risk(each)[steps.time] - steps.gone * tied)
+        leaving, failing = self._by_last_time(weights)
+        at_risk = leaving[::-1].cumsum(axis=0)[::-1]
+        tied = failing.take(steps.time, axis=0)
+        return _Sums.split(at_risk.take(steps.time, axis=0) - steps.gone * tied)
 
     def _event_sums(self, weights: Floats) -> _Sums:
         """Return D₀ and D₁, the sums over those who fail, with ``weights``, (N, K)."""
-        tied = self._failing @ self._over_classes(weights)
-        return _Sums.split(self._steps.share * tied[self._steps.time])
+        _, failing = self._by_last_time(weights)
+        return _Sums.split(self._steps.share * failing.take(self._steps.time, axis=0))
 
     def _while_at_risk(self, values: Floats) -> Floats:
         """Add up ``values``, (E, any), over the steps at which each individual is at risk."""
         steps = self._steps
         last = self._n_times_at_risk
-        whole = _with_zero_row(steps.by_time @ values).cumsum(axis=0)[last]
+        whole = _with_zero_row(steps.by_time @ values).cumsum(axis=0).take(last, axis=0)
         # One who fails has partly left during the steps of their own time.
-        missed = _with_zero_row(steps.by_time @ (steps.gone * values))[last]
+        missed = _with_zero_row(steps.by_time @ (steps.gone * values)).take(last, axis=0)
         return whole - self.has_event[:, None] * missed
 
     def _score(self, correction: Correction, beta: Floats) -> _Score:
