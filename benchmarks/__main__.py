@@ -19,11 +19,12 @@ from benchmarks import CAP, DRAWS, TUNE
 from benchmarks.journal import saved, store
 
 SEEDS = (1, 2, 3)
-RELEASE = "7c097d0"
+RELEASE = "ebc6f67"
 RELEASE_TASKS = {"compilation": 3, "memory": 1, "survey": 3, "weak_classes": 8, "selection": 1}
 PROBLEMS = ("separated", "high_sparsity", "survey")
 FEATURES = ("factors", "gss_factors", "ordinal", "counts", "biochemists", "units")
 GROWTH = ("growth", "wage_growth")
+DIMENSIONS = ("none", "rows", "covariates", "items", "classes")
 PANELS = ("panel", "psid")
 GROUPS = {
     "peers": [
@@ -97,6 +98,16 @@ GROUPS = {
         for task, n in RELEASE_TASKS.items()
         for seed in range(1, n + 1)
     ],
+    "release_chains": [
+        ("release", "compare", f"chain:{problem}", RELEASE, seed)
+        for seed in SEEDS
+        for problem in (*PROBLEMS, *FEATURES, *GROWTH, *PANELS)
+    ],
+    "operations": [
+        ("operations", "costs", kind, dimension)
+        for kind in ("files", "items", "growth", "panel")
+        for dimension in DIMENSIONS
+    ],
 }
 NEED_REFERENCE = (
     "choice",
@@ -107,6 +118,7 @@ NEED_REFERENCE = (
     "dependence",
     "gate",
     "release",
+    "release_chains",
 )
 COMPARED = {"peers": PROBLEMS, "features": FEATURES, "growth": GROWTH, "panels": PANELS}
 Results = dict[tuple[Any, ...], dict[str, Any]]
@@ -150,6 +162,17 @@ def peer_table(results: Results, problems: tuple[str, ...]) -> Iterator[str]:
             yield "| " + " | ".join([problem, sampler, *cells]) + " |"
 
 
+def growth_table(results: Results) -> Iterator[str]:
+    """Yield the lines of a table of each operation's seconds, and of how many times they grow."""
+    yield "| Operation | Seconds | Rows | Covariates | Items | Classes |"
+    yield "|---|--:|--:|--:|--:|--:|"
+    for kind in dict.fromkeys(job[2] for job in GROUPS["operations"]):
+        small, *larger = (results["operations", "costs", kind, each] for each in DIMENSIONS)
+        for name, seconds in small.items():
+            ratios = " | ".join(f"{timings[name] / seconds:.1f}" for timings in larger)
+            yield f"| {name} | {seconds:.2f} | {ratios} |"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
@@ -187,6 +210,8 @@ def main() -> None:
                 print(*job[1:], "|", figures, flush=True)
         if problems := COMPARED.get(group):
             print("", *peer_table(results, problems), "", sep="\n")
+        if group == "operations":
+            print("", *growth_table(results), "", sep="\n")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import arviz as az
 import numpy as np
 
 import pymc_moe as moe
+from benchmarks import DRAWS, TUNE
 from benchmarks.memory import short_chain
 from benchmarks.problems import build, reference
 
@@ -70,6 +71,29 @@ def selection(seed: int) -> dict[str, float]:
     return {"seconds": time.perf_counter() - began}
 
 
+def chain(problem: str, seed: int) -> dict[str, float]:
+    """The processor time of building one of the samplers' problems, and of one chain of it."""
+    moe.sample(build(problem), 8, tune=8, chains=1, progressbar=False)
+    began = time.process_time()
+    model = build(problem)
+    idata = moe.sample(model, DRAWS, tune=TUNE, chains=1, random_seed=seed, progressbar=False)
+    seconds = time.process_time() - began
+    beta = idata.posterior["beta"].drop_isel(component=idata.posterior.attrs["reference_class"])
+    bulk = az.ess(beta.to_dataset())["beta"].min()
+    tail = az.ess(beta.to_dataset(), method="tail", prob=(0.05, 0.95))["beta"].min()
+    return {"seconds": seconds, "ess": float(min(bulk, tail))}
+
+
+TASKS = {task.__name__: task for task in (compilation, memory, survey, weak_classes, selection)}
+
+
+def run(task: str, seed: int) -> dict[str, float]:
+    """Run one of the ``TASKS``, or given "chain:PROBLEM", one :func:`chain`."""
+    if task.startswith("chain:"):
+        return chain(task.removeprefix("chain:"), seed)
+    return TASKS[task](seed)
+
+
 def compare(task: str, commit: str, seed: int) -> dict[str, Any]:
     """Run a task with the package as it is, and then as it was at ``commit``."""
     earlier, result = _ROOT / "build" / commit, {}
@@ -90,4 +114,4 @@ def compare(task: str, commit: str, seed: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(globals()[sys.argv[1]](int(sys.argv[2]))))
+    print(json.dumps(run(sys.argv[1], int(sys.argv[2]))))
