@@ -195,6 +195,14 @@ DEGREES = {
         "nodes": 61,
     },
     "lone_trait": {"experts": FAMILIES["bernoulli"], "trait": True, "nodes": 41, "unit": None},
+    "trait_with_terms": {
+        "experts": [moe.Bernoulli(["a", "b"]), moe.Ordinal(["rating"])],
+        "pairs": [("rating", "a")],
+        "direct": {"a": "w"},
+        "direct_by_class": {"b": "x"},
+        "trait": True,
+        "nodes": 61,
+    },
     "groups": {"experts": FAMILIES["bernoulli"], "gate": "x + public + (1 | school)"},
 }
 

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from pymc_moe.compat import pointwise_loo
 from pymc_moe.data.units import unit_codes
 from pymc_moe.evidence.maximum import maximise, usual_starts
-from pymc_moe.experts.dependence.shifted import Shifted
+from pymc_moe.experts.protocols import n_direct, plain_parts
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
@@ -83,9 +83,8 @@ def n_parameters(arrays: Mixture) -> int:
     if histories := arrays.observations.histories:
         size -= n_classes * (n_classes - 1) * _n_aliased(histories.x)
     for family, encoded in zip(arrays.experts, arrays.observations.encoded, strict=True):
-        if isinstance(family, Shifted):
-            encoded = family.split(encoded)[0]
-            family = family.host
+        encoded = encoded[:, : encoded.shape[1] - n_direct(family)]
+        family, _ = plain_parts(family)[0]
         if isinstance(family, RegressionExperts):
             columns = family.columns(encoded[~np.isnan(encoded[:, 0])]).T
             by_class = _n_aliased(np.delete(columns, family.common, axis=0))

@@ -6,10 +6,14 @@ that lack the protocol, so that no other folder needs to know which have it.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Generic, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 from scipy.sparse import csr_array
 
@@ -17,6 +21,9 @@ from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.experts.base import Data, Experts
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from pymc_moe.experts.dependence.terms import Effects
 
 # The density
 
@@ -86,6 +93,40 @@ class Containers(ABC):
 def containers(family: Experts, encoded: Floats) -> dict[str, Floats]:
     """Return, by name, the parts of the encoded rows that ``pm.set_data`` can replace."""
     return family.containers(encoded) if isinstance(family, Containers) else {}
+
+
+class UnitLogDensity(ABC):
+    """The observed variable's ``logp`` is one number, so each unit's part must be asked for."""
+
+    @abstractmethod
+    def add_unit_log_density(
+        self, encoded: Floats, allocation: TensorVariable, owner: Ints
+    ) -> TensorVariable:
+        """Add the parameters to the current model. Return each unit's log density in them."""
+
+
+def unit_log_density(
+    family: Experts, model: pm.Model, encoded: Floats, allocation: TensorVariable, owner: Ints
+) -> TensorVariable:
+    """Return the log density of other units than a ``model`` observes, in its own parameters.
+
+    ``allocation`` and ``owner``, (N,), are the class and the unit of each ``encoded`` row.
+    """
+    # The family builds its graph for those rows in a model apart, whose inputs are then exchanged.
+    coords = {dim: values for dim, values in model.coords.items() if values is not None}
+    classes = allocation.type()
+    with pm.Model(coords=coords | {"obs": range(len(encoded))}, model=None) as scratch:
+        if isinstance(family, UnitLogDensity):
+            log_f = family.add_unit_log_density(encoded, classes, owner)
+            inputs = {rv: model[rv.name] for rv in scratch.free_RVs}
+        else:
+            family.add_variables(encoded, classes, owner)
+            scratch.rvs_to_transforms.update(dict.fromkeys(scratch.free_RVs))
+            (logp,) = scratch.logp([scratch[family.observed.name]], jacobian=False, sum=False)
+            by_row = logp.reshape((len(encoded), -1)).sum(axis=1)
+            log_f = pt.zeros(int(owner.max()) + 1)[owner].inc(by_row)
+            inputs = {scratch.rvs_to_values[rv]: model[rv.name] for rv in scratch.free_RVs}
+    return graph_replace(log_f, inputs | {classes: allocation}, strict=False)
 
 
 # What the responses are
@@ -175,21 +216,54 @@ def plain_parts(family: Experts) -> Sequence[tuple[Experts, Ints]]:
 
 
 class AddedTerms(ABC):
-    """The responses have pairs or direct effects."""
+    """The responses may have pairs or direct effects."""
 
     @property
     @abstractmethod
-    def term_places(self) -> Ints:
-        """The terms' places in ``theta``. Only the joint move updates them."""
+    def added_terms(self) -> Sequence[tuple["Effects", Ints]]:
+        """The terms of each kind, with their places in ``theta``: (T,), or by class (K, T)."""
 
     @property
     @abstractmethod
-    def n_direct(self) -> int:
-        """How many of the last encoded columns are covariates, whose gaps completions fill."""
+    def direct_matrices(self) -> Sequence[ModelMatrix]:
+        """The formulas of the direct effects."""
+
+    @abstractmethod
+    def direct_columns(self, frame: pd.DataFrame) -> Floats:
+        """Return the model columns that act on the responses, (N, Q), with NaN for gaps."""
 
     @abstractmethod
     def profile_among(self, theta: Floats, encoded: Floats, counts: Floats) -> Profile:
         """Return the profile, averaged over the rows by each class's ``counts``, (K, U)."""
+
+    @cached_property
+    def term_places(self) -> Ints:
+        """All the terms' places in ``theta``."""
+        by_kind = [places.ravel() for _, places in self.added_terms]
+        return np.concatenate([np.empty(0, dtype=np.int64), *by_kind])
+
+    @cached_property
+    def n_direct(self) -> int:
+        """How many of the last encoded columns are covariates, whose gaps completions fill."""
+        # The intercepts are left out, as each class has its own.
+        return sum(len(matrix.names) - 1 for matrix in self.direct_matrices)
+
+
+def added_terms(family: Experts) -> Sequence[tuple["Effects", Ints]]:
+    """Return any pairs and direct effects, kind by kind, with their places in ``theta``."""
+    return family.added_terms if isinstance(family, AddedTerms) else []
+
+
+def direct_matrices(family: Experts) -> Sequence[ModelMatrix]:
+    """Return the formulas of any direct effects."""
+    return family.direct_matrices if isinstance(family, AddedTerms) else []
+
+
+def direct_columns(family: Experts, frame: pd.DataFrame) -> Floats:
+    """Return the model columns that act directly on a family's responses, (N, Q)."""
+    if isinstance(family, AddedTerms):
+        return family.direct_columns(frame)
+    return np.empty((len(frame), 0))
 
 
 def term_places(family: Experts) -> Ints:
@@ -207,3 +281,156 @@ def profile_among(family: Experts, theta: Floats, encoded: Floats, counts: Float
     if isinstance(family, AddedTerms):
         return family.profile_among(theta, encoded, counts)
     return family.profile(theta)
+
+
+# Effects that each individual has, and that are integrated out
+
+
+class IndividualEffects(ABC, Generic[Data]):
+    """Each of the U units has q effects of its own, which can be estimated from its responses."""
+
+    @property
+    @abstractmethod
+    def effect_names(self) -> list[str]:
+        """What a reader calls the effects."""
+
+    @abstractmethod
+    def effects_given(
+        self, theta: Floats, data: Data, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Return the effects' mean and a draw, (K, U, q), given each class and the responses."""
+
+    def shown_effects(self, effects: Floats) -> Floats:
+        """Return effects, (..., q), in the user's units."""
+        return effects
+
+
+def effects_of(family: Experts[Data]) -> IndividualEffects[Data] | None:
+    """Return what estimates each individual's effects; None if the family has no such effects."""
+    return family if isinstance(family, IndividualEffects) else None
+
+
+class RandomSlopes(ABC):
+    """An individual's effects are coefficients of a formula, so that each has their own curve."""
+
+    @property
+    @abstractmethod
+    def effect_matrix(self) -> ModelMatrix:
+        """The formula whose coefficients they are."""
+
+    @abstractmethod
+    def given_effects(
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        effects: Floats,
+        rng: np.random.Generator | None,
+    ) -> Floats:
+        """Return rows' means, (N, 1), given their ``effects``, (N, q); with ``rng``, a draw."""
+
+
+def random_slopes_of(family: Experts) -> RandomSlopes | None:
+    """Return what gives each individual's own curve; None if a class has only one."""
+    return family if isinstance(family, RandomSlopes) else None
+
+
+class Quadrature(ABC, Generic[Data]):
+    """An effect is integrated out on a grid, which the model may make finer."""
+
+    @property
+    @abstractmethod
+    def n_nodes(self) -> int:
+        """How many points the grid has."""
+
+    @abstractmethod
+    def with_nodes(self, n_nodes: int) -> Experts[Data]:
+        """Return the same experts on another grid. They take the same data."""
+
+    @abstractmethod
+    def with_enough_nodes(self, data: Data, sizes: Floats) -> Experts[Data]:
+        """Return the experts on the first grid that serves one class, whose effects are largest.
+
+        ``sizes``, (U,), says how many individuals have each row of the data.
+        """
+
+    @abstractmethod
+    def grid_error(self, theta: Floats, data: Data, counts: Floats) -> float:
+        """Return how much a grid twice as fine changes the likelihood of ``counts``, (K, U)."""
+
+    def floats_per_node(self, data: Data) -> int:
+        """Return how many numbers a density holds for each class and node, beyond one a row."""
+        return 0
+
+
+def quadrature_of(family: Experts[Data]) -> Quadrature[Data] | None:
+    """Return what integrates on a grid; None if the family needs no grid."""
+    return family if isinstance(family, Quadrature) else None
+
+
+class OpenNodes(ABC, Generic[Data]):
+    """The density is also given at each of Q nodes, for a latent to sum those out later.
+
+    That is needed where records that share an effect may be in different classes.
+    """
+
+    @property
+    @abstractmethod
+    def log_weights(self) -> Floats:
+        """The nodes' log probabilities, (Q,)."""
+
+    @abstractmethod
+    def log_density_by_node(self, theta: Floats, data: Data) -> Floats:
+        """Return the log density at each class and node, (K, Q, U)."""
+
+    @abstractmethod
+    def gradient_by_node(self, theta: Floats, data: Data, weight: Floats) -> Floats:
+        """Return the gradient in ``theta`` of Σ weight · :meth:`log_density_by_node`."""
+
+
+def log_node_weights(family: Experts) -> Floats | None:
+    """Return the log probabilities of the nodes that a latent must sum out, (Q,), if any."""
+    return family.log_weights if isinstance(family, OpenNodes) else None
+
+
+def log_density_by_node(family: Experts[Data], theta: Floats, data: Data) -> Floats:
+    """Return the log density, (K, Q, U); or (K, 1, U), if it is the same at every node."""
+    if isinstance(family, OpenNodes):
+        return family.log_density_by_node(theta, data)
+    return family.log_density(theta, data)[:, None]
+
+
+def gradient_by_node(family: Experts[Data], theta: Floats, data: Data, weight: Floats) -> Floats:
+    """Return the gradient of Σ weight · :func:`log_density_by_node`, for a weight (K, Q, U)."""
+    if isinstance(family, OpenNodes):
+        return family.gradient_by_node(theta, data, weight)
+    return family.gradient(theta, data, weight.sum(axis=1))
+
+
+# Results
+
+
+class Monitored(ABC):
+    """A summary shows parameters that are in no profile, so their chains are checked too."""
+
+    @abstractmethod
+    def monitored(self, theta: Floats) -> tuple[list[str], Floats]:
+        """Return what a warning calls each of F quantities, and their values in S draws, (S, F)."""
+
+
+def monitored(family: Experts, theta: Floats) -> tuple[list[str], Floats]:
+    """Return the names and values, (S, F), of what a summary shows beside a family's profile."""
+    return family.monitored(theta) if isinstance(family, Monitored) else ([], theta[:, :0])
+
+
+class Described(ABC):
+    """A report's methods have more to say of the experts than the user's family does."""
+
+    @abstractmethod
+    def sentences(self) -> list[str]:
+        """Return whole sentences, in the past tense."""
+
+
+def sentences(family: Experts) -> list[str]:
+    """Return any further sentences on a family, for a report's methods."""
+    return family.sentences() if isinstance(family, Described) else []

@@ -1,7 +1,5 @@
 """What is learnt from the training rows beside the formulas, and the checks on their columns."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -10,15 +8,12 @@ from pymc_moe.data.formula import Terms, parse_gate
 from pymc_moe.data.imputation import Imputer, warn_of_unseen
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.data.screening import screen
+from pymc_moe.experts import protocols
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.dependence.binding import with_terms
-from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import BY_CLASS, DIRECT
-from pymc_moe.experts.protocols import answers_per_item, plain_parts
-from pymc_moe.experts.regression.experts import RegressionExperts
-from pymc_moe.experts.regression.mixed import MixedExperts
-from pymc_moe.experts.trait import with_trait
-from pymc_moe.experts.unit_effects import OnGrid
+from pymc_moe.experts.protocols import answers_per_item
+from pymc_moe.experts.trait import loaded_items, with_trait
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.completions import Covariates
 from pymc_moe.model.observations import UNKNOWN, Observations, mean_by, members_of
@@ -41,18 +36,19 @@ def answers_of(
 
 def matrices_of(experts: tuple[Experts, ...]) -> list[ModelMatrix]:
     """Return the experts' own formulas: of regressions, random effects and direct effects."""
-    hosts = (host for family in experts for host, _ in plain_parts(family))
-    direct = (
-        own for f in experts if isinstance(f, Extended) for own in f.columns.matrices.values()
-    )
-    effects = (own.covariance.matrix for own in experts if isinstance(own, MixedExperts))
-    return [*(h.matrix for h in hosts if isinstance(h, RegressionExperts)), *effects, *direct]
+    curves = filter(None, map(protocols.curve_of, experts))
+    random_slopes = filter(None, map(protocols.random_slopes_of, experts))
+    return [
+        *(curve.matrix for curve in curves),
+        *(slopes.effect_matrix for slopes in random_slopes),
+        *(matrix for family in experts for matrix in protocols.direct_matrices(family)),
+    ]
 
 
 def direct_columns(experts: tuple[Experts, ...], frame: pd.DataFrame) -> Floats:
     """Return the model columns that act directly on responses, (N, Q)."""
-    own = (family.columns.of(frame) for family in experts if isinstance(family, Extended))
-    return np.hstack([np.empty((len(frame), 0)), *own])
+    by_family = [protocols.direct_columns(family, frame) for family in experts]
+    return np.hstack([np.empty((len(frame), 0)), *by_family])
 
 
 def _check_completable(spec: Specification, covariates: pd.DataFrame) -> None:
@@ -85,20 +81,20 @@ def check_references(spec: Specification, matrices: list[ModelMatrix]) -> None:
             )
 
 
-def _on_grids(
-    experts: tuple[Experts, ...], nodes: int | None, used: pd.DataFrame, owner: Ints
-) -> tuple[Experts, ...]:
-    """Return the families, any quadrature with so many ``nodes``, or as many as the data need."""
-
-    def settled(family: OnGrid) -> Experts:
-        if nodes is not None:
-            return replace(family, n_nodes=nodes)
-        label = np.full(owner.max() + 1, UNKNOWN)
-        given = Covariates(np.empty((0, len(label)))), [family], [family.encode(used)], label
-        seen = Observations.collapse(*given, owner=owner)
-        return family.with_enough_nodes(seen.data[0], 1.0 * seen.sizes)
-
-    return tuple(settled(own) if isinstance(own, OnGrid) else own for own in experts)
+def _on_grid(family: Experts, nodes: int | None, used: pd.DataFrame, owner: Ints) -> Experts:
+    """Return a family with any quadrature on so many ``nodes``, or on as many as the data need."""
+    quadrature = protocols.quadrature_of(family)
+    if quadrature is None:
+        return family
+    if nodes is not None:
+        return quadrature.with_nodes(nodes)
+    n_individuals = owner.max() + 1
+    no_covariates = Covariates(np.empty((0, n_individuals)))
+    label = np.full(n_individuals, UNKNOWN)
+    alone = Observations.collapse(
+        no_covariates, [family], [family.encode(used)], label, owner=owner
+    )
+    return quadrature.with_enough_nodes(alone.data[0], alone.sizes.astype(float))
 
 
 def bind_experts(
@@ -111,11 +107,16 @@ def bind_experts(
         family.bind(used, n_classes, f"_{n}" if n > 1 else "")
         for family, n in zip(spec.experts, repeats, strict=True)
     )
-    experts = with_trait(experts, owner.max() + 1 < len(owner)) if spec.trait else experts
-    given = {DIRECT: spec.direct or {}, BY_CLASS: spec.direct_by_class or {}}
-    direct = {kind: {n: parse_gate(f) for n, f in own.items()} for kind, own in given.items()}
-    experts = with_terms(experts, used, spec.pairs or (), direct, spec.prior)
-    return _on_grids(experts, spec.nodes, used, owner)
+    direct = {
+        DIRECT: {name: parse_gate(terms) for name, terms in (spec.direct or {}).items()},
+        BY_CLASS: {name: parse_gate(terms) for name, terms in (spec.direct_by_class or {}).items()},
+    }
+    # A trait wraps one family of items, with whatever terms they have.
+    together = loaded_items(experts) if spec.trait else []
+    experts = with_terms(experts, used, spec.pairs or (), direct, spec.prior, together)
+    if spec.trait:
+        experts = with_trait(experts, has_repeats=owner.max() + 1 < len(owner))
+    return tuple(_on_grid(family, spec.nodes, used, owner) for family in experts)
 
 
 def _factors(gate: ModelMatrix, others: list[ModelMatrix]) -> dict[str, Levels]:

@@ -3,28 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 
-from pymc_moe.experts.base import Experts
-from pymc_moe.experts.protocols import n_direct
-from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.experts.protocols import n_direct, unit_log_density
+from pymc_moe.kernels.arrays import Ints
 from pymc_moe.model.latents.base import LatentGraph
 from pymc_moe.model.mixture import Mixture
-
-
-def _log_density(
-    model: pm.Model, family: Experts, encoded: Floats, classes: pt.TensorVariable
-) -> pt.TensorVariable:
-    """Return a family's log density of other rows, (n,), in the model's own parameters."""
-    coords = {dim: values for dim, values in model.coords.items() if values is not None}
-    placeholder = classes.type()
-    with pm.Model(coords=coords | {"obs": range(len(encoded))}, model=None) as scratch:
-        family.add_variables(encoded, placeholder, np.arange(len(encoded)))
-    scratch.rvs_to_transforms.update(dict.fromkeys(scratch.free_RVs))
-    (logp,) = scratch.logp([scratch[family.observed.name]], jacobian=False, sum=False)
-    by_row = logp.reshape((len(encoded), -1)).sum(axis=1)
-    parameters = {scratch.rvs_to_values[rv]: model[rv.name] for rv in scratch.free_RVs}
-    return graph_replace(by_row, parameters | {placeholder: classes}, strict=False)
 
 
 def _log_responses(
@@ -35,17 +18,15 @@ def _log_responses(
     if observations.members is None:
         owner = np.arange(len(patterns))
         record = patterns
-        times = np.ones(len(patterns))
     else:
         members = observations.members[patterns].tocoo()
-        owner = members.row
-        record = members.col
-        times = members.data
+        times = members.data.astype(np.int64)
+        owner = members.row.repeat(times)
+        record = members.col.repeat(times)
     total = pt.zeros(len(patterns))
     for family, encoded in zip(mixture.experts, observations.encoded, strict=True):
         if n_direct(family):
-            log_f = _log_density(model, family, encoded[record], classes[owner])
-            total = total[owner].inc(times * log_f)
+            total += unit_log_density(family, model, encoded[record], classes[owner], owner)
     return total
 
 

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_moe.experts.base import Experts
-from pymc_moe.experts.protocols import is_by_unit
-from pymc_moe.experts.trait import Trait
+from pymc_moe.experts.protocols import (
+    gradient_by_node,
+    is_by_unit,
+    log_density_by_node,
+    log_node_weights,
+)
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
 from pymc_moe.model.observations import UNKNOWN, Observations
@@ -24,7 +28,8 @@ class Emissions:
     """The families, which are independent given the class, so that their log densities add up.
 
     The table comes in two forms. By pattern, (K, U), all of an individual's records are in one
-    class. By record, (K, Q, V), each is on its own, at each of a trait's Q nodes or at one.
+    class. By record, (K, Q, V), each is on its own. If an individual's records share an effect that
+    is integrated on a grid, the table has its Q nodes for the latent to sum out; otherwise Q is 1.
     """
 
     n_classes: int
@@ -79,28 +84,21 @@ class Emissions:
 
     @cached_property
     def log_node_weights(self) -> Floats | None:
-        """The log quadrature weights of a trait's nodes, (Q,), if there is a trait."""
+        """The log probabilities of the nodes of :meth:`by_record`, (Q,); None if Q is 1."""
         for family, _, _ in self.families:
-            if isinstance(family, Trait):
-                return family.log_weights
+            log_weights = log_node_weights(family)
+            if log_weights is not None:
+                return log_weights
         return None
 
     def by_record(self, x: Floats) -> Floats:
         """Return the log density of each distinct record in each class and node, (K, Q, V)."""
         total = self._log_record_label
         for family, places, data in self.families:
-            if isinstance(family, Trait):
-                log_f = family.at_nodes(x[places], data.data)
-            else:
-                log_f = family.log_density(x[places], data)
-            total = total + log_f.reshape(self.n_classes, -1, log_f.shape[1])
+            total = total + log_density_by_node(family, x[places], data)
         return np.ascontiguousarray(total)
 
     def pull_back_records(self, x: Floats, counts: Floats, gradient: Floats) -> None:
         """Write the experts' gradient of Σ counts · :meth:`by_record` into ``gradient``, (D,)."""
         for family, places, data in self.families:
-            if isinstance(family, Trait):
-                by_node = counts.reshape(-1, counts.shape[2])
-                gradient[places] = family.gradient_at_nodes(x[places], data.data, by_node)
-            else:
-                gradient[places] = family.gradient(x[places], data, counts.sum(axis=1))
+            gradient[places] = gradient_by_node(family, x[places], data, counts)

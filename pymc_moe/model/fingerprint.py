@@ -14,7 +14,7 @@ import pandas as pd
 from pymc_moe.data.wording import plain
 from pymc_moe.experts import updates
 from pymc_moe.experts.base import Experts
-from pymc_moe.experts.protocols import term_places
+from pymc_moe.experts.protocols import added_terms
 from pymc_moe.kernels.arrays import Flags
 from pymc_moe.model.specification import Specification
 from pymc_moe.priors.base import Prior
@@ -83,11 +83,11 @@ def fingerprint(
     settings += [[*_settings(survey), survey.method]] if survey and survey.method else []
     if survey and isinstance(survey.scale, tuple):
         settings.append(list(map(float, survey.scale)))
-    settings += [
-        [c for own in getattr(f, "effects", ()) for c in own.coords().items()]
-        for f in experts
-        if len(term_places(f))
-    ]
+    for family in experts:
+        names_of_terms: list[tuple[str, list[str]]] = []
+        for effects, _ in added_terms(family):
+            names_of_terms += effects.coords().items()
+        settings.append(names_of_terms)
     settings += [[p.name for p in f.declare() if p.shared] for f in experts if updates.climbs(f)]
     settings += [list(spec.transition_terms.key)] * (spec.time is not None)
     options = bool(spec.standardize), spec.baseline is None

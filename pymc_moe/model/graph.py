@@ -11,8 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_moe.experts.base import Family
-from pymc_moe.experts.dependence.extended import Extended
-from pymc_moe.experts.trait import LOADING
+from pymc_moe.experts.protocols import added_terms, mirrored
 from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.completed_responses import add_completed_responses
@@ -155,9 +154,18 @@ def _blind_variables(mixture: Mixture) -> list[str]:
         unidentifying = [parameter for parameter in family.declare() if not parameter.identifies]
         names += [family.named(parameter.name) for parameter in unidentifying]
     for family in mixture.experts:
-        if isinstance(family, Extended):
-            names += [effects.named() for effects in family.effects]
+        names += [effects.named() for effects, _ in added_terms(family)]
     return names + [block.name for block in mixture.layout.trailing]
+
+
+def _mirrored_variables(mixture: Mixture) -> list[str]:
+    """Return the variables whose signs can all change at once."""
+    return [
+        name
+        for family in mixture.experts
+        for name, block in family.declared.items()
+        if np.isin(block.places, mirrored(family)).any()
+    ]
 
 
 def constants_of(bound: BoundModel) -> dict[str, Any]:
@@ -171,7 +179,8 @@ def constants_of(bound: BoundModel) -> dict[str, Any]:
         FINGERPRINT: np.array(bound.fingerprint, dtype=np.int32),
     }
     if len(mixture.mirrored):
-        constants[MIRRORED] = np.array([name_code(LOADING)], dtype=np.int32)
+        codes = [name_code(name) for name in _mirrored_variables(mixture)]
+        constants[MIRRORED] = np.array(codes, dtype=np.int32)
     return constants
 
 

@@ -1,11 +1,11 @@
-"""The grids that integrate out a trait or a random intercept: their error, and their cost."""
+"""The grids on which individuals' effects are integrated out: their error, and their cost."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_moe import limits
-from pymc_moe.experts.unit_effects import OnGrid, Prepared
+from pymc_moe.experts.protocols import quadrature_of
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.mixture import Mixture
@@ -16,42 +16,45 @@ from pymc_moe.model.short_runs import fresh_starts
 _TOLERANCE = 0.1
 _N_STARTS = 3
 _CLIMB = 40
+# About how many tables over the nodes are held at once, where a doubled one counts twice.
+_COPIES = 8.0
 
 
-def _grids(arrays: Mixture) -> list[OnGrid]:
-    return [family for family in arrays.experts if isinstance(family, OnGrid)]
+def _most_nodes(arrays: Mixture) -> int:
+    """Return how many nodes the model's finest grid has, or 0 if it has none."""
+    grids = filter(None, map(quadrature_of, arrays.experts))
+    return max((grid.n_nodes for grid in grids), default=0)
 
 
 def grid_floats(arrays: Mixture) -> float:
     """Return about how many numbers one process holds for the grids, and for doubled ones."""
-    seen = arrays.observations
-    n_waves = len(seen.histories.step) + 1 if seen.histories else 1
-    rows = seen.n_records + n_waves * len(seen.label)
-    return sum(
-        8.0 * arrays.n_classes * grid.n_nodes * (rows + grid.width) for grid in _grids(arrays)
-    )
+    observations = arrays.observations
+    n_waves = len(observations.histories.step) + 1 if observations.histories else 1
+    n_rows = observations.n_records + n_waves * len(observations.label)
+    total = 0.0
+    for family, _, data in arrays.families():
+        if grid := quadrature_of(family):
+            per_node = n_rows + family.width + grid.floats_per_node(data)
+            total += _COPIES * arrays.n_classes * grid.n_nodes * per_node
+    return total
 
 
 def check_grids(arrays: Mixture) -> None:
     """Raise if the grids are past a limit."""
-    if grids := _grids(arrays):
-        most = max(grid.n_nodes for grid in grids)
+    if n_nodes := _most_nodes(arrays):
         advice = "Give a smaller nodes=, or leave it out."
-        limits.check_count(most, limits.MOST_NODES, "nodes in its grid", advice)
+        limits.check_count(n_nodes, limits.MOST_NODES, "nodes in its grid", advice)
         advice = "Use fewer classes or rows, or a smaller nodes=."
-        limits.check_memory(grid_floats(arrays), f"A grid of {most:,} nodes", advice)
+        limits.check_memory(grid_floats(arrays), f"A grid of {n_nodes:,} nodes", advice)
 
 
 def _on_grids_of(arrays: Mixture, n_nodes: int) -> Mixture:
     """Return the model with so many nodes in every grid."""
-    experts = tuple(
-        replace(family, n_nodes=n_nodes) if isinstance(family, OnGrid) else family
-        for family in arrays.experts
-    )
-    # What a family keeps from its last density belongs to its own grid.
-    seen = arrays.observations
-    data = tuple(Prepared(part.data) if isinstance(part, Prepared) else part for part in seen.data)
-    return replace(arrays, experts=experts, observations=replace(seen, data=data))
+    experts = []
+    for family in arrays.experts:
+        grid = quadrature_of(family)
+        experts.append(grid.with_nodes(n_nodes) if grid else family)
+    return replace(arrays, experts=tuple(experts))
 
 
 def _log_likelihoods(arrays: Mixture, x: Floats) -> Floats:
@@ -66,9 +69,9 @@ def enough_nodes(arrays: Mixture) -> int | None:
     A family chooses its grid for one class, but each of several may be much sharper. Raise if the
     grid that is needed is past a limit.
     """
-    if not (grids := _grids(arrays)):
+    n_nodes = _most_nodes(arrays)
+    if not n_nodes:
         return None
-    n_nodes = max(grid.n_nodes for grid in grids)
     pilot = pilot_model(arrays)
     weight = pilot.rows.weight * arrays.design.n / pilot.design.n
     precision = 1.0 / pilot.variance(pilot.start().scales)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import BY_CLASS, DIRECT, PAIR, Effects, Side
+from pymc_moe.experts.protocols import added_terms
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.priors.shrinkage import Shrinkage
@@ -107,7 +107,7 @@ def _effect_rows(
                 label: {"": weights}
                 for label, weights in zip(second.labels, second_weights, strict=True)
             }
-        differs = effects.kind == BY_CLASS and _classes_differ(raw, level)
+        differs = effects.is_by_class and _classes_differ(raw, level)
 
         for name, r in product(second_contrasts, range(raw.shape[1])):
             contrast, values = _clearest(behind, first, second_contrasts[name])
@@ -131,7 +131,7 @@ def _effect_rows(
                 "contrast": contrast,
                 "term": second.name,
             }
-            if effects.kind == BY_CLASS:
+            if effects.is_by_class:
                 key = (draws.classes[r], *key)
                 cells["differs"] = differs
             yield _Row(effects.kind, key, values[:, r], cells)
@@ -144,10 +144,8 @@ def _rows(bound: BoundModel, draws: Draws, level: float) -> Iterator[_Row]:
         for shrinkage, scales in zip(bound.arrays.shrinkages, draws.scales, strict=True)
     }
     for family, parameters, _ in bound.arrays.families():
-        if not isinstance(family, Extended):
-            continue
         theta = draws.x[:, parameters]
-        for effects, places in family.terms:
+        for effects, places in added_terms(family):
             shrinkage = effects.shrinkage(places)
             local = local_scales[shrinkage.prefix]
             yield from _effect_rows(effects, shrinkage, theta, draws, local, level)
@@ -165,7 +163,7 @@ def _table(kind: str, all_rows: list[_Row], n_draws: int, level: float) -> pd.Da
     return pd.concat([describe(values, index, level), cells], axis=1)
 
 
-class AddedTerms(NamedTuple):
+class TermTables(NamedTuple):
     """A model's pairs and direct effects, in the tables that ``Summary`` has under these names."""
 
     pairs: pd.DataFrame
@@ -173,7 +171,7 @@ class AddedTerms(NamedTuple):
     direct_by_class: pd.DataFrame
 
     @classmethod
-    def of(cls, bound: BoundModel, draws: Draws, level: float) -> "AddedTerms":
+    def of(cls, bound: BoundModel, draws: Draws, level: float) -> "TermTables":
         """Describe and select the terms, by the gate's rules."""
         rows = list(_rows(bound, draws, level))
         n_draws = len(draws.x)

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_moe.data.wording import listed
-from pymc_moe.experts.dependence.extended import Extended
+from pymc_moe.experts.protocols import monitored
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.convergence import bulk_and_tail_size, rhat
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.results.classification import answered_membership, mean_membership, relative_entropy
 from pymc_moe.results.dead_ends import dead_end_warnings
-from pymc_moe.results.degrees import grid_warnings, loadings_of, spreads_of
 from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.gate_warnings import gate_warnings
+from pymc_moe.results.grid_warnings import grid_warnings
+from pymc_moe.results.group_spreads import spreads_of
 from pymc_moe.results.response_warnings import (
     dispersion_warnings,
     identification_warnings,
@@ -79,18 +80,10 @@ def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
         names += [f"{name} in class {k}" for name in profile.names]
     parts.append(profile.values)
 
-    for family in bound.arrays.experts:
-        if isinstance(family, Extended):
-            for effects in family.effects:
-                values = flat(posterior[effects.named()])
-                terms = effects.coords()[effects.dims[-1]]
-                n_copies = values[0].size // effects.to_user.shape[1]  # 1, or one for each class
-                names += [f"the term {term!r}" for term in terms] * n_copies
-                parts.append(values)
-
-    loadings, items = loadings_of(bound, draws)
-    names += [f"the loading of {item!r}" for item in items]
-    parts.append(loadings)
+    for family, places, _ in bound.arrays.families():
+        family_names, values = monitored(family, draws.x[:, places])
+        names += family_names
+        parts.append(values)
 
     spreads, index = spreads_of(bound, draws)
     names += [f"the spread of {group!r} in class {k}" for k, group in index]

@@ -12,7 +12,7 @@ from pymc_moe.data.wording import joined
 from pymc_moe.experts.dependence.terms import PAIR
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results import display
-from pymc_moe.results.added_terms import AddedTerms
+from pymc_moe.results.added_terms import TermTables
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.search_record import DAMAGED, REFINEMENT
@@ -52,7 +52,7 @@ def answers(
     }
 
 
-def undecided(bound: BoundModel, terms: AddedTerms) -> list[str]:
+def undecided(bound: BoundModel, terms: TermTables) -> list[str]:
     """Return the gate's terms that act on most responses directly, as a change of class would."""
     if bound.arrays.n_classes == 1:
         return []
@@ -115,7 +115,7 @@ class Refinement(display.Printable):
             # A record of format 3 or earlier has no medians.
             earlier["odds_ratio"] = np.ravel(before.get("odds_ratios", [np.nan] * len(earlier)))
             gate = pd.concat({"before": earlier.astype({"selected": bool}), "after": after}, axis=1)
-        terms = AddedTerms.of(bound, draws, 0.95)
+        terms = TermTables.of(bound, draws, 0.95)
         sentences = list(_about_search(added, record))
         if len(added):
             sentences += _about_pairs(added, terms, captions)
@@ -185,7 +185,7 @@ def _about_search(added: pd.DataFrame, record: dict[str, Any]) -> Iterator[str]:
         yield str(stopped)
 
 
-def _about_pairs(added: pd.DataFrame, terms: AddedTerms, captions: Captions) -> Iterator[str]:
+def _about_pairs(added: pd.DataFrame, terms: TermTables, captions: Captions) -> Iterator[str]:
     """Yield a sentence on the pairs that the search added and the fit selects, if there are any."""
     selected = terms.pairs.index[terms.pairs["selected"] & terms.pairs.index.isin(added.index)]
     names = [" and ".join(map(captions.variable, pair)) for pair in selected]
@@ -194,7 +194,7 @@ def _about_pairs(added: pd.DataFrame, terms: AddedTerms, captions: Captions) -> 
 
 
 def _about_covariates(
-    bound: BoundModel, draws: Draws, before: dict[str, Any], gate: pd.DataFrame, terms: AddedTerms
+    bound: BoundModel, draws: Draws, before: dict[str, Any], gate: pd.DataFrame, terms: TermTables
 ) -> Iterator[str]:
     """Yield a sentence on each covariate that acts directly, or whose selection has changed."""
     predictors = _predictors(bound, draws)

@@ -1,11 +1,10 @@
 """Which remedies a model can take, so that advice names only those."""
 
 from pymc_moe.data.wording import joined
-from pymc_moe.experts.dependence.binding import responses_of
 from pymc_moe.experts.gaussian import Gaussian
-from pymc_moe.experts.protocols import answers_per_item, is_by_unit, plain_parts
+from pymc_moe.experts.protocols import answers_per_item, is_by_unit
 from pymc_moe.experts.regression.families import RegressionFamily
-from pymc_moe.experts.trait import takes_trait
+from pymc_moe.experts.trait import loaded_items
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.specification import Specification
 
@@ -23,16 +22,9 @@ def _has_repeats(bound: BoundModel) -> bool:
 
 def trait_items(bound: BoundModel) -> list[str]:
     """Return the items that would load on a trait; none, if the model cannot be given one."""
-    items: list[str] = []
-    for family in bound.arrays.experts:
-        for host, _ in plain_parts(family):
-            if takes_trait(host):
-                items += responses_of(host)
-    spec = bound.specification
+    items = loaded_items(bound.arrays.experts)
     is_identified = len(items) >= 3 or _has_repeats(bound)
-    if spec.trait or not is_identified or _with_added_terms(spec).intersection(items):
-        return []
-    return items
+    return items if is_identified and not bound.specification.trait else []
 
 
 def can_refine(bound: BoundModel) -> bool:

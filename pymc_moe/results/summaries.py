@@ -11,11 +11,12 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import joined
 from pymc_moe.model.first_step import TWO_STEP
 from pymc_moe.results import display
-from pymc_moe.results.added_terms import AddedTerms
+from pymc_moe.results.added_terms import TermTables
 from pymc_moe.results.captions import Captions
-from pymc_moe.results.degrees import Degrees
 from pymc_moe.results.diagnostics import Diagnostics, diagnose
 from pymc_moe.results.draws import read_fit
+from pymc_moe.results.group_spreads import spreads_of, spreads_section
+from pymc_moe.results.loadings import loadings_section, loadings_table
 from pymc_moe.results.misfit.table import Misfit
 from pymc_moe.results.moved_classes import moved_classes
 from pymc_moe.results.refinement import Refinement, undecided
@@ -173,12 +174,14 @@ class Summary(display.Printable):
             transitions=self.transitions,
             interval_matrices=self.interval_matrices,
         )
-        degrees = Degrees(self.loadings, self.groups)
-        added_terms = AddedTerms(self.pairs, self.direct, self.direct_by_class)
+        added_terms = TermTables(self.pairs, self.direct, self.direct_by_class)
         reference = display.class_label(self.reference)
 
         sections = dict(transitions.sections(self.captions, self.rule, self.level, self.full))
-        sections.update(degrees.sections(self.captions, reference, self.level))
+        if len(self.loadings):
+            sections["loadings"] = loadings_section(self.loadings, self.captions, self.level)
+        if len(self.groups):
+            sections["groups"] = spreads_section(self.groups, self.captions, reference, self.level)
         sections.update(added_terms.sections(self.captions, self.level))
         if self.refinement:
             sections["refinement"] = self.refinement.sections()[0]
@@ -416,7 +419,7 @@ def summary(
         n_left_out -= design.n_outside
     n_imputed, imputed = imputed_counts(bound)
     terms = term_table(bound, against_reference, level)
-    added_terms = AddedTerms.of(bound, draws, level)
+    added_terms = TermTables.of(bound, draws, level)
     misfit = Misfit.of(bound, against_reference, gate)
     diagnostics = diagnose(bound, draws)
     captions = Captions.of(bound)
@@ -450,7 +453,8 @@ def summary(
         other_pairs=selected_pairs(bound, gate, terms),
         other_variables=describe(*other_variables(bound, draws), level),
         **added_terms._asdict(),
-        **Degrees.of(bound, against_reference, level)._asdict(),
+        loadings=loadings_table(bound, draws, level),
+        groups=describe(*spreads_of(bound, against_reference), level),
         **Transitions.of(bound, draws, level)._asdict(),
         misfit=misfit,
         refinement=Refinement.of(bound, draws),

@@ -255,7 +255,6 @@ def items(gate="1", data=None, experts=None, **options):
         (lambda: growth(direct="w"), "name it in common="),
         (lambda: growth(trait=True), "trait=True needs"),
         (lambda: items(experts=moe.Bernoulli([*"ab"]), trait=True), "at least three items"),
-        (lambda: items(trait=True, pairs=[("a", "b")]), "With trait=True, 'a' can have no pairs"),
         (lambda: items(trait="yes"), "trait must be"),
         (lambda: items(trait=True, nodes=2), "nodes"),
         (lambda: items(direct="x + (1 | school)"), "can have no random effects"),

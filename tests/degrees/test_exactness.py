@@ -40,7 +40,9 @@ def test_whole_sweep(name):
     assert worst_z(model, frozen(model, lambda own: Sweep(own).moves), n=300, rounds=2) < LIMIT
 
 
-@pytest.mark.parametrize("name", ["own_growth", "common", "logistic", "lone_trait"])
+@pytest.mark.parametrize(
+    "name", ["own_growth", "common", "logistic", "lone_trait", "trait_with_terms"]
+)
 def test_the_step_of_a_small_class(name):
     assert worst_z(with_degrees(name), small_classes, n=300, rounds=1) < LIMIT
 

@@ -28,7 +28,7 @@ def bound(data, experts, gate="1", **options):
     ("data", "experts", "options", "expected"),
     [
         (survey, moe.Bernoulli(ITEMS), {}, [REFINE, TRAIT]),
-        (survey, moe.Bernoulli(ITEMS), {"pairs": [("a", "b")]}, [REFINE]),
+        (survey, moe.Bernoulli(ITEMS), {"pairs": [("a", "b")]}, [REFINE, TRAIT]),
         (survey, moe.Bernoulli(ITEMS), {"trait": True}, []),
         (survey, moe.Bernoulli(["a", "b"]), {}, [REFINE]),
         (survey, moe.Gaussian(["u", "v"]), {}, []),
@@ -51,9 +51,10 @@ def test_the_model_takes_each_remedy_that_is_advised(data, experts, options, exp
         bound(data(60), moe.LinearRegression(f"{experts.formula} + {EFFECTS}"), **options)
 
 
-def test_misfit_suggests_no_trait_beside_pairs():
+def test_misfit_suggests_a_trait_also_beside_pairs():
     first, second = np.triu_indices(len(ITEMS), 1)
     index = pd.MultiIndex.from_arrays([np.take(ITEMS, first), np.take(ITEMS, second)])
     table = pd.DataFrame({"kind": "pair", "estimate": 1.0, "statistic": 50.0}, index)
     assert TRAIT in trait_advice(bound(survey(60), moe.Bernoulli(ITEMS)), table)
-    assert trait_advice(bound(survey(60), moe.Bernoulli(ITEMS), pairs=[("a", "b")]), table) == ""
+    paired = bound(survey(60), moe.Bernoulli(ITEMS), pairs=[("a", "b")])
+    assert TRAIT in trait_advice(paired, table)

@@ -1,8 +1,7 @@
 """Give bound families the terms that a user named."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,10 +27,13 @@ from pymc_moe.experts.dependence.tilted import Tilted
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.experts.regression.mixed import MixedExperts
 from pymc_moe.experts.shiftable import Shiftable
-from pymc_moe.experts.trait import Trait
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.priors.base import Prior
 
-Formulas = Mapping[str, Terms]
+# For the kinds DIRECT and BY_CLASS, each response's covariates.
+Formulas = Mapping[str, Mapping[str, Terms]]
+# For each kind, the two sides of each term.
+_TermsByKind = dict[str, list[tuple[Side, Side]]]
 
 
 def has_items(family: Experts) -> bool:
@@ -45,122 +47,186 @@ def responses_of(family: Experts) -> list[str]:
 
 
 def _blocks(
-    sides: Sequence[Side], sizes: Sequence[int], effects: Sequence[Effects]
+    sides: Sequence[Side], n_levels: Sequence[int], terms: _TermsByKind
 ) -> tuple[tuple[Block, ...], tuple[Block, ...]]:
-    """Return the blocks that have terms, and the other items."""
+    """Return the blocks of items that have terms, and each other item as a block of its own."""
     place = {side.name: j for j, side in enumerate(sides)}
-    pairs, acting = [], [list[int]() for _ in sides]
-    for own in effects:
-        for first, second in own.terms:
-            if own.kind == PAIR:
-                pairs.append((place[first.name], place[second.name]))
-            else:
-                acting[place[first.name]].extend(second.places)
-    blocks, singles = list[Block](), list[Block]()
-    for items in connected(len(sides), pairs):
-        items = items[np.argsort([not acting[j] for j in items], kind="stable")]
-        shape = tuple(sizes[j] for j in items)
+    pairs = [(place[first.name], place[second.name]) for first, second in terms[PAIR]]
+    # For each item, the covariates' columns that act on it.
+    acting: list[list[int]] = [[] for _ in sides]
+    for item, covariate in terms[DIRECT] + terms[BY_CLASS]:
+        acting[place[item.name]].extend(covariate.places)
+
+    blocks = []
+    singles = []
+    for joined in connected(len(sides), pairs):
+        tilted = [j for j in joined if acting[j]]
+        items = tilted + [j for j in joined if not acting[j]]
+        shape = tuple(n_levels[j] for j in items)
         if math.prod(shape) > limits.MOST_CELLS:
             raise ValueError(
-                f"The pairs join {listed([sides[j].name for j in sorted(items)], 30)} into one "
+                f"The pairs join {listed([sides[j].name for j in joined], 30)} into one "
                 f"block of {math.prod(shape):,} cells, and at most {limits.MOST_CELLS:,} can be "
                 "summed. Leave out some of its pairs, so that it falls into smaller blocks."
             )
-        block = Block(items, shape, tuple(np.array(acting[j]) for j in items if acting[j]))
-        (blocks if len(items) > 1 or block.acting else singles).append(block)
+        block = Block(np.array(items), shape, tuple(np.array(acting[j]) for j in tilted))
+        if len(items) > 1 or tilted:
+            blocks.append(block)
+        else:
+            singles.append(block)
     return tuple(blocks), tuple(singles)
 
 
-def _extend(
-    hosts: Sequence[Any],
-    frame: pd.DataFrame,
-    pairs: Sequence[Sequence[str]],
-    formulas: Mapping[str, Formulas],
-    prior: Prior,
-    suffix: str,
-) -> Experts:
-    sides, scores = list[Side](), list[Any]()
+def _responses(hosts: Sequence[Experts], frame: pd.DataFrame) -> tuple[list[Side], list[Floats]]:
+    """Return a side for each of the hosts' responses; and if those are items, their scores."""
+    sides: list[Side] = []
+    scores: list[Floats] = []
     for host in hosts:
-        own = item_scores(host, host.encode(frame)) if has_items(host) else []
-        sides += response_sides(host, own, sum(len(side.places) for side in sides))
-        scores += own
-    named = {side.name: side for side in sides}
-    wanted = {kind: {n: f for n, f in own.items() if n in named} for kind, own in formulas.items()}
-    distinct = {terms.key: terms for own in wanted.values() for terms in own.values()}
+        host_scores = item_scores(host, host.encode(frame)) if has_items(host) else []
+        n_before = sum(len(side.places) for side in sides)
+        sides += response_sides(host, host_scores, n_before)
+        scores += host_scores
+    return sides, scores
+
+
+def _terms_on(
+    sides: Sequence[Side], frame: pd.DataFrame, pairs: Sequence[Sequence[str]], formulas: Formulas
+) -> tuple[_TermsByKind, DirectColumns]:
+    """Return the terms that are on these responses, and the coding of their covariates."""
+    side_of = {side.name: side for side in sides}
+    distinct = {}
+    for by_response in formulas.values():
+        for name, formula in by_response.items():
+            if name in side_of:
+                distinct[formula.key] = formula
     columns = DirectColumns.learn(distinct, frame)
     covariates = columns.sides()
-    terms = {PAIR: [(named[a], named[b]) for a, b in pairs if a in named]}
-    for kind, of_kind in wanted.items():
-        terms[kind] = [(named[n], side) for n, f in of_kind.items() for side in covariates[f.key]]
+
+    terms: _TermsByKind = {PAIR: [(side_of[a], side_of[b]) for a, b in pairs if a in side_of]}
+    for kind, by_response in formulas.items():
+        terms[kind] = []
+        for name, formula in by_response.items():
+            if name in side_of:
+                terms[kind] += [(side_of[name], covariate) for covariate in covariates[formula.key]]
     # An effect for each class leaves nothing for a common one.
     by_class = {(a.name, b.name) for a, b in terms[BY_CLASS]}
     terms[DIRECT] = [(a, b) for a, b in terms[DIRECT] if (a.name, b.name) not in by_class]
-    for first, second in (term for own in terms.values() for term in own):
-        if alike := [side.name for side in (first, second) if len(side.places) == 0]:
+    return terms, columns
+
+
+def _check_term(host: Experts, first: Side, second: Side) -> None:
+    """Raise if the data could say nothing of a term on one of the ``host``'s responses."""
+    for side in (first, second):
+        if len(side.places) == 0:
             raise ValueError(
-                f"Everyone gave the same answer to {alike[0]!r}, so it can have no term."
+                f"Everyone gave the same answer to {side.name!r}, so it can have no term."
             )
-        if (
-            isinstance(hosts[0], RegressionExperts)
-            and second.name in hosts[0].matrix.slopes_by_term
-        ):
-            raise ValueError(
-                f"{second.name!r} is in the regression of {first.name!r} already, so it cannot "
-                "also be a direct effect on it."
-            )
-    effects = tuple(Effects(kind, suffix, tuple(own), prior) for kind, own in terms.items() if own)
+    if isinstance(host, RegressionExperts) and second.name in host.matrix.slopes_by_term:
+        raise ValueError(
+            f"{second.name!r} is in the regression of {first.name!r} already, so it cannot "
+            "also be a direct effect on it."
+        )
+
+
+def _extend(
+    hosts: tuple[Experts, ...],
+    frame: pd.DataFrame,
+    pairs: Sequence[Sequence[str]],
+    formulas: Formulas,
+    prior: Prior,
+    suffix: str,
+) -> Experts:
+    """Return one family for the ``hosts`` and their terms, whose names end in ``suffix``."""
+    sides, scores = _responses(hosts, frame)
+    terms, columns = _terms_on(sides, frame, pairs, formulas)
+    effects = []
+    for kind, of_kind in terms.items():
+        for first, second in of_kind:
+            _check_term(hosts[0], first, second)
+        if of_kind:
+            effects.append(Effects(kind, suffix, tuple(of_kind), prior))
     if not effects:
-        acted_on = listed(name for own in wanted.values() for name in own)
+        responses = {side.name for side in sides}
+        named = [name for by_response in formulas.values() for name in by_response]
+        acted_on = listed(name for name in named if name in responses)
         raise ValueError(f"The direct effects on {acted_on} have only constant covariates.")
-    common = hosts[0].n_classes, "", tuple(hosts), effects, columns
+
+    n_classes = hosts[0].n_classes
     if not scores:
-        return Shifted(*common, len(sides))
+        return Shifted(n_classes, "", hosts, tuple(effects), columns, n_scores=len(sides))
     table = block_diag(*scores)
-    return Tilted(*common, table.shape[1], table, *_blocks(sides, list(map(len, scores)), effects))
+    blocks, singles = _blocks(sides, [len(of_item) for of_item in scores], terms)
+    return Tilted(
+        n_classes,
+        "",
+        hosts,
+        tuple(effects),
+        columns,
+        n_scores=table.shape[1],
+        scores=table,
+        blocks=blocks,
+        singles=singles,
+    )
+
+
+def _check_host(family: Experts, names: Sequence[str], paired: Collection[str]) -> None:
+    """Raise if a family cannot have terms on these of its responses."""
+    if isinstance(family, MixedExperts):
+        raise ValueError(
+            f"{names[0]!r} has random effects, and so can have no pairs or direct effects. "
+            "Write the covariate in its formula, and name it in common=."
+        )
+    if has_items(family):
+        return
+    for name in names:
+        if name in paired:
+            raise ValueError(
+                f"pairs names {name!r}, but pairs are for the items of Bernoulli, Ordinal and "
+                "Categorical. Continuous responses are correlated within one Gaussian family."
+            )
+    if not isinstance(family, Shiftable):
+        raise ValueError(f"Direct effects need a built-in family, which {names[0]!r} lacks.")
 
 
 def with_terms(
     experts: Sequence[Experts],
     frame: pd.DataFrame,
     pairs: Sequence[Sequence[str]],
-    formulas: Mapping[str, Formulas],
+    formulas: Formulas,
     prior: Prior,
+    together: Collection[str] = (),
 ) -> tuple[Experts, ...]:
     """Return the families with their terms. Those of items become one, in the first one's place.
 
-    ``formulas`` has each response's covariates, for the kinds ``DIRECT`` and ``BY_CLASS``.
+    If any of the items in ``together`` has a term, the families of all of them join that one.
     """
     paired = {name for pair in pairs for name in pair}
     touched = paired.union(*formulas.values())
-    groups: dict[int, list[Experts]] = {}
-    for place, family in enumerate(experts if touched else ()):
-        if not (names := [name for name in responses_of(family) if name in touched]):
+    if not touched:
+        return tuple(experts)
+    if not touched.isdisjoint(together):
+        touched.update(together)
+
+    # Each group of hosts becomes one family. Those with no terms stay as they are.
+    groups: list[list[Experts]] = []
+    of_items: list[Experts] = []
+    for family in experts:
+        names = [name for name in responses_of(family) if name in touched]
+        if not names:
             continue
-        if isinstance(family, Trait):
-            raise ValueError(
-                f"With trait=True, {names[0]!r} can have no pairs or direct effects: those are "
-                "summed over the answers, and would have to be at every value of the trait. Fit "
-                "the two models apart, and compare their evidence."
-            )
-        if isinstance(family, MixedExperts):
-            raise ValueError(
-                f"{names[0]!r} has random effects, and so can have no pairs or direct effects. "
-                "Write the covariate in its formula, and name it in common=."
-            )
-        if not has_items(family) and (wrong := [name for name in names if name in paired]):
-            raise ValueError(
-                f"pairs names {wrong[0]!r}, but pairs are for the items of Bernoulli, Ordinal and "
-                "Categorical. Continuous responses are correlated within one Gaussian family."
-            )
-        if not (has_items(family) or isinstance(family, Shiftable)):
-            raise ValueError(f"Direct effects need a built-in family, which {names[0]!r} lacks.")
-        joined = (first for first in groups if has_items(family) and has_items(experts[first]))
-        groups.setdefault(next(joined, place), []).append(family)
-    suffixes = {first: f"_{n}" * (n > 1) for n, first in enumerate(groups, 1)}
-    return tuple(
-        _extend(groups[place], frame, pairs, formulas, prior, suffixes[place])
-        if place in groups
-        else family
-        for place, family in enumerate(experts)
-        if place in groups or not any(family in hosts for hosts in groups.values())
-    )
+        _check_host(family, names, paired)
+        if not has_items(family):
+            groups.append([family])
+            continue
+        if not of_items:
+            groups.append(of_items)
+        of_items.append(family)
+
+    extended = list(experts)
+    for number, hosts in enumerate(groups, start=1):
+        suffix = f"_{number}" if number > 1 else ""
+        family = _extend(tuple(hosts), frame, pairs, formulas, prior, suffix)
+        extended[extended.index(hosts[0])] = family
+        for host in hosts[1:]:
+            extended.remove(host)
+    return tuple(extended)

@@ -4,15 +4,11 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_moe.experts.observed import GAP
 from pymc_moe.kernels.arrays import Ints
 
 
@@ -60,36 +56,3 @@ class Block:
     def levels(self) -> Ints:
         """Each cell's answers, (cells, items)."""
         return np.indices(self.shape).reshape(len(self.shape), -1).T
-
-
-class CellDistribution:
-    """PyMC's view of all items, given each row's log weight of every cell of every block."""
-
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        ends = np.cumsum([block.size for block in blocks])
-        # Blocks of one shape go together, which keeps the graph small.
-        self._groups = []
-        for shape in dict.fromkeys(block.shape for block in blocks):
-            own = [b for b, block in enumerate(blocks) if block.shape == shape]
-            cells = ends[own, None] + np.arange(-math.prod(shape), 0)
-            items = np.array([blocks[b].items for b in own])
-            self._groups.append((cells, items, blocks[own[0]].levels))
-
-    def dist(self, logit: Any, size: Any) -> Any:
-        """Draw the answers."""
-        noisy, order = pm.Gumbel.dist(logit, 1.0), [items.ravel() for _, items, _ in self._groups]
-        parts = [
-            pt.constant(levels)[noisy[:, cells].argmax(axis=-1)].reshape((-1, items.size))
-            for cells, items, levels in self._groups
-        ]
-        return pt.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(order))]
-
-    def logp(self, value: Any, logit: Any) -> Any:
-        """Return each row's log probability, with its gaps summed out."""
-        total = 0.0
-        for cells, items, levels in self._groups:
-            given, own = value[:, items][:, :, None], logit[:, cells]
-            possible = (pt.eq(given, levels) | pt.eq(given, GAP)).all(axis=-1)
-            seen = pt.logsumexp(pt.switch(possible, own, np.float64(-1e300)), axis=-1)
-            total += (seen - pt.logsumexp(own, axis=-1)).sum(axis=1)
-        return total

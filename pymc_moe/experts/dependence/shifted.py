@@ -1,9 +1,11 @@
 """Direct effects on a mean, a log rate or a regression's linear predictor."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from pymc_moe.experts.base import Observed
@@ -14,70 +16,106 @@ from pymc_moe.experts.protocols import Continuous, Counts, is_poisson, outcome_v
 from pymc_moe.kernels.arrays import Floats, Ints
 
 
-class _Data(NamedTuple):
-    own: Any
+class ShiftedRows(NamedTuple):
+    """The host's data of U rows, and their covariates ``x``, (Q, U)."""
+
+    of_host: Any
     x: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Shifted(Extended, Continuous, Counts):
-    """One :class:`Shiftable` host."""
+class Shifted(Extended[ShiftedRows], Continuous, Counts):
+    """One :class:`Shiftable` host, to each of whose J responses the covariates add x'γ_j."""
 
-    host = property(lambda self: self.hosts[0])
-    is_poisson = property(lambda self: is_poisson(self.host))  # type: ignore[assignment]
+    @cached_property
+    def host(self) -> Any:
+        """The family without its direct effects."""
+        return self.hosts[0]
 
-    def _own(self, theta: Floats) -> Floats:
-        return theta[..., self.plain_parts[0][1]]
+    @cached_property
+    def _host_places(self) -> Ints:
+        _, places = self.parts[0]
+        return places
+
+    def host_theta(self, theta: Floats) -> Floats:
+        """Return a copy of the host's parameters, (..., any)."""
+        return theta[..., self._host_places]
+
+    # Data
 
     def clusterable(self, encoded: Floats) -> Floats:
-        return self.host.clusterable(self.split(encoded)[0])
+        of_host, _ = self.split(encoded)
+        return self.host.clusterable(of_host)
 
-    def prepare(self, encoded: Floats) -> _Data:
-        own, x = self.split(encoded)
-        return _Data(self.host.prepare(own), x)
+    def prepare(self, encoded: Floats) -> ShiftedRows:
+        of_host, x = self.split(encoded)
+        return ShiftedRows(self.host.prepare(of_host), x)
 
-    def plain(self, data: _Data, counts: Floats) -> list[tuple[Any, Floats]]:
-        return [(data.own, counts)]
+    def host_data(self, data: ShiftedRows) -> list[Any]:
+        return [data.of_host]
 
-    def log_density(self, theta: Floats, data: _Data) -> Floats:
-        return self.host.shifted_density(self._own(theta), data.own, self.slopes(theta) @ data.x)
+    def host_counts(self, data: ShiftedRows, counts: Floats) -> Floats:
+        return counts
 
-    def shifted_gradient(self, theta: Floats, data: _Data, weight: Floats) -> tuple[Floats, Floats]:
-        """Return the host's, at the terms' shifts."""
+    # The density
+
+    def log_density(self, theta: Floats, data: ShiftedRows) -> Floats:
         shift = self.slopes(theta) @ data.x
-        return self.host.shifted_gradient(self._own(theta), data.own, shift, weight)
+        return self.host.shifted_density(self.host_theta(theta), data.of_host, shift)
 
-    def gradient(self, theta: Floats, data: _Data, weight: Floats) -> Floats:
+    def shifted_gradient(
+        self, theta: Floats, data: ShiftedRows, weight: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the gradients in the host's parameters, and in the shifts, (K, J, U)."""
+        shift = self.slopes(theta) @ data.x
+        return self.host.shifted_gradient(self.host_theta(theta), data.of_host, shift, weight)
+
+    def gradient(self, theta: Floats, data: ShiftedRows, weight: Floats) -> Floats:
         gradient = np.empty(self.size)
-        gradient[self.plain_parts[0][1]], by_shift = self.shifted_gradient(theta, data, weight)
-        self.from_slopes(by_shift @ data.x.T, gradient)
+        gradient[self._host_places], by_shift = self.shifted_gradient(theta, data, weight)
+        self.pull_back_slopes(by_shift @ data.x.T, gradient)
         return gradient
 
-    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
-        shift = self.add_terms(encoded, allocation)[1]
-        self.host.add_variables(self.split(encoded)[0], allocation, owner, shift)
+    # The PyMC model
+
+    def add_variables(self, encoded: Floats, allocation: pt.TensorVariable, owner: Ints) -> None:
+        _, shift = self.add_terms(encoded, allocation)
+        of_host, _ = self.split(encoded)
+        self.host.add_variables(of_host, allocation, owner, shift)
 
     @property
     def observed(self) -> Observed:
         return self.host.observed
 
+    # Prediction
+
+    @property
+    def is_poisson(self) -> bool:
+        return is_poisson(self.host)
+
     def outcome_variances(self, theta: Floats) -> Floats | None:
-        return outcome_variances(self.host, self._own(theta))
+        return outcome_variances(self.host, self.host_theta(theta))
 
     def profile_among(self, theta: Floats, encoded: Floats, counts: Floats) -> Profile:
-        own, x, slopes = self._own(theta), self.split(encoded)[1], self.slopes(theta)
+        """Return the host's profile, with each class's average shift added to its locations."""
+        shifted = self.host_theta(theta)
+        _, x = self.split(encoded)
+        slopes = self.slopes(theta)
         for j, places in enumerate(self.host.locations.T):
-            effect = slopes[..., j, None, :]
-            points, share = coarsened(x, counts, effect.reshape(-1, len(x)).mean(axis=0)[None] @ x)
-            shift = (effect @ points)[..., 0, :]
-            own[..., places] += (
-                logsumexp(shift, axis=-1, b=share) if self.is_poisson else np.vecdot(shift, share)
-            )
-        return self.host.profile(own)
+            effect = slopes[..., j, None, :]  # (..., 1 or K, 1, Q)
+            mean_effect = effect.reshape(-1, len(x)).mean(axis=0)
+            points, share = coarsened(x, counts, mean_effect[None] @ x)
+            shift = (effect @ points)[..., 0, :]  # (..., K, n)
+            if self.is_poisson:
+                # The average is of the rates, and not of their logarithms.
+                shifted[..., places] += logsumexp(shift, axis=-1, b=share)
+            else:
+                shifted[..., places] += np.vecdot(shift, share)
+        return self.host.profile(shifted)
 
     def expected(self, theta: Floats, encoded: Floats) -> Floats:
-        own, x = self.split(encoded)
-        return self.host.expected(self._own(theta), own, (self.slopes(theta) @ x).mT)
+        of_host, x = self.split(encoded)
+        return self.host.expected(self.host_theta(theta), of_host, (self.slopes(theta) @ x).mT)
 
     def simulate(
         self,
@@ -87,6 +125,6 @@ class Shifted(Extended, Continuous, Counts):
         owner: Ints,
         rng: np.random.Generator,
     ) -> Floats:
-        own, x = self.split(encoded)
-        shift = (self.slopes(theta) @ x)[allocation % self._n_slopes, :, np.arange(len(own))]
-        return self.host.simulate(self._own(theta), own, allocation, owner, rng, shift)
+        of_host, x = self.split(encoded)
+        shift = self.row_shifts(theta, x, allocation)
+        return self.host.simulate(self.host_theta(theta), of_host, allocation, owner, rng, shift)

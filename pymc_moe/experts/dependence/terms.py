@@ -1,7 +1,7 @@
 """A term is the product of two sides: an item's scores, and another's or a covariate's columns."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import product
@@ -15,7 +15,7 @@ from scipy.linalg import helmert
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.categorical import CategoricalExperts
 from pymc_moe.experts.parameters import Parameter
-from pymc_moe.experts.protocols import answers_per_item
+from pymc_moe.experts.protocols import added_terms, answers_per_item
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.priors.base import Prior
 from pymc_moe.priors.group_normal_gamma import GroupNormalGamma
@@ -26,6 +26,12 @@ from pymc_moe.priors.shrinkage import ALL_CLASSES, Shrinkage
 PAIR = "pair"
 DIRECT = "direct"
 BY_CLASS = "class_direct"
+# How a report's sentence on each kind begins.
+_OPENINGS = {
+    PAIR: "Some items were not independent, but had common log-linear terms",
+    DIRECT: "Covariates had direct effects, common to the classes",
+    BY_CLASS: "Covariates had direct effects that differed by class",
+}
 
 
 class Side(NamedTuple):
@@ -227,3 +233,21 @@ class Effects:
         raw = pm.Normal(self.parameter.name, 0.0, sd if self.is_by_class else sd[0], dims=dims)
         pm.Deterministic(self.named(), raw @ self.to_user, dims=self.dims)
         return raw
+
+
+def terms_in_words(experts: Sequence[Experts], caption: Callable[[str], str]) -> Iterator[str]:
+    """Yield a report's sentences on all families' terms. ``caption`` words a variable's name."""
+    all_effects = [effects for family in experts for effects, _ in added_terms(family)]
+    for kind, opening in _OPENINGS.items():
+        phrases = []
+        for effects in all_effects:
+            if effects.kind != kind:
+                continue
+            for sides in effects.terms:
+                first, second = (caption(side.name) for side in sides)
+                phrases.append(f"{first} and {second}" if kind == PAIR else f"{second} on {first}")
+        if phrases:
+            yield f"{opening}: {'; '.join(phrases)}."
+    if all_effects:
+        priors = " or ".join(dict.fromkeys(effects.prior.in_words() for effects in all_effects))
+        yield f"These terms had {priors}. Profiles are averages over each class's members."

@@ -1,32 +1,61 @@
 """Items that depend on each other, or on covariates, within a class:
 
 p(y | k, x) ∝ Π_j f_kj(y_j) · exp(Σ_j s(y_j) x'γ_j + Σ_(j,l) δ_jl s(y_j) s(y_l)).
+
+The f_kj are the hosts' own probabilities, and the s an item's scores. The normalising sum falls
+into one for each block of items that pairs tie together.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import block_diag
+from scipy.sparse import csr_array, eye_array
 from scipy.special import logsumexp, softmax
 
-from pymc_moe.experts.composite import JoinedItems
-from pymc_moe.experts.dependence.blocks import Block, CellDistribution
+from pymc_moe.experts.dependence.blocks import Block
+from pymc_moe.experts.dependence.cells import CellDistribution
 from pymc_moe.experts.dependence.covariates import coarsened
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import PAIR
-from pymc_moe.experts.dependence.tilted_rows import Tables, TiltedRows
-from pymc_moe.experts.observed import GAP
+from pymc_moe.experts.dependence.tilted_rows import SummedRows, Tables, TiltedRows
+from pymc_moe.experts.joined_items import JoinedItems
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 
+# A profile is computed in parts of about so many numbers.
+_CHUNK = 2_000_000
+
+
+class _Cells(NamedTuple):
+    """The C cells of some blocks.
+
+    Attributes
+    ----------
+    answers : (C, A), which answers make up each
+    products : (C, T), the product of scores that each coefficient of the pairs multiplies
+    block : (C,), each one's block
+    """
+
+    answers: Floats
+    products: Floats
+    block: Ints
+
+
+def _pick(chance: Floats, rng: np.random.Generator) -> Ints:
+    """Draw one column for each row of ``chance``, (N, any)."""
+    return (rng.random((len(chance), 1)) > chance.cumsum(axis=1)[:, :-1]).sum(axis=1)
+
 
 @dataclass(frozen=True, eq=False)
-class Tilted(Extended, JoinedItems):
+class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows]):
     """All families of items that have terms. Their J items have A answers.
+
+    In a block, the items that covariates act on have C′ cells, and the others C″.
 
     Attributes
     ----------
@@ -38,147 +67,209 @@ class Tilted(Extended, JoinedItems):
     blocks: tuple[Block, ...]
     singles: tuple[Block, ...]
 
+    # Answers and cells
+
+    @cached_property
+    def _first_answer(self) -> Ints:
+        """Where each item's answers begin, (J,)."""
+        return np.cumsum([0, *self.answers_per_item[:-1]])
+
     @cached_property
     def _each_answer(self) -> Floats:
-        """A row for each answer, (A, J), in which the other items are gaps."""
-        own = (np.arange(1, n + 1)[:, None] for n in self.answers_per_item)
-        return np.where((table := block_diag(*own)) > 0, table - 1.0, np.nan)
+        """An encoded row for each answer, (A, J), in which the other items are gaps."""
+        levels_from_one = block_diag(*(np.arange(1, n + 1)[:, None] for n in self.answers_per_item))
+        return np.where(levels_from_one > 0, levels_from_one - 1.0, np.nan)
 
     @cached_property
-    def _tables(self) -> list[Any]:
-        """Those rows as the hosts' data, so that their log densities are their tables."""
-        return [host.prepare(own) for host, own in self.by_host(self._each_answer)]
+    def _answer_rows(self) -> list[Any]:
+        """Each host's data of :attr:`_each_answer`, whose density is its table of answers."""
+        return [host.prepare(columns) for host, columns in self.by_host(self._each_answer)]
 
-    def _indicators(self, answers: Floats, items: Any = slice(None)) -> Floats:
-        """Return whether each answer is among ``answers``, (N, items), as (N, A)."""
-        out = np.zeros((len(answers), len(self.scores)))
-        row, column = np.nonzero(~np.isnan(answers))
-        out[row, self._firsts[items][column] + answers[row, column].astype(int)] = 1.0
-        return out
-
-    def _features(self, blocks: tuple[Block, ...]) -> tuple[Floats, Floats]:
-        """Return the cells' answers, (C, A), and their products for each pair, (C, T)."""
-        answers = np.vstack([self._indicators(own.levels * 1.0, own.items) for own in blocks])
-        cells = (own.cells for own in self.effects if own.kind == PAIR)
-        first, second = next(cells, np.empty((2, 0), dtype=int))
-        return answers, (answers @ self.scores[:, first]) * (answers @ self.scores[:, second])
+    def _indicators(self, levels: Floats, items: Ints | slice = slice(None)) -> Floats:
+        """Return which answers, (N, A), were given by rows with these ``levels`` of ``items``."""
+        indicators = np.zeros((len(levels), len(self.scores)))
+        row, column = np.nonzero(~np.isnan(levels))
+        answer = self._first_answer[items][column] + levels[row, column].astype(int)
+        indicators[row, answer] = 1.0
+        return indicators
 
     @cached_property
-    def _cells(self) -> tuple[Floats, Floats, Ints]:
-        """The blocks' features, and each cell's block."""
-        owner = np.repeat(range(len(self.blocks)), [block.size for block in self.blocks])
-        return *self._features(self.blocks), owner
+    def _pair_places(self) -> Ints:
+        """The places of the pairs' coefficients in ``theta``, (T,)."""
+        for effects, places in self.added_terms:
+            if effects.kind == PAIR:
+                return places
+        return np.empty(0, dtype=np.int64)
+
+    def _cells_of(self, blocks: tuple[Block, ...]) -> _Cells:
+        answers = np.vstack(
+            [self._indicators(block.levels.astype(float), block.items) for block in blocks]
+        )
+        products = np.empty((len(answers), 0))
+        for effects in self.effects:
+            if effects.kind == PAIR:
+                first, second = effects.cells
+                products = (answers @ self.scores[:, first]) * (answers @ self.scores[:, second])
+        sizes = [block.size for block in blocks]
+        return _Cells(answers, products, np.repeat(range(len(blocks)), sizes))
+
+    @cached_property
+    def _cells(self) -> _Cells:
+        """The cells of the blocks that have terms."""
+        return self._cells_of(self.blocks)
 
     @cached_property
     def _is_free(self) -> Flags:
-        """Whether each answer is to an item outside the blocks."""
-        return np.asarray(~self._cells[0].any(axis=0))
-
-    @cached_property
-    def _firsts(self) -> Ints:
-        return np.cumsum([0, *self.answers_per_item[:-1]])
+        """Whether each answer is to an item with no terms, (A,)."""
+        return np.asarray(~self._cells.answers.any(axis=0))
 
     @cached_property
     def _steps(self) -> Floats:
         """The scores less those of each item's first answer, which changes no direct effect."""
-        return self.scores - self.scores[self._firsts.repeat(self.answers_per_item)]
-
-    @cached_property
-    def _pairs(self) -> Ints:
-        return next((at for own, at in self.terms if own.kind == PAIR), np.empty(0, dtype=int))
+        return self.scores - self.scores[self._first_answer.repeat(self.answers_per_item)]
 
     # Data
 
     def prepare(self, encoded: Floats) -> TiltedRows:
-        answers, x = self.split(encoded)
-        return TiltedRows(self.blocks, self._firsts, answers, self._indicators(answers), x)
+        levels, x = self.split(encoded)
+        return TiltedRows(self.blocks, self._first_answer, levels, self._indicators(levels), x)
 
-    def plain(self, data: TiltedRows, counts: Floats) -> list[tuple[Any, Floats]]:
-        totals = data.totals(counts)
-        return [(own, totals) for own in self._tables]
+    def prepare_sums(self, encoded: Floats, members: csr_array) -> TiltedRows | SummedRows:
+        rows = self.prepare(encoded)
+        n_rows = len(encoded)
+        if members.shape == (n_rows, n_rows) and (members != eye_array(n_rows)).nnz == 0:
+            return rows
+        # Each row has a normaliser of its own, so the densities are added, and not the answers.
+        return SummedRows(rows, members)
+
+    def host_data(self, data: TiltedRows) -> list[Any]:
+        return self._answer_rows
+
+    def host_counts(self, data: TiltedRows, counts: Floats) -> Floats:
+        return data.totals(counts)
 
     @cached_property
     def touched(self) -> Flags:
-        found, rng = np.ones(self.size, dtype=bool), np.random.default_rng(0)
+        # A parameter bears on the blocks' answers if their gradient in it is not zero, at a point
+        # and with weights that are random so that nothing cancels.
+        rng = np.random.default_rng(0)
         weight = rng.random((self.n_classes, len(self.scores))) * ~self._is_free
-        for (host, at), table in zip(self.plain_parts, self._tables, strict=True):
-            found[at] = host.gradient(rng.random(host.size), table, weight) != 0
-        return found
+        is_touched = np.ones(self.size, dtype=bool)
+        for (host, places), rows in zip(self.parts, self._answer_rows, strict=True):
+            is_touched[places] = host.gradient(rng.random(host.size), rows, weight) != 0
+        return is_touched
 
     # The density
 
-    def log_density(self, theta: Floats, data: TiltedRows) -> Floats:
-        (answers, products, _), own = self._cells, zip(self.plain_parts, self._tables, strict=True)
-        table: Any = sum(host.log_density(theta[at], rows) for (host, at), rows in own)
-        cells = table @ answers.T + products @ theta[self._pairs]
-        found, kept = data.evaluate(
-            Tables(table * self._is_free, cells, self._steps @ self.slopes(theta))
+    def _tables(self, theta: Floats) -> Tables:
+        """Return the parameters as the rows need them."""
+        log_chance: Any = 0
+        for (host, places), rows in zip(self.parts, self._answer_rows, strict=True):
+            log_chance = log_chance + host.log_density(theta[places], rows)
+        cells = self._cells
+        return Tables(
+            answers=log_chance * self._is_free,
+            cells=log_chance @ cells.answers.T + cells.products @ theta[self._pair_places],
+            slopes=self._steps @ self.slopes(theta),
         )
-        data.latest = theta.tobytes(), kept
-        return found
 
-    def gradient(self, theta: Floats, data: TiltedRows, weight: Floats) -> Floats:
-        while (latest := data.latest) is None or latest[0] != theta.tobytes():
-            self.log_density(theta, data)
-        (answers, products, _), by = self._cells, data.gradient(latest[1], weight)
-        by_table, gradient = by.cells @ answers + by.answers * self._is_free, np.empty(self.size)
-        for (host, at), rows in zip(self.plain_parts, self._tables, strict=True):
-            gradient[at] = host.gradient(theta[at], rows, by_table)
-        gradient[self._pairs] = by.cells.sum(axis=0) @ products
-        self.from_slopes(self._steps.T @ by.slopes, gradient)
+    def log_density(self, theta: Floats, data: TiltedRows | SummedRows) -> Floats:
+        log_f, sums = data.evaluate(self._tables(theta))
+        data.latest = (theta.tobytes(), sums)
+        return log_f
+
+    def gradient(self, theta: Floats, data: TiltedRows | SummedRows, weight: Floats) -> Floats:
+        key, sums = data.latest
+        if sums is None or key != theta.tobytes():
+            _, sums = data.evaluate(self._tables(theta))
+            data.latest = (theta.tobytes(), sums)
+        by_table = data.gradient(sums, weight)
+
+        gradient = np.empty(self.size)
+        by_log_chance = by_table.cells @ self._cells.answers + by_table.answers * self._is_free
+        for (host, places), rows in zip(self.parts, self._answer_rows, strict=True):
+            gradient[places] = host.gradient(theta[places], rows, by_log_chance)
+        gradient[self._pair_places] = by_table.cells.sum(axis=0) @ self._cells.products
+        self.pull_back_slopes(self._steps.T @ by_table.slopes, gradient)
         return gradient
 
     # Prediction
 
     def _probability(self, theta: Floats) -> Floats:
-        return np.concatenate(
-            [host.probability(theta[..., at]) for host, at in self.plain_parts], axis=-1
+        """Return the answers' probabilities if there were no terms, (..., K, A)."""
+        parts = [host.probability(theta[..., places]) for host, places in self.parts]
+        return np.concatenate(parts, axis=-1)
+
+    def _log_weights(self, theta: Floats, b: int) -> tuple[Floats, Floats]:
+        """Return block b's log weights at x = 0, (..., K, C′, C″), and answers, (C′, C″, A)."""
+        n_tilted = self.blocks[b].n_tilted
+        in_block = self._cells.block == b
+        answers = self._cells.answers[in_block]
+        log_weight = np.log(self._probability(theta) + 1e-300) @ answers.T
+        of_pairs = theta[..., self._pair_places] @ self._cells.products[in_block].T
+        log_weight += of_pairs[..., None, :]
+        return (
+            log_weight.reshape(*log_weight.shape[:-1], n_tilted, -1),
+            answers.reshape(n_tilted, -1, len(self.scores)),
         )
 
     def chances(self, theta: Floats, b: int, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return a block's distribution at covariates ``x``, (..., Q, N), in two steps.
+        """Return block b's distribution at covariates ``x``, (..., Q, N), in two steps.
 
         These are the chances of its tilted cells, (..., K, C′, N); of the other items' cells given
         each of those, (..., K, C′, C″); and the cells' answers, (C′, C″, A).
         """
-        block, (answers, products, owner) = self.blocks[b], self._cells
-        answers, products = answers[owner == b], products[owner == b]
-        logit = np.log(self._probability(theta) + 1e-300) @ answers.T
-        logit += (theta[..., self._pairs] @ products.T)[..., None, :]
-        logit = logit.reshape(*logit.shape[:-1], block.n_tilted, -1)
-        answers = answers.reshape(block.n_tilted, -1, len(self.scores))
+        log_weight, answers = self._log_weights(theta, b)
+        # The other items have no slopes, so it does not matter which of their cells is taken.
         tilt = answers[:, 0] @ self.scores @ self.slopes(theta) @ x
-        return softmax(logsumexp(logit, -1, keepdims=True) + tilt, -2), softmax(logit, -1), answers
+        tilted = softmax(logsumexp(log_weight, axis=-1, keepdims=True) + tilt, axis=-2)
+        return tilted, softmax(log_weight, axis=-1), answers
 
     def _outcomes_of(self, probability: Floats) -> Floats:
+        """Return the expected outcomes, (..., F), given the answers' probabilities, (..., A)."""
         return probability @ np.nan_to_num(self.outcome_values(self._each_answer))
 
     def expected(self, theta: Floats, encoded: Floats) -> Floats:
-        x = self.split(encoded if self.n_direct else encoded[:1])[1]
-        free = self._outcomes_of(self._probability(theta) * self._is_free)
-        found = np.repeat(free[:, None], x.shape[1], axis=1)
+        _, x = self.split(encoded if self.n_direct else encoded[:1])
+        of_free = self._outcomes_of(self._probability(theta) * self._is_free)
+        expected = np.repeat(of_free[:, None], x.shape[1], axis=1)
         for b in range(len(self.blocks)):
             tilted, rest, answers = self.chances(theta, b, x)
-            own = self._outcomes_of(np.einsum("kcd,cda->kca", rest, answers))
-            found[..., own.any(axis=(0, 1))] = tilted.mT @ own[..., own.any(axis=(0, 1))]
-        return found
+            given_tilted = self._outcomes_of(np.einsum("kcd,cda->kca", rest, answers))
+            in_block = given_tilted.any(axis=(0, 1))
+            expected[..., in_block] = tilted.mT @ given_tilted[..., in_block]
+        return expected
+
+    def _typical_covariates(
+        self, b: int, slopes: Floats, x: Floats, counts: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return n points, (K, Q, n), that stand for ``x`` in block b, and their shares, (K, n).
+
+        The rows are grouped by the effects that ``slopes``, (R, Q), have on the block's items.
+        """
+        columns = self.blocks[b].columns
+        has_answer = self._cells.answers[self._cells.block == b].any(axis=0)
+        has_score = self.scores[has_answer].any(axis=0)
+        effects = slopes[has_score & slopes.any(axis=1)] @ x
+        means, share = coarsened(x[columns], counts, effects if len(effects) else x)
+        points = np.zeros((self.n_classes, len(x), share.shape[1]))
+        points[:, columns] = means
+        return points, share
 
     def profile_among(self, theta: Floats, encoded: Floats, counts: Floats) -> Profile:
-        draws, x = theta.reshape(-1, self.size), self.split(encoded)[1]
-        found = self._probability(draws) * self._is_free
-        effects = self.slopes(draws.mean(axis=0)).mean(axis=0)
+        draws = theta.reshape(-1, self.size)
+        _, x = self.split(encoded)
+        mean_slopes = self.slopes(draws.mean(axis=0)).mean(axis=0)
+        probability = self._probability(draws) * self._is_free
         for b, block in enumerate(self.blocks):
-            own = self.scores[self._cells[0][self._cells[2] == b].any(axis=0)].any(axis=0)
-            along = effects[own & effects.any(axis=1)] @ x
-            some, share = coarsened(x[block.columns], counts, along if len(along) else x)
-            points = np.zeros((self.n_classes, len(x), share.shape[1]))
-            points[:, block.columns] = some
-            size = self.n_classes * (block.size + block.n_tilted * share.shape[1])
-            for at in np.array_split(np.arange(len(draws)), 1 + len(draws) * size // 2_000_000):
-                tilted, rest, answers = self.chances(draws[at], b, points)
-                cells = (tilted @ share[..., None] * rest).reshape(len(at), self.n_classes, -1)
-                found[at] += cells @ answers.reshape(block.size, -1)
-        values = self._outcomes_of(found).reshape(*theta.shape[:-1], self.n_classes, -1)
+            points, share = self._typical_covariates(b, mean_slopes, x, counts)
+            numbers_per_draw = self.n_classes * (block.size + block.n_tilted * share.shape[1])
+            n_parts = 1 + len(draws) * numbers_per_draw // _CHUNK
+            for some in np.array_split(np.arange(len(draws)), min(n_parts, len(draws))):
+                tilted, rest, answers = self.chances(draws[some], b, points)
+                by_cell = (tilted @ share[..., None] * rest).reshape(len(some), self.n_classes, -1)
+                probability[some] += by_cell @ answers.reshape(block.size, -1)
+        values = self._outcomes_of(probability).reshape(*theta.shape[:-1], self.n_classes, -1)
         return Profile([outcome.name for outcome in self.outcomes], values)
 
     def simulate(
@@ -189,31 +280,51 @@ class Tilted(Extended, JoinedItems):
         owner: Ints,
         rng: np.random.Generator,
     ) -> Floats:
-        def pick(chance: Floats) -> Ints:
-            return (rng.random((len(chance), 1)) > chance.cumsum(axis=1)[:, :-1]).sum(axis=1)
-
-        own = zip(self.plain_parts, self.by_host(encoded), strict=True)
-        out = np.hstack(
-            [f.simulate(theta[at], rows, allocation, owner, rng) for (f, at), (_, rows) in own]
-        )
+        # The hosts draw every item, and those in blocks are then drawn again.
+        levels = super().simulate(theta, encoded, allocation, owner, rng)
+        _, x = self.split(encoded)
+        shift = self.row_shifts(theta, x, allocation)
         for b, block in enumerate(self.blocks):
-            tilted, rest, _ = self.chances(theta, b, self.split(encoded)[1])
-            first = pick(tilted[allocation, :, np.arange(len(out))])
-            out[:, block.items] = block.levels[
-                first * rest.shape[2] + pick(rest[allocation, first])
-            ]
-        return out
+            log_weight, answers = self._log_weights(theta, b)
+            tilt = shift @ (answers[:, 0] @ self.scores).T
+            tilted = _pick(softmax(logsumexp(log_weight, axis=-1)[allocation] + tilt, axis=1), rng)
+            rest = _pick(softmax(log_weight, axis=-1)[allocation, tilted], rng)
+            levels[:, block.items] = block.levels[tilted * log_weight.shape[2] + rest]
+        return levels
 
-    # The PyMC model
+    # The PyMC model, in which every item is in a block
 
-    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
-        chance = pt.concatenate([host.add_probability() for host in self.hosts], axis=1)
-        (pairs, shift), blocks = self.add_terms(encoded, allocation), self.blocks + self.singles
-        answers, products = self._features(blocks)
-        logit = pt.log(chance + 1e-300) @ answers.T + (0.0 if pairs is None else products @ pairs)
-        logit = logit[allocation] + (0.0 if shift is None else shift @ (answers @ self.scores).T)
-        given, own = np.nan_to_num(self.split(encoded)[0], nan=GAP), CellDistribution(blocks)
-        options = {"signature": "(c)->(j)", "observed": given.astype(np.int64), "dtype": "int64"}
-        name, dims = self.observed
-        found = pm.CustomDist(name, logit, dist=own.dist, logp=own.logp, dims=dims, **options)
-        found.tag.has_coded_gaps = True
+    @cached_property
+    def _all_cells(self) -> _Cells:
+        return self._cells_of(self.blocks + self.singles)
+
+    @cached_property
+    def cell_distribution(self) -> CellDistribution:
+        """The distribution of the answers, given the log weights of all cells."""
+        return CellDistribution(self.blocks + self.singles, self._all_cells.answers)
+
+    def add_tilt(self, encoded: Floats, allocation: pt.TensorVariable) -> pt.TensorVariable:
+        """Add the terms to the current model. Return their part of the log weights, (1 or N, C)."""
+        pairs, shift = self.add_terms(encoded, allocation)
+        answers, products, _ = self._all_cells
+        tilt = pt.zeros((1, len(answers)))
+        if pairs is not None:
+            tilt += products @ pairs
+        if shift is not None:
+            tilt += shift @ (answers @ self.scores).T
+        return tilt
+
+    def add_variables(self, encoded: Floats, allocation: pt.TensorVariable, owner: Ints) -> None:
+        cells = self.cell_distribution
+        independent = cells.log_weights(self.add_probability())
+        variable = pm.CustomDist(
+            self.observed.name,
+            independent[allocation] + self.add_tilt(encoded, allocation),
+            dist=cells.dist,
+            logp=cells.logp,
+            signature="(c)->(j)",
+            observed=self.coded_answers(encoded),
+            dtype="int64",
+            dims=self.observed.dims,
+        )
+        variable.tag.has_coded_gaps = True

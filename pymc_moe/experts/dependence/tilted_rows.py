@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pymc_moe.experts.dependence.blocks import Block
 from pymc_moe.experts.dependence.cases import code_rows
@@ -75,6 +76,7 @@ class TiltedRows:
     Attributes
     ----------
     x
+    n_sums : how many sums over cells are held for each class
     latest : for a caller to keep the last :meth:`evaluate`, with the bytes of its parameters
     """
 
@@ -87,13 +89,14 @@ class TiltedRows:
         x: Floats,
     ) -> None:
         self.x = x
-        self.latest: tuple[bytes, Sums] | None = None
+        self.latest: tuple[bytes, Sums | None] = (b"", None)
         coded = code_rows(blocks, first_answer, answers, x)
         self._coded = coded
         self._n_cases = coded.cases.x.shape[1]
         self._n_slots = int(coded.slot.max()) + 1
 
         sizes = [block.size for block in blocks]
+        self.n_sums = self._n_cases + self._n_slots + sum(sizes)
         self._first_cell = np.cumsum([0, *sizes[:-1]])
         self._block_of_cell = np.repeat(range(len(sizes)), sizes)
 
@@ -169,3 +172,31 @@ class TiltedRows:
         sum_cells(mass, slopes, coded.cases, by_case, by_value, by_mass, by_slope)
         by_cell = weight * _add_columns(by_mass, coded.slot, coded.cell, weight.shape[1])
         return Tables(pattern_counts @ self._pattern_indicators, by_cell, by_slope)
+
+
+class SummedRows:
+    """U units, each of whose log density is the sum of those of some of V tilted ``rows``.
+
+    ``members``, (U, V), says how often each unit has each row. The attributes and methods are
+    those of :class:`TiltedRows`.
+    """
+
+    def __init__(self, rows: TiltedRows, members: csr_array) -> None:
+        self.n_sums = rows.n_sums
+        self.latest: tuple[bytes, Sums | None] = (b"", None)
+        self._rows = rows
+        self._n_units, self._n_rows = members.shape
+        entries = members.tocoo()
+        self._unit = entries.row
+        self._row = entries.col
+        self._times = entries.data
+
+    def evaluate(self, tables: Tables) -> tuple[Floats, Sums]:
+        """Return the log density, (K, U), and what :meth:`gradient` needs."""
+        by_row, sums = self._rows.evaluate(tables)
+        return carry(by_row, self._row, self._unit, self._times, self._n_units), sums
+
+    def gradient(self, sums: Sums, counts: Floats) -> Tables:
+        """Return the gradient in the tables of Σ counts · log density, for ``counts``, (K, U)."""
+        by_row = carry(counts, self._unit, self._row, self._times, self._n_rows)
+        return self._rows.gradient(sums, by_row)

@@ -10,8 +10,10 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.experts.observed import GAP
 from pymc_moe.experts.parameters import Profile, Variable
+from pymc_moe.experts.protocols import RandomSlopes
 from pymc_moe.experts.regression.covariance import PARTIAL, VARIANCE, Covariance
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.experts.regression.likelihood import Extra
@@ -22,7 +24,7 @@ _DIMS = {"effect_sd": "effect", "effect_correlation": "effect_pair"}
 
 
 @dataclass(frozen=True, eq=False)
-class MixedExperts(UnitEffects, RegressionExperts):  # type: ignore[misc]
+class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes):  # type: ignore[misc]
     """A row's η gains z'b, where its unit has b ~ N(0, D).
 
     An encoded row has z before its size. A class's parameters end with those of D.
@@ -37,6 +39,10 @@ class MixedExperts(UnitEffects, RegressionExperts):  # type: ignore[misc]
     @property
     def effect_names(self) -> list[str]:
         return [f"{self.likelihood.response}: {name}" for name in self.covariance.matrix.names]
+
+    @property
+    def effect_matrix(self) -> ModelMatrix:
+        return self.covariance.matrix
 
     def spreads(self, theta: Floats) -> Floats:
         """Return each class's parameters of D, (..., K, any)."""
@@ -88,7 +94,6 @@ class MixedExperts(UnitEffects, RegressionExperts):  # type: ignore[misc]
         effects: Floats,
         rng: np.random.Generator | None,
     ) -> Floats:
-        """Return rows' means, (N, 1), given their ``effects``, (N, q); with ``rng``, a draw."""
         shift = np.vecdot(effects, self.effect_columns(encoded))
         if rng is not None:
             owner = np.arange(len(encoded))

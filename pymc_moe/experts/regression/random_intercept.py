@@ -27,6 +27,10 @@ class _Data(NamedTuple):
 class RandomInterceptExperts(OnGrid, MixedExperts):  # type: ignore[misc]
     """At node u a class's η gains its standard deviation times u."""
 
+    @property
+    def effect_in_words(self) -> str:
+        return f"intercept of {self.likelihood.response}"
+
     def _shifts(self, theta: Floats) -> Floats:
         """Return them, (K, Q)."""
         return np.exp(0.5 * self.spreads(theta)) * self.nodes

@@ -10,11 +10,8 @@ import numpy as np
 
 from pymc_moe.data.wording import joined
 from pymc_moe.evidence.bootstrap import ENOUGH
-from pymc_moe.experts.dependence.extended import Extended
-from pymc_moe.experts.dependence.terms import BY_CLASS, DIRECT, PAIR
-from pymc_moe.experts.protocols import is_by_unit, mirrored
-from pymc_moe.experts.trait import LOADING_SD
-from pymc_moe.experts.unit_effects import OnGrid
+from pymc_moe.experts.dependence.terms import terms_in_words
+from pymc_moe.experts.protocols import is_by_unit, sentences
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
 from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, Fit, Selection
 from pymc_moe.model.bound_model import BoundModel
@@ -26,12 +23,6 @@ from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.summaries import Summary
 
-# How the sentence on each kind of added term begins.
-_TERM_OPENINGS = {
-    PAIR: "Some items were not independent, but had common log-linear terms",
-    DIRECT: "Covariates had direct effects, common to the classes",
-    BY_CLASS: "Covariates had direct effects that differed by class",
-}
 # Each completes "... were compared by", and leads on to "favoured ...".
 _CRITERIA = {
     EVIDENCE: "their marginal likelihoods, estimated by bridge sampling, which",
@@ -85,8 +76,9 @@ def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
         )
     for family in spec.experts:
         yield f"Each class had its own {family.in_words()}."
-    yield from _added_terms(bound, summary)
-    yield from _integrals(bound)
+    yield from terms_in_words(bound.arrays.experts, caption)
+    for experts in bound.arrays.experts:
+        yield from sentences(experts)
     if spec.labels:
         yield f"Classes were known where {caption(spec.labels)} gave them."
     if groups := bound.groups:
@@ -162,39 +154,6 @@ def _transitions(bound: BoundModel, summary: Summary, panel: Panel) -> Iterator[
     if spec.imputable:
         missed += ", and had the latest covariates seen"
     yield f"{missed}."
-
-
-def _added_terms(bound: BoundModel, summary: Summary) -> Iterator[str]:
-    """List the dependent pairs and the direct effects, with their priors."""
-    extended = [family for family in bound.arrays.experts if isinstance(family, Extended)]
-    blocks = [block for family in extended for block in family.effects]
-    for kind, opening in _TERM_OPENINGS.items():
-        terms = [term for block in blocks if block.kind == kind for term in block.terms]
-        phrases = []
-        for term in terms:
-            first, second = (summary.captions.variable(side.name) for side in term)
-            phrases.append(f"{first} and {second}" if kind == PAIR else f"{second} on {first}")
-        if phrases:
-            yield f"{opening}: {'; '.join(phrases)}."
-    if blocks:
-        priors = " or ".join(dict.fromkeys(block.prior.in_words() for block in blocks))
-        yield f"These terms had {priors}. Profiles are averages over each class's members."
-
-
-def _integrals(bound: BoundModel) -> Iterator[str]:
-    """Describe any trait, and each integral that was taken on a grid."""
-    if bound.specification.trait:
-        yield (
-            "The yes/no and ordered items were independent only given a standard normal trait as "
-            "well (Qu, Tan and Kutner 1996), on which each had a loading with an "
-            f"N(0, {LOADING_SD**2:g}) prior, common to the classes. Profiles are averages over it."
-        )
-    for family in bound.arrays.experts:
-        if not isinstance(family, OnGrid):
-            continue
-        is_trait = len(mirrored(family)) > 0
-        effect = "trait" if is_trait else f"intercept of {family.outcomes[0].response}"
-        yield f"The {effect} was integrated out by the trapezoid rule on {family.n_nodes} points."
 
 
 def _choice(selection: Selection, reported: Key, summary: Summary) -> Iterator[str]:

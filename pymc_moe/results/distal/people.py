@@ -20,7 +20,7 @@ from pymc_moe.data.units import one_per_unit
 from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.designs.base import Design
 from pymc_moe.designs.clusters import Clusters
-from pymc_moe.experts.composite import Composite
+from pymc_moe.experts.protocols import plain_parts
 from pymc_moe.experts.regression.families import limits_of
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
@@ -249,8 +249,9 @@ class People:
         gaps: list[Floats] = [np.zeros((len(pattern), 0))]
         predictors = []
         for family, encoded in zip(bound.arrays.experts, observations.encoded, strict=True):
-            if isinstance(family, Composite):
-                keys = [(host.outcomes[0].response,) for host in family.hosts]
+            parts = [part for part, _ in plain_parts(family)]
+            if len(parts) > 1:
+                keys = [(part.outcomes[0].response,) for part in parts]
             else:
                 keys = [next(iter(n_responses_of))]
             n_responses = sum(n_responses_of.pop(key) for key in keys)

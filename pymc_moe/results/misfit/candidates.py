@@ -16,7 +16,7 @@ from pymc_moe.experts.base import Experts
 from pymc_moe.experts.dependence.covariates import covariate_sides
 from pymc_moe.experts.dependence.extended import Extended
 from pymc_moe.experts.dependence.terms import DIRECT, PAIR
-from pymc_moe.experts.protocols import plain_parts
+from pymc_moe.experts.protocols import added_terms, plain_parts
 from pymc_moe.experts.regression.experts import RegressionExperts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
@@ -68,7 +68,7 @@ def term_places(arrays: Mixture) -> dict[Term, Ints]:
     """Return where each added term's coefficients lie: (q,), or by class (K, q)."""
     found: dict[Term, Ints] = {}
     for family, at, _ in arrays.families():
-        for own, places in family.terms if isinstance(family, Extended) else ():
+        for own, places in added_terms(family):
             each = np.split(at.start + places, own.sizes.cumsum()[:-1], axis=-1)
             names = (Term(own.kind, first.name, second.name) for first, second in own.terms)
             found |= dict(zip(names, each, strict=True))
@@ -79,7 +79,7 @@ def own_terms(experts: Sequence[Experts]) -> list[Term]:
     """Return the terms that a model has, those of its regressions too."""
     found = []
     for family in experts:
-        for own in family.effects if isinstance(family, Extended) else ():
+        for own, _ in added_terms(family):
             kind = PAIR if own.kind == PAIR else DIRECT
             found += [Term(kind, first.name, second.name) for first, second in own.terms]
         if isinstance(host := plain_parts(family)[0][0], RegressionExperts):

@@ -8,9 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.experts.protocols import curve_of
-from pymc_moe.experts.regression.mixed import MixedExperts
-from pymc_moe.experts.unit_effects import UnitEffects
+from pymc_moe.experts.protocols import curve_of, effects_of, random_slopes_of
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.kernels.threads import one_blas_thread
@@ -50,8 +48,8 @@ def _draw_individuals(
     allocation = rows.allocate(rows.draw_counts(membership, rng), rng)
     effects = {}
     for place, (family, parameters, data) in enumerate(arrays.families()):
-        if isinstance(family, UnitEffects):
-            class_means, class_draws = family.effects_given(x[parameters], data, rng)
+        if estimator := effects_of(family):
+            class_means, class_draws = estimator.effects_given(x[parameters], data, rng)
             mean = np.einsum(
                 "kn,knq->nq", membership[:, rows.of_individual], class_means[:, pattern]
             )
@@ -82,10 +80,10 @@ def _draw_curves(
         family = arrays.experts[place]
         theta = x[arrays.slices[place]]
         encoded = records[place]
-        if isinstance(family, MixedExperts):
+        if slopes := random_slopes_of(family):
             drawn = effects[place].drawn[owner]
-            mean = family.given_effects(theta, encoded, classes, drawn, None)
-            target = family.given_effects(theta, encoded, classes, drawn, rng) if noise else mean
+            mean = slopes.given_effects(theta, encoded, classes, drawn, None)
+            target = slopes.given_effects(theta, encoded, classes, drawn, rng) if noise else mean
         else:
             mean = family.expected(theta, encoded)[classes, np.arange(len(owner))]
             target = family.simulate(theta, encoded, classes, owner, rng) if noise else mean
@@ -135,16 +133,15 @@ def individual_effects(
     bound, draws = read_fit(model, idata)
     rng = random_generator(random_seed)
     bound.specification.refuse_time("individual_effects")
-    families = {
-        place: family
-        for place, family in enumerate(bound.arrays.experts)
-        if isinstance(family, UnitEffects)
-    }
-    if not families:
+    estimators = {}
+    for place, family in enumerate(bound.arrays.experts):
+        if estimator := effects_of(family):
+            estimators[place] = estimator
+    if not estimators:
         raise ValueError("This model has neither trait=True nor a regression with random effects.")
     x = draws.for_new_rows(max_draws)
     coded = CodedRows.read(bound, data)
-    names = [name for family in families.values() for name in family.effect_names]
+    names = [name for estimator in estimators.values() for name in estimator.effect_names]
     columns = _columns(["mean", "sd", "lower", "upper"], names, "effect")
 
     # The last row stays NaN, for the input rows that belong to no individual.
@@ -154,10 +151,10 @@ def individual_effects(
         with one_blas_thread():
             by_draw = [_draw_individuals(arrays, draw, rng)[1] for draw in x]
         by_family = []
-        for place, family in families.items():
+        for place, estimator in estimators.items():
             # (S, 2, N, q), with the mean and the draw along the second axis.
             stacked = np.array([effects[place] for effects in by_draw])
-            by_family.append(family.shown_effects(stacked))
+            by_family.append(estimator.shown_effects(stacked))
         means, drawn = np.concatenate(by_family, axis=-1).swapaxes(0, 1)
         lower, upper = interval(drawn, level)
         table[individuals] = np.hstack([means.mean(axis=0), drawn.std(axis=0), lower, upper])

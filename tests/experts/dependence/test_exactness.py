@@ -51,12 +51,14 @@ def test_the_moves_with_the_classes_summed_out(name):
 
 
 def test_a_pair_of_the_wrong_sign_is_caught(monkeypatch):
-    model, cells = with_terms("pairs", prior=moe.Ridge(9.0)), Tilted._cells.func
-    monkeypatch.setattr(
-        Tilted,
-        "_cells",
-        property(lambda own: [s * v for s, v in zip((1, -1, 1), cells(own), strict=True)]),
-    )
+    model = with_terms("pairs", prior=moe.Ridge(9.0))
+    right = Tilted._cells.func
+
+    def wrong(family):
+        cells = right(family)
+        return cells._replace(products=-cells.products)
+
+    monkeypatch.setattr(Tilted, "_cells", property(wrong))
     assert worst_z(model, frozen(model, joint_alone), n=300, rounds=1, repeats=3) > LIMIT
 
 
