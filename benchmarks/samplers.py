@@ -15,7 +15,7 @@ from benchmarks.problems import FEATURES, build
 from pymc_moe.experts.gaussian import GaussianExperts
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
-from pymc_moe.results.transitions import coefficients_of
+from pymc_moe.results.transitions.tables import coefficients_of
 
 # The usual four chains where NUTS can finish them within the cap, and otherwise one.
 CHAINS = {"separated": 4, "high_sparsity": 1, "survey": 1} | dict.fromkeys(FEATURES, 1)

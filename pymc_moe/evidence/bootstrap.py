@@ -26,9 +26,9 @@ def check_bootstrap(bound: BoundModel) -> None:
     )
     if bound.specification.labels is not None:
         raise ValueError("blrt cannot simulate which classes are known. Leave out blrt or labels.")
-    if groups := bound.specification.groups:
+    if terms := bound.arrays.gate.random_terms:
         raise ValueError(
-            f"blrt needs the maximised likelihood, which a gate with (1 | {groups[0]}) lacks."
+            f"blrt needs the maximised likelihood, which a gate with {terms[0].text} lacks."
         )
 
 

@@ -80,8 +80,9 @@ def n_parameters(arrays: Mixture) -> int:
     n_classes = arrays.n_classes
     # One class's row of the gate is not free.
     size = arrays.size - len(arrays.rows.x) - (n_classes - 1) * _n_aliased(arrays.rows.x)
-    if histories := arrays.observations.histories:
-        size -= n_classes * (n_classes - 1) * _n_aliased(histories.x)
+    of_latent = arrays.latent.model_columns(arrays.observations)
+    if of_latent is not None:
+        size -= arrays.latent.size // len(of_latent) * _n_aliased(of_latent)
     for family, encoded in zip(arrays.experts, arrays.observations.encoded, strict=True):
         encoded = encoded[:, : encoded.shape[1] - n_direct(family)]
         family, _ = plain_parts(family)[0]
@@ -102,8 +103,8 @@ def of_maximum(
     As in Mplus, a design's weights are scaled to sum to the number of individuals with a response,
     any with a weight of zero among them.
     """
-    # A maximum over the groups' intercepts would not be the likelihood's, which integrates them.
-    if bound.groups:
+    # A maximum over a term's parameters would not be the likelihood's, which integrates them.
+    if bound.arrays.gate.random_terms:
         return {}
     arrays = bound.arrays
     starts = [max(half, key=lambda draw: arrays.classify(draw)[0]) for half in np.array_split(x, 2)]

@@ -145,10 +145,10 @@ def check_estimable(bound: BoundModel, settings: Settings) -> None:
             "Use fewer classes, covariates or responses, or method='conditionals' for many "
             "responses."
         )
-        if bound.groups:
+        if terms := arrays.gate.random_terms:
             advice = (
-                f"Each {bound.groups.column!r} has an intercept for each class. Compare numbers "
-                "of classes without that term, or with az.loo."
+                f"The gate's {terms[0].text} has {arrays.layout.n_trailing:,} of them. Compare "
+                "numbers of classes without that term, or with az.loo."
             )
         limits.check_count(
             arrays.size, limits.MOST_EVIDENCE_PARAMETERS, "parameters to integrate", advice

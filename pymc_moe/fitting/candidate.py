@@ -119,9 +119,9 @@ class Recipe:
             return
         if self.evidence:
             check_estimable(bound, self.evidence)
-        elif groups := bound.specification.groups:
+        elif terms := bound.arrays.gate.random_terms:
             raise ValueError(
-                f"evidence=False leaves nothing to compare by: a gate with (1 | {groups[0]}) has "
+                f"evidence=False leaves nothing to compare by: a gate with {terms[0].text} has "
                 "no maximised likelihood."
             )
 

@@ -12,7 +12,6 @@ from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
 from pymc_moe.model.first_step import TWO_STEP
-from pymc_moe.model.gate.groups import INTERCEPT
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.diagnostics import NOT_CONVERGED
@@ -360,7 +359,7 @@ class Selection(display.Printable):
         is_two_step = any(TWO_STEP in posterior.attrs for posterior in posteriors)
         if is_two_step and "n_terms" not in self.table:
             lines.append("These are the models of the first step, before the covariates entered.")
-        elif any(INTERCEPT in posterior for posterior in posteriors):
+        elif any(bound_model_of(fit.model).arrays.gate.random_terms for fit in self.fits.values()):
             lines.append(
                 "With groups in the gate there is no maximised likelihood. LOO leaves out one "
                 "individual and keeps the rest of their group, so it does not show how well a new "

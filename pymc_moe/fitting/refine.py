@@ -19,10 +19,10 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import TWO_STEP
 from pymc_moe.model.graph import express
 from pymc_moe.own_models.discovery import gate_of
-from pymc_moe.results.classification import mean_membership
 from pymc_moe.results.draws import CLASS_NAMES, Draws, read_fit
 from pymc_moe.results.misfit.table import tests_of
 from pymc_moe.results.refinement import Refinement, answers
+from pymc_moe.results.row_membership import mean_membership
 from pymc_moe.results.search_record import REFINEMENT
 from pymc_moe.sampling.parallel import offload_with_rng
 from pymc_moe.validation import FitWarning, check_choice, check_whole, random_generator, warn

@@ -1,5 +1,6 @@
 """A model's specification joined to its data: checked, coded, and ready to sample."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -10,6 +11,7 @@ import pandas as pd
 
 from pymc_moe import limits
 from pymc_moe.data import frames
+from pymc_moe.data.clocks import Clocks
 from pymc_moe.data.columns import Levels
 from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.groups import Groups
@@ -25,7 +27,6 @@ from pymc_moe.kernels.membership.completions import Covariates
 from pymc_moe.model.codings import (
     answers_of,
     bind_experts,
-    check_direct_in_panel,
     check_references,
     direct_columns,
     learn_imputer,
@@ -43,7 +44,7 @@ from pymc_moe.model.latents.single import SingleClass
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.names import GateNames
 from pymc_moe.model.observations import UNKNOWN, Observations
-from pymc_moe.model.panel import Panel
+from pymc_moe.model.panel import Panel, check_direct_in_panel
 from pymc_moe.model.reading import read_frame
 from pymc_moe.model.specification import Specification
 from pymc_moe.validation import collecting_doubts
@@ -152,7 +153,7 @@ def _latent(spec: Specification, gate: Logit, panel: Panel | None) -> Latent:
         return SingleClass(has_units=spec.unit is not None)
     return MarkovChain(
         gate.n_classes,
-        n_waves=len(panel.waves.values),
+        n_waves=panel.n_waves,
         first_place=gate.index.size,
         columns=tuple(panel.matrix.names),
         scaling=panel.matrix.scaling,
@@ -357,6 +358,39 @@ class BoundModel:
     def predicting_gate(self) -> Logit:
         """The gate, for rows whose groups may be new."""
         return self.arrays.gate.for_new_rows()
+
+    @property
+    def matrices(self) -> list[ModelMatrix]:
+        """Every formula's coding: the experts', the latent's, and last the gate's."""
+        of_latent = [self.panel.matrix] if self.panel else []
+        return [*matrices_of(self.arrays.experts), *of_latent, self.matrix]
+
+    @property
+    def schedule_columns(self) -> set[str]:
+        """The latent's covariates that say only when a record was made."""
+        return self.panel.time_columns if self.panel else set()
+
+    @property
+    def clocks(self) -> Clocks | None:
+        """How the covariates that advance with time do so, if the latent reads them."""
+        return self.panel.clocks if self.panel else None
+
+    def first_records(self, rows: pd.DataFrame, owner: Ints) -> Ints:
+        """Return which of some rows the gate reads for each ``owner``: the earliest, if dated."""
+        is_dated = self.specification.time in rows
+        return _earliest(self.panel if is_dated else None, rows, owner)
+
+    def term_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the gate's terms read. Raise if the user's table lacks one."""
+        if not self.groups:
+            return []
+        self.groups.require_column(table)
+        return [self.groups.column]
+
+    def check_term_columns(self, frame: pd.DataFrame, attributes: Mapping[Hashable, Any]) -> None:
+        """Check new rows' :meth:`term_columns`, given the ``attributes`` of the user's table."""
+        if self.groups:
+            self.groups.check_new(frame, attributes)
 
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Code rows' covariates as the training rows' were."""

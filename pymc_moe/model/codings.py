@@ -61,16 +61,6 @@ def _check_completable(spec: Specification, covariates: pd.DataFrame) -> None:
             )
 
 
-def check_direct_in_panel(spec: Specification, used: pd.DataFrame) -> None:
-    """Raise if a covariate that acts on a panel's responses would have to be imputed."""
-    for name in (name for terms in spec.direct_formulas for name in terms.columns):
-        if used[name].hasnans:
-            raise ValueError(
-                f"With time=, impute=True cannot complete {name!r}, which has direct effects. "
-                "Leave out those effects, or the units that lack it."
-            )
-
-
 def check_references(spec: Specification, matrices: list[ModelMatrix]) -> None:
     """Raise if a reference level is given for a column that is no factor."""
     for name in spec.reference or ():

@@ -89,7 +89,7 @@ def fingerprint(
             names_of_terms += effects.coords().items()
         settings.append(names_of_terms)
     settings += [[p.name for p in f.declare() if p.shared] for f in experts if updates.climbs(f)]
-    settings += [list(spec.transition_terms.key)] * (spec.time is not None)
+    settings += [list(terms.key) for terms in spec.latent_formulas.values()]
     options = bool(spec.standardize), spec.baseline is None
     return (*found, int(_checksum([outcomes, *filter(None, settings), options])) >> 1)
 

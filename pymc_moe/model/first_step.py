@@ -41,23 +41,19 @@ def early_terms(bound: BoundModel) -> list[bool]:
 def _first_specification(bound: BoundModel) -> Specification | None:
     """Return the specification of the first step, or None if no term waits for the second."""
     spec = bound.specification
-    acting = _acting_columns(spec)
-    formulas: dict[str, Any] = {}
-    if spec.groups or not all(_early(bound.matrix.terms, acting)):
-        formulas["gate"] = _early_formula(bound.matrix.terms, acting)
-    if spec.time is not None:
-        # The chain stays, so that a unit's waves do not count as independent. So does time's own
-        # effect on the moves.
-        staying = acting | (bound.panel.time_columns if bound.panel else {spec.time})
-        if not all(_early(spec.transition_terms, staying)):
-            formulas["transitions"] = _early_formula(spec.transition_terms, staying)
-    if not formulas:
+    # The latent stays, so that a unit's records do not count as independent. So do the effects of
+    # time itself.
+    staying = _acting_columns(spec) | bound.schedule_columns
+    changes: dict[str, Any] = {
+        keyword: _early_formula(terms, staying)
+        for keyword, terms in spec.class_formulas.items()
+        if terms.grouping or not all(_early(terms, staying))
+    }
+    if not changes:
         return None
-    first = replace(spec, **formulas, reference=None, missing=None)
-    reference = spec.reference or {}
-    levels = {name: level for name, level in reference.items() if name in first.covariates}
-    if spec.time in reference and spec.time in first.transition_terms.columns:
-        levels[spec.time] = reference[spec.time]
+    first = replace(spec, **changes, reference=None, missing=None)
+    kept = {name for terms in first.formulas for name in terms.columns}
+    levels = {name: level for name, level in (spec.reference or {}).items() if name in kept}
     return replace(first, reference=levels or None)
 
 

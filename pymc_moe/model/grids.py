@@ -29,8 +29,7 @@ def _most_nodes(arrays: Mixture) -> int:
 def grid_floats(arrays: Mixture) -> float:
     """Return about how many numbers one process holds for the grids, and for doubled ones."""
     observations = arrays.observations
-    n_waves = len(observations.histories.step) + 1 if observations.histories else 1
-    n_rows = observations.n_records + n_waves * len(observations.label)
+    n_rows = observations.n_records + observations.n_waves * len(observations.label)
     total = 0.0
     for family, _, data in arrays.families():
         if grid := quadrature_of(family):

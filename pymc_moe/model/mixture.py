@@ -97,7 +97,7 @@ class Mixture:
         """Return the model with other fields of the gate, such as its prior or its baseline."""
         return replace(self, gate=replace(self.gate, **changes))
 
-    def without_groups(self) -> "Mixture":
+    def without_random_terms(self) -> "Mixture":
         """Return the model without the terms that have parameters. Its vector ends earlier."""
         if not self.layout.trailing:
             return self
@@ -451,7 +451,6 @@ class Mixture:
         """Return the model of some individuals, whose ``design`` is given."""
         whole = self.observations
         records, owner = whole.records_of(individuals)
-        pattern = whole.pattern[individuals]
         observations = Observations.collapse(
             self.rows.covariates(individuals),
             self.experts,
@@ -459,7 +458,7 @@ class Mixture:
             label=whole.labels_of(individuals, records),
             weight=design.weight,
             owner=owner,
-            visits=whole.histories.visits(records, pattern) if whole.histories else None,
+            visits=whole.visits_of(individuals, records),
             count=design.count,
         )
         return replace(self, observations=observations, design=design)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_moe.data import frames, identifiers
+from pymc_moe.data import frames
 from pymc_moe.data.labels import decoded
 from pymc_moe.data.stray_codes import sure_codes
 from pymc_moe.data.wording import declare_missing_in_new_rows, listed, rows_text
@@ -56,9 +56,9 @@ def _warn_of_another_unit(name: str, new: Floats, fitted: Floats) -> None:
 def check_new_rows(
     bound: BoundModel, frame: pd.DataFrame, attributes: Mapping[Hashable, Any]
 ) -> None:
-    """Check the amounts and groups of new rows, given the ``attributes`` of the user's table.
+    """Check the new rows' amounts and terms, given the ``attributes`` of the user's table.
 
-    The ``frame``'s groups become numbers again, where the file held them so.
+    The ``frame``'s identifiers become numbers again, where the file held them so.
     """
     spec = bound.specification
     kept = attributes.get(frames.KEPT_WHOLE, ())
@@ -71,16 +71,4 @@ def check_new_rows(
         if len(fitted) and not np.isin(new, fitted).all():
             _refuse_codes(name, new, fitted)
             _warn_of_another_unit(name, new, fitted)
-    if bound.groups:
-        name = bound.groups.column
-        if name in attributes.get(identifiers.STORED_AS_FLOATS, ()):
-            frame[name] = identifiers.as_floats(frame[name])
-        identifiers.refuse_rounded(frame[name], bound.groups.values)
-        if frame[name].nunique() > 1 and (bound.groups.codes(frame) < 0).all():
-            warn(
-                f"None of the groups in {name!r} was fitted, so each is predicted as a new one. If "
-                "they are the fitted groups, name them as they were named then.",
-                DataWarning,
-                private=f"It has {listed(frame[name].dropna().unique(), 3)}, and the fit has "
-                f"{listed(bound.groups.names, 3)}.",
-            )
+    bound.check_term_columns(frame, attributes)

@@ -213,6 +213,22 @@ class Observations:
         # A wave with no record points one past the last.
         return np.append(self.record_label, UNKNOWN)[self.histories.record]
 
+    @property
+    def n_waves(self) -> int:
+        """At how many waves an individual has a class, T."""
+        return 1 if self.histories is None else len(self.histories.record)
+
+    @property
+    def wave(self) -> Ints:
+        """At which of those each record was made, (M,)."""
+        return np.zeros_like(self.owner) if self.histories is None else self.histories.wave
+
+    def visits_of(self, individuals: Ints, records: Ints) -> Visits | None:
+        """Return the ``visits`` that :meth:`collapse` takes for these individuals' records."""
+        if self.histories is None:
+            return None
+        return self.histories.visits(records, self.pattern[individuals])
+
     def labels_of(self, individuals: Ints, records: Ints) -> Ints:
         """Return the ``label`` that :meth:`collapse` takes for these individuals' records."""
         if self.record_label is None:

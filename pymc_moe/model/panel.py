@@ -47,6 +47,16 @@ def _arrivals(
     return rows
 
 
+def check_direct_in_panel(spec: Specification, used: pd.DataFrame) -> None:
+    """Raise if a covariate that acts on a panel's responses would have to be imputed."""
+    for name in (name for terms in spec.direct_formulas for name in terms.columns):
+        if used[name].hasnans:
+            raise ValueError(
+                f"With time=, impute=True cannot complete {name!r}, which has direct effects. "
+                "Leave out those effects, or the units that lack it."
+            )
+
+
 def _holds_covariates_still(spec: Specification) -> bool:
     """Return whether this is a stored fit of formats 1 to 3, in which no covariate followed."""
     return min(formula.version for formula in spec.formulas) < 3

@@ -24,7 +24,7 @@ _MOST_PILES = 8
 
 def pilot_model(arrays: Mixture) -> Mixture:
     """Return the model that a pilot fits: with no groups and, if it is large, fewer individuals."""
-    arrays = arrays.without_groups().with_gate(prior=Ridge(1.0), baseline=None)
+    arrays = arrays.without_random_terms().with_gate(prior=Ridge(1.0), baseline=None)
     if len(arrays.rows.weight) <= _MOST_ROWS:
         return arrays
     chosen = np.random.default_rng(0).choice(arrays.design.n, _MOST_ROWS, replace=False)

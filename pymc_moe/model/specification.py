@@ -163,12 +163,6 @@ class Specification:
         """The covariates of a move."""
         return parse_gate("1" if self.transitions is None else self.transitions, "transitions")
 
-    def refuse_time(self, what: str, advice: str = "") -> None:
-        """Raise if the classes change over time, which ``what`` does not allow for."""
-        if self.time is not None:
-            message = f"{what} takes each individual to have one class, so it cannot be used with"
-            raise ValueError(f"{message} time={self.time!r}. {advice}".strip())
-
     def _check_effects(self) -> None:
         own = (terms.grouping for family in self.experts for terms in family.formulas())
         for text, _, column in filter(None, own):
@@ -201,9 +195,13 @@ class Specification:
         grouping = parse_gate(self.gate).grouping
         return [grouping.column] if grouping else []
 
-    def refuse_groups(self, function: str) -> None:
+    def refuse_in_own_model(self, function: str) -> None:
         """Raise if a gate in the user's own model has random intercepts, or transitions."""
-        self.refuse_time(function, "Use build_model.")
+        if self.time is not None:
+            raise ValueError(
+                f"{function} takes each individual to have one class, so it cannot be used with "
+                f"time={self.time!r}. Use build_model."
+            )
         if grouping := parse_gate(self.gate).grouping:
             raise ValueError(
                 f"{grouping.text} is for build_model, not for {function}. In a model of your own, "
@@ -230,10 +228,17 @@ class Specification:
     @property
     def formulas(self) -> list[Terms]:
         """The gate's terms, those of each regression, the direct effects' and the transitions'."""
-        formulas = [parse_gate(self.gate), *self.response_formulas]
-        if self.time is not None:
-            formulas.append(self.transition_terms)
-        return formulas
+        return [parse_gate(self.gate), *self.response_formulas, *self.latent_formulas.values()]
+
+    @property
+    def latent_formulas(self) -> dict[str, Terms]:
+        """The terms that act on the classes after the gate's, by the keyword that gave them."""
+        return {} if self.time is None else {"transitions": self.transition_terms}
+
+    @property
+    def class_formulas(self) -> dict[str, Terms]:
+        """The gate's terms and the latent's, by the keyword that gave them."""
+        return {"gate": parse_gate(self.gate)} | self.latent_formulas
 
     @property
     def response_formulas(self) -> list[Terms]:

@@ -70,7 +70,7 @@ def attach_gate(
         raise ValueError(
             "trait, pairs and direct are for the built-in families, not for attach_gate."
         )
-    spec.refuse_groups("attach_gate")
+    spec.refuse_in_own_model("attach_gate")
     bound = BoundModel.build(frame, spec)
     if spec.labels is not None and bound.components != components:
         raise ValueError(

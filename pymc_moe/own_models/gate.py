@@ -98,7 +98,7 @@ def Gate(
         )
     options: dict[str, Any] = {"prior": prior, "standardize": standardize}
     spec = Specification(Custom(), gate, len(components), **options)
-    spec.refuse_groups("Gate")
+    spec.refuse_in_own_model("Gate")
     bound = BoundModel.build(frame, replace(spec, baseline=baseline) if column is None else spec)
     if column is not None:
         bound = _with_labels(bound, column, components, baseline)

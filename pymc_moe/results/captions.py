@@ -11,7 +11,6 @@ from pymc_moe.data import frames
 from pymc_moe.data.expression import Expression
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.codings import matrices_of
 
 
 class Caption(NamedTuple):
@@ -122,13 +121,7 @@ class Captions:
             for column, label in file_labels.items()
         }
 
-        if matrix:
-            matrices = [matrix]
-        else:
-            matrices = list(matrices_of(bound.arrays.experts))
-            if bound.panel:
-                matrices.append(bound.panel.matrix)
-            matrices.append(bound.matrix)
+        matrices = [matrix] if matrix else bound.matrices
         terms: dict[str, Caption] = {}
         for model_matrix in matrices:
             terms |= _captions(model_matrix, labels)

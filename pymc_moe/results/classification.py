@@ -9,30 +9,12 @@ from scipy.special import entr
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import read_fit
-from pymc_moe.results.waves import (
-    answered_records,
-    answered_waves,
-    occupancy,
-    own_flows,
-    record_membership,
-)
-
-
-def mean_membership(arrays: Mixture, x: Floats) -> Floats:
-    """Average each distinct row's class probabilities, (K, G), over the draws ``x``, (S, D)."""
-    shape = (arrays.n_classes, len(arrays.rows.weight))
-    total = np.zeros(shape)
-    probability = np.zeros(shape)
-    with one_blas_thread():
-        for draw in x:
-            arrays.classify(draw, membership=probability)
-            total += probability
-    return total / len(x)
+from pymc_moe.results.parts.kinds import latent_results
+from pymc_moe.results.row_membership import answered_waves, mean_membership
 
 
 def relative_entropy(probability: Floats, weight: Floats) -> float:
@@ -47,19 +29,12 @@ def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
     """Return the class probabilities, (K, n), and weights, (n,), of those who gave an answer.
 
     How well the responses tell the classes apart is judged on these, over the draws ``x``, (S, D).
-    In a panel, an individual counts once for each wave at which they answered.
+    An individual whose class can change counts once for each wave at which they answered.
     """
-    arrays = bound.arrays
-    weight = arrays.rows.weight
-    if bound.panel:
-        probability = occupancy(own_flows(arrays, x))
-        has_answered = answered_waves(bound, arrays)
-    else:
-        probability = mean_membership(arrays, x)
-        individuals = bound.owner[answered_records(bound)]
-        has_answered = np.zeros(len(weight), dtype=bool)
-        has_answered[arrays.rows.of_individual[individuals]] = True
-    return probability[:, has_answered], np.broadcast_to(weight, has_answered.shape)[has_answered]
+    probability = latent_results(bound).membership_by_wave(bound.arrays, x)
+    has_answered = answered_waves(bound)
+    weight = np.broadcast_to(bound.arrays.rows.weight, has_answered.shape)
+    return probability[:, has_answered], weight[has_answered]
 
 
 def count_likeliest(arrays: Mixture, probability: Floats) -> Ints:
@@ -93,11 +68,7 @@ def membership(
     x = draws.for_new_rows(max_draws)
     coded = CodedRows.read(bound, data)
     columns = pd.Index(draws.classes, name="component")
-    if bound.panel and len(coded.positions):
-        probability = np.full((len(coded.index), len(columns)), np.nan)
-        probability[coded.positions] = record_membership(coded.arrays, x)
-        return pd.DataFrame(probability, coded.index, columns)
-    return coded.by_row(mean_membership(coded.arrays, x).T, columns)
+    return latent_results(bound).membership(coded, x, columns)
 
 
 def classification_table(model: pm.Model, idata: InferenceData) -> pd.DataFrame:

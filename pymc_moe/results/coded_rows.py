@@ -32,7 +32,7 @@ _MOST_TRIED = 30
 
 
 def _model_columns(bound: BoundModel, whole: pd.DataFrame, needs: Needs) -> list[str]:
-    """Return the covariates, responses, labels and groups to read from the user's table."""
+    """Return the covariates, responses, labels and the terms' columns to read."""
     spec = bound.specification
     names = list(bound.matrix.terms.columns if needs == "gate" else spec.covariates)
     if needs == "responses":
@@ -42,15 +42,7 @@ def _model_columns(bound: BoundModel, whole: pd.DataFrame, needs: Needs) -> list
     elif spec.impute:
         # The other covariates help to fill a gap in the gate's.
         names += [name for name in spec.imputable if name in whole]
-    if bound.groups:
-        group = bound.groups.column
-        if group not in whole:
-            raise ValueError(
-                f"The data has no column {group!r}, by which the gate has intercepts. For a group "
-                "that was not fitted, give it a new name, or leave the column's cells empty."
-            )
-        names.append(group)
-    return names
+    return names + bound.term_columns(whole)
 
 
 def _without_gaps(bound: BoundModel, needs: Needs) -> list[str]:
@@ -104,8 +96,7 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
     if unit is not None and time is not None:
         frame[time] = as_fitted_values(frame[time], bound.frame[time])
         present = [name for name in spec.imputable if name in frame]
-        clocks = bound.panel.clocks if bound.panel else None
-        frame = carried(frame, present, unit, time, clocks)
+        frame = carried(frame, present, unit, time, bound.clocks)
     is_usable = frames.complete_rows(frame, _without_gaps(bound, needs), refuse_none=False)
     return frame, np.flatnonzero(is_usable)
 

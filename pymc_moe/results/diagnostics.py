@@ -12,18 +12,17 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.convergence import bulk_and_tail_size, rhat
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.own_models.experts import CustomExperts
-from pymc_moe.results.classification import answered_membership, mean_membership, relative_entropy
-from pymc_moe.results.dead_ends import dead_end_warnings
+from pymc_moe.results.classification import answered_membership, relative_entropy
 from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.gate_warnings import gate_warnings
 from pymc_moe.results.grid_warnings import grid_warnings
-from pymc_moe.results.group_spreads import spreads_of
+from pymc_moe.results.parts.kinds import latent_results, part_results
 from pymc_moe.results.response_warnings import (
     dispersion_warnings,
     identification_warnings,
     variance_warnings,
 )
-from pymc_moe.results.transitions import coefficients_of
+from pymc_moe.results.row_membership import mean_membership
 
 # Memberships are averaged over this many draws, which is plenty for a check.
 CHECK_DRAWS = 100
@@ -47,7 +46,7 @@ class Diagnostics:
         off.
     entropy : float
         Relative entropy: 1 if every membership is certain, 0 if all classes are equally likely.
-        It is over those who answered, and in a panel over all waves.
+        It is over those who answered, and with ``time`` over all waves.
     baseline_rate : float
         The share of draws in which the reference class was the baseline. NaN with no baseline.
     warnings : tuple of str
@@ -85,13 +84,10 @@ def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
         names += family_names
         parts.append(values)
 
-    spreads, index = spreads_of(bound, draws)
-    names += [f"the spread of {group!r} in class {k}" for k, group in index]
-    parts.append(spreads)
-
-    moves, index = coefficients_of(bound, draws)
-    names += [f"the effect of {name!r} on moving from class {k} to {j}" for k, j, name in index]
-    parts.append(moves)
+    for part in part_results(bound):
+        part_names, values = part.monitored(draws)
+        names += part_names
+        parts.append(values)
 
     # The user's variables that are in no profile, such as a spread of random intercepts.
     for family in bound.arrays.experts:
@@ -195,7 +191,6 @@ def diagnose(bound: BoundModel, draws: Draws, check_mixing: bool = True) -> Diag
 
     Without ``check_mixing``, R-hat and the effective sample size are NaN, and give no warning.
     """
-    weight = bound.arrays.rows.weight
     probability = mean_membership(bound.arrays, draws.thinned(CHECK_DRAWS))
     entropy = relative_entropy(*answered_membership(bound, draws.thinned(CHECK_DRAWS)))
     rate = float(draws.groups["posterior"].attrs[bound.names("non_permutation_rate")])
@@ -204,11 +199,9 @@ def diagnose(bound: BoundModel, draws: Draws, check_mixing: bool = True) -> Diag
     if check_mixing:
         largest_rhat, smallest_ess, notes = _convergence(bound, draws)
     if bound.arrays.n_classes > 1:
-        sizes: Floats = probability @ weight
-        if bound.panel:
-            counts = bound.arrays.rows.by_pattern(probability * weight)
-            sizes = bound.arrays.record_counts(draws.x[-1], counts).sum(axis=1)
-            notes += dead_end_warnings(bound, draws)
+        for part in part_results(bound):
+            notes += part.warnings(draws)
+        sizes = latent_results(bound).class_sizes(draws, probability)
         notes += _class_warnings(draws, sizes, rate, entropy)
         notes += identification_warnings(bound)
         notes += gate_warnings(bound, draws, probability)

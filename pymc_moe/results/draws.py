@@ -17,7 +17,6 @@ from pymc_moe.kernels.posterior.draws import evenly
 from pymc_moe.kernels.posterior.matching import reorder
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.fingerprint import FINGERPRINT, difference
-from pymc_moe.model.gate.groups import INTERCEPT
 from pymc_moe.model.graph import coords_of
 from pymc_moe.model.mixture import State
 from pymc_moe.model.names import GateNames
@@ -72,6 +71,8 @@ class Draws:
         What the gate's variables are called in ``groups``.
     classes : list
         What a reader calls each class.
+    n_term_priors : int
+        How many of the last ``scales`` belong to the gate's terms.
     """
 
     x: Floats
@@ -81,6 +82,7 @@ class Draws:
     groups: dict[str, xr.Dataset]
     names: GateNames
     classes: list[Any]
+    n_term_priors: int
 
     @classmethod
     def read(cls, bound: BoundModel, idata: InferenceData) -> "Draws":
@@ -122,7 +124,9 @@ class Draws:
         if arrays.gate.shrinkage:
             order = np.argsort(rows, axis=1)
             scales[0] = Scales(reorder(scales[0].local, order), reorder(scales[0].hyper, order))
-        return cls(x, scales, baseline, reference, groups, names, _classes(bound, posterior))
+        classes = _classes(bound, posterior)
+        n_term_priors = len(arrays.shrinkages) - arrays.layout.expert_scales.stop
+        return cls(x, scales, baseline, reference, groups, names, classes, n_term_priors)
 
     def place(self, name: Any, argument: str) -> int:
         """Return where a class is, given its name or its coordinate.
@@ -161,18 +165,19 @@ class Draws:
         return self.x[evenly(most, len(self.x))]
 
     @property
-    def group_variances(self) -> Floats:
-        """The variances of the gate's random intercepts, (S, K), or (S, 0) if it has none."""
-        has_groups = self.names(INTERCEPT) in self.groups["posterior"]
-        return self.scales[-1].local[..., 0, 0] if has_groups else self.x[:, :0]
+    def term_variances(self) -> Floats:
+        """The prior variances of the parameters of the gate's terms, side by side, (S, any)."""
+        of_terms = self.scales[len(self.scales) - self.n_term_priors :]
+        variances = [scales.local.reshape(len(scales.local), -1) for scales in of_terms]
+        return np.hstack(variances) if variances else self.x[:, :0]
 
     def for_new_rows(self, most: int | None) -> Floats:
-        """Return :meth:`thinned`, with any ``group_variances`` as further columns.
+        """Return :meth:`thinned`, with any ``term_variances`` as further columns.
 
         That is what ``BoundModel.predicting_gate`` takes.
         """
         x = self.thinned(most)
-        variances = self.group_variances
+        variances = self.term_variances
         if not variances.size:
             return x
         return np.hstack([x, replace(self, x=variances).thinned(most)])

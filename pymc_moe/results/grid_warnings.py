@@ -30,7 +30,7 @@ def grid_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Itera
             continue
         n_doubled = 2 * grid.n_nodes - 1
         some_draws = draws.thinned(_N_DRAWS)
-        if bound.panel:
+        if not bound.arrays.latent.keeps_class:
             # The latent sums the nodes out, so only the whole model's likelihood can tell.
             doubled = grid.with_nodes(n_doubled)
             experts = tuple(doubled if other is family else other for other in arrays.experts)

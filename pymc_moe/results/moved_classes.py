@@ -59,13 +59,16 @@ def moved_classes(bound: BoundModel, draws: Draws) -> Iterator[str]:
     is true, both estimate the same experts. Twice the gap in the smaller model's log likelihood is
     then at most about a χ² on their parameters.
     """
-    arrays = bound.arrays.without_groups()
+    arrays = bound.arrays.without_random_terms()
     term_stays = early_terms(bound)
     if all(term_stays) or TWO_STEP in draws.groups["posterior"].attrs:
         return
     has_latent_class = arrays.n_classes > max(arrays.gate.n_pinned, 1)
     can_climb = arrays.is_differentiable and not arrays.needs_pymc
-    if not (has_latent_class and arrays.gate.has_intercept and can_climb) or bound.panel:
+    if not (has_latent_class and arrays.gate.has_intercept and can_climb):
+        return
+    if not arrays.latent.keeps_class:
+        # The comparison below is of each individual's one class.
         return
     if len(arrays.rows.weight) > _MOST_ROWS:
         arrays = arrays.one_by_one(evenly(_MOST_ROWS, arrays.design.n))

@@ -30,7 +30,7 @@ def trait_items(bound: BoundModel) -> list[str]:
 def can_refine(bound: BoundModel) -> bool:
     """Return whether ``refine`` takes the model, and has some term to search among."""
     arrays = bound.arrays
-    if arrays.needs_pymc or not arrays.is_differentiable or bound.panel:
+    if arrays.needs_pymc or not arrays.is_differentiable or not bound.arrays.latent.keeps_class:
         return False
     if any(is_by_unit(family) for family in arrays.experts):
         return False
@@ -41,7 +41,7 @@ def can_refine(bound: BoundModel) -> bool:
 def _lacks_random_effects(bound: BoundModel) -> bool:
     """Return whether a regression on repeated rows could have random effects, and has none."""
     spec = bound.specification
-    if bound.panel or not _has_repeats(bound):
+    if not bound.arrays.latent.keeps_class or not _has_repeats(bound):
         return False
     return any(
         isinstance(family, RegressionFamily)

@@ -12,8 +12,8 @@ from pymc_moe.experts.protocols import answers_per_item, is_poisson
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.within_spread import Measure, measures
-from pymc_moe.results.classification import mean_membership
 from pymc_moe.results.draws import Draws
+from pymc_moe.results.row_membership import mean_membership
 
 
 def n_learnable(answers: Sequence[int], n_classes: int) -> int:

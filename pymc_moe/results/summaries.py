@@ -15,10 +15,11 @@ from pymc_moe.results.added_terms import TermTables
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.diagnostics import Diagnostics, diagnose
 from pymc_moe.results.draws import read_fit
-from pymc_moe.results.group_spreads import spreads_of, spreads_section
 from pymc_moe.results.loadings import loadings_section, loadings_table
 from pymc_moe.results.misfit.table import Misfit
 from pymc_moe.results.moved_classes import moved_classes
+from pymc_moe.results.parts.base import Wording
+from pymc_moe.results.parts.kinds import KINDS, part_tables
 from pymc_moe.results.refinement import Refinement, undecided
 from pymc_moe.results.sample_design import (
     SampleDesign,
@@ -36,7 +37,6 @@ from pymc_moe.results.tables import (
     term_table,
 )
 from pymc_moe.results.terms import term_rule
-from pymc_moe.results.transitions import Transitions
 from pymc_moe.validation import check_probability
 
 
@@ -168,20 +168,12 @@ class Summary(display.Printable):
 
     def added_sections(self) -> dict[str, display.Section]:
         """Return the sections on the model's optional parts and on refining, by attribute name."""
-        transitions = Transitions(
-            wave_shares=self.wave_shares,
-            transition_matrix=self.transition_matrix,
-            transitions=self.transitions,
-            interval_matrices=self.interval_matrices,
-        )
         added_terms = TermTables(self.pairs, self.direct, self.direct_by_class)
-        reference = display.class_label(self.reference)
-
-        sections = dict(transitions.sections(self.captions, self.rule, self.level, self.full))
+        sections: dict[str, display.Section] = {}
+        for kind in KINDS:
+            sections.update(kind.sections(vars(self), wording_of(self)))
         if len(self.loadings):
             sections["loadings"] = loadings_section(self.loadings, self.captions, self.level)
-        if len(self.groups):
-            sections["groups"] = spreads_section(self.groups, self.captions, reference, self.level)
         sections.update(added_terms.sections(self.captions, self.level))
         if self.refinement:
             sections["refinement"] = self.refinement.sections()[0]
@@ -377,6 +369,11 @@ class Summary(display.Printable):
         return display.Section("All odds ratios", [note], table)
 
 
+def wording_of(summary: Summary) -> Wording:
+    """Return what the text about a model's parts depends on, beside their tables."""
+    return Wording(summary.captions, summary.rule, summary.level, summary.reference, summary.full)
+
+
 def summary(
     model: pm.Model,
     idata: InferenceData,
@@ -454,8 +451,7 @@ def summary(
         other_variables=describe(*other_variables(bound, draws), level),
         **added_terms._asdict(),
         loadings=loadings_table(bound, draws, level),
-        groups=describe(*spreads_of(bound, against_reference), level),
-        **Transitions.of(bound, draws, level)._asdict(),
+        **part_tables(bound, against_reference, level),
         misfit=misfit,
         refinement=Refinement.of(bound, draws),
         n_first_step=int(draws.groups["posterior"].attrs.get(TWO_STEP, 0)),

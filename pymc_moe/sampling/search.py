@@ -183,7 +183,7 @@ def find_modes(
         if arrays.climbs:
             return [climb(arrays, start.x, 1.0 / arrays.variance(start.scales), 1.0, _CLIMB)[0]]
         return [start.x]
-    searched = arrays.without_groups().with_gate(prior=Ridge(1.0), baseline=None)
+    searched = arrays.without_random_terms().with_gate(prior=Ridge(1.0), baseline=None)
     if len(arrays.rows.weight) > _MOST_INDIVIDUALS:
         sample = rng.choice(arrays.design.n, _MOST_INDIVIDUALS, replace=False)
         searched = searched.one_by_one(np.sort(sample))

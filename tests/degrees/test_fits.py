@@ -198,7 +198,7 @@ def test_thousands_of_groups_stay_out_of_the_joint_move():
     assert bound_model_of(model).arrays.sampler_plan.n_joint == 16
     idata = fit(model, 60, chains=1)
     assert moe.summary(model, idata).groups["mean"].item() < 0.8
-    with pytest.raises(ValueError, match="Each 'school' has an intercept"):
+    with pytest.raises(ValueError, match=r"\(1 \| school\) has 2,996 of them"):
         moe.bridge_sampling(model, idata)
 
 

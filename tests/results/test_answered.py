@@ -4,7 +4,7 @@ import pymc as pm
 
 import pymc_moe as moe
 from pymc_moe.own_models.discovery import bound_model_of
-from pymc_moe.results.waves import answered_records
+from pymc_moe.results.row_membership import answered_records
 
 
 def test_everyone_counts_where_the_responses_are_in_the_users_own_graph():

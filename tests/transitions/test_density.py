@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp, softmax
 import pymc_moe as moe
 from pymc_moe.kernels.membership.markov import most_likely
 from pymc_moe.own_models.discovery import bound_model_of, gate_of
-from pymc_moe.results.waves import occupancy, own_flows
+from pymc_moe.results.transitions.flows import occupancy, posterior_flows
 from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.pymc_points import PointMap
 from tests.examples import DESIGN, ITEMS
@@ -52,7 +52,7 @@ def enumerated(model, x, trait=0.0):
 def test_the_likelihood_memberships_and_paths_are_those_of_all_paths():
     arrays, x = somewhere(model := small("plain", standardize=False))
     arrays.classify(x, pointwise=(each := np.empty(5)))
-    flows, rng = own_flows(arrays, x[None]), np.random.default_rng(0)
+    flows, rng = posterior_flows(arrays, x[None]), np.random.default_rng(0)
     drawn = np.array([arrays.paths(x, np.zeros(5, int), rng) for _ in range(1500)])
     for i, (paths, chance) in enumerate(enumerated(model, x)):
         row = arrays.rows.of_individual[i]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import pymc_moe as moe
 from pymc_moe.compat import groups_of
@@ -122,7 +122,6 @@ def test_the_gates_own_tools_are_of_the_first_wave():
     [
         lambda data, *own: moe.distal_outcome(*own, data, "u"),
         lambda data, *own: moe.describe_classes(*own),
-        lambda data, *own: moe.expected_responses(*own),
         lambda data, *own: moe.individual_effects(*own),
         lambda data, *own: moe.individual_curves(*own),
         lambda data, *own: moe.plot_trajectories(*own),
@@ -134,6 +133,24 @@ def test_the_gates_own_tools_are_of_the_first_wave():
 def test_other_features_are_refused_by_name(call):
     with pytest.raises((ValueError, NotImplementedError), match="time"):
         call(*fitted())
+
+
+def test_expected_responses_follow_the_chain_from_the_covariates_alone():
+    data, model, idata = fitted()
+    one_draw = idata.sel(chain=[0], draw=[5])
+    posterior = groups_of(one_draw)["posterior"].squeeze()
+    rows = panel(400).query("id == 7")
+    chance = softmax(posterior["beta"].to_numpy() @ [1, rows["x"].iloc[0]])
+    chances = [chance]
+    for w, x in rows[["w", "x"]].to_numpy()[1:]:
+        chances.append(chances[-1] @ softmax(posterior["transition"].to_numpy() @ [1, w, x], 1))
+    expected = np.array(chances) @ posterior["p"].to_numpy()
+    new = moe.expected_responses(model, one_draw, rows.drop(columns=ITEMS)[::-1])
+    np.testing.assert_allclose(new["mean"].loc[rows.index], expected)
+    pd.testing.assert_frame_equal(
+        moe.expected_responses(model, idata, max_draws=5),
+        moe.expected_responses(model, idata, data, max_draws=5),
+    )
 
 
 @pytest.mark.thorough

@@ -7,10 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import ndtri, softmax
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import Rows, sum_by
 from pymc_moe.model.coefficients import Coefficients
-from pymc_moe.model.gate.logit import Logit
 from pymc_moe.model.gate.term import Term
 from pymc_moe.model.names import GateNames
 from pymc_moe.model.observations import Observations
@@ -47,6 +46,13 @@ class GroupIntercepts(Term):
     def n_groups(self) -> int:
         """The number of fitted groups, J."""
         return len(self.names)
+
+    @property
+    def text(self) -> str:
+        return f"(1 | {self.column})"
+
+    def clusters(self, rows: Rows) -> Ints | None:
+        return rows.group
 
     def declare(self) -> tuple[Coefficients]:
         places = np.arange(-self.n_classes * self.n_groups, 0).reshape(self.n_classes, -1)
@@ -120,8 +126,3 @@ class GroupIntercepts(Term):
 
         half = ndtri(qmc.Sobol(self.n_classes, scramble=False).random(64) + 1 / 128)
         return np.vstack([half, -half]) / half.std(axis=0)
-
-
-def groups_in(gate: Logit) -> GroupIntercepts | None:
-    """Return a gate's random intercepts, if it has any."""
-    return next((term for term in gate.terms if isinstance(term, GroupIntercepts)), None)

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from pymc_moe.data.scaling import Scaling
 from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.membership.rows import Rows
 from pymc_moe.model.coefficients import Coefficients, UserUnits
 from pymc_moe.model.gate.term import Term
 from pymc_moe.model.observations import Observations
@@ -14,6 +16,7 @@ from pymc_moe.priors.base import Prior
 from pymc_moe.priors.shrinkage import Shrinkage
 
 _ALL_ROWS = slice(None)
+Kind = TypeVar("Kind", bound=Term)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,28 @@ class Logit:
     def has_offset(self) -> bool:
         """Whether the experts' parameters add to the logits too."""
         return any(term.reads_experts for term in self.terms)
+
+    @property
+    def random_terms(self) -> list[Term]:
+        """The terms that have parameters, which a maximised likelihood would need integrated."""
+        return [term for term in self.terms if term.declare()]
+
+    def clusters(self, rows: Rows) -> Ints | None:
+        """Return each distinct row's cluster, (G,), if a term ties individuals together."""
+        for term in self.terms:
+            cluster = term.clusters(rows)
+            if cluster is not None:
+                return cluster
+        return None
+
+    def has_term(self, kind: type[Term]) -> bool:
+        """Return whether it has a term of this kind, for the code that serves only that kind."""
+        return any(isinstance(term, kind) for term in self.terms)
+
+    def term_of(self, kind: type[Kind]) -> Kind:
+        """Return its one term of this kind, for the code that serves only that kind."""
+        (term,) = (term for term in self.terms if isinstance(term, kind))
+        return term
 
     def for_new_rows(self) -> "Logit":
         """Return the gate for rows that were not fitted, and draws from ``Draws.for_new_rows``."""

@@ -27,6 +27,10 @@ class UserOffset(Term):
     family: Experts
     places: slice
 
+    @property
+    def text(self) -> str:
+        return "your offset"
+
     def offset(self, x: Floats, beta: Floats, observations: Observations, rows: slice) -> Floats:
         (data,) = observations.data
         by_pattern = self.family.offset(x[self.places], data)
@@ -45,8 +49,3 @@ def with_user_offset(gate: Logit, family: Experts) -> Logit:
         return gate
     places = slice(gate.index.size, gate.index.size + family.size)
     return replace(gate, terms=(*gate.terms, UserOffset(family, places)))
-
-
-def user_offset_in(gate: Logit) -> UserOffset | None:
-    """Return the offset that the user gave a gate, if any."""
-    return next((term for term in gate.terms if isinstance(term, UserOffset)), None)

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import pytensor.tensor as pt
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import Rows
 from pymc_moe.model.coefficients import Coefficients
 from pymc_moe.model.names import GateNames
@@ -16,7 +16,8 @@ class Term(ABC):
     """An offset o, so that row i has the logit x_i'β_k + o_ki for class k.
 
     A term's own parameters end the vector ``x``, after the experts', and their places are negative.
-    The joint move leaves them alone, so such a term needs a move of its own.
+    The joint move leaves them alone, so such a term needs a move of its own. What it adds to the
+    summary, predictions and report is a ``TermResults``, listed in ``results/parts/kinds.py``.
 
     Attributes
     ----------
@@ -24,6 +25,15 @@ class Term(ABC):
     """
 
     reads_experts: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def text(self) -> str:
+        """What a message calls it."""
+
+    def clusters(self, rows: Rows) -> Ints | None:
+        """Return a number for each distinct row, (G,), if those that share one are dependent."""
+        return None
 
     def declare(self) -> tuple[Coefficients, ...]:
         """Return the term's own parameters."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -58,8 +58,19 @@ class Latent(ABC):
     """Turns the emissions' table into log f, (K, U): each pattern's density given the gate's class.
 
     A latent holds no data, so that the same one serves new rows. Its parameters lie between the
-    gate's and the experts', and the joint move updates them.
+    gate's and the experts', and the joint move updates them. What it adds to the summary, the
+    checks and the report is a ``LatentResults``, listed in ``results/parts/kinds.py``.
+
+    Attributes
+    ----------
+    keeps_class : whether all of an individual's records are in the gate's class
     """
+
+    keeps_class: ClassVar[bool]
+
+    @abstractmethod
+    def require_one_class(self, what: str, advice: str = "") -> None:
+        """Raise, in the user's terms, unless it ``keeps_class``, as ``what`` needs it to."""
 
     # Parameters. By default there are none.
 
@@ -83,6 +94,10 @@ class Latent(ABC):
     def units(self, observations: Observations) -> Floats:
         """Return for each parameter a change that moves a log density by about one, (size,)."""
         return np.ones(self.size)
+
+    def model_columns(self, observations: Observations) -> Floats | None:
+        """Return the columns, (P, W), that each row of its coefficients multiplies, if any."""
+        return None
 
     # The density
 

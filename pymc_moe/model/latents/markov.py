@@ -89,12 +89,20 @@ class MarkovChain(Latent):
     shrunk : by name, how many of the last columns in turn share each prior variance
     """
 
+    keeps_class = False
+
     n_classes: int
     n_waves: int
     first_place: int
     columns: tuple[str, ...]
     scaling: Scaling
     shrunk: Mapping[str, int]
+
+    def require_one_class(self, what: str, advice: str = "") -> None:
+        raise ValueError(
+            f"{what} needs each individual to have one class, and with time= they have one at each "
+            f"wave. {advice}".strip()
+        )
 
     # Parameters
 
@@ -160,6 +168,9 @@ class MarkovChain(Latent):
     def units(self, observations: Observations) -> Floats:
         size = np.sqrt((histories_of(observations).x ** 2).mean(axis=1))
         return np.tile(1.0 / np.where(size > 0, size, 1.0), len(self.index))
+
+    def model_columns(self, observations: Observations) -> Floats:
+        return histories_of(observations).x
 
     def coefficients(self, x: Floats) -> Floats:
         """Return a view of the moves' coefficients in ``x``, (..., R, P)."""

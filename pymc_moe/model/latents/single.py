@@ -23,7 +23,12 @@ class SingleClass(Latent):
     has_units : whether the PyMC model has individuals apart from its records
     """
 
+    keeps_class = True
+
     has_units: bool = False
+
+    def require_one_class(self, what: str, advice: str = "") -> None:
+        return
 
     def sum_out(self, x: Floats, emissions: Emissions) -> tuple[Floats, Pullback]:
         return emissions.by_pattern(x), partial(emissions.pull_back_patterns, x)

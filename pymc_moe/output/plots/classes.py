@@ -16,8 +16,9 @@ from pymc_moe.output.plots.ratings import draw_ratings
 from pymc_moe.output.plots.style import Axes, Estimates
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
-from pymc_moe.results.classification import count_likeliest, mean_membership
+from pymc_moe.results.classification import count_likeliest
 from pymc_moe.results.draws import Draws, read_fit
+from pymc_moe.results.row_membership import mean_membership
 from pymc_moe.validation import check_choice, check_probability
 
 _MOST_ROWS = 60

@@ -10,10 +10,10 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 from pymc_moe.results.captions import Captions
-from pymc_moe.results.dead_ends import dead_ends, n_known_waves
 from pymc_moe.results.draws import read_fit
-from pymc_moe.results.prediction.paths import panel_of
-from pymc_moe.results.waves import occupancy, population_flows
+from pymc_moe.results.transitions.dead_ends import dead_ends, n_known_waves
+from pymc_moe.results.transitions.flows import occupancy, population_flows
+from pymc_moe.results.transitions.tables import panel_of
 
 # The gap between two classes' bars as a share of everyone, and half a bar's width in waves.
 _GAP = 0.03
@@ -31,8 +31,8 @@ def plot_flows(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None)
     fills a class after which no one is seen.
     """
     bound, draws = read_fit(model, idata)
-    panel, arrays = panel_of(bound)
-    flows = population_flows(arrays, draws.thinned(200)).mean(axis=0)
+    panel = panel_of(bound)
+    flows = population_flows(bound.arrays, draws.thinned(200)).mean(axis=0)
     n_waves = n_known_waves(flows, dead_ends(bound, draws))
     waves = panel.waves.names[:n_waves]
     shares = occupancy(flows)[:, :n_waves]
@@ -57,7 +57,7 @@ def plot_flows(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None)
 
     step = math.ceil(len(waves) / _MOST_LABELLED_WAVES)
     ax.set_xticks(range(0, len(waves), step), [style.literal(wave, 12) for wave in waves[::step]])
-    time = Captions.of(bound).variable(str(bound.specification.time))
+    time = Captions.of(bound).variable(panel.time)
     ax.set(xlabel=style.literal(time), ylabel="% of individuals", yticks=[])
     ax.set_ylim(1 + _GAP * len(shares), -_GAP)
     ax.spines["left"].set_visible(False)

@@ -20,9 +20,9 @@ from pymc_moe.output.plots.style import Axes, Estimates
 from pymc_moe.output.privacy import FEWEST_INDIVIDUALS, shared_range
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.captions import Captions
-from pymc_moe.results.classification import mean_membership
 from pymc_moe.results.display import interval_words
 from pymc_moe.results.draws import Draws
+from pymc_moe.results.row_membership import mean_membership
 from pymc_moe.validation import check_probability, check_whole
 
 # With more distinct times than this, no observed means are drawn.
@@ -171,7 +171,7 @@ def plot_trajectories(
     if people is not None:
         check_whole(0, people=people)
     bound = bound_model_of(model)
-    bound.specification.refuse_time("plot_trajectories", "Use plot_flows.")
+    bound.arrays.latent.require_one_class("plot_trajectories", "Use plot_flows.")
     time, response = _first_match(bound, time, response)
     draws = Draws.read(bound, idata)
     arrays = bound.arrays

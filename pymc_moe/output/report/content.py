@@ -28,22 +28,18 @@ from pymc_moe.results.classification import classification_table
 from pymc_moe.results.display import Section, class_label, interval_words
 from pymc_moe.results.distal.description import Description
 from pymc_moe.results.distal.result import DistalOutcome
+from pymc_moe.results.parts.kinds import KINDS
 from pymc_moe.results.refinement import Refinement
 from pymc_moe.results.summaries import Summary
 
 # What each optional table of a summary shows, by the name of its attribute.
 _OPTIONAL_TABLES = {
-    "wave_shares": "each class's share at each wave",
-    "transition_matrix": "the probabilities of moving between classes",
-    "interval_matrices": "the probabilities of moving between classes in each interval",
-    "transitions": "the odds ratios of the covariates that predict moves",
     "loadings": "the items' loadings on the trait",
-    "groups": "how much membership varies between groups",
     "pairs": "the items that go together within a class",
     "direct": "the covariates' direct effects on the responses",
     "direct_by_class": "the direct effects in each class",
     "refinement": "the covariates' effects before and after refining",
-}
+} | {name: shows for kind in KINDS for name, shows in kind.shows.items()}
 # How many covariates get a figure of their own.
 _MOST_COVARIATE_FIGURES = 3
 
@@ -235,7 +231,7 @@ class Content:
 
     def _trajectory_figures(self) -> Iterator[Figure]:
         """Yield a figure for each regression of repeated measures, along its first predictor."""
-        if not self._bound.specification.unit or self._bound.panel:
+        if not self._bound.specification.unit or not self._bound.arrays.latent.keeps_class:
             return
         note = (
             f"Bands are {self._intervals}. Any dots are observed means, of at least "

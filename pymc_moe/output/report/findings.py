@@ -12,7 +12,8 @@ from pymc_moe.output.report.document import Finding
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.distal.result import DistalOutcome
-from pymc_moe.results.summaries import Summary
+from pymc_moe.results.parts.kinds import KINDS
+from pymc_moe.results.summaries import Summary, wording_of
 
 # The most quantities that a class's sentence names.
 _MOST_MARKS = 2
@@ -47,9 +48,9 @@ def findings(
             yield Finding(sentence, "classes")
     if len(summary.terms):
         yield Finding(_predictors_of_membership(summary), "odds")
-    if len(summary.transitions):
-        yield from _stays(summary)
-        yield from _predictors_of_moves(summary)
+    for kind in KINDS:
+        for sentence, table in kind.findings(vars(summary), wording_of(summary)):
+            yield Finding(sentence, table)
     if withheld:
         # An outcome's test takes in those classes, whose few members can decide it.
         return
@@ -183,48 +184,6 @@ def _predictors_of_membership(summary: Summary) -> str:
     if len(selected) <= _MOST_COVARIATES:
         text += f": {joined(selected)}"
     return f"{text}."
-
-
-def _stays(summary: Summary) -> Iterator[Finding]:
-    """Yield how many stay in their class and the likeliest move, if any move is known."""
-    is_by_interval = len(summary.interval_matrices) > 0
-    table = summary.interval_matrices if is_by_interval else summary.transition_matrix
-    # The index is the origin and the destination, after the wave if there are several matrices.
-    probabilities = table["mean"].dropna()
-    if probabilities.empty:
-        return
-    is_stay = np.array([origin == destination for *_, origin, destination in probabilities.index])
-    stays = probabilities[is_stay]
-    moves = probabilities[~is_stay]
-
-    fewest = f"{stays.min():.0%}"
-    most = f"{stays.max():.0%}"
-    staying = most if fewest == most else f"{fewest} to {most}"
-    *wave, origin, destination = moves.idxmax()
-    move = (
-        f"the likeliest move is from {display.class_label(origin)} to "
-        f"{display.class_label(destination)}, by {moves.max():.0%}"
-    )
-    if is_by_interval:
-        sentence = (
-            f"Depending on the class and the interval, {staying} stay from one wave to the next; "
-            f"{move}, on the way to wave {wave[0]}."
-        )
-        yield Finding(sentence, "interval matrices")
-    else:
-        sentence = f"From one wave to the next, {staying} of a class stay in it; {move}."
-        yield Finding(sentence, "transition matrix")
-
-
-def _predictors_of_moves(summary: Summary) -> Iterator[Finding]:
-    """Yield which covariates are selected for any move, if the moves have covariates."""
-    is_selected = summary.transitions["selected"].drop("Intercept", level="covariate")
-    slopes = is_selected.index[is_selected].get_level_values("covariate")
-    variables = list(dict.fromkeys(summary.captions.term(slope).variable for slope in slopes))
-    if variables:
-        yield Finding(f"Moves are predicted by {joined(variables)}.", "transitions")
-    elif len(is_selected):
-        yield Finding("No covariate clearly predicts moves.", "transitions")
 
 
 def _outcome_test(outcome: DistalOutcome) -> str:

@@ -11,17 +11,17 @@ import numpy as np
 from pymc_moe.data.wording import joined
 from pymc_moe.evidence.bootstrap import ENOUGH
 from pymc_moe.experts.dependence.terms import terms_in_words
-from pymc_moe.experts.protocols import is_by_unit, sentences
+from pymc_moe.experts.protocols import sentences
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
 from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, Fit, Selection
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.panel import Panel
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 from pymc_moe.results.display import class_label
 from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.draws import Draws
-from pymc_moe.results.summaries import Summary
+from pymc_moe.results.parts.kinds import latent_results, term_results
+from pymc_moe.results.summaries import Summary, wording_of
 
 # Each completes "... were compared by", and leads on to "favoured ...".
 _CRITERIA = {
@@ -64,16 +64,7 @@ def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
         f"We fitted a Bayesian mixture of experts (Zens 2019) with {n_classes} latent {classes} "
         f"to {summary.n_individuals:,} individuals."
     )
-    if bound.panel:
-        yield from _transitions(bound, summary, bound.panel)
-    elif spec.unit is not None:
-        condition = "that class"
-        if any(is_by_unit(family) for family in bound.arrays.experts):
-            condition += " and their own effects"
-        yield (
-            f"Their {bound.n_records:,} rows shared a class within each {caption(spec.unit)}, and "
-            f"were independent given {condition}."
-        )
+    yield from latent_results(bound).methods(wording_of(summary))
     for family in spec.experts:
         yield f"Each class had its own {family.in_words()}."
     yield from terms_in_words(bound.arrays.experts, caption)
@@ -81,13 +72,8 @@ def _model(bound: BoundModel, summary: Summary) -> Iterator[str]:
         yield from sentences(experts)
     if spec.labels:
         yield f"Classes were known where {caption(spec.labels)} gave them."
-    if groups := bound.groups:
-        when = " at the first wave" if bound.panel else ""
-        yield (
-            f"Each {caption(groups.column)}, of {len(groups.names):,}, added a normal random "
-            f"intercept to each class's logit{when}. The standard deviation of any two classes' "
-            "log odds had a standard half-normal prior."
-        )
+    for term in term_results(bound):
+        yield from term.methods(wording_of(summary))
     if bound.arrays.gate.shrinkage:
         yield from _gate(bound, summary)
 
@@ -116,8 +102,9 @@ def _gate(bound: BoundModel, summary: Summary) -> Iterator[str]:
         first_covariates = "no covariates"
         if spec.response_formulas:
             first_covariates += " but those that act on the responses"
-        later = "gate and transitions" if bound.panel else "gate"
-        was = "were" if bound.panel else "was"
+        parts = latent_results(bound).second_step
+        later = joined(list(parts))
+        was = "were" if len(parts) > 1 else "was"
         yield (
             "We fitted the model in two steps (Bakk and Kuha 2018). The classes were those of the "
             f"model of {summary.n_first_step:,} individuals whose {later} had {first_covariates}. "
@@ -127,33 +114,6 @@ def _gate(bound: BoundModel, summary: Summary) -> Iterator[str]:
     yield summary.rule.replace("Selected:", "A covariate counts as selected for a class if")
     if summary.term_rule != summary.rule and (summary.terms["pair"] != "").any():
         yield summary.term_rule.replace("Selected:", "A whole term counts as selected if,")
-
-
-def _transitions(bound: BoundModel, summary: Summary, panel: Panel) -> Iterator[str]:
-    """Describe the moves between classes, and what became of missed waves."""
-    spec = bound.specification
-    fixed_terms = "an intercept, and terms in time," if panel.n_fixed > 1 else "an intercept"
-    yield (
-        f"It was a latent transition model of {bound.n_records:,} rows at "
-        f"{len(panel.waves.values)} waves. The gate gave each individual's first class, and the "
-        "later ones followed a first-order Markov chain, with the same experts at every wave. The "
-        f"log odds of each move against staying had {fixed_terms} with a normal prior of variance "
-        f"{INTERCEPT_VARIANCE:g}."
-    )
-    if sentence := panel.intervals_in_words():
-        yield sentence
-
-    shrunk_slopes = panel.matrix.names[panel.n_fixed :]
-    columns = [column for slope in shrunk_slopes for column in panel.matrix.columns_behind(slope)]
-    if columns:
-        covariates = joined([summary.captions.variable(name) for name in dict.fromkeys(columns)])
-        yield f"Their slopes on {covariates}, at the wave of arrival, had {spec.prior.in_words()}."
-        yield summary.rule.replace("Selected:", "A covariate counts as selected for a move if")
-
-    missed = "A missed wave counted as one with no answers, assumed missing at random"
-    if spec.imputable:
-        missed += ", and had the latest covariates seen"
-    yield f"{missed}."
 
 
 def _choice(selection: Selection, reported: Key, summary: Summary) -> Iterator[str]:
@@ -319,9 +279,10 @@ def _outcomes(
             "treatment of ties, assuming that censoring is independent of the event within a "
             "class. The test of all classes is that model's robust score test."
         )
-    if bound.groups:
-        yield "That took the groups as clusters."
-    if summary.design or bound.groups:
+    clusters = [term.clusters_in_words for term in term_results(bound) if term.clusters_in_words]
+    if clusters:
+        yield f"That took the {joined(clusters)} as clusters."
+    if summary.design or clusters:
         yield (
             "Tests of categorical variables have the second-order correction for the design (Rao "
             "and Scott 1984), with degrees of freedom adjusted for few clusters (Huynh and Feldt "

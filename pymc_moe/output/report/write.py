@@ -82,7 +82,8 @@ def _remove_other_figures(folder: Path, current: Collection[Path]) -> None:
 def usual_description(fit: Fit, level: float = 0.95) -> Description | None:
     """Describe the classes by the model's covariates, if there are several and it has any."""
     bound = bound_model_of(fit.model)
-    if bound.arrays.n_classes == 1 or bound.panel or not bound.specification.characteristics:
+    has_classes_to_compare = bound.arrays.n_classes > 1 and bound.arrays.latent.keeps_class
+    if not has_classes_to_compare or not bound.specification.characteristics:
         return None
     try:
         # The report itself shows the warnings.

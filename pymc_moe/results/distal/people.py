@@ -157,7 +157,7 @@ def columns_of(
     Answers such as "Don't know" become gaps in numbers and amounts, in the columns that
     ``scales_of`` finds among the selected ones, and in the ``events``, which say what happened.
     """
-    bound.specification.refuse_time("Comparing the classes in other columns")
+    bound.arrays.latent.require_one_class("Comparing the classes in other columns")
     spec = bound.specification
     whole = bound.frame if data is None else frames.as_frame(data)
     frames.require_columns(whole, [*names, *missing])
@@ -212,16 +212,16 @@ class People:
     def of(cls, bound: BoundModel, wanted: Flags) -> "People":
         """Return those who were fitted, among the ``wanted`` rows of the table.
 
-        Those who share an intercept in the gate may share outcomes too, so groups are clusters.
+        Those whom a term of the gate ties together may share outcomes too, so they are a cluster.
         """
         arrays = bound.arrays
-        group = arrays.rows.group
-        if bound.groups and group is not None:
+        cluster = arrays.gate.clusters(arrays.rows)
+        if cluster is not None:
             kept = wanted[bound.individuals]
             row = arrays.rows.of_individual[kept]
             count = arrays.design.sizes[kept]
-            one_stratum = np.zeros(group.max() + 1, np.int64)
-            clusters = Clusters(count.astype(float), group[row], one_stratum, count=count)
+            one_stratum = np.zeros(cluster.max() + 1, np.int64)
+            clusters = Clusters(count.astype(float), cluster[row], one_stratum, count=count)
             return cls(bound.individuals[kept], row, clusters)
         # Individuals who come from one row of the table are taken together, with their weights.
         position, first, place = np.unique(

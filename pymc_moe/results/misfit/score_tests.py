@@ -191,7 +191,9 @@ class ScoreTests:
     def near(cls, bound: BoundModel, start: Floats) -> "ScoreTests":
         """Test at the mode that lies uphill of ``start``. Raise if the model cannot be tested."""
         check_testable(bound)
-        arrays = bound.arrays.without_groups().with_gate(baseline=bound.arrays.gate.baseline or 0)
+        arrays = bound.arrays.without_random_terms().with_gate(
+            baseline=bound.arrays.gate.baseline or 0
+        )
         x = arrays.gate.rebase(start[: arrays.size].copy())
         arrays = _affordable(arrays, Candidates(bound, arrays, x))
         x, _ = climb(arrays, x, mild_precision(arrays), 1.0, 300, arrays.active)

@@ -132,7 +132,7 @@ def individual_effects(
     check_probability(level=level)
     bound, draws = read_fit(model, idata)
     rng = random_generator(random_seed)
-    bound.specification.refuse_time("individual_effects")
+    bound.arrays.latent.require_one_class("individual_effects")
     estimators = {}
     for place, family in enumerate(bound.arrays.experts):
         if estimator := effects_of(family):
@@ -202,7 +202,7 @@ def individual_curves(
     check_choice((False, True), noise=noise)
     bound, draws = read_fit(model, idata)
     rng = random_generator(random_seed)
-    bound.specification.refuse_time("individual_curves")
+    bound.arrays.latent.require_one_class("individual_curves")
     regressions = [place for place, family in enumerate(bound.arrays.experts) if curve_of(family)]
     if not regressions:
         raise ValueError("This model has no regression experts, and so no curves.")

@@ -15,25 +15,19 @@ from pymc_moe.kernels.membership.markov import most_likely
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.latents.markov import histories_of
 from pymc_moe.model.mixture import Mixture
-from pymc_moe.model.panel import Panel, derived_covariates
+from pymc_moe.model.panel import derived_covariates
 from pymc_moe.results.coded_rows import CodedRows
-from pymc_moe.results.dead_ends import dead_end_warnings, dead_ends
 from pymc_moe.results.draws import read_fit
-from pymc_moe.results.transitions import matrix_table
-from pymc_moe.results.waves import occupancy, own_flows, population_flows
+from pymc_moe.results.transitions.dead_ends import dead_end_warnings, dead_ends
+from pymc_moe.results.transitions.flows import occupancy, population_flows, posterior_flows
+from pymc_moe.results.transitions.tables import matrix_table, panel_of
 from pymc_moe.validation import FitWarning, check_choice, check_probability, warn
-
-
-def panel_of(bound: BoundModel) -> tuple[Panel, Mixture]:
-    """Return a model's waves and arrays, or raise if it has no transitions."""
-    if not bound.panel:
-        raise ValueError("This model has no transitions: they need time=, and two classes or more.")
-    return bound.panel, bound.arrays
 
 
 def _with_covariates(bound: BoundModel, at: Mapping[str, Any]) -> Mixture:
     """Return the fitted individuals as if they all had the covariates' values in ``at``."""
-    panel, arrays = panel_of(bound)
+    panel = panel_of(bound)
+    arrays = bound.arrays
     if not isinstance(at, Mapping) or any(
         np.ndim(value) or pd.isna(value) for value in at.values()
     ):
@@ -97,7 +91,8 @@ def transition_probabilities(
     check_probability(level=level)
     check_choice((False, True), by_wave=by_wave)
     bound, draws = read_fit(model, idata)
-    panel, arrays = panel_of(bound)
+    panel = panel_of(bound)
+    arrays = bound.arrays
     if at is not None:
         arrays = _with_covariates(bound, at)
     # (draw, wave, origin, destination)
@@ -150,7 +145,7 @@ def class_paths(
     """
     check_choice((False, True), forecast=forecast)
     bound, draws = read_fit(model, idata)
-    panel, _ = panel_of(bound)
+    panel = panel_of(bound)
     coded = CodedRows.read(bound, data)
     arrays = coded.arrays
     if len(coded.positions) == 0:
@@ -163,7 +158,7 @@ def class_paths(
         arrays = _one_wave_longer(arrays)
         waves.append("next")
 
-    flows = own_flows(arrays, draws.for_new_rows(max_draws))
+    flows = posterior_flows(arrays, draws.for_new_rows(max_draws))
     chance = occupancy(flows)  # (K, waves, rows)
     # A forecast has no say in the path through the fitted waves, and adds its likeliest class.
     fitted_path = most_likely(flows[:, :, : n_fitted_waves - 1])

@@ -11,19 +11,17 @@ from scipy.special import softmax
 
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.frames import as_frame, select
-from pymc_moe.data.units import first_rows, unit_codes
+from pymc_moe.data.units import unit_codes
 from pymc_moe.data.weights import checked_weights
 from pymc_moe.data.wording import plain
 from pymc_moe.designs.base import Design
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import distinct
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.gate.groups import UNSEEN, groups_in
-from pymc_moe.model.gate.offset import user_offset_in
-from pymc_moe.own_models.experts import CustomExperts
-from pymc_moe.own_models.offsets import MovedOffset
 from pymc_moe.results.coded_rows import usable_rows
 from pymc_moe.results.distal.people import check_rows
+from pymc_moe.results.parts.base import OffsetAt, TermResults
+from pymc_moe.results.parts.kinds import term_results
 from pymc_moe.results.prediction.settings import Settings
 
 # The logits are held for this many draws × classes × rows at a time.
@@ -110,15 +108,13 @@ def _new_people(
 ) -> tuple[Ints, Design]:
     """Return the positions of the people in new ``data`` who have some weight, and their design.
 
-    ``frame`` and ``positions`` are from ``usable_rows``. A unit is represented by its first row,
-    which in a panel is that of its earliest wave.
+    ``frame`` and ``positions`` are from ``usable_rows``. A unit is represented by the row that
+    the gate reads.
     """
     spec = bound.specification
-    if spec.unit in frame:
-        if bound.panel and spec.time in frame:
-            wave = bound.panel.waves.codes(frame[spec.time])
-            positions = positions[np.argsort(wave[positions], kind="stable")]
-        positions = positions[first_rows(unit_codes(frame, spec.unit)[positions])]
+    if spec.unit in frame and len(positions):
+        rows = frame.iloc[positions]
+        positions = positions[bound.first_records(rows, unit_codes(rows, spec.unit))]
     weight = _weights(bound, as_frame(data), positions)
     return positions[weight > 0], Design(weight[weight > 0])
 
@@ -135,7 +131,7 @@ class Population:
     person : whose each row is, as a place in ``design``
     design : how the people were sampled
     positions : where each person is in the data
-    group : each person's group, if groups have intercepts
+    terms : each of the gate's terms, with each person's code in it
     """
 
     bound: BoundModel
@@ -144,7 +140,7 @@ class Population:
     person: Ints
     design: Design
     positions: Ints
-    group: Ints | None
+    terms: list[tuple[TermResults, Ints]]
 
     @classmethod
     def of(cls, bound: BoundModel, data: Any, most: int | None = None) -> "Population":
@@ -163,12 +159,12 @@ class Population:
             raise ValueError("No row of data has every covariate.")
         weight = design.weight
         person: Ints = np.arange(len(positions))
-        group = bound.groups.codes(frame)[positions] if bound.groups else None
+        terms = [(term, term.codes(frame, positions)) for term in term_results(bound)]
         frame = frame[frame.columns.intersection(bound.specification.imputable)].iloc[positions]
         if bound.imputer:
             frame, person, chance = bound.imputer.complete(frame, len(bound.matrix.names))
             weight = weight[person] * chance
-        return cls(bound, frame, weight, person, design, positions, group)
+        return cls(bound, frame, weight, person, design, positions, terms)
 
     def averages(self, x: Floats, values: Mapping[str, Sequence[Any]]) -> dict[str, list[Average]]:
         """Return the gate's probabilities with each covariate in turn set to each of its values.
@@ -186,22 +182,20 @@ class Population:
         for name in values:
             values_by_kind = [value[rows] if np.ndim(value) else value for value in values[name]]
             settings[name] = Settings.of(matrix, frame, name, values_by_kind)
-        moved_offsets = {name: self._moved_offset(name) for name in values}
-        user_offset = user_offset_in(gate)
+        terms = [(term, codes[self.person[rows]]) for term, codes in self.terms]
+        moved_offsets = {name: self._moved_offsets(name) for name in values}
 
         def probabilities(draws: Floats) -> Iterator[tuple[str, int, Floats]]:
             """Yield each covariate and place among its values with the result, (S, K, kinds)."""
             observed_logits = gate.beta(draws) @ columns
             beta = matrix.scaling.to_user(gate.beta(draws))
-            held_offset = self._held_offset(draws, rows)
+            held_offsets = [term.held_offset(draws, codes) for term, codes in terms]
             for name, setting in settings.items():
-                moved_offset = moved_offsets[name]
                 for place, logits in enumerate(setting.logits(observed_logits, beta)):
-                    if user_offset and moved_offset:
-                        logits += moved_offset.at(draws[:, user_offset.places], values[name][place])
-                    elif held_offset is not None:
-                        logits += held_offset
-                    self._average_unseen_groups(draws, logits, rows)
+                    for held, moved in zip(held_offsets, moved_offsets[name], strict=True):
+                        logits += held if moved is None else moved(draws, values[name][place])
+                    for term, codes in terms:
+                        term.average_unknown(draws, logits, codes)
                     yield name, place, softmax(logits, axis=1)
 
         by_draw = {name: np.empty((len(values[name]), len(x), gate.n_classes)) for name in values}
@@ -222,46 +216,21 @@ class Population:
     def _distinct_rows(self) -> tuple[Ints, Ints]:
         """Return the first row of each kind, and each row's kind.
 
-        Rows are of one kind if they have the same covariates and group. An offset sets all apart.
+        Rows are of one kind if they have the same covariates and terms. An offset sets all apart.
         """
         if self.bound.arrays.gate.has_offset:
             every_row = np.arange(len(self.frame))
             return every_row, every_row
         codes = [pd.factorize(self.frame[name])[0] for name in self.frame]
-        if self.group is not None:
-            codes.append(self.group[self.person])
+        codes += [term_codes[self.person] for _, term_codes in self.terms]
         return distinct(np.array(codes, dtype=float).reshape(-1, len(self.frame)))
 
-    def _held_offset(self, draws: Floats, rows: Ints) -> Floats | None:
-        """Return what some rows' logits gain from their groups or the user's offset, (S, K, G)."""
-        arrays = self.bound.arrays
-        gate = self.bound.predicting_gate
-        if gate.has_offset:
-            offsets = np.array([gate.row_offset(draw, arrays.observations) for draw in draws])
-            return offsets[..., arrays.rows.of_individual[self.positions[rows]]]
-        groups = groups_in(gate)
-        if groups and self.group is not None:
-            group = self.group[self.person[rows]]
-            return np.where(group == UNSEEN, 0.0, groups.intercepts(draws)[..., group])
-        return None
-
-    def _average_unseen_groups(self, draws: Floats, logits: Floats, rows: Ints) -> None:
-        """Give the rows of groups that were not fitted the logits of the mean over all groups."""
-        groups = groups_in(self.bound.predicting_gate)
-        if groups is None or self.group is None:
-            return
-        is_unseen = self.group[self.person[rows]] == UNSEEN
-        if is_unseen.any():
-            for draw, eta in zip(draws, logits, strict=True):
-                eta[:, is_unseen] += groups.unseen_offset(draw, eta[:, is_unseen])
-
-    def _moved_offset(self, name: str) -> MovedOffset | None:
-        """Return the user's offset as a function of a covariate, if it reads that."""
-        offset = user_offset_in(self.bound.arrays.gate)
-        if offset is None or not isinstance(offset.family, CustomExperts):
-            return None
+    def _moved_offsets(self, name: str) -> list[OffsetAt | None]:
+        """Return each term's offset as a function of a covariate, or None if it reads no such."""
+        if not self.terms:
+            return []
         has_levels = training_levels(self.bound, name) is not None
-        return MovedOffset.of(offset.family, self.frame[name], has_levels)
+        return [term.moved_offset(self.frame[name], has_levels) for term, _ in self.terms]
 
     def draws_of(self, average: Average) -> Floats:
         """Return an average's draws, (S, K), widened by the sampling error of a survey's rows.

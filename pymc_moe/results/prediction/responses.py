@@ -25,7 +25,7 @@ from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws, dataset
 from pymc_moe.results.likelihood import pointwise
-from pymc_moe.results.prediction.intervals import row_intervals
+from pymc_moe.results.parts.kinds import latent_results
 from pymc_moe.validation import RandomSeed, random_generator
 
 
@@ -48,31 +48,12 @@ def expected_responses(
 
     An item's expectation is the probability of an answer. The parameters and the result's layout
     are those of :func:`class_probabilities`; ``data`` also needs the experts' own covariates.
+    With ``time`` it needs each row's unit and wave too, and π is that wave's.
     """
     bound = bound_model_of(model)
-    bound.specification.refuse_time("expected_responses", "Use posterior_predictive.")
     names = [outcome.name for outcome in outcomes_of(bound.arrays)]
     x = Draws.read(bound, idata).for_new_rows(max_draws)
-    coded = CodedRows.read(bound, data, "covariates")
-    arrays = coded.arrays
-    # A row with gaps in its covariates has an entry for each completion, and any other row one.
-    matrix, pattern, row, completion_chance = arrays.rows.unfolded()
-
-    def evaluate(draw: Floats, rows: slice) -> Floats:
-        """Return these rows' expectations, (rows, outcomes), averaged over any completions."""
-        start, stop = np.searchsorted(row, [rows.start, rows.stop])
-        entries = slice(start, stop)
-        logits = arrays.logits(draw, matrix[:, entries], row[entries])
-        chance = softmax(logits, axis=0) * completion_chance[entries]
-        by_family = []
-        families = zip(arrays.families(), arrays.observations.encoded, strict=True)
-        for (family, places, _), encoded in families:
-            class_means = family.expected(draw[places], encoded[pattern[entries]])
-            by_family.append((chance[..., None] * class_means).sum(axis=0))
-        row_starts = np.flatnonzero(np.diff(row[entries], prepend=-1))
-        return np.add.reduceat(np.hstack(by_family), row_starts)
-
-    return row_intervals(coded, x, evaluate, names, "response", level)
+    return latent_results(bound).expected_responses(data, x, names, level)
 
 
 def log_predictive_density(

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.membership.rows import sum_by
-from pymc_moe.model.gate.groups import INTERCEPT, groups_in
+from pymc_moe.model.gate.groups import INTERCEPT, GroupIntercepts
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales, bounded
 from pymc_moe.priors.spread import SHAPE
@@ -33,8 +33,7 @@ class GroupMove(Move):
 
     def __init__(self, arrays: Mixture) -> None:
         super().__init__(arrays)
-        groups = groups_in(arrays.gate)
-        assert groups is not None
+        groups = arrays.gate.term_of(GroupIntercepts)
         assert arrays.rows.group is not None
         prior = arrays.layout.prior_of(INTERCEPT)
         assert prior is not None
@@ -47,7 +46,7 @@ class GroupMove(Move):
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
-        return groups_in(arrays.gate) is not None
+        return arrays.gate.has_term(GroupIntercepts)
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         x = state.x.copy()

@@ -73,7 +73,7 @@ class TermMove(InformedMove):
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
-        parts = arrays.without_groups().shrinkages
+        parts = arrays.without_random_terms().shrinkages
         return JointMove.applies(arrays) and any(part.shared for part in parts)
 
     def _step(

@@ -8,7 +8,8 @@ from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.draws import Draws
-from pymc_moe.results.waves import answered_waves, occupancy, own_flows
+from pymc_moe.results.row_membership import answered_waves
+from pymc_moe.results.transitions.flows import occupancy, posterior_flows
 
 _DRAWS = 20
 # A class with fewer answers is nearly empty, which is another fault.
@@ -22,13 +23,12 @@ _SMALL_SHARE = 0.02
 def dead_ends(bound: BoundModel, draws: Draws) -> Flags:
     """Return for each class whether hardly anyone who answers in it ever answers again, (K,)."""
     arrays = bound.arrays
-    if not bound.panel:
-        return np.zeros(arrays.n_classes, dtype=bool)
-    is_seen = answered_waves(bound, arrays)
+    is_seen = answered_waves(bound)
     # Whether the row answers at some later wave, (T, G).
     is_followed = is_seen.cumsum(axis=0) < is_seen.sum(axis=0)
     # Each class's expected answers, (K, T, G).
-    answers = occupancy(own_flows(arrays, draws.thinned(_DRAWS))) * is_seen * arrays.rows.weight
+    membership = occupancy(posterior_flows(arrays, draws.thinned(_DRAWS)))
+    answers = membership * is_seen * arrays.rows.weight
     n_followed = (answers * is_followed).sum(axis=(1, 2))
     n_before_the_end = answers[:, :-1].sum(axis=(1, 2))
     enough = np.clip(_STRAY_PART * n_before_the_end, 2, _MANY_ANSWERS)

@@ -10,29 +10,38 @@ import pandas as pd
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.latents.markov import RAW, chain_of
+from pymc_moe.model.panel import Panel
 from pymc_moe.results import display
-from pymc_moe.results.captions import Captions
-from pymc_moe.results.dead_ends import dead_ends, n_known_waves
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.level_pairs import direction
+from pymc_moe.results.parts.base import Tables, Wording
 from pymc_moe.results.tables import crossed, describe, interval, select, with_odds
-from pymc_moe.results.waves import occupancy, population_flows
+from pymc_moe.results.transitions.dead_ends import dead_ends, n_known_waves
+from pymc_moe.results.transitions.flows import occupancy, population_flows
 
 _MOST_DRAWS = 500
 # With more waves, a summary has only the average of their matrices.
 _MOST_WAVES_SHOWN = 51
 
 
+def panel_of(bound: BoundModel) -> Panel:
+    """Return a model's waves and the codings of its moves, or raise if it has none."""
+    if not bound.panel:
+        raise ValueError("This model has no transitions: they need time=, and two classes or more.")
+    return bound.panel
+
+
+def _move_index(classes: list[Hashable], covariates: Iterable[str]) -> pd.Index:
+    """Return the index of the moves' coefficients. Staying has none."""
+    index = crossed(origin=classes, destination=classes, covariate=covariates)
+    return index[index.codes[0] != index.codes[1]]
+
+
 def coefficients_of(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
     """Return the moves' coefficients in the user's units, (S, R, P), and their index."""
-    names = bound.panel.matrix.names if bound.panel else ()
-    index = crossed(origin=draws.classes, destination=draws.classes, covariate=names)
-    # Staying has no coefficients.
-    index = index[index.codes[0] != index.codes[1]]
-    if not bound.panel:
-        return draws.x[:, :0], index
     chain = chain_of(bound.arrays)
-    return chain.scaling.to_user(chain.coefficients(draws.x)), index
+    shown = chain.scaling.to_user(chain.coefficients(draws.x))
+    return shown, _move_index(draws.classes, chain.columns)
 
 
 def matrix_table(
@@ -66,23 +75,24 @@ def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
 def _coefficient_table(bound: BoundModel, draws: Draws, level: float) -> pd.DataFrame:
     """Describe the moves' coefficients, and say which are selected."""
     arrays = bound.arrays
+    chain = chain_of(arrays)
     shown, index = coefficients_of(bound, draws)
     probability = direction(shown)
     selected = np.zeros(shown.shape[1:], dtype=bool)
-    if bound.panel:
-        # The intercept comes first, then other columns that are not shrunk, then those that are.
-        n_fixed = chain_of(arrays).n_fixed
-        lower, upper = interval(shown[..., 1:n_fixed], level)
-        selected[:, 1:n_fixed] = (lower > 0) | (upper < 0)
-        place = arrays.layout.prior_of(RAW)
-        if place is not None:
-            shrinkage = arrays.shrinkages[place]
-            included = shrinkage.prior.included(draws.scales[place].local)
-            inclusion = None if included is None else included.mean(axis=0)
-            probability[:, n_fixed:], selected[:, n_fixed:] = select(
-                shrinkage, draws.x[:, shrinkage.index], shown[..., n_fixed:], inclusion, level
-            )
-        selected &= bound.panel.matrix.scaling.factor != 0
+    # The intercept comes first, then other columns that are not shrunk, then those that are.
+    n_fixed = chain.n_fixed
+    lower, upper = interval(shown[..., 1:n_fixed], level)
+    selected[:, 1:n_fixed] = (lower > 0) | (upper < 0)
+    place = arrays.layout.prior_of(RAW)
+    if place is not None:
+        shrinkage = arrays.shrinkages[place]
+        included = shrinkage.prior.included(draws.scales[place].local)
+        inclusion = None if included is None else included.mean(axis=0)
+        probability[:, n_fixed:], selected[:, n_fixed:] = select(
+            shrinkage, draws.x[:, shrinkage.index], shown[..., n_fixed:], inclusion, level
+        )
+    # A constant column has no effect to select.
+    selected &= chain.scaling.factor != 0
     table = with_odds(describe(shown, index, level), shown)
     return table.assign(probability=probability.ravel(), selected=selected.ravel())
 
@@ -96,26 +106,38 @@ class Transitions(NamedTuple):
     interval_matrices: pd.DataFrame
 
     @classmethod
+    def empty(cls, classes: list[Hashable], level: float) -> "Transitions":
+        """Return tables that have the usual columns and levels, and no rows."""
+        nothing = np.zeros((1, 0))
+        coefficients = with_odds(describe(nothing, _move_index(classes, ()), level), nothing)
+        return cls(
+            wave_shares=describe(nothing, crossed(wave=[], component=classes), level),
+            transition_matrix=describe(nothing, crossed(origin=[], destination=[]), level),
+            transitions=coefficients.assign(probability=np.zeros(0), selected=np.zeros(0, bool)),
+            interval_matrices=describe(nothing, crossed(wave=[], origin=[], destination=[]), level),
+        )
+
+    @classmethod
+    def among(cls, tables: Tables) -> "Transitions":
+        """Pick these out of all of a summary's tables."""
+        return cls(*(tables[name] for name in cls._fields))
+
+    @classmethod
     def of(cls, bound: BoundModel, draws: Draws, level: float) -> "Transitions":
-        """Describe a fit. Without ``time`` the tables are empty."""
+        """Describe a fit that has transitions."""
         arrays = bound.arrays
+        panel = panel_of(bound)
         classes = draws.classes
         coefficients = _coefficient_table(bound, draws, level)
-        nothing = np.zeros((1, 0))
-        by_interval = describe(nothing, crossed(wave=[], origin=[], destination=[]), level)
-        if not bound.panel:
-            shares = describe(nothing, crossed(wave=[], component=classes), level)
-            matrix = describe(nothing, crossed(origin=[], destination=[]), level)
-            return cls(shares, matrix, coefficients, by_interval)
-
-        waves = bound.panel.waves.names
+        waves = panel.waves.names
         flows = population_flows(arrays, draws.thinned(_MOST_DRAWS))
         is_dead_end = dead_ends(bound, draws)
         index = crossed(wave=waves, component=classes)
         shares = describe(occupancy(np.moveaxis(flows, 0, -1)).T, index, level)
         shares.iloc[n_known_waves(flows.mean(axis=0), is_dead_end) * len(classes) :] = np.nan
         matrix = matrix_table(flows.sum(axis=3), level, classes, is_dead_end)
-        if bound.panel.varies_by_interval and len(waves) <= _MOST_WAVES_SHOWN:
+        by_interval = cls.empty(classes, level).interval_matrices
+        if panel.varies_by_interval and len(waves) <= _MOST_WAVES_SHOWN:
             flows_by_wave = np.moveaxis(flows, 3, 1)
             by_interval = matrix_table(flows_by_wave, level, classes, is_dead_end, wave=waves[1:])
         is_unknown = is_dead_end.repeat(len(coefficients) // len(classes))
@@ -141,16 +163,11 @@ class Transitions(NamedTuple):
         note += ", over all individuals. Each interval has its own matrix."
         return "interval_matrices", display.Section("Moves between classes", [note], table)
 
-    def sections(
-        self, captions: Captions, rule: str, level: float, full: bool
-    ) -> Iterator[tuple[str, display.Section]]:
-        """Yield the name of each table that has rows, and its section.
-
-        ``rule`` says how effects were selected. With ``full``, the others are shown too.
-        """
+    def sections(self, wording: Wording) -> Iterator[tuple[str, display.Section]]:
+        """Yield the name of each table that has rows, and its section."""
         if not len(self.transitions):
             return
-        intervals = f"{display.interval_words(level)}s"
+        intervals = f"{display.interval_words(wording.level)}s"
         note = (
             f"Each class's share at each wave, with {intervals}, among all individuals, whether "
             "they answered then or not."
@@ -161,13 +178,12 @@ class Transitions(NamedTuple):
         slopes = self.transitions.dropna(subset="mean")
         slopes = slopes[slopes.index.get_level_values("covariate") != "Intercept"]
         if len(slopes):
-            yield "transitions", _slope_section(slopes, captions, rule, level, full)
+            yield "transitions", _slope_section(slopes, wording)
 
 
-def _slope_section(
-    slopes: pd.DataFrame, captions: Captions, rule: str, level: float, full: bool
-) -> display.Section:
-    """Return the odds ratios of the moves: the selected ones, or with ``full`` all of them."""
+def _slope_section(slopes: pd.DataFrame, wording: Wording) -> display.Section:
+    """Return the odds ratios of the moves: the selected ones, or in a full summary all of them."""
+    captions, rule, level, _, full = wording
     n_selected = slopes["selected"].sum()
     verb = "are" if n_selected > 1 else "is"
     note = (
