@@ -1,10 +1,11 @@
 """Run chains, here or in worker processes."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from multiprocessing.context import BaseContext
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -42,7 +43,14 @@ class Iteration(Protocol):
 
 
 class Draw(NamedTuple):
-    """What is kept of one iteration."""
+    """What is kept of one iteration.
+
+    Attributes
+    ----------
+    state : a copy of the chain's, without its counts
+    stats : the values of ``Iteration.stats``
+    allocation : (T, N), each individual's class at each wave, if the schedule keeps those
+    """
 
     state: State
     stats: list[float]
@@ -51,7 +59,14 @@ class Draw(NamedTuple):
 
 @dataclass(eq=False)
 class Chain:
-    """All that a chain needs to go on, small enough to send between processes."""
+    """All that a chain needs to go on, small enough to send between processes.
+
+    Attributes
+    ----------
+    state, rng
+    tuning : what the moves have learnt of this chain; None before its first iteration
+    iteration : how many it has done, warm-up included
+    """
 
     state: State
     rng: np.random.Generator
@@ -61,7 +76,14 @@ class Chain:
 
 @dataclass(frozen=True)
 class Schedule:
-    """How long each chain runs, and how."""
+    """How long each chain runs, and how.
+
+    Attributes
+    ----------
+    tune, draws, fast, target_accept : as in ``sample``
+    keep_allocation : whether a draw holds each individual's class
+    threads : how many a chain may use for its loops over rows
+    """
 
     tune: int
     draws: int
@@ -70,34 +92,55 @@ class Schedule:
     threads: int = 1
     target_accept: float | None = None
 
+    @property
+    def iterations(self) -> int:
+        """How many each chain does, warm-up included."""
+        return self.tune + self.draws
+
     def sweep(self, arrays: Mixture) -> Sweep:
-        """Return one iteration."""
+        """Return the moves of one iteration."""
         return Sweep(arrays, self.fast, target_accept=self.target_accept)
 
 
-def _advance(
-    sweep: Iteration, schedule: Schedule, chain: Chain, until: int
-) -> tuple[Chain, list[Draw]]:
-    """Run one turn, ending at iteration ``until`` at the latest."""
-    deadline, kept = time.perf_counter() + _TURN, []
-    sweep.tuning, state = chain.tuning, chain.state
+class _Turn(NamedTuple):
+    """A chain after some iterations, and the draws that it kept of them."""
+
+    chain: Chain
+    draws: list[Draw]
+
+
+def _kept_draw(arrays: Mixture, schedule: Schedule, chain: Chain, stats: list[float]) -> Draw:
+    """Return what is kept of the chain's latest iteration."""
+    state = chain.state
+    allocation = None
+    if schedule.keep_allocation and state.counts is not None:
+        # A stream of its own, so that keeping the allocation changes no draw.
+        (rng,) = chain.rng.spawn(1)
+        first_classes = arrays.rows.allocate(state.counts, rng)
+        allocation = arrays.paths(state.x, first_classes, rng).astype(np.int8)
+    copy = State(state.x.copy(), list(state.scales), None, state.share, state.log_likelihood)
+    return Draw(copy, stats, allocation)
+
+
+def _take_turn(sweep: Iteration, schedule: Schedule, chain: Chain, until: int) -> _Turn:
+    """Run a chain for one turn, which ends at iteration ``until`` at the latest."""
+    deadline = time.perf_counter() + _TURN
+    draws = []
+    sweep.tuning = chain.tuning
     with one_blas_thread(), row_threads(schedule.threads):
         while chain.iteration < until:
-            stats = sweep(state, chain.rng, chain.iteration < schedule.tune)
-            if chain.iteration >= schedule.tune:
-                allocation = None
-                if schedule.keep_allocation and state.counts is not None:
-                    # A stream of its own, so that keeping them changes no draw.
-                    dealt = sweep.arrays.rows.allocate(state.counts, own := chain.rng.spawn(1)[0])
-                    allocation = sweep.arrays.paths(state.x, dealt, own).astype(np.int8)
-                kept.append(Draw(replace(state.copy(), counts=None), stats, allocation))
+            is_warm_up = chain.iteration < schedule.tune
+            stats = sweep(chain.state, chain.rng, is_warm_up)
+            if not is_warm_up:
+                draws.append(_kept_draw(sweep.arrays, schedule, chain, stats))
             chain.iteration += 1
             if time.perf_counter() > deadline:
                 break
     chain.tuning = sweep.tuning
-    return chain, kept
+    return _Turn(chain, draws)
 
 
+# A worker gets the sweep, which holds the data, once. After that only chains go to and fro.
 _worker_sweep: Iteration
 
 
@@ -106,15 +149,17 @@ def _start_worker(sweep: Iteration) -> None:
     _worker_sweep = sweep
 
 
-def _advance_in_worker(schedule: Schedule, chain: Chain, until: int) -> tuple[Chain, list[Draw]]:
-    return _advance(_worker_sweep, schedule, chain, until)
+def _take_turn_in_worker(schedule: Schedule, chain: Chain) -> _Turn:
+    return _take_turn(_worker_sweep, schedule, chain, schedule.iterations)
 
 
-def _to_the_end(arrays: Mixture, schedule: Schedule, chain: Chain) -> tuple[Chain, list[Draw]]:
-    sweep, kept = schedule.sweep(arrays), []
-    while chain.iteration < (end := schedule.tune + schedule.draws):
-        kept += _advance(sweep, schedule, chain, end)[1]
-    return chain, kept
+def _run_to_the_end(arrays: Mixture, schedule: Schedule, chain: Chain) -> _Turn:
+    """Run the rest of a chain's schedule, with a sweep of its own."""
+    sweep = schedule.sweep(arrays)
+    draws = []
+    while chain.iteration < schedule.iterations:
+        draws += _take_turn(sweep, schedule, chain, schedule.iterations).draws
+    return _Turn(chain, draws)
 
 
 def run_chains(
@@ -123,7 +168,7 @@ def run_chains(
     schedule: Schedule,
     kept: Sequence[list[Draw]],
     cores: int = 1,
-    mp_ctx: Any = None,
+    mp_ctx: BaseContext | None = None,
     progress: Callable[[int], None] = lambda done: None,
 ) -> None:
     """Run the chains, adding each one's draws to its list in ``kept`` as they come.
@@ -131,39 +176,41 @@ def run_chains(
     ``progress`` is called with the number of iterations done in all. ``chains`` is kept up to date,
     so that a longer schedule can go on from there.
     """
-    end = schedule.tune + schedule.draws
+    end = schedule.iterations
 
-    def record(place: int, result: tuple[Chain, list[Draw]]) -> None:
-        chains[place] = result[0]
-        kept[place].extend(result[1])
+    def record(place: int, turn: _Turn) -> None:
+        chains[place] = turn.chain
+        kept[place].extend(turn.draws)
         progress(sum(chain.iteration for chain in chains))
 
-    def next_chain(busy: Sequence[int] = ()) -> int | None:
-        waiting = [c for c, chain in enumerate(chains) if chain.iteration < end and c not in busy]
-        return min(waiting, key=lambda c: chains[c].iteration, default=None)
+    def waiting(busy: Collection[int] = ()) -> list[int]:
+        """Return the places of the unfinished chains that are idle, the furthest behind first."""
+        idle = [place for place in range(len(chains)) if place not in busy]
+        unfinished = [place for place in idle if chains[place].iteration < end]
+        return sorted(unfinished, key=lambda place: chains[place].iteration)
 
     if has_dispatcher():
-        tasks = (partial(_to_the_end, sweep.arrays, schedule, chain) for chain in chains)
-        for c, result in enumerate(parallel_map(tasks)):
-            record(c, result)
+        tasks = (partial(_run_to_the_end, sweep.arrays, schedule, chain) for chain in chains)
+        for place, turn in enumerate(parallel_map(tasks)):
+            record(place, turn)
         return
+
     # One iteration here compiles or loads every kernel once, for forked workers to inherit.
-    record(0, _advance(sweep, schedule, chains[0], 1))
+    record(0, _take_turn(sweep, schedule, chains[0], until=1))
     if cores == 1 or not can_start_workers():
         with deferred_interrupt() as interrupted:
-            while not interrupted() and (place := next_chain()) is not None:
-                record(place, _advance(sweep, schedule, chains[place], end))
+            while waiting() and not interrupted():
+                place = waiting()[0]
+                record(place, _take_turn(sweep, schedule, chains[place], end))
         return
+
     with worker_pool(cores, mp_ctx, partial(_start_worker, sweep)) as pool:
-        running: dict[Future[Any], int] = {}
-        while True:
+        running: dict[Future[_Turn], int] = {}
+        while running or waiting():
             # One turn more than there are workers, so that none waits for this process.
-            while (
-                len(running) <= cores and (place := next_chain(list(running.values()))) is not None
-            ):
-                running[pool.submit(_advance_in_worker, schedule, chains[place], end)] = place
-            if not running:
-                return
+            n_free = cores + 1 - len(running)
+            for place in waiting(running.values())[:n_free]:
+                running[pool.submit(_take_turn_in_worker, schedule, chains[place])] = place
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 record(running.pop(future), future.result())
 
@@ -176,10 +223,11 @@ def stack(kept: Sequence[Sequence[Draw]], part: Callable[[Draw], Any]) -> Floats
 def stack_scales(kept: Sequence[Sequence[Draw]]) -> list[Scales]:
     """Return each shrinkage's scales in every draw, with leading axes (chain, draw)."""
 
-    def of(s: int) -> Scales:
+    def stacked(shrinkage: int) -> Scales:
         return Scales(
-            stack(kept, lambda d: d.state.scales[s].local),
-            stack(kept, lambda d: d.state.scales[s].hyper),
+            stack(kept, lambda draw: draw.state.scales[shrinkage].local),
+            stack(kept, lambda draw: draw.state.scales[shrinkage].hyper),
         )
 
-    return [of(s) for s in range(len(kept[0][0].state.scales))]
+    n_shrinkages = len(kept[0][0].state.scales)
+    return [stacked(shrinkage) for shrinkage in range(n_shrinkages)]
