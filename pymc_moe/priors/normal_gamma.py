@@ -10,7 +10,7 @@ from scipy.special import gammaln, kve
 
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.updates.gig import draw_log_gig
-from pymc_moe.priors.base import Prior, Scales, bounded, bounded_exp, log_square
+from pymc_moe.priors.base import LARGEST, Prior, Scales, bounded, bounded_exp, log_square
 from pymc_moe.validation import check_choice, check_positive
 
 
@@ -77,10 +77,10 @@ class NormalGamma(Prior):
         return hyper[:, 1] if self.learn_theta else np.full(len(hyper), float(self.theta))
 
     def draw_local(self, hyper: Floats, n: int, rng: np.random.Generator) -> Floats:
-        theta = self._theta(hyper)[:, None]
-        shape = theta if self.learn_theta else self.theta
-        draws = rng.standard_gamma(shape, size=(len(hyper), n))
-        return bounded(draws * (2.0 / (theta * hyper[:, :1])))[..., None]
+        theta = hyper[:, 1:] if self.learn_theta else self.theta
+        draws = rng.standard_gamma(theta, size=(len(hyper), n))
+        draws *= 2.0 / (theta * hyper[:, :1])
+        return bounded(draws)[..., None]
 
     def update(self, beta: Floats, scales: Scales, rng: np.random.Generator) -> Scales:
         """Draw v_kp ~ GIG(θ − ½, β_kp², θλ_k), then λ_k ~ G(c0 + Pθ, c1 + (θ/2) Σ_p v_kp)."""
@@ -98,7 +98,9 @@ class NormalGamma(Prior):
             theta = self._update_theta(theta, variance, rng)
         rate = self.c1 + 0.5 * theta * variance.sum(axis=1)
         shape = self.c0 + variance.shape[1] * (theta if self.learn_theta else self.theta)
-        shrinkage = bounded(np.maximum(rng.standard_gamma(shape, len(rate)) / rate, 1e-150))
+        shrinkage = np.minimum(
+            np.maximum(rng.standard_gamma(shape, len(rate)) / rate, 1e-150), LARGEST
+        )
         hyper = np.column_stack([shrinkage, theta]) if self.learn_theta else shrinkage[:, None]
         return Scales(variance[..., None], hyper)
 

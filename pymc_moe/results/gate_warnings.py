@@ -149,12 +149,15 @@ def _collinear(bound: BoundModel, draws: Draws, beta: Floats) -> Iterator[str]:
     correlation = covariance / np.outer(sd, sd)
     # Its diagonal has the variance inflation factors, 1 / (1 − R²).
     inverse = np.linalg.inv(correlation + 1e-6 * np.eye(len(sd)))
+    collinear = np.flatnonzero(inverse.diagonal() > 1 / _UNEXPLAINED)
+    if len(collinear) == 0:
+        return
 
     others = np.delete(np.arange(beta.shape[1]), draws.reference)
     effect_per_sd = contrasts(beta, draws.reference)[..., varying] * sd
     selected = _selected_columns(bound, draws)
     is_reported = np.zeros(len(varying), dtype=bool)
-    for p in np.flatnonzero(inverse.diagonal() > 1 / _UNEXPLAINED):
+    for p in collinear:
         # Column p, and those with a coefficient above 0.2 in its regression on the others.
         in_set = np.abs(inverse[p]) > 0.2 * inverse[p, p]
         columns = varying[in_set]

@@ -7,11 +7,17 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.compiled import inner_strict_kernel, strict_kernel
 
+# NumPy takes as long to check an array of shapes as to make this many draws one by one.
+_FEW = 16
+
 
 def draw_log_gamma(shape: Floats, rng: np.random.Generator) -> Floats:
     """Draw log G, G ~ Gamma(shape, 1), as log Gamma(shape + 1) − Exponential / shape."""
     noise = rng.standard_exponential(shape.shape)
-    return np.log(rng.standard_gamma(shape + 1.0)) - noise / shape
+    if shape.size > _FEW:
+        return np.log(rng.standard_gamma(shape + 1.0)) - noise / shape
+    gammas = [rng.standard_gamma(value + 1.0) for value in shape.ravel().tolist()]
+    return np.log(gammas).reshape(shape.shape) - noise / shape
 
 
 @inner_strict_kernel
