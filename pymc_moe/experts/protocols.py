@@ -48,6 +48,27 @@ def prepare(family: Experts[Data], encoded: Floats, members: csr_array) -> Data:
     return family.prepare(encoded)
 
 
+class Summable(ABC, Generic[Data]):
+    """Records that share a class may have sums that are quicker to work on than they are."""
+
+    @abstractmethod
+    def summed_by_unit(self, data: Data, members: csr_array) -> Data | None:
+        """Return the data of U units, from that of V records and ``members``, (U, V).
+
+        The density, its gradient and the update take it as they take ``data``, with a row for each
+        unit. Return None where it would not be quicker.
+        """
+
+
+def summed_by_unit(family: Experts[Data], data: Data, members: csr_array | None) -> Data | None:
+    """Return a family's data with a row for each unit, or None if it needs the records."""
+    if isinstance(family, WholeUnits):
+        return data
+    if members is not None and isinstance(family, Summable):
+        return family.summed_by_unit(data, members)
+    return None
+
+
 class ClosedMarginal(ABC, Generic[Data]):
     """The parameters can be integrated out given the classes, as the paper's bridge needs."""
 

@@ -1,6 +1,6 @@
 """All families together: the table of log densities that a latent reads, and its pullback."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.protocols import (
     gradient_by_node,
-    is_by_unit,
     log_density_by_node,
     log_node_weights,
+    summed_by_unit,
 )
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
@@ -35,6 +35,7 @@ class Emissions:
     n_classes: int
     families: list[PlacedFamily]
     observations: Observations
+    _latest_table: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _log_label(self) -> Floats | None:
@@ -56,26 +57,64 @@ class Emissions:
         return np.where(is_allowed, 0.0, EXCLUDED)
 
     @cached_property
+    def _unit_data(self) -> list[Any]:
+        """Each family's data with a row for each pattern, or None where it needs the records."""
+        members = self.observations.members
+        return [summed_by_unit(family, data, members) for family, _, data in self.families]
+
+    @cached_property
     def _needs_records(self) -> bool:
-        return not all(is_by_unit(family) for family, _, _ in self.families)
+        return any(data is None for data in self._unit_data)
+
+    @cached_property
+    def _expert_places(self) -> slice:
+        """Where all the families' parameters lie in ``x``."""
+        if not self.families:
+            return slice(0)
+        _, first, _ = self.families[0]
+        _, last, _ = self.families[-1]
+        return slice(first.start, last.stop)
+
+    @cached_property
+    def _reads_shared_data(self) -> bool:
+        """Whether the table comes from a user's graph, whose ``pm.Data`` may change under it."""
+        return any(family.sampled_by_pymc for family, _, _ in self.families)
 
     def by_pattern(self, x: Floats) -> Floats:
-        """Return log f_k of each response pattern, (K, U), with any known classes."""
+        """Return log f_k of each response pattern, (K, U), with any known classes.
+
+        Do not change it. Several moves of a sweep ask for the same table, so the latest is kept.
+        """
+        if self._reads_shared_data:
+            return self._sum_by_pattern(x)
+        key = x[self._expert_places].tobytes()
+        table = self._latest_table.get(key)
+        if table is None:
+            table = self._sum_by_pattern(x)
+            self._latest_table.clear()
+            self._latest_table[key] = table
+        return table
+
+    def _sum_by_pattern(self, x: Floats) -> Floats:
         total = self._log_label
-        for family, places, data in self.families:
-            log_f = family.log_density(x[places], data)
-            if not is_by_unit(family):
-                log_f = self.observations.to_patterns(log_f)
+        for (family, places, data), unit_data in zip(self.families, self._unit_data, strict=True):
+            if unit_data is None:
+                log_f = self.observations.to_patterns(family.log_density(x[places], data))
+            else:
+                log_f = family.log_density(x[places], unit_data)
             total = log_f if total is None else total + log_f
         return np.ascontiguousarray(total)
 
     def with_counts(self, counts: Floats) -> list[CountedFamily]:
         """Give each family the patterns' ``counts``, (K, U), or those of their records, (K, V)."""
         by_record = self.observations.to_records(counts) if self._needs_records else counts
-        return [
-            (family, places, data, counts if is_by_unit(family) else by_record)
-            for family, places, data in self.families
-        ]
+        counted = []
+        for (family, places, data), unit_data in zip(self.families, self._unit_data, strict=True):
+            if unit_data is None:
+                counted.append((family, places, data, by_record))
+            else:
+                counted.append((family, places, unit_data, counts))
+        return counted
 
     def pull_back_patterns(self, x: Floats, counts: Floats, gradient: Floats) -> None:
         """Write the experts' gradient of Σ counts · :meth:`by_pattern` into ``gradient``, (D,)."""

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.sparse import csr_array
 
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.experts.base import Experts, Observed, Outcome
 from pymc_moe.experts.observed import observe_cells
 from pymc_moe.experts.parameters import TRANSFORMS, Parameter, Profile, Variable
-from pymc_moe.experts.protocols import Containers, Continuous, Counts, Curve, Curves
+from pymc_moe.experts.protocols import Containers, Continuous, Counts, Curve, Curves, Summable
+from pymc_moe.experts.regression.gaussian import Normal
 from pymc_moe.experts.regression.likelihood import Extra, Likelihood
+from pymc_moe.experts.regression.unit_products import UnitProducts
 from pymc_moe.experts.shiftable import Shiftable
 from pymc_moe.experts.updates import SELDOM, OwnUpdate, draw_small_class
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -55,7 +58,9 @@ class _Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RegressionExperts(Experts, OwnUpdate, Containers, Continuous, Counts, Curves, Shiftable):
+class RegressionExperts(
+    Experts, OwnUpdate, Containers, Continuous, Counts, Curves, Shiftable, Summable
+):
     """In full, a class has Q coefficients of the standardised columns, then its extras.
 
     An encoded row is the response, the model columns, and the ``size``: an exposure or trials.
@@ -207,13 +212,25 @@ class RegressionExperts(Experts, OwnUpdate, Containers, Continuous, Counts, Curv
         own = self.likelihood
         return RegressionData(x, present, own.linked(*given), own.prepare(*given))
 
+    def summed_by_unit(self, data: RegressionData, members: csr_array) -> UnitProducts | None:
+        n_units, n_records = members.shape
+        # With few records to a unit, its products would be more numbers than its records.
+        if not isinstance(self.likelihood, Normal) or len(data.x) * n_units > 2 * n_records:
+            return None
+        present = data.weighted(np.ones(n_records))
+        return UnitProducts.of(self.likelihood, data.linked, data.x, present, members)
+
     shift_units = property(lambda self: np.array([self.likelihood.unit]))
     locations = property(lambda self: np.empty((self.n_classes, 0), dtype=np.int64))
 
-    def log_density(self, theta: Floats, data: RegressionData) -> Floats:
+    def log_density(self, theta: Floats, data: RegressionData | UnitProducts) -> Floats:
+        if isinstance(data, UnitProducts):
+            return data.log_density(self.in_full(theta))
         return self.shifted_density(theta, data, None)
 
     def gradient(self, theta: Floats, data: Any, weight: Floats) -> Floats:
+        if isinstance(data, UnitProducts):
+            return self.gathered(data.gradient(self.in_full(theta), weight))
         return self.shifted_gradient(theta, data, None, weight)[0]
 
     def shifted_density(self, theta: Floats, data: RegressionData, shift: Any) -> Floats:
@@ -225,7 +242,10 @@ class RegressionExperts(Experts, OwnUpdate, Containers, Continuous, Counts, Curv
     ) -> tuple[Floats, Floats]:
         (b, extras), weight = self.split(theta), data.weighted(weight)
         slope, *others = self.likelihood.gradient(data.eta(b, shift), extras, data.own, weight)
-        return self.gathered(np.column_stack([slope @ data.x.T, *others])), slope[:, None]
+        gradient = slope @ data.x.T
+        if others:
+            gradient = np.column_stack([gradient, *others])
+        return self.gathered(gradient), slope[:, None]
 
     @cached_property
     def _class_prior(self) -> Floats:
@@ -270,9 +290,14 @@ class RegressionExperts(Experts, OwnUpdate, Containers, Continuous, Counts, Curv
         """Use the likelihood's conjugate ``draw`` if it has one, and otherwise a Laplace step."""
         if self.climbs:
             return draw_small_class(self, theta, data, counts, variance, rng)
-        x, own, counts = data.x, self.likelihood, data.weighted(counts)
-        precision, n = 1.0 / self.by_class(variance), len(x)
+        n = len(self.matrix.names)
+        precision = 1.0 / self.by_class(variance)
         firm = np.where(precision > 0, precision, 1.0 / INTERCEPT_VARIANCE)[:, :n]
+        if isinstance(data, UnitProducts):
+            drawn = theta.copy()
+            data.draw(self.by_class(drawn), counts, 1.0 / firm, rng)
+            return drawn
+        x, own, counts = data.x, self.likelihood, data.weighted(counts)
         is_dear = self.draws_each_individual(data) and are_crowded(counts)
         if hasattr(own, "draw") and not is_dear:
             own.draw(*self.split(new := theta.copy()), x, data.own, counts, 1.0 / firm, rng)

@@ -81,14 +81,17 @@ class Normal(Continuous):
     def variance(self, shown: Mapping[str, Floats]) -> Floats | None:
         return shown["sigma"] ** 2
 
+    def draw_log_precision(self, n: Floats, squares: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the log of 1/σ² ~ G(shape + n/2, rate + squares/2) for each class, (K,)."""
+        return draw_log_gamma(self.shape + 0.5 * n, rng) - np.log(self.rate + 0.5 * squares)
+
     def draw(self, b: Floats, extras: Floats, x: Floats, y: Floats, *given: Any) -> None:
-        """Draw 1/σ² ~ G(shape + n/2, rate + Σr²/2) before and after ``b``, to be reversible."""
+        """Draw the precision before and after ``b``, to be reversible."""
         counts, variance, rng = given
 
         def draw_precision() -> None:
             squares = (counts * (y - b @ x) ** 2).sum(axis=1)
-            log_gamma = draw_log_gamma(self.shape + 0.5 * counts.sum(axis=1), rng)
-            extras[:, 0] = log_gamma - np.log(self.rate + 0.5 * squares)
+            extras[:, 0] = self.draw_log_precision(counts.sum(axis=1), squares, rng)
 
         draw_precision()
         for k, own in enumerate(variance):

@@ -26,11 +26,11 @@ def _factor_plus_identity(matrix: Floats) -> Floats | None:
     return factor
 
 
-def _draw_tall(
-    x: Floats, weight: Floats, target: Floats, sd: Floats, rng: np.random.Generator
-) -> Floats | None:
-    """Draw through a P × P system. Return None if that is singular to rounding."""
-    gram, h = normal_equations(x, weight, target)
+def _draw_tall(gram: Floats, h: Floats, sd: Floats, rng: np.random.Generator) -> Floats | None:
+    """Draw through a P × P system. Return None if that is singular to rounding.
+
+    ``gram``, (P, P), has X'WX in its lower triangle, and is overwritten. ``h`` is X'target, (P,).
+    """
     gram *= sd
     gram *= sd[:, None]
     factor = _factor_plus_identity(gram)
@@ -58,19 +58,15 @@ def _draw_wide(
 
 
 def _draw_one_by_one(
-    x: Floats, weight: Floats, target: Floats, sd: Floats, beta: Floats, rng: np.random.Generator
+    gram: Floats, h: Floats, sd: Floats, beta: Floats, rng: np.random.Generator
 ) -> Floats:
     """Return ``beta`` after one Gibbs draw of each coefficient given the others."""
     beta = beta.copy()
-    residual = target - weight * (beta @ x)
-    for p, column in enumerate(x):
-        weighted = weight * column
-        precision = weighted @ column
+    for p, row in enumerate(gram):
+        precision = row[p]
         variance = sd[p] ** 2 / (1.0 + sd[p] ** 2 * precision)
-        mean = variance * (residual @ column + precision * beta[p])
-        new = mean + math.sqrt(variance) * rng.standard_normal()
-        residual -= weighted * (new - beta[p])
-        beta[p] = new
+        mean = variance * (h[p] - row @ beta + precision * beta[p])
+        beta[p] = mean + math.sqrt(variance) * rng.standard_normal()
     return beta
 
 
@@ -97,8 +93,21 @@ def draw_coefficients(
     sd = np.sqrt(variance)
     if x.shape[1] == 0:
         return sd * rng.standard_normal(len(sd))
-    draw = _draw_wide if x.shape[0] > x.shape[1] else _draw_tall
-    beta = draw(x, weight, target, sd, rng)
+    if x.shape[0] > x.shape[1]:
+        beta = _draw_wide(x, weight, target, sd, rng)
+    else:
+        beta = _draw_tall(*normal_equations(x, weight, target), sd, rng)
     if beta is None:
-        return _draw_one_by_one(x, weight, target, sd, current, rng)
+        return _draw_one_by_one((x * weight) @ x.T, x @ target, sd, current, rng)
+    return beta
+
+
+def draw_given_products(
+    gram: Floats, h: Floats, variance: Floats, current: Floats, rng: np.random.Generator
+) -> Floats:
+    """Do :func:`draw_coefficients` from ``gram`` = X'WX, (P, P), and ``h`` = X'target, (P,)."""
+    sd = np.sqrt(variance)
+    beta = _draw_tall(gram.copy(order="F"), h, sd, rng)
+    if beta is None:
+        return _draw_one_by_one(gram, h, sd, current, rng)
     return beta
