@@ -62,9 +62,23 @@ def _acted_on(blocks: Sequence[Block], first_answer: Ints) -> tuple[Ints, Ints]:
     return np.array(answers, dtype=np.int64), np.array(columns, dtype=np.int64)
 
 
-def _add_columns(values: Floats, source: Ints, target: Ints, n_targets: int) -> Floats:
-    """Return a table, (K, n_targets), with each ``source`` column added to its ``target``."""
-    return carry(values, source, target, np.ones(len(source)), n_targets)
+class _Links:
+    """Ties columns of one table, ``source``, to columns of another, ``target``, one by one."""
+
+    def __init__(self, source: Ints, target: Ints, n_sources: int, n_targets: int) -> None:
+        self._source = source
+        self._target = target
+        self._n_sources = n_sources
+        self._n_targets = n_targets
+        self._ones = np.ones(len(source))
+
+    def forward(self, values: Floats) -> Floats:
+        """Return each target's sum of its sources' ``values``, (K, n_targets)."""
+        return carry(values, self._source, self._target, self._ones, self._n_targets)
+
+    def back(self, values: Floats) -> Floats:
+        """Return each source's sum of its targets' ``values``, (K, n_sources)."""
+        return carry(values, self._target, self._source, self._ones, self._n_sources)
 
 
 class TiltedRows:
@@ -100,6 +114,10 @@ class TiltedRows:
         self._first_cell = np.cumsum([0, *sizes[:-1]])
         self._block_of_cell = np.repeat(range(len(sizes)), sizes)
 
+        n_values = self._n_cases + self._n_slots + 1
+        self._cells_to_slots = _Links(coded.cell, coded.slot, sum(sizes), self._n_slots)
+        self._gaps_to_rows = _Links(coded.gap_case, coded.gap_row, n_values, len(answers))
+
         first_row, self._pattern = distinct(answers.T)
         self._pattern_indicators = np.asfortranarray(indicators[first_row])
 
@@ -131,7 +149,7 @@ class TiltedRows:
 
         largest = np.maximum.reduceat(cells, self._first_cell, axis=1)
         weight = np.exp(cells - largest[:, self._block_of_cell])
-        mass = _add_columns(weight, coded.cell, coded.slot, self._n_slots)
+        mass = self._cells_to_slots.forward(weight)
 
         by_case = np.empty((len(mass), n_cases))
         values = np.empty((len(mass), n_cases + self._n_slots + 1))
@@ -147,7 +165,7 @@ class TiltedRows:
             log_f += slopes[:, self._answer, self._column] @ self._products
             gather(values, self._values_of_row, log_f)
         if len(coded.gap_row):
-            log_f += _add_columns(values, coded.gap_case, coded.gap_row, log_f.shape[1])
+            log_f += self._gaps_to_rows.forward(values)
         return log_f, Sums(weight, mass, slopes, by_case)
 
     def gradient(self, sums: Sums, counts: Floats) -> Tables:
@@ -160,7 +178,7 @@ class TiltedRows:
         weight, mass, slopes, by_case = sums
 
         pattern_counts = self._by_pattern(counts)
-        by_value = _add_columns(counts, coded.gap_row, coded.gap_case, n_cases + self._n_slots + 1)
+        by_value = self._gaps_to_rows.back(counts)
         scatter(pattern_counts, self._values_of_pattern, by_value)
         by_slope = np.zeros(slopes.shape)
         if len(self._products):
@@ -170,7 +188,7 @@ class TiltedRows:
 
         by_mass = by_value[:, n_cases:-1] / (mass + LEAST_ABOVE)
         sum_cells(mass, slopes, coded.cases, by_case, by_value, by_mass, by_slope)
-        by_cell = weight * _add_columns(by_mass, coded.slot, coded.cell, weight.shape[1])
+        by_cell = weight * self._cells_to_slots.back(by_mass)
         return Tables(pattern_counts @ self._pattern_indicators, by_cell, by_slope)
 
 
