@@ -329,7 +329,7 @@ class Trait(
         if isinstance(inner, Tilted):
             cells = inner.cell_distribution
             tilt = inner.add_tilt(encoded, allocation)
-            tilts.append(pt.broadcast_to(tilt, (len(encoded), len(cells.answers))))
+            tilts.append(pt.broadcast_to(tilt, (table.shape[0], len(cells.answers))))
         loading = self.add_parameter(LOADING, pm.Normal, 0.0, np.float64(LOADING_SD))
         if len(self.items) < len(inner.items):
             is_loaded = np.isin(inner.items, self.items)

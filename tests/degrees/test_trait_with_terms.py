@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy.special import expit, logit, logsumexp, softmax
 
@@ -12,6 +13,7 @@ from pymc_moe.own_models.discovery import bound_model_of, gate_of
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.prediction.responses import replicates
 from pymc_moe.sampling.pymc_points import PointMap
+from tests.cli.test_app import run
 from tests.evidence.test_estimate import assert_agrees, by_prior_sampling, estimate
 from tests.examples import build_quietly, fit
 from tests.experts.dependence.test_density import at_random
@@ -244,10 +246,11 @@ ITEMS = [*"abcdefg"]
 LOADINGS = np.array([1.0, 1.0, 1.3, 0.8, 1.2, 1.0, 0.7])
 
 
-def simulated(pair=0.0, slope=0.0, n=3000):
+def simulated(pair=0.0, slope=0.0, n=3000, n_waves=1):
     """Two classes, a trait, a pair of a and b, and an effect of x on c. Only v moves the class."""
     rng = np.random.default_rng(1)
     v, u = rng.standard_normal((2, n))
+    u = u[::n_waves].repeat(n_waves)
     x = rng.integers(2, size=n)
     z = rng.random(n) < expit(1.5 * v - 0.4)
     log_odds = np.where(z[:, None], 1.5, -1.5) * [1, 1, -1, 1, -1, 1, -1] + LOADINGS * u[:, None]
@@ -285,3 +288,65 @@ def test_simulated_terms_and_loadings_are_recovered(truth, options, table, tmp_p
     again = moe.summary(*moe.load(tmp_path / "fit.nc"))
     pd.testing.assert_frame_equal(getattr(again, table), getattr(summary, table))
     pd.testing.assert_frame_equal(again.profiles, summary.profiles)
+
+
+BOTH = {"trait": True, "pairs": [("a", "b")], "direct": {"c": "x"}}
+
+
+def assert_recovered(summary):
+    """Check a fit of ``simulated(pair=1.5, slope=1.0)``."""
+    for table, truth in (summary.pairs, 1.5), (summary.direct, 1.0), (summary.loadings, LOADINGS):
+        assert (np.abs(table["mean"] - truth) < 3.5 * table["sd"]).all()
+        assert (table["sd"] < 0.35).all()
+
+
+@pytest.mark.thorough
+def test_under_a_design_with_an_imputed_covariate_and_an_outcome():
+    data = simulated(1.5, 1.0, 2000)
+    data = data.assign(x=data["x"].mask(data.index % 9 == 0), weight=1 + data.index % 3)
+    survey = moe.Survey("weight", clusters="psu")
+    data["psu"] = data.index % 50
+    experts = moe.Bernoulli(ITEMS)
+    model = build_quietly(data, experts, "v", 2, impute=True, survey=survey, **BOTH)
+    idata = fit(model, 300, tune=200)
+    assert_recovered(moe.summary(model, idata))
+    outcome = moe.distal_outcome(model, idata, data.assign(noise=data.index % 7), "noise")
+    assert (outcome.differences["mean"].abs() < 3.5 * outcome.differences["sd"]).all()
+
+
+@pytest.mark.thorough
+def test_a_panel_whose_waves_share_the_trait():
+    data = simulated(1.5, 1.0, 2100, n_waves=3)
+    data = data.assign(id=data.index // 3, wave=data.index % 3)
+    model = build_quietly(data, moe.Bernoulli(ITEMS), "1", 2, unit="id", time="wave", **BOTH)
+    assert_recovered(moe.summary(model, fit(model, 200, tune=150)))
+
+
+@pytest.mark.thorough
+def test_pymc_predicts_new_rows_as_the_package_does():
+    data = simulated(1.5, 1.0, 300)
+    model = moe.build_model(data, moe.Bernoulli(ITEMS), "v", 2, **BOTH)
+    idata = fit(model, 100, chains=1)
+    new = pd.DataFrame({"v": 0.0, "x": [0, 1] * 100})
+    expected = moe.expected_responses(model, idata, new[:2])["mean"].to_numpy()
+    assert expected[1, 2] - expected[0, 2] > 0.05
+    with model:
+        pm.set_data(moe.gate_data(new, model))
+        drawn = pm.sample_posterior_predictive(idata, random_seed=1, progressbar=False)
+    means = drawn["posterior_predictive"]["items"].to_numpy().reshape(-1, 2, len(ITEMS)).mean(0)
+    np.testing.assert_allclose(means, expected, atol=4 * 0.5 / 100)
+
+
+@pytest.mark.thorough
+def test_the_command_reports_the_trait_and_the_terms(tmp_path):
+    path = tmp_path / "answers.csv"
+    simulated(1.5, 1.0, 400).to_csv(path, index=False)
+    model = ["--items", ",".join(ITEMS), "--gate", "v", "--trait", "--pair", "a,b"]
+    model += ["--direct", "c ~ x"]
+    effort = ["--draws", "100", "--tune", "50", "--chains", "2", "--cores", "1"]
+    run("fit", str(path), "-k", "2", "-o", str(tmp_path / "out"), *model, *effort)
+    page = (tmp_path / "out" / "report.html").read_text()
+    for words in "The trait", "Items that go together", "Direct effects", "each value of the trait":
+        assert words in page
+    run("predict", str(tmp_path / "out" / "fit.nc"), str(path), "-o", str(tmp_path / "new.csv"))
+    assert len(pd.read_csv(tmp_path / "new.csv")) == 400
