@@ -12,7 +12,7 @@ MOST_INDIVIDUALS = 20_000_000
 # The rows that frequency weights may add. Past that, a row stands for several individuals.
 MOST_COPIES = 100_000
 MOST_EVIDENCE_PARAMETERS = 3000
-# The nodes in the grid of a trait or a random intercept.
+# The nodes in a grid that integrates out each individual's effect.
 MOST_NODES = 20_000
 # The cells in the joint table of one block of dependent items.
 MOST_CELLS = 4096

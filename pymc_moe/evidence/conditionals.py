@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
+from pymc_moe.data.wording import listed
 from pymc_moe.evidence.hyper import HyperDensity
 from pymc_moe.evidence.regions import Region
 from pymc_moe.evidence.surrogate import spaced
@@ -35,22 +36,21 @@ def check_closed_forms(arrays: Mixture) -> None:
             "method='conditionals' cannot take groups or time. Use the default method."
         )
     no_counts = np.zeros((arrays.n_classes, len(arrays.observations.label)))
-    missing = [
-        type(family).__name__
-        for family, _, data, counts in arrays.emissions.with_counts(no_counts)
-        if log_marginal(family, data, counts) is None
-    ]
-    shrinkage = arrays.gate.shrinkage
-    if shrinkage:
+    for family, _, data, counts in arrays.emissions.with_counts(no_counts):
+        if log_marginal(family, data, counts) is None:
+            responses = listed(dict.fromkeys(outcome.response for outcome in family.outcomes))
+            raise ValueError(
+                f"method='conditionals' needs a closed form that the model of {responses} lacks. "
+                "Only Bernoulli, Categorical, Poisson, and Gaussian with no gaps have one, and "
+                "only with nothing added to them. Use the default method."
+            )
+    if shrinkage := arrays.gate.shrinkage:
         prior = shrinkage.prior
         if prior.log_marginal(np.ones(shrinkage.index.shape), shrinkage.start().hyper) is None:
-            missing.append(type(prior).__name__)
-    if missing:
-        raise ValueError(
-            f"method='conditionals' needs closed forms that {missing[0]} lacks here (regressions, "
-            "a trait, pairs, direct effects, Gaussian responses with gaps, Ordinal, "
-            "GroupNormalGamma, Horseshoe and DirichletLaplace have none). Use the default method."
-        )
+            raise ValueError(
+                f"method='conditionals' needs a closed form that {type(prior).__name__} lacks. "
+                "Use the default method."
+            )
 
 
 class Conditionals:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_moe import limits
-from pymc_moe.experts.protocols import quadrature_of
+from pymc_moe.data.wording import listed
+from pymc_moe.experts.protocols import effects_of, quadrature_of
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.mixture import Mixture
@@ -24,6 +25,16 @@ def _most_nodes(arrays: Mixture) -> int:
     """Return how many nodes the model's finest grid has, or 0 if it has none."""
     grids = filter(None, map(quadrature_of, arrays.experts))
     return max((grid.n_nodes for grid in grids), default=0)
+
+
+def _effects_on_grids(arrays: Mixture) -> list[str]:
+    """Return the names of the effects that are integrated on grids."""
+    names = []
+    for family in arrays.experts:
+        effects = effects_of(family)
+        if effects and quadrature_of(family):
+            names += effects.effect_names
+    return names
 
 
 def grid_floats(arrays: Mixture) -> float:
@@ -81,15 +92,19 @@ def enough_nodes(arrays: Mixture) -> int | None:
         x = climb(pilot, x, precision, 1.0, _CLIMB)[0]
         finer = _on_grids_of(pilot, 2 * n_nodes - 1)
         change = _log_likelihoods(finer, x) - _log_likelihoods(pilot, x)
-        if not abs(weight @ change) + (weight @ change**2) ** 0.5 > _TOLERANCE:
+        # Rows' errors may cancel in the total, so their root sum of squares counts as well.
+        error = abs(weight @ change) + (weight @ change**2) ** 0.5
+        if error <= _TOLERANCE or np.isnan(error):
             return needed
+        # About half as many again. An odd number stays odd, so that zero stays a node.
         n_nodes += 2 * (n_nodes // 4)
         needed = n_nodes
         if n_nodes > limits.MOST_NODES:
             raise ValueError(
-                f"No grid of up to {limits.MOST_NODES:,} nodes can integrate out the random "
-                "intercept or trait, as each individual's responses fix it almost exactly. Model "
-                "large counts by their logarithms, as Gaussian, or accept a rough grid with nodes=."
+                f"No grid of up to {limits.MOST_NODES:,} nodes can integrate out "
+                f"{listed(_effects_on_grids(arrays))}, as each individual's responses fix it "
+                "almost exactly. Model large counts by their logarithms, as Gaussian, or accept a "
+                "rough grid with nodes=."
             )
         check_grids(_on_grids_of(arrays, n_nodes))
         pilot = _on_grids_of(pilot, n_nodes)

@@ -235,6 +235,12 @@ def test_terms_on_unordered_items_alone_stay_outside_the_trait():
     assert (trait.n_direct, colour.n_direct) == (0, 1)
 
 
+def test_the_papers_bridge_names_the_items_that_have_no_closed_form():
+    model = build_quietly(answers(), moe.Bernoulli([*"abc"]), "1", 1, trait=True, nodes=21)
+    with pytest.raises(ValueError, match=r"closed form that the model of 'a', 'b'.*'c' lacks"):
+        moe.bridge_sampling(model, fit(model, 20, tune=10, chains=1), method="conditionals")
+
+
 @pytest.mark.slow
 def test_the_evidence_against_prior_sampling():
     options = {"pairs": [("a", "b")], "direct": {"c": "x"}, "prior": moe.Ridge(2.0), "nodes": 41}

@@ -1,7 +1,7 @@
 """The recursions of a Markov chain of classes.
 
 Shapes: K classes, T waves, U histories, V records, W distinct rows of the transitions' covariates,
-and Q nodes of a trait, or one. Histories are the last axis, so that loops over them vectorise.
+and Q nodes of a grid, or one. Histories are the last axis, so that loops over them vectorise.
 
 Unsigned indices spare the loops a test for negative ones. The fast exponential and logarithm lose a
 NaN, so adding ``0.0 * argument`` to their results brings it back.
