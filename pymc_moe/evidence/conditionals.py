@@ -86,12 +86,12 @@ class Conditionals:
                 half = solve_triangular(factor, sd[k] * h, lower=True)
                 self._mean[s, r] = sd[k] * solve_triangular(factor, half, lower=True, trans="T")
                 self._root[s, r] = factor / sd[k, :, None]
-            log_marginal = sum(
+            log_responses = sum(
                 log_marginal(family, data, counts) or 0.0
                 for family, _, data, counts in arrays.emissions.with_counts(self._counts[s])
             )
             log_roots = np.log(np.einsum("rpp->rp", self._root[s])) - LOG_ROOT_2PI
-            self._log_constant[s] = log_roots.sum() - log_marginal
+            self._log_constant[s] = log_roots.sum() - log_responses
 
     def forward(self, rng: np.random.Generator) -> float:
         """Return the log weight of one draw from the mixture."""
