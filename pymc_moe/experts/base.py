@@ -206,21 +206,6 @@ class Experts(Layout, ABC, Generic[Data]):
         """Whether PyMC's own steps update ``theta``, so that ``draw`` only serves the start."""
         return False
 
-    @property
-    def has_offset(self) -> bool:
-        """Whether ``theta`` also moves the gate, through :meth:`offset`."""
-        return False
-
-    def offset(self, theta: Floats, data: Data) -> Floats:
-        """Return what is added to the gate's logits, (K, U).
-
-        The ``weight`` of :meth:`gradient` then has K more rows, which multiply this.
-        """
-        raise NotImplementedError
-
-    def check_new_data(self) -> None:
-        """Raise if the experts can only be evaluated on the training rows."""
-
 
 def __getattr__(name: str) -> NoReturn:
     """Explain the failure of an import that only a user's subclass of ``Experts`` would make."""

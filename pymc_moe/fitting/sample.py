@@ -25,7 +25,8 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import first_step
 from pymc_moe.model.graph import express
 from pymc_moe.own_models.deterministics import class_deterministics
-from pymc_moe.own_models.discovery import FoundGate, gates_of
+from pymc_moe.own_models.discovery import current_bound_model, gates_of
+from pymc_moe.own_models.found_gate import FoundGate
 from pymc_moe.own_models.labelling import refusal_of_search
 from pymc_moe.results.diagnostics import NOT_CONVERGED, diagnose
 from pymc_moe.results.draws import Draws
@@ -126,9 +127,13 @@ def sample(
     model = gates[0].model
     began = time.perf_counter()
     is_built_in = gates[0].is_as_built and not gates[0].additions
-    if keep_allocations and is_built_in and gates[0].bound().arrays.design.count is not None:
+    if (
+        keep_allocations
+        and is_built_in
+        and current_bound_model(gates[0]).arrays.design.count is not None
+    ):
         # A row that stands for several individuals has no one class, so each gets their own row.
-        model = express(gates[0].bound().one_by_one())
+        model = express(current_bound_model(gates[0]).one_by_one())
         gates = gates_of(model)
 
     most_draws = None
@@ -159,7 +164,7 @@ def sample(
     if not is_built_in:
         for gate in gates:
             check_conditionals(gate)
-    bounds = [gate.bound() for gate in gates]
+    bounds = [current_bound_model(gate) for gate in gates]
     if not all(initial_values):
         for bound in bounds:
             if refusal := refusal_of_search(bound):
@@ -315,7 +320,9 @@ def _sample_with_pymc(
     steps = []
     for gate in gates:
         steps += whole_steps(gate, schedule.fast, rng, None, schedule.target_accept)
-    steps += nuts_beside(model, steps, [gate.bound().arrays for gate in gates], schedule)
+    steps += nuts_beside(
+        model, steps, [current_bound_model(gate).arrays for gate in gates], schedule
+    )
     idata = pm.sample(
         schedule.draws,
         tune=schedule.tune,
@@ -354,8 +361,10 @@ def _ever_longer(
         run_seconds = time.perf_counter() - began
         seconds_per_draw = run_seconds / (schedule.tune + schedule.draws)
         for gate in gates:
-            draws = Draws.read(gate.bound(), from_groups(groups))
-            decision = stopping.decide(gate.bound(), draws, seconds_per_draw, run_seconds)
+            draws = Draws.read(current_bound_model(gate), from_groups(groups))
+            decision = stopping.decide(
+                current_bound_model(gate), draws, seconds_per_draw, run_seconds
+            )
             if decision.message:
                 break
         if decision.draws is None:

@@ -4,40 +4,44 @@ import copy
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakSet
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.kernels.arrays import Ints
 from pymc_moe.model.bound_model import BoundModel
 
 _MARK = "pymc_moe"
 # Marks of the two operations through which the user's own tensors come in.
-OFFSET, DENSITY = "offset", "density"
+OFFSET = "offset"
+DENSITY = "density"
 # The draws that ``pm.sample`` returns do not say which model they are from.
 MODELS: WeakSet[pm.Model] = WeakSet()
 # What PyMC must be told, once the first gate is declared or unpickled. An import changes nothing.
-PENDING: list[Callable[[], Any]] = []
+PENDING: list[Callable[[], None]] = []
 
 
-def mark(variable: Any, value: Any) -> Any:
+def mark(variable: TensorVariable, value: "Declaration | str") -> TensorVariable:
     """Put ``value`` on the operation that makes ``variable``: copies of a model keep those."""
     variable.owner.op = copy.copy(variable.owner.op)
     setattr(variable.owner.op, _MARK, value)
     return variable
 
 
-def mark_of(variable: Any) -> Any:
-    """Return what :func:`mark` left, or None."""
-    return getattr(variable.owner and variable.owner.op, _MARK, None)
+def mark_of(variable: TensorVariable) -> "Declaration | str | None":
+    """Return what :func:`mark` left on a variable, or None."""
+    if variable.owner is None:
+        return None
+    return getattr(variable.owner.op, _MARK, None)
 
 
-def values_of(model: pm.Model, variable: Any) -> np.ndarray | None:
-    """Return the contents of a container or of an observed variable."""
+def values_of(model: pm.Model, variable: TensorVariable) -> np.ndarray | None:
+    """Return the contents of a container or of an observed variable; None for any other."""
     node = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
     if hasattr(node, "get_value"):
         return node.get_value(borrow=True)
@@ -46,19 +50,44 @@ def values_of(model: pm.Model, variable: Any) -> np.ndarray | None:
     return None if node is variable else node.eval(mode="FAST_COMPILE")
 
 
-def signature(model: pm.Model, variable: Any) -> Any:
-    """Return what ``pm.do``, ``pm.observe`` or a change of transform would alter of a variable."""
-    if (node := variable.owner) is None:
+class Signature(NamedTuple):
+    """What ``pm.do``, ``pm.observe`` or a change of transform would alter of a variable.
+
+    Attributes
+    ----------
+    value_name : the name under which PyMC samples it, which shows its transform; None unless free
+    parents : the names of the variables that it reads directly
+    operations : how often each elementwise operation comes between those and it
+    """
+
+    value_name: str | None
+    parents: set[str]
+    operations: Counter[str]
+
+
+def signature(model: pm.Model, variable: TensorVariable) -> Signature | None:
+    """Return a variable's signature, or None for a container or a constant."""
+    node = variable.owner
+    if node is None:
         return None
     inputs = node.op.dist_params(node) if hasattr(node.op, "dist_params") else [variable]
     named = set(model.named_vars.values()) - {variable}
-    offsets = {v.owner.inputs[1] for v in ancestors(inputs, named) if mark_of(v) == OFFSET}
-    parts = [v for v in ancestors(inputs, named | offsets) if v not in offsets]
-    # Copies add and drop views, and shapes can be frozen; neither changes a value.
-    steps = (v.owner.op for v in parts if v.owner and v not in named and "float" in str(v.type))
-    work = Counter(str(op) for op in steps if hasattr(op, "scalar_op") and str(op) != "Identity")
-    sampled = model.rvs_to_values[variable].name if variable in model.free_RVs else None
-    return sampled, {v.name for v in parts if v in named}, work
+    # The user may change their own offset, and the gate is still the same.
+    offsets = {part.owner.inputs[1] for part in ancestors(inputs, named) if mark_of(part) == OFFSET}
+    parents = set()
+    operations: Counter[str] = Counter()
+    for part in ancestors(inputs, named | offsets):
+        if part in offsets:
+            continue
+        if part in named:
+            parents.add(part.name)
+        elif part.owner and "float" in str(part.type):
+            # Copies add and drop views, and shapes can be frozen; neither changes a value.
+            op = part.owner.op
+            if hasattr(op, "scalar_op") and str(op) != "Identity":
+                operations[str(op)] += 1
+    value_name = model.rvs_to_values[variable].name if variable in model.free_RVs else None
+    return Signature(value_name, parents, operations)
 
 
 class Coded(NamedTuple):
@@ -74,7 +103,7 @@ class Declaration:
 
     Attributes
     ----------
-    bound
+    bound : the model with its data, when it was declared
     data : all columns of the user's frame, where the experts are their own
     coefficients : the names of ``beta_raw`` and the prior's scales
     classes : by name, each random variable of classes and its rows; None for all
@@ -88,11 +117,12 @@ class Declaration:
     coefficients: list[str]
     classes: dict[str, Ints | None]
     experts: list[str]
-    signatures: dict[str, Any]
+    signatures: dict[str, Signature | None]
     values: dict[str, np.ndarray | None]
     coded: list[Coded] = field(default_factory=list)
 
-    def __new__(cls, *arguments: Any) -> "Declaration":
+    def __new__(cls, *arguments: object) -> "Declaration":
+        # Unlike __init__, this also runs when a model is unpickled in a new process.
         while PENDING:
             PENDING.pop()()
         return super().__new__(cls)

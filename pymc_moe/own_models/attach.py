@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -17,16 +18,17 @@ from pymc_moe.model.declaration import DENSITY, mark
 from pymc_moe.model.graph import declare
 from pymc_moe.model.specification import Specification, takes_options
 from pymc_moe.own_models.discovery import bound_model_of
-from pymc_moe.own_models.experts import Custom, CustomExperts
-from pymc_moe.own_models.gate import check_room, components_of
+from pymc_moe.own_models.experts import Custom
+from pymc_moe.own_models.gate import check_names_are_free, components_of, shape_of
 from pymc_moe.own_models.graph import containers_of, matching_columns
+from pymc_moe.own_models.user_part import experts_of
 from pymc_moe.validation import DataWarning, warn
 
 
 @takes_options
 def attach_gate(
     data: Any,
-    log_density: Any,
+    log_density: pt.TensorLike,
     gate: str | Iterable[str] = "1",
     *,
     model: pm.Model | None = None,
@@ -54,16 +56,17 @@ def attach_gate(
     pymc.Model
         The same model.
     """
-    model, frame = pm.modelcontext(model), as_frame(data)
-    components, density = components_of(model, "component"), pt.as_tensor(log_density)
+    model = pm.modelcontext(model)
+    frame = as_frame(data)
+    components = components_of(model, "component")
+    density = pt.as_tensor(log_density)
     _check_variables(model)
-    shape = tuple(pm.draw(density.shape, mode="FAST_COMPILE").tolist())
-    if shape != (expected := (len(frame), len(components))):
+    shape = shape_of(density)
+    expected = (len(frame), len(components))
+    if shape != expected:
         raise ValueError(f"log_density must have shape (rows, classes) = {expected}, not {shape}.")
-    found = (matching_columns(c.get_value(), c.name, frame) for c in containers_of([density]))
-    read = dict.fromkeys(name for names in found for name in names or ())
-    own = tuple(name for name in read if name not in parse_gate(gate).columns)
-    spec = Specification(Custom(own), gate, len(components), repeats_rows=True, **options)
+    responses = _responses_of(density, frame, gate)
+    spec = Specification(Custom(responses), gate, len(components), repeats_rows=True, **options)
     if spec.survey or spec.impute:
         raise ValueError("survey and impute are for the built-in families, not for attach_gate.")
     if spec.pairs or spec.direct_formulas or spec.trait:
@@ -77,30 +80,42 @@ def attach_gate(
             f"With these labels the 'component' coordinate must be {bound.components}."
         )
     bound = replace(bound, components=components)
-    if gaps := [name for name in own if bound.frame[name].iloc[bound.records].isna().any()]:
-        raise ValueError(
-            f"Column {gaps[0]!r} has missing values, which attached experts cannot take."
-        )
-    check_room(model, bound)
+    for name in responses:
+        if bound.frame[name].iloc[bound.records].isna().any():
+            raise ValueError(
+                f"Column {name!r} has missing values, which attached experts cannot take."
+            )
+    check_names_are_free(model, bound)
     allocation = declare(bound, model, frame)
-    allocation = allocation if spec.unit is None else allocation[bound.owner]
+    record_classes = allocation if spec.unit is None else allocation[bound.owner]
     with model:
-        pm.Potential("experts", mark(density[bound.records, allocation], DENSITY), dims="obs")
+        pm.Potential("experts", mark(density[bound.records, record_classes], DENSITY), dims="obs")
     _check_density(model, bound_model_of(model))
     return model
 
 
+def _responses_of(
+    density: pt.TensorVariable, frame: pd.DataFrame, gate: str | Iterable[str]
+) -> tuple[str, ...]:
+    """Return the columns that a density's containers hold, other than the gate's covariates."""
+    names = []
+    for container in containers_of([density]):
+        names += matching_columns(container.get_value(), container.name, frame)
+    return tuple(name for name in dict.fromkeys(names) if name not in parse_gate(gate).columns)
+
+
 def _check_variables(model: pm.Model) -> None:
+    """Raise unless the model is unnamed, and its variables continuous, with any classes first."""
     if model.name:
         raise ValueError(f"attach_gate needs a model without a name, not {model.name!r}.")
     if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
         raise ValueError(
             f"The experts' variables must be continuous, and {listed(discrete)} is not."
         )
-    dims = {rv.name: tuple(model.named_vars_to_dims.get(rv.name, ())) for rv in model.free_RVs}
-    if late := [name for name, own in dims.items() if "component" in own[1:]]:
+    dims_of = {rv.name: tuple(model.named_vars_to_dims.get(rv.name, ())) for rv in model.free_RVs}
+    if late := [name for name, dims in dims_of.items() if "component" in dims[1:]]:
         raise ValueError(f"'component' must be the first dimension of {listed(late)}.")
-    if not any("component" in own for own in dims.values()):
+    if not any("component" in dims for dims in dims_of.values()):
         raise ValueError(
             "No variable has the dimension 'component'. Give it to those that differ between "
             "classes."
@@ -108,17 +123,21 @@ def _check_variables(model: pm.Model) -> None:
 
 
 def _check_density(model: pm.Model, bound: BoundModel) -> None:
-    (experts,), seen = bound.arrays.experts, bound.arrays.observations
-    assert isinstance(experts, CustomExperts)
-    graph, theta = experts.graph, experts.trial_theta(0)
-    is_bad = (experts.log_density(theta, seen.data[0]).max(axis=0) <= EXCLUDED)[seen.record]
+    """Raise if a row fits no class, or the classes are tied. Warn of a variable without dims."""
+    experts = experts_of(bound.arrays)
+    assert experts is not None
+    observations = bound.arrays.observations
+    log_f = experts.log_density(experts.trial_theta(0), observations.data[0])
+    is_bad = (log_f.max(axis=0) <= EXCLUDED)[observations.record]
     if is_bad.any():
         raise ValueError(
             "log_density is not finite near the initial point, at row "
             f"{listed(np.unique(bound.records[is_bad]))}. A missing response must add 0 to it."
         )
-    for variable, value in zip(graph.variables, graph.start, strict=True):
-        dims, n_classes = model.named_vars_to_dims.get(variable.name, ()), experts.n_classes
+    n_classes = experts.n_classes
+    for variable, value in zip(experts.graph.variables, experts.graph.start, strict=True):
+        dims = model.named_vars_to_dims.get(variable.name, ())
+        # A transform that ties the classes, such as a Dirichlet's, has one value fewer.
         if "component" in dims and value.shape[:1] != (n_classes,):
             raise ValueError(
                 f"{variable.name!r} ties the classes together. The gate gives the class weights, "

@@ -1,16 +1,18 @@
 """The user's own part of a PyMC model, behind the families' interface."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pytensor.compile import Function
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 from scipy.optimize import minimize
 
 from pymc_moe.data.columns import numbers
@@ -21,9 +23,14 @@ from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
 from pymc_moe.own_models import effects
 from pymc_moe.own_models.functions import UserFunctions
+from pymc_moe.own_models.graph import UserGraph
 from pymc_moe.own_models.row_terms import compile_quickly
 
+# What an encoded row of new data begins with, in place of the number of a training row.
 _NEW_ROW = -1
+
+# Prepared rows: all the training rows, the numbers of some, (U,), or a table of new data, (U, c).
+PreparedRows = slice | np.ndarray
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class Custom(Family):
 
 
 def bounded_offset(offset: Floats) -> Floats:
-    """Return an offset, (K, rows), that rules out a class with −∞ as before, but is finite."""
+    """Return a finite offset, (K, rows), with the same effect, also where it was −∞."""
     return np.maximum(offset - offset.max(axis=0), -500.0, order="C")
 
 
@@ -51,66 +58,91 @@ def _unavailable(what: str) -> NoReturn:
 
 
 @dataclass(frozen=True, eq=False)
-class CustomExperts(Experts, OwnUpdate):
-    """``theta`` holds the graph's variables. There is no graph until the model is read.
+class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows]):
+    """All of a user's model that bears on the classes. ``theta`` holds its graph's variables.
 
-    An encoded row is a row of the graph's own data or, for new data, −1 and then ``columns``.
+    An encoded row is the number of a row of the graph's own data or, for new data, −1 and then
+    the values of ``columns``.
 
     Attributes
     ----------
-    graph : UserGraph
+    user_graph : None while the gate is being declared, since the user has yet to write the rest
     columns : for each of the graph's containers that holds columns of the data, their names
     """
 
-    graph: Any = None
-    columns: Mapping[Any, list[str]] = field(default_factory=dict)
+    user_graph: UserGraph | None = None
+    columns: Mapping[TensorVariable, list[str]] = field(default_factory=dict)
+
+    @property
+    def graph(self) -> UserGraph:
+        """The user's graph, once the model has been read."""
+        assert self.user_graph is not None
+        return self.user_graph
+
+    # The parameters
 
     @cached_property
-    def _axes(self) -> list[int | None]:
+    def _class_axes(self) -> list[int | None]:
         """Each variable's axis of classes, if it has one on the scale on which it is sampled."""
-        axes = (self.graph.seam.axes.get(variable.name) for variable in self.graph.variables)
-        return [
-            axis if axis is not None and own.shape[axis:][:1] == (self.n_classes,) else None
-            for axis, own in zip(axes, self.graph.start, strict=True)
-        ]
+        axes = []
+        for variable, start in zip(self.graph.variables, self.graph.start, strict=True):
+            axis = self.graph.seam.class_axes.get(variable.name)
+            # A transform can shorten the axis, as that of a Dirichlet does.
+            is_whole = axis is not None and start.shape[axis : axis + 1] == (self.n_classes,)
+            axes.append(axis if is_whole else None)
+        return axes
 
     def declare(self) -> list[Parameter]:
-        if self.graph is None:
+        if self.user_graph is None:
             return []
-        found = []
-        for variable, value, axis in zip(
-            self.graph.variables, self.graph.start, self._axes, strict=True
+        parameters = []
+        for variable, start, class_axis in zip(
+            self.graph.variables, self.graph.start, self._class_axes, strict=True
         ):
-            others = {str(a): range(n) for a, n in enumerate(value.shape) if a != axis}
-            found.append(Parameter(variable.name, others, shared=axis is None))
-        return found
+            coords = {
+                str(axis): range(length)
+                for axis, length in enumerate(start.shape)
+                if axis != class_axis
+            }
+            parameters.append(Parameter(variable.name, coords, shared=class_axis is None))
+        return parameters
 
     @cached_property
     def declared(self) -> dict[str, Block]:
-        blocks = dict(super().declared)
-        for (name, block), axis in zip(list(blocks.items()), self._axes, strict=True):
-            if axis:
-                blocks[name] = replace(block, places=np.moveaxis(block.places, 0, axis))
+        """Each variable's block, with the classes on the axis where the user has them."""
+        blocks = {}
+        for (name, block), axis in zip(super().declared.items(), self._class_axes, strict=True):
+            places = np.moveaxis(block.places, 0, axis) if axis else block.places
+            blocks[name] = replace(block, places=places)
         return blocks
 
-    def _flatten(self, point: Any) -> Floats:
+    @cached_property
+    def _places(self) -> list[Ints]:
+        """Each variable's places in ``theta``, in its own shape."""
+        return [np.asarray(block.places) for block in self.declared.values()]
+
+    def _to_theta(self, values: Iterable[np.ndarray | bool]) -> Floats:
+        """Return ``theta``, given each variable's value, or one number for all its entries."""
         theta = np.empty(self.size)
-        for block, value in zip(self.declared.values(), point, strict=True):
-            block.write(theta, value)
+        for places, value in zip(self._places, values, strict=True):
+            theta[places] = value
         return theta
 
-    def _point(self, theta: Floats) -> list[Floats]:
-        return list(map(np.asarray, self.to_values(theta).values()))
+    def _from_theta(self, theta: Floats) -> list[Floats]:
+        """Return each variable's value, on the scale on which it is sampled."""
+        return [np.asarray(value) for value in self.to_values(theta).values()]
 
     def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        return self._flatten(values[name] for name in self.declared)
+        return self._to_theta(values[name] for name in self.declared)
 
     def start(self) -> Floats:
-        return self._flatten(self.graph.start)
+        return self._to_theta(self.graph.start)
 
     def trial_theta(self, seed: int) -> Floats:
         """Return a point near the start, at which the classes differ."""
-        return self._flatten(self.graph.trial_point(seed))
+        return self._to_theta(self.graph.trial_point(seed))
+
+    # What the graph turns out to be like
 
     @cached_property
     def functions(self) -> UserFunctions:
@@ -120,9 +152,11 @@ class CustomExperts(Experts, OwnUpdate):
     @cached_property
     def _is_smooth(self) -> Flags:
         """Which entries of ``theta`` a gradient can move."""
-        seam, has_slope = self.graph.seam, self.functions.has_gradient
-        own = (v.dtype == "float64" and v not in seam.foreign for v in self.graph.variables)
-        return (self._flatten(own) > 0) & has_slope
+        is_continuous = [
+            variable.dtype == "float64" and variable not in self.graph.seam.of_other_gates
+            for variable in self.graph.variables
+        ]
+        return (self._to_theta(is_continuous) > 0) & self.functions.has_gradient
 
     @property
     def sampled_by_pymc(self) -> bool:
@@ -134,148 +168,191 @@ class CustomExperts(Experts, OwnUpdate):
 
     @property
     def has_offset(self) -> bool:
-        return self.graph is not None and self.graph.offset is not None
+        """Whether ``theta`` also moves the gate, through :meth:`offset`."""
+        return self.graph.offset is not None
 
     @cached_property
-    def ridges(self) -> list[tuple[int, Ints]]:
-        """The places of each log spread, and of the non-centred effects that it multiplies."""
-        kinds = (getattr(transform, "name", None) for transform in self.graph.transforms)
-        variables = list(zip(kinds, self._places, strict=True))
-        is_smooth = [(kind, own) for kind, own in variables if self._is_smooth[own].all()]
-        return list(effects.ridges(self.functions.rows, self.trial_theta(0), is_smooth))
-
-    @cached_property
-    def _places(self) -> list[Ints]:
-        return [np.asarray(block.places) for block in self.declared.values()]
+    def scaled_effects(self) -> list[effects.ScaledEffects]:
+        """The non-centred effects, each with the spread that multiplies them."""
+        positive = []
+        unbounded = []
+        for transform, places in zip(self.graph.transforms, self._places, strict=True):
+            kind = getattr(transform, "name", None)
+            if kind == "log" and self._is_smooth[places].all():
+                positive.append(places)
+            elif kind is None and self._is_smooth[places].all():
+                unbounded.append(places)
+        theta = self.trial_theta(0)
+        return effects.find_scaled_effects(self.functions.rows, theta, positive, unbounded)
 
     @cached_property
     def _group_axes(self) -> list[tuple[int, ...]]:
-        theta, rows = self.trial_theta(0), self.functions.rows
-        return [
-            effects.group_axes(rows, theta, own) if self._is_smooth[own].all() else ()
-            for own in self._places
-        ]
+        """Each variable's axes that go by groups of rows, as those of random effects do."""
+        theta = self.trial_theta(0)
+        axes = []
+        for places in self._places:
+            is_smooth = self._is_smooth[places].all()
+            axes.append(effects.group_axes(self.functions.rows, theta, places) if is_smooth else ())
+        return axes
 
     @cached_property
     def roles(self) -> dict[str, str]:
-        """By name, whether a variable is in the "profile", a random "effect", or some "other"."""
-        graph, scaled, found = self.graph, {p for _, own in self.ridges for p in own.tolist()}, {}
-        each = zip(graph.variables, self._places, self._group_axes, graph.in_density, strict=True)
-        for variable, places, grouping, in_density in each:
-            has_parents = bool(set(ancestors(variable.owner.inputs)) & set(graph.variables))
-            if grouping and (has_parents or scaled.issuperset(places.ravel().tolist())):
-                found[variable.name] = "effect"
-            elif variable.dtype == "float64" or variable.name in graph.seam.axes:
-                is_shown = in_density and variable.name in graph.seam.axes
-                found[variable.name] = "profile" if is_shown else "other"
-        return found
+        """By name, whether a variable is in the "profile", a random "effect", or some "other".
+
+        A discrete variable has a role only if it goes by class.
+        """
+        graph = self.graph
+        scaled_places = set()
+        for scaled in self.scaled_effects:
+            scaled_places.update(scaled.effects.tolist())
+        roles = {}
+        for v, variable in enumerate(graph.variables):
+            # A random effect goes by groups, and its spread is in its prior or multiplies it.
+            has_parents = not set(graph.variables).isdisjoint(ancestors(variable.owner.inputs))
+            is_scaled = scaled_places.issuperset(self._places[v].ravel().tolist())
+            goes_by_class = variable.name in graph.seam.class_axes
+            if self._group_axes[v] and (has_parents or is_scaled):
+                roles[variable.name] = "effect"
+            elif goes_by_class and graph.in_density[v]:
+                roles[variable.name] = "profile"
+            elif goes_by_class or variable.dtype == "float64":
+                roles[variable.name] = "other"
+        return roles
 
     def is_symmetric(self, n_pinned: int, more_axes: Mapping[str, int] = {}) -> bool:
-        """Return whether the model treats all classes but the first few alike.
+        """Return whether the model treats all classes but the first ``n_pinned`` alike.
 
         ``more_axes`` gives, by variable, axes to take for the classes' that are not declared so.
         """
-        theta, pinned = self.trial_theta(0), np.arange(n_pinned)
-        own = zip(self.graph.variables, self._axes, strict=True)
-        if any(axis is None and v.name in self.graph.seam.axes for v, axis in own):
-            return False
-
-        def seen(theta: Floats, order: Any) -> Floats:
-            density, *offset = (part[order] for part in self.functions.rows(theta))
-            contrasts = (part - part[0] for part in offset)
-            return np.append(self.log_prior(theta)[0], [density, *contrasts])
-
-        free = np.arange(n_pinned, self.n_classes)
+        for variable, axis in zip(self.graph.variables, self._class_axes, strict=True):
+            if axis is None and variable.name in self.graph.seam.class_axes:
+                # Its transform ties the classes together, so their parts cannot be exchanged.
+                return False
+        theta = self.trial_theta(0)
+        same_order = np.arange(self.n_classes)
+        pinned = same_order[:n_pinned]
+        free = same_order[n_pinned:]
         # A swap and a cycle generate every permutation.
-        for moved in (np.append(free[1::-1], free[2:]), np.roll(free, 1)):
-            order, other = np.append(pinned, moved), theta.copy()
-            self.by_class(other)[:] = self.by_class(theta)[order]
+        swap = np.append(free[:2][::-1], free[2:])
+        cycle = np.roll(free, 1)
+        for permuted_free in (swap, cycle):
+            order = np.append(pinned, permuted_free)
+            permuted = theta.copy()
+            self.by_class(permuted)[:] = self.by_class(theta)[order]
             for name, axis in more_axes.items():
                 places = self.declared[name].places
-                other[places] = theta[places.take(order, axis)]
-            if not np.allclose(seen(theta, order), seen(other, slice(None)), 1e-9, 1e-9, True):
+                permuted[places] = theta[places.take(order, axis)]
+            expected = self._prior_and_rows(theta, order)
+            computed = self._prior_and_rows(permuted, same_order)
+            if not np.allclose(expected, computed, rtol=1e-9, atol=1e-9, equal_nan=True):
                 return False
         return True
+
+    def _prior_and_rows(self, theta: Floats, order: Ints) -> Floats:
+        """Return the log prior and the rows' tables, with classes in ``order``, as one vector."""
+        density, *offsets = (table[order] for table in self.functions.rows(theta))
+        # Only an offset's contrasts have any effect.
+        contrasts = [offset - offset[0] for offset in offsets]
+        log_prior, _ = self.log_prior(theta)
+        return np.append(log_prior, [density, *contrasts])
 
     def check_rows(self, theta: Floats) -> None:
         """Raise if at this point the rows' classes turn out to be coupled."""
         if self.graph.terms:
-            self.graph.terms.check(self._point(theta))
+            self.graph.terms.check(self._from_theta(theta))
 
     # Data
 
+    @property
+    def column_names(self) -> list[str]:
+        """The columns of the data that the graph's containers hold, in order, with any repeats."""
+        return [name for names in self.columns.values() for name in names]
+
     def encode(self, frame: pd.DataFrame) -> Floats:
-        if self.graph is None:
+        if self.user_graph is None:
+            # These are the training rows, which are indexed by their positions.
             return frame.index.to_numpy(float)[:, None]
-        names = [name for own in self.columns.values() for name in own]
-        if gaps := [name for name in names if frame[name].isna().any()]:
-            raise ValueError(
-                f"Column {gaps[0]!r} has missing values, which your experts cannot take."
-            )
-        return np.column_stack([np.full(len(frame), _NEW_ROW), *(numbers(frame[n]) for n in names)])
+        for name in self.column_names:
+            if frame[name].isna().any():
+                raise ValueError(
+                    f"Column {name!r} has missing values, which your experts cannot take."
+                )
+        values = [numbers(frame[name]) for name in self.column_names]
+        return np.column_stack([np.full(len(frame), _NEW_ROW), *values])
 
     @cached_property
-    def _on_new_rows(self) -> Any:
+    def on_new_rows(self) -> Callable[[Floats, Floats], list[Floats]] | None:
+        """The rows' tables as a function of ``theta`` and new data, if the model allows that."""
         return self.functions.for_other_rows(self.columns, self.trial_theta(0))
 
-    def check_new_data(self) -> None:
-        if self._on_new_rows is None:
-            raise ValueError(
-                "This model can only be evaluated on the training rows, as it reads more of each "
-                "row than numeric columns of the data as they are. For other rows, change its "
-                "containers with pm.set_data and gate_data, and pass no data here."
-            )
-
     def clusterable(self, encoded: Floats) -> Floats:
-        trials = [self.trial_theta(seed) for seed in range(4)]
-        # With effects of their own, each group's rows would be given to the classes in its own way.
-        for theta, (own, axes) in product(trials, zip(self._places, self._group_axes, strict=True)):
-            theta[own] = theta[own].mean(axis=axes, keepdims=True)
-        found = [self.log_density(theta, self.prepare(encoded)).clip(-1e3) for theta in trials]
-        return np.vstack([own - own.mean(axis=0) for own in found]).T
+        # The responses are hidden in the graph, so rows count as similar if their densities are.
+        by_trial = []
+        for seed in range(4):
+            theta = self.trial_theta(seed)
+            # With effects of their own, each group's rows would go to the classes in its own way.
+            for places, axes in zip(self._places, self._group_axes, strict=True):
+                theta[places] = theta[places].mean(axis=axes, keepdims=True)
+            log_f = self.log_density(theta, self.prepare(encoded)).clip(-1e3)
+            by_trial.append(log_f - log_f.mean(axis=0))
+        return np.vstack(by_trial).T
 
-    def prepare(self, encoded: Floats) -> Any:
+    def prepare(self, encoded: Floats) -> PreparedRows:
         if encoded[0, 0] == _NEW_ROW:
             return encoded[:, 1:]
         rows = encoded[:, 0].astype(np.int64)
-        is_whole = self.graph and np.array_equal(rows, np.arange(self.graph.seam.shape[1]))
-        return slice(None) if is_whole else rows
+        if self.user_graph and np.array_equal(rows, np.arange(self.graph.seam.n_rows)):
+            # A slice saves a copy in every call.
+            return slice(None)
+        return rows
 
     # Mathematics
 
-    def _rows(self, theta: Floats, data: Any) -> list[Floats]:
-        if getattr(data, "ndim", 1) == 2:
-            return self._on_new_rows(theta, data)
-        return [part[:, data] for part in self.functions.rows(theta)]
+    def _tables(self, theta: Floats, data: PreparedRows) -> list[Floats]:
+        """Return the log density and any offset of the prepared rows, each (K, U)."""
+        if isinstance(data, np.ndarray) and data.ndim == 2:
+            assert self.on_new_rows is not None
+            return self.on_new_rows(theta, data)
+        return [table[:, data] for table in self.functions.rows(theta)]
 
-    def log_density(self, theta: Floats, data: Any) -> Floats:
-        return np.fmax(self._rows(theta, data)[0], EXCLUDED, order="C")
+    def log_density(self, theta: Floats, data: PreparedRows) -> Floats:
+        return np.fmax(self._tables(theta, data)[0], EXCLUDED, order="C")
 
-    def offset(self, theta: Floats, data: Any) -> Floats:
-        return bounded_offset(self._rows(theta, data)[1])
+    def offset(self, theta: Floats, data: PreparedRows) -> Floats:
+        """Return what is added to the gate's logits, (K, U)."""
+        return bounded_offset(self._tables(theta, data)[1])
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
         return self.functions.prior(theta)
 
-    def gradient(self, theta: Floats, data: Any, weight: Floats) -> Floats:
-        whole = np.zeros((self.n_classes * (1 + self.has_offset), self.graph.seam.shape[1]))
-        whole[: len(weight), data] = weight
-        return self.functions.slope(theta, whole)
+    def gradient(self, theta: Floats, data: PreparedRows, weight: Floats) -> Floats:
+        """Return the gradient of Σ weight · log f. Any K more rows of weights are the offset's."""
+        n_tables = 2 if self.has_offset else 1
+        weight_of_all_rows = np.zeros((n_tables * self.n_classes, self.graph.seam.n_rows))
+        weight_of_all_rows[: len(weight), data] = weight
+        return self.functions.gradient(theta, weight_of_all_rows)
 
     def draw(
-        self, theta: Floats, data: Any, counts: Floats, variance: Floats, rng: np.random.Generator
+        self,
+        theta: Floats,
+        data: PreparedRows,
+        counts: Floats,
+        variance: Floats,
+        rng: np.random.Generator,
     ) -> Floats:
         """Climb towards the conditional mode. This serves the search for a start, and no chain."""
-        moves = self._is_smooth & (self._flatten(self.graph.in_density) > 0)
+        can_move = self._is_smooth & (self._to_theta(self.graph.in_density) > 0)
+        if not can_move.any():
+            return theta
 
         def loss(theta: Floats) -> tuple[float, Floats]:
             value, gradient = self.log_prior(theta)
             value += np.vdot(counts, self.log_density(theta, data).clip(-1e10))
-            gradient = (gradient + self.gradient(theta, data, counts)) * moves
-            return (-value, -gradient) if np.isfinite(value) else (1e100, np.zeros(self.size))
+            if not np.isfinite(value):
+                return 1e100, np.zeros(self.size)
+            gradient = (gradient + self.gradient(theta, data, counts)) * can_move
+            return -value, -gradient
 
-        if not moves.any():
-            return theta
         with np.errstate(all="ignore"):
             return minimize(loss, theta, jac=True, method="L-BFGS-B", options={"maxiter": 5}).x
 
@@ -284,14 +361,19 @@ class CustomExperts(Experts, OwnUpdate):
     def coords(self) -> dict[str, list[str]]:
         return {}
 
-    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
-        """The user adds them."""
+    def add_variables(self, encoded: Floats, allocation: TensorVariable, owner: Ints) -> None:
+        """Add nothing, as the user adds the variables."""
 
     @cached_property
-    def _unconstrain(self) -> Any:
-        variables, outputs = self.graph.variables, []
-        for v, transform in zip(variables, self.graph.transforms, strict=True):
-            outputs.append(v if transform is None else transform.forward(v, *v.owner.inputs))
+    def _unconstrain(self) -> Function:
+        """A function from the variables' own values to those that PyMC samples."""
+        variables = self.graph.variables
+        outputs = []
+        for variable, transform in zip(variables, self.graph.transforms, strict=True):
+            if transform is None:
+                outputs.append(variable)
+            else:
+                outputs.append(transform.forward(variable, *variable.owner.inputs))
         inputs = [variable.type() for variable in variables]
         outputs = clone_replace(outputs, dict(zip(variables, inputs, strict=True)))
         return compile_quickly(inputs, outputs)
@@ -301,34 +383,38 @@ class CustomExperts(Experts, OwnUpdate):
             return np.empty(0)
         draws = zip(*(posterior[name] for name in self.declared), strict=True)
         with np.errstate(divide="ignore"):
-            return np.array([self._flatten(self._unconstrain(*draw)) for draw in draws])
+            return np.array([self._to_theta(self._unconstrain(*draw)) for draw in draws])
+
+    def _entry_names(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        """Return a name, such as "mu[age]", for each entry that one class has of a variable."""
+        seam = self.graph.seam
+        subscripts = []
+        for axis, (length, labels) in enumerate(zip(shape, self.graph.labels[name], strict=True)):
+            if axis != seam.class_axes[name]:
+                # Under attach_gate, quantities go by their positions.
+                has_labels = labels is not None and seam.density is None
+                subscripts.append(labels if has_labels else range(length))
+        if not subscripts:
+            return [name]
+        return [f"{name}[{', '.join(map(str, entry))}]" for entry in product(*subscripts)]
 
     @cached_property
-    def _profiled(self) -> tuple[list[str], Any]:
-        """The names of the densities' parameters that go by class, and a function for them."""
-        graph, names, parts = self.graph, [], [pt.zeros((self.n_classes, 0))]
-        shapes = compile_quickly(graph.values, graph.constrained)(*graph.start)
-        for place, variable in enumerate(graph.variables):
-            axis, labels = graph.seam.axes.get(variable.name), graph.labels[variable.name]
-            if self.roles.get(variable.name) != "profile":
-                continue
-            # Under attach_gate, quantities go by their positions.
-            cells = [
-                own if own is not None and graph.seam.density is None else range(n)
-                for a, (n, own) in enumerate(zip(shapes[place].shape, labels, strict=True))
-                if a != axis
-            ]
-            names += [
-                variable.name + f"[{', '.join(map(str, at))}]" * bool(at) for at in product(*cells)
-            ]
-            parts.append(
-                pt.moveaxis(graph.constrained[place], axis, 0).reshape((self.n_classes, -1))
-            )
+    def _profile_function(self) -> tuple[list[str], Function]:
+        """The names of the F quantities in the profile, and a function that gives them, (K, F)."""
+        graph = self.graph
+        starts = compile_quickly(graph.values, graph.constrained)(*graph.start)
+        names = []
+        parts = [pt.zeros((self.n_classes, 0))]
+        for variable, tensor, start in zip(graph.variables, graph.constrained, starts, strict=True):
+            if self.roles.get(variable.name) == "profile":
+                names += self._entry_names(variable.name, start.shape)
+                by_class = pt.moveaxis(tensor, graph.seam.class_axes[variable.name], 0)
+                parts.append(by_class.reshape((self.n_classes, -1)))
         return names, compile_quickly(graph.values, pt.concatenate(parts, axis=1))
 
     def profile(self, theta: Floats) -> Profile:
-        names, function = self._profiled
-        return Profile(names, np.array([function(*self._point(draw)) for draw in theta]))
+        names, function = self._profile_function
+        return Profile(names, np.array([function(*self._from_theta(draw)) for draw in theta]))
 
     @property
     def observed(self) -> Observed:

@@ -2,55 +2,83 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile import Function
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.own_models.graph import UserGraph
 
 
-def _compile(inputs: Sequence[Any], outputs: Any) -> Any:
+def _compile_unchecked(
+    inputs: Sequence[TensorVariable], outputs: TensorVariable | Sequence[TensorVariable]
+) -> Function:
+    """Return a function that saves the time of checking its inputs' types."""
     function = compile_graph(inputs, outputs, on_unused_input="ignore")
     function.trust_input = True
     return function
 
 
+def _finite(gradient: Floats) -> Floats:
+    """Return a gradient with 0 where it is undefined. A Metropolis test keeps the move exact."""
+    return np.where(np.isfinite(gradient), gradient, 0.0)
+
+
+class _Gradients(NamedTuple):
+    """The gradients in ``theta`` of Σ ``weight`` · the rows' tables, and of the prior."""
+
+    weight: TensorVariable
+    of_rows: TensorVariable
+    of_prior: TensorVariable
+
+
 class UserFunctions:
-    """Each is compiled when first called. ``places`` says where each variable lies in ``theta``."""
+    """A user's graph as functions of ``theta``, each of which is compiled when first called.
+
+    ``places`` says where each of the graph's variables lies in ``theta``.
+    """
 
     def __init__(self, graph: UserGraph, places: Sequence[Ints]) -> None:
-        self._graph, self._theta = graph, pt.dvector("theta")
-        parts = {
-            value: value.type.filter_variable(self._theta[pt.as_tensor(at)].astype(value.dtype))
-            for value, at in zip(graph.values, places, strict=True)
-        }
-        rows = [graph.density, *[graph.offset] * (graph.offset is not None)]
-        *self._rows, self._prior = (
-            own.astype("float64") for own in clone_replace([*rows, graph.prior], parts)
-        )
-        self._last: tuple[bytes | None, list[Floats]] = None, []
+        self._graph = graph
+        self._theta = pt.dvector("theta")
+        from_theta = {}
+        for value, value_places in zip(graph.values, places, strict=True):
+            part = self._theta[pt.as_tensor(value_places)].astype(value.dtype)
+            from_theta[value] = value.type.filter_variable(part)
+        tables = [graph.density] if graph.offset is None else [graph.density, graph.offset]
+        *tables, prior = clone_replace([*tables, graph.prior], from_theta)
+        self._tables = [table.astype("float64") for table in tables]
+        self._prior = prior.astype("float64")
+        # The density and the offset are asked for in turn, at the same point.
+        self._last_theta: bytes | None = None
+        self._last_rows: list[Floats] = []
 
     @cached_property
-    def _gradients(self) -> tuple[Any, Any, Any] | None:
-        """The rows' weights, and the gradients of their weighted sum and of the prior."""
-        *rows, prior = self._graph.frozen([*self._rows, self._prior])
-        weight, k = pt.dmatrix("weight"), self._graph.seam.shape[0]
-        total = sum((own * weight[k * r : k * r + k]).sum() for r, own in enumerate(rows))
+    def _gradients(self) -> _Gradients | None:
+        """The graphs of the gradients, or None if PyTensor cannot differentiate the model."""
+        *tables, prior = self._graph.frozen([*self._tables, self._prior])
+        n_classes, _ = self._graph.seam.shape
+        # Each table takes its own K rows of the weights.
+        weight = pt.dmatrix("weight")
+        total = sum(
+            (table * weight[t * n_classes : (t + 1) * n_classes]).sum()
+            for t, table in enumerate(tables)
+        )
         try:
-            slopes = [
-                pytensor.grad(rewrite_pregrad(own), self._theta, disconnected_inputs="ignore")
-                for own in (total, prior)
-            ]
+            return _Gradients(weight, self._differentiate(total), self._differentiate(prior))
         except (NotImplementedError, NullTypeGradError):
             return None
-        return weight, slopes[0], slopes[1]
+
+    def _differentiate(self, scalar: TensorVariable) -> TensorVariable:
+        return pytensor.grad(rewrite_pregrad(scalar), self._theta, disconnected_inputs="ignore")
 
     @property
     def has_gradient(self) -> bool:
@@ -58,68 +86,81 @@ class UserFunctions:
         return self._gradients is not None
 
     @cached_property
-    def _rows_function(self) -> Any:
-        return _compile([self._theta], self._graph.frozen(self._rows))
+    def _rows_function(self) -> Function:
+        return _compile_unchecked([self._theta], self._graph.frozen(self._tables))
 
     @cached_property
-    def _slope_function(self) -> Any:
+    def _gradient_function(self) -> Function:
         assert self._gradients is not None
-        return _compile([self._theta, self._gradients[0]], self._gradients[1])
+        return _compile_unchecked([self._theta, self._gradients.weight], self._gradients.of_rows)
 
     @cached_property
-    def _prior_function(self) -> Any:
-        slope = self._gradients[2] if self._gradients else pt.zeros_like(self._theta)
-        outputs = [*self._graph.frozen([self._prior]), slope]
-        return _compile([self._theta, *self._graph.held], outputs)
+    def _prior_function(self) -> Function:
+        gradient = self._gradients.of_prior if self._gradients else pt.zeros_like(self._theta)
+        (prior,) = self._graph.frozen([self._prior])
+        return _compile_unchecked([self._theta, *self._graph.held], [prior, gradient])
 
     def rows(self, theta: Floats) -> list[Floats]:
         """Return the log density and any offset, each (K, rows). Do not change them."""
-        if (key := theta.tobytes()) != self._last[0]:
+        key = theta.tobytes()
+        if key != self._last_theta:
             with np.errstate(all="ignore"):
-                found = self._rows_function(np.array(theta))
+                tables = self._rows_function(np.array(theta))
             # Sums over the classes are slow in the order that users' tensors have.
-            self._last = key, list(map(np.ascontiguousarray, found))
-        return self._last[1]
+            self._last_rows = [np.ascontiguousarray(table) for table in tables]
+            self._last_theta = key
+        return self._last_rows
 
-    def slope(self, theta: Floats, weight: Floats) -> Floats:
-        """Return the gradient of Σ weight · :meth:`rows`, with the offset's weights below."""
+    def gradient(self, theta: Floats, weight: Floats) -> Floats:
+        """Return the gradient of Σ weight · :meth:`rows`.
+
+        ``weight`` is (K, rows), or (2K, rows) with the offset's weights below the density's.
+        """
         with np.errstate(all="ignore"):
-            found = self._slope_function(np.array(theta), weight)
-        # A Metropolis test keeps a move exact whatever slope stands in for an undefined one.
-        return np.where(np.isfinite(found), found, 0.0)
+            return _finite(self._gradient_function(np.array(theta), weight))
 
     def prior(self, theta: Floats) -> tuple[float, Floats]:
-        """Return the other terms of the logp, and their gradient."""
+        """Return the sum of the logp's terms that belong to no row, and its gradient."""
         with np.errstate(all="ignore"):
-            value, slope = self._prior_function(np.array(theta), *self._graph.held.values())
-        return float(value), np.where(np.isfinite(slope), slope, 0.0)
+            value, gradient = self._prior_function(np.array(theta), *self._graph.held.values())
+        return float(value), _finite(gradient)
 
-    def offset_given(self, nodes: Sequence[Any]) -> Callable[..., Floats]:
-        """Return the offset, (K, rows), as a function of ``theta`` and of other such arrays."""
+    def offset_given(self, nodes: Sequence[TensorVariable]) -> Callable[..., Floats]:
+        """Return the offset, (K, rows), as a function of ``theta`` and of values for ``nodes``."""
         inputs = {node: node.type() for node in nodes}
-        (offset,) = self._graph.frozen(self._rows[1:], inputs)
+        _, offset = self._tables
+        (offset,) = self._graph.frozen([offset], inputs)
         return compile_graph([self._theta, *inputs.values()], offset, on_unused_input="ignore")
 
     def for_other_rows(
-        self, columns: Mapping[Any, Sequence[str]], theta: Floats
+        self, columns: Mapping[TensorVariable, Sequence[str]], theta: Floats
     ) -> Callable[[Floats, Floats], list[Floats]] | None:
-        """Return :meth:`rows` as a function of a table of ``columns`` too, if it is one."""
-        graph, table = self._graph, pt.dmatrix("table")
-        ends = np.cumsum([0, *map(len, columns.values())])
-        parts = {
-            node: (table[:, a:b] if node.ndim == 2 else table[:, a]).astype(node.dtype)
-            for node, a, b in zip(columns, ends, ends[1:], strict=False)
-        }
-        n_rows = graph.seam.shape[1]
-        whole = np.column_stack([np.empty((n_rows, 0)), *(graph.data[node] for node in columns)])
-        some = np.random.default_rng(0).permutation(n_rows)[: n_rows // 2 + 1]
+        """Return :meth:`rows` as a function of ``theta`` and of a table of data, if it is one.
+
+        The table has the ``columns`` of each container in turn. The function must reproduce, at
+        ``theta``, a random half of the training rows from their columns alone.
+        """
+        graph = self._graph
+        n_rows = graph.seam.n_rows
+        table = pt.dmatrix("table")
+        replacements = {}
+        start = 0
+        for node, names in columns.items():
+            end = start + len(names)
+            part = table[:, start:end] if node.ndim == 2 else table[:, start]
+            replacements[node] = part.astype(node.dtype)
+            start = end
+        replacements[graph.n_rows] = table.shape[0]
+
+        training = np.column_stack([np.empty((n_rows, 0)), *(graph.data[node] for node in columns)])
+        half = np.random.default_rng(0).permutation(n_rows)[: n_rows // 2 + 1]
         try:
-            outputs = graph.frozen(self._rows, parts | {graph.n_rows: table.shape[0]})
+            outputs = graph.frozen(self._tables, replacements)
             function = compile_graph([self._theta, table], outputs, on_unused_input="ignore")
-            found, expected = np.array(function(theta, whole[some])), np.array(self.rows(theta))
+            computed = np.array(function(theta, training[half]))
+            expected = np.array(self.rows(theta))[..., half]
         except (ValueError, TypeError, AssertionError, IndexError):
             return None
-        is_same = found.shape == expected[..., some].shape and np.allclose(
-            found, expected[..., some]
-        )
-        return function if is_same and n_rows > 2 else None
+        reproduces = computed.shape == expected.shape and np.allclose(computed, expected)
+        # Of two rows or fewer, the half is all of them, and shows nothing.
+        return function if reproduces and n_rows > 2 else None

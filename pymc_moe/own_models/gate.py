@@ -14,7 +14,6 @@ from pymc_moe.data.columns import Levels
 from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.experts.protocols import containers
-from pymc_moe.kernels.arrays import Ints
 from pymc_moe.model.bound_model import BoundModel, choose_baseline
 from pymc_moe.model.declaration import Coded
 from pymc_moe.model.gate_graph import UserTensors
@@ -38,11 +37,11 @@ def Gate(
     prior: Prior = Specification.prior,
     baseline: Any = "largest",
     standardize: bool = True,
-    offset: Any = None,
+    offset: pt.TensorLike | None = None,
     observed: Any = None,
     dims: str = "obs",
     classes: str = "component",
-) -> Any:
+) -> pt.TensorVariable:
     """Add each row's class to the current model, with a shrinkage gate on its covariates.
 
     Index your variables with the result, as in ``mu[z]``. ``pm.sample`` then gives the gate and the
@@ -83,7 +82,8 @@ def Gate(
     >>> model.coords["covariate"]
     ('Intercept', 'x1', 'x2')
     """
-    model, frame = pm.modelcontext(None), frames.as_frame(data)
+    model = pm.modelcontext(None)
+    frame = frames.as_frame(data)
     if not all(isinstance(text, str) for text in (name, dims, classes)) or "::" in name:
         raise TypeError("The gate's name, dims and classes must each be one plain name.")
     _refuse_gaps(frame, parse_gate(gate).columns)
@@ -96,16 +96,16 @@ def Gate(
         raise ValueError(
             f"A gate needs two classes or more, and {classes!r} has {len(components)}."
         )
-    options: dict[str, Any] = {"prior": prior, "standardize": standardize}
-    spec = Specification(Custom(), gate, len(components), **options)
+    spec = Specification(Custom(), gate, len(components), prior=prior, standardize=standardize)
     spec.refuse_in_own_model("Gate")
-    bound = BoundModel.build(frame, replace(spec, baseline=baseline) if column is None else spec)
-    if column is not None:
-        bound = _with_labels(bound, column, components, baseline)
-    bound = replace(
-        bound, components=components, names=GateNames(model.name_for(name), classes, dims)
-    )
-    check_room(model, bound)
+    if column is None:
+        bound = BoundModel.build(frame, replace(spec, baseline=baseline))
+    else:
+        # The baseline may be one of the labels, which the specification does not know yet.
+        bound = _with_labels(BoundModel.build(frame, spec), column, components, baseline)
+    names = GateNames(allocation=model.name_for(name), component=classes, obs=dims)
+    bound = replace(bound, components=components, names=names)
+    check_names_are_free(model, bound)
     tensors = UserTensors(
         offset=_checked_offset(offset, (len(frame), len(components))),
         observed=observed if isinstance(observed, pt.TensorVariable) else None,
@@ -122,26 +122,37 @@ def components_of(model: pm.Model, dim: str) -> list[Any]:
     return list(map(plain, values))
 
 
-def check_room(model: pm.Model, bound: BoundModel) -> None:
-    """Raise if the model already uses a name that the gate needs."""
-    names, root, prior = bound.names, model.root, bound.arrays.gate.prior
-    fixed = "beta", "beta_raw", "share", "allocation", "label", "gate_design", "gate_row"
-    ours = {*fixed, *prior.local_names, *prior.hyper_names, *constants_of(bound), *coords_of(bound)}
-    if taken := sorted(set(map(names, ours - {"component"})) & {*root.named_vars, *root.coords}):
+def shape_of(tensor: pt.TensorVariable) -> tuple[int, ...]:
+    """Return the shape that a tensor has with the model's present data."""
+    return tuple(pm.draw(tensor.shape, mode="FAST_COMPILE").tolist())
+
+
+def check_names_are_free(model: pm.Model, bound: BoundModel) -> None:
+    """Raise if the model has a name that the gate needs, or its dimension for other rows."""
+    names = bound.names
+    root = model.root
+    prior = bound.arrays.gate.prior
+    needed = {"beta", "beta_raw", "share", "allocation", "label", "gate_design", "gate_row"}
+    needed.update(prior.local_names, prior.hyper_names, constants_of(bound), coords_of(bound))
+    # The coordinate of the classes is the user's own.
+    needed.discard("component")
+    in_use = {*root.named_vars, *root.coords}
+    if taken := sorted({names(name) for name in needed} & in_use):
         raise ValueError(
             f"The gate needs the names {listed(taken)}, which the model already uses. Rename "
             "those, or put the gate in a nested model: with pm.Model('name')."
         )
-    if names.obs in root.coords and (n := root.dim_lengths[names.obs].eval()) != len(
-        bound.individuals
-    ):
-        raise ValueError(
-            f"The dimension {names.obs!r} has length {n:,}, and the gate has "
-            f"{rows_text(len(bound.individuals))}. Name another with dims=."
-        )
+    if names.obs in root.coords:
+        length = root.dim_lengths[names.obs].eval()
+        if length != len(bound.individuals):
+            raise ValueError(
+                f"The dimension {names.obs!r} has length {length:,}, and the gate has "
+                f"{rows_text(len(bound.individuals))}. Name another with dims=."
+            )
 
 
 def _refuse_gaps(frame: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Raise if one of the gate's columns is absent, or has a missing value."""
     frames.require_columns(frame, columns)
     for name in columns:
         if n := int(frame[name].isna().sum()):
@@ -152,6 +163,7 @@ def _refuse_gaps(frame: pd.DataFrame, columns: Iterable[str]) -> None:
 
 
 def _column_of(observed: Any, frame: pd.DataFrame, name: str) -> pd.Series | None:
+    """Return the argument ``observed`` as a column of the frame, by default called ``name``."""
     if observed is None:
         return None
     if isinstance(observed, str):
@@ -167,41 +179,44 @@ def _column_of(observed: Any, frame: pd.DataFrame, name: str) -> pd.Series | Non
 def _with_labels(
     bound: BoundModel, column: pd.Series, components: list[Any], baseline: Any
 ) -> BoundModel:
-    labels = Levels(str(column.name), tuple(components))
-    positions = Levels(labels.column, tuple(range(len(components))))
-    is_coded = pd.api.types.is_numeric_dtype(column) and not column.dropna().isin(components).all()
-    labels = positions if is_coded else labels
-    label: Ints = labels.codes(column)
+    """Return the model with the known classes in ``column``, and the baseline among them."""
+    named = Levels(str(column.name), tuple(components))
+    holds_positions = (
+        pd.api.types.is_numeric_dtype(column) and not column.dropna().isin(components).all()
+    )
+    labels = Levels(named.column, tuple(range(len(components)))) if holds_positions else named
+    label = labels.codes(column)
     if (label == UNKNOWN).all():
         raise ValueError(f"The classes in {labels.column!r} are all missing.")
-    named = Levels(labels.column, tuple(components))
-    arrays, seen = bound.arrays, bound.arrays.observations
-    seen = Observations.collapse(
-        arrays.rows.covariates(slice(None)), arrays.experts, seen.records, label
+    mixture = bound.arrays
+    observations = Observations.collapse(
+        mixture.rows.covariates(slice(None)), mixture.experts, mixture.observations.records, label
     )
-    place = choose_baseline(baseline, len(components), named, label)[0]
+    baseline_place, _ = choose_baseline(baseline, len(components), named, label)
+    mixture = mixture.with_gate(baseline=baseline_place, n_pinned=len(components))
     return replace(
         bound,
         specification=replace(bound.specification, labels=labels.column, baseline=baseline),
         labels=labels,
         baseline_rank=None,
-        arrays=replace(
-            arrays.with_gate(baseline=place, n_pinned=len(components)), observations=seen
-        ),
+        arrays=replace(mixture, observations=observations),
     )
 
 
-def _checked_offset(offset: Any, shape: tuple[int, int]) -> Any:
+def _checked_offset(
+    offset: pt.TensorLike | None, expected: tuple[int, int]
+) -> pt.TensorVariable | None:
+    """Return the user's offset as a tensor, or raise unless it has the ``expected`` shape."""
     if offset is None:
         return None
-    offset = pt.as_tensor(offset).astype("float64")
-    found = tuple(pm.draw(offset.shape, mode="FAST_COMPILE").tolist())
-    if found != shape:
+    tensor = pt.as_tensor(offset).astype("float64")
+    shape = shape_of(tensor)
+    if shape != expected:
         raise ValueError(
-            f"offset must have shape (rows, classes) = {shape}, not {found}. An offset that is the "
-            "same in every class has no effect."
+            f"offset must have shape (rows, classes) = {expected}, not {shape}. An offset that is "
+            "the same in every class has no effect."
         )
-    return offset
+    return tensor
 
 
 def gate_data(data: Any, model: pm.Model | None = None) -> dict[str, np.ndarray]:
@@ -218,17 +233,15 @@ def gate_data(data: Any, model: pm.Model | None = None) -> dict[str, np.ndarray]
     dict
         The new values of the gate's containers, and of those of built-in experts.
     """
-    declared, frame = gate_of(pm.modelcontext(model)).declared, frames.as_frame(data)
-    bound, spec = declared.bound, declared.bound.specification
+    declared = gate_of(pm.modelcontext(model)).declared
+    frame = frames.as_frame(data)
+    bound = declared.bound
+    spec = bound.specification
+    # Of the user's own models, only those of attach_gate have distinct rows.
     is_attached = "gate_row" in declared.values and not declared.is_built_in
-    if (
-        is_attached
-        or spec.survey
-        or spec.impute
-        or spec.unit is not None
-        or spec.groups
-        or any(r is not None for r in declared.classes.values())
-    ):
+    is_partly_labelled = any(rows is not None for rows in declared.classes.values())
+    has_structure = spec.survey or spec.impute or spec.unit is not None or spec.groups
+    if is_attached or is_partly_labelled or has_structure:
         raise ValueError(
             "pm.set_data cannot give other rows to a model with survey, impute, unit, groups, "
             "attach_gate or labels on some rows. Pass them as data to membership or "
@@ -236,12 +249,14 @@ def gate_data(data: Any, model: pm.Model | None = None) -> dict[str, np.ndarray]
         )
     rows = frames.select(frame, spec.covariates, spec.missing)
     _refuse_gaps(rows, spec.covariates)
-    found: dict[str, Any] = {bound.names("gate_design"): bound.matrix.of(rows).T}
+    values: dict[str, np.ndarray] = {bound.names("gate_design"): bound.matrix.of(rows).T}
     if declared.is_built_in:
         rows = rows.assign(**{name: np.nan for name in spec.responses if name not in rows})
-        found["gate_row"] = np.arange(len(rows))
+        values["gate_row"] = np.arange(len(rows))
         for family in bound.arrays.experts:
-            found |= containers(family, family.encode(rows))
+            values |= containers(family, family.encode(rows))
     else:
-        declared.coded[:] = [Coded(frame, found), *declared.coded][:_MOST_CODED]
-    return dict(found)
+        # Once the user sets these values, the gate finds here which rows they came from.
+        declared.coded.insert(0, Coded(frame, values))
+        del declared.coded[_MOST_CODED:]
+    return dict(values)

@@ -12,64 +12,89 @@ import pymc as pm
 from pymc.sampling import forward
 from pymc.stats import log_density
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
-from pymc_moe.compat import from_groups, groups_of, put_group
+from pymc_moe.compat import InferenceData, from_groups, groups_of, put_group
 from pymc_moe.model.declaration import PENDING, Declaration, mark_of
 from pymc_moe.own_models.discovery import gates_of
 
 
-def is_classes(variable: Any) -> bool:
+def is_classes(variable: TensorVariable) -> bool:
     """Return whether a random variable holds a gate's classes."""
-    return (
-        isinstance(declared := mark_of(variable), Declaration) and variable.name in declared.classes
-    )
+    declared = mark_of(variable)
+    return isinstance(declared, Declaration) and variable.name in declared.classes
 
 
-def _redrawing_classes(find: Callable[..., Any]) -> Callable[..., Any]:
-    """PyMC 6 would keep the training rows' classes when it predicts for other rows."""
+def _redrawing_classes(
+    find_stored: Callable[..., list[TensorVariable]],
+) -> Callable[..., list[TensorVariable]]:
+    """Wrap PyMC's search for the variables that a prediction takes from the posterior.
 
-    @functools.wraps(find)
-    def wrapped(trace: Any, model: pm.Model) -> list[Any]:
-        found = find(trace, model)
-        if not any(map(is_classes, found)):
-            return found
-        refilled = [gate for gate in gates_of(model.root) if gate.has_other_rows]
-        return [v for v in found if not any(v.name in gate.declared.classes for gate in refilled)]
+    PyMC 6 would keep the training rows' classes when it predicts for other rows.
+    """
+
+    @functools.wraps(find_stored)
+    def wrapped(trace: object, model: pm.Model) -> list[TensorVariable]:
+        stored = find_stored(trace, model)
+        if not any(is_classes(variable) for variable in stored):
+            return stored
+        outdated: set[str] = set()
+        for gate in gates_of(model.root):
+            if gate.has_other_rows:
+                outdated.update(gate.declared.classes)
+        return [variable for variable in stored if variable.name not in outdated]
 
     return wrapped
 
 
-def _without_classes(compute: Callable[..., Any]) -> Callable[..., Any]:
-    """PyMC wants every free variable in the posterior, even for a prior that does not read it."""
+def _with_placeholders(
+    idata: InferenceData, model: pm.Model, classes: list[TensorVariable]
+) -> InferenceData:
+    """Return the posterior alone, with the initial values of these classes in every draw."""
+    posterior = groups_of(idata)["posterior"]
+    start = model.initial_point(random_seed=0)
+    placeholders = {}
+    for rv in classes:
+        dims = ("chain", "draw", f"{rv.name}_row")
+        shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(start[rv.name]))
+        placeholders[rv.name] = (dims, np.broadcast_to(start[rv.name], shape))
+    return from_groups({"posterior": posterior.assign(placeholders)})
+
+
+def _without_classes(compute: Callable[..., InferenceData]) -> Callable[..., InferenceData]:
+    """Wrap PyMC's computation of log densities, so that a log prior needs no stored classes.
+
+    PyMC wants every free variable in the posterior, even for a prior that does not read it.
+    """
 
     @functools.wraps(compute)
-    def wrapped(idata: Any, **options: Any) -> Any:
+    def wrapped(idata: InferenceData, **options: Any) -> InferenceData:
         model = pm.modelcontext(options.get("model"))
-        absent = [v for v in model.free_RVs if is_classes(v) and v.name not in idata["posterior"]]
+        absent = [
+            rv for rv in model.free_RVs if is_classes(rv) and rv.name not in idata["posterior"]
+        ]
         if not absent or options.get("kind") != "prior":
             return compute(idata, **options)
-        others = [rv for rv in model.free_RVs if rv not in absent]
-        free = [rv.name for rv in others if not set(absent) & set(ancestors([rv], others))]
-        if lost := set(options.get("var_names") or ()) & {v.name for v in model.free_RVs} - {*free}:
-            raise ValueError(f"The prior of {lost.pop()!r} needs keep_allocations=True.")
-        groups, start = groups_of(idata), model.initial_point(random_seed=0)
-        sizes = {dim: groups["posterior"].sizes[dim] for dim in ("chain", "draw")}
-        unread = {
-            rv.name: (
-                (*sizes, f"{rv.name}_row"),
-                np.broadcast_to(start[rv.name], (*sizes.values(), len(start[rv.name]))),
-            )
-            for rv in absent
-        }
-        padded = from_groups({"posterior": groups["posterior"].assign(unread)})
-        own = {"var_names": options.get("var_names") or free, "extend_inferencedata": False}
-        found = compute(padded, **options | own)
-        return put_group(idata, "log_prior", found) if options["extend_inferencedata"] else found
+        present = [rv for rv in model.free_RVs if rv not in absent]
+        computable = [rv.name for rv in present if set(absent).isdisjoint(ancestors([rv], present))]
+        needing_classes = {rv.name for rv in model.free_RVs} - set(computable)
+        wanted = options.get("var_names") or computable
+        for name in wanted:
+            if name in needing_classes:
+                raise ValueError(f"The prior of {name!r} needs keep_allocations=True.")
+        changed_options = options | {"var_names": wanted, "extend_inferencedata": False}
+        log_prior = compute(_with_placeholders(idata, model, absent), **changed_options)
+        if options["extend_inferencedata"]:
+            return put_group(idata, "log_prior", log_prior)
+        return log_prior
 
     return wrapped
 
 
-@PENDING.append
 def _install() -> None:
+    """Put the wrappers in place of PyMC's functions."""
     forward.get_vars_in_point_list = _redrawing_classes(forward.get_vars_in_point_list)
     log_density.compute_log_density = _without_classes(log_density.compute_log_density)
+
+
+PENDING.append(_install)

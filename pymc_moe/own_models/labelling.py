@@ -1,15 +1,16 @@
 """Whether the classes of a user's model have identities of their own, and what follows."""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import compress
 
 from pymc_moe.data.wording import listed
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models.user_part import experts_of
 
 
-def are_names(components: Sequence[Any]) -> bool:
+def are_names(components: Sequence[object]) -> bool:
     """Return whether the classes' coordinate holds names, which relabelling must not move."""
     return any(isinstance(component, str) for component in components)
 
@@ -22,28 +23,27 @@ def refusal_of_search(bound: BoundModel) -> str:
     arrays = bound.arrays
     if not are_names(bound.components) or (arrays.observations.label != UNKNOWN).any():
         return ""
-    for family in arrays.experts:
-        if isinstance(family, CustomExperts) and family.width and family.is_symmetric(0):
-            return (
-                f"The classes are named {listed(bound.components)}, but the model treats them "
-                "alike, so nothing says which is which. Start each near its own values with "
-                "initvals, or give them priors that differ. Or number them, as in "
-                f"{{{bound.names.component!r}: range({arrays.n_classes})}}, and name them after "
-                "the fit with name_classes."
-            )
-    return ""
+    experts = experts_of(arrays)
+    if experts is None or not experts.width or not experts.is_symmetric(n_pinned=0):
+        return ""
+    return (
+        f"The classes are named {listed(bound.components)}, but the model treats them alike, so "
+        "nothing says which is which. Start each near its own values with initvals, or give them "
+        "priors that differ. Or number them, as in "
+        f"{{{bound.names.component!r}: range({arrays.n_classes})}}, and name them after the fit "
+        "with name_classes."
+    )
 
 
 def missing_dimension_doubts(experts: CustomExperts, n_pinned: int, dim: str) -> tuple[str, ...]:
     """Return a warning if only the lack of the dimension ``dim`` keeps classes from relabelling."""
     graph = experts.graph
+    # Of the variables that lack the dimension, those that have an axis as long as it.
     axes = {}
     for variable, value in zip(graph.variables, graph.start, strict=True):
-        if variable.name not in graph.seam.axes and experts.n_classes in value.shape:
+        if variable.name not in graph.seam.class_axes and experts.n_classes in value.shape:
             axes[variable.name] = value.shape.index(experts.n_classes)
-    in_density = {
-        v.name for v, is_in in zip(graph.variables, graph.in_density, strict=True) if is_in
-    }
+    in_density = {variable.name for variable in compress(graph.variables, graph.in_density)}
     if not in_density & set(axes) or not experts.is_symmetric(n_pinned, axes):
         return ()
     return (

@@ -20,6 +20,7 @@ from pymc_moe.model.latents.single import SingleClass
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.new_row_checks import check_new_rows
 from pymc_moe.model.observations import UNKNOWN, Observations
+from pymc_moe.own_models import user_part
 from pymc_moe.validation import DataWarning, treating_warnings, warn
 
 # How much of a row a result needs: the gate's covariates, the experts' too, or also the responses.
@@ -68,8 +69,7 @@ def usable_rows(bound: BoundModel, data: Any, needs: Needs) -> tuple[pd.DataFram
     spec = bound.specification
     whole = frames.as_frame(data)
     if needs == "responses":
-        for family in bound.arrays.experts:
-            family.check_new_data()
+        user_part.check_new_data(bound.arrays)
 
     # Responses need the unit and the wave. Covariates use them if the table has them.
     unit = None

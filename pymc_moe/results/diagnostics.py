@@ -11,7 +11,7 @@ from pymc_moe.experts.protocols import monitored
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.convergence import bulk_and_tail_size, rhat
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models import user_part
 from pymc_moe.results.classification import answered_membership, relative_entropy
 from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.gate_warnings import gate_warnings
@@ -90,13 +90,11 @@ def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
         parts.append(values)
 
     # The user's variables that are in no profile, such as a spread of random intercepts.
-    for family in bound.arrays.experts:
-        if isinstance(family, CustomExperts):
-            for name, role in family.roles.items():
-                if role != "profile":
-                    values = flat(posterior[name])
-                    names += [repr(name)] * values[0].size
-                    parts.append(values)
+    for name, role in user_part.variable_roles(bound.arrays).items():
+        if role != "profile":
+            values = flat(posterior[name])
+            names += [repr(name)] * values[0].size
+            parts.append(values)
 
     shape = (posterior.sizes["chain"], posterior.sizes["draw"], -1)
     values = np.concatenate([part.reshape(shape) for part in parts if part.size], axis=2)

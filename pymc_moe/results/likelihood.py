@@ -19,8 +19,8 @@ from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.declaration import PENDING
 from pymc_moe.model.mixture import Mixture
+from pymc_moe.own_models import user_part
 from pymc_moe.own_models.discovery import bound_model_of, gates_of
-from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.own_models.hooks import is_classes
 from pymc_moe.results.draws import Draws, dataset
 
@@ -40,12 +40,7 @@ def check_pointwise(bound: BoundModel) -> None:
         "The pointwise log likelihood, and so LOO,",
         "Compare numbers of classes with select_classes, which holds out whole clusters.",
     )
-    for family in bound.arrays.experts:
-        if isinstance(family, CustomExperts) and family.graph.latent:
-            raise ValueError(
-                f"The free variable {listed(family.graph.latent)} depends on the class, so a row's "
-                "log likelihood would need it integrated out. There is none for this model."
-            )
+    user_part.check_pointwise(bound.arrays)
 
 
 def log_likelihood_group(bound: BoundModel, draws: Draws) -> xr.Dataset:

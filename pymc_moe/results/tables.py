@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models import user_part
 from pymc_moe.priors.shrinkage import Shrinkage
 from pymc_moe.results.draws import Draws, flat
 from pymc_moe.results.level_pairs import direction
@@ -193,16 +193,13 @@ def other_variables(bound: BoundModel, draws: Draws) -> tuple[Floats, pd.Index]:
     n_draws = len(draws.x)
     names = []
     columns = [np.empty((n_draws, 0))]
-    for family in bound.arrays.experts:
-        if not isinstance(family, CustomExperts):
+    for name, role in user_part.variable_roles(bound.arrays).items():
+        if role != "other" or posterior[name][0, 0].size > _MOST_ELEMENTS:
             continue
-        for name, role in family.roles.items():
-            if role != "other" or posterior[name][0, 0].size > _MOST_ELEMENTS:
-                continue
-            variable = posterior[name]
-            coordinates = [variable[dim].to_numpy() for dim in variable.dims[2:]]
-            for labels in product(*coordinates):
-                subscript = f"[{', '.join(map(str, labels))}]" if labels else ""
-                names.append(f"{name}{subscript}")
-            columns.append(flat(variable).reshape(n_draws, -1))
+        variable = posterior[name]
+        coordinates = [variable[dim].to_numpy() for dim in variable.dims[2:]]
+        for labels in product(*coordinates):
+            subscript = f"[{', '.join(map(str, labels))}]" if labels else ""
+            names.append(f"{name}{subscript}")
+        columns.append(flat(variable).reshape(n_draws, -1))
     return np.hstack(columns), pd.Index(names, name="quantity")

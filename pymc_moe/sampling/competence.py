@@ -11,8 +11,9 @@ from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.graph.traversal import ancestors
 
 from pymc_moe.model.declaration import PENDING, Declaration, mark_of
-from pymc_moe.own_models.discovery import FoundGate, gates_of
+from pymc_moe.own_models.discovery import gates_of
 from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models.found_gate import FoundGate
 from pymc_moe.own_models.graph import Seam, UserGraph
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 from pymc_moe.sampling.pymc_points import Point
@@ -20,14 +21,19 @@ from pymc_moe.sampling.steps import whole_steps
 
 
 class _GateStep(BlockedStep):
+    """A step for some variables of a gate that the user has taken apart."""
+
     default_blocked = True
 
-    def __init__(self, vars: Sequence[Any], *, model: pm.Model, gate: FoundGate) -> None:
+    def __init__(
+        self, vars: Sequence[pt.TensorVariable], *, model: pm.Model, gate: FoundGate
+    ) -> None:
         self.vars = list(vars)
         self.rng = np.random.default_rng()
         self._prepare(gate)
 
     def _prepare(self, gate: FoundGate) -> None:
+        """Find in the model what the step needs."""
         raise NotImplementedError
 
 
@@ -40,8 +46,10 @@ class ClassStep(_GateStep):
         model = gate.model
         n_classes = gate.declared.bound.arrays.n_classes
         classes = model.values_to_rvs[self.vars[0]]
-        shape = n_classes, len(model.initial_point(random_seed=0)[classes.name])
-        seam = Seam(shape, {classes: None}, offset=pt.log(classes.owner.inputs[-1]))
+        n_rows = len(model.initial_point(random_seed=0)[classes.name])
+        # The whole of the log odds, which the categorical has as probabilities, acts as an offset.
+        log_odds = pt.log(classes.owner.inputs[-1])
+        seam = Seam((n_classes, n_rows), {classes: None}, offset=log_odds)
         self._experts = CustomExperts(n_classes, "", UserGraph(model, seam))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -51,6 +59,7 @@ class ClassStep(_GateStep):
         theta = experts.from_values({rv.name: point[rv_value.name] for rv, rv_value in pairs})
         all_rows = slice(None)
         logits = experts.log_density(theta, all_rows) + experts.offset(theta, all_rows)
+        # The largest of the logits plus Gumbel noise is a draw from their softmax.
         chosen = (logits + self.rng.gumbel(size=logits.shape)).argmax(axis=0)
         return point | {value.name: chosen.astype(value.dtype)}, [{}]
 
@@ -63,7 +72,9 @@ class PriorStep(_GateStep):
     def _prepare(self, gate: FoundGate) -> None:
         self._gate = gate.declared.bound.arrays.gate
         names = gate.declared.bound.names
-        self._values = names.own({gate.model.values_to_rvs[v].name: v for v in self.vars})
+        by_name = {gate.model.values_to_rvs[value].name: value for value in self.vars}
+        self._values = names.own(by_name)
+        # PyMC samples a positive scale as its logarithm, under another name.
         self._logged = {name for name, value in self._values.items() if value.name != names(name)}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -99,10 +110,13 @@ def _is_idle(gate: FoundGate) -> bool:
     return is_whole and of_gate.isdisjoint(ancestors(others))
 
 
-def _steps(
+def _steps_for(
     gate: FoundGate, free: list[pt.TensorVariable], first: Point | None, options: dict[str, Any]
-) -> list[Any]:
-    """Return the steps for those of a gate's variables that PyMC left to this package."""
+) -> list[BlockedStep]:
+    """Return the steps for those of a gate's variables that PyMC left to this package.
+
+    Those are among ``free``. Chains begin at ``first``, and ``options`` are the user's for NUTS.
+    """
     model = gate.model
 
     def free_values(names: Collection[str]) -> list[pt.TensorVariable]:
@@ -113,7 +127,7 @@ def _steps(
     experts = free_values(gate.declared.experts)
     if gate.is_as_built:
         return whole_steps(gate, first=first) if coefficients or classes or experts else []
-    steps: list[Any] = []
+    steps: list[BlockedStep] = []
     if coefficients and not _is_idle(gate):
         steps += whole_steps(gate, first=first)
     else:
@@ -121,10 +135,12 @@ def _steps(
             steps.append(PriorStep(coefficients, model=model, gate=gate))
         steps += [ClassStep([value], model=model, gate=gate) for value in classes]
     # Built-in experts in a changed model are the user's own, as far as the steps know.
-    if smooth := [value for value in experts if value.dtype == "float64"]:
-        steps.append(pm.NUTS(smooth, model=model, initial_point=first, **options))
-    if switches := [value for value in experts if value not in smooth]:
-        steps.append(pm.BinaryGibbsMetropolis(switches, model=model))
+    continuous = [value for value in experts if value.dtype == "float64"]
+    indicators = [value for value in experts if value not in continuous]
+    if continuous:
+        steps.append(pm.NUTS(continuous, model=model, initial_point=first, **options))
+    if indicators:
+        steps.append(pm.BinaryGibbsMetropolis(indicators, model=model))
     return steps
 
 
@@ -134,19 +150,23 @@ class GateSteps(BlockedStep):
     name = "gate"
 
     def __new__(
-        cls, vars: Sequence[Any], *, model: pm.Model, initial_point: Any = None, **options: Any
-    ) -> Any:
+        cls,
+        vars: Sequence[pt.TensorVariable],
+        *,
+        model: pm.Model,
+        initial_point: Point | None = None,
+        **options: Any,
+    ) -> CompoundStep:
         free = [model.values_to_rvs[value] for value in vars]
         steps = []
         for gate in gates_of(model.root):
-            steps += _steps(gate, free, initial_point, options)
+            steps += _steps_for(gate, free, initial_point, options)
         return CompoundStep(steps)
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
-        return (
-            Competence.IDEAL if isinstance(mark_of(var), Declaration) else Competence.INCOMPATIBLE
-        )
+    def competence(var: pt.TensorVariable, has_grad: bool) -> Competence:
+        is_of_gate = isinstance(mark_of(var), Declaration)
+        return Competence.IDEAL if is_of_gate else Competence.INCOMPATIBLE
 
 
 # Of equally competent steps PyMC takes the first.

@@ -9,11 +9,18 @@ from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.kernels.updates.cross_products import normal_equations
 from pymc_moe.model.mixture import Mixture
 
+# The random directions from which a diagonal is estimated.
 _N_PROBES = 48
+# The step of a finite difference, in each parameter's own unit.
+_STEP = 1e-5
 
 
-def _of_gate(arrays: Mixture, x: Floats) -> Floats:
-    """Return the gate's block, (K, P, K, P): the multinomial logit's, less that of membership."""
+def _gate_information(arrays: Mixture, x: Floats) -> Floats:
+    """Return the information of the gate's coefficients, (K, P, K, P).
+
+    For classes j ≠ k the block is −Σ_i w_i (π_ij π_ik − m_ij m_ik) x_i x_i', where π and m are the
+    classes' probabilities before and after the responses. Each row of blocks sums to zero.
+    """
     rows = arrays.rows
     n_classes, n_columns = arrays.gate.index.shape
     chance = arrays.chance(x)
@@ -21,13 +28,14 @@ def _of_gate(arrays: Mixture, x: Floats) -> Floats:
     arrays.classify(x, membership)
     out = np.zeros((n_classes, n_columns, n_classes, n_columns))
     for j, k in zip(*np.triu_indices(n_classes, 1), strict=True):
-        # Each pair of classes adds to their contrast alone. The two parts keep weights positive.
+        # The kernel needs positive weights, so the two parts are summed apart. It fills only the
+        # lower triangle, and its second result is not needed.
         complete = rows.weight * chance[j] * chance[k]
         lost = rows.weight * membership[j] * membership[k]
         with_known_classes, _ = normal_equations(rows.x, complete, complete)
         lost_by_doubt, _ = normal_equations(rows.x, lost, complete)
-        half = np.tril(with_known_classes - lost_by_doubt)
-        block = half + np.tril(half, -1).T
+        lower = np.tril(with_known_classes - lost_by_doubt)
+        block = lower + np.tril(lower, -1).T
         out[j, :, k] = out[k, :, j] = -block
         out[j, :, j] += block
         out[k, :, k] += block
@@ -37,21 +45,27 @@ def _of_gate(arrays: Mixture, x: Floats) -> Floats:
 def measure_curvature(arrays: Mixture, x: Floats, n: int | None = None) -> Floats:
     """Return minus the Hessian of ``arrays.log_target`` at ``x``, over the first n parameters.
 
-    Where the gate is a plain multinomial logit, only the experts need differences of the gradient.
+    By default that is all of them. Where the gate is a plain multinomial logit, its block has a
+    formula, and only the other parameters need differences of the gradient.
     """
     if n == 0:
         return np.empty((0, 0))
     is_plain = not (arrays.rows.completions or arrays.adjustment or arrays.gate.has_offset)
-    known = _of_gate(arrays, x).reshape(arrays.gate.index.size, -1) if is_plain else None
-    return hamiltonian.curvature(arrays.log_target, x, 1e-5 * arrays.units[:n], known)
+    gate_block = None
+    if is_plain:
+        gate_block = _gate_information(arrays, x).reshape(arrays.gate.index.size, -1)
+    return hamiltonian.curvature(arrays.log_target, x, _STEP * arrays.units[:n], gate_block)
 
 
-def _diagonal(arrays: Mixture, x: Floats, places: slice, rng: np.random.Generator) -> Floats:
-    """Estimate some of the diagonal from a few random directions (Bekas and others 2007).
+def _estimate_diagonal(
+    arrays: Mixture, x: Floats, places: slice, rng: np.random.Generator
+) -> Floats:
+    """Estimate the information's diagonal at ``places`` from a few random directions.
 
-    Too small an entry would shorten every step, so none is less than its standard error.
+    The method is that of Bekas and others (2007). Too small an entry would shorten every step of a
+    trajectory, so none is less than its standard error.
     """
-    step = 1e-5 * arrays.units[places]
+    step = _STEP * arrays.units[places]
     if not len(step):
         return step
     _, gradient = arrays.log_target(x)
@@ -75,9 +89,9 @@ class Information:
     @classmethod
     def measure(cls, arrays: Mixture, x: Floats, rng: np.random.Generator) -> "Information":
         """Return the curvature over the parameters that move jointly."""
-        n = arrays.sampler_plan.n_dense
-        rest = slice(n, arrays.sampler_plan.n_joint)
-        return cls(measure_curvature(arrays, x, n), _diagonal(arrays, x, rest, rng))
+        n_dense = arrays.sampler_plan.n_dense
+        rest = slice(n_dense, arrays.sampler_plan.n_joint)
+        return cls(measure_curvature(arrays, x, n_dense), _estimate_diagonal(arrays, x, rest, rng))
 
     def __len__(self) -> int:
         return len(self.dense) + len(self.rest)

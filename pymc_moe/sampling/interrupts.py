@@ -4,6 +4,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 
 @contextmanager
@@ -14,22 +15,21 @@ def deferred_interrupt() -> Iterator[Callable[[], bool]]:
     A second Ctrl-C acts at once.
     """
     pressed = threading.Event()
-    usual = signal.getsignal(signal.SIGINT)
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or usual is not signal.default_int_handler
-    ):
+    usual_handler = signal.getsignal(signal.SIGINT)
+    # Only the main thread may set a handler, and one that the user has set must stay.
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not is_main_thread or usual_handler is not signal.default_int_handler:
         yield pressed.is_set
         return
 
-    def note(*arguments: object) -> None:
+    def note_interrupt(signal_number: int, frame: FrameType | None) -> None:
         pressed.set()
-        signal.signal(signal.SIGINT, usual)
+        signal.signal(signal.SIGINT, usual_handler)
 
-    signal.signal(signal.SIGINT, note)
+    signal.signal(signal.SIGINT, note_interrupt)
     try:
         yield pressed.is_set
     finally:
-        signal.signal(signal.SIGINT, usual)
+        signal.signal(signal.SIGINT, usual_handler)
     if pressed.is_set():
         raise KeyboardInterrupt

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods.compound import BlockedStep
 
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.sampling.chains import Schedule
@@ -15,43 +16,65 @@ from pymc_moe.sampling.pymc_points import Point
 
 # Its target changes with the classes, so a step that suits the average one is often too long.
 _ACCEPTANCE = 0.9
-_TUNING_RATE, _RATE, _DEPTH = 0.25, 0.1, 4
+# The share of iterations in which the occasional NUTS runs, in warm-up and after it.
+_RATE_IN_WARM_UP = 0.25
+_RATE = 0.1
+_MOST_DEPTH = 4
 
 
 class OccasionalNUTS(pm.NUTS):
     """Short paths now and then: beside the joint move, NUTS is a costly safeguard."""
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        if self.rng.random() < (_TUNING_RATE if self.tune else _RATE):
+        if self.rng.random() < (_RATE_IN_WARM_UP if self.tune else _RATE):
             return super().step(point)
-        idle = {
-            name: np.nan if np.dtype(kind).kind == "f" else None if name == "warning" else kind(0)
-            for name, (kind, _) in self.stats_dtypes_shapes.items()
-        }
+        return point, [self._idle_stats()]
+
+    def _idle_stats(self) -> dict[str, Any]:
+        """Return the statistics of an iteration that is skipped. PyMC wants them all the same."""
         lasting = {"tune": self.tune, "step_size": self.step_size, "divergences": self.divergences}
-        return point, [{name: lasting.get(name, blank) for name, blank in idle.items()}]
+        stats = {}
+        for name, (dtype, _) in self.stats_dtypes_shapes.items():
+            if name in lasting:
+                stats[name] = lasting[name]
+            elif name == "warning":
+                stats[name] = None
+            elif np.dtype(dtype).kind == "f":
+                stats[name] = np.nan
+            else:
+                stats[name] = dtype(0)
+        return stats
 
 
 def nuts_beside(
-    model: pm.Model, steps: Sequence[Any], gates: Sequence[Mixture], schedule: Schedule
-) -> list[Any]:
-    """Return the step, if any, for the variables that PyMC would give to NUTS after ``steps``."""
-    if not (values := assign_step_methods(model, list(steps))[1].get(pm.NUTS)):
-        return []
-    joint = (arrays for arrays in gates if schedule.fast and JointMove.applies(arrays))
-    moved = {p.name for arrays in joint for family in arrays.experts for p in family.declare()}
-    is_covered = all(model.values_to_rvs[value].name in moved for value in values)
-    options = {"model": model, "target_accept": schedule.target_accept or _ACCEPTANCE}
-    if not is_covered:
-        return [pm.NUTS(values, **options)]
-    return [OccasionalNUTS(values, max_treedepth=_DEPTH, early_max_treedepth=_DEPTH, **options)]
+    model: pm.Model, steps: Sequence[BlockedStep], mixtures: Sequence[Mixture], schedule: Schedule
+) -> list[BlockedStep]:
+    """Return the step, if any, for the variables that PyMC would give to NUTS after ``steps``.
 
-
-def as_one_step(stats: xr.Dataset, steps: Sequence[Any]) -> xr.Dataset:
-    """Put "nuts_" before the statistics that ArviZ would take for those of the whole sampler.
-
-    The energy leaves out the classes, and an occasional path is meant to stop short.
+    ``mixtures`` has one for each gate. If their joint moves cover all those variables, NUTS runs
+    only now and then.
     """
-    is_short = any(isinstance(step, OccasionalNUTS) for step in steps)
-    names = ("energy", *("reached_max_treedepth", "tree_depth", "acceptance_rate", "lp") * is_short)
+    _, left_to_pymc = assign_step_methods(model, list(steps))
+    values = left_to_pymc.get(pm.NUTS)
+    if not values:
+        return []
+    moved_jointly = set()
+    for mixture in mixtures:
+        if schedule.fast and JointMove.applies(mixture):
+            for family in mixture.experts:
+                moved_jointly |= {parameter.name for parameter in family.declare()}
+    options = {"model": model, "target_accept": schedule.target_accept or _ACCEPTANCE}
+    if any(model.values_to_rvs[value].name not in moved_jointly for value in values):
+        return [pm.NUTS(values, **options)]
+    options |= {"max_treedepth": _MOST_DEPTH, "early_max_treedepth": _MOST_DEPTH}
+    return [OccasionalNUTS(values, **options)]
+
+
+def as_one_step(stats: xr.Dataset, steps: Sequence[BlockedStep]) -> xr.Dataset:
+    """Put "nuts_" before the statistics that ArviZ would take for those of the whole sampler."""
+    # The energy leaves out the classes.
+    names = ["energy"]
+    if any(isinstance(step, OccasionalNUTS) for step in steps):
+        # An occasional path is meant to stop short, and most iterations have none.
+        names += ["reached_max_treedepth", "tree_depth", "acceptance_rate", "lp"]
     return stats.rename({name: f"nuts_{name}" for name in names if name in stats})

@@ -8,8 +8,9 @@ from pymc_moe.data.wording import listed
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.mixture import State
 from pymc_moe.model.observations import UNKNOWN
-from pymc_moe.own_models.discovery import FoundGate
-from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models import user_part
+from pymc_moe.own_models.discovery import current_bound_model
+from pymc_moe.own_models.found_gate import FoundGate
 
 Point = dict[str, np.ndarray]
 _PARTS = ("gate", "scales", "groups", "experts", "allocation")
@@ -22,7 +23,7 @@ def check_conditionals(gate: FoundGate) -> None:
         "Sampling by PyMC's steps", "Use pymc_moe.sample, with no variables of your own added."
     )
     declared.bound.refuse_counts("Sampling by PyMC's steps")
-    if readers := gate.readers(declared.coefficients, declared.classes):
+    if readers := gate.readers(declared.coefficients, not_through=declared.classes):
         fault = f"{listed(readers)} depends on the gate's coefficients"
     elif gate.broken:
         fault = f"The gate's {listed(gate.broken)} was replaced"
@@ -40,19 +41,18 @@ class PointMap:
 
     Attributes
     ----------
-    bound, arrays
+    bound : the model as it now is, with the user's changes
+    arrays : its mixture
     names : the model's free variables by part: "gate", "scales", "groups", "experts" and
         "allocation"
     """
 
     def __init__(self, gate: FoundGate) -> None:
         check_conditionals(gate)
-        self.bound = gate.bound()
+        self.bound = current_bound_model(gate)
         self.arrays = self.bound.arrays
-        for family in self.arrays.experts:
-            if isinstance(family, CustomExperts):
-                # The search for a start must not see where an earlier run ended.
-                family.graph.held = family.graph.held_at_start
+        # The search for a start must not see where an earlier run ended.
+        user_part.hold_at_start(self.arrays)
         observations = self.arrays.observations
         self._label = observations.label[observations.pattern]
         if self.arrays.n_classes == 1:
@@ -60,12 +60,13 @@ class PointMap:
         self._unknown = np.flatnonzero(self._label == UNKNOWN)
         self.names = self._names_by_part()
         values = {rv.name: gate.model.rvs_to_values[rv] for rv in gate.model.free_RVs}
-        self._keys = {name: value.name for name, value in values.items()}
+        self._value_names = {name: value.name for name, value in values.items()}
         self._dtypes = {name: value.dtype for name, value in values.items()}
         # PyMC samples a positive scale as its logarithm, under another name.
-        self._logged = {name for name in self.names["scales"] if self._keys[name] != name}
+        self._logged = {name for name in self.names["scales"] if self._value_names[name] != name}
 
     def _names_by_part(self) -> dict[str, list[str]]:
+        """Return the names of the model's free variables in each part of the state."""
         mixture = self.arrays
         in_model = self.bound.names
         names: dict[str, list[str]] = {part: [] for part in _PARTS}
@@ -84,13 +85,11 @@ class PointMap:
     def read(self, point: Mapping[str, np.ndarray]) -> State:
         """Return a state that shares no memory with ``point``."""
         mixture = self.arrays
-        values = {name: np.asarray(point[key]) for name, key in self._keys.items()}
+        values = {name: np.asarray(point[key]) for name, key in self._value_names.items()}
         values |= {name: np.exp(values[name]) for name in self._logged}
         gate_values = self.bound.names.own(values)
         x = mixture.layout.from_values(gate_values, values)
-        for family in mixture.experts:
-            if isinstance(family, CustomExperts):
-                family.graph.held = {v: np.array(point[v.name]) for v in family.graph.held}
+        user_part.hold_at(mixture, point)
         scales = [shrinkage.restore(gate_values) for shrinkage in mixture.shrinkages]
         return State(x, scales, mixture.rows.count(self._allocation(values), mixture.n_classes))
 
@@ -130,6 +129,6 @@ class PointMap:
             for later in mixture.later_allocations:
                 values[later.name] = paths[later.wave, later.individuals]
         return point | {
-            self._keys[name]: np.array(value, dtype=self._dtypes[name], order="C")
+            self._value_names[name]: np.array(value, dtype=self._dtypes[name], order="C")
             for name, value in values.items()
         }

@@ -13,41 +13,61 @@ from pymc_moe.kernels.arrays import Floats
 
 _FIRST_WINDOW = 50
 # A slightly longer trajectory would end near its start's mirror image, with the same spread.
-_SHORTEST, _LONGEST = 1.9, 4.0
+_LEAST_FACTOR = 1.9
+_MOST_FACTOR = 4.0
 # With so many rows, gradients are most of an iteration's cost, and only a long ridge repays more.
-MANY_ROWS, _SHORTEST_IF_COSTLY = 5000, 3.2
+MANY_ROWS = 5000
+_LEAST_FACTOR_WITH_MANY_ROWS = 3.2
 
 
 @dataclass(eq=False)
 class Reach:
-    """A ``factor`` on a trajectory's time, revised after windows of doubling length."""
+    """A factor on a trajectory's time, revised after windows of doubling length.
+
+    Attributes
+    ----------
+    first, last : (D,), the parameters at the start of this window, and after the last iteration
+    sums : (3, D), over this window, of their change from ``first``, its square, and the squared
+        change from one iteration to the next
+    least_factor : a factor below this is not worth its cost, and becomes 1
+    factor : the current one
+    n_seen, window_start : the iterations so far, and those before this window
+    """
 
     first: Floats
     last: Floats
     sums: Floats
-    shortest: float
+    least_factor: float
     factor: float = 1.0
     n_seen: int = 0
     window_start: int = 0
 
     @classmethod
     def at(cls, values: Floats, n_rows: int) -> "Reach":
-        """Begin at these parameters."""
-        shortest = _SHORTEST if n_rows < MANY_ROWS else _SHORTEST_IF_COSTLY
-        return cls(values, values, np.zeros((3, len(values))), shortest)
+        """Return a factor of 1, for a chain whose parameters start at ``values``, (D,)."""
+        least_factor = _LEAST_FACTOR if n_rows < MANY_ROWS else _LEAST_FACTOR_WITH_MANY_ROWS
+        return cls(values, values, np.zeros((3, len(values))), least_factor)
 
     def see(self, values: Floats) -> None:
         """Take note of the parameters after one more iteration."""
-        away = values - self.first
-        self.sums += away, away**2, (values - self.last) ** 2
-        self.last, self.n_seen = values, self.n_seen + 1
+        change = values - self.first
+        self.sums += [change, change**2, (values - self.last) ** 2]
+        self.last = values
+        self.n_seen += 1
         if self.n_seen < max(2 * self.window_start, _FIRST_WINDOW):
             return
-        mean, square, jump = self.sums / (self.n_seen - self.window_start)
         # In the first window the chain may still be on its way.
         if self.window_start and len(values):
-            # One less the largest autocorrelation, which grows as the square of the time.
-            slowest = float(((jump + 1e-30) / (2.0 * (square - mean**2) + 1e-30)).min())
-            factor = self.factor / math.sqrt(abs(slowest))
-            self.factor = min(factor, _LONGEST) if factor >= self.shortest else 1.0
-        self.first, self.sums, self.window_start = values, 0.0 * self.sums, self.n_seen
+            self._revise_factor()
+        self.first = values
+        self.sums = np.zeros_like(self.sums)
+        self.window_start = self.n_seen
+
+    def _revise_factor(self) -> None:
+        """Set the factor at which the slowest parameter would lose its autocorrelation."""
+        mean, mean_square, mean_squared_step = self.sums / (self.n_seen - self.window_start)
+        variance = mean_square - mean**2
+        # This is one less the autocorrelation, and grows as the square of a trajectory's time.
+        decorrelation = (mean_squared_step + 1e-30) / (2.0 * variance + 1e-30)
+        factor = self.factor / math.sqrt(abs(float(decorrelation.min())))
+        self.factor = min(factor, _MOST_FACTOR) if factor >= self.least_factor else 1.0

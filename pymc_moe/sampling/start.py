@@ -27,31 +27,36 @@ def disperse(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> State:
     AllocationMove(arrays)(state, rng, False)
     assert state.counts is not None
     counts = arrays.rows.by_pattern(state.counts).astype(np.int64)
-    kept = np.clip(30.0 / np.maximum(counts.sum(axis=1, keepdims=True), 1), 0.5, 1.0)
-    approach_experts(arrays, state, rng.binomial(counts, kept).astype(float), rng)
+    class_sizes = np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    share_kept = np.clip(30.0 / class_sizes, 0.5, 1.0)
+    approach_experts(arrays, state, rng.binomial(counts, share_kept).astype(float), rng)
+    # About twice the standard error of the log odds of two even classes.
     noise_sd = 4.0 / counts.sum() ** 0.5
     state.x[arrays.added] += min(noise_sd, 0.5) * rng.standard_normal(len(arrays.added))
     if arrays.n_classes > 1:
-        # A start need not be exact, so here a row with gaps has its mean covariates.
+        # These draws take time for each individual, which is too long for a large table of counts.
         if affordable_rate(arrays) > 0.02:
+            # A start need not be exact, so here a row with gaps has its mean covariates.
             draw_gate = PolyaGammaMove(arrays)
             for _ in range(5):
                 draw_gate(state, rng, False)
         free = arrays.gate.index[arrays.gate.free_classes]
-        spread = min(noise_sd, 1.0 / free.shape[1] ** 0.5)
-        state.x[free] += spread * arrays.units[free] * rng.standard_normal(free.shape)
+        # The noise of all the columns adds up in the logits, where it should stay near 1 at most.
+        sd = min(noise_sd, 1.0 / free.shape[1] ** 0.5)
+        state.x[free] += sd * arrays.units[free] * rng.standard_normal(free.shape)
         layout = arrays.layout
         latent = np.arange(arrays.gate.index.size, layout.n_leading)
-        state.x[latent] += spread * arrays.units[latent] * rng.standard_normal(len(latent))
+        state.x[latent] += sd * arrays.units[latent] * rng.standard_normal(len(latent))
         state.x[layout.experts.stop :] = 0.5 * rng.standard_normal(layout.n_trailing)
     return state
 
 
 def measure_design(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> DesignVariance:
-    """Climb from ``mode`` to the weighted fit that no shrinkage has moved, and measure it."""
+    """Return the design's variance at the weighted fit, climbed to from ``mode`` unshrunk."""
     if arrays.n_classes == 1:
         mode = disperse(arrays, mode, rng).x
-    return DesignVariance.at(arrays, climb(arrays, mode, mild_precision(arrays), 1.0, 2000)[0])
+    top = climb(arrays, mode, mild_precision(arrays), 1.0, 2000)[0]
+    return DesignVariance.at(arrays, top)
 
 
 class StartMove(Move):
@@ -91,12 +96,12 @@ class StartMove(Move):
         if np.count_nonzero(first.counts @ is_unlabelled) > 1:
             # The user chose the allocation.
             return ()
-        # The user's own priors may set the classes apart from the first.
-        is_default = arrays.gate.n_pinned == arrays.n_classes and np.allclose(
-            first.x, arrays.start().x
-        )
+        # Under priors that differ by class, the classes differ even at the default start.
+        are_all_pinned = arrays.gate.n_pinned == arrays.n_classes
+        is_default = are_all_pinned and np.allclose(first.x, arrays.start().x)
         experts = first.x[arrays.expert_index]
         if not experts.size and first.x.any() and not is_default:
+            # There are no experts by class, and the user chose the gate.
             return ()
         if is_default or (experts == experts[0]).all():
             if self._refusal:

@@ -10,19 +10,25 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 
 from pymc_moe.kernels.threads import one_blas_thread
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.declaration import MODELS
+from pymc_moe.own_models import user_part
 from pymc_moe.own_models.deterministics import FIXED_LABELS, STATISTIC, class_deterministics
-from pymc_moe.own_models.discovery import FoundGate, gate_of, gates_of, is_same_state, state_of
-from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models.discovery import gate_of, gates_of, is_same_state, state_of
+from pymc_moe.own_models.found_gate import FoundGate
 from pymc_moe.own_models.labelling import refusal_of_search
 from pymc_moe.sampling.moves import conditional, groups, joint, jump, rescale, spike, swap, term
-from pymc_moe.sampling.moves.sweep import Sweep, plan
+from pymc_moe.sampling.moves.base import Move
+from pymc_moe.sampling.moves.sweep import PlannedMove, Sweep, plan
 from pymc_moe.sampling.pymc_points import Point, PointMap
 from pymc_moe.sampling.start import StartMove
+
+Seed = int | np.random.Generator | None
 
 # A model whose rows are coupled only at some values shows that in the course of a chain.
 _CHECK_EVERY = 100
@@ -37,71 +43,96 @@ class _StepState(StepMethodState):
 
 
 class _MoveStep(BlockedStep):
-    move_class: ClassVar[Any]
+    """A step that reads a state from PyMC's point, makes one move, and writes the result back.
+
+    Attributes
+    ----------
+    move_class : the move, which is made with the step's other keywords
+    parts : which parts of a point it changes, as :class:`PointMap` names them
+    """
+
+    move_class: ClassVar[type[Move] | type[Sweep]]
     parts: tuple[str, ...]
     default_blocked = True
     _state_class = _StepState
 
     def __init__(
         self,
-        vars: Sequence[Any] | None = None,
+        vars: Sequence[pt.TensorVariable] | None = None,
         *,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         gate: FoundGate | None = None,
         **options: Any,
     ) -> None:
-        self._gate, self._options = gate or gate_of(pm.modelcontext(model)), options
-        self._points, model = PointMap(self._gate), self._gate.model
-        arrays = self._points.arrays
-        if arrays.latent.allocation_names and self.parts == ("experts",):
+        self._gate = gate or gate_of(pm.modelcontext(model))
+        self._options = options
+        self._points = PointMap(self._gate)
+        if self._points.arrays.latent.allocation_names and self.parts == ("experts",):
             # The experts' update draws the later classes too.
             self.parts = ("experts", "allocation")
+        self.vars = self._find_vars(vars)
+        self.rng = np.random.default_rng(rng)
+        self.tune = True
+        self.tuning = None
+        self._n_steps = 0
+        self._make_moves()
+        self._declare_stats(dict.fromkeys(self._stat_names(), np.float64))
+
+    def _find_vars(self, requested: Sequence[pt.TensorVariable] | None) -> list[pt.TensorVariable]:
+        """Return the value variables of the step's parts. Raise if the user asked for others."""
+        model = self._gate.model
+        arrays = self._points.arrays
         names = [name for part in self.parts for name in self._points.names[part]]
         if not names or not self.move_class.applies(arrays):
-            raise ValueError(
-                f"{type(self).__name__} has nothing that it can update in this model."
-                + " With impute=True, use gibbs_steps." * (not arrays.is_plain)
-            )
-        self.vars = [model.rvs_to_values[model[name]] for name in names]
-        if vars is not None:
-            given = vars if isinstance(vars, list | tuple) else [vars]
-            if {model.rvs_to_values.get(var, var) for var in given} != set(self.vars):
+            message = f"{type(self).__name__} has nothing that it can update in this model."
+            if not arrays.is_plain:
+                message += " With impute=True, use gibbs_steps."
+            raise ValueError(message)
+        values = [model.rvs_to_values[model[name]] for name in names]
+        if requested is not None:
+            variables = requested if isinstance(requested, list | tuple) else [requested]
+            if {model.rvs_to_values.get(var, var) for var in variables} != set(values):
                 raise ValueError(f"{type(self).__name__} updates exactly {names}; leave out vars.")
-        self.rng = np.random.default_rng(rng)
-        self.tune, self.tuning, self._n_steps = True, None, 0
-        self._prepare()
-        self._declare({self._points.bound.names(name): np.float64 for name in self._move.stats})
+        return values
 
-    def _declare(self, stats: dict[str, Any]) -> None:
-        self.stats_dtypes_shapes: dict[str, Any] = {
-            name: (kind, []) for name, kind in stats.items()
+    def _stat_names(self) -> list[str]:
+        """Return the move's statistics, as a model with several gates tells them apart."""
+        return [self._points.bound.names(name) for name in self._move.stats]
+
+    def _declare_stats(self, dtypes: dict[str, type]) -> None:
+        """Tell PyMC the name and the type of each statistic. All are scalars."""
+        self.stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {
+            name: (dtype, []) for name, dtype in dtypes.items()
         }
-        self.stats_dtypes = [stats]
+        self.stats_dtypes = [dtypes]
 
-    def _prepare(self) -> None:
-        arrays, self._seen = self._points.arrays, state_of(self._gate.model)
+    def _make_moves(self) -> None:
+        """Make the move for the model as it now is, and any draw of the classes to follow it."""
+        arrays = self._points.arrays
+        self._model_state = state_of(self._gate.model)
         self._move = self.move_class(arrays, **self._options)
         self._allocate = conditional.AllocationMove(arrays) if "allocation" in self.parts else None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Return the next point and this step's statistics. ``point`` is left as it is."""
-        if not is_same_state(self._seen, state_of(self._gate.model)):
+        if not is_same_state(self._model_state, state_of(self._gate.model)):
+            # The user has set other data, or added a variable. A copy of the gate has no caches.
             self._points = PointMap(replace(self._gate))
-            self._prepare()
+            self._make_moves()
         state = self._points.read(point)
         if self._n_steps % _CHECK_EVERY == 0:
-            for family, at, _ in self._points.arrays.families():
-                if isinstance(family, CustomExperts):
-                    family.check_rows(state.x[at])
-        self._move.tuning, self._n_steps = copy.copy(self.tuning), self._n_steps + 1
+            user_part.check_rows(self._points.arrays, state.x)
+        self._n_steps += 1
+        # PyMC restores a step's own state for each chain, so the tuning is kept here.
+        self._move.tuning = copy.copy(self.tuning)
         with one_blas_thread():
             stats = self._move(state, self.rng, self.tune)
             if state.counts is None and self._allocate:
                 self._allocate(state, self.rng, self.tune)
         self.tuning = self._move.tuning
-        named = dict(zip(map(self._points.bound.names, self._move.stats), stats, strict=True))
-        return self._points.write(state, point, self.parts, self.rng), [named]
+        new_point = self._points.write(state, point, self.parts, self.rng)
+        return new_point, [dict(zip(self._stat_names(), stats, strict=True))]
 
 
 class PolyaGammaStep(_MoveStep):
@@ -214,17 +245,31 @@ class StartStep(_MoveStep):
     move_class = StartMove
     parts = ("gate", "scales", "groups", "experts", "allocation")
 
-    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        vars: Sequence[pt.TensorVariable] | None = None,
+        *,
+        model: pm.Model | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(vars, model=model, **options)
-        names, model = self._points.bound.names, self._gate.model
-        self._stats = {names(STATISTIC): len(class_deterministics(model))}
-        self._fixed = names.allocation + FIXED_LABELS
-        self._declare(dict.fromkeys([*self._stats, self._fixed], np.int64))
-        MODELS.add(model)
+        self._n_class_deterministics = len(class_deterministics(self._gate.model))
+        self._declare_stats(dict.fromkeys(self._notes_for_relabel(), np.int64))
+        MODELS.add(self._gate.model)
+
+    def _notes_for_relabel(self) -> dict[str, int]:
+        """Return what :func:`relabel` must know of the model. It has only the draws' statistics."""
+        names = self._points.bound.names
+        return {
+            names(STATISTIC): self._n_class_deterministics,
+            names.allocation + FIXED_LABELS: self._points.arrays.gate.n_pinned,
+        }
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        point = super().step(point)[0] if self.tuning is None else point
-        return point, [self._stats | {self._fixed: self._points.arrays.gate.n_pinned}]
+        is_first_call = self.tuning is None
+        if is_first_call:
+            point, _ = super().step(point)
+        return point, [self._notes_for_relabel()]
 
 
 class SweepStep(_MoveStep):
@@ -235,36 +280,36 @@ class SweepStep(_MoveStep):
     parts = ("gate", "scales", "groups", "experts", "allocation")
 
 
-def _start_options(points: PointMap, random_seed: Any) -> dict[str, Any]:
+def _start_options(bound: BoundModel, random_seed: Seed) -> dict[str, Any]:
+    """Return the keywords of a model's :class:`StartMove`."""
     return {
-        "baseline_rank": points.bound.baseline_rank,
+        "baseline_rank": bound.baseline_rank,
         "random_seed": random_seed,
-        "refusal": refusal_of_search(points.bound),
+        "refusal": refusal_of_search(bound),
     }
 
 
 def whole_steps(
     gate: FoundGate,
     fast: bool = True,
-    random_seed: Any = 0,
+    random_seed: Seed = 0,
     first: Point | None = None,
     target_accept: float | None = None,
 ) -> list[BlockedStep]:
     """Return a gate's start and sweep. ``first`` is where chains begin, if others go first."""
     points = PointMap(gate)
-    start = _start_options(points, random_seed)
-    steps = [
-        SweepStep(
-            model=gate.model, gate=gate, fast=fast, permute=False, target_accept=target_accept
-        )
-    ]
-    if StartMove.applies(points.arrays):
-        first_state = first and points.read(first)
-        steps.insert(0, StartStep(model=gate.model, gate=gate, first=first_state, **start))
-    return list(steps)
+    start_options = _start_options(points.bound, random_seed)
+    sweep = SweepStep(
+        model=gate.model, gate=gate, fast=fast, permute=False, target_accept=target_accept
+    )
+    if not StartMove.applies(points.arrays):
+        return [sweep]
+    first_state = points.read(first) if first else None
+    start = StartStep(model=gate.model, gate=gate, first=first_state, **start_options)
+    return [start, sweep]
 
 
-def gibbs_steps(model: pm.Model, *, fast: bool = True, random_seed: Any = 0) -> list[BlockedStep]:
+def gibbs_steps(model: pm.Model, *, fast: bool = True, random_seed: Seed = 0) -> list[BlockedStep]:
     """Return the step methods of a model, for ``pm.sample(step=...)``.
 
     The labels switch from draw to draw, so pass ``compute_convergence_checks=False`` to
@@ -280,12 +325,15 @@ def gibbs_steps(model: pm.Model, *, fast: bool = True, random_seed: Any = 0) -> 
         Seeds the search for starting values; ``pm.sample``'s own seed does the rest. The starts
         are used unless ``initvals`` sets the experts' parameters or the allocation.
     """
-    kinds, steps = {step.move_class: step for step in _MoveStep.__subclasses__()}, []
+    step_of_move = {step_class.move_class: step_class for step_class in _MoveStep.__subclasses__()}
+    steps = []
     for gate in gates_of(model):
         points = PointMap(gate)
         moves = plan(points.arrays, fast)
-        moves.insert(0, (StartMove, _start_options(points, random_seed)))
-        for move, options in moves:
-            if move.applies(points.arrays) and any(points.names[p] for p in kinds[move].parts):
-                steps.append(kinds[move](model=gate.model, gate=gate, **options))
+        moves.insert(0, PlannedMove(StartMove, _start_options(points.bound, random_seed)))
+        for move_class, options in moves:
+            step_class = step_of_move[move_class]
+            has_variables = any(points.names[part] for part in step_class.parts)
+            if has_variables and move_class.applies(points.arrays):
+                steps.append(step_class(model=gate.model, gate=gate, **options))
     return steps

@@ -26,7 +26,7 @@ from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.model.reading import drop_non_answers
-from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models import user_part
 
 _ADVICE = "Pass the data that the model was built from, with all of its rows in the same order."
 
@@ -62,16 +62,13 @@ def _defining(bound: BoundModel) -> dict[str, pd.Series]:
     spec = bound.specification
     frame = bound.frame
     columns = {name: frame[name] for name in frame if name in (*spec.responses, spec.labels)}
-    for family in bound.arrays.experts:
-        if not isinstance(family, CustomExperts):
+    for name, values in user_part.observed_values(bound.arrays).items():
+        if values.shape[:1] != (len(frame),):
             continue
-        for name, values in family.graph.responses.items():
-            if values.shape[:1] != (len(frame),):
-                continue
-            by_column = values.reshape(len(frame), -1).T
-            for j, column in enumerate(by_column):
-                label = f"{name}[:, {j}]" if len(by_column) > 1 else name
-                columns[label] = pd.Series(column)
+        by_column = values.reshape(len(frame), -1).T
+        for j, column in enumerate(by_column):
+            label = f"{name}[:, {j}]" if len(by_column) > 1 else name
+            columns[label] = pd.Series(column)
     return columns
 
 

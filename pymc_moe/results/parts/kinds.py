@@ -4,11 +4,11 @@ import pandas as pd
 
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.gate.groups import GroupIntercepts
-from pymc_moe.model.gate.offset import UserOffset
 from pymc_moe.model.gate.term import Term
 from pymc_moe.model.latents.base import Latent
 from pymc_moe.model.latents.markov import MarkovChain
 from pymc_moe.model.latents.single import SingleClass
+from pymc_moe.own_models.offset_term import UserOffset
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.parts.base import LatentResults, PartResults, TermResults
 from pymc_moe.results.parts.groups import GroupResults

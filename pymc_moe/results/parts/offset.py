@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.gate.offset import UserOffset
-from pymc_moe.own_models.experts import CustomExperts
-from pymc_moe.own_models.offsets import MovedOffset
+from pymc_moe.own_models.moved_offset import MovedOffset
+from pymc_moe.own_models.offset_term import UserOffset
 from pymc_moe.results.parts.base import OffsetAt, TermResults
 
 
@@ -27,8 +26,6 @@ class OffsetResults(TermResults):
 
     def moved_offset(self, covariate: pd.Series, has_levels: bool) -> OffsetAt | None:
         term = self.bound.arrays.gate.term_of(UserOffset)
-        if not isinstance(term.family, CustomExperts):
-            return None
         moved = MovedOffset.of(term.family, covariate, has_levels)
         if moved is None:
             return None

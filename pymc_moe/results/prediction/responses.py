@@ -20,8 +20,8 @@ from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.model.graph import coords_of, express
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import UNKNOWN, completed
+from pymc_moe.own_models import user_part
 from pymc_moe.own_models.discovery import bound_model_of, gates_of
-from pymc_moe.own_models.experts import CustomExperts
 from pymc_moe.results.coded_rows import CodedRows
 from pymc_moe.results.draws import Draws, dataset
 from pymc_moe.results.likelihood import pointwise
@@ -160,9 +160,8 @@ def posterior_predictive(
         model = express(bound)
         draws = replace(draws, groups=draws.groups | {"observed_data": observed_data(model)})
     arrays = bound.arrays
-    for family in arrays.experts:
-        if isinstance(family, CustomExperts) and family.graph.has_responses:
-            return _by_pymc(model.root, draws, random_generator(random_seed))
+    if user_part.has_observed_variables(arrays):
+        return _by_pymc(model.root, draws, random_generator(random_seed))
 
     n_records = len(bound.records)
     n_outcomes = len(outcomes_of(arrays))

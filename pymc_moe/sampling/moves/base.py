@@ -1,11 +1,17 @@
 """What every move has."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pymc_moe.model.mixture import Mixture, State
+
+
+def acceptance_probability(log_ratio: float) -> float:
+    """Return min(1, e^log_ratio) for a Metropolis test, or 0 if the ratio is not finite."""
+    return math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
 
 
 class Move(ABC):
@@ -41,4 +47,5 @@ class OccasionalMove(Move):
         self._rate = rate
 
     def _is_due(self, rng: np.random.Generator) -> bool:
+        """Return whether this call does any work."""
         return self._rate == 1.0 or rng.random() < self._rate

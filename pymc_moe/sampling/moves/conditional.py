@@ -22,28 +22,31 @@ class PolyaGammaMove(OccasionalMove):
     Identical rows share one draw of their summed ω. An offset counts as part of −C.
     """
 
-    def __init__(self, arrays: Mixture, rate: float = 1.0, later: float = 1.0) -> None:
-        """A call updates any one class with probability ``rate``, times ``later`` after warm-up."""
+    def __init__(self, arrays: Mixture, rate: float = 1.0, thinning: float = 1.0) -> None:
+        """Update each class with probability ``rate``; after warm-up, ``thinning`` times that."""
         super().__init__(arrays, rate)
-        self._later = later
+        self._rate_after_warm_up = rate * thinning
         n_rows = len(arrays.rows.weight)
         self._eta = np.empty((arrays.n_classes, n_rows))
         self._work = np.empty((3, n_rows))
-        self._half = 0.5 * arrays.rows.weight
+        self._half_weight = 0.5 * arrays.rows.weight
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
         return arrays.n_classes > 1 and arrays.is_plain
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
-        arrays, rows = self.arrays, self.arrays.rows
+        arrays = self.arrays
+        rows = arrays.rows
         classes = arrays.gate.free_classes
-        if (rate := self._rate if tune else self._rate * self._later) < 1.0:
+        rate = self._rate if tune else self._rate_after_warm_up
+        if rate < 1.0:
             classes = classes[rng.random(len(classes)) < rate]
         if len(classes) == 0:
             return ()
         assert state.counts is not None
-        beta, variance = arrays.gate.beta(state.x), arrays.gate.beta(arrays.variance(state.scales))
+        beta = arrays.gate.beta(state.x)
+        variance = arrays.gate.beta(arrays.variance(state.scales))
         eta = np.matmul(beta, rows.x, out=self._eta)
         if (offset := arrays.gate.row_offset(state.x, arrays.observations)) is not None:
             eta += offset
@@ -53,6 +56,7 @@ class PolyaGammaMove(OccasionalMove):
                 target -= omega * offset[k]
             beta[k] = draw_coefficients(rows.x, omega, target, variance[k], beta[k], rng)
             if k != classes[-1]:
+                # The classes that are still to come need this one's new logits.
                 np.matmul(beta[k], rows.x, out=eta[k])
                 if offset is not None:
                     eta[k] += offset[k]
@@ -62,12 +66,13 @@ class PolyaGammaMove(OccasionalMove):
         self, eta: Floats, counts: Floats, k: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Return ω_k and κ_k + Ω_k C_k, in reused arrays, from logits and counts, (K, G)."""
-        rivals, tilt, omega = self._work
-        logit.contrast(eta, eta, k, rivals, tilt, omega[:0])
-        draw_polya_gamma(self.arrays.rows.weight, tilt, rng, omega)
+        rivals, log_odds, omega = self._work
+        # With an empty last argument the kernel reads no densities, so any array can stand in.
+        logit.contrast(eta, eta, k, rivals, log_odds, omega[:0])
+        draw_polya_gamma(self.arrays.rows.weight, log_odds, rng, omega)
         target = np.multiply(omega, rivals, out=rivals)
         target += counts[k]
-        target -= self._half
+        target -= self._half_weight
         return omega, target
 
 
@@ -103,8 +108,9 @@ class ExpertMove(OccasionalMove):
 def draw_experts(arrays: Mixture, state: State, counts: Floats, rng: np.random.Generator) -> None:
     """Update the experts given ``counts`` of individuals by class and response pattern, (K, U)."""
     variance = arrays.variance(state.scales)
-    for family, at, data, own in arrays.counted(counts, state.x, rng):
-        state.x[at] = updates.draw(family, state.x[at], data, own, variance[at], rng)
+    for family, places, data, family_counts in arrays.counted(counts, state.x, rng):
+        theta = state.x[places]
+        state.x[places] = updates.draw(family, theta, data, family_counts, variance[places], rng)
 
 
 class AllocationMove(Move):
@@ -144,7 +150,8 @@ class PermutationMove(OccasionalMove):
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         if self._is_due(rng):
+            exchangeable = self.arrays.gate.exchangeable
             order = np.arange(self.arrays.n_classes)
-            order[self.arrays.gate.exchangeable] = rng.permutation(self.arrays.gate.exchangeable)
+            order[exchangeable] = rng.permutation(exchangeable)
             self.arrays.reorder(state, order)
         return ()

@@ -1,7 +1,5 @@
 """Carry coefficients into and out of the spike in blocks, under any smooth likelihood."""
 
-import math
-
 import numpy as np
 
 from pymc_moe.kernels.updates.candidates import scan
@@ -10,6 +8,7 @@ from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.priors.shrinkage import Shrinkage
 from pymc_moe.sampling.curvature import Information
+from pymc_moe.sampling.moves.base import acceptance_probability
 from pymc_moe.sampling.moves.joint import InformedMove
 from pymc_moe.sampling.moves.spike import N_CANDIDATES, choose_candidates, draw_candidates
 
@@ -17,11 +16,18 @@ from pymc_moe.sampling.moves.spike import N_CANDIDATES, choose_candidates, draw_
 _MOST_BLOCKS = 6
 
 
-def _jumping(arrays: Mixture) -> list[tuple[int, Shrinkage]]:
-    """Return the blocks that have a spike, but for a gate that has the spike move."""
-    spared = arrays.gate.shrinkage if arrays.is_plain else None
-    parts = (own for own in enumerate(arrays.shrinkages) if own[1] is not spared)
-    return [(s, part) for s, part in parts if part.prior.local_names and len(part.alone)]
+def _jumping_priors(arrays: Mixture) -> dict[int, Shrinkage]:
+    """Return the priors whose coefficients jump, by their place in ``arrays.shrinkages``.
+
+    Those give some coefficients a variance each. A plain gate's is left to the spike move.
+    """
+    left_to_spike_move = arrays.gate.shrinkage if arrays.is_plain else None
+    jumping = {}
+    for s, shrinkage in enumerate(arrays.shrinkages):
+        has_spike = shrinkage.prior.local_names and len(shrinkage.alone)
+        if has_spike and shrinkage is not left_to_spike_move:
+            jumping[s] = shrinkage
+    return jumping
 
 
 def jump(
@@ -37,50 +43,82 @@ def jump(
     ``target`` and ``information`` are over the active parameters. A block holds ``fraction`` of
     the coefficients. Blocks and their members come in random order, so the whole is reversible.
     """
-    parts = _jumping(arrays)
-    candidates = [draw_candidates(p.prior, state.scales[s], N_CANDIDATES, rng) for s, p in parts]
-    variances = [p.variance(own)[:, p.alone] for (_, p), own in zip(parts, candidates, strict=True)]
-    variance = np.vstack([own.reshape(-1, N_CANDIDATES) for own in variances])
-    index = np.concatenate([p.index[:, p.alone].ravel() for _, p in parts])
-    places = np.searchsorted(arrays.active, index)
+    # List the coefficients of all the priors end to end, each with its candidate variances.
+    shrinkages = _jumping_priors(arrays)
+    candidates = {}
+    variances_by_prior = []
+    places_by_prior = []
+    for s, shrinkage in shrinkages.items():
+        candidates[s] = draw_candidates(shrinkage.prior, state.scales[s], N_CANDIDATES, rng)
+        by_class = shrinkage.variance(candidates[s])[:, shrinkage.alone]
+        variances_by_prior.append(by_class.reshape(-1, N_CANDIDATES))
+        places_by_prior.append(shrinkage.index[:, shrinkage.alone].ravel())
+    variance = np.vstack(variances_by_prior)
+    active_places = np.searchsorted(arrays.active, np.concatenate(places_by_prior))
+    n_coefficients = len(active_places)
+
     # The number of blocks is rounded at random, so that the acceptance rate is smooth in it.
-    n_blocks = min(int(1.0 / fraction + rng.random()), len(places))
-    blocks = np.array_split(rng.permutation(len(places)), n_blocks)
-    free, chosen, rates = state.x[arrays.active], np.zeros(len(places), dtype=np.int64), []
-    value, gradient = target(free)
-    for block in (blocks[b] for b in rng.permutation(n_blocks)[:_MOST_BLOCKS]):
-        at, moved = places[block], free.copy()
-        own = information.block(at)
-        noise = np.column_stack([rng.standard_normal(len(at)), rng.random(len(at))])
-        old, new, picks = free[at], np.empty(len(at)), np.empty_like(at)
-        forward = scan(old, new, variance[block], gradient[at], own, noise, picks, 0.0)
-        moved[at] = new
+    n_blocks = min(int(1.0 / fraction + rng.random()), n_coefficients)
+    blocks = np.array_split(rng.permutation(n_coefficients), n_blocks)
+    current = state.x[arrays.active]
+    value, gradient = target(current)
+    # Each coefficient's candidate. Candidate 0 is the variance that it came with.
+    chosen = np.zeros(n_coefficients, dtype=np.int64)
+    rates = []
+    for b in rng.permutation(n_blocks)[:_MOST_BLOCKS]:
+        block = blocks[b]
+        places = active_places[block]
+        curvature = information.block(places)
+        noise = np.column_stack([rng.standard_normal(len(block)), rng.random(len(block))])
+        old = current[places]
+        new = np.empty(len(block))
+        picks = np.empty_like(places)
+        forward = scan(old, new, variance[block], gradient[places], curvature, noise, picks, 0.0)
+        proposed = current.copy()
+        proposed[places] = new
         with np.errstate(all="ignore"):
-            found, slope = target(moved)
-        change = found - value - forward
-        change += scan(new, old, variance[block], slope[at], own, noise[:0], picks, 0.0)
-        rates.append(math.exp(min(change, 0.0)) if math.isfinite(change) else 0.0)
+            new_value, new_gradient = target(proposed)
+        # Given no noise, the scan draws nothing, and weighs the way back.
+        backward = scan(
+            new, old, variance[block], new_gradient[places], curvature, noise[:0], picks, 0.0
+        )
+        rates.append(acceptance_probability(new_value - value - forward + backward))
         if rng.random() < rates[-1]:
-            free, value, gradient, chosen[block] = moved, found, slope, picks
-    state.x, state.scales = state.x.copy(), list(state.scales)
-    state.x[arrays.active] = free
-    for (s, part), own in zip(parts, candidates, strict=True):
-        picks = np.zeros(own.shape[:2], dtype=np.int64)
-        taken, chosen = np.split(chosen, [len(picks) * len(part.alone)])
-        picks[:, part.sizes == 1] = taken.reshape(len(picks), -1)
-        state.scales[s] = Scales(choose_candidates(own, picks), state.scales[s].hyper)
+            current = proposed
+            value = new_value
+            gradient = new_gradient
+            chosen[block] = picks
+
+    # The state's fields are replaced, not changed in place, so that the caller can undo the move.
+    state.x = state.x.copy()
+    state.x[arrays.active] = current
+    state.scales = list(state.scales)
+    start = 0
+    for s, shrinkage in shrinkages.items():
+        n_rows, n_sets = candidates[s].shape[:2]
+        end = start + n_rows * len(shrinkage.alone)
+        chosen_by_set = np.zeros((n_rows, n_sets), dtype=np.int64)
+        chosen_by_set[:, shrinkage.sizes == 1] = chosen[start:end].reshape(n_rows, -1)
+        local = choose_candidates(candidates[s], chosen_by_set)
+        state.scales[s] = Scales(local, state.scales[s].hyper)
+        start = end
     return sum(rates) / len(rates)
 
 
 class JumpMove(InformedMove):
-    """The spike move wherever one coefficient's change is not cheap: all but a plain gate."""
+    """Redraw blocks of coefficients with their variances, at the cost of one gradient a block.
+
+    It serves every prior with a spike except a plain gate's, which has the cheaper spike move.
+    Its step size is the fraction of the coefficients that a block holds.
+    """
 
     stats = ("jump_acceptance", "jump_fraction")
-    _acceptance, _log_steps = 0.65, (-1.0, -6.0, 0.0)
+    _acceptance = 0.65
+    _log_steps = (-1.0, -6.0, 0.0)
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
-        return bool(_jumping(arrays)) and arrays.sampler_plan.n_joint > 0
+        return bool(_jumping_priors(arrays)) and arrays.sampler_plan.n_joint > 0
 
     def _step(
         self, state: State, information: Information, step_size: float, rng: np.random.Generator

@@ -22,11 +22,11 @@ def contrast_precision(variance: Floats) -> Floats:
 
 
 class Recentring:
-    """Only the prior changes along these, so each is an exact draw or costs nothing to test.
+    """Updates along which only the prior changes, so that none needs the likelihood.
 
     A covariate of the group trades its coefficient against the intercepts, and may leave or enter
-    the spike as it does. Two classes trade their variances. Both happen with the part integrated
-    out that is common to a group's intercepts, which no response can show, and that is drawn last.
+    the spike as it does. Two classes trade their variances. No response can show the part that is
+    common to all of a group's intercepts, so both trades integrate it out, and it is drawn last.
     """
 
     def __init__(self, arrays: Mixture, groups: GroupIntercepts) -> None:
@@ -50,13 +50,13 @@ class Recentring:
         # Those columns are drawn one at a time, or together where they share a prior variance.
         n_unshrunk = int(self._gate.has_intercept)
         single = np.arange(n_unshrunk)
-        self._sets = []
+        self._shared_terms = []
         if shrinkage := self._gate.shrinkage:
             single = np.append(single, n_unshrunk + shrinkage.alone)
             for cell, places in shrinkage.shared:
                 shared_columns = places % len(columns)
                 if is_constant[shared_columns].all():
-                    self._sets.append((cell, shared_columns))
+                    self._shared_terms.append((cell, shared_columns))
         self._single = single[is_constant[single]]
 
     def __call__(self, state: State, variance: Floats, rng: np.random.Generator) -> None:
@@ -91,16 +91,12 @@ class Recentring:
         old = beta[np.ix_(free, single)]
         new = np.empty(old.shape)
         chosen = np.empty(old.shape, dtype=np.int64)
-        scan(
-            old.ravel(),
-            new.ravel(),
-            np.ascontiguousarray(variance[:, single]).reshape(old.size, variance.shape[2]),
-            (precision[free] @ intercepts @ self._by_group[single].T).ravel(),
-            np.kron(precision[np.ix_(free, free)], self._gram[np.ix_(single, single)]),
-            np.column_stack([rng.standard_normal(old.size), rng.random(old.size)]),
-            chosen.ravel(),
-            0.0,
-        )
+        offered = np.ascontiguousarray(variance[:, single]).reshape(old.size, variance.shape[2])
+        # The intercepts' log prior is quadratic in these coefficients, so the scan needs no test.
+        gradient = (precision[free] @ intercepts @ self._by_group[single].T).ravel()
+        information = np.kron(precision[np.ix_(free, free)], self._gram[np.ix_(single, single)])
+        noise = np.column_stack([rng.standard_normal(old.size), rng.random(old.size)])
+        scan(old.ravel(), new.ravel(), offered, gradient, information, noise, chosen.ravel(), 0.0)
         beta[np.ix_(free, single)] = new
         intercepts[free] -= (new - old) @ self._by_group[single]
         if not shrinkage:
@@ -108,7 +104,7 @@ class Recentring:
 
         picks = np.zeros(candidates.shape[:2], dtype=np.int64)
         picks[:, shrinkage.owner[single[n_unshrunk:] - n_unshrunk]] = chosen[:, n_unshrunk:]
-        for (row, variance_set), columns in self._sets:
+        for (row, variance_set), columns in self._shared_terms:
             k = free[row]
             values = self._by_group[columns]
             information = precision[k, k] * self._gram[np.ix_(columns, columns)]

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.mixture import Mixture, State
-from pymc_moe.own_models.effects import keeps_rows, traded
-from pymc_moe.own_models.experts import CustomExperts
+from pymc_moe.own_models import user_part
+from pymc_moe.own_models.effects import ScaledEffects
 from pymc_moe.sampling.moves.base import Move
 
 # The proposal's correlation with the current point: nearly a reflection about the mode.
@@ -23,32 +23,34 @@ class RescaleMove(Move):
 
     def __init__(self, arrays: Mixture) -> None:
         super().__init__(arrays)
-        (family,) = arrays.experts
-        assert isinstance(family, CustomExperts)
-        self._family, self._ridges = family, family.ridges
+        (self._family,) = arrays.experts
+        self._scaled_effects = user_part.scaled_effects(arrays)
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
-        own = (f for f in arrays.experts if isinstance(f, CustomExperts) and f.differentiable)
-        return any(family.ridges for family in own)
+        return bool(user_part.scaled_effects(arrays))
 
-    def _along(self, theta: Floats, spread: int, effects: Ints) -> tuple[float, float]:
-        """Return the log prior, and the mean of the proposal for ε."""
+    def _log_prior_and_drift(self, theta: Floats, scaled: ScaledEffects) -> tuple[float, float]:
+        """Return the log prior at ``theta``, and the mean of the proposal for ε from there."""
+        effects = scaled.effects
+        n = len(effects)
         value, gradient = self._family.log_prior(theta)
-        slope = gradient[spread] - gradient[effects] @ theta[effects] - len(effects)
-        return value, float(np.clip((1.0 - _RELAXATION) * slope / (2 * len(effects)), -2.0, 2.0))
+        # The derivative in ε of the log prior plus the log Jacobian, which is −nε.
+        slope = gradient[scaled.log_spread] - gradient[effects] @ theta[effects] - n
+        return value, float(np.clip((1.0 - _RELAXATION) * slope / (2 * n), -2.0, 2.0))
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         theta = state.x[self.arrays.slices[0]]
-        for spread, effects in self._ridges:
-            variance = (1.0 - _RELAXATION**2) / (2 * len(effects))
-            before, forward = self._along(theta, spread, effects)
-            shift = forward + math.sqrt(variance) * rng.standard_normal()
-            moved = traded(theta, spread, effects, shift)
-            after, backward = self._along(moved, spread, effects)
-            change = after - before - len(effects) * shift
-            change += ((shift - forward) ** 2 - (shift + backward) ** 2) / (2 * variance)
-            rows = self._family.functions.rows
-            if rng.standard_exponential() > -change and keeps_rows(rows, theta, moved):
+        for scaled in self._scaled_effects:
+            n = len(scaled.effects)
+            variance = (1.0 - _RELAXATION**2) / (2 * n)
+            log_prior, drift = self._log_prior_and_drift(theta, scaled)
+            shift = drift + math.sqrt(variance) * rng.standard_normal()
+            moved = scaled.rescaled(theta, shift)
+            new_log_prior, drift_back = self._log_prior_and_drift(moved, scaled)
+            log_ratio = new_log_prior - log_prior - n * shift
+            log_ratio += ((shift - drift) ** 2 - (shift + drift_back) ** 2) / (2 * variance)
+            # That the rows read only the product was seen at one point, and may fail at others.
+            if rng.standard_exponential() > -log_ratio and scaled.keeps_rows(theta, moved):
                 theta[:] = moved
         return ()

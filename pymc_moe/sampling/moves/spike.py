@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership import logit
 from pymc_moe.kernels.updates.spare_variances import N_SETS, Pool
 from pymc_moe.kernels.updates.spike import UNTEMPERED, Blocks, Tempering, spike_sweep
@@ -19,13 +19,18 @@ from pymc_moe.sampling.reach import MANY_ROWS
 N_CANDIDATES = 12
 # A column that is unusual in at most this share of the rows is cheaper alone than in a block.
 _RARE = 0.1
+# The acceptance rate that the size of a block is tuned to.
 _ACCEPTANCE = 0.8
 # The joint move carries a coefficient past its mean, and a fresh draw would undo that.
 _LEAN = 0.75
 
 
 def draw_candidates(prior: Prior, scales: Scales, n: int, rng: np.random.Generator) -> Floats:
-    """Return n sets of local variables, (R, C, n, L): the current one, then prior draws."""
+    """Return n candidates for the local variables ``scales.local``, (R, C, L), as (R, C, n, L).
+
+    The first is the current one, and the others are draws from the prior. A prior with no local
+    variables has only the first.
+    """
     n_rows, n_columns, n_local = scales.local.shape
     n_fresh = n - 1 if n_local else 0
     fresh = prior.draw_local(scales.hyper, n_columns * n_fresh, rng)
@@ -33,7 +38,7 @@ def draw_candidates(prior: Prior, scales: Scales, n: int, rng: np.random.Generat
     return np.concatenate([scales.local[:, :, None], fresh], axis=2)
 
 
-def choose_candidates(candidates: Floats, chosen: np.ndarray) -> Floats:
+def choose_candidates(candidates: Floats, chosen: Ints) -> Floats:
     """Return the local variables, (R, C, L), that ``chosen``, (R, C), picks from ``candidates``."""
     n_rows, n_columns = chosen.shape
     return candidates[np.arange(n_rows)[:, None], np.arange(n_columns), chosen]
@@ -54,22 +59,32 @@ class SpikeMove(Move):
     def __init__(self, arrays: Mixture) -> None:
         super().__init__(arrays)
         n_rows = len(arrays.rows.weight)
-        self._eta, self._log_f = np.empty((2, arrays.n_classes, n_rows))
-        (self._ratio, self._rivals), self._space = np.empty((2, n_rows)), np.empty((3, 4, n_rows))
-        self._lean = _LEAN if arrays.sampler_plan.n_joint else 0.0
+        has_joint_move = arrays.sampler_plan.n_joint > 0
+        self._lean = _LEAN if has_joint_move else 0.0
         # Many rows leave few coefficients in doubt, and the time is better spent on the joint move.
-        self._leaves_one_out = (
-            n_rows >= MANY_ROWS and arrays.n_classes > 3 and arrays.sampler_plan.n_joint > 0
-        )
-        # One coefficient cannot take with it a variance that others share.
-        first, part = int(arrays.gate.has_intercept), arrays.gate.shrinkage
-        columns = np.append(np.arange(first), first + part.alone if part else []).astype(int)
-        self._term = np.append([-1] * first, part.owner if part else []).astype(int)
+        self._skips_a_class = n_rows >= MANY_ROWS and arrays.n_classes > 3 and has_joint_move
+
+        # Scratch space, so that a call allocates nothing as long as the data.
+        self._eta = np.empty((arrays.n_classes, n_rows))
+        self._log_f = np.empty((arrays.n_classes, n_rows))
+        self._ratio = np.empty(n_rows)
+        self._rivals = np.empty(n_rows)
+        self._space = np.empty((3, 4, n_rows))
+
+        # The columns to visit, and each column's variance in a Pool, where −1 is the intercept's.
+        n_unshrunk = int(arrays.gate.has_intercept)
+        columns = np.arange(n_unshrunk)
+        self._term = np.full(n_unshrunk, -1)
+        if shrinkage := arrays.gate.shrinkage:
+            # One coefficient cannot take with it a variance that others share.
+            columns = np.append(columns, n_unshrunk + shrinkage.alone)
+            self._term = np.append(self._term, shrinkage.owner)
         self._sparse = arrays.rows.sparse_columns(arrays.gate.has_intercept, columns)
-        n_others = np.diff(self._sparse.starts)[columns]
-        is_rare = (n_others > 0) & (n_others <= _RARE * n_rows)
-        self._common, self._rare = columns[~is_rare], columns[is_rare]
-        self._blocks: dict[int, Blocks] = {}
+        n_unusual_rows = np.diff(self._sparse.starts)[columns]
+        is_rare = (n_unusual_rows > 0) & (n_unusual_rows <= _RARE * n_rows)
+        self._common = columns[~is_rare]
+        self._rare = columns[is_rare]
+        self._blocks_by_size: dict[int, Blocks] = {}
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
@@ -77,70 +92,98 @@ class SpikeMove(Move):
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         rates = self.sweep(state, rng)
-        if tune and (n_common := rates.shape[1] - len(self._rare)):
-            gain = math.exp(0.2 * (rates[:, :n_common].mean(axis=1).min() - _ACCEPTANCE))
-            self.tuning = min(max((self.tuning or N_SETS) * gain, 1.0), N_SETS)
+        n_common_blocks = rates.shape[1] - len(self._rare)
+        if tune and n_common_blocks:
+            lowest_rate = rates[:, :n_common_blocks].mean(axis=1).min()
+            block_size = (self.tuning or N_SETS) * math.exp(0.2 * (lowest_rate - _ACCEPTANCE))
+            self.tuning = min(max(block_size, 1.0), N_SETS)
         return (float(rates.sum()) / max(rates.size, 1),)
 
-    def _in_blocks(self) -> Blocks:
-        size, n = round(self.tuning or N_SETS), len(self._common)
-        if size not in self._blocks:
-            n_common, columns = -(-n // size), np.append(self._common, self._rare)
-            starts = np.append(
-                np.arange(n_common) * n // max(n_common, 1), range(n, len(columns) + 1)
-            )
-            self._blocks[size] = Blocks(columns, starts, n_common)
-        return self._blocks[size]
+    def _blocks(self) -> Blocks:
+        """Return the common columns in even blocks of the tuned size, then each rare one alone."""
+        size = round(self.tuning or N_SETS)
+        if size not in self._blocks_by_size:
+            n_common = len(self._common)
+            n_blocks = math.ceil(n_common / size)
+            columns = np.append(self._common, self._rare)
+            common_starts = np.arange(n_blocks) * n_common // max(n_blocks, 1)
+            starts = np.append(common_starts, range(n_common, len(columns) + 1))
+            self._blocks_by_size[size] = Blocks(columns, starts, n_blocks)
+        return self._blocks_by_size[size]
 
     def sweep(
         self,
         state: State,
         rng: np.random.Generator,
-        tempering: Callable[[int], Tempering] | None = None,
+        tempering_of: Callable[[int], Tempering] | None = None,
         backwards: bool = False,
     ) -> Floats:
-        """Update classes k, under any ``tempering(k)``; return the rates by turn and block."""
-        arrays, rows, free = self.arrays, self.arrays.rows, self.arrays.gate.free_classes
-        beta, blocks, n_candidates = arrays.gate.beta(state.x), self._in_blocks(), 1
-        variance: Floats = np.empty((len(free), 0))
-        if part := arrays.gate.shrinkage:
+        """Update the free classes in turn, and return the acceptance rates, (classes, blocks).
+
+        The evidence gives ``tempering_of``, which returns the target of class k, and also runs the
+        sweep ``backwards``.
+        """
+        arrays = self.arrays
+        rows = arrays.rows
+        free_classes = arrays.gate.free_classes
+        shrinkage = arrays.gate.shrinkage
+        n_columns = len(rows.x)
+        beta = arrays.gate.beta(state.x)
+        blocks = self._blocks()
+
+        # Each class's pool of variances: its current ones, and then spares from the prior.
+        n_candidates = 1
+        variance: Floats = np.empty((len(free_classes), 0))
+        if shrinkage:
             local, hyper = state.scales[0]
             n_candidates = N_CANDIDATES if local.size else 1
-            spares = part.prior.draw_local(hyper, N_SETS * (n_candidates - 1), rng)
-            local = np.concatenate([local, spares], axis=1)
-            variance = part.prior.variance_of(local)
+            spares = shrinkage.prior.draw_local(hyper, N_SETS * (n_candidates - 1), rng)
+            pooled_local = np.concatenate([local, spares], axis=1)
+            variance = shrinkage.prior.variance_of(pooled_local)
+        # The kernels leave the variances where they are, and shuffle these indices of them.
         held = np.arange(variance.size).reshape(variance.shape)
         variance = variance.ravel()
-        noise = rng.random((len(free), len(rows.x), 4))
+
+        noise = rng.random((len(free_classes), n_columns, 4))
         noise[..., 0] = rng.standard_normal(noise.shape[:2])
-        order = list(enumerate(free.tolist()))[:: -1 if backwards else 1]
-        if self._leaves_one_out and not tempering:
-            del order[rng.integers(len(order))]
-        rates = np.empty((len(order), len(blocks.starts) - 1))
+        # Each turn is a row of the prior, and its class.
+        turns = list(enumerate(free_classes.tolist()))
+        if backwards:
+            turns.reverse()
+        if self._skips_a_class and not tempering_of:
+            del turns[rng.integers(len(turns))]
+        rates = np.empty((len(turns), len(blocks.starts) - 1))
 
         log_f = arrays.log_density(state.x).take(rows.pattern, axis=1, out=self._log_f, mode="clip")
-        eta, space = np.matmul(beta, rows.x, out=self._eta), self._space
+        eta = np.matmul(beta, rows.x, out=self._eta)
         if (offset := arrays.gate.row_offset(state.x, arrays.observations)) is not None:
             eta += offset
-        odds, ratio, rivals = space[0, 0], self._ratio, self._rivals
-        for turn, (r, k) in enumerate(order):
-            logit.contrast(eta, log_f, k, rivals, odds, ratio)
-            own, lean = (tempering(k), 0.0) if tempering else (UNTEMPERED, self._lean)
+        sparse = self._sparse
+        space = self._space
+        ratio = self._ratio
+        for turn, (r, k) in enumerate(turns):
+            logit.contrast(eta, log_f, k, self._rivals, space[0, 0], ratio)
             pool = Pool(variance, held[r], self._term, INTERCEPT_VARIANCE, n_candidates)
-            if not tempering and len(self._sparse.rows):
-                draws = (
-                    rng.standard_normal((len(rows.x), N_TRIES)),
-                    rng.random((len(rows.x), N_TRIES + 1)),
-                )
-                stretch_sweep(beta[k], pool, self._sparse, ratio, *draws, space)
-            last = spike_sweep(
-                beta[k], pool, rows.x, rows.weight, self._sparse, blocks, ratio, noise[r], space,
-                own, lean, rates[turn],
+            if tempering_of:
+                tempering = tempering_of(k)
+                lean = 0.0
+            else:
+                tempering = UNTEMPERED
+                lean = self._lean
+                if len(sparse.rows):
+                    normal = rng.standard_normal((n_columns, N_TRIES))
+                    uniform = rng.random((n_columns, N_TRIES + 1))
+                    stretch_sweep(beta[k], pool, sparse, ratio, normal, uniform, space)
+            latest = spike_sweep(
+                beta[k], pool, rows.x, rows.weight, sparse, blocks, ratio, noise[r], space,
+                tempering, lean, rates[turn],
             )  # fmt: skip
-            np.add(rivals, space[last, 0], out=eta[k])
+            # The class's new logits are its new log odds plus the log of its rivals' total.
+            np.add(self._rivals, space[latest, 0], out=eta[k])
 
-        if part and local.size:
-            taken = local.reshape(len(variance), -1).take(held[:, : len(part.sizes)], axis=0)
-            state.scales[0] = Scales(taken, hyper)
+        if shrinkage and local.size:
+            held_by_terms = held[:, : len(shrinkage.sizes)]
+            new_local = pooled_local.reshape(len(variance), -1).take(held_by_terms, axis=0)
+            state.scales[0] = Scales(new_local, hyper)
         state.counts = None
         return rates

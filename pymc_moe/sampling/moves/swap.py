@@ -1,7 +1,6 @@
 """Let one covariate take over from another that can stand in for it."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,87 +9,17 @@ from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.curvature import Information
+from pymc_moe.sampling.moves.base import acceptance_probability
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove, JointTuning
+from pymc_moe.sampling.moves.rivals import Rivals, swappable_rows
 
-# A swap is tried if it takes a coefficient more standard errors than other moves do, unless a
-# normal likelihood would lose very many log units by it.
-_FAR, _HOPELESS = 3.0, 40.0
-# Two coefficients are rivals if the information correlates them this much.
-_ALIKE, _MOST_PAIRS = 0.6, 2000
-# So are any two of a rare class or move: one with so little information a person, and in all.
-_RARE, _LITTLE, _N_STEPS = 0.005, 50.0, 20
-# Such a try costs more than a joint move, and a class is often only vague. So it gets fewer.
-_CLASS_TRIES = 0.2
-# Below this total promise, a call tries only now and then.
-_WORTH = 0.15
-
-
-@dataclass(eq=False)
-class Rivals:
-    """M pairs of coefficients that have one prior, and how their swaps have fared.
-
-    Attributes
-    ----------
-    information : that from which they were found, whose labels they have
-    at : (2, M), their places
-    correlation : (M,), in the information, whose sign says how one replaces the other
-    bounds : (2, M), between which the square of their difference must lie
-    record : (2, M), the tries in warm-up, and the sum of their acceptance rates' roots
-    """
-
-    information: Information
-    at: Ints
-    correlation: Floats
-    bounds: Floats
-    record: Floats
-
-    @classmethod
-    def of(cls, arrays: Mixture, information: Information, old: "Rivals | None") -> "Rivals":
-        """Find them, with the unshrunk parameters free to follow, and keep the ``old`` record."""
-        dense, found = information.dense, [np.empty((5, 0))]
-        free = np.setdiff1d(arrays.active, [p for s in arrays.shrinkages for p in s.index.flat])
-        free = free[free < len(dense)]
-        among = dense[np.ix_(free, free)]
-        lean = np.linalg.solve(among + np.diag(0.1 + 1e-6 * among.diagonal()), dense[free])
-        for at in _rows(arrays):
-            own = dense[np.ix_(at, at)] - dense[np.ix_(at, free)] @ lean[:, at]
-            size = np.abs(own.diagonal()) + 1e-12
-            correlation = own / np.sqrt(np.outer(size, size))
-            if size.max() < min(_RARE * arrays.rows.weight.sum(), _LITTLE):
-                j, k = np.tile(np.triu_indices(len(at), 1), 2)
-                alike, most = np.repeat([-_ALIKE, _ALIKE], len(j) // 2), np.full(len(j), np.inf)
-            else:
-                j, k = np.triu(np.abs(correlation) > _ALIKE, 1).nonzero()
-                loss = np.maximum(0.5 * (size[j] + size[k]) - np.abs(own[j, k]), 1e-12)
-                alike, most = correlation[j, k], _HOPELESS / loss
-            least = _FAR**2 / np.maximum(size[j], size[k])
-            found.append(np.array([at[j], at[k], alike, least, most]))
-        table = np.hstack(found)
-        table = table[:, np.argsort(-np.abs(table[2]), kind="stable")[:_MOST_PAIRS]]
-        at = table[:2].astype(np.int64)
-        new = cls(information, at, table[2], table[3:], np.zeros(at.shape))
-        if old is not None:
-            keys = (np.sign(own.correlation) * ([arrays.size, 1] @ own.at) for own in (new, old))
-            _, ours, theirs = np.intersect1d(*keys, return_indices=True)
-            new.record[:, ours] = old.record[:, theirs]
-        return new
-
-    def is_rare(self, pair: int) -> bool:
-        """Return whether so few people inform it that a normal likelihood sets it no bound."""
-        return math.isinf(self.bounds[1, pair])
-
-    def promise(self, x: Floats) -> tuple[Ints, Floats]:
-        """Return the pairs worth a try at ``x``, and how much. A swap does not change its own."""
-        square = (x[self.at[0]] - np.sign(self.correlation) * x[self.at[1]]) ** 2
-        (ripe,) = ((square > self.bounds[0]) & (square < self.bounds[1])).nonzero()
-        tries, gains = self.record[:, ripe]
-        return ripe, gains / (tries + 1.0) + self.correlation[ripe] ** 2 * 0.5**tries
-
-
-def _rows(arrays: Mixture) -> list[Ints]:
-    """Return the places of each row of coefficients that have a spike each."""
-    parts = (p for p in arrays.shrinkages if p.prior.local_names and len(p.alone) > 1)
-    return [at for p in parts for at in p.index[:, p.alone] if at[-1] < arrays.sampler_plan.n_dense]
+# The leapfrog steps in which a rare event's pair is driven to its swapped values.
+_N_STEPS = 20
+# That costs more than a joint move, and a class is often not rare but only vague. So a pair of the
+# gate's gets only this share of its tries.
+_SHARE_OF_GATE_TRIES = 0.2
+# If the pairs' weights add up to less than this, a call tries a swap only now and then.
+_LEAST_TOTAL_WEIGHT = 0.15
 
 
 class SwapMove(InformedMove):
@@ -103,91 +32,129 @@ class SwapMove(InformedMove):
     So the pair is driven along a line, while those follow by Hamiltonian dynamics.
     """
 
-    _acceptance, _log_steps = 0.0, (0.0, 0.0, 0.0)
+    # It has no step size to tune.
+    _acceptance = 0.0
+    _log_steps = (0.0, 0.0, 0.0)
+    # The pair that the current call tried, if any.
     _tried: int | None = None
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
-        return JointMove.applies(arrays) and bool(_rows(arrays))
+        return JointMove.applies(arrays) and bool(swappable_rows(arrays))
 
     def _is_due(self, rng: np.random.Generator) -> bool:
-        assert self.tuning is not None
-        rivals, latest = self.tuning.own, (self.leader or self).tuning or self.tuning
+        """Find the rivals again if the information is new, and return whether there is work."""
+        tuning = self.tuning
+        assert tuning is not None
+        latest = tuning
+        if self.leader and self.leader.tuning:
+            latest = self.leader.tuning
+        rivals = tuning.own
         if rivals is None or rivals.information is not latest.information:
-            self.tuning.information, self.tuning.pivot = latest.information, latest.pivot
-            self.tuning.own = rivals = Rivals.of(self.arrays, latest.information, rivals)
+            rivals = Rivals.find(self.arrays, latest.information, rivals)
+            tuning.own = rivals
+            tuning.information = latest.information
+            tuning.pivot = latest.pivot
+        # With no leader, the move must run in order to measure the information for itself.
         return not self.leader or len(rivals.correlation) > 0
 
     def _step(
         self, state: State, information: Information, step_size: float, rng: np.random.Generator
     ) -> float:
         assert self.tuning is not None
-        arrays, rivals, self._tried = self.arrays, self.tuning.own, None
+        arrays = self.arrays
+        rivals = self.tuning.own
+        self._tried = None
         if rivals is None:
             return 0.0
-        places = arrays.places(self._order)
-        ripe, promise = rivals.promise(state.x[places])
-        total = max(promise.sum(), _WORTH)
-        if (pick := np.searchsorted(promise.cumsum(), total * rng.random())) == len(ripe):
+
+        # The rivals have the learnt labels. This gives each of their places in the state's vector.
+        in_state = arrays.places(self._order)
+        pairs, weights = rivals.worth_trying(state.x[in_state])
+        total_weight = max(weights.sum(), _LEAST_TOTAL_WEIGHT)
+        pick = np.searchsorted(weights.cumsum(), total_weight * rng.random())
+        if pick == len(pairs):
             return 0.0
-        is_of_class = rivals.at[0, ripe[pick]] < arrays.gate.index.size
-        if is_of_class and rivals.is_rare(ripe[pick]) and rng.random() > _CLASS_TRIES:
+        pair = pairs[pick]
+        is_of_gate = rivals.places[0, pair] < arrays.gate.index.size
+        if is_of_gate and rivals.is_rare(pair) and rng.random() > _SHARE_OF_GATE_TRIES:
             return 0.0
-        self._tried, active, x = ripe[pick], arrays.active[: len(information)], state.x.copy()
-        two = places[rivals.at[:, self._tried]]
-        x[two] = np.sign(rivals.correlation[self._tried]) * state.x[two[::-1]]
-        change, acceptance = 0.0, 1.0
-        if rivals.is_rare(self._tried):
-            x[active], acceptance = self._drive(state, two, x[two], information, rng)
+        self._tried = pair
+
+        active = arrays.active[: len(information)]
+        places = in_state[rivals.places[:, pair]]
+        x = state.x.copy()
+        x[places] = np.sign(rivals.correlation[pair]) * state.x[places[::-1]]
+        log_ratio = 0.0
+        acceptance = 1.0
+        if rivals.is_rare(pair):
+            x[active], acceptance = self._drive(state, places, x[places], information, rng)
         else:
             target = arrays.joint_target(state.x)
             with np.errstate(all="ignore"):
-                change = target(x[active])[0] - target(state.x[active])[0]
+                log_ratio = target(x[active])[0] - target(state.x[active])[0]
         if acceptance:
-            change += math.log(total / max(rivals.promise(x[places])[1].sum(), _WORTH))
-            acceptance *= math.exp(min(change, 0.0)) if math.isfinite(change) else 0.0
+            # The way back picks the same pair, with the same weight, out of another total.
+            _, weights_after = rivals.worth_trying(x[in_state])
+            log_ratio += math.log(total_weight / max(weights_after.sum(), _LEAST_TOTAL_WEIGHT))
+            acceptance *= acceptance_probability(log_ratio)
         if rng.random() < acceptance:
-            state.x, state.scales = x, self._exchanged(state.scales, two)
+            state.x = x
+            state.scales = self._exchanged(state.scales, places)
         return acceptance
 
     def _drive(
         self,
         state: State,
-        two: Ints,
+        places: Ints,
         end: Floats,
         information: Information,
         rng: np.random.Generator,
     ) -> tuple[Floats, float]:
-        """Take a pair to its ``end``. Return the active parameters and the acceptance rate."""
-        arrays, active = self.arrays, self.arrays.active[: len(information)]
-        target, free = arrays.joint_target(state.x), state.x[active]
-        pair = np.searchsorted(active, two)
-        line = iter(np.linspace(state.x[two], end, _N_STEPS + 1))
-        rest = np.delete(np.arange(len(active)), pair)
+        """Take the coefficients at ``places``, (2,), to the values ``end``, while the rest follow.
 
-        def moving(values: Floats) -> tuple[float, Floats]:
-            free[rest], free[pair] = values, next(line)
-            value, gradient = target(free)
-            return value, gradient[rest]
+        Return the active parameters there, and the probability of accepting the trajectory.
+        """
+        arrays = self.arrays
+        active = arrays.active[: len(information)]
+        target = arrays.joint_target(state.x)
+        position = state.x[active]
+        driven = np.searchsorted(active, places)
+        following = np.delete(np.arange(len(active)), driven)
+        line = iter(np.linspace(state.x[places], end, _N_STEPS + 1))
 
-        own, learnt = information.take(rest), self.leader and self.leader.tuning
-        precision = 1.0 / arrays.variance(state.scales)[active[rest]]
-        mass = hamiltonian.Mass.of(own.dense, precision, own.rest)
-        step = math.exp(learnt.log_step) if learnt else 0.3
-        return free, hamiltonian.trajectory(moving, free[rest], mass, step, _N_STEPS, rng)[1]
+        def moving_target(values: Floats) -> tuple[float, Floats]:
+            """Return the target of those that follow. Each call moves the pair one step on."""
+            position[following] = values
+            position[driven] = next(line)
+            value, gradient = target(position)
+            return value, gradient[following]
 
-    def _exchanged(self, scales: list[Scales], two: Ints) -> list[Scales]:
-        found = []
-        for part, (local, hyper) in zip(self.arrays.shrinkages, scales, strict=True):
-            row, column = np.isin(part.index, two).nonzero()
-            local, sets = local.copy(), part.owner[column]
-            local[row, sets] = local[row, sets[::-1]]
-            found.append(Scales(local, hyper))
-        return found
+        of_following = information.take(following)
+        prior_precision = 1.0 / arrays.variance(state.scales)[active[following]]
+        mass = hamiltonian.Mass.of(of_following.dense, prior_precision, of_following.rest)
+        step_size = 0.3
+        if self.leader and self.leader.tuning:
+            step_size = math.exp(self.leader.tuning.log_step)
+        _, acceptance = hamiltonian.trajectory(
+            moving_target, position[following], mass, step_size, _N_STEPS, rng
+        )
+        return position, acceptance
+
+    def _exchanged(self, scales: list[Scales], places: Ints) -> list[Scales]:
+        """Return new scales, in which the two coefficients at ``places`` have each other's."""
+        exchanged = []
+        for shrinkage, (local, hyper) in zip(self.arrays.shrinkages, scales, strict=True):
+            rows, columns = np.isin(shrinkage.index, places).nonzero()
+            sets = shrinkage.owner[columns]
+            new_local = local.copy()
+            new_local[rows, sets] = local[rows, sets[::-1]]
+            exchanged.append(Scales(new_local, hyper))
+        return exchanged
 
     def _learn(
         self, tuning: JointTuning, state: State, acceptance: float, rng: np.random.Generator
     ) -> None:
         if self._tried is not None:
-            tuning.own.record[:, self._tried] += 1.0, math.sqrt(acceptance)
+            tuning.own.record(self._tried, acceptance)
         super()._learn(tuning, state, acceptance, rng)

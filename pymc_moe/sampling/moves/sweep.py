@@ -1,6 +1,6 @@
 """The moves of one iteration, in order."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,14 +23,19 @@ from pymc_moe.sampling.moves.swap import SwapMove
 from pymc_moe.sampling.moves.term import TermMove
 
 
+class PlannedMove(NamedTuple):
+    """A kind of move, and the keywords with which to make it."""
+
+    move_class: type[Move]
+    options: dict[str, Any]
+
+
 def affordable_rate(arrays: Mixture) -> float:
     """Return how often a move may draw for each individual, if a sweep is to cost by the row."""
     return min(1.0, (1.5 * len(arrays.rows.weight) + 500) / arrays.design.n)
 
 
-def plan(
-    arrays: Mixture, fast: bool, target_accept: float | None = None
-) -> list[tuple[type[Move], dict[str, Any]]]:
+def plan(arrays: Mixture, fast: bool, target_accept: float | None = None) -> list[PlannedMove]:
     """Return the moves that suit a model, each with its options.
 
     Those that condition on the allocation come first, and those that sum it out just before it is
@@ -41,36 +46,38 @@ def plan(
             "fast=False is the paper's sweep, which takes neither survey nor impute, nor pairs, "
             "direct effects, random effects, groups, a trait, time, common or equal_sigma."
         )
-    has_joint = fast and JointMove.applies(arrays)
     expert_rate = 1.0
-    polya_gamma: dict[str, Any] = {}
-    if has_joint:
+    polya_gamma_options: dict[str, Any] = {}
+    if fast and JointMove.applies(arrays):
         rate = affordable_rate(arrays)
         expert_rate = arrays.sampler_plan.draw_rate
-        if arrays.sampler_plan.moves_whole and any(
+        is_costly = any(
             updates.draws_each_individual(family, data) for family, _, data in arrays.families()
-        ):
+        )
+        if is_costly and arrays.sampler_plan.moves_whole:
             expert_rate *= rate
-        # It adds little beside the joint move, but it works however far off a chain is.
-        polya_gamma = {"rate": 0.04 * rate, "later": 0.25}
+        # Pólya-Gamma draws add little to the joint move, but work however far off a chain is.
+        polya_gamma_options = {"rate": 0.04 * rate, "thinning": 0.25}
     moves: list[tuple[type[Move], dict[str, Any]]] = [
         (ExpertMove, {"rate": expert_rate}),
-        (PolyaGammaMove, polya_gamma),
+        (PolyaGammaMove, polya_gamma_options),
         (ScaleMove, {}),
     ]
     if fast:
         shrinkage = arrays.gate.shrinkage
+        gate_needs_jumps = shrinkage is not None and not arrays.is_plain
+        gate_shares_variances = shrinkage is not None and bool(shrinkage.shared)
         moves += [
             (RescaleMove, {}),
             (GroupMove, {}),
             (SpikeMove, {}),
-            (JumpMove, _rate_of_jumps(arrays, serves_gate=bool(shrinkage and not arrays.is_plain))),
+            (JumpMove, _rate_of_jumps(arrays, serves_gate=gate_needs_jumps)),
             (SwapMove, {}),
-            (TermMove, _rate_of_jumps(arrays, serves_gate=bool(shrinkage and shrinkage.shared))),
+            (TermMove, _rate_of_jumps(arrays, serves_gate=gate_shares_variances)),
             (JointMove, {"target_accept": target_accept}),
         ]
     moves += [(AllocationMove, {}), (PermutationMove, {"rate": 0.05 if fast else 1.0})]
-    return [(move, options) for move, options in moves if move.applies(arrays)]
+    return [PlannedMove(move, options) for move, options in moves if move.applies(arrays)]
 
 
 def _rate_of_jumps(arrays: Mixture, serves_gate: bool) -> dict[str, Any]:
@@ -91,11 +98,12 @@ class Sweep:
     ) -> None:
         self.arrays = arrays
         self.moves = [
-            move(arrays, **options)
-            for move, options in plan(arrays, fast, target_accept)
-            if permute or move is not PermutationMove
+            move_class(arrays, **options)
+            for move_class, options in plan(arrays, fast, target_accept)
+            if permute or move_class is not PermutationMove
         ]
         self.stats = ("log_likelihood_total", *(name for move in self.moves for name in move.stats))
+        # The last informed move measures the information, and the others take it from there.
         informed = [move for move in self.moves if isinstance(move, InformedMove)]
         for move in informed[:-1]:
             move.leader = informed[-1]
@@ -120,5 +128,7 @@ class Sweep:
         """Advance ``state``, and return the values of ``stats``."""
         if state.counts is None:
             self._allocate(state, rng, tune)
-        stats = [value for move in self.moves for value in move(state, rng, tune)]
+        stats: list[float] = []
+        for move in self.moves:
+            stats += move(state, rng, tune)
         return [state.log_likelihood, *stats]

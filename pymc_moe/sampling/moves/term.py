@@ -1,7 +1,6 @@
-"""Carry a whole term into and out of the prior's spike."""
+"""Carry a whole term, such as a factor's coefficients, into and out of the prior's spike."""
 
-import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from pymc_moe.kernels.updates.shared_variance import SharedVariance
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.curvature import Information
+from pymc_moe.sampling.moves.base import acceptance_probability
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove
 
 # Few variances suit many coefficients at once, and a candidate costs little beside a gradient.
@@ -19,62 +19,112 @@ _N_CANDIDATES = 32
 _MOST_TERMS = 4
 
 
+class _Term(NamedTuple):
+    """B coefficients that share one prior variance.
+
+    Attributes
+    ----------
+    shrinkage : which of ``Mixture.shrinkages`` is their prior
+    row, variance_set : where their variance lies among that prior's local variables
+    places : (B,), their places in the parameter vector
+    """
+
+    shrinkage: int
+    row: int
+    variance_set: int
+    places: Ints
+
+
+class _TermInformation(NamedTuple):
+    """A term's B places among the active parameters, and its (B, B) block of the information."""
+
+    places: Ints
+    matrix: Floats
+    eigenvalues: Floats
+    eigenvectors: Floats
+
+
 class Terms:
     """The terms of several columns, among the active parameters that ``information`` covers."""
 
     def __init__(self, arrays: Mixture, information: Information) -> None:
-        self._arrays, self.information = arrays, information
-        terms = ((s, *own) for s, p in enumerate(arrays.shrinkages) for own in p.shared)
-        self._terms = [own for own in terms if own[2][-1] <= arrays.active[len(information) - 1]]
-        self._blocks: dict[int, tuple[Ints, Floats, Any]] = {}
+        self._arrays = arrays
+        self.information = information
+        last_covered = arrays.active[len(information) - 1]
+        self._terms = []
+        for s, shrinkage in enumerate(arrays.shrinkages):
+            for (row, variance_set), places in shrinkage.shared:
+                if places[-1] <= last_covered:
+                    self._terms.append(_Term(s, row, variance_set, places))
+        self._decomposed: dict[int, _TermInformation] = {}
 
-    def _block(self, t: int) -> tuple[Ints, Floats, Any]:
-        if t not in self._blocks:
-            at = np.searchsorted(self._arrays.active, self._terms[t][2])
-            own = self.information.block(at)
-            self._blocks[t] = at, own, np.linalg.eigh(own)
-        return self._blocks[t]
+    def _information_of(self, t: int) -> _TermInformation:
+        """Return term t's block of the information, which is decomposed when first needed."""
+        if t not in self._decomposed:
+            places = np.searchsorted(self._arrays.active, self._terms[t].places)
+            matrix = self.information.block(places)
+            self._decomposed[t] = _TermInformation(places, matrix, *np.linalg.eigh(matrix))
+        return self._decomposed[t]
 
     def move(self, state: State, target: Target, rng: np.random.Generator) -> float:
         """Redraw some terms with their variances, and return the acceptance rate.
 
-        The proposal is that of :func:`candidates.scan`, in several dimensions.
+        The proposal is a quadratic expansion of ``target`` about the current point, times an equal
+        mixture of normal priors: the current variance's, and those of fresh draws from its prior.
         Terms come in random order, so the whole is reversible.
         """
-        arrays, n, rates = self._arrays, len(self._terms), []
+        arrays = self._arrays
+        n_terms = len(self._terms)
+        # The state's fields are replaced, not changed in place, so the caller can undo the move.
         state.scales = [Scales(local.copy(), hyper) for local, hyper in state.scales]
-        value, gradient = target(free := state.x[arrays.active])
-        for t in rng.permutation(n)[: max(_MOST_TERMS, n // 3)].tolist():
-            (s, cell, _), (at, own, eigen), moved = self._terms[t], self._block(t), free.copy()
-            prior, (local, hyper) = arrays.shrinkages[s].prior, state.scales[s]
-            candidates = prior.draw_local(hyper[cell[0], None], _N_CANDIDATES, rng)[0]
-            candidates[0] = local[cell]
-            proposal = SharedVariance(prior.variance_of(candidates), *eigen)
-            chosen, mean, root = proposal.tilt(gradient[at] + own @ free[at]).choose(rng.random())
-            moved[at] = new = mean + root @ rng.standard_normal(len(at))
+        current = state.x[arrays.active]
+        value, gradient = target(current)
+        rates = []
+        for t in rng.permutation(n_terms)[: max(_MOST_TERMS, n_terms // 3)].tolist():
+            term = self._terms[t]
+            places, curvature, eigenvalues, eigenvectors = self._information_of(t)
+            prior = arrays.shrinkages[term.shrinkage].prior
+            local, hyper = state.scales[term.shrinkage]
+            candidates = prior.draw_local(hyper[term.row, None], _N_CANDIDATES, rng)[0]
+            candidates[0] = local[term.row, term.variance_set]
+
+            old = current[places]
+            proposal = SharedVariance(prior.variance_of(candidates), eigenvalues, eigenvectors)
+            proposal.tilt(gradient[places] + curvature @ old)
+            chosen, mean, root = proposal.choose(rng.random())
+            new = mean + root @ rng.standard_normal(len(places))
+            proposed = current.copy()
+            proposed[places] = new
+
             with np.errstate(all="ignore"):
-                found, slope = target(moved)
-                change = found - value - proposal.log_ratio(new)
-                change += proposal.tilt(slope[at] + own @ new).log_ratio(free[at])
-            rates.append(math.exp(min(change, 0.0)) if math.isfinite(change) else 0.0)
+                new_value, new_gradient = target(proposed)
+                log_ratio = new_value - value - proposal.log_ratio(new)
+                # The way back is proposed from the expansion about the new point.
+                proposal.tilt(new_gradient[places] + curvature @ new)
+                log_ratio += proposal.log_ratio(old)
+            rates.append(acceptance_probability(log_ratio))
             if rng.random() < rates[-1]:
-                free, value, gradient, local[cell] = moved, found, slope, candidates[chosen]
+                current = proposed
+                value = new_value
+                gradient = new_gradient
+                local[term.row, term.variance_set] = candidates[chosen]
         state.x = state.x.copy()
-        state.x[arrays.active] = free
+        state.x[arrays.active] = current
         return sum(rates) / len(rates)
 
 
 class TermMove(InformedMove):
-    """The spike move for coefficients that share a variance. It has no step size."""
+    """Redraw the coefficients that share a variance, together with it. It has no step size."""
 
     stats = ("term_acceptance",)
-    _acceptance, _log_steps = 0.0, (0.0, 0.0, 0.0)
+    _acceptance = 0.0
+    _log_steps = (0.0, 0.0, 0.0)
     _terms: Terms | None = None
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
-        parts = arrays.without_random_terms().shrinkages
-        return JointMove.applies(arrays) and any(part.shared for part in parts)
+        shrinkages = arrays.without_random_terms().shrinkages
+        return JointMove.applies(arrays) and any(shrinkage.shared for shrinkage in shrinkages)
 
     def _step(
         self, state: State, information: Information, step_size: float, rng: np.random.Generator

@@ -9,12 +9,12 @@ from pymc_moe.kernels.updates import laplace
 from pymc_moe.kernels.updates.candidates import scan
 from pymc_moe.kernels.updates.shared_variance import SharedVariance
 from pymc_moe.kernels.updates.spare_variances import Pool
-from pymc_moe.model.gate.offset import UserOffset
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import Observations
 from pymc_moe.own_models.discovery import bound_model_of
+from pymc_moe.own_models.offset_term import UserOffset
 from pymc_moe.priors import group_normal_gamma
-from pymc_moe.sampling.moves import conditional, jump, rescale, swap
+from pymc_moe.sampling.moves import conditional, jump, rescale, rivals, swap
 from pymc_moe.sampling.moves.joint import InformedMove, JointMove
 from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.spike import SpikeMove
@@ -181,8 +181,9 @@ def test_whole_sweep_with_missing_covariates():
 
 @pytest.mark.thorough
 def test_swap_move(monkeypatch):
-    for name, value in {"_ALIKE": 0.0, "_FAR": 0.5, "_HOPELESS": 4.0}.items():
-        monkeypatch.setattr(swap, name, value)
+    monkeypatch.setattr(rivals, "_RIVAL_CORRELATION", 0.0)
+    monkeypatch.setattr(rivals, "_LEAST_STANDARD_ERRORS", 0.5)
+    monkeypatch.setattr(rivals, "_MOST_LOSS", 4.0)
     experts = moe.LinearRegression("u ~ x + w", PRIORS["normal_gamma"], dof=6.0, scale=8.0)
     model = build_quietly(tiny(), experts, "x + w + region", 3, prior=PRIORS["normal_gamma"])
     moves = frozen(model, lambda arrays: [swap.SwapMove(arrays), *joint_alone(arrays)[1:]])
@@ -193,8 +194,10 @@ def test_swap_move(monkeypatch):
 
 @pytest.mark.thorough
 def test_driven_swap(monkeypatch):
-    for name, value in {"_RARE": 1e9, "_LITTLE": 1e9, "_FAR": 0.1, "_N_STEPS": 3}.items():
-        monkeypatch.setattr(swap, name, value)
+    monkeypatch.setattr(rivals, "_RARE_PER_INDIVIDUAL", 1e9)
+    monkeypatch.setattr(rivals, "_RARE_IN_ALL", 1e9)
+    monkeypatch.setattr(rivals, "_LEAST_STANDARD_ERRORS", 0.1)
+    monkeypatch.setattr(swap, "_N_STEPS", 3)
     model = build_quietly(tiny(), FAMILIES["gaussian"], "x + w", 3, prior=moe.SSVS(0.1, 4.0))
     moves = frozen(model, lambda arrays: [swap.SwapMove(arrays)])
     assert worst_z(model, moves, n=500, rounds=1, repeats=25) < LIMIT
@@ -299,13 +302,13 @@ def test_the_gates_moves_with_an_offset(moves, n, monkeypatch):
 def test_rescale_move(monkeypatch):
     model = with_offset()
     assert worst_z(model, lambda a: [rescale.RescaleMove(a)], n=200, rounds=1, repeats=4) < LIMIT
-    along = rescale.RescaleMove._along
+    right = rescale.RescaleMove._log_prior_and_drift
 
-    def without_jacobian(move, theta, spread, effects):
-        value, mean = along(move, theta, spread, effects)
-        return value + len(effects) * theta[spread], mean
+    def without_jacobian(move, theta, scaled):
+        value, drift = right(move, theta, scaled)
+        return value + len(scaled.effects) * theta[scaled.log_spread], drift
 
-    monkeypatch.setattr(rescale.RescaleMove, "_along", without_jacobian)
+    monkeypatch.setattr(rescale.RescaleMove, "_log_prior_and_drift", without_jacobian)
     assert worst_z(model, lambda a: [rescale.RescaleMove(a)], n=200, rounds=1, repeats=4) > LIMIT
 
 
@@ -335,18 +338,19 @@ def test_whole_sweep_at_length(family, prior):
 
 def test_the_papers_printed_sign_is_caught(monkeypatch):
     """The mean with κ − ΩC, as printed."""
-    rivals, draw = {}, conditional.draw_coefficients
+    remembered = {}
+    draw = conditional.draw_coefficients
     contrast = conditional.logit.contrast
 
     def remember(eta, log_f, k, c, *rest):
         contrast(eta, log_f, k, c, *rest)
-        rivals["C"] = c.copy()
+        remembered["C"] = c.copy()
 
     monkeypatch.setattr(conditional.logit, "contrast", remember)
     monkeypatch.setattr(
         conditional,
         "draw_coefficients",
-        lambda x, omega, target, *rest: draw(x, omega, target - 2 * omega * rivals["C"], *rest),
+        lambda x, omega, target, *rest: draw(x, omega, target - 2 * omega * remembered["C"], *rest),
     )
     assert worst_z(build(), plain, n=300) > 2 * LIMIT
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_moe.experts.base import Experts
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.membership.rows import Rows
 from pymc_moe.model.gate.logit import Logit
 from pymc_moe.model.gate.term import Term
 from pymc_moe.model.observations import Observations
+from pymc_moe.own_models.experts import CustomExperts
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class UserOffset(Term):
 
     reads_experts = True
 
-    family: Experts
+    family: CustomExperts
     places: slice
 
     @property
@@ -43,7 +43,7 @@ class UserOffset(Term):
         return np.vstack([counts, rows.by_pattern(offset_gradient)])
 
 
-def with_user_offset(gate: Logit, family: Experts) -> Logit:
+def with_user_offset(gate: Logit, family: CustomExperts) -> Logit:
     """Return the gate with any offset of a model's only family, whose parameters follow its own."""
     if not family.has_offset:
         return gate
