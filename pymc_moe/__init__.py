@@ -16,6 +16,7 @@ from pymc_moe.data.wide import long_format
 from pymc_moe.evidence.estimate import bridge_sampling
 from pymc_moe.experts.bernoulli import Bernoulli
 from pymc_moe.experts.categorical import Categorical
+from pymc_moe.experts.custom.family import CustomFamily
 from pymc_moe.experts.gaussian import Gaussian
 from pymc_moe.experts.ordinal import Ordinal
 from pymc_moe.experts.poisson import Poisson
@@ -84,6 +85,7 @@ __all__ = [
     "AllocationStep",
     "Bernoulli",
     "Categorical",
+    "CustomFamily",
     "DataWarning",
     "DirichletLaplace",
     "ExpertStep",

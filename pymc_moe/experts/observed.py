@@ -21,7 +21,7 @@ def observe_cells(
     parameters: Sequence[Any],
     values: Floats,
     discrete: bool = True,
-    filler: float = 0,
+    filler: float | np.ndarray = 0,
 ) -> None:
     """Observe conditionally independent cells, of which the NaN ones add nothing to the logp.
 

@@ -59,7 +59,12 @@ def _means(bound: BoundModel, draws: Draws, standardize: bool) -> Profile:
         for outcome, observed in zip(family.outcomes, columns, strict=True):
             # Each family has its own word for the mean.
             synonyms = [outcome.name, f"mean({outcome.response})", f"rate({outcome.response})"]
-            quantity = next(name for name in synonyms if name in profile.names)
+            quantity = next((name for name in synonyms if name in profile.names), None)
+            if quantity is None:
+                raise ValueError(
+                    "lines=True needs responses with one mean in each class, and that of "
+                    f"{outcome.response!r} depends on predictors."
+                )
             mean = profile.values[..., profile.names.index(quantity)]
             names.append(captions.quantity(outcome.name))
             means.append(_standardised(mean, observed, weight) if standardize else mean)

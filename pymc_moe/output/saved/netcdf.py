@@ -85,7 +85,8 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
     of the data that the model uses, with the data's index**. An existing file is replaced only once
     the new one is whole.
 
-    Your own experts, and formulas with transforms that :func:`load` does not allow, cannot be
+    A :class:`CustomFamily` is stored by the name of its class and its fields. A PyMC model or a
+    prior of your own, and formulas with transforms that :func:`load` does not allow, cannot be
     stored. The draws are then saved without the model, with a warning.
     """
     gate = gates_of(model)[0]
@@ -223,16 +224,34 @@ def read_groups(path: Path) -> dict[str, xr.Dataset]:
     return groups
 
 
+def _why_no_model(model_group: xr.Dataset) -> str:
+    """Return what to say of a file whose model cannot be built here; nothing if it can."""
+    if "not_stored" in model_group.attrs:
+        return (
+            f"holds draws but no model, because {model_group.attrs['not_stored']}. "
+            "Build the model again with your code."
+        )
+    stored = json.loads(model_group.attrs["specification"])
+    if undefined := specification.undefined_families(stored):
+        return (
+            f"uses your own family {listed(undefined)}, so only its draws are loaded. For the "
+            "model too, define or import that class first."
+        )
+    return ""
+
+
 def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
     """Return ``(model, idata)`` from a file that :func:`save` wrote, under any PyMC version.
 
     Loading runs no code from the file. Where the model could not be stored it is None, with a
-    warning: build it again with your own code, and use it with these draws.
+    warning: build it again with your own code, and use it with these draws. So it is for a
+    :class:`CustomFamily` whose class your program has not yet defined or imported.
     """
     groups = read_groups(Path(path))
     model_group = groups.pop(_MODEL_GROUP)
     try:
-        bound = None if "not_stored" in model_group.attrs else _restore(model_group)
+        obstacle = _why_no_model(model_group)
+        bound = None if obstacle else _restore(model_group)
         _check_draws(groups["posterior"], bound)
         if bound:
             # Earlier formats have no fingerprint, and stored cells can come back as other types.
@@ -246,9 +265,5 @@ def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
             f"The model in {str(path)!r} cannot be restored: {cause}. arviz.from_netcdf can still "
             "open its draws."
         ) from error
-    warn(
-        f"{str(path)!r} holds draws but no model, because {model_group.attrs['not_stored']}. "
-        "Build the model again with your code.",
-        FitWarning,
-    )
+    warn(f"{str(path)!r} {obstacle}", FitWarning)
     return None, from_groups(groups)

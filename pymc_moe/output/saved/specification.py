@@ -10,6 +10,8 @@ from pymc_moe.data.formula import StoredFormula, Version1Formula, Version2Formul
 from pymc_moe.data.survey import Survey
 from pymc_moe.data.wording import plain
 from pymc_moe.experts.base import Family
+from pymc_moe.experts.custom.experts import probes_of
+from pymc_moe.experts.custom.family import CustomFamily
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import coords_of
 from pymc_moe.model.specification import Specification
@@ -31,6 +33,8 @@ _LATER_OPTIONS = (
     "equal_intervals",
     "accept",
 )
+# The key under which a family of the user's own has the name of its class.
+_USERS_CLASS = "custom_family"
 # The type of text that marks a formula as stored, by the version of the rules that read it.
 _FORMULAS = {kind.version: kind for kind in (Version1Formula, Version2Formula, StoredFormula)}
 
@@ -42,7 +46,7 @@ def _descendants(base: type[object]) -> Iterator[type]:
 
 
 def _kinds() -> dict[str, type]:
-    """Return the package's own families and priors, the only classes that a file can name."""
+    """Return the package's own families and priors, which a file names by their kind."""
     return {
         kind.__name__: kind
         for kind in [*_descendants(Family), *_descendants(Prior)]
@@ -50,10 +54,26 @@ def _kinds() -> dict[str, type]:
     }
 
 
+def _users_families() -> dict[str, type]:
+    """Return the families that the user's program has defined so far, by their classes' names.
+
+    Of several with one name, as when a notebook's cell is run again, the last counts.
+    """
+    return {kind.__name__: kind for kind in _descendants(CustomFamily)}
+
+
+def undefined_families(stored: dict[str, Any]) -> list[str]:
+    """Return the user's families that a stored specification names, and their program lacks."""
+    names = [family[_USERS_CLASS] for family in stored["experts"] if _USERS_CLASS in family]
+    return [name for name in names if name not in _users_families()]
+
+
 def _encode(value: Any) -> Any:
     """Return any option's value in the types that JSON has."""
     if value is None:
         return None
+    if isinstance(value, CustomFamily):
+        return {_USERS_CLASS: type(value).__name__, "options": _encode_fields(value)}
     if isinstance(value, Family | Prior):
         if type(value) not in _kinds().values():
             raise ValueError("its experts or prior are your own code")
@@ -90,6 +110,8 @@ def _marked(value: object, formula_type: type[StoredFormula]) -> object:
 
 def _decode(stored: dict[str, Any], formula_type: type[StoredFormula]) -> Family | Prior:
     """Return the family or prior that was stored so."""
+    if _USERS_CLASS in stored:
+        return _users_families()[stored[_USERS_CLASS]](**stored["options"])
     arguments = dict(stored)
     kind = arguments.pop("kind")
     if kind not in _kinds():
@@ -137,7 +159,7 @@ def from_json(stored: dict[str, Any]) -> Specification:
 def codings_of(bound: BoundModel) -> dict[str, Any]:
     """Return how the data were coded, for readers of the file and as a check on loading."""
     matrix = bound.matrix
-    return {
+    codings = {
         "coords": _encode(coords_of(bound)),
         "levels": {name: list(levels.values) for name, levels in matrix.levels.items()},
         "outcomes": [
@@ -146,14 +168,21 @@ def codings_of(bound: BoundModel) -> dict[str, Any]:
         "centre": matrix.scaling.centre.tolist(),
         "factor": matrix.scaling.factor.tolist(),
     }
+    if probes := probes_of(bound.arrays.experts):
+        codings["probes"] = probes
+    return codings
 
 
 def check_codings(bound: BoundModel, stored: dict[str, Any]) -> None:
     """Raise unless the rebuilt model codes its data as the saved one did."""
     for name, value in codings_of(bound).items():
-        if name in ("centre", "factor") and len(value) == len(stored[name]):
-            is_same = np.allclose(value, stored[name], rtol=1e-8, atol=1e-12)
+        if name in ("centre", "factor", "probes") and len(value) == len(stored[name]):
+            # PyMC's versions differ in which constants they hold in single precision.
+            tolerance = 1e-5 if name == "probes" else 1e-8
+            is_same = np.allclose(value, stored[name], rtol=tolerance, atol=1e-12)
         else:
             is_same = value == stored[name]
+        if not is_same and name == "probes":
+            raise ValueError("your family's priors or distribution have changed since it was saved")
         if not is_same:
             raise ValueError(f"its data no longer give the saved {name}")

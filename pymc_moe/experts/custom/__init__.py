@@ -1,0 +1,1 @@
+"""Families that users write as PyMC distributions, and the experts derived from them."""
