@@ -21,7 +21,7 @@ from pymc_moe.kernels.membership.logit import (
 
 
 class Completions(NamedTuple):
-    """Row s may have any of the designs ``x[:, starts[s]:starts[s + 1]]``.
+    """Row s may have any of the covariates ``x[:, starts[s]:starts[s + 1]]``.
 
     A row has at most ``BLOCK`` of them, each with its ``chance``, and those sum to one. ``direct``,
     (M, Q), has their model columns that act on the responses.
@@ -34,7 +34,7 @@ class Completions(NamedTuple):
 
     @property
     def whose(self) -> Ints:
-        """Each completion's row."""
+        """Each completion's row, (M,)."""
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
     def average(self, values: Floats) -> Floats:
@@ -42,16 +42,17 @@ class Completions(NamedTuple):
         return np.add.reduceat(values * self.chance, self.starts[:-1], axis=-1)
 
     def take(self, rows: Ints) -> "Completions":
-        """Return those of some rows."""
+        """Return the completions of some rows, in that order."""
         size = np.diff(self.starts)[rows]
         starts = np.append(0, size.cumsum())
         places = np.arange(starts[-1]) + np.repeat(self.starts[rows] - starts[:-1], size)
-        x, direct = (np.ascontiguousarray(own) for own in (self.x[:, places], self.direct[places]))
+        x = np.ascontiguousarray(self.x[:, places])
+        direct = np.ascontiguousarray(self.direct[places])
         return Completions(x, self.chance[places], starts, direct)
 
 
 class Covariates(NamedTuple):
-    """N individuals' design ``x``, (P, N).
+    """N individuals' model matrix ``x``, (P, N).
 
     Where ``gap``, (N,), is not −1 it is a row of ``completions``, and ``x`` holds their mean.
     ``group``, (N,), has each one's place among any groups that have intercepts.
@@ -78,55 +79,65 @@ def completed_likelihood(
     responses, on which having a gap may depend.
 
     ``log_f`` is by row, (K, S). ``gradient``, (K, P) zeros or empty, gets Σ weight · ∂ℓ/∂β.
-    ``offset`` is by completion.
+    ``offset`` is by completion, (K, M), and with a gradient it is overwritten by that in it.
     """
     x, chance, starts, _ = completions
     n_classes, n_rows = log_f.shape
-    pointwise, member = np.empty(n_rows), np.empty(log_f.shape)
-    gate, share = np.empty(n_classes), np.zeros(n_classes)
-    chances, pull, scratch = np.empty((3, max(n_classes, 2), BLOCK))
-    chances, first = chances[:n_classes], 0
+    pointwise = np.empty(n_rows)
+    member = np.empty(log_f.shape)
+    share = np.zeros(n_classes)
+    mean_gate = np.empty(n_classes)
+    # For one block's completions: π_mk; pull_mk = weight · ∂ℓ/∂π_mk; and two rows of scratch.
+    gate, pull, scratch = np.empty((3, max(n_classes, 2), BLOCK))
+    gate = gate[:n_classes]
+    first = 0
     while first < n_rows:
+        # Take as many rows, up to before ``last``, as have room for their completions in a block.
         start = starts[first]
         last = np.searchsorted(starts, start + BLOCK, side="right") - 1
         n = starts[last] - start
-        logits(beta, x, start, n, chances)
+        logits(beta, x, start, n, gate)
         if offset is not None:
-            add_offset(offset, start, n, chances)
-        softmax(chances, n, scratch[0], scratch[1])
+            add_offset(offset, start, n, gate)
+        softmax(gate, n, scratch[0], scratch[1])
         for s in range(first, last):
-            top, total = log_f[0, s], 1e-300
+            top = log_f[0, s]
             for k in range(1, n_classes):
                 top = max(top, log_f[k, s])
+            # ``member`` holds in turn f_k / e^top, then f_k / Σ_j π̄_j f_j, and last the membership.
+            total = 1e-300
             for k in range(n_classes):
                 mean = 0.0
                 for m in range(starts[s], starts[s + 1]):
-                    mean += chance[m] * chances[k, m - start]
-                gate[k], member[k, s] = mean, exp_negative(log_f[k, s] - top)
+                    mean += chance[m] * gate[k, m - start]
+                mean_gate[k] = mean
+                member[k, s] = exp_negative(log_f[k, s] - top)
                 total += mean * member[k, s]
             pointwise[s] = top + math.log(total)
             for k in range(n_classes):
                 member[k, s] /= total
                 for m in range(starts[s], starts[s + 1]):
                     pull[k, m - start] = weight[s] * chance[m] * member[k, s]
-                member[k, s] *= gate[k]
+                member[k, s] *= mean_gate[k]
+        # This mean is also each completion's chance given the responses, times the row's weight.
         mean_pull = scratch[0]
         mean_pull[:] = 0.0
         for k in range(n_classes):
             for i in range(n):
-                mean_pull[i] += chances[k, i] * pull[k, i]
+                mean_pull[i] += gate[k, i] * pull[k, i]
         for k in range(n_classes):
             total = 0.0
             for i in range(n):
-                total += chances[k, i] * mean_pull[i]
+                total += gate[k, i] * mean_pull[i]
                 # ∂ℓ/∂η_mk = π_mk (pull_mk − Σ_j π_mj pull_mj).
-                pull[k, i] = chances[k, i] * (pull[k, i] - mean_pull[i])
+                pull[k, i] = gate[k, i] * (pull[k, i] - mean_pull[i])
             share[k] += total
         if gradient.size:
             add_scores(pull, x, start, n, gradient)
             if offset is not None:
                 keep_residuals(pull, start, n, offset)
         first = last
+    # The classes' gradients sum to zero, which gives the first one's.
     for k in range(1, len(gradient)):
         for p in range(gradient.shape[1]):
             gradient[0, p] -= gradient[k, p]

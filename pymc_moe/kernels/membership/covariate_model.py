@@ -4,8 +4,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.rows import distinct
+
+_MOST_ITERATIONS = 200
+# EM ends once no covariance changes by more than this, on the scale of correlations.
+_TOLERANCE = 1e-4
 
 
 def standardised(values: Floats) -> Floats:
@@ -19,7 +23,20 @@ def principal_components(values: Floats, most: int) -> Floats:
     values = standardised(values)
     if values.shape[1] <= most:
         return values
-    return standardised(values @ np.linalg.eigh(values.T @ values)[1][:, -most:])
+    # The eigenvalues rise, so the leading axes come last.
+    _, axes = np.linalg.eigh(values.T @ values)
+    return standardised(values @ axes[:, -most:])
+
+
+def _patterns_of_gaps(is_gap: Flags) -> list[tuple[Ints, Ints]]:
+    """Return, for each distinct set of missing columns in (N, F), its rows and those columns."""
+    first, kind = distinct(is_gap[:, is_gap.any(axis=0)].T.astype(float))
+    rows_by_kind = np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1])
+    return [
+        (rows, np.flatnonzero(is_missing))
+        for rows, is_missing in zip(rows_by_kind, is_gap[first], strict=True)
+        if is_missing.any()
+    ]
 
 
 def with_gaps(values: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
@@ -28,30 +45,35 @@ def with_gaps(values: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
     Also returns the rows with their gaps' expectations. A few made-up rows of independent columns
     keep the covariance definite.
     """
-    gaps, share = np.isnan(values), weight / weight.sum()
-    mean = share @ np.nan_to_num(values) / (share @ ~gaps)
-    filled = np.where(gaps, mean, values)
-    variance = share @ (filled - mean) ** 2 / (share @ ~gaps)
-    cov = prior = np.diag(np.where(variance > 0, variance, 1.0))
-    n_made_up = (1.0 + values.shape[1] / 10) / len(values)
-    first, kind = distinct(gaps[:, gaps.any(axis=0)].T.astype(float))
-    groups = np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1])
-    patterns = [
-        (r, np.flatnonzero(own)) for r, own in zip(groups, gaps[first], strict=True) if own.any()
-    ]
-    for _ in range(200):
-        precision, spread = np.linalg.inv(cov), np.zeros(cov.shape)
-        for rows, own in patterns:
-            left = np.linalg.inv(precision[np.ix_(own, own)])
-            filled[np.ix_(rows, own)] -= (filled[rows] - mean) @ precision[:, own] @ left
-            spread[np.ix_(own, own)] += share[rows].sum() * left
-        mean, before = share @ filled, cov
-        rooted = (filled - mean) * np.sqrt(share)[:, None]
-        cov = (rooted.T @ rooted + spread + n_made_up * prior) / (1.0 + n_made_up)
-        if (
-            np.abs((cov - before) / np.sqrt(np.outer(prior.diagonal(), prior.diagonal()))).max()
-            < 1e-4
-        ):
+    is_gap = np.isnan(values)
+    share = weight / weight.sum()
+    share_observed = share @ ~is_gap
+    mean = share @ np.nan_to_num(values) / share_observed
+    filled = np.where(is_gap, mean, values)
+    variance = share @ (filled - mean) ** 2 / share_observed
+    variance = np.where(variance > 0, variance, 1.0)
+    independent = np.diag(variance)
+    share_made_up = (1.0 + values.shape[1] / 10) / len(values)
+    patterns = _patterns_of_gaps(is_gap)
+    cov = independent
+    for _ in range(_MOST_ITERATIONS):
+        # The E step: each gap's mean given the rest of its row, and the covariance that is left.
+        precision = np.linalg.inv(cov)
+        cov_of_gaps = np.zeros(cov.shape)
+        for rows, missing in patterns:
+            conditional_cov = np.linalg.inv(precision[np.ix_(missing, missing)])
+            correction = (filled[rows] - mean) @ precision[:, missing] @ conditional_cov
+            filled[np.ix_(rows, missing)] -= correction
+            cov_of_gaps[np.ix_(missing, missing)] += share[rows].sum() * conditional_cov
+        # The M step.
+        mean = share @ filled
+        scaled = (filled - mean) * np.sqrt(share)[:, None]
+        previous = cov
+        cov = (scaled.T @ scaled + cov_of_gaps + share_made_up * independent) / (
+            1.0 + share_made_up
+        )
+        change = np.abs((cov - previous) / np.sqrt(np.outer(variance, variance)))
+        if change.max() < _TOLERANCE:
             break
     return mean, cov, filled
 
@@ -62,13 +84,16 @@ def calibrate(scores: Floats, shares: Floats, weight: Floats) -> tuple[float, Fl
     # Half a row of each level keeps one that the rows lack possible.
     target += 0.5 * weight.mean() / len(weight)
     target /= target.sum()
-    centre, size = scores.mean(axis=0), target.sum(axis=1, keepdims=True)
+    size = target.sum(axis=1, keepdims=True)
+    # With centred scores, a and b hardly depend on each other.
+    centre = scores.mean(axis=0)
 
     def loss(point: Floats) -> tuple[float, Floats]:
-        fitted = log_softmax(point[0] * (scores - centre) + point[1:], axis=1)
-        residual = size * np.exp(fitted) - target
+        """Return the cross-entropy at (a, b), and its gradient."""
+        log_fitted = log_softmax(point[0] * (scores - centre) + point[1:], axis=1)
+        residual = size * np.exp(log_fitted) - target
         slope = (residual * (scores - centre)).sum()
-        return -(target * fitted).sum(), np.append(slope, residual.sum(axis=0))
+        return -(target * log_fitted).sum(), np.append(slope, residual.sum(axis=0))
 
     start = np.append(1.0, np.log(target.sum(axis=0)))
     best = minimize(loss, start, jac=True, method="L-BFGS-B").x

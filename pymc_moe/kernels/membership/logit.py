@@ -4,7 +4,10 @@ Shapes: K classes, P covariates, G distinct rows, U distinct response patterns, 
 ``x`` is the model matrix, (P, G). ``log_f`` holds log f_k(y) for each pattern, (K, U), and
 ``pattern`` each row's pattern, (G,). Each row's log likelihood counts ``weight`` times, a real
 number. Any ``offset``, (K, G), is added to the logits, and a gradient overwrites it with that in
-the offset. With None its code is not compiled. Rows are worked in blocks that stay in cache.
+the offset. With None its code is not compiled.
+
+Rows are worked in blocks that stay in cache: the ``n`` rows from ``start``. Inner loops run from 0
+over a slice that is taken before them, which lets the compiler vectorise them.
 """
 
 import math
@@ -36,8 +39,11 @@ def logits(beta: Floats, x: Floats, start: int, n: int, eta: Floats) -> None:
             out[i] = 0.0
     last = n_columns - 1
     for p in range(0, n_columns, 4):
-        x0, x1 = x[p, start:], x[min(p + 1, last), start:]
-        x2, x3 = x[min(p + 2, last), start:], x[min(p + 3, last), start:]
+        # Past the last column, that one stands in, and counts for nothing.
+        x0 = x[p, start:]
+        x1 = x[min(p + 1, last), start:]
+        x2 = x[min(p + 2, last), start:]
+        x3 = x[min(p + 3, last), start:]
         for k in range(1, n_classes):
             b0 = beta[k, p] - beta[0, p]
             b1 = beta[k, p + 1] - beta[0, p + 1] if p + 1 <= last else 0.0
@@ -52,18 +58,20 @@ def logits(beta: Floats, x: Floats, start: int, n: int, eta: Floats) -> None:
 def add_offset(offset: Floats, start: int, n: int, eta: Floats) -> None:
     """Add an offset to one block's logits."""
     for k in range(len(offset)):
-        own, out = offset[k, start:], eta[k]
+        added = offset[k, start:]
+        out = eta[k]
         for i in range(n):
-            out[i] += own[i]
+            out[i] += added[i]
 
 
 @inner_kernel
 def keep_residuals(residual: Floats, start: int, n: int, offset: Floats) -> None:
     """Replace one block of an offset with the gradient in it."""
     for k in range(len(offset)):
-        own, out = residual[k], offset[k, start:]
+        gradient = residual[k]
+        out = offset[k, start:]
         for i in range(n):
-            out[i] = own[i]
+            out[i] = gradient[i]
 
 
 @inner_kernel
@@ -72,8 +80,11 @@ def add_scores(residual: Floats, x: Floats, start: int, n: int, gradient: Floats
     n_classes, n_columns = gradient.shape
     last = n_columns - 1
     for p in range(0, n_columns, 4):
-        x0, x1 = x[p, start:], x[min(p + 1, last), start:]
-        x2, x3 = x[min(p + 2, last), start:], x[min(p + 3, last), start:]
+        # Past the last column, that one stands in, and counts for nothing.
+        x0 = x[p, start:]
+        x1 = x[min(p + 1, last), start:]
+        x2 = x[min(p + 2, last), start:]
+        x3 = x[min(p + 3, last), start:]
         for k in range(1, n_classes):
             r = residual[k]
             s0 = s1 = s2 = s3 = 0.0
@@ -88,12 +99,16 @@ def add_scores(residual: Floats, x: Floats, start: int, n: int, gradient: Floats
 
 
 @inner_kernel
-def softmax(values: Floats, n: int, top: Floats, total: Floats) -> None:
-    """Normalise the first n columns in place; each one's log sum ends as top − log(total)."""
+def softmax(values: Floats, n: int, top: Floats, scale: Floats) -> None:
+    """Replace the first n columns of ``values``, (K, BLOCK), with their softmax.
+
+    ``top`` gets each column's maximum, and ``scale`` 1 / Σ_k exp(value_k − top). So the column's
+    log Σ_k exp(value_k) is top − log(scale).
+    """
     first = values[0]
     for i in range(n):
         top[i] = first[i]
-        total[i] = 0.0
+        scale[i] = 0.0
     for k in range(1, values.shape[0]):
         row = values[k]
         for i in range(n):
@@ -102,13 +117,13 @@ def softmax(values: Floats, n: int, top: Floats, total: Floats) -> None:
         row = values[k]
         for i in range(n):
             row[i] = exp_negative(row[i] - top[i])
-            total[i] += row[i]
+            scale[i] += row[i]
     for i in range(n):
-        total[i] = 1.0 / total[i]
+        scale[i] = 1.0 / scale[i]
     for k in range(values.shape[0]):
         row = values[k]
         for i in range(n):
-            row[i] *= total[i]
+            row[i] *= scale[i]
 
 
 @in_place_kernel
@@ -126,60 +141,88 @@ def _likelihood(
     offset: Floats | None,
     for_gradient: bool,
 ) -> float:
-    """Do the work of the two functions below, which as one kernel compile once.
+    """Return the log likelihood of the rows from ``first`` on, and fill the outputs.
 
-    In ``space``, (2K + 4, BLOCK), the first K rows get a block's π_k, and the next K its membership
-    π_k f_k / Σ_j π_j f_j. ``by_class`` and ``by_row`` get the two gradients, or else the summed π
-    and the membership.
+    This is the body of both :func:`likelihood_gradient` and :func:`classify`, so that it is
+    compiled only once.
+
+    Parameters
+    ----------
+    space : (2K + 4, BLOCK), scratch
+    by_class : zeros, which get ∂ℓ/∂β, (K, P), if ``for_gradient``; and else Σ weight · π, (K, 1)
+    by_row : zeros, which get ∂ℓ/∂log_f, (K, U), if ``for_gradient``; and else, unless it is empty,
+        the membership π_k f_k / Σ_j π_j f_j, (K, G)
+    pointwise : unless it is empty, gets each row's log likelihood, (G,)
     """
-    n_classes, value = beta.shape[0], 0.0
-    gate, member = space[:n_classes], space[n_classes : 2 * n_classes]
-    top, total, gate_top, gate_total = space[-4], space[-2], space[-3], space[-1]
+    n_classes = beta.shape[0]
+    value = 0.0
+    # One block's π and its membership, and what :func:`softmax` leaves for each of the two.
+    gate = space[:n_classes]
+    member = space[n_classes : 2 * n_classes]
+    top = space[-4]
+    gate_top = space[-3]
+    scale = space[-2]
+    gate_scale = space[-1]
     for start in range(first, len(weight), BLOCK):
-        n, w, patterns = min(BLOCK, len(weight) - start), weight[start:], pattern[start:]
+        n = min(BLOCK, len(weight) - start)
+        w = weight[start:]
+        patterns = pattern[start:]
         logits(beta, x, start, n, gate)
         if offset is not None:
             add_offset(offset, start, n, gate)
         for k in range(n_classes):
-            eta, joint, density = gate[k], member[k], log_f[k]
+            eta = gate[k]
+            joint = member[k]
+            density = log_f[k]
             for i in range(n):
+                # An unsigned index needs no test of whether it counts from the end.
                 joint[i] = eta[i] + density[np.uint64(patterns[i])]
-        for part in range(2):
-            softmax(gate if part else member, n, space[part - 4], space[part - 2])
+        # First the membership, then the gate. In a loop, the inlined kernel is compiled only once.
+        for turn in range(2):
+            softmax(member if turn == 0 else gate, n, space[turn - 4], space[turn - 2])
+        # A row's log likelihood is the difference of the two log sums. It becomes top + log(scale).
         for i in range(n):
             top[i] -= gate_top[i]
-            total[i] = gate_total[i] / total[i]
+            scale[i] = gate_scale[i] / scale[i]
             value += w[i] * top[i]
-        value += weighted_log_sum(total, w, n)
+        value += weighted_log_sum(scale, w, n)
 
-        for k in range(n_classes):
-            chance, own = gate[k], member[k]
-            if for_gradient:
-                for i in range(n):
-                    chance[i] = w[i] * (own[i] - chance[i])
-                continue
-            share = 0.0
-            for i in range(n):
-                share += w[i] * chance[i]
-            by_class[k, 0] += share
-            if by_row.size:
-                out = by_row[k, start:]
-                for i in range(n):
-                    out[i] = own[i]
         if for_gradient:
+            # The gate's rows give way to the residuals, which are the gradient in the logits.
+            for k in range(n_classes):
+                chance = gate[k]
+                membership = member[k]
+                for i in range(n):
+                    chance[i] = w[i] * (membership[i] - chance[i])
             add_scores(gate, x, start, n, by_class)
             # With the classes innermost, rows of one pattern need not wait for each other's sums.
             for i in range(n):
-                u, times = np.uint64(patterns[i]), w[i]
+                u = np.uint64(patterns[i])
+                row_weight = w[i]
                 for k in range(n_classes):
-                    by_row[k, u] += times * member[k, i]
+                    by_row[k, u] += row_weight * member[k, i]
             if offset is not None:
                 keep_residuals(gate, start, n, offset)
-        for i in range(n if pointwise.size else 0):
-            pointwise[start + i] = top[i] + math.log(total[i])
-    for k in range(1, n_classes if for_gradient else 0):
-        for p in range(beta.shape[1]):
-            by_class[0, p] -= by_class[k, p]
+        else:
+            for k in range(n_classes):
+                chance = gate[k]
+                share = 0.0
+                for i in range(n):
+                    share += w[i] * chance[i]
+                by_class[k, 0] += share
+                if by_row.size:
+                    membership = member[k]
+                    out = by_row[k, start:]
+                    for i in range(n):
+                        out[i] = membership[i]
+        if pointwise.size:
+            for i in range(n):
+                pointwise[start + i] = top[i] + math.log(scale[i])
+    if for_gradient:
+        # The classes' gradients sum to zero, which gives the first one's.
+        for k in range(1, n_classes):
+            for p in range(beta.shape[1]):
+                by_class[0, p] -= by_class[k, p]
     return value
 
 
@@ -194,7 +237,8 @@ def likelihood_gradient(
 ) -> tuple[float, Floats, Floats]:
     """Return ℓ = Σ_{i ≥ first} w_i log Σ_k π_ik f_ik, ∂ℓ/∂β of (K, P), and ∂ℓ/∂log_f of (K, U)."""
     space = np.empty((2 * len(beta) + 4, BLOCK))
-    gradient, expected = np.zeros(beta.shape), np.zeros(log_f.shape)
+    gradient = np.zeros(beta.shape)
+    expected = np.zeros(log_f.shape)
     value = _likelihood(
         beta, x, log_f, pattern, weight, first, space, gradient, expected, _NO_ROWS, offset, True
     )
@@ -216,7 +260,8 @@ def classify(
     Also fills ``membership``, (K, G), and each row's log likelihood ``pointwise``, (G,), unless
     they are empty.
     """
-    space, share = np.empty((2 * len(beta) + 4, BLOCK)), np.zeros((len(beta), 1))
+    space = np.empty((2 * len(beta) + 4, BLOCK))
+    share = np.zeros((len(beta), 1))
     value = _likelihood(
         beta, x, log_f, pattern, weight, 0, space, share, membership, pointwise, offset, False
     )
@@ -228,28 +273,46 @@ def contrast(eta: Floats, log_f: Floats, k: int, c: Floats, a: Floats, d: Floats
     """Set class k against its rivals in each row. ``eta`` is (K, G), and so is ``log_f`` here.
 
     Writes c = log Σ_{j≠k} exp(η_j) and the log odds a = η_k − c. Unless ``d`` is empty, it gets
-    what the responses add to those odds.
+    what the responses add to those odds: log f_k − log Σ_{j≠k} exp(η_j − c) f_j.
     """
+    n_classes = len(eta)
+    n_passes = 2 if len(d) else 1
     for start in range(0, len(c), BLOCK):
-        n, totals = min(BLOCK, len(c) - start), a[start:]
-        for half in range(2 if len(d) else 1):
-            top, added = (d[start:], log_f) if half else (c[start:], eta)
+        n = min(BLOCK, len(c) - start)
+        # Until the end, ``a`` is scratch.
+        totals = a[start:]
+        # Pass 0 puts the rivals' log sum of exp(η) in c, and pass 1 that of exp(η) f in d. Both
+        # take η + power · extra, so that they share one compiled loop.
+        for power in range(n_passes):
+            log_sum = d[start:] if power else c[start:]
+            extras = log_f if power else eta
             for i in range(n):
-                top[i], totals[i] = -math.inf, 0.0
-            for j in range(len(eta)):
-                row, extra = eta[j, start:], added[j, start:]
-                for i in range(0 if j == k else n):
-                    value = row[i] + half * extra[i]
-                    top[i] = top[i] if value <= top[i] else value
-            for j in range(len(eta) if len(eta) > 2 else 0):
-                row, extra = eta[j, start:], added[j, start:]
-                for i in range(0 if j == k else n):
-                    totals[i] += exp_negative(row[i] + half * extra[i] - top[i])
-            for i in range(n if len(eta) > 2 else 0):
-                # NaN must show, and its bits would not.
-                top[i] += log_positive(totals[i]) + 0.0 * totals[i]
-    own, density = eta[k], log_f[k]
+                log_sum[i] = -math.inf
+                totals[i] = 0.0
+            # Begin with the largest term, which with one rival is the whole.
+            for j in range(n_classes):
+                if j == k:
+                    continue
+                row = eta[j, start:]
+                extra = extras[j, start:]
+                for i in range(n):
+                    value = row[i] + power * extra[i]
+                    log_sum[i] = log_sum[i] if value <= log_sum[i] else value
+            if n_classes <= 2:
+                continue
+            for j in range(n_classes):
+                if j == k:
+                    continue
+                row = eta[j, start:]
+                extra = extras[j, start:]
+                for i in range(n):
+                    totals[i] += exp_negative(row[i] + power * extra[i] - log_sum[i])
+            for i in range(n):
+                # log_positive turns NaN into a number; the last term lets it show.
+                log_sum[i] += log_positive(totals[i]) + 0.0 * totals[i]
+    logit = eta[k]
+    density = log_f[k]
     for i in range(len(a)):
-        a[i] = own[i] - c[i]
+        a[i] = logit[i] - c[i]
     for i in range(len(d)):
         d[i] = c[i] - d[i] + density[i]

@@ -1,9 +1,8 @@
 """Collapse identical rows, so that the work is done once for each."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import pairwise
-from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,14 @@ from pymc_moe.kernels.compiled import in_place_kernel, kernel
 from pymc_moe.kernels.membership import logit
 from pymc_moe.kernels.membership.completions import Completions, Covariates, completed_likelihood
 from pymc_moe.kernels.threads import shared_out
+
+# A row with fewer individuals than this draws for each, which is quicker than one multinomial.
+_FEW = 30
+# The fewest rows that are worth two threads, and the most threads.
+_ROWS_FOR_TWO_THREADS = 10_000
+_MOST_THREADS = 4
+# A column is sparse if at most this share of the rows differ from its usual value.
+_SPARSE = 0.4
 
 
 def distinct(columns: Floats, code: Ints | None = None) -> tuple[Ints, Ints]:
@@ -29,9 +36,10 @@ def distinct(columns: Floats, code: Ints | None = None) -> tuple[Ints, Ints]:
     kind = np.zeros(n, dtype=np.int64) if code is None else code
     for column in columns:
         if kind.max() == n - 1 and len(np.unique(kind)) == n:
+            # Every row is already of its own kind.
             break
         values, level = np.unique(column, return_inverse=True)
-        kind = np.unique(kind * len(values) + level, return_inverse=True)[1]
+        _, kind = np.unique(kind * len(values) + level, return_inverse=True)
     _, first, kind = np.unique(kind, return_index=True, return_inverse=True)
     return first, kind
 
@@ -46,14 +54,19 @@ def are_crowded(counts: Floats) -> bool:
 
 @in_place_kernel
 def _count_few(chance: Floats, size: Ints, uniform: Floats, counts: Floats) -> None:
-    """Add to ``counts`` a class for each individual, in rows that have ``size``."""
+    """Draw a class by ``chance``, (K, G), for each of the ``size``, (G,), individuals of each row.
+
+    Add them to ``counts``, (K, G). ``uniform`` has a draw for each individual.
+    """
     used = 0
     for i in range(len(size)):
         for _ in range(size[i]):
-            left, chosen = uniform[used], 0
+            left = uniform[used]
+            chosen = 0
             for k in range(len(counts) - 1):
                 left -= chance[k, i]
-                chosen += left >= 0.0
+                # A branch here would often be mispredicted.
+                chosen += int(left >= 0.0)
             counts[np.uint64(chosen), i] += 1.0
             used += 1
 
@@ -63,7 +76,8 @@ def _deal(left: Floats, row: Ints, uniform: Floats) -> Ints:
     """Give each individual a class, from those ``left`` in its row, (K, G), without replacement."""
     allocation = np.empty(len(row), np.int64)
     for i in range(len(row)):
-        k, place = 0, uniform[i] * left[:, row[i]].sum() - left[0, row[i]]
+        k = 0
+        place = uniform[i] * left[:, row[i]].sum() - left[0, row[i]]
         while place >= 0.0 and k < len(left) - 1:
             k += 1
             place -= left[k, row[i]]
@@ -74,6 +88,7 @@ def _deal(left: Floats, row: Ints, uniform: Floats) -> Ints:
 
 @in_place_kernel
 def _add_up(values: Floats, cell: Ints, out: Floats) -> None:
+    """Add each column of ``values``, (K, G), to the column ``cell``, (G,), of ``out``."""
     for k in range(len(values)):
         for i in range(len(cell)):
             out[k, np.uint64(cell[i])] += values[k, i]
@@ -81,7 +96,8 @@ def _add_up(values: Floats, cell: Ints, out: Floats) -> None:
 
 def sum_by(values: Floats, cell: Ints, n_cells: int) -> Floats:
     """Add up the columns of ``values`` that have the same ``cell``."""
-    _add_up(values, cell, out := np.zeros((len(values), n_cells)))
+    out = np.zeros((len(values), n_cells))
+    _add_up(values, cell, out)
     return out
 
 
@@ -107,6 +123,22 @@ class SparseColumns(NamedTuple):
     rows: Ints
     values: Floats
     weight: Floats
+
+
+class Unfolded(NamedTuple):
+    """The complete rows and then the completions of all others: n in all.
+
+    Attributes
+    ----------
+    x : (P, n), the model matrix
+    pattern, row : (n,), each one's response pattern, and the row that it is or completes
+    chance : (n,), that of a completion, and 1 for a complete row
+    """
+
+    x: Floats
+    pattern: Ints
+    row: Ints
+    chance: Floats
 
 
 @dataclass(frozen=True)
@@ -148,124 +180,168 @@ class Rows:
         ``count`` says for how many identical ones each stands.
         """
         x, gap, completions, group = covariates
-        gap = np.full(len(pattern), -1) if gap is None else gap
+        if gap is None:
+            gap = np.full(len(pattern), -1)
+        # One number for each combination of a pattern, a set of completions and a group.
         code = pattern + (gap + 1) * (pattern.max() + 1)
-        first, kind = distinct(x, code if group is None else distinct(1.0 * group[None], code)[1])
-        # In the order of the data, neighbouring individuals have neighbouring rows.
+        if group is not None:
+            _, code = distinct(group[None].astype(float), code)
+        first, kind = distinct(x, code)
+
+        # Rows with gaps go last. Rows of one size stay together, so that their logarithms can be
+        # taken at once, and keep the data's order, so that neighbours stay near in memory.
         size = np.bincount(kind, count).astype(np.int64)
         order = np.lexsort((first, size, gap[first] >= 0))
-        first, row = first[order], np.argsort(order)[kind]
-        gap = gap[first][gap[first] >= 0]
-        completions = completions.take(gap) if completions and len(gap) else None
-        x = np.ascontiguousarray(x.take(first, axis=1))
-        weight, group = (
-            np.bincount(row, weight).astype(float),
-            None if group is None else group[first],
+        first = first[order]
+        of_individual = np.argsort(order)[kind]
+        row_gaps = gap[first][gap[first] >= 0]
+        return cls(
+            x=np.ascontiguousarray(x.take(first, axis=1)),
+            pattern=pattern[first],
+            weight=np.bincount(of_individual, weight).astype(float),
+            size=size[order],
+            of_individual=of_individual,
+            completions=completions.take(row_gaps) if completions and len(row_gaps) else None,
+            group=None if group is None else group[first],
         )
-        return cls(x, pattern[first], weight, size[order], row, completions, group)
 
     @cached_property
     def n_complete(self) -> int:
         """How many rows have no gaps."""
-        return len(self.weight) - (len(self.completions.starts) - 1 if self.completions else 0)
+        n_with_gaps = len(self.completions.starts) - 1 if self.completions else 0
+        return len(self.weight) - n_with_gaps
 
     def covariates(self, individuals: Ints | slice) -> Covariates:
-        """Undo :meth:`collapse` for some individuals."""
+        """Return some individuals' covariates, as :meth:`collapse` takes them."""
         row = self.of_individual[individuals]
-        gap, group = np.maximum(row - self.n_complete, -1), self.group
-        return Covariates(
-            self.x[:, row], gap, self.completions, None if group is None else group[row]
-        )
-
-    # The gate, and the likelihood; see :mod:`logit`
-
-    def gate(self, beta: Floats, rows: slice = slice(None), offset: Floats | None = None) -> Floats:
-        """Return the class probabilities of a run of rows, (K, rows), given their covariates."""
-        eta = beta @ self.x[:, rows]
-        chance = softmax(eta if offset is None else eta + offset, axis=0)
-        if self.completions and len(own := np.arange(len(self.weight))[rows] - self.n_complete):
-            some = self.completions.take(own[own >= 0])
-            if len(some.chance):
-                eta = beta @ some.x + (
-                    0.0 if offset is None else offset[:, own >= 0][:, some.whose]
-                )
-                chance[:, own >= 0] = some.average(softmax(eta, axis=0))
-        return chance
-
-    @cached_property
-    def _whose(self) -> Ints:
-        assert self.completions is not None
-        return self.completions.whose
-
-    def _by_completion(self, offset: Floats | None) -> Floats | None:
-        return None if offset is None else offset.take(self.n_complete + self._whose, axis=1)
-
-    def _completed(
-        self, beta: Floats, log_f: Floats, gradient: Floats, offset: Floats | None
-    ) -> tuple[Floats, ...]:
-        """Return :func:`completed_likelihood` of the rows with gaps."""
-        assert self.completions is not None
-        own, weight = (
-            log_f.take(self.pattern[self.n_complete :], axis=1),
-            self.weight[self.n_complete :],
-        )
-        return completed_likelihood(beta, self.completions, own, weight, gradient, offset)
-
-    def _completed_gradient(
-        self, beta: Floats, log_f: Floats, offset: Floats | None
-    ) -> tuple[float, Floats, Floats]:
-        n, slope, expected = self.n_complete, np.zeros(beta.shape), np.zeros(log_f.shape)
-        each, _, member = self._completed(beta, log_f, slope, offset)
-        _add_up(member * self.weight[n:], self.pattern[n:], expected)
-        return float(self.weight[n:] @ each), slope, expected
+        gap = np.maximum(row - self.n_complete, -1)
+        group = None if self.group is None else self.group[row]
+        return Covariates(self.x[:, row], gap, self.completions, group)
 
     @cached_property
     def completed_pattern(self) -> Ints:
         """Each completion's response pattern, (M,)."""
-        assert self.completions is not None
-        return self.pattern[self.n_complete :][self.completions.whose]
-
-    def unfolded(self) -> tuple[Floats, Ints, Ints, Floats]:
-        """Return the complete rows and then all completions: their x, pattern, row and chance."""
-        n, some = self.n_complete, self.completions
-        if some is None:
-            return self.x, self.pattern, np.arange(n), np.ones(n)
-        return (
-            np.hstack([self.x[:, :n], some.x]),
-            np.append(self.pattern[:n], self.completed_pattern),
-            np.append(np.arange(n), n + some.whose),
-            np.append(np.ones(n), some.chance),
-        )
+        return self.pattern[self.n_complete :][self._whose]
 
     @cached_property
-    def _parts(self) -> list[tuple[Floats, int]]:
-        """Runs of the complete rows, worth a thread each: the weights up to its end, its start."""
-        n_parts = min(2 * (self.n_complete // 10_000), 4) or 1
-        ends = [self.n_complete * part // n_parts for part in range(n_parts + 1)]
-        return [(self.weight[:last], first) for first, last in pairwise(ends)]
+    def _whose(self) -> Ints:
+        """Each completion's place among the rows with gaps, (M,)."""
+        assert self.completions is not None
+        return self.completions.whose
+
+    def unfolded(self) -> Unfolded:
+        """Return the rows, with each that has gaps replaced by its completions."""
+        n = self.n_complete
+        if self.completions is None:
+            return Unfolded(self.x, self.pattern, np.arange(n), np.ones(n))
+        return Unfolded(
+            x=np.hstack([self.x[:, :n], self.completions.x]),
+            pattern=np.append(self.pattern[:n], self.completed_pattern),
+            row=np.append(np.arange(n), n + self._whose),
+            chance=np.append(np.ones(n), self.completions.chance),
+        )
+
+    # The gate, and the likelihood. The arguments are as in :mod:`logit`.
+
+    def gate(self, beta: Floats, rows: slice = slice(None), offset: Floats | None = None) -> Floats:
+        """Return the class probabilities of a run of rows, (K, rows), given their covariates.
+
+        Any ``offset`` is for those rows alone.
+        """
+        eta = beta @ self.x[:, rows]
+        chance = softmax(eta if offset is None else eta + offset, axis=0)
+        if self.completions is None:
+            return chance
+        gap = np.arange(len(self.weight))[rows] - self.n_complete
+        has_gaps = gap >= 0
+        if has_gaps.any():
+            completions = self.completions.take(gap[has_gaps])
+            eta = beta @ completions.x
+            if offset is not None:
+                eta += offset[:, has_gaps][:, completions.whose]
+            chance[:, has_gaps] = completions.average(softmax(eta, axis=0))
+        return chance
+
+    def _by_completion(self, offset: Floats | None) -> Floats | None:
+        """Return the rows' offset, (K, G), as a new array for the completions, (K, M)."""
+        return None if offset is None else offset.take(self.n_complete + self._whose, axis=1)
+
+    def _sum_out_completions(
+        self, beta: Floats, log_f: Floats, gradient: Floats, offset: Floats | None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return :func:`completed_likelihood` of the rows with gaps."""
+        assert self.completions is not None
+        log_f_by_row = log_f.take(self.pattern[self.n_complete :], axis=1)
+        weight = self.weight[self.n_complete :]
+        return completed_likelihood(beta, self.completions, log_f_by_row, weight, gradient, offset)
+
+    def _classify_with_gaps(
+        self, beta: Floats, log_f: Floats, offset: Floats | None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return for the S rows with gaps ℓ, (S,), Σ weight · π, (K,), and the membership, (K, S).
+
+        ``offset`` is by completion.
+        """
+        return self._sum_out_completions(beta, log_f, np.empty((0, 0)), offset)
+
+    def _gradient_with_gaps(
+        self, beta: Floats, log_f: Floats, offset: Floats | None
+    ) -> tuple[float, Floats, Floats]:
+        """Return :meth:`likelihood_gradient` of the rows with gaps. ``offset`` is by completion."""
+        weight = self.weight[self.n_complete :]
+        gradient = np.zeros(beta.shape)
+        pointwise, _, membership = self._sum_out_completions(beta, log_f, gradient, offset)
+        counts = sum_by(membership * weight, self.pattern[self.n_complete :], log_f.shape[1])
+        return float(weight @ pointwise), gradient, counts
+
+    @cached_property
+    def _runs(self) -> list[tuple[int, int]]:
+        """The start and the end of each run of complete rows that is worth a thread."""
+        n_runs = min(2 * (self.n_complete // _ROWS_FOR_TWO_THREADS), _MOST_THREADS) or 1
+        return list(pairwise(self.n_complete * run // n_runs for run in range(n_runs + 1)))
+
+    def _gradient_in_runs(
+        self, beta: Floats, log_f: Floats, offset: Floats | None
+    ) -> tuple[float, Floats, Floats]:
+        """Return :meth:`likelihood_gradient` of the complete rows, on any spare threads."""
+
+        def of_run(run: tuple[int, int]) -> tuple[float, Floats, Floats]:
+            start, end = run
+            weight = self.weight[:end]
+            return logit.likelihood_gradient(
+                beta, self.x, log_f, self.pattern, weight, start, offset
+            )
+
+        first, *others = shared_out(of_run, self._runs)
+        value, gradient, counts = first
+        for run_value, run_gradient, run_counts in others:
+            value += run_value
+            gradient += run_gradient
+            counts += run_counts
+        return value, gradient, counts
 
     def likelihood_gradient(
         self, beta: Floats, log_f: Floats, offset: Floats | None = None
     ) -> tuple[float, Floats, Floats]:
-        """Return the log likelihood, and its gradients in ``beta`` and ``log_f``."""
-        parts, given = self._parts, (beta, self.x, log_f, self.pattern)
-        if len(parts) == 1:
-            found = logit.likelihood_gradient(*given, *parts[0], offset)
+        """Return the log likelihood, and its gradients in ``beta`` and ``log_f``.
+
+        Any ``offset``, (K, G), is overwritten with the gradient in it.
+        """
+        if len(self._runs) == 1:
+            weight = self.weight[: self.n_complete]
+            value, gradient, counts = logit.likelihood_gradient(
+                beta, self.x, log_f, self.pattern, weight, 0, offset
+            )
         else:
-            each = shared_out(
-                lambda part: logit.likelihood_gradient(*given, part[0], part[1], offset), parts
-            )
-            found = tuple(reduce(iadd, own) for own in zip(*each, strict=True))  # type: ignore[assignment]
+            value, gradient, counts = self._gradient_in_runs(beta, log_f, offset)
         if self.completions is None:
-            return found
-        value, slope, expected = self._completed_gradient(
-            beta, log_f, own := self._by_completion(offset)
-        )
-        if offset is not None and own is not None:
-            offset[:, self.n_complete :] = np.add.reduceat(
-                own, self.completions.starts[:-1], axis=1
-            )
-        return found[0] + value, found[1] + slope, found[2] + expected
+            return value, gradient, counts
+        by_completion = self._by_completion(offset)
+        gap_value, gap_gradient, gap_counts = self._gradient_with_gaps(beta, log_f, by_completion)
+        if offset is not None and by_completion is not None:
+            starts = self.completions.starts[:-1]
+            offset[:, self.n_complete :] = np.add.reduceat(by_completion, starts, axis=1)
+        return value + gap_value, gradient + gap_gradient, counts + gap_counts
 
     def classify(
         self,
@@ -275,36 +351,53 @@ class Rows:
         pointwise: Floats | None = None,
         offset: Floats | None = None,
     ) -> tuple[float, Floats]:
-        """Return the log likelihood and the shares, and fill the arrays that are given."""
-        membership = np.empty((0, 0)) if membership is None else membership
-        pointwise, n = np.empty(0) if pointwise is None else pointwise, self.n_complete
-        value, total = logit.classify(
+        """Return the log likelihood and the classes' shares, (K,).
+
+        Where they are given, fill ``membership``, (K, G), and each row's log likelihood,
+        ``pointwise``, (G,).
+        """
+        if membership is None:
+            membership = np.empty((0, 0))
+        if pointwise is None:
+            pointwise = np.empty(0)
+        n = self.n_complete
+        value, sizes = logit.classify(
             beta, self.x, log_f, self.pattern, self.weight[:n], membership, pointwise, offset
         )
         if self.completions:
-            each, share, member = self._completed(
-                beta, log_f, np.empty((0, 0)), self._by_completion(offset)
+            gap_pointwise, gap_sizes, gap_membership = self._classify_with_gaps(
+                beta, log_f, self._by_completion(offset)
             )
-            value, total = value + float(self.weight[n:] @ each), total + share
+            value += float(self.weight[n:] @ gap_pointwise)
+            sizes = sizes + gap_sizes
             if membership.size:
-                membership[:, n:] = member
+                membership[:, n:] = gap_membership
             if pointwise.size:
-                pointwise[n:] = each
-        return value, total / total.sum()
+                pointwise[n:] = gap_pointwise
+        return value, sizes / sizes.sum()
 
     # The individuals' classes
 
     @cached_property
-    def _few_and_many(self) -> tuple[Ints, int, Ints]:
-        few = np.where(self.size < 30, self.size, 0)
-        return few, int(few.sum()), np.flatnonzero(few == 0)
+    def _size_if_small(self) -> Ints:
+        """Each row's size, (G,), or 0 if it has too many individuals to draw for each."""
+        return np.where(self.size < _FEW, self.size, 0)
+
+    @cached_property
+    def _n_in_small_rows(self) -> int:
+        return int(self._size_if_small.sum())
+
+    @cached_property
+    def _large_rows(self) -> Ints:
+        return np.flatnonzero(self._size_if_small == 0)
 
     def draw_counts(self, chance: Floats, rng: np.random.Generator) -> Floats:
         """Share each row's individuals among the classes by ``chance``; both are (K, G)."""
-        counts, (few, n_draws, many) = np.zeros(chance.shape), self._few_and_many
-        _count_few(chance, few, rng.random(n_draws), counts)
-        if len(many):
-            counts[:, many] = rng.multinomial(self.size[many], chance[:, many].T).T
+        counts = np.zeros(chance.shape)
+        _count_few(chance, self._size_if_small, rng.random(self._n_in_small_rows), counts)
+        large = self._large_rows
+        if len(large):
+            counts[:, large] = rng.multinomial(self.size[large], chance[:, large].T).T
         return counts
 
     def allocate(self, counts: Floats, rng: np.random.Generator) -> Ints:
@@ -312,9 +405,10 @@ class Rows:
         return _deal(counts.copy(), self.of_individual, rng.random(len(self.of_individual)))
 
     def count(self, allocation: Ints, n_classes: int) -> Floats:
-        """Undo :meth:`allocate`."""
+        """Return each row's counts by class, (K, G), given each individual's class, (N,)."""
         cell = allocation * len(self.weight) + self.of_individual
-        return np.bincount(cell, None, n_classes * len(self.weight)).reshape(n_classes, -1) * 1.0
+        counts = np.bincount(cell, minlength=n_classes * len(self.weight))
+        return counts.reshape(n_classes, -1).astype(float)
 
     @cached_property
     def _n_patterns(self) -> int:
@@ -326,16 +420,22 @@ class Rows:
 
     def sparse_columns(self, has_intercept: bool, among: Ints) -> SparseColumns:
         """Find the sparse ones among some columns. With no intercept, the usual value is zero."""
-        usual = np.array([np.median(column) if has_intercept else 0.0 for column in self.x])
+        usual = np.zeros(len(self.x))
         rows = []
+        values = []
         for p, column in enumerate(self.x):
-            others = np.flatnonzero(column != usual[p])
-            rows.append(others if len(others) <= 0.4 * len(column) and p in among else others[:0])
-            usual[p] *= len(rows[p]) > 0
+            candidate = np.median(column) if has_intercept else 0.0
+            unusual = np.flatnonzero(column != candidate)
+            if p in among and 0 < len(unusual) <= _SPARSE * len(column):
+                usual[p] = candidate
+            else:
+                unusual = unusual[:0]
+            rows.append(unusual)
+            values.append(column[unusual] - usual[p])
         return SparseColumns(
             usual=usual,
             starts=np.cumsum([0, *map(len, rows)]),
             rows=np.concatenate(rows),
-            values=np.concatenate([self.x[p, own] - usual[p] for p, own in enumerate(rows)]),
+            values=np.concatenate(values),
             weight=self.weight[np.concatenate(rows)],
         )

@@ -17,6 +17,10 @@ class TiedRows(Rows):
 
     Its gradient is that of its completions as complete rows, each weighted by its chance given the
     responses. The row's own ``pattern`` has the gaps at their means, and serves only to start.
+
+    Attributes
+    ----------
+    patterns : (M,), each completion's response pattern
     """
 
     completions: Completions
@@ -33,34 +37,35 @@ class TiedRows(Rows):
     def _given_responses(
         self, beta: Floats, log_f: Floats, offset: Floats | None
     ) -> tuple[Floats, Floats]:
-        """Return each row's log likelihood, (S,), and each completion's chance, (M,)."""
+        """Return each row's log likelihood, (S,), and each completion's posterior chance, (M,)."""
         x, chance, starts, _ = self.completions
-        each = np.empty(len(chance))
-        logit.classify(beta, x, log_f, self.patterns, chance, np.empty((0, 0)), each, offset)
-        top = np.maximum.reduceat(each, starts[:-1])
-        joint = chance * np.exp(each - top[self._whose]) + 1e-300
+        log_likelihood = np.empty(len(chance))
+        no_membership = np.empty((0, 0))
+        logit.classify(beta, x, log_f, self.patterns, chance, no_membership, log_likelihood, offset)
+        top = np.maximum.reduceat(log_likelihood, starts[:-1])
+        joint = chance * np.exp(log_likelihood - top[self._whose]) + 1e-300
         total = np.add.reduceat(joint, starts[:-1])
         return top + np.log(total), joint / total[self._whose]
 
-    def _completed(
-        self, beta: Floats, log_f: Floats, gradient: Floats, offset: Floats | None
-    ) -> tuple[Floats, ...]:
-        (each, chance), some = self._given_responses(beta, log_f, offset), self.completions
-        weight, member = (
-            chance * self.weight[self.n_complete :][self._whose],
-            np.empty((len(beta), len(chance))),
+    def _classify_with_gaps(
+        self, beta: Floats, log_f: Floats, offset: Floats | None
+    ) -> tuple[Floats, Floats, Floats]:
+        x, _, starts, _ = self.completions
+        pointwise, chance = self._given_responses(beta, log_f, offset)
+        weight = chance * self.weight[self.n_complete :][self._whose]
+        membership = np.empty((len(beta), len(chance)))
+        _, sizes = logit.classify(
+            beta, x, log_f, self.patterns, weight, membership, np.empty(0), offset
         )
-        share = logit.classify(
-            beta, some.x, log_f, self.patterns, weight, member, np.empty(0), offset
-        )[1]
-        return each, share, np.add.reduceat(member * chance, some.starts[:-1], axis=1)
+        return pointwise, sizes, np.add.reduceat(membership * chance, starts[:-1], axis=1)
 
-    def _completed_gradient(
+    def _gradient_with_gaps(
         self, beta: Floats, log_f: Floats, offset: Floats | None
     ) -> tuple[float, Floats, Floats]:
-        (each, chance), weight = (
-            self._given_responses(beta, log_f, offset),
-            self.weight[self.n_complete :],
+        pointwise, chance = self._given_responses(beta, log_f, offset)
+        row_weight = self.weight[self.n_complete :]
+        weight = chance * row_weight[self._whose]
+        _, gradient, counts = logit.likelihood_gradient(
+            beta, self.completions.x, log_f, self.patterns, weight, 0, offset
         )
-        given = beta, self.completions.x, log_f, self.patterns, chance * weight[self._whose]
-        return float(weight @ each), *logit.likelihood_gradient(*given, 0, offset)[1:]
+        return float(row_weight @ pointwise), gradient, counts

@@ -33,8 +33,9 @@ class Recentring:
         assert arrays.rows.group is not None
         self._gate = arrays.gate
         self._groups = groups
-        columns, _, row, _ = arrays.rows.unfolded()
-        group = arrays.rows.group[row]
+        unfolded = arrays.rows.unfolded()
+        columns = unfolded.x
+        group = arrays.rows.group[unfolded.row]
         # Each group's value of each column, (P, J); zero where that varies within groups.
         self._by_group = np.zeros((len(columns), groups.n_groups))
         self._by_group[:, group] = columns
