@@ -57,7 +57,6 @@ from pymc_moe.results.naming import name_classes
 from pymc_moe.results.prediction.gate import class_probabilities, marginal_effects
 from pymc_moe.results.prediction.independence import local_independence
 from pymc_moe.results.prediction.individuals import individual_curves, individual_effects
-from pymc_moe.results.prediction.paths import class_paths, transition_probabilities
 from pymc_moe.results.prediction.responses import (
     expected_responses,
     log_predictive_density,
@@ -65,6 +64,7 @@ from pymc_moe.results.prediction.responses import (
 )
 from pymc_moe.results.relabelling import relabel
 from pymc_moe.results.summaries import summary
+from pymc_moe.results.transitions.paths import class_paths, transition_probabilities
 from pymc_moe.sampling import competence as _competence  # noqa: F401 (tells PyMC of the steps)
 from pymc_moe.sampling.steps import (
     AllocationStep,

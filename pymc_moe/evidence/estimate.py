@@ -128,7 +128,11 @@ def bridge_sampling(
 def check_estimable(bound: BoundModel, settings: Settings) -> None:
     """Raise if the model's evidence cannot be estimated in this way."""
     arrays = bound.arrays
-    bound.refuse_survey("The evidence", "Use select_classes, which holds out whole clusters.")
+    bound.refuse_survey(
+        "The evidence",
+        "A weighted likelihood is no density of the data. Use select_classes, which holds out "
+        "whole clusters.",
+    )
     if arrays.needs_pymc:
         raise NotImplementedError(
             "The evidence is not available for your own experts, under Gate or attach_gate. "

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, final
 
 import numpy as np
+from scipy.special import log_softmax
 
 from pymc_moe import limits
 from pymc_moe.designs.base import Design
@@ -335,7 +336,51 @@ class Mixture:
 
     def paths(self, x: Floats, first: Ints, rng: np.random.Generator) -> Ints:
         """Draw everyone's class at every wave, (T, N), given the first and the responses."""
-        return self.latent.draw_paths(x, self.emissions, first, rng)
+        pattern = self.observations.pattern
+        if not self.latent.keeps_class:
+            pattern = self.draw_patterns(x, first, rng)
+        return self.latent.draw_paths(x, self.emissions, first, pattern, rng)
+
+    def draw_completions(
+        self, x: Floats, first: Ints, rng: np.random.Generator, log_f: Floats | None = None
+    ) -> Ints:
+        """Draw how each individual's missing covariates are completed, (N,), given their class.
+
+        With ``log_f``, (K, U), that is given their responses too. For an individual with no gap
+        the result means nothing.
+        """
+        rows = self.rows
+        completions = rows.completions
+        assert completions is not None
+        whose = completions.whose
+        log_chance = log_softmax(self.logits(x, completions.x, rows.n_complete + whose), axis=0)
+        if log_f is not None:
+            log_chance += log_f[:, rows.completed_pattern]
+        # A row's completions are adjacent. On a common scale, one running total serves all rows.
+        log_chance -= np.maximum.reduceat(log_chance, completions.starts[:-1], axis=1)[:, whose]
+        chance = np.exp(log_chance) * completions.chance
+        running_totals = np.pad(chance.cumsum(axis=1), ((0, 0), (1, 0)))
+        incomplete_row = np.maximum(rows.of_individual - rows.n_complete, 0)
+        chosen = np.zeros_like(first)
+        for k, running_total in enumerate(running_totals):
+            in_class = first == k
+            start = completions.starts[incomplete_row[in_class]]
+            stop = completions.starts[incomplete_row[in_class] + 1]
+            point = rng.uniform(running_total[start], running_total[stop])
+            chosen[in_class] = (np.searchsorted(running_total, point) - 1).clip(start, stop - 1)
+        return chosen
+
+    def draw_patterns(self, x: Floats, first: Ints, rng: np.random.Generator) -> Ints:
+        """Return each individual's pattern, (N,), given the gate's class and the responses.
+
+        It is drawn where a missing covariate acts beyond the gate, and otherwise it is known.
+        """
+        rows = self.rows
+        if not isinstance(rows, TiedRows):
+            return self.observations.pattern
+        completion = self.draw_completions(x, first, rng, self.log_density(x))
+        has_gaps = rows.of_individual >= rows.n_complete
+        return np.where(has_gaps, rows.completed_pattern[completion], self.observations.pattern)
 
     def simulate_classes(
         self, x: Floats, first: Ints, rng: np.random.Generator, completions: Ints | None = None

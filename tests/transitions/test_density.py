@@ -81,6 +81,19 @@ def test_a_trait_is_one_for_all_waves():
     assert arrays.classify(x)[0] == pytest.approx(np.log(weights @ each / weights.sum()).sum())
 
 
+def test_drawn_paths_allow_for_the_doubt_of_an_imputed_covariate():
+    arrays, x = somewhere(imputed())
+    # At its centre the imputed covariate would make no one move; at most other values it does.
+    arrays.latent.coefficients(x)[:] = [[-4, 0, 9, 0, 0], [-4, 0, -9, 0, 0]]
+    rng = np.random.default_rng(0)
+    rows = arrays.rows
+    expected = occupancy(posterior_flows(arrays, x[None]))[:, :, rows.of_individual]
+    firsts = (rng.random((1000, 8)) < expected[1, 0]).astype(np.int64)
+    drawn = np.mean([arrays.paths(x, first, rng) for first in firsts], axis=0)
+    error = np.sqrt(expected[0] * expected[1] / len(firsts))
+    assert (abs(drawn - expected[1]) < 4 * error + 0.002).all()
+
+
 def test_a_gap_is_completed_once_for_the_gate_and_all_waves():
     arrays, x = somewhere(model := imputed())
     arrays.classify(x, pointwise=(each := np.empty(8)))

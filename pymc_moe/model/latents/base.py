@@ -109,6 +109,13 @@ class Latent(ABC):
     def record_counts(self, x: Floats, emissions: Emissions, counts: Floats) -> Floats:
         """Return the distinct records' expected counts, (K, V), given the patterns', (K, U)."""
 
+    def node_chances(self, x: Floats, emissions: Emissions) -> Floats | None:
+        """Return the chances of a grid's nodes, (K, Q, U), given the gate's class and the pattern.
+
+        That is None unless the latent sums those nodes out, in the families' place.
+        """
+        return None
+
     # Draws
 
     def can_draw_counts(self, emissions: Emissions) -> bool:
@@ -123,9 +130,9 @@ class Latent(ABC):
 
     @abstractmethod
     def draw_paths(
-        self, x: Floats, emissions: Emissions, first: Ints, rng: np.random.Generator
+        self, x: Floats, emissions: Emissions, first: Ints, pattern: Ints, rng: np.random.Generator
     ) -> Ints:
-        """Draw everyone's class at each wave, (T, N), given the ``first`` and the responses."""
+        """Draw everyone's class at each wave, (T, N), given their ``first`` and ``pattern``."""
 
     @abstractmethod
     def simulate(

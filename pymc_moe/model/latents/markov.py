@@ -3,7 +3,7 @@
 Against staying, log P(j | k) / P(k | k) = x'β_kj, so the prior treats all labels alike.
 
 Shapes: K classes, R = K(K − 1) moves, P model columns and W distinct rows of them, T waves,
-U histories, V distinct records, and Q nodes of a trait, or one.
+U histories, V distinct records, and Q nodes of the grid of an effect that all waves share, or one.
 """
 
 from collections.abc import Mapping, Sequence
@@ -66,7 +66,7 @@ class Recursion:
     Attributes
     ----------
     log_f : (K, U), each history's log density given its first class
-    nodes : (K, Q, U), the chances of a trait's nodes given both; a single 1 if there is no trait
+    nodes : (K, Q, U), the chances of a grid's nodes given both; a single 1 if there is no grid
     messages : what the later answers say of each move
     """
 
@@ -185,7 +185,7 @@ class MarkovChain(Latent):
     # The density
 
     def backward(self, x: Floats, emissions: Emissions) -> Recursion:
-        """Go back through the waves at each node of any trait, and then integrate over those."""
+        """Go back through the waves at each node of any grid, and then integrate over those."""
         histories = histories_of(emissions.observations)
         chance = self.matrices(x, histories.x)
         by_node, ahead, total = markov.backward(
@@ -258,10 +258,13 @@ class MarkovChain(Latent):
         _, by_node = self._expected(emissions.observations, self.backward(x, emissions), counts)
         return by_node.sum(axis=1)
 
+    def node_chances(self, x: Floats, emissions: Emissions) -> Floats | None:
+        return None if emissions.log_node_weights is None else self.backward(x, emissions).nodes
+
     # Draws
 
     def can_draw_counts(self, emissions: Emissions) -> bool:
-        # Counts of single records forget that a unit's records share one value of the trait.
+        # Counts of single records forget that a unit's records share one node.
         return emissions.log_node_weights is None
 
     def draw_counts(
@@ -285,11 +288,10 @@ class MarkovChain(Latent):
         return [(family, places, data, by_record) for family, places, data in emissions.families]
 
     def draw_paths(
-        self, x: Floats, emissions: Emissions, first: Ints, rng: np.random.Generator
+        self, x: Floats, emissions: Emissions, first: Ints, pattern: Ints, rng: np.random.Generator
     ) -> Ints:
-        observations = emissions.observations
-        recursion = self.backward(x, emissions)
-        return _draw_paths(recursion, histories_of(observations), first, observations.pattern, rng)
+        histories = histories_of(emissions.observations)
+        return _draw_paths(self.backward(x, emissions), histories, first, pattern, rng)
 
     def simulate(
         self,

@@ -42,7 +42,7 @@ class SingleClass(Latent):
         return emissions.with_counts(counts)
 
     def draw_paths(
-        self, x: Floats, emissions: Emissions, first: Ints, rng: np.random.Generator
+        self, x: Floats, emissions: Emissions, first: Ints, pattern: Ints, rng: np.random.Generator
     ) -> Ints:
         return first[None]
 

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy.special import softmax
 
 from pymc_moe import limits
 from pymc_moe.compat import InferenceData, from_groups, mend_observed
 from pymc_moe.experts.base import Outcome
 from pymc_moe.experts.observed import observed_data
 from pymc_moe.experts.parameters import Variable
-from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.model.graph import coords_of, express
 from pymc_moe.model.mixture import Mixture
@@ -76,31 +75,6 @@ def log_predictive_density(
     return coded.by_unit(table)["log_density"]
 
 
-def _draw_completions(
-    arrays: Mixture, x: Floats, allocation: Ints, rng: np.random.Generator
-) -> Ints:
-    """Draw the completion of each individual's missing covariates given their class, (N,).
-
-    For an individual with no gap the result means nothing.
-    """
-    rows = arrays.rows
-    completions = rows.completions
-    assert completions is not None
-    logits = arrays.logits(x, completions.x, rows.n_complete + completions.whose)
-    chance = softmax(logits, axis=0) * completions.chance
-    # A row's completions are adjacent, so one running total by class serves to draw for all rows.
-    running_totals = np.pad(chance.cumsum(axis=1), ((0, 0), (1, 0)))
-    incomplete_row = np.maximum(rows.of_individual - rows.n_complete, 0)
-    chosen = np.zeros_like(allocation)
-    for k, running_total in enumerate(running_totals):
-        in_class = allocation == k
-        start = completions.starts[incomplete_row[in_class]]
-        stop = completions.starts[incomplete_row[in_class] + 1]
-        point = rng.uniform(running_total[start], running_total[stop])
-        chosen[in_class] = (np.searchsorted(running_total, point) - 1).clip(start, stop - 1)
-    return chosen
-
-
 def replicates(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator[list[Floats]]:
     """For each draw, yield every family's responses for new individuals with the same covariates.
 
@@ -116,7 +90,7 @@ def replicates(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator
         allocation = np.where(label == UNKNOWN, allocation, label)
         if isinstance(rows, TiedRows):
             # The experts read covariates with gaps, which are filled in first.
-            completion = _draw_completions(arrays, draw, allocation, rng)
+            completion = arrays.draw_completions(draw, allocation, rng)
             filled = completed(arrays.experts, records, rows.completions.direct[completion[owner]])
         else:
             completion = None

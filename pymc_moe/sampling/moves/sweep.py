@@ -43,9 +43,9 @@ def plan(arrays: Mixture, fast: bool, target_accept: float | None = None) -> lis
     """
     if not fast and (arrays.climbs or arrays.layout.trailing or not arrays.is_plain):
         raise ValueError(
-            "fast=False is the paper's sweep, which takes neither survey nor impute, nor pairs, "
-            "direct effects, random effects, groups, a trait, time, common, equal_sigma or a "
-            "CustomFamily."
+            "fast=False is the paper's sweep of closed-form conditionals, which has no step for "
+            "survey, impute, pairs, direct effects, random effects, groups, a trait, time, common, "
+            "equal_sigma or a CustomFamily."
         )
     expert_rate = 1.0
     polya_gamma_options: dict[str, Any] = {}
