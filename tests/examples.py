@@ -185,6 +185,17 @@ DEGREES = {
         ),
         "nodes": 81,
     },
+    "direct_growth": {
+        "experts": moe.LinearRegression("u ~ w + time + (1 + w | id)", common="time", **_FIRM),
+        "direct": "x + public",
+        "direct_by_class": "public",
+    },
+    "direct_counts": {
+        "experts": moe.PoissonRegression("n ~ w + (1 | id)", moe.Ridge(0.5), exposure="time"),
+        "direct": "x",
+        "prior": moe.Ridge(0.3),
+        "nodes": 121,
+    },
     "censored": {
         "experts": moe.Regression("capped ~ w + (1 | id)", censored=(-1, 4), **_FIRM),
         "nodes": 81,

@@ -15,7 +15,7 @@ from pymc_moe.data.wording import joined
 from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
 from pymc_moe.experts.gaussian_prior import NormalWishart
 from pymc_moe.experts.parameters import Parameter, Profile, Variable
-from pymc_moe.experts.protocols import ClosedMarginal, Continuous
+from pymc_moe.experts.protocols import ClosedMarginal, Continuous, Remedied
 from pymc_moe.experts.shiftable import Shiftable
 from pymc_moe.experts.spread import WITHIN, prior_variances, spread_guesses
 from pymc_moe.experts.updates import OwnUpdate
@@ -34,7 +34,7 @@ STRUCTURES = {
 
 
 @dataclass(frozen=True)
-class Gaussian(ColumnFamily):
+class Gaussian(ColumnFamily, Remedied):
     """Multivariate normal responses, y ~ N(μ_k, Σ_k), with a conjugate prior:
 
         Σ_k ~ InverseWishart(dof, scale),   μ_k | Σ_k ~ N(mean, Σ_k / mean_weight).
@@ -99,6 +99,10 @@ class Gaussian(ColumnFamily):
 
     def scales(self) -> tuple[str, ...]:
         return self.responses()
+
+    def remedy(self, unit: str | None) -> str:
+        lacks_correlations = self.covariance.endswith("diagonal") and len(self.responses()) > 1
+        return "covariance='full'" if lacks_correlations else ""
 
     def in_words(self) -> str:
         spread = STRUCTURES[self.covariance]

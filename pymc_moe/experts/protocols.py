@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 from scipy.sparse import csr_array
 
 from pymc_moe.data.model_matrix import ModelMatrix
-from pymc_moe.experts.base import Data, Experts
+from pymc_moe.experts.base import Data, Experts, Family
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels.arrays import Floats, Ints
 
@@ -408,6 +408,15 @@ class OpenNodes(ABC, Generic[Data]):
     def gradient_by_node(self, theta: Floats, data: Data, weight: Floats) -> Floats:
         """Return the gradient in ``theta`` of Σ weight · :meth:`log_density_by_node`."""
 
+    @abstractmethod
+    def node_chances(self, theta: Floats, data: Data) -> Floats:
+        """Return each node's probability given a unit's class and responses, (K, Q, U)."""
+
+
+def node_chances(family: Experts[Data], theta: Floats, data: Data) -> Floats | None:
+    """Return the open nodes' probabilities given a unit's one class, (K, Q, U), if any."""
+    return family.node_chances(theta, data) if isinstance(family, OpenNodes) else None
+
 
 def log_node_weights(family: Experts) -> Floats | None:
     """Return the log probabilities of the nodes that a latent must sum out, (Q,), if any."""
@@ -455,3 +464,19 @@ class Described(ABC):
 def sentences(family: Experts) -> list[str]:
     """Return any further sentences on a family, for a report's methods."""
     return family.sentences() if isinstance(family, Described) else []
+
+
+class Remedied(ABC):
+    """A user's family, which could be written so as to allow for dependence within a class."""
+
+    @abstractmethod
+    def remedy(self, unit: str | None) -> str:
+        """Return what completes "Compare with", or nothing if the family has it already.
+
+        ``unit`` is the column of the units, if they have several records in one class.
+        """
+
+
+def remedy(family: Family, unit: str | None) -> str:
+    """Return how a user's family could allow for more dependence within a class, if it could."""
+    return family.remedy(unit) if isinstance(family, Remedied) else ""

@@ -21,6 +21,7 @@ from pymc_moe.data.wording import listed
 from pymc_moe.experts.base import Experts, Observed
 from pymc_moe.experts.bernoulli import BernoulliExperts
 from pymc_moe.experts.composite import Composite
+from pymc_moe.experts.dependence.residuals import OwnResiduals, Records, Residual, residuals
 from pymc_moe.experts.dependence.terms import Effects
 from pymc_moe.experts.dependence.tilted import Tilted
 from pymc_moe.experts.joined_items import IndependentItems
@@ -109,6 +110,7 @@ class Trait(
     Monitored,
     Containers,
     UnitLogDensity,
+    OwnResiduals,
 ):
     """One family of items, :attr:`inner`, and a trait. ``theta`` is its own, then the loadings."""
 
@@ -219,6 +221,9 @@ class Trait(
 
     def gradient(self, theta: Floats, data: Prepared, weight: Floats) -> Floats:
         return self.gradient_at_nodes(theta, data.data, self.node_weights(theta, data, weight))
+
+    def residuals(self, theta: Floats, records: Records) -> list[Residual]:
+        return residuals(self.wide, self.widen(theta), records)
 
     def log_density_by_node(self, theta: Floats, data: Prepared) -> Floats:
         return self.at_nodes(theta, data.data).reshape(self.n_classes, self.n_nodes, -1)

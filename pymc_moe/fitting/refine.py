@@ -13,14 +13,14 @@ from scipy.optimize import linear_sum_assignment
 from pymc_moe.compat import InferenceData, from_groups
 from pymc_moe.fitting.ranking import Fit
 from pymc_moe.fitting.sample import sample
-from pymc_moe.fitting.term_search import SearchResult, TermSearch
+from pymc_moe.fitting.term_search import SearchResult, search_from
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import TWO_STEP
 from pymc_moe.model.graph import express
 from pymc_moe.own_models.discovery import gate_of
 from pymc_moe.results.draws import CLASS_NAMES, Draws, read_fit
-from pymc_moe.results.misfit.table import tests_of
+from pymc_moe.results.misfit.table import likeliest_point
 from pymc_moe.results.refinement import Refinement, answers
 from pymc_moe.results.row_membership import mean_membership
 from pymc_moe.results.search_record import REFINEMENT
@@ -50,13 +50,6 @@ def _matching_classes(old: Floats, new: Floats) -> list[int] | None:
     return old_classes.tolist() if likeness[new_classes, old_classes].min() > 0.3 else None
 
 
-def _search(
-    bound: BoundModel, draws: Draws, max_terms: int, rng: np.random.Generator
-) -> SearchResult:
-    """Search for terms, starting from a fit's draws."""
-    return TermSearch(tests_of(bound, draws), max_terms).run(rng)
-
-
 def refined(
     bound: BoundModel,
     draws: Draws,
@@ -71,7 +64,8 @@ def refined(
     attributes. If the ``draws`` are good as a start only, the model is fitted even when no term is
     added.
     """
-    search = offload_with_rng(partial(_search, bound, draws, max_terms), rng)
+    start = likeliest_point(bound, draws)
+    search = offload_with_rng(partial(search_from, bound, start, max_terms), rng)
     old_attrs = draws.groups["posterior"].attrs
     # A fit that was refined before keeps its record, which this search extends.
     record: dict[str, Any] = {"n_candidates": search.n_candidates, "added": []}

@@ -4,24 +4,23 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import takewhile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_moe import limits
 from pymc_moe.data.expression import Expression
 from pymc_moe.data.formula import StoredFormula, formula_of, parse_gate
-from pymc_moe.data.model_matrix import term_name
+from pymc_moe.data.model_matrix import ModelMatrix, term_name
 from pymc_moe.experts.dependence.binding import responses_of
 from pymc_moe.experts.dependence.blocks import connected
 from pymc_moe.experts.dependence.terms import DIRECT, PAIR
-from pymc_moe.experts.protocols import answers_per_item, plain_parts
+from pymc_moe.experts.protocols import answers_per_item, direct_matrices, plain_parts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.mixture import Mixture
-from pymc_moe.model.specification import Specification
-from pymc_moe.results.misfit.candidates import Term, own_terms, term_places
 from pymc_moe.results.misfit.score_tests import ScoreTests, Test
+from pymc_moe.results.misfit.terms import Term, own_terms, term_places
 from pymc_moe.sampling.search import find_modes
 from pymc_moe.validation import collecting_doubts, treating_warnings
 
@@ -39,15 +38,27 @@ def _is_column(factor: Expression) -> bool:
     return factor.text in factor.columns.values()
 
 
-def _extended_formula(spec: Specification, formula: Any, names: Sequence[str]) -> str | list[str]:
+def _covariate_matrices(bound: BoundModel) -> list[ModelMatrix]:
+    """Return the formulas from which a direct effect's covariate may come, the gate's first."""
+    changing = bound.changing_covariates
+    matrices = [bound.matrix, *(changing.matrices if changing else [])]
+    for family in bound.arrays.experts:
+        matrices += direct_matrices(family)
+    return matrices
+
+
+def _extended_formula(
+    bound: BoundModel, formula: str | list[str] | None, names: Sequence[str]
+) -> str | list[str]:
     """Return a response's formula of direct effects with the named terms added.
 
     ``formula`` is None if it has none yet. The result is a list of columns if every term is one.
     Stored text stays marked as such.
     """
+    spec = bound.specification
     products_by_name = {}
-    for terms in spec.formulas:
-        for product in terms.products:
+    for matrix in _covariate_matrices(bound):
+        for product in matrix.terms.products:
             products_by_name[term_name(product)] = product
     # A formula's first product is its intercept.
     products = list(parse_gate(formula or "1").products[1:])
@@ -87,12 +98,14 @@ def with_added(bound: BoundModel, terms: Sequence[Term]) -> BoundModel:
     for response, covariates in covariates_by_response.items():
         # Alone, a square or an interaction would depend on its covariates' origins.
         lower_orders = []
-        for covariate in covariates:
-            for lower in bound.matrix.lower_terms(covariate):
-                if Term(DIRECT, response, lower) not in present:
-                    lower_orders.append(lower)
+        for matrix in _covariate_matrices(bound):
+            for covariate in covariates:
+                lower_orders += matrix.lower_terms(covariate)
+        lower_orders = [
+            name for name in lower_orders if Term(DIRECT, response, name) not in present
+        ]
         names = list(dict.fromkeys(lower_orders + covariates))
-        direct[response] = _extended_formula(spec, direct.get(response), names)
+        direct[response] = _extended_formula(bound, direct.get(response), names)
 
     with treating_warnings("ignore"), collecting_doubts():
         extended = BoundModel.of_frame(bound.frame, replace(spec, pairs=pairs, direct=direct))
@@ -100,11 +113,14 @@ def with_added(bound: BoundModel, terms: Sequence[Term]) -> BoundModel:
 
 
 def _places(arrays: Mixture) -> dict[Hashable, Ints]:
-    """Return where the gate, each plain family and each term lie in the vector of parameters.
+    """Return where each part of a model lies in the vector of parameters.
 
     A part has the same key in any model that has it.
     """
-    places: dict[Hashable, Ints] = {"gate": np.arange(arrays.layout.n_leading)}
+    places: dict[Hashable, Ints] = {
+        "gate and latent": np.arange(arrays.layout.n_leading),
+        "loadings": arrays.mirrored,
+    }
     for family, family_slice, _ in arrays.families():
         for part, within_family in plain_parts(family):
             places[part.outcomes[0]] = family_slice.start + within_family
@@ -177,7 +193,14 @@ class SearchResult(NamedTuple):
     stopped: str
 
 
-class TermSearch:
+def search_from(
+    bound: BoundModel, start: Floats, max_terms: int, rng: np.random.Generator
+) -> SearchResult:
+    """Search for the terms that a model needs, from the mode uphill of ``start``, (D,)."""
+    return _TermSearch(ScoreTests.near(bound, start), max_terms).run(rng)
+
+
+class _TermSearch:
     """Add the terms whose score tests pass the bar, and drop any that later ones make needless."""
 
     def __init__(self, tests: ScoreTests, max_terms: int) -> None:

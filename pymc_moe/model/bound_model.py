@@ -24,6 +24,7 @@ from pymc_moe.designs.base import Design
 from pymc_moe.experts.base import Experts
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.completions import Covariates
+from pymc_moe.model.changing_covariates import ChangingCovariates
 from pymc_moe.model.codings import (
     answers_of,
     bind_experts,
@@ -374,6 +375,11 @@ class BoundModel:
     def clocks(self) -> Clocks | None:
         """How the covariates that advance with time do so, if the latent reads them."""
         return self.panel.clocks if self.panel else None
+
+    @cached_property
+    def changing_covariates(self) -> ChangingCovariates | None:
+        """Each record's own values of the covariates, if they may differ from the gate's."""
+        return ChangingCovariates.learn(self.specification, self.frame, self.records)
 
     def first_records(self, rows: pd.DataFrame, owner: Ints) -> Ints:
         """Return which of some rows the gate reads for each ``owner``: the earliest, if dated."""

@@ -11,6 +11,7 @@ from pymc_moe.experts.protocols import (
     gradient_by_node,
     log_density_by_node,
     log_node_weights,
+    node_chances,
     summed_by_unit,
 )
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -129,6 +130,14 @@ class Emissions:
             if log_weights is not None:
                 return log_weights
         return None
+
+    def node_chances(self, x: Floats) -> Floats:
+        """Return each node's probability, (K, Q, U), given that a pattern is all in class k."""
+        for family, places, data in self.families:
+            chances = node_chances(family, x[places], data)
+            if chances is not None:
+                return chances
+        return np.ones((self.n_classes, 1, len(self.observations.label)))
 
     def by_record(self, x: Floats) -> Floats:
         """Return the log density of each distinct record in each class and node, (K, Q, V)."""

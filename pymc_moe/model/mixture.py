@@ -480,6 +480,10 @@ class Mixture:
             individuals = np.arange(self.design.n)
         return self._take(self.design.places_of(individuals), Design.simple(len(individuals)))
 
+    def told_apart(self, columns: Floats) -> "Mixture":
+        """Return the same model, in which records that differ in ``columns``, (M, any), stay so."""
+        return self._take(np.arange(len(self.observations.pattern)), self.design, apart=columns)
+
     def check_room_for_each(self) -> None:
         """Raise unless the memory holds several copies of every individual's data."""
         n_records = int(self.design.sizes[self.observations.owner].sum())
@@ -491,7 +495,11 @@ class Mixture:
         )
 
     def _take(
-        self, individuals: Ints, design: Design, encoded: Sequence[Floats] | None = None
+        self,
+        individuals: Ints,
+        design: Design,
+        encoded: Sequence[Floats] | None = None,
+        apart: Floats | None = None,
     ) -> "Mixture":
         """Return the model of some individuals, whose ``design`` is given."""
         whole = self.observations
@@ -505,5 +513,6 @@ class Mixture:
             owner=owner,
             visits=whole.visits_of(individuals, records),
             count=design.count,
+            apart=apart,
         )
         return replace(self, observations=observations, design=design)

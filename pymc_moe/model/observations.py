@@ -136,17 +136,21 @@ class Observations:
         owner: Ints | None = None,
         visits: Visits | None = None,
         count: Ints | None = None,
+        apart: Floats | None = None,
     ) -> "Observations":
         """Collapse individuals: each of ``encoded`` is (M, c); ``label`` and ``weight``, (N,).
 
         ``count``, (N,), says for how many identical ones each stands. With ``visits`` each record
-        has a class of its own, and ``label`` is (M,).
+        has a class of its own, and ``label`` is (M,). Records that differ in the further columns
+        ``apart``, (M, any), are kept distinct.
         """
         each_alone = np.arange(len(label))
         if owner is None:
             owner = each_alone
         label_by_record = label if visits else label[owner]
         columns = np.vstack([label_by_record.astype(float), *(values.T for values in encoded)])
+        if apart is not None:
+            columns = np.vstack([columns, apart.T])
         first, record = distinct_in_order(columns)
         distinct_records = tuple(values[first] for values in encoded)
         record_label = label[first] if visits else None

@@ -32,7 +32,7 @@ def _with_interval_matrices(spec: Specification, waves: Waves) -> Specification:
     terms = spec.transition_terms
     if spec.equal_intervals or time in terms.columns or times.are_equal(waves.gaps):
         return spec
-    by_wave = f"C({time})" if time.isidentifier() else f"C(`{time}`)"
+    by_wave = spec.wave_factor
     if len(waves.gaps) > _MOST_MATRICES:
         raise ValueError(
             f"The {len(waves.gaps):,} intervals of {time!r} differ in length. For a matrix for "

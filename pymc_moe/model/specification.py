@@ -159,6 +159,12 @@ class Specification:
                 raise ValueError(f"time={self.time!r} {why}.")
 
     @property
+    def wave_factor(self) -> str:
+        """The formula in which the wave is a factor."""
+        time = str(self.time)
+        return f"C({time})" if time.isidentifier() else f"C(`{time}`)"
+
+    @property
     def transition_terms(self) -> Terms:
         """The covariates of a move."""
         return parse_gate("1" if self.transitions is None else self.transitions, "transitions")

@@ -16,7 +16,7 @@ from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.level_pairs import direction
-from pymc_moe.results.misfit.candidates import Term
+from pymc_moe.results.misfit.terms import Term
 from pymc_moe.results.search_record import stored_terms
 from pymc_moe.results.tables import describe
 from pymc_moe.results.terms import agreement, excludes_zero

@@ -1,18 +1,10 @@
 """Which remedies a model can take, so that advice names only those."""
 
 from pymc_moe.data.wording import joined
-from pymc_moe.experts.gaussian import Gaussian
-from pymc_moe.experts.protocols import answers_per_item, is_by_unit
-from pymc_moe.experts.regression.families import RegressionFamily
+from pymc_moe.experts.protocols import answers_per_item, remedy
 from pymc_moe.experts.trait import loaded_items
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.specification import Specification
-
-
-def _with_added_terms(spec: Specification) -> set[str]:
-    """Return the responses that are in a pair, or have direct effects."""
-    paired = {name for pair in spec.pairs or () for name in pair}
-    return paired.union(spec.direct or {}, spec.direct_by_class or {})
+from pymc_moe.results.misfit.score_tests import is_testable
 
 
 def _has_repeats(bound: BoundModel) -> bool:
@@ -30,50 +22,25 @@ def trait_items(bound: BoundModel) -> list[str]:
 def can_refine(bound: BoundModel) -> bool:
     """Return whether ``refine`` takes the model, and has some term to search among."""
     arrays = bound.arrays
-    if arrays.needs_pymc or not arrays.is_differentiable or not bound.arrays.latent.keeps_class:
+    if not is_testable(arrays):
         return False
-    if any(is_by_unit(family) for family in arrays.experts):
-        return False
-    n_items = sum(len(answers_per_item(family) or ()) for family in arrays.experts)
-    return n_items > 1 or bool(bound.matrix.slopes_by_term)
-
-
-def _lacks_random_effects(bound: BoundModel) -> bool:
-    """Return whether a regression on repeated rows could have random effects, and has none."""
-    spec = bound.specification
-    if not bound.arrays.latent.keeps_class or not _has_repeats(bound):
-        return False
-    return any(
-        isinstance(family, RegressionFamily)
-        and family.formulas()[0].grouping is None
-        and _with_added_terms(spec).isdisjoint(family.responses())
-        for family in spec.experts
-    )
-
-
-def _lacks_correlations(spec: Specification) -> bool:
-    """Return whether a Gaussian of several responses has a diagonal covariance."""
-    return any(
-        isinstance(family, Gaussian)
-        and family.covariance.endswith("diagonal")
-        and len(family.responses()) > 1
-        for family in spec.experts
-    )
+    changing = bound.changing_covariates
+    has_covariates = bool(changing.sides if changing else bound.matrix.slopes_by_term)
+    n_items = sum(len(answers_per_item(family)) for family in arrays.experts)
+    return n_items > 1 or (has_covariates and bool(arrays.experts))
 
 
 def dependence_advice(bound: BoundModel) -> str:
     """Name the ways in which a model could allow for dependence within its classes, if any."""
+    spec = bound.specification
     remedies = []
     if can_refine(bound):
-        remedies.append("with refine=True")
+        remedies.append("refine=True")
     if trait_items(bound):
-        remedies.append("with trait=True")
-    if _lacks_correlations(bound.specification):
-        remedies.append("with covariance='full'")
-    if _lacks_random_effects(bound):
-        unit = str(bound.specification.unit)
-        unit = unit if unit.isidentifier() else f"`{unit}`"
-        remedies.append(f"with (1 | {unit}) in the regression")
+        remedies.append("trait=True")
+    unit = spec.unit if _has_repeats(bound) and bound.arrays.latent.keeps_class else None
+    remedies += [remedy(family, unit) for family in spec.experts]
+    remedies = [f"with {text}" for text in dict.fromkeys(remedies) if text]
     if not remedies:
         return ""
     return (

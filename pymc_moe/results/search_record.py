@@ -4,7 +4,7 @@ import json
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from pymc_moe.results.misfit.candidates import Term
+from pymc_moe.results.misfit.terms import Term
 
 # The attribute that holds it, as JSON.
 REFINEMENT = "refinement"

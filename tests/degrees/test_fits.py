@@ -115,10 +115,7 @@ def test_a_trait_has_loadings_scores_and_marginal_profiles():
     scores = moe.individual_effects(*own, max_draws=100).xs("trait", axis=1, level=1)
     assert 0.9 < data["trait"].between(scores["lower"], scores["upper"]).mean() < 0.98
     assert np.polyfit(scores["mean"], data["trait"], 1)[0] == pytest.approx(1, abs=0.15)
-    with pytest.raises(NotImplementedError, match="beside a trait"):
-        moe.refine(*own)
-    with pytest.raises(NotImplementedError, match="beside a trait"):
-        moe.select_classes(data, n_classes=[1, 2], refine=True, **KINDS["trait"])
+    assert not found.misfit.table["needed"].any()
 
 
 @pytest.mark.parametrize("kind", KINDS)

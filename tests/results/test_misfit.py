@@ -13,6 +13,7 @@ from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.misfit import score_tests
 from pymc_moe.results.misfit.candidates import Candidates
 from pymc_moe.results.misfit.score_tests import ScoreTests
+from pymc_moe.results.misfit.scored_model import ScoredModel
 from pymc_moe.sampling.search import find_modes
 from tests.examples import ITEMS, fit, fitted, survey
 from tests.experts.dependence.test_density import MODELS, at_random
@@ -63,7 +64,7 @@ def test_a_shifts_score_is_the_slope_of_each_rows_likelihood(name):
     arrays, x, _ = at_random(model)
     found = {
         t: own
-        for batch in Candidates(bound, arrays, x)
+        for batch in Candidates(ScoredModel.of(bound), x)
         for t, own in zip(batch.terms, batch.scores.swapaxes(0, 1), strict=True)
     }
     term = next(t for t in found if t.first in ("v", "m", "y") and t.second in ("x", "wave"))

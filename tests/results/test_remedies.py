@@ -10,6 +10,7 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.misfit.candidates import Candidates
 from pymc_moe.results.misfit.score_tests import check_testable
+from pymc_moe.results.misfit.scored_model import ScoredModel
 from pymc_moe.results.misfit.spread import trait_advice
 from pymc_moe.results.remedies import dependence_advice
 from tests.examples import ITEMS, build_quietly, cohort, panel, survey
@@ -29,13 +30,15 @@ def bound(data, experts, gate="1", **options):
     [
         (survey, moe.Bernoulli(ITEMS), {}, [REFINE, TRAIT]),
         (survey, moe.Bernoulli(ITEMS), {"pairs": [("a", "b")]}, [REFINE, TRAIT]),
-        (survey, moe.Bernoulli(ITEMS), {"trait": True}, []),
+        (survey, moe.Bernoulli(ITEMS), {"trait": True}, [REFINE]),
         (survey, moe.Bernoulli(["a", "b"]), {}, [REFINE]),
         (survey, moe.Gaussian(["u", "v"]), {}, []),
         (survey, moe.Gaussian(["u", "v"], "diagonal"), {"gate": "x"}, [REFINE, FULL]),
         (cohort, moe.LinearRegression("y ~ t"), {"unit": "id"}, [EFFECTS]),
-        (cohort, moe.LinearRegression("y ~ t + (1 + t | id)"), {"unit": "id", "gate": "x"}, []),
-        (panel, moe.Bernoulli(["a"]), {"unit": "id", "time": "wave"}, [TRAIT]),
+        (cohort, moe.LinearRegression("y ~ t + (1 + t | id)"), {"unit": "id"}, []),
+        (cohort, moe.LinearRegression("y ~ t + (1 | id)"), {"unit": "id", "gate": "x"}, [REFINE]),
+        (cohort, moe.LinearRegression("y ~ t"), {"unit": "id", "direct": "w"}, [EFFECTS]),
+        (panel, moe.Bernoulli(["a"]), {"unit": "id", "time": "wave"}, [REFINE, TRAIT]),
     ],
 )
 def test_the_model_takes_each_remedy_that_is_advised(data, experts, options, expected):
@@ -44,7 +47,7 @@ def test_the_model_takes_each_remedy_that_is_advised(data, experts, options, exp
     assert re.findall(r"with (\(.*?\)|[\w=']+)", advice) == expected
     if REFINE in expected:
         check_testable(model)
-        assert len(Candidates(model, model.arrays, model.arrays.start().x))
+        assert len(Candidates(ScoredModel.of(model), model.arrays.start().x))
     if TRAIT in expected:
         BoundModel.of_frame(model.frame, replace(model.specification, trait=True))
     if EFFECTS in expected:

@@ -125,7 +125,6 @@ def test_the_gates_own_tools_are_of_the_first_wave():
         lambda data, *own: moe.individual_effects(*own),
         lambda data, *own: moe.individual_curves(*own),
         lambda data, *own: moe.plot_trajectories(*own),
-        lambda data, *own: moe.refine(*own),
         lambda data, *own: moe.bridge_sampling(*own, method="conditionals"),
         lambda data, model, _: fit(model, fast=False),
     ],

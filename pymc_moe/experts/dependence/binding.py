@@ -13,19 +13,21 @@ from pymc_moe.data.wording import listed
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.dependence.blocks import Block, connected
 from pymc_moe.experts.dependence.covariates import DirectColumns
-from pymc_moe.experts.dependence.shifted import Shifted
+from pymc_moe.experts.dependence.shifted import Shifted, WithShifts
+from pymc_moe.experts.dependence.shifted_units import ShiftedUnits, ShiftedUnitsOnGrid
 from pymc_moe.experts.dependence.terms import (
     BY_CLASS,
     DIRECT,
     PAIR,
     Effects,
     Side,
+    has_items,
     item_scores,
     response_sides,
 )
 from pymc_moe.experts.dependence.tilted import Tilted
+from pymc_moe.experts.protocols import is_by_unit, quadrature_of
 from pymc_moe.experts.regression.experts import RegressionExperts
-from pymc_moe.experts.regression.mixed import MixedExperts
 from pymc_moe.experts.shiftable import Shiftable
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.priors.base import Prior
@@ -34,11 +36,6 @@ from pymc_moe.priors.base import Prior
 Formulas = Mapping[str, Mapping[str, Terms]]
 # For each kind, the two sides of each term.
 _TermsByKind = dict[str, list[tuple[Side, Side]]]
-
-
-def has_items(family: Experts) -> bool:
-    """Return whether a family's responses are items that can be tilted."""
-    return hasattr(family, "add_probability")
 
 
 def responses_of(family: Experts) -> list[str]:
@@ -128,6 +125,13 @@ def _check_term(host: Experts, first: Side, second: Side) -> None:
         )
 
 
+def _shifting(host: Experts) -> type[WithShifts]:
+    """Return the class that gives direct effects to a family whose responses are no items."""
+    if not is_by_unit(host):
+        return Shifted
+    return ShiftedUnitsOnGrid if quadrature_of(host) else ShiftedUnits
+
+
 def _extend(
     hosts: tuple[Experts, ...],
     frame: pd.DataFrame,
@@ -153,7 +157,9 @@ def _extend(
 
     n_classes = hosts[0].n_classes
     if not scores:
-        return Shifted(n_classes, "", hosts, tuple(effects), columns, n_scores=len(sides))
+        return _shifting(hosts[0])(
+            n_classes, "", hosts, tuple(effects), columns, n_scores=len(sides)
+        )
     table = block_diag(*scores)
     blocks, singles = _blocks(sides, [len(of_item) for of_item in scores], terms)
     return Tilted(
@@ -171,11 +177,6 @@ def _extend(
 
 def _check_host(family: Experts, names: Sequence[str], paired: Collection[str]) -> None:
     """Raise if a family cannot have terms on these of its responses."""
-    if isinstance(family, MixedExperts):
-        raise ValueError(
-            f"{names[0]!r} has random effects, and so can have no pairs or direct effects. "
-            "Write the covariate in its formula, and name it in common=."
-        )
     if has_items(family):
         return
     for name in names:

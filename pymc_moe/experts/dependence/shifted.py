@@ -8,23 +8,17 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import logsumexp
 
-from pymc_moe.experts.base import Observed
+from pymc_moe.experts.base import Data, Observed
 from pymc_moe.experts.dependence.covariates import coarsened
 from pymc_moe.experts.dependence.extended import Extended
+from pymc_moe.experts.dependence.residuals import OwnResiduals, Records, Residual, shift_residuals
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.experts.protocols import Continuous, Counts, is_poisson, outcome_variances
 from pymc_moe.kernels.arrays import Floats, Ints
 
 
-class ShiftedRows(NamedTuple):
-    """The host's data of U rows, and their covariates ``x``, (Q, U)."""
-
-    of_host: Any
-    x: Floats
-
-
 @dataclass(frozen=True, eq=False)
-class Shifted(Extended[ShiftedRows], Continuous, Counts):
+class WithShifts(Extended[Data], Continuous, Counts, OwnResiduals):
     """One :class:`Shiftable` host, to each of whose J responses the covariates add x'γ_j."""
 
     @cached_property
@@ -47,34 +41,8 @@ class Shifted(Extended[ShiftedRows], Continuous, Counts):
         of_host, _ = self.split(encoded)
         return self.host.clusterable(of_host)
 
-    def prepare(self, encoded: Floats) -> ShiftedRows:
-        of_host, x = self.split(encoded)
-        return ShiftedRows(self.host.prepare(of_host), x)
-
-    def host_data(self, data: ShiftedRows) -> list[Any]:
-        return [data.of_host]
-
-    def host_counts(self, data: ShiftedRows, counts: Floats) -> Floats:
+    def host_counts(self, data: Data, counts: Floats) -> Floats:
         return counts
-
-    # The density
-
-    def log_density(self, theta: Floats, data: ShiftedRows) -> Floats:
-        shift = self.slopes(theta) @ data.x
-        return self.host.shifted_density(self.host_theta(theta), data.of_host, shift)
-
-    def shifted_gradient(
-        self, theta: Floats, data: ShiftedRows, weight: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the gradients in the host's parameters, and in the shifts, (K, J, U)."""
-        shift = self.slopes(theta) @ data.x
-        return self.host.shifted_gradient(self.host_theta(theta), data.of_host, shift, weight)
-
-    def gradient(self, theta: Floats, data: ShiftedRows, weight: Floats) -> Floats:
-        gradient = np.empty(self.size)
-        gradient[self._host_places], by_shift = self.shifted_gradient(theta, data, weight)
-        self.pull_back_slopes(by_shift @ data.x.T, gradient)
-        return gradient
 
     # The PyMC model
 
@@ -128,3 +96,46 @@ class Shifted(Extended[ShiftedRows], Continuous, Counts):
         of_host, x = self.split(encoded)
         shift = self.row_shifts(theta, x, allocation)
         return self.host.simulate(self.host_theta(theta), of_host, allocation, owner, rng, shift)
+
+
+class ShiftedRows(NamedTuple):
+    """The host's data of U rows, and their covariates ``x``, (Q, U)."""
+
+    of_host: Any
+    x: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted(WithShifts[ShiftedRows]):
+    """Direct effects on a host whose records are independent given the class."""
+
+    def prepare(self, encoded: Floats) -> ShiftedRows:
+        of_host, x = self.split(encoded)
+        return ShiftedRows(self.host.prepare(of_host), x)
+
+    def host_data(self, data: ShiftedRows) -> list[Any]:
+        return [data.of_host]
+
+    # The density
+
+    def log_density(self, theta: Floats, data: ShiftedRows) -> Floats:
+        shift = self.slopes(theta) @ data.x
+        return self.host.shifted_density(self.host_theta(theta), data.of_host, shift)
+
+    def shifted_gradient(
+        self, theta: Floats, data: ShiftedRows, weight: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the gradients in the host's parameters, and in the shifts, (K, J, U)."""
+        shift = self.slopes(theta) @ data.x
+        return self.host.shifted_gradient(self.host_theta(theta), data.of_host, shift, weight)
+
+    def gradient(self, theta: Floats, data: ShiftedRows, weight: Floats) -> Floats:
+        gradient = np.empty(self.size)
+        gradient[self._host_places], by_shift = self.shifted_gradient(theta, data, weight)
+        self.pull_back_slopes(by_shift @ data.x.T, gradient)
+        return gradient
+
+    def residuals(self, theta: Floats, records: Records) -> list[Residual]:
+        weight = np.ones((self.n_classes, len(records.encoded)))
+        _, slopes = self.shifted_gradient(theta, records.data, weight)
+        return shift_residuals(self.host, slopes)

@@ -55,6 +55,11 @@ class Side(NamedTuple):
     passed: Mapping[int, Floats] = {}
 
 
+def has_items(family: Experts) -> bool:
+    """Return whether a plain family's responses are items that can be tilted."""
+    return hasattr(family, "add_probability")
+
+
 def item_scores(family: Experts, encoded: Floats) -> list[Floats]:
     """Return each item's scores, (levels, columns), centred on the answers in ``encoded``.
 

@@ -6,8 +6,10 @@ The f_kj are the hosts' own probabilities, and the s an item's scores. The norma
 into one for each block of items that pairs tie together.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,14 @@ from pymc_moe.experts.dependence.blocks import Block
 from pymc_moe.experts.dependence.cells import CellDistribution
 from pymc_moe.experts.dependence.covariates import coarsened
 from pymc_moe.experts.dependence.extended import Extended
+from pymc_moe.experts.dependence.residuals import (
+    OwnResiduals,
+    Records,
+    Residual,
+    item_residuals,
+    outer,
+    scores_of_items,
+)
 from pymc_moe.experts.dependence.terms import PAIR
 from pymc_moe.experts.dependence.tilted_rows import SummedRows, Tables, TiltedRows
 from pymc_moe.experts.joined_items import JoinedItems
@@ -52,7 +62,7 @@ def _pick(chance: Floats, rng: np.random.Generator) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows]):
+class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
     """All families of items that have terms. Their J items have A answers.
 
     In a block, the items that covariates act on have C′ cells, and the others C″.
@@ -328,3 +338,39 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows]):
             dims=self.observed.dims,
         )
         variable.tag.has_coded_gaps = True
+
+    # Further terms
+
+    def residuals(self, theta: Floats, records: Records) -> list[Residual]:
+        scores = [by_level for _, by_level in scores_of_items(self, records).values()]
+        # By item, the others of its block.
+        covariances: dict[str, dict[str, Callable[[], Floats]]] = {}
+        for b, block in enumerate(self.blocks):
+            for first, second in permutations(block.items, 2):
+                covariance = partial(self._covariance, theta, records, scores, b, first, second)
+                covariances.setdefault(self.items[first], {})[self.items[second]] = covariance
+        return [
+            replace(residual, covariances=covariances.get(residual.side.name, {}))
+            for residual in item_residuals(self, theta, records)
+        ]
+
+    def _covariance(
+        self, theta: Floats, records: Records, scores: list[Floats], b: int, first: int, second: int
+    ) -> Floats:
+        """Return the covariance of the ``scores`` of two of block b's items, (K, V, any).
+
+        It is zero in a record that lacks either answer.
+        """
+        block = self.blocks[b]
+        answers, x = self.split(records.encoded)
+        tilted, rest, _ = self.chances(theta, b, x)
+
+        def mean(by_cell: Floats) -> Floats:
+            return tilted.mT @ np.einsum("kcd,cdf->kcf", rest, by_cell.reshape(*rest.shape[1:], -1))
+
+        levels = dict(zip(block.items, block.levels.T, strict=True))
+        of_first = scores[first][levels[first]]
+        of_second = scores[second][levels[second]]
+        covariance = mean(outer(of_first, of_second)) - outer(mean(of_first), mean(of_second))
+        has_gap = np.isnan(answers[:, [first, second]]).any(axis=1, keepdims=True)
+        return np.where(has_gap, 0.0, covariance)

@@ -11,6 +11,7 @@ from pymc_moe.data.formula import Terms, parse_regression, split_responses
 from pymc_moe.data.wording import joined
 from pymc_moe.experts.base import Experts, Family
 from pymc_moe.experts.poisson import check_exposure
+from pymc_moe.experts.protocols import Remedied
 from pymc_moe.experts.regression.bernoulli import Logistic
 from pymc_moe.experts.regression.binding import bind_regression, common_terms, effect_scale
 from pymc_moe.experts.regression.binomial import Binomial
@@ -44,7 +45,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
 
 
 @dataclass(frozen=True)
-class RegressionFamily(Family):
+class RegressionFamily(Family, Remedied):
     """A family with one response, a formula of its own, and a ``likelihood``."""
 
     likelihood: ClassVar[type[Likelihood]]
@@ -118,6 +119,12 @@ class RegressionFamily(Family):
 
     def scales(self) -> tuple[str, ...]:
         return () if self.likelihood is Logistic else self.responses()
+
+    def remedy(self, unit: str | None) -> str:
+        if unit is None or self._terms.grouping:
+            return ""
+        column = unit if unit.isidentifier() else f"`{unit}`"
+        return f"(1 | {column}) in the regression"
 
     def in_words(self) -> str:
         exposure = getattr(self, "exposure", None)

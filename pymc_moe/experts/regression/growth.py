@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.sparse import csr_array
 
+from pymc_moe.experts.dependence.residuals import Records
 from pymc_moe.experts.regression.covariance import VARIANCE
 from pymc_moe.experts.regression.mixed import MixedExperts
 from pymc_moe.experts.regression.unit_sums import UnitSums
@@ -49,19 +50,35 @@ class GrowthExperts(MixedExperts):
         full, weight = (np.ascontiguousarray(own, float) for own in (self.in_full(theta), weight))
         return self.gathered(growth.gradient(full, weight, *self.kept(theta, data), *data.data))
 
+    @staticmethod
+    def _regressed(factor: Floats, sums: UnitSums, pull: Floats) -> Floats:
+        """Return the effects' mean D R'S⁻¹t, (K, q, U), given ``pull``, S⁻¹t of residuals t."""
+        return factor @ factor.mT @ np.einsum("iau,kiu->kau", sums.root, pull)
+
     def effects_given(
         self, theta: Floats, data: Prepared, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """A draw from the prior is corrected by the gap between its residuals and the data's."""
-        (factor, inverse, pull), precision = self.kept(theta, data), np.exp(self.split(theta)[1])
-        root, noise = data.data.root, rng.standard_normal((2, *pull.shape))
-        prior, covariance = factor @ noise[0], factor @ factor.mT
-        made = np.einsum("iau,kau->kiu", root, prior) + noise[1] / np.sqrt(precision[..., None])
-        mean, change = (
-            covariance @ np.einsum("iau,kiu->kau", root, own)
-            for own in (pull, (inverse * made[:, None]).sum(axis=2))
-        )
+        factor, inverse, pull = self.kept(theta, data)
+        _, log_precision = self.split(theta)
+        noise = rng.standard_normal((2, *pull.shape))
+        prior = factor @ noise[0]
+        residuals = np.einsum("iau,kau->kiu", data.data.root, prior)
+        residuals += noise[1] / np.sqrt(np.exp(log_precision)[..., None])
+        mean = self._regressed(factor, data.data, pull)
+        change = self._regressed(factor, data.data, (inverse * residuals[:, None]).sum(axis=2))
         return mean.mT, (mean + prior - change).mT
+
+    def mean_slopes(self, theta: Floats, records: Records) -> Floats:
+        """The slope (y − x'β − z'b) / σ² is linear in the effects b, so their mean serves."""
+        factor, _, pull = self.kept(theta, records.data)
+        effects = self._regressed(factor, records.data.data, pull)[..., records.pattern]
+        rows = records.encoded[records.record]
+        coefficients, log_precision = self.split(theta)
+        eta = coefficients @ self.columns(rows).T
+        eta += np.einsum("kaf,fa->kf", effects, self.effect_columns(rows))
+        y = self.likelihood.linked(rows[:, 0], rows[:, -1])
+        return np.where(np.isnan(y), 0.0, (y - eta) * np.exp(log_precision))
 
     def outcome_variances(self, theta: Floats) -> Floats:
         """Return the mean over the training rows, whose columns z are orthonormal."""
@@ -79,6 +96,5 @@ class GrowthExperts(MixedExperts):
         total = pt.zeros((n, q))[owner].inc(loading * residual[:, None])
         white = pt.linalg.solve_triangular(root, total, lower=True, b_ndim=1)
         rows = -0.5 * residual**2 - has * (pt.log(sigma) + LOG_ROOT_2PI)
-        return (
-            rows.sum() + 0.5 * (white**2).sum() - pt.log(root[:, np.arange(q), np.arange(q)]).sum()
-        )
+        log_determinant = pt.log(root[:, np.arange(q), np.arange(q)]).sum(axis=1)
+        return pt.zeros(n)[owner].inc(rows) + 0.5 * (white**2).sum(axis=1) - log_determinant

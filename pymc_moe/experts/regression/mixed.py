@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_moe.data.model_matrix import ModelMatrix
+from pymc_moe.experts.dependence.residuals import OwnResiduals, Records, Residual, shift_residuals
 from pymc_moe.experts.observed import GAP
 from pymc_moe.experts.parameters import Profile, Variable
 from pymc_moe.experts.protocols import RandomSlopes
@@ -24,7 +25,7 @@ _DIMS = {"effect_sd": "effect", "effect_correlation": "effect_pair"}
 
 
 @dataclass(frozen=True, eq=False)
-class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes):  # type: ignore[misc]
+class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals):  # type: ignore[misc]
     """A row's η gains z'b, where its unit has b ~ N(0, D).
 
     An encoded row has z before its size. A class's parameters end with those of D.
@@ -101,12 +102,32 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes):  # type: ignor
         means = RegressionExperts.expected(self, theta, encoded, shift[:, None])
         return means[allocation, np.arange(len(shift))]
 
-    def simulate(  # type: ignore[override]
-        self, theta: Floats, encoded: Floats, allocation: Ints, owner: Ints, rng: Any
+    def simulate(
+        self,
+        theta: Floats,
+        encoded: Floats,
+        allocation: Ints,
+        owner: Ints,
+        rng: np.random.Generator,
+        shift: Any = 0.0,
     ) -> Floats:
         noise = rng.standard_normal((owner.max() + 1, 1, len(self.effect_names)))
         effects = np.vecdot(self.factors(theta)[allocation], noise[owner])
-        return self.given_effects(theta, encoded, allocation, effects, rng)
+        shift = np.ravel(shift) + np.vecdot(effects, self.effect_columns(encoded))
+        return RegressionExperts.simulate(self, theta, encoded, allocation, owner, rng, shift)
+
+    # Further terms
+
+    @abstractmethod
+    def mean_slopes(self, theta: Floats, records: Records) -> Floats:
+        """Return the slope of each occasion's log density in its η, (K, F), zero in a gap.
+
+        It is averaged over the unit's effects, given the class and all of the unit's responses.
+        """
+
+    def residuals(self, theta: Floats, records: Records) -> list[Residual]:
+        slopes = self.mean_slopes(theta, records)
+        return shift_residuals(self, slopes[:, None], is_by_occasion=True)
 
     # The PyMC model
 
@@ -118,44 +139,96 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes):  # type: ignor
     def unit_logp(
         self, value: Any, has: Any, owner: Ints, loading: Any, given: Callable[[Any], Any]
     ) -> Any:
-        """Return the graph of all units' log density.
+        """Return the graph of each unit's log density, (units,).
 
         A row's predictor gains its ``loading``, (q,), times its unit's standard normals.
         ``given(shift)`` is the rows' PyMC distribution and its parameters.
         """
 
-    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:  # type: ignore[override]
-        own, (x, *size, z) = self.likelihood, self.add_containers(encoded)
+    def _add_inputs(
+        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any
+    ) -> tuple["_ResponsesOfUnits", list[Any]]:
+        """Add the parameters to the current model. Return the responses' distribution and inputs.
+
+        ``shift``, (N, 1) or None, is added to η.
+        """
+        unit = self.likelihood.unit
+        x, *size, z = self.add_containers(encoded)
         predictor, shown, extras = self.add_parameters(x, allocation)
+        if shift is not None:
+            predictor = predictor + unit * shift[:, 0]
         chance = extras.get(PARTIAL, pt.zeros((self.n_classes, 0)))
         factor = self.covariance.factor_of(extras[VARIANCE], chance, pt)
-        for name, value in self.covariance.shown(factor, own.unit).items():
+        for name, value in self.covariance.shown(factor, unit).items():
             pm.Deterministic(self.named(name), value, dims=("component", self.named(_DIMS[name])))
-        loading = own.unit * (z[:, :, None] * factor[allocation]).sum(axis=1)
+        loading = unit * (z[:, :, None] * factor[allocation]).sum(axis=1)
+        sizes = size[0] if size else pt.as_tensor(encoded[:, -1])
+        inputs = [loading, predictor, sizes, *shown.values()]
+        return _ResponsesOfUnits(self, owner, list(shown)), inputs
 
-        def given(shift: Any, predictor: Any, size: Any, *others: Any) -> Any:
-            return own.distribution(predictor + shift, dict(zip(shown, others, strict=True)), size)
+    def _coded(self, encoded: Floats) -> Any:
+        """Return the responses as PyMC holds them, (N,): a discrete gap has a code."""
+        y = encoded[:, 0]
+        if self.likelihood.is_discrete:
+            return pt.constant(np.nan_to_num(y, nan=GAP).astype(int))
+        return pt.constant(y)
 
-        def dist(loading: Any, *parameters: Any) -> Any:
-            noise = pm.Normal.dist(shape=(int(owner.max()) + 1, len(self.effect_names)))
-            kind, *arguments = given((loading * noise[owner]).sum(axis=1), *parameters[:-1])
-            return kind.dist(*arguments)
-
-        def logp(value: Any, loading: Any, *parameters: Any) -> Any:
-            has = pt.neq(value, GAP) if own.is_discrete else ~pt.isnan(value)
-            value = pt.switch(has, value, own.filler)
-            return self.unit_logp(value, has, owner, loading, lambda by: given(by, *parameters))
-
-        y = np.nan_to_num(encoded[:, 0], nan=GAP).astype(int) if own.is_discrete else encoded[:, 0]
-        parameters = predictor, size[0] if size else pt.as_tensor(encoded[:, -1]), *shown.values()
-        options = {"signature": "(n,q)" + ",(n)" * len(parameters) + "->(n)", "dims": ("obs",)}
-        found = pm.CustomDist(
+    def add_variables(
+        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
+    ) -> None:
+        responses, inputs = self._add_inputs(encoded, allocation, owner, shift)
+        variable = pm.CustomDist(
             self.observed.name,
-            loading,
-            *parameters,
-            dist=dist,
-            logp=logp,
-            observed=pt.constant(y),
-            **options,
+            *inputs,
+            dist=responses.dist,
+            logp=responses.logp,
+            observed=self._coded(encoded),
+            signature="(n,q)" + ",(n)" * (len(inputs) - 1) + "->(n)",
+            dims=("obs",),
         )
-        found.tag.has_coded_gaps = own.is_discrete
+        variable.tag.has_coded_gaps = self.likelihood.is_discrete
+
+    def add_unit_log_density(
+        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
+    ) -> Any:
+        """Add the parameters to the current model. Return each unit's log density in them."""
+        responses, inputs = self._add_inputs(encoded, allocation, owner, shift)
+        return responses.logp_by_unit(self._coded(encoded), *inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class _ResponsesOfUnits:
+    """The distribution of N rows' responses, with their units' effects integrated out.
+
+    Its inputs are each row's ``loading`` on its unit's standard normals, (N, q); and then, each
+    (N,), its predictor, its size, and the likelihood's extras that have ``extra_names``.
+    """
+
+    experts: MixedExperts
+    owner: Ints
+    extra_names: list[str]
+
+    def _given(self, shift: Any, predictor: Any, size: Any, *extras: Any) -> Any:
+        """Return the rows' PyMC distribution and its parameters, given the effects' ``shift``."""
+        by_name = dict(zip(self.extra_names, extras, strict=True))
+        return self.experts.likelihood.distribution(predictor + shift, by_name, size)
+
+    def dist(self, loading: Any, *inputs: Any) -> Any:
+        """Return a forward draw. PyMC passes a size after the inputs, which is not needed."""
+        noise = pm.Normal.dist(shape=(int(self.owner.max()) + 1, len(self.experts.effect_names)))
+        shift = (loading * noise[self.owner]).sum(axis=1)
+        distribution, *parameters = self._given(shift, *inputs[:-1])
+        return distribution.dist(*parameters)
+
+    def logp_by_unit(self, value: Any, loading: Any, *inputs: Any) -> Any:
+        """Return each unit's log density, (units,)."""
+        likelihood = self.experts.likelihood
+        has = pt.neq(value, GAP) if likelihood.is_discrete else ~pt.isnan(value)
+        value = pt.switch(has, value, likelihood.filler)
+        return self.experts.unit_logp(
+            value, has, self.owner, loading, lambda shift: self._given(shift, *inputs)
+        )
+
+    def logp(self, value: Any, loading: Any, *inputs: Any) -> Any:
+        """Return the log density of all units."""
+        return self.logp_by_unit(value, loading, *inputs).sum()

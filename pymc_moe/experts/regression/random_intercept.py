@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.sparse import csr_array
 
+from pymc_moe.experts.dependence.residuals import Records
 from pymc_moe.experts.regression.experts import RegressionData, RegressionExperts
 from pymc_moe.experts.regression.mixed import MixedExperts
 from pymc_moe.experts.unit_effects import OnGrid, Prepared
@@ -67,8 +68,20 @@ class RandomInterceptExperts(OnGrid, MixedExperts):  # type: ignore[misc]
 
     def expected(self, theta: Floats, encoded: Floats, shift: Any = 0.0) -> Floats:
         """Return the mean over the intercepts, which a link sets apart from that at zero."""
-        each = zip(np.exp(self.log_weights), self._shifts(theta).T[..., None, None], strict=True)
-        return sum(w * RegressionExperts.expected(self, theta, encoded, own) for w, own in each)  # type: ignore[return-value]
+        mean = np.zeros((self.n_classes, len(encoded), 1))
+        for chance, intercepts in zip(np.exp(self.log_weights), self._shifts(theta).T, strict=True):
+            at_node = shift + intercepts[:, None, None]
+            mean += chance * RegressionExperts.expected(self, theta, encoded, at_node)
+        return mean
+
+    def mean_slopes(self, theta: Floats, records: Records) -> Floats:
+        rows = records.data.data.records
+        eta, extras = self._at_nodes(theta, rows.x)
+        weight = rows.weighted(np.ones(eta.shape))
+        slopes, *_ = self.likelihood.gradient(eta, extras, rows.own, weight)
+        slopes = slopes.reshape(self.n_classes, self.n_nodes, -1)
+        chances = self.node_chances(theta, records.data)
+        return np.einsum("kqf,kqf->kf", chances[..., records.pattern], slopes[..., records.record])
 
     def outcome_variances(self, theta: Floats) -> Floats | None:
         found = super().outcome_variances(theta)
@@ -84,4 +97,4 @@ class RandomInterceptExperts(OnGrid, MixedExperts):  # type: ignore[misc]
         else:
             each = pm.logp(kind.dist(*parameters), value)
         total = pt.zeros((int(owner.max()) + 1, self.n_nodes))[owner].inc(pt.switch(has, each, 0).T)
-        return pt.logsumexp(total + self.log_weights, axis=1).sum()
+        return pt.logsumexp(total + self.log_weights, axis=1)

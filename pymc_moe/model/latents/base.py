@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -52,6 +52,21 @@ class Labelling:
     marker: str
     axes: Mapping[str, Reordering]
     allocation_prefix: str
+
+
+class Occasions(NamedTuple):
+    """The records of some patterns, as F occasions, with the chances of what is latent on each.
+
+    Attributes
+    ----------
+    owner : (F,), the place of its pattern among those that were asked for
+    record : (F,), its distinct record
+    chance : (K, Q, F), of each class and node, times how often the pattern has that occasion
+    """
+
+    owner: Ints
+    record: Ints
+    chance: Floats
 
 
 class Latent(ABC):
@@ -115,6 +130,13 @@ class Latent(ABC):
         That is None unless the latent sums those nodes out, in the families' place.
         """
         return None
+
+    @abstractmethod
+    def occasions(self, x: Floats, emissions: Emissions, pattern: Ints, first: Floats) -> Occasions:
+        """Return the records of n patterns, with their states' chances given the responses.
+
+        ``first``, (K, n), has those of the gate's class. ``misfit`` averages its scores by these.
+        """
 
     # Draws
 

@@ -22,7 +22,7 @@ from pymc_moe.kernels.responses.quadrature import integrate
 from pymc_moe.model.coefficients import Coefficients, UserUnits, by_class
 from pymc_moe.model.emissions import CountedFamily, Emissions
 from pymc_moe.model.histories import Histories
-from pymc_moe.model.latents.base import Labelling, Latent, LatentGraph, Pullback
+from pymc_moe.model.latents.base import Labelling, Latent, LatentGraph, Occasions, Pullback
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.names import GateNames
 from pymc_moe.model.observations import UNKNOWN, Observations
@@ -260,6 +260,33 @@ class MarkovChain(Latent):
 
     def node_chances(self, x: Floats, emissions: Emissions) -> Floats | None:
         return None if emissions.log_node_weights is None else self.backward(x, emissions).nodes
+
+    def occasions(self, x: Floats, emissions: Emissions, pattern: Ints, first: Floats) -> Occasions:
+        histories = histories_of(emissions.observations)
+        recursion = self.backward(x, emissions)
+        moves, ahead, total = recursion.messages
+        nodes = np.broadcast_to(recursion.nodes, (self.n_classes, len(ahead), ahead.shape[-1]))
+        weight = np.ascontiguousarray(first[:, None] * nodes[..., pattern])
+
+        # Each wave of each pattern counts as a record of its own, so that none are added together.
+        slots = np.arange(self.n_waves * len(pattern)).reshape(self.n_waves, -1)
+        step = histories.step.take(pattern, axis=1)
+        chance = np.zeros((*weight.shape[:2], slots.size))
+        markov.forward(
+            weight,
+            history=np.arange(len(pattern)),
+            chance=moves,
+            ahead=ahead.take(pattern, axis=-1),
+            total=total.take(pattern, axis=-1),
+            record=slots,
+            step=step,
+            slot=step,
+            flows=np.zeros_like(moves),
+            counts=chance,
+        )
+        record = histories.record[:, pattern]
+        wave, owner = np.nonzero(record < emissions.observations.n_records)
+        return Occasions(owner, record[wave, owner], chance[..., slots[wave, owner]])
 
     # Draws
 

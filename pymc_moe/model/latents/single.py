@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.emissions import CountedFamily, Emissions
-from pymc_moe.model.latents.base import Latent, LatentGraph, Pullback
+from pymc_moe.model.latents.base import Latent, LatentGraph, Occasions, Pullback
 from pymc_moe.model.names import GateNames
 from pymc_moe.model.observations import Observations
 from pymc_moe.priors.base import Prior
@@ -35,6 +35,14 @@ class SingleClass(Latent):
 
     def record_counts(self, x: Floats, emissions: Emissions, counts: Floats) -> Floats:
         return emissions.observations.to_records(counts)
+
+    def occasions(self, x: Floats, emissions: Emissions, pattern: Ints, first: Floats) -> Occasions:
+        chance = first[:, None] * emissions.node_chances(x)[..., pattern]
+        members = emissions.observations.members
+        if members is None:
+            return Occasions(np.arange(len(pattern)), pattern, chance)
+        times = members[pattern].tocoo()
+        return Occasions(times.row, times.col, chance[..., times.row] * times.data)
 
     def draw_counts(
         self, x: Floats, emissions: Emissions, counts: Floats, rng: np.random.Generator

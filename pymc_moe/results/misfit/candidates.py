@@ -1,40 +1,33 @@
 """Each row's score for every term that could be added.
 
-Given the class, a term's score is the product of its sides' residuals, or of one's residual and a
-covariate. A row's is the average over its classes and completions, given its responses.
+Each family gives its responses' residuals, and says which kinds of term they can have. Given all
+that is latent, a term's score is then a residual times a partner: another item's residual, or a
+covariate. ``Averaging`` turns that into the score of what was observed.
+
+Shapes: G rows of individuals, F occasions, S states, V distinct records; and n terms of q = ab
+columns, where the response has a and its partner b.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.special import log_softmax
 
-from pymc_moe.experts.base import Experts
-from pymc_moe.experts.dependence.covariates import covariate_sides
-from pymc_moe.experts.dependence.extended import Extended
-from pymc_moe.experts.dependence.terms import DIRECT, PAIR
-from pymc_moe.experts.protocols import added_terms, plain_parts
-from pymc_moe.experts.regression.experts import RegressionExperts
-from pymc_moe.kernels.arrays import Floats, Ints
-from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.mixture import Mixture
-from pymc_moe.results.misfit.factors import Factor, covariance, residuals
+from pymc_moe.experts.dependence.residuals import Records, Residual, outer, residuals
+from pymc_moe.experts.dependence.terms import DIRECT, PAIR, Side
+from pymc_moe.experts.protocols import added_terms, n_direct
+from pymc_moe.kernels.arrays import Floats
+from pymc_moe.results.misfit.averaging import Averaging
+from pymc_moe.results.misfit.scored_model import ScoredModel
+from pymc_moe.results.misfit.terms import Term, own_terms
 
 # Candidates come in batches of about so many numbers.
 _BATCH = 4_000_000
 # The scores' variance may fall short of the model's by this factor, as noise.
 _SLACK = 1.1
-
-
-class Term(NamedTuple):
-    """A pair of items, or a response and a covariate's term."""
-
-    kind: str
-    first: str
-    second: str
 
 
 class Batch(NamedTuple):
@@ -55,128 +48,245 @@ class Batch(NamedTuple):
     unseen: Floats
 
 
+class _Factor(NamedTuple):
+    """One side of a term, in N places: occasions, or states and records.
+
+    Attributes
+    ----------
+    side
+    values : (N, a)
+    expected, shown : (N, a²), the products of the values, by the model and as they are
+    """
+
+    side: Side
+    values: Floats
+    expected: Floats
+    shown: Floats
+
+
+def _unseen(first: _Factor, seconds: Sequence[_Factor], weight: Floats) -> Floats:
+    """Return ``Batch.unseen`` of the products of factors, whose N places count by ``weight``."""
+    a = first.values.shape[1]
+    b = seconds[0].values.shape[1]
+    first_expected = first.expected.T * weight
+    first_shown = _SLACK * first.shown.T * weight
+    excess = np.array(
+        [first_expected @ second.expected - first_shown @ second.shown for second in seconds]
+    )
+    excess = excess.reshape(-1, a, a, b, b).swapaxes(2, 3).reshape(-1, a * b, a * b)
+    # Only a shortfall of what is shown counts, so the negative part is dropped.
+    values, vectors = np.linalg.eigh(excess)
+    return vectors * values.clip(0)[:, None] @ vectors.mT
+
+
+def _products(first: _Factor, seconds: Sequence[_Factor]) -> Floats:
+    """Return the first factor's values times those of each of n others, (N, n, ab)."""
+    return outer(first.values[:, None], np.stack([second.values for second in seconds], axis=1))
+
+
+class _Kind(ABC):
+    """A kind of term: which partners a response has in it, and the scores that they make."""
+
+    def __init__(self, averaging: Averaging) -> None:
+        self.averaging = averaging
+
+    @abstractmethod
+    def partners(self, response: Residual) -> list[Side]:
+        """Return all that the response could have a term with."""
+
+    @abstractmethod
+    def scores(self, response: Residual, partners: Sequence[Side]) -> tuple[Floats, Floats]:
+        """Return ``Batch.scores`` and ``Batch.unseen``, for partners of one width."""
+
+
+class _Pairs(_Kind):
+    """The term δ s(y_j) s(y_l) has the score r_j r_l − E r_j r_l + r_j m_l + m_j r_l.
+
+    Here m is the mean of an item's scores, and r its residual. While m is the same throughout a
+    class, the last two parts only move each item's own chances, which says nothing of dependence.
+    So of m, only how it changes with a trait is kept.
+    """
+
+    def __init__(self, averaging: Averaging, items: Sequence[Residual]) -> None:
+        super().__init__(averaging)
+        self._items = {item.side.name: item for item in items}
+
+    def partners(self, response: Residual) -> list[Side]:
+        # Each pair is listed once, under its earlier item.
+        place = list(self._items).index(response.side.name)
+        return [item.side for item in self._items.values()][place + 1 :]
+
+    @cached_property
+    def _factors(self) -> dict[str, _Factor]:
+        """Each item's residuals, by state and record."""
+        factors = {}
+        for name, item in self._items.items():
+            assert item.variance is not None
+            values = self.averaging.in_every_state(item.values)
+            expected = self.averaging.in_every_state(item.variance)
+            factors[name] = _Factor(item.side, values, expected, outer(values, values))
+        return factors
+
+    @cached_property
+    def _weight(self) -> Floats:
+        """The sum of the individuals' squared weights in each state and record, (SV,)."""
+        return self.averaging.squared_weights @ self.averaging.states_to_occasions
+
+    def _drift(self, name: str) -> Floats:
+        """Return how far an item's mean is from its class's at the middle node, (SV, a)."""
+        mean = self._items[name].mean
+        assert mean is not None
+        by_node = mean.reshape(self.averaging.n_classes, -1, *mean.shape[1:])
+        drift = by_node - by_node[:, [by_node.shape[1] // 2]]
+        return self.averaging.in_every_state(drift.reshape(mean.shape))
+
+    def scores(self, response: Residual, partners: Sequence[Side]) -> tuple[Floats, Floats]:
+        averaging = self.averaging
+        first = self._factors[response.side.name]
+        seconds = [self._factors[side.name] for side in partners]
+        products = _products(first, seconds)
+        for place, second in enumerate(seconds):
+            if covariance := response.covariances.get(second.side.name):
+                products[:, place] -= averaging.in_every_state(covariance())
+            if averaging.n_nodes > 1:
+                products[:, place] += outer(first.values, self._drift(second.side.name))
+                products[:, place] += outer(self._drift(first.side.name), second.values)
+        by_row = averaging.states_to_rows @ products.reshape(len(products), -1)
+        return by_row.reshape(len(by_row), len(seconds), -1), _unseen(first, seconds, self._weight)
+
+
+class _DirectEffects(_Kind):
+    """The term γ x s(y), or a shift γ x, has the score r x, where r is the response's residual."""
+
+    def __init__(self, averaging: Averaging, scored: ScoredModel) -> None:
+        super().__init__(averaging)
+        self._covariates = _covariates(averaging, scored)
+
+    def partners(self, response: Residual) -> list[Side]:
+        return [covariate.side for covariate in self._covariates.values()]
+
+    def scores(self, response: Residual, partners: Sequence[Side]) -> tuple[Floats, Floats]:
+        averaging = self.averaging
+        seconds = [self._covariates[side.name] for side in partners]
+        mean = averaging.mean(response)
+        if response.variance is None:
+            # Only an item's variance is known from the model, so nothing is unseen.
+            expected = np.zeros_like(outer(mean, mean))
+            shown = expected
+        else:
+            squares = outer(response.values, response.values)
+            expected = averaging.states_to_occasions @ averaging.in_every_state(response.variance)
+            shown = averaging.states_to_occasions @ averaging.in_every_state(squares)
+        first = _Factor(response.side, mean, expected, shown)
+        by_row = averaging.occasions_to_rows @ _products(first, seconds).reshape(len(mean), -1)
+        unseen = _unseen(first, seconds, averaging.squared_weights)
+        return by_row.reshape(len(by_row), len(seconds), -1), unseen
+
+
+def _covariates(averaging: Averaging, scored: ScoredModel) -> dict[str, _Factor]:
+    """Return by name the terms of formulas that could act directly, with values by occasion."""
+    covariates = {}
+
+    def add(side: Side, values: Floats) -> None:
+        products = outer(values, values)
+        covariates[side.name] = _Factor(side, values, products, products)
+
+    # Those that act on some response already are a family's last encoded columns.
+    arrays = scored.arrays
+    for family, encoded in zip(arrays.experts, arrays.observations.encoded, strict=True):
+        columns = np.nan_to_num(encoded[:, encoded.shape[1] - n_direct(family) :])
+        for effects, _ in added_terms(family):
+            if effects.kind != PAIR:
+                for _, side in effects.terms:
+                    add(side, columns[:, side.places][averaging.record])
+    for side in scored.gate_sides:
+        add(side, averaging.gate_columns[:, side.places])
+    for side in scored.changing_sides:
+        add(side, scored.changing_columns[:, side.places][averaging.record])
+    return covariates
+
+
 class _Group(NamedTuple):
-    """A response, and partners of one width."""
+    """Terms that are scored together: a response, and partners that have one width."""
 
     kind: str
-    by_record: bool
-    first: Factor
-    others: list[Factor]
+    response: Residual
+    partners: list[Side]
 
 
-def term_places(arrays: Mixture) -> dict[Term, Ints]:
-    """Return where each added term's coefficients lie: (q,), or by class (K, q)."""
-    found: dict[Term, Ints] = {}
-    for family, at, _ in arrays.families():
-        for own, places in added_terms(family):
-            each = np.split(at.start + places, own.sizes.cumsum()[:-1], axis=-1)
-            names = (Term(own.kind, first.name, second.name) for first, second in own.terms)
-            found |= dict(zip(names, each, strict=True))
-    return found
+def _width(side: Side) -> int:
+    return len(side.places)
 
 
-def own_terms(experts: Sequence[Experts]) -> list[Term]:
-    """Return the terms that a model has, those of its regressions too."""
-    found = []
-    for family in experts:
-        for own, _ in added_terms(family):
-            kind = PAIR if own.kind == PAIR else DIRECT
-            found += [Term(kind, first.name, second.name) for first, second in own.terms]
-        if isinstance(host := plain_parts(family)[0][0], RegressionExperts):
-            found += [Term(DIRECT, host.likelihood.response, n) for n in host.matrix.slopes_by_term]
-    return found
-
-
-def _groups(
-    arrays: Mixture, responses: list[Factor], recorded: list[Factor], gate: list[Factor]
-) -> Iterator[_Group]:
-    taken = set(own_terms(arrays.experts))
-    taken |= {Term(PAIR, b, a) for kind, a, b in taken if kind == PAIR}
-    for place, first in enumerate(responses):
-        items = [own for own in responses[place + 1 :] if own.item and first.item]
-        for kind, given in (PAIR, items), (DIRECT, recorded), (DIRECT, gate):
-            others = [o for o in given if Term(kind, first.side.name, o.side.name) not in taken]
-            others.sort(key=lambda own: len(own.side.places))
-            for width, alike in groupby(others, lambda own: len(own.side.places)):
-                same, step = list(alike), max(1, _BATCH // (first.values.size * width**2))
-                for start in range(0, len(same), step):
-                    yield _Group(kind, given is not gate, first, same[start : start + step])
+def _unit(first: Side, second: Side) -> float:
+    """Return a term's coefficient of one in the user's units, or NaN if it has several columns."""
+    shown = np.kron(first.shown, second.shown)
+    return shown.item() if shown.size == 1 else np.nan
 
 
 class Candidates:
-    """The terms that a model lacks, at ``x``, for the rows of ``arrays``: some or all of its own.
+    """The terms that a model lacks, which yields their scores at ``x`` in batches."""
 
-    The covariates are the gate's, and any others that act on some response already.
-    """
+    def __init__(self, scored: ScoredModel, x: Floats) -> None:
+        arrays = scored.arrays
+        observations = arrays.observations
+        averaging = Averaging(arrays, x)
+        self._averaging = averaging
+        self._responses: list[Residual] = []
+        families = zip(arrays.families(), observations.encoded, strict=True)
+        for (family, places, data), encoded in families:
+            records = Records(
+                encoded, data, observations.record, averaging.pattern, averaging.record
+            )
+            self._responses += residuals(family, x[places], records)
 
-    def __init__(self, bound: BoundModel, arrays: Mixture, x: Floats) -> None:
-        seen, (matrix, pattern, row, chance) = arrays.observations, arrays.rows.unfolded()
-        arrays.classify(x, pointwise=(each := np.empty(len(arrays.rows.weight))))
-        joint = log_softmax(arrays.gate.beta(x) @ matrix, axis=0) - each[row]
-        joint = chance * np.exp(joint + arrays.log_density(x)[:, pattern])
-        members = (
-            sparse.eye_array(len(seen.label), format="csr")
-            if seen.members is None
-            else seen.members
-        )
-        # The averages that lead from classes and records to completions, and from those to rows.
-        self._to_completions = sparse.hstack(
-            [members[pattern] * own[:, None] for own in joint]
-        ).tocsr()
-        self._to_rows = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))
-        self._squares = np.bincount(arrays.rows.of_individual, arrays.design.squared_weight)[row]
-        gate = {s.name: Factor.of(s, matrix.T[:, s.places]) for s in covariate_sides(bound.matrix)}
-        recorded: dict[str, Factor] = {}
-        for family, encoded in zip(arrays.experts, seen.encoded, strict=True):
-            if isinstance(family, Extended):
-                values = np.tile(family.split(encoded)[1].T, (arrays.n_classes, 1))
-                sides = (side for own in family.columns.sides().values() for side in own)
-                recorded |= {
-                    s.name: Factor.of(s, values[:, s.places]) for s in sides if s.name not in gate
-                }
-        factors = list(residuals(arrays, x)), list(recorded.values()), list(gate.values())
-        self._groups = list(_groups(arrays, *factors))
+        items = [response for response in self._responses if PAIR in response.kinds]
+        self._kinds: dict[str, _Kind] = {
+            PAIR: _Pairs(averaging, items),
+            DIRECT: _DirectEffects(averaging, scored),
+        }
+        self._present = set(own_terms(arrays.experts))
+        self._present |= {Term(PAIR, b, a) for kind, a, b in self._present if kind == PAIR}
+        self._groups = [
+            group
+            for response in self._responses
+            for kind in response.kinds
+            for group in self._groups_of(kind, response)
+        ]
+
+    def _groups_of(self, kind: str, response: Residual) -> Iterator[_Group]:
+        """Yield the terms of one kind that a response lacks, in groups that fit in a batch."""
+        partners = [
+            side
+            for side in self._kinds[kind].partners(response)
+            if Term(kind, response.side.name, side.name) not in self._present
+        ]
+        n_values = self._averaging.n_places * _width(response.side)
+        for width, alike in groupby(sorted(partners, key=_width), key=_width):
+            sides = list(alike)
+            size = max(1, _BATCH // (n_values * width**2))
+            for start in range(0, len(sides), size):
+                yield _Group(kind, response, sides[start : start + size])
 
     def __len__(self) -> int:
-        return sum(len(group.others) for group in self._groups)
+        return sum(len(group.partners) for group in self._groups)
 
     @property
     def n_columns(self) -> int:
         """How many coefficients the candidates have in all."""
-        each = ((own.first, other) for own in self._groups for other in own.others)
-        return sum(len(a.side.places) * len(b.side.places) for a, b in each)
+        return sum(
+            _width(group.response.side) * sum(map(_width, group.partners)) for group in self._groups
+        )
 
-    def _unseen(self, group: _Group) -> Floats:
-        (_, by_record, first, others), average, moments = group, self._to_completions, []
-        a, b = len(first.side.places), len(others[0].side.places)
-        weight = self._squares @ average if by_record else self._squares
-        for name in ("expected", "shown"):
-            ours = getattr(first, name) if by_record else average @ getattr(first, name)
-            ours = ours.T * weight
-            found = np.array([ours @ getattr(own, name) for own in others]).reshape(-1, a, a, b, b)
-            moments.append(found.swapaxes(2, 3).reshape(-1, a * b, a * b))
-        values, vectors = np.linalg.eigh(moments[0] - _SLACK * moments[1])
-        return vectors * values.clip(0)[:, None] @ vectors.mT
+    @property
+    def n_residuals(self) -> int:
+        """How many residuals a record has, over all responses' columns and all states."""
+        n_states = self._averaging.n_classes * self._averaging.n_nodes
+        return n_states * sum(_width(response.side) for response in self._responses)
 
     def __iter__(self) -> Iterator[Batch]:
-        for group in self._groups:
-            kind, by_record, first, others = group
-            ours = first.values if by_record else self._to_completions @ first.values
-            products = ours[:, None, :, None] * np.stack([o.values for o in others], 1)[:, :, None]
-            products = products.reshape(len(ours), len(others), -1)
-            for n, second in enumerate(others):
-                if (
-                    first.item
-                    and second.item
-                    and np.ndim(own := covariance(first.item, second.item))
-                ):
-                    products[:, n] -= own
-            scores = products.reshape(len(ours), -1)
-            scores = self._to_rows @ (self._to_completions @ scores if by_record else scores)
-            units = [np.kron(first.side.shown, own.side.shown) for own in others]
-            yield Batch(
-                [Term(kind, first.side.name, own.side.name) for own in others],
-                scores.reshape(len(scores), len(others), -1),
-                np.array([own.item() if own.size == 1 else np.nan for own in units]),
-                self._unseen(group),
-            )
+        for kind, response, partners in self._groups:
+            scores, unseen = self._kinds[kind].scores(response, partners)
+            terms = [Term(kind, response.side.name, side.name) for side in partners]
+            units = np.array([_unit(response.side, side) for side in partners])
+            yield Batch(terms, scores, units, unseen)

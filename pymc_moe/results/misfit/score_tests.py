@@ -14,13 +14,14 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtrc, chdtri
 
-from pymc_moe.experts.protocols import is_by_unit
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.design_variance import mild_precision, row_scores
 from pymc_moe.model.mixture import Mixture
-from pymc_moe.results.misfit.candidates import Batch, Candidates, Term, term_places
+from pymc_moe.results.misfit.candidates import Batch, Candidates
+from pymc_moe.results.misfit.scored_model import ScoredModel
+from pymc_moe.results.misfit.terms import Term, term_places
 
 # The chance that a sound model seems to need some term is at most about this.
 _FALSE_ALARMS = 0.02
@@ -132,38 +133,40 @@ class _ChiSquare(NamedTuple):
         return cls(value, is_real.sum(axis=-1), inverse)
 
 
+def is_testable(arrays: Mixture) -> bool:
+    """Return whether a model's responses are of a kind that can have terms."""
+    return arrays.is_differentiable and not arrays.needs_pymc
+
+
 def check_testable(bound: BoundModel) -> None:
     """Raise if a model's responses are of a kind that can have no terms."""
-    if bound.arrays.needs_pymc or not bound.arrays.is_differentiable:
+    if not is_testable(bound.arrays):
         raise NotImplementedError("Misfit is measured only for the built-in families.")
-    # That check compares pairs of responses.
-    has_pairs = len(bound.specification.responses) > 1
-    check = " Check it with local_independence." if has_pairs else ""
-    if bound.specification.time is not None:
-        raise NotImplementedError(
-            "Misfit is not measured where classes change over time, so such a model cannot be "
-            f"refined.{check}"
-        )
-    if any(is_by_unit(family) for family in bound.arrays.experts):
-        raise NotImplementedError(
-            "Misfit is not measured beside a trait or a regression's random effects, so such a "
-            f"model cannot be refined: its responses are not independent within a class.{check}"
-        )
 
 
-def _affordable(arrays: Mixture, candidates: Candidates) -> Mixture:
+def _affordable(bound: BoundModel, x: Floats) -> ScoredModel:
     """Return the model, on a random sample of its individuals if it is too large to test whole."""
+    whole = ScoredModel.of(bound)
+    arrays = whole.arrays
+    # The candidates are the same for any individuals, so one is enough to count them.
+    candidates = Candidates(ScoredModel.of(bound, np.arange(1)), x[: arrays.size])
     most_scores = min(_MOST_HELD, _MOST_WORK / (candidates.n_columns + arrays.size))
     most_rows = int(most_scores / arrays.size)
-    if len(arrays.rows.weight) <= most_rows:
-        return arrays
-    if most_rows < max(_FEWEST, 4 * arrays.size):
+    most_records = int(_MOST_HELD / max(candidates.n_residuals, 1))
+    if len(arrays.rows.weight) <= most_rows and arrays.observations.n_records <= most_records:
+        return whole
+
+    n = arrays.design.n
+    n_chosen = min(n, most_rows)
+    if arrays.observations.n_records > most_records:
+        n_chosen = min(n_chosen, most_records * n // bound.n_records)
+    if n_chosen < max(_FEWEST, 4 * arrays.size):
         raise NotImplementedError(
             f"Misfit cannot be measured for {len(candidates):,} terms beside "
             f"{arrays.size:,} parameters. Use fewer responses or covariates."
         )
-    chosen = np.random.default_rng(0).choice(arrays.design.n, most_rows, replace=False)
-    return arrays.one_by_one(np.sort(chosen))
+    chosen = np.random.default_rng(0).choice(n, n_chosen, replace=False)
+    return ScoredModel.of(bound, np.sort(chosen))
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,13 +174,12 @@ class ScoreTests:
     """The tests at a mode, under a prior that shrinks nothing.
 
     The information is the scores' weighted cross-product. A design's variance enters as the mean
-    design effect of a term's columns, which is never taken to be below one. The gate's random
-    intercepts are left out: they say who is in a class, and nothing of the responses within it.
+    design effect of a term's columns, which is never taken to be below one.
 
     Attributes
     ----------
     bound : the model
-    arrays : that model as it is tested: with a baseline, no groups, and perhaps fewer individuals
+    arrays : those of its ``ScoredModel``
     x : the mode
     candidates : the terms that the model lacks
     """
@@ -191,14 +193,12 @@ class ScoreTests:
     def near(cls, bound: BoundModel, start: Floats) -> "ScoreTests":
         """Test at the mode that lies uphill of ``start``. Raise if the model cannot be tested."""
         check_testable(bound)
-        arrays = bound.arrays.without_random_terms().with_gate(
-            baseline=bound.arrays.gate.baseline or 0
-        )
+        scored = _affordable(bound, start)
+        arrays = scored.arrays
         x = arrays.gate.rebase(start[: arrays.size].copy())
-        arrays = _affordable(arrays, Candidates(bound, arrays, x))
         x, _ = climb(arrays, x, mild_precision(arrays), 1.0, 300, arrays.active)
         x = arrays.gate.rebase(x)
-        return cls(bound, arrays, x, Candidates(bound, arrays, x))
+        return cls(bound, arrays, x, Candidates(scored, x))
 
     # The model's own parameters
 

@@ -15,9 +15,9 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws, read_fit
-from pymc_moe.results.misfit.candidates import Term
 from pymc_moe.results.misfit.score_tests import JointTests, ScoreTests
 from pymc_moe.results.misfit.spread import trait_advice
+from pymc_moe.results.misfit.terms import Term
 from pymc_moe.results.search_record import REFINEMENT
 from pymc_moe.results.terms import contrasts
 from pymc_moe.validation import FitWarning, warn
@@ -29,11 +29,6 @@ _MOST_SHOWN = 10
 _MOST_NAMED = 3
 # The warning judges the effect of adding at most so many terms.
 _MOST_JUDGED = 30
-
-
-def tests_of(bound: BoundModel, draws: Draws) -> ScoreTests:
-    """Return the tests at the mode that the draws lie about."""
-    return ScoreTests.near(bound, likeliest_point(bound, draws))
 
 
 def likeliest_point(bound: BoundModel, draws: Draws) -> Floats:
@@ -52,6 +47,9 @@ def misfit(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     what remains beyond any effect on the class. Under a design the tests have its variances and
     degrees of freedom. One missing term can raise the others; :func:`refine` sorts that out.
 
+    The covariates are the gate's, and those that act on some response already. With ``time`` they
+    are also the transitions' and the wave itself, each as it is at the wave of the response.
+
     Returns
     -------
     pandas.DataFrame
@@ -63,7 +61,7 @@ def misfit(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     """
     bound, draws = read_fit(model, idata)
     with one_blas_thread():
-        table = tests_of(bound, draws).table()
+        table = ScoreTests.near(bound, likeliest_point(bound, draws)).table()
     if advice := trait_advice(bound, table):
         warn(advice, FitWarning)
     return table
@@ -169,7 +167,7 @@ class Misfit(NamedTuple):
         """Test a fit whose table of the ``gate`` is against the reference of the ``draws``."""
         with one_blas_thread():
             try:
-                tests = tests_of(bound, draws)
+                tests = ScoreTests.near(bound, likeliest_point(bound, draws))
             except NotImplementedError as error:
                 return cls(None, str(error))
             table = tests.table()

@@ -1,0 +1,75 @@
+"""The covariates of a model with waves, as they are at each record.
+
+The gate sees only an individual's first wave, and a move only the wave of arrival. A direct effect
+takes its covariate from the same record as its response.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_moe.data.formula import Terms, parse_gate
+from pymc_moe.data.model_matrix import REFERENCES, ModelMatrix
+from pymc_moe.experts.dependence.covariates import DirectColumns, covariate_sides
+from pymc_moe.experts.dependence.terms import Side
+from pymc_moe.kernels.arrays import Floats, Ints
+from pymc_moe.model.specification import Specification
+from pymc_moe.validation import collecting_doubts, treating_warnings
+
+# Past so many waves, an effect for each is too many parameters to offer.
+_MOST_WAVES = 20
+
+
+def _formulas(spec: Specification, used: pd.DataFrame) -> list[Terms]:
+    """Return the gate's formula, the transitions' and the wave's, each with an intercept."""
+    gate = parse_gate(spec.gate)
+    if not gate.has_intercept:
+        gate = replace(gate, products=(("1",), *gate.products))
+    formulas = [gate, spec.transition_terms]
+    if used[spec.time].nunique() <= _MOST_WAVES:
+        formulas.append(parse_gate(spec.wave_factor))
+    return [terms for terms in formulas if terms.columns]
+
+
+class ChangingCovariates(NamedTuple):
+    """The terms that could act on the responses wave by wave. That of the wave lets them drift.
+
+    Attributes
+    ----------
+    matrices : the formulas that they come from
+    sides : each term's places among the columns. One that must be imputed is left out, as it can
+        have no direct effect.
+    columns : (M, P), the standardised model columns of each record
+    """
+
+    matrices: list[ModelMatrix]
+    sides: list[Side]
+    columns: Floats
+
+    @classmethod
+    def learn(
+        cls, spec: Specification, frame: pd.DataFrame, records: Ints
+    ) -> "ChangingCovariates | None":
+        """Code the M ``records`` among the rows of ``frame``. With no waves, return None."""
+        if spec.time is None:
+            return None
+        used = frame.iloc[records].reset_index(drop=True)
+        used.attrs[REFERENCES] = spec.reference or {}
+        matrices = []
+        sides: dict[str, Side] = {}
+        columns = np.empty((len(used), 0))
+        for terms in _formulas(spec, used):
+            # A formula may fail at the waves that it was not written for, as log(gap) at the first.
+            with suppress(ValueError), treating_warnings("ignore"), collecting_doubts():
+                coding = DirectColumns.learn({0: terms}, used)
+                # The columns lack the intercept, from which a matrix counts.
+                first = columns.shape[1] - 1
+                columns = np.hstack([columns, coding.of(used)])
+                matrices.append(coding.matrices[0])
+                for side in covariate_sides(coding.matrices[0], first):
+                    if not np.isnan(columns[:, side.places]).any():
+                        sides.setdefault(side.name, side)
+        return cls(matrices, list(sides.values()), np.nan_to_num(columns))
