@@ -14,7 +14,7 @@ from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.moves.conditional import ExpertMove
-from pymc_moe.sampling.moves.joint import InformedMove
+from pymc_moe.sampling.moves.informed import InformedMove
 from pymc_moe.sampling.moves.sweep import Sweep
 
 # The sweeps with which a chain is tuned before its draws count.

@@ -9,7 +9,7 @@ from pymc_moe.priors.base import Scales
 from pymc_moe.priors.shrinkage import Shrinkage
 from pymc_moe.sampling.curvature import Information
 from pymc_moe.sampling.moves.base import acceptance_probability
-from pymc_moe.sampling.moves.joint import InformedMove
+from pymc_moe.sampling.moves.informed import InformedMove, LogSteps
 from pymc_moe.sampling.moves.spike import N_CANDIDATES, choose_candidates, draw_candidates
 
 # Each block costs a gradient. Where more would be needed, a call takes some of the coefficients.
@@ -114,7 +114,7 @@ class JumpMove(InformedMove):
 
     stats = ("jump_acceptance", "jump_fraction")
     _acceptance = 0.65
-    _log_steps = (-1.0, -6.0, 0.0)
+    _log_steps = LogSteps(first=-1.0, least=-6.0, greatest=0.0)
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:

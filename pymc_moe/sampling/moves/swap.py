@@ -10,7 +10,8 @@ from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.curvature import Information
 from pymc_moe.sampling.moves.base import acceptance_probability
-from pymc_moe.sampling.moves.joint import InformedMove, JointMove, JointTuning
+from pymc_moe.sampling.moves.informed import InformedMove, InformedTuning
+from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.rivals import Rivals, swappable_rows
 
 # The leapfrog steps in which a rare event's pair is driven to its swapped values.
@@ -32,9 +33,6 @@ class SwapMove(InformedMove):
     So the pair is driven along a line, while those follow by Hamiltonian dynamics.
     """
 
-    # It has no step size to tune.
-    _acceptance = 0.0
-    _log_steps = (0.0, 0.0, 0.0)
     # The pair that the current call tried, if any.
     _tried: int | None = None
 
@@ -49,10 +47,10 @@ class SwapMove(InformedMove):
         latest = tuning
         if self.leader and self.leader.tuning:
             latest = self.leader.tuning
-        rivals = tuning.own
+        rivals = tuning.rivals
         if rivals is None or rivals.information is not latest.information:
             rivals = Rivals.find(self.arrays, latest.information, rivals)
-            tuning.own = rivals
+            tuning.rivals = rivals
             tuning.information = latest.information
             tuning.pivot = latest.pivot
         # With no leader, the move must run in order to measure the information for itself.
@@ -63,7 +61,7 @@ class SwapMove(InformedMove):
     ) -> float:
         assert self.tuning is not None
         arrays = self.arrays
-        rivals = self.tuning.own
+        rivals = self.tuning.rivals
         self._tried = None
         if rivals is None:
             return 0.0
@@ -153,8 +151,8 @@ class SwapMove(InformedMove):
         return exchanged
 
     def _learn(
-        self, tuning: JointTuning, state: State, acceptance: float, rng: np.random.Generator
+        self, tuning: InformedTuning, state: State, acceptance: float, rng: np.random.Generator
     ) -> None:
-        if self._tried is not None:
-            tuning.own.record(self._tried, acceptance)
+        if tuning.rivals and self._tried is not None:
+            tuning.rivals.record(self._tried, acceptance)
         super()._learn(tuning, state, acceptance, rng)

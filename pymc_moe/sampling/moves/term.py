@@ -11,7 +11,8 @@ from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.priors.base import Scales
 from pymc_moe.sampling.curvature import Information
 from pymc_moe.sampling.moves.base import acceptance_probability
-from pymc_moe.sampling.moves.joint import InformedMove, JointMove
+from pymc_moe.sampling.moves.informed import InformedMove
+from pymc_moe.sampling.moves.joint import JointMove
 
 # Few variances suit many coefficients at once, and a candidate costs little beside a gradient.
 _N_CANDIDATES = 32
@@ -117,8 +118,6 @@ class TermMove(InformedMove):
     """Redraw the coefficients that share a variance, together with it. It has no step size."""
 
     stats = ("term_acceptance",)
-    _acceptance = 0.0
-    _log_steps = (0.0, 0.0, 0.0)
     _terms: Terms | None = None
 
     @staticmethod

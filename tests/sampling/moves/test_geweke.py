@@ -15,7 +15,8 @@ from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.own_models.offset_term import UserOffset
 from pymc_moe.priors import group_normal_gamma
 from pymc_moe.sampling.moves import conditional, jump, rescale, rivals, swap
-from pymc_moe.sampling.moves.joint import InformedMove, JointMove
+from pymc_moe.sampling.moves.informed import InformedMove
+from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.spike import SpikeMove
 from pymc_moe.sampling.moves.sweep import Sweep
