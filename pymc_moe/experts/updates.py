@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_moe.experts.base import Data, Experts
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.updates.hamiltonian import Target, curvature
 from pymc_moe.kernels.updates.laplace import definite, laplace_step
 
@@ -135,6 +135,12 @@ def ascend(
         return theta + unit * result.x
 
 
+def small_classes(counts: Floats) -> Ints:
+    """Return the classes whose curvature changes with every member, given ``counts``, (K, any)."""
+    sizes = counts.sum(axis=1)
+    return np.flatnonzero(sizes < max(_FEW, _SMALL_SHARE * float(sizes.sum())))
+
+
 def draw_small_class(
     family: Experts[Data],
     theta: Floats,
@@ -148,8 +154,7 @@ def draw_small_class(
     The joint move serves the others. It has learnt one curvature, and a small class's changes with
     every member.
     """
-    sizes = counts.sum(axis=1)
-    small = np.flatnonzero(sizes < max(_FEW, _SMALL_SHARE * float(sizes.sum())))
+    small = small_classes(counts)
     if len(small) == 0:
         return theta
     places = family.by_class(np.arange(len(theta)))[rng.choice(small)]

@@ -242,7 +242,7 @@ class RegressionExperts(
     ) -> tuple[Floats, Floats]:
         (b, extras), weight = self.split(theta), data.weighted(weight)
         slope, *others = self.likelihood.gradient(data.eta(b, shift), extras, data.own, weight)
-        gradient = slope @ data.x.T
+        gradient = np.vecdot(slope[:, None], data.x)
         if others:
             gradient = np.column_stack([gradient, *others])
         return self.gathered(gradient), slope[:, None]

@@ -10,6 +10,9 @@ from pymc_moe.kernels.updates.polya_gamma import draw_polya_gamma
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.moves.base import Move, OccasionalMove
 
+# How many of a costly update's turns it takes while no class is small.
+_SHARE_WITHOUT_SMALL_CLASSES = 0.3
+
 
 class PolyaGammaMove(OccasionalMove):
     """Draw each class's gate coefficients given the allocation.
@@ -92,7 +95,15 @@ class ScaleMove(Move):
 
 
 class ExpertMove(OccasionalMove):
-    """Update every family's parameters given the allocation."""
+    """Update every family's parameters given the allocation.
+
+    Beside the joint move, an update that needs Newton steps mostly serves small classes, so it runs
+    less often while there is none. That choice reads only the counts, which the move leaves alone.
+    """
+
+    def __init__(self, arrays: Mixture, rate: float = 1.0) -> None:
+        super().__init__(arrays, rate)
+        self._is_costly = rate < 1.0 and arrays.sampler_plan.draw_rate <= updates.SELDOM
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
@@ -100,7 +111,10 @@ class ExpertMove(OccasionalMove):
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         assert state.counts is not None
-        if self._is_due(rng):
+        if not self._is_due(rng):
+            return ()
+        is_dispensable = self._is_costly and len(updates.small_classes(state.counts)) == 0
+        if not is_dispensable or rng.random() < _SHARE_WITHOUT_SMALL_CLASSES:
             draw_experts(self.arrays, state, self.arrays.rows.by_pattern(state.counts), rng)
         return ()
 

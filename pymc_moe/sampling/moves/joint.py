@@ -16,6 +16,8 @@ from pymc_moe.sampling.reach import Reach
 # mean, so it is shorter where no Gibbs step does that.
 _TIME = 0.85 * math.pi
 _SHORT_TIME = 0.6 * math.pi
+# A single step over so long a time is often rejected in the tails, where a chain then sticks.
+_FEWEST_STEPS = 2
 # The most leapfrog steps of a usual trajectory, and of one that a long reach has lengthened.
 _MOST_STEPS = 12
 _MOST_LONG_STEPS = 32
@@ -53,7 +55,8 @@ class JointMove(InformedMove):
 
     def _first_tuning(self, state: State, rng: np.random.Generator) -> InformedTuning:
         tuning = super()._first_tuning(state, rng)
-        tuning.reach = Reach.at(state.x[self._watched], len(self.arrays.rows.weight))
+        n_rows = len(self.arrays.rows.weight)
+        tuning.reach = Reach.at(state.x[self._watched], n_rows, self._has_gibbs_step)
         return tuning
 
     def _learn_from_draw(self, tuning: InformedTuning, x: Floats, rng: np.random.Generator) -> None:
@@ -70,11 +73,10 @@ class JointMove(InformedMove):
             step_size *= 0.2 + 0.6 * for_size
         else:
             step_size *= 0.9 + 0.3 * for_size
-        # A long trajectory of fixed time could come back to its start.
-        stretch = 1.0 + 2.0 * (self.tuning.reach.factor - 1.0) * for_length
+        stretch = self.tuning.reach.stretch(for_length)
         time = stretch * (_TIME if self._has_gibbs_step else _SHORT_TIME)
         # The number of steps is rounded at random, so that the acceptance rate is smooth in it.
-        n_steps = max(int(time / step_size + for_rounding), 1)
+        n_steps = max(int(time / step_size + for_rounding), _FEWEST_STEPS)
         most_steps = min(round(stretch * _MOST_STEPS), _MOST_LONG_STEPS)
         if n_steps > most_steps:
             return step_size, most_steps

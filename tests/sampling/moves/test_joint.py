@@ -9,6 +9,7 @@ from pymc_moe import limits
 from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.sampling.curvature import Information, measure_curvature
+from pymc_moe.sampling.moves import conditional
 from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.reach import Reach
 from pymc_moe.sampling.search import find_modes
@@ -90,12 +91,40 @@ def test_coefficients_in_the_spike_get_a_diagonal_mass():
     np.testing.assert_allclose(inverse @ expected, np.eye(40), atol=1e-7)
 
 
-@pytest.mark.parametrize(("correlation", "least", "most"), [(0.0, 1.0, 1.0), (0.95, 3.0, 4.0)])
-def test_only_a_slow_parameter_lengthens_the_trajectories(correlation, least, most):
-    rng, reach = np.random.default_rng(0), Reach.at(values := np.zeros(5), 100)
+@pytest.mark.parametrize(
+    ("last_correlation", "least", "most"),
+    [
+        pytest.param(lambda stretch: 0.0, 1.0, 1.0, id="quick"),
+        pytest.param(lambda stretch: np.cos(0.25 * stretch), 3.0, 4.0, id="on a ridge"),
+        pytest.param(lambda stretch: 0.95, 1.4, 1.5, id="slow whatever the length"),
+    ],
+)
+def test_trajectories_grow_only_as_far_as_that_helps(last_correlation, least, most):
+    rng = np.random.default_rng(0)
+    values = np.zeros(5)
+    reach = Reach.at(values, 100, is_near_half_period=False)
     for _ in range(500):
-        reach.see(values := [0, 0, 0, 0, correlation] * values + rng.standard_normal(5))
+        correlation = np.append(np.zeros(4), last_correlation(reach.stretch(rng.random())))
+        values = correlation * values + np.sqrt(1 - correlation**2) * rng.standard_normal(5)
+        reach.see(values)
     assert least <= reach.factor <= most
+
+
+@pytest.mark.parametrize(("n_in_second_class", "share"), [(10, 0.1), (100, 0.03)])
+def test_a_costly_update_runs_less_often_if_no_class_is_small(
+    n_in_second_class, share, monkeypatch
+):
+    data = pd.DataFrame({"y": np.arange(200) % 7, "w": np.linspace(0, 1, 200)})
+    arrays = bound_model_of(build_quietly(data, moe.PoissonRegression("y ~ w"), "1", 2)).arrays
+    calls = []
+    monkeypatch.setattr(conditional, "draw_experts", lambda *arguments: calls.append(1))
+    state = arrays.start()
+    state.counts = arrays.rows.count(1 * (np.arange(200) < n_in_second_class), 2)
+    move = conditional.ExpertMove(arrays, arrays.sampler_plan.draw_rate)
+    rng = np.random.default_rng(0)
+    for _ in range(4000):
+        move(state, rng, False)
+    assert abs(len(calls) - 4000 * share) < 4 * np.sqrt(4000 * share)
 
 
 def test_with_many_items_the_gate_still_moves_jointly():
