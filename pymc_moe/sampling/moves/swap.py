@@ -69,7 +69,7 @@ class SwapMove(InformedMove):
         # The rivals have the learnt labels. This gives each of their places in the state's vector.
         in_state = arrays.places(self._order)
         pairs, weights = rivals.worth_trying(state.x[in_state])
-        total_weight = max(weights.sum(), _LEAST_TOTAL_WEIGHT)
+        total_weight = max(float(weights.sum()), _LEAST_TOTAL_WEIGHT)
         pick = np.searchsorted(weights.cumsum(), total_weight * rng.random())
         if pick == len(pairs):
             return 0.0
@@ -94,7 +94,8 @@ class SwapMove(InformedMove):
         if acceptance:
             # The way back picks the same pair, with the same weight, out of another total.
             _, weights_after = rivals.worth_trying(x[in_state])
-            log_ratio += math.log(total_weight / max(weights_after.sum(), _LEAST_TOTAL_WEIGHT))
+            total_after = max(float(weights_after.sum()), _LEAST_TOTAL_WEIGHT)
+            log_ratio += math.log(total_weight / total_after)
             acceptance *= acceptance_probability(log_ratio)
         if rng.random() < acceptance:
             state.x = x

@@ -15,7 +15,8 @@ from pymc_moe.sampling.moves.conditional import (
     ScaleMove,
 )
 from pymc_moe.sampling.moves.groups import GroupMove
-from pymc_moe.sampling.moves.joint import InformedMove, JointMove
+from pymc_moe.sampling.moves.informed import InformedMove
+from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.moves.jump import JumpMove
 from pymc_moe.sampling.moves.rescale import RescaleMove
 from pymc_moe.sampling.moves.spike import SpikeMove
