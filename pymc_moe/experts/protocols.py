@@ -379,6 +379,10 @@ class Quadrature(ABC, Generic[Data]):
     def grid_error(self, theta: Floats, data: Data, counts: Floats) -> float:
         """Return how much a grid twice as fine changes the likelihood of ``counts``, (K, U)."""
 
+    @abstractmethod
+    def effects_at(self, chance: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return the effect's mean and a draw, (K, U, 1), given its nodes' chances, (K, Q, U)."""
+
     def floats_per_node(self, data: Data) -> int:
         """Return how many numbers a density holds for each class and node, beyond one a row."""
         return 0

@@ -133,8 +133,10 @@ class OnGrid(UnitEffects, Quadrature[Prepared], Described):
         self, theta: Floats, data: Prepared, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         # A grid that serves an integral is still coarse for one individual's interval.
-        nodes = self.doubled.nodes
-        chance = self.doubled.node_chances(theta, data)
+        return self.doubled.effects_at(self.doubled.node_chances(theta, data), rng)
+
+    def effects_at(self, chance: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        nodes = self.nodes
         n_classes, _, n_units = chance.shape
         is_below = chance.cumsum(axis=1)[:, :-1] < rng.random((n_classes, 1, n_units))
         # Each node stands for the interval around it.

@@ -90,6 +90,16 @@ def test_the_table_has_every_feature_and_is_symmetric():
     assert all(name in table[other] for name, own in table.items() for other in own)
 
 
+def test_each_refusal_has_its_reason_and_no_reason_is_left_over():
+    why = PAGE.read_text("utf-8").partition("## Why")[2].partition("## Finer")[0]
+    explained = set()
+    for cell in re.findall(r"^\| (\w[^|]*,[^|]*) \|", why, re.M):
+        one, *others = re.split(", | or ", cell.lower())
+        explained |= {frozenset((one, other)) for other in others}
+    refused = {frozenset((one, other)) for one, others in refusals().items() for other in others}
+    assert explained == {pair for pair in refused if "own experts" not in pair}
+
+
 def pairs():
     """A refusal comes quickly, and a fit does not."""
     for one, other in combinations(table := refusals(), 2):

@@ -12,6 +12,7 @@ from scipy.special import expit, logsumexp, softmax
 import pymc_moe as moe
 from pymc_moe.kernels.membership.markov import most_likely
 from pymc_moe.own_models.discovery import bound_model_of, gate_of
+from pymc_moe.results.prediction.individuals import _draw_individuals
 from pymc_moe.results.transitions.flows import occupancy, posterior_flows
 from pymc_moe.sampling.moves.sweep import Sweep
 from pymc_moe.sampling.pymc_points import PointMap
@@ -79,6 +80,15 @@ def test_a_trait_is_one_for_all_waves():
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
     each = [[chance.sum() for _, chance in enumerated(model, x, u)] for u in nodes]
     assert arrays.classify(x)[0] == pytest.approx(np.log(weights @ each / weights.sum()).sum())
+
+
+def test_a_units_trait_is_its_mean_over_all_paths_and_nodes():
+    arrays, x = somewhere(model := small("trait", standardize=False))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(50)
+    joint = np.array([[chance.sum() for _, chance in enumerated(model, x, u)] for u in nodes])
+    joint *= weights[:, None]
+    _, effects = _draw_individuals(arrays, x, np.random.default_rng(0))
+    np.testing.assert_allclose(effects[0].mean[:, 0], nodes @ joint / joint.sum(axis=0), atol=1e-5)
 
 
 def test_drawn_paths_allow_for_the_doubt_of_an_imputed_covariate():

@@ -122,8 +122,6 @@ def test_the_gates_own_tools_are_of_the_first_wave():
     [
         lambda data, *own: moe.distal_outcome(*own, data, "u"),
         lambda data, *own: moe.describe_classes(*own),
-        lambda data, *own: moe.individual_effects(*own),
-        lambda data, *own: moe.individual_curves(*own),
         lambda data, *own: moe.plot_trajectories(*own),
         lambda data, *own: moe.bridge_sampling(*own, method="conditionals"),
         lambda data, model, _: fit(model, fast=False),
@@ -132,6 +130,16 @@ def test_the_gates_own_tools_are_of_the_first_wave():
 def test_other_features_are_refused_by_name(call):
     with pytest.raises((ValueError, NotImplementedError), match="time"):
         call(*fitted())
+
+
+def test_a_units_curve_is_that_of_its_class_at_each_wave():
+    data = panel(60)
+    experts = [PANEL["experts"], moe.LinearRegression("u ~ 1")]
+    model = moe.build_model(data, n_classes=2, **PANEL | {"experts": experts})
+    idata = fit(model, 200, chains=1)
+    means = moe.summary(model, idata).profiles["mean"].unstack().filter(like="Intercept")
+    expected = moe.membership(model, idata).to_numpy() @ means.to_numpy()
+    np.testing.assert_allclose(moe.individual_curves(model, idata)["mean"], expected, atol=0.25)
 
 
 def test_expected_responses_follow_the_chain_from_the_covariates_alone():

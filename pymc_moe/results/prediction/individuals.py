@@ -1,6 +1,7 @@
 """What a fit says of each individual, given their own responses: their effects, and their curve."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.experts.protocols import curve_of, effects_of, random_slopes_of
+from pymc_moe.experts.protocols import curve_of, effects_of, quadrature_of, random_slopes_of
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.kernels.threads import one_blas_thread
@@ -34,6 +35,29 @@ class _Effects(NamedTuple):
     drawn: Floats
 
 
+def _effects_by_class(
+    arrays: Mixture, place: int, x: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return the mean and a draw, (K, U, q), of the effects of the family at this ``place``.
+
+    Both are given the gate's class and the pattern.
+    """
+    family, parameters, data = arrays.families()[place]
+    estimator = effects_of(family)
+    assert estimator is not None
+    grid = quadrature_of(family)
+    if grid is None or arrays.latent.keeps_class:
+        return estimator.effects_given(x[parameters], data, rng)
+    # The latent sums the nodes out. A grid that serves for that is coarse for one's own interval.
+    finer = grid.with_nodes(2 * grid.n_nodes - 1)
+    experts = (*arrays.experts[:place], finer, *arrays.experts[place + 1 :])
+    chance = arrays.latent.node_chances(x, replace(arrays, experts=experts).emissions)
+    finer_grid = quadrature_of(finer)
+    assert chance is not None
+    assert finer_grid is not None
+    return finer_grid.effects_at(chance, rng)
+
+
 def _draw_individuals(
     arrays: Mixture, x: Floats, rng: np.random.Generator
 ) -> tuple[Ints, dict[int, _Effects]]:
@@ -42,18 +66,23 @@ def _draw_individuals(
     The effects are by the place of their family among the experts.
     """
     rows = arrays.rows
-    pattern = arrays.observations.pattern
     membership = np.empty((arrays.n_classes, len(rows.weight)))
     arrays.classify(x, membership)
     allocation = rows.allocate(rows.draw_counts(membership, rng), rng)
+    each_class = np.arange(arrays.n_classes)[:, None]
+    # (K, N). An imputed covariate can make an individual's pattern depend on their class.
+    pattern = np.array(
+        [arrays.draw_patterns(x, np.full_like(allocation, k), rng) for k in range(arrays.n_classes)]
+    )
+    drawn_pattern = pattern[allocation, np.arange(len(allocation))]
     effects = {}
-    for place, (family, parameters, data) in enumerate(arrays.families()):
-        if estimator := effects_of(family):
-            class_means, class_draws = estimator.effects_given(x[parameters], data, rng)
+    for place, family in enumerate(arrays.experts):
+        if effects_of(family):
+            class_means, class_draws = _effects_by_class(arrays, place, x, rng)
             mean = np.einsum(
-                "kn,knq->nq", membership[:, rows.of_individual], class_means[:, pattern]
+                "kn,knq->nq", membership[:, rows.of_individual], class_means[each_class, pattern]
             )
-            effects[place] = _Effects(mean, class_draws[allocation, pattern])
+            effects[place] = _Effects(mean, class_draws[allocation, drawn_pattern])
     return allocation, effects
 
 
@@ -73,7 +102,7 @@ def _draw_curves(
     """
     allocation, effects = _draw_individuals(arrays, x, rng)
     owner = arrays.observations.owner
-    classes = allocation[owner]
+    classes = arrays.paths(x, allocation, rng)[arrays.observations.wave, owner]
     means = []
     targets = []
     for place in regressions:
@@ -132,7 +161,6 @@ def individual_effects(
     check_probability(level=level)
     bound, draws = read_fit(model, idata)
     rng = random_generator(random_seed)
-    bound.arrays.latent.require_one_class("individual_effects")
     estimators = {}
     for place, family in enumerate(bound.arrays.experts):
         if estimator := effects_of(family):
@@ -179,7 +207,8 @@ def individual_curves(
     Parameters
     ----------
     model : pymc.Model
-        With regression experts. Without random effects, a unit's curve is that of its class.
+        With regression experts. Without random effects, a unit's curve is that of its class;
+        with ``time``, of its class at each wave.
     idata : inference data
     data : data frame, optional
         New rows, with the unit and the responses. By default the training rows.
@@ -202,7 +231,6 @@ def individual_curves(
     check_choice((False, True), noise=noise)
     bound, draws = read_fit(model, idata)
     rng = random_generator(random_seed)
-    bound.arrays.latent.require_one_class("individual_curves")
     regressions = [place for place, family in enumerate(bound.arrays.experts) if curve_of(family)]
     if not regressions:
         raise ValueError("This model has no regression experts, and so no curves.")
