@@ -1,5 +1,7 @@
 """What is learnt from the training rows beside the formulas, and the checks on their columns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from pymc_moe.data.imputation import Imputer, warn_of_unseen
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.data.screening import screen
 from pymc_moe.experts import protocols
-from pymc_moe.experts.base import Experts
+from pymc_moe.experts.base import Experts, Family
 from pymc_moe.experts.dependence.binding import with_terms
 from pymc_moe.experts.dependence.terms import BY_CLASS, DIRECT
 from pymc_moe.experts.protocols import answers_per_item
@@ -28,10 +30,13 @@ def answers_of(
 
     ``label`` and ``owner``, (M,), are each record's known class and individual.
     """
-    classes = np.where(label[:, None] == UNKNOWN, np.nan, label[:, None] == np.arange(label.max()))
+    # An indicator for each known class but the last.
+    indicators = label[:, None] == np.arange(label.max())
+    by_record = [np.where(label[:, None] == UNKNOWN, np.nan, indicators)]
+    for family, records in zip(experts, encoded, strict=True):
+        by_record.append(family.clusterable(records))
     members = members_of(owner, np.arange(len(owner)))
-    own = (mean_by(f.clusterable(e), members) for f, e in zip(experts, encoded, strict=True))
-    return np.hstack([mean_by(classes, members), *own])
+    return np.hstack([mean_by(values, members) for values in by_record])
 
 
 def matrices_of(experts: tuple[Experts, ...]) -> list[ModelMatrix]:
@@ -52,13 +57,18 @@ def direct_columns(experts: tuple[Experts, ...], frame: pd.DataFrame) -> Floats:
 
 
 def _check_completable(spec: Specification, covariates: pd.DataFrame) -> None:
-    for term in (Terms((own,)) for terms in spec.direct_formulas for own in terms.products):
-        gaps = [name for name in term.columns if name in covariates and covariates[name].hasnans]
-        if gaps and (others := [name for name in term.columns if name not in covariates]):
-            raise ValueError(
-                f"impute=True cannot complete {gaps[0]!r} in a direct effect's term with "
-                f"{others[0]!r}, which may vary within a unit. Leave out that term, or those rows."
-            )
+    """Raise if a direct effect's term has both a gap to impute and a column that is not imputed."""
+    for formula in spec.direct_formulas:
+        for term in formula.products:
+            columns = Terms((term,)).columns
+            gaps = [name for name in columns if name in covariates and covariates[name].hasnans]
+            others = [name for name in columns if name not in covariates]
+            if gaps and others:
+                raise ValueError(
+                    f"impute=True cannot complete {gaps[0]!r} in a direct effect's term with "
+                    f"{others[0]!r}, which may vary within a unit. Leave out that term, or those "
+                    "rows."
+                )
 
 
 def check_references(spec: Specification, matrices: list[ModelMatrix]) -> None:
@@ -87,16 +97,25 @@ def _on_grid(family: Experts, nodes: int | None, used: pd.DataFrame, owner: Ints
     return quadrature.with_enough_nodes(alone.data[0], alone.sizes.astype(float))
 
 
+def _bind_families(
+    families: Sequence[Family], used: pd.DataFrame, n_classes: int
+) -> tuple[Experts, ...]:
+    """Bind each family to the records. A second of one kind gets the suffix "_2", and so on."""
+    experts = []
+    kinds = []
+    for family in families:
+        kinds.append(family.namespace)
+        number = kinds.count(family.namespace)
+        suffix = f"_{number}" if number > 1 else ""
+        experts.append(family.bind(used, n_classes, suffix))
+    return tuple(experts)
+
+
 def bind_experts(
     spec: Specification, used: pd.DataFrame, owner: Ints, n_classes: int
 ) -> tuple[Experts, ...]:
     """Return the families bound to the records, with any trait, pairs and direct effects."""
-    kinds = [family.namespace for family in spec.experts]
-    repeats = [kinds[: place + 1].count(kind) for place, kind in enumerate(kinds)]
-    experts = tuple(
-        family.bind(used, n_classes, f"_{n}" if n > 1 else "")
-        for family, n in zip(spec.experts, repeats, strict=True)
-    )
+    experts = _bind_families(spec.experts, used, n_classes)
     direct = {
         DIRECT: {name: parse_gate(terms) for name, terms in (spec.direct or {}).items()},
         BY_CLASS: {name: parse_gate(terms) for name, terms in (spec.direct_by_class or {}).items()},
@@ -111,8 +130,12 @@ def bind_experts(
 
 def _factors(gate: ModelMatrix, others: list[ModelMatrix]) -> dict[str, Levels]:
     """Return each factor's levels. A column in the gate is a factor only if it is one there."""
-    own = {n: levels for each in others for n, levels in each.levels.items()}
-    return {n: levels for n, levels in own.items() if n not in gate.terms.columns} | gate.levels
+    levels = {}
+    for matrix in others:
+        for name, factor in matrix.levels.items():
+            if name not in gate.terms.columns:
+                levels[name] = factor
+    return levels | gate.levels
 
 
 def learn_imputer(
@@ -123,8 +146,12 @@ def learn_imputer(
     answers: Floats,
     weight: Floats,
 ) -> Imputer:
-    """Return the model of the individuals' covariates."""
-    covariates, levels = people[spec.imputable], _factors(gate, others)
+    """Return the model of the covariates of ``people``, which has a row for each individual.
+
+    ``gate`` and ``others`` are the model's formulas, and ``answers`` is from :func:`answers_of`.
+    """
+    covariates = people[spec.imputable]
+    levels = _factors(gate, others)
     _check_completable(spec, covariates)
     warn_of_unseen(covariates, levels)
     return Imputer.learn(covariates, levels, answers, weight)
@@ -138,11 +165,17 @@ def screen_columns(
     others: list[ModelMatrix],
     experts: tuple[Experts, ...],
 ) -> None:
-    """Warn of what may be codes for no answer, and of outliers."""
-    items = {o.response for f in experts if answers_per_item(f) for o in f.outcomes}
-    numeric = gate.numeric.union(*(own.numeric for own in others))
-    labelled = items | (set(_factors(gate, others)) - numeric)
+    """Warn of what may be codes for no answer, and of outliers.
+
+    ``used`` has a row for each record, and ``people`` one for each individual.
+    """
+    items = set()
+    for family in experts:
+        if answers_per_item(family):
+            items |= {outcome.response for outcome in family.outcomes}
+    numeric = gate.numeric.union(*(matrix.numeric for matrix in others))
+    discrete = items | (set(_factors(gate, others)) - numeric)
     in_subset = spec.survey.condition.scales if spec.survey and spec.survey.condition else []
     for name in dict.fromkeys([*spec.covariates, *spec.responses, *in_subset]):
         frame = people if name in gate.terms.columns else used
-        screen(frame[name][rows_to_screen(frame, name, spec)], is_amount=name not in labelled)
+        screen(frame[name][rows_to_screen(frame, name, spec)], is_amount=name not in discrete)

@@ -51,10 +51,12 @@ def _left_open(family: Family) -> list[str]:
         return []
     if getattr(family, "scale", None) is not None:
         return []
-    return [name for name in family.responses() if name not in (getattr(family, "sd", None) or {})]
+    with_sd = getattr(family, "sd", None) or {}
+    return [name for name in family.responses() if name not in with_sd]
 
 
 def _open_responses(bound: BoundModel) -> list[str]:
+    """Return the model's responses whose prior spread the user left to the package."""
     return [name for family in bound.specification.experts for name in _left_open(family)]
 
 
@@ -94,28 +96,28 @@ class _Guess:
             return cls(usual, scale, scale.hidden_squares)
         return cls(usual, scale, usual)
 
-    def revise(self, found: Sequence[Measure]) -> bool:
+    def revise(self, pilots: Sequence[Measure]) -> bool:
         """Change the guess as these pilot fits of the response require, and say if they did."""
         if self.is_final:
             return False
         if self.scale and self.variance <= self.scale.firmest:
-            return self._keep_off_piles(found, self.scale)
+            return self._keep_off_piles(pilots, self.scale)
         wanted = np.inf
-        for measure in found:
+        for measure in pilots:
             is_tight = measure.inflation > _MOST_INFLATION
             # A lone pile, such as one of zeros, has no spread to follow.
             if not measure.scale:
                 is_tight &= ~measure.is_collapsed
-            wanted = float(measure.seen[is_tight].min(initial=wanted))
+            wanted = float(measure.residual[is_tight].min(initial=wanted))
         wanted = max(wanted, self.scale.hidden_squares if self.scale else 0.0)
         if not 0.0 < wanted < 0.5 * self.variance:
             return False
         self.variance = float(wanted)
         return True
 
-    def _keep_off_piles(self, found: Sequence[Measure], scale: Scale) -> bool:
+    def _keep_off_piles(self, pilots: Sequence[Measure], scale: Scale) -> bool:
         """Double the guess if a class rests on a pile, as some piles are more than rounding."""
-        if not any(measure.is_collapsed.any() and not measure.is_shared for measure in found):
+        if not any(measure.is_collapsed.any() and not measure.is_shared for measure in pilots):
             return False
         self.variance *= 2.0
         if self.variance > scale.firmest:
@@ -126,7 +128,7 @@ class _Guess:
 
 
 def _first_guesses(bounds: Sequence[BoundModel]) -> dict[str, _Guess]:
-    """Return one for each response that some of the models leave open."""
+    """Return a first guess for each response that some of the models leave open."""
     usual: dict[str, float] = {}
     scales: dict[str, Scale | None] = {}
     for bound in filter(_open_responses, bounds):
@@ -155,9 +157,11 @@ def _pilot_measures(bound: BoundModel, guesses: Mapping[str, _Guess]) -> list[Me
 
 
 def _with_suitable_spreads(bounds: Sequence[BoundModel]) -> list[BoundModel]:
+    """Return the models, with ``sd`` revised until their pilot fits ask for no change."""
     guesses = _first_guesses(bounds)
 
     def guessed() -> list[BoundModel]:
+        """Return the models with the present guesses, each rounded to two digits."""
         spreads = {
             name: float(f"{guess.variance**0.5:.2g}")
             for name, guess in guesses.items()
@@ -167,13 +171,15 @@ def _with_suitable_spreads(bounds: Sequence[BoundModel]) -> list[BoundModel]:
 
     for _ in range(_MOST_ROUNDS):
         current = guessed()
-        found: dict[str, list[Measure]] = {name: [] for name in guesses}
-        for given, bound in zip(bounds, current, strict=True):
-            names = _open_responses(given)
-            for measure in _pilot_measures(bound, guesses) if names else ():
+        pilots: dict[str, list[Measure]] = {name: [] for name in guesses}
+        for original, bound in zip(bounds, current, strict=True):
+            names = _open_responses(original)
+            if not names:
+                continue
+            for measure in _pilot_measures(bound, guesses):
                 if measure.name in names:
-                    found[measure.name].append(measure)
-        revised = [name for name, guess in guesses.items() if guess.revise(found[name])]
+                    pilots[measure.name].append(measure)
+        revised = [name for name, guess in guesses.items() if guess.revise(pilots[name])]
         if not revised:
             return current
     # A class that fits exactly has no spread to find, and the fit's warnings will say so.
@@ -183,6 +189,7 @@ def _with_suitable_spreads(bounds: Sequence[BoundModel]) -> list[BoundModel]:
 
 
 def _with_enough_nodes(bound: BoundModel) -> BoundModel:
+    """Return the model on a finer grid, if the user chose none and a pilot fit needs it."""
     if bound.specification.nodes is None and (nodes := enough_nodes(bound.arrays)):
         return _rebuilt(bound, nodes=nodes)
     return bound

@@ -11,7 +11,7 @@ from pymc_moe.data.units import first_rows, unit_codes
 from pymc_moe.data.weights import frequencies
 from pymc_moe.data.wording import rows_text
 from pymc_moe.designs.base import Design
-from pymc_moe.kernels.arrays import Ints
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.specification import Specification
 
 
@@ -36,42 +36,57 @@ def _copies(count: Ints) -> Ints:
     return np.ceil(count * (limits.MOST_COPIES / count.sum())).astype(np.int64)
 
 
-def fitted_rows(frame: pd.DataFrame, spec: Specification) -> FittedRows:
-    """Return the rows to fit. A frequency weight gives a row :func:`_copies`."""
+def _row_weights(frame: pd.DataFrame, spec: Specification) -> Floats:
+    """Return each row's weight in any survey, or else 1; and 0 if it is left out for its gaps."""
     weight = spec.survey.row_weights(frame) if spec.survey else np.ones(len(frame))
     wanted = frame[weight > 0] if spec.survey else frame
     if not spec.impute:
-        can_help = wanted[spec.imputable].isna().any(axis=None)
-        advice = " To keep such rows, use impute=True." if can_help else ""
-        weight[weight > 0] *= frames.complete_rows(
-            wanted, [*spec.covariates, *spec.groups], advice=advice
-        )
-    elif gaps := [name for name in spec.predictors if wanted[name].isna().any()]:
-        raise ValueError(
-            f"impute=True completes only the gate's covariates, and the experts need {gaps[0]!r}, "
-            f"which is missing in {rows_text(int(wanted[gaps[0]].isna().sum()))}. Leave out those "
-            "rows, or that predictor."
-        )
-    elif spec.groups:
+        can_impute = wanted[spec.imputable].isna().any(axis=None)
+        advice = " To keep such rows, use impute=True." if can_impute else ""
+        needed = [*spec.covariates, *spec.groups]
+        weight[weight > 0] *= frames.complete_rows(wanted, needed, advice=advice)
+        return weight
+    for name in spec.predictors:
+        if n_missing := int(wanted[name].isna().sum()):
+            raise ValueError(
+                f"impute=True completes only the gate's covariates, and the experts need {name!r}, "
+                f"which is missing in {rows_text(n_missing)}. Leave out those rows, or that "
+                "predictor."
+            )
+    if spec.groups:
         weight *= frames.complete_rows(frame, spec.groups)
-    count = (weight > 0).astype(np.int64)
+    return weight
+
+
+def fitted_rows(frame: pd.DataFrame, spec: Specification) -> FittedRows:
+    """Return the rows to fit. A frequency weight repeats its row, as :func:`_copies` says."""
+    weight = _row_weights(frame, spec)
+    is_fitted = weight > 0
+    count = is_fitted.astype(np.int64)
     if spec.weights is not None:
-        count[count > 0] = frequencies(frame[spec.weights][count > 0])
+        count[is_fitted] = frequencies(frame[spec.weights][is_fitted])
     limits.check_count(
         int(count.sum()), limits.MOST_INDIVIDUALS, "individuals", "Fit a random sample."
     )
-    copies = count if spec.repeats_rows else _copies(count)
-    records, unit = np.repeat(np.arange(len(frame)), copies), unit_codes(frame, spec.unit)
-    copy = np.arange(len(records)) - (copies.cumsum() - copies)[records]
-    _, first, owner = np.unique(
-        unit[records] * copies.max() + copy, return_index=True, return_inverse=True
+    n_copies = count if spec.repeats_rows else _copies(count)
+    records = np.repeat(np.arange(len(frame)), n_copies)
+
+    # The c-th copies of a unit's rows make up one individual.
+    unit = unit_codes(frame, spec.unit)
+    first_copy = n_copies.cumsum() - n_copies
+    copy = np.arange(len(records)) - first_copy[records]
+    _, first_record, owner = np.unique(
+        unit[records] * n_copies.max() + copy, return_index=True, return_inverse=True
     )
-    if copies is not count:
-        each, left = np.divmod(count[records[first]], copies[records[first]])
-        shared_out = each + (copy[first] < left)
-        return FittedRows(records, owner, Design(shared_out.astype(float), count=shared_out))
+    if n_copies is not count:
+        # There are fewer copies than individuals. They share the count as evenly as they can.
+        row = records[first_record]
+        quotient, remainder = np.divmod(count[row], n_copies[row])
+        sizes = quotient + (copy[first_record] < remainder)
+        return FittedRows(records, owner, Design(sizes.astype(float), count=sizes))
     if not spec.survey:
         return FittedRows(records, owner, Design.simple(int(owner.max()) + 1))
-    by_unit = np.zeros(unit.max() + 1)
-    np.maximum.at(by_unit, unit, weight)
-    return FittedRows(records, owner, spec.survey.sampled(frame.iloc[first_rows(unit)], by_unit))
+    unit_weight = np.zeros(unit.max() + 1)
+    np.maximum.at(unit_weight, unit, weight)
+    design = spec.survey.sampled(frame.iloc[first_rows(unit)], unit_weight)
+    return FittedRows(records, owner, design)

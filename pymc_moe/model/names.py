@@ -1,9 +1,11 @@
 """What a gate's parts are called in a model that may hold several."""
 
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 # The constant that lists the variables which are no guide to a class, each by its ``name_code``.
 BLIND = "blind_variables"
@@ -27,25 +29,31 @@ class GateNames:
     @property
     def prefix(self) -> str:
         """What the names in the gate's nested model begin with."""
-        return "".join(self.allocation.rpartition("::")[:2])
+        model_name, separator, _ = self.allocation.rpartition("::")
+        return model_name + separator
 
     def __call__(self, name: str) -> str:
         """Return the model's name for what a model with one built-in gate calls ``name``."""
+        # The user may have chosen the names of this class's own fields.
         return vars(self).get(name, self.prefix + name)
 
-    def own(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def unprefixed(self, values: Mapping[str, Value]) -> dict[str, Value]:
         """Return what is in the gate's nested model, by its names there."""
-        n = len(self.prefix)
-        return {name[n:]: value for name, value in values.items() if name.startswith(self.prefix)}
+        prefix = self.prefix
+        return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
 
     def class_axis(
-        self, name: str, dims: Sequence[Any], gates: Iterable["GateNames"]
+        self, name: str, dims: Sequence[Hashable], gates: Iterable["GateNames"]
     ) -> int | None:
         """Return the axis along which a variable has this gate's classes.
 
         Of gates that share a dimension, a variable belongs to the one in its own nested model.
         """
-        rivals = [g.prefix for g in gates if g.component == self.component]
-        nearest = max((p for p in rivals if name.startswith(p)), key=len, default=None)
-        is_ours = len(rivals) < 2 or nearest == self.prefix
-        return list(dims).index(self.component) if is_ours and self.component in dims else None
+        if self.component not in dims:
+            return None
+        prefixes = [gate.prefix for gate in gates if gate.component == self.component]
+        if len(prefixes) > 1:
+            enclosing = [prefix for prefix in prefixes if name.startswith(prefix)]
+            if max(enclosing, key=len, default=None) != self.prefix:
+                return None
+        return list(dims).index(self.component)

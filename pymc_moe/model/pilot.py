@@ -13,9 +13,9 @@ from pymc_moe.model.short_runs import Run, seeded_runs
 from pymc_moe.priors.ridge import Ridge
 
 _MOST_ROWS = 20_000
-# The iterations of every run, those that the best get next, and those that are kept.
-_GLANCE = 8
-_SETTLE = 12
+# The iterations that every run gets, those that the best get next, and the winner's draws.
+_FIRST_ROUND = 8
+_SECOND_ROUND = 12
 _N_DRAWS = 9
 # How many piles get a run: of each response, and in all.
 _PILES_OF_EACH = 3
@@ -32,17 +32,17 @@ def pilot_model(arrays: Mixture) -> Mixture:
 
 
 def piles_of(arrays: Mixture, values: Mapping[str, Floats]) -> list[Flags]:
-    """Return, for the commonest of these responses' values, which patterns have each, (U,)."""
-    seen = arrays.observations
+    """Return, for the commonest of these ``values`` of the responses, which patterns have each."""
+    observations = arrays.observations
     piles = []
-    for family, encoded in zip(arrays.experts, seen.encoded, strict=True):
+    for family, encoded in zip(arrays.experts, observations.encoded, strict=True):
         if outcome_variances(family, family.start()) is None:
             continue
-        for outcome, given in zip(family.outcomes, family.outcome_values(encoded).T, strict=True):
+        for outcome, column in zip(family.outcomes, family.outcome_values(encoded).T, strict=True):
             if outcome.name in values:
-                is_on = given[:, None] == values[outcome.name]
-                piles += list(seen.pattern_means(1.0 * is_on).T > 0.5)
-    sizes = seen.sizes
+                is_on = column[:, None] == values[outcome.name]
+                piles += list(observations.pattern_means(is_on.astype(float)).T > 0.5)
+    sizes = observations.sizes
     return sorted(piles, key=lambda pile: -sizes[pile].sum())[:_MOST_PILES]
 
 
@@ -68,10 +68,10 @@ def pilot_draws(arrays: Mixture, n_runs: int, scales: Mapping[str, Scale]) -> Fl
 
     def best(runs: list[Run]) -> Run:
         for run in runs:
-            run.advance(arrays, sizes, _GLANCE, rng)
+            run.advance(arrays, sizes, _FIRST_ROUND, rng)
         finalists = sorted(runs, key=lambda run: -run.score)[: 1 + len(runs) // 6]
         for run in finalists:
-            run.advance(arrays, sizes, _SETTLE, rng)
+            run.advance(arrays, sizes, _SECOND_ROUND, rng)
         return max(finalists, key=lambda run: run.score)
 
     has_classes = arrays.n_classes > 1

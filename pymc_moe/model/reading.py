@@ -27,12 +27,14 @@ def drop_non_answers(
 
     A column for which ``missing`` is an empty list keeps all of its values.
     """
-    found = {name: list(codes) for name, codes in missing.items()}
-    for name in (name for name in dict.fromkeys(scales) if found.get(name) != []):
+    extended = {name: list(codes) for name, codes in missing.items()}
+    for name in dict.fromkeys(scales):
+        if extended.get(name) == []:
+            continue
         if codes := off_the_scale(frame, name):
             frame[name] = frames.without(frame, name, codes)
-            found[name] = found.get(name, []) + codes
-    return found
+            extended[name] = extended.get(name, []) + codes
+    return extended
 
 
 def read_frame(data: Any, spec: Specification) -> tuple[pd.DataFrame, Specification]:
@@ -55,7 +57,7 @@ def read_frame(data: Any, spec: Specification) -> tuple[pd.DataFrame, Specificat
     refuse_idle_limits(frame, limits)
     for name in spec.modelled:
         frame[name] = unify(frame[name])
-    for name in filter(None, [spec.unit, *spec.groups, *(survey.groupings if survey else ())]):
+    for name in spec.grouping_columns:
         identifiers.refuse_merged(frame[name], whole.attrs)
         frame[name] = identifiers.settled(frame[name])
     refusals.refuse_stray_codes(frame, spec)

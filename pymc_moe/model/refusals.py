@@ -3,11 +3,14 @@
 None of this runs on loading, so a stored fit opens whatever it was fitted with.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
 from pymc_moe.data import frames
 from pymc_moe.data.columns import holds_dates
+from pymc_moe.data.formula import Terms
 from pymc_moe.data.labels import has_numeric_codes, labels_of
 from pymc_moe.data.screening import complaint_of_codes
 from pymc_moe.data.values import is_number
@@ -44,7 +47,9 @@ def rows_to_screen(frame: pd.DataFrame, name: str, spec: Specification) -> Flags
         is_repeat = frame.duplicated([spec.unit, name]).to_numpy()
         is_usual = column[~is_repeat].value_counts() > frame[spec.unit].nunique() / 2
         is_schedule = is_repeat.mean() < 0.05 and is_usual.sum() > 1
-        rows &= ~is_repeat & (not is_schedule)
+        if is_schedule:
+            return np.zeros(len(frame), dtype=bool)
+        rows &= ~is_repeat
     return rows
 
 
@@ -139,10 +144,19 @@ def refuse_ticks(frame: pd.DataFrame, whole: pd.DataFrame, spec: Specification) 
             )
 
 
+def _bare_columns(formulas: Iterable[Terms]) -> list[str]:
+    """Return the columns that these formulas name as they are, with no function around them."""
+    names: list[str] = []
+    for terms in formulas:
+        for expression in terms.expressions:
+            if expression.is_bare:
+                names += expression.columns.values()
+    return names
+
+
 def refuse_dates_as_factors(frame: pd.DataFrame, spec: Specification) -> None:
     """Raise if each date in a covariate would get an effect of its own, without being asked to."""
-    bare = (factor for terms in spec.formulas for factor in terms.expressions if factor.is_bare)
-    for name in (name for factor in bare for name in factor.columns.values()):
+    for name in _bare_columns(spec.formulas):
         if name != spec.time and holds_dates(frame[name]):
             raise ValueError(
                 f"Column {name!r} holds dates or times, and each of the "
@@ -154,9 +168,9 @@ def refuse_dates_as_factors(frame: pd.DataFrame, spec: Specification) -> None:
 
 def refuse_slopes_of_factors(frame: pd.DataFrame, spec: Specification) -> None:
     """Raise if a random slope's time is a factor, which gives a unit as many effects as visits."""
-    for grouping in (terms.grouping for terms in spec.formulas if terms.grouping):
-        bare = (factor for factor in grouping.terms.expressions if factor.is_bare)
-        for name in (name for factor in bare for name in factor.columns.values()):
+    groupings = [terms.grouping for terms in spec.formulas if terms.grouping]
+    for grouping in groupings:
+        for name in _bare_columns([grouping.terms]):
             column = frame[name]
             is_factor = column.dtype == "category" and column.nunique() > 2
             if not is_factor or frame[[grouping.column, name]].dropna().duplicated().any():

@@ -16,9 +16,8 @@ _SAME_CLASS = 0.97
 
 def draw_counts(size: Ints, chance: Floats, rng: np.random.Generator) -> Floats:
     """Share each pattern's individuals, (U,), among the classes by ``chance``, (K, U)."""
-    return np.ascontiguousarray(
-        rng.multinomial(size, (chance / chance.sum(axis=0)).T).T, dtype=float
-    )
+    by_pattern = rng.multinomial(size, (chance / chance.sum(axis=0)).T)
+    return np.ascontiguousarray(by_pattern.T, dtype=float)
 
 
 def approach_experts(
@@ -26,8 +25,9 @@ def approach_experts(
 ) -> None:
     """Draw the experts given ``counts``, (K, U), or climb a bit where no draw moves them all."""
     variance = arrays.variance(state.scales)
-    for family, at, data, own in arrays.counted(counts, state.x, rng):
-        state.x[at] = approach(family, state.x[at], data, own, variance[at], rng)
+    for family, places, data, family_counts in arrays.counted(counts, state.x, rng):
+        theta = state.x[places]
+        state.x[places] = approach(family, theta, data, family_counts, variance[places], rng)
 
 
 def has_own_labels(arrays: Mixture) -> bool:
@@ -37,7 +37,14 @@ def has_own_labels(arrays: Mixture) -> bool:
 
 @dataclass(eq=False)
 class Run:
-    """A short chain on the mixture with constant class weights, on response patterns alone."""
+    """A short chain on the mixture with constant class weights, on response patterns alone.
+
+    Attributes
+    ----------
+    state : of which only the experts' parameters move
+    counts : (K, U), each pattern's individuals by class
+    scores : the log density after each iteration of the last round
+    """
 
     state: State
     counts: Floats
@@ -52,17 +59,20 @@ class Run:
 
     def point(self, arrays: Mixture) -> Floats:
         """Return its experts, under a gate that gives each class its share."""
-        x, size = self.state.x.copy(), self.counts.sum(axis=1) + 1.0
+        x = self.state.x.copy()
+        size = self.counts.sum(axis=1) + 1.0
         if arrays.gate.has_intercept:
             arrays.gate.beta(x)[:, 0] = np.log(size / size.mean())
         return x
 
     def advance(self, arrays: Mixture, size: Ints, n: int, rng: np.random.Generator) -> None:
+        """Run a round of n iterations. ``size``, (U,), is each pattern's number of individuals."""
         self.scores = []
         for _ in range(n):
             approach_experts(arrays, self.state, self.counts, rng)
-            log_joint = arrays.log_density(self.state.x)
-            log_joint = log_joint + np.log(rng.dirichlet(self.counts.sum(axis=1) + 4.0))[:, None]
+            log_f = arrays.log_density(self.state.x)
+            class_weights = rng.dirichlet(self.counts.sum(axis=1) + 4.0)
+            log_joint = log_f + np.log(class_weights)[:, None]
             top = log_joint.max(axis=0)
             joint = np.exp(log_joint - top)
             total = joint.sum(axis=0)
@@ -70,9 +80,10 @@ class Run:
             if has_own_labels(arrays):
                 self.scores[-1] += arrays.log_expert_prior(self.state.x)
             self.counts = draw_counts(size, joint, rng)
-        joint /= total
-        away = (joint - (joint @ size / size.sum())[:, None]) * np.sqrt(size)
-        self._chances = away / (np.linalg.norm(away, axis=1, keepdims=True) + 1e-100)
+        membership = joint / total
+        share = membership @ size / size.sum()
+        centred = (membership - share[:, None]) * np.sqrt(size)
+        self._chances = centred / (np.linalg.norm(centred, axis=1, keepdims=True) + 1e-100)
 
     def is_like(self, other: "Run") -> bool:
         """Return whether both have come to the same classes, under whatever labels."""
@@ -90,32 +101,39 @@ def features_of(arrays: Mixture) -> Floats:
 
 def _partition(arrays: Mixture, features: Floats, size: Ints, rng: np.random.Generator) -> Floats:
     """Return counts, (K, U), that put each pattern with the nearest of K well-spread seeds."""
-    label, n_classes = arrays.observations.label, arrays.n_classes
+    label = arrays.observations.label
+    n_classes = arrays.n_classes
     distance = np.empty((n_classes, len(size)))
     for k in range(n_classes):
         is_member = (arrays.observations.known == k).any(axis=0)
         if is_member.any():
             seed = features[is_member].mean(axis=0)
         else:
-            chance = size * (distance[:k].min(axis=0) + 1e-9 if k else 1.0)
+            # As in k-means++, a pattern far from the earlier seeds is likelier to be the next.
+            remoteness = distance[:k].min(axis=0) + 1e-9 if k > 0 else 1.0
+            chance = size * remoteness
             seed = features[rng.choice(len(size), p=chance / chance.sum())]
         distance[k] = ((features - seed) ** 2).sum(axis=1)
     nearest = np.where(label == UNKNOWN, distance.argmin(axis=0), label)
-    return (nearest == np.arange(n_classes)[:, None]) * size.astype(float)
+    return np.where(nearest == np.arange(n_classes)[:, None], size, 0.0)
 
 
 def seeded_runs(arrays: Mixture, n_runs: int, rng: np.random.Generator) -> Iterator[Run]:
-    size, features = arrays.observations.sizes, features_of(arrays)
-    for place in range(n_runs):
-        # Seeds in a random projection find classes that no ball encloses, such as crossing lines.
-        view = (
-            features @ rng.standard_normal((features.shape[1], 2)) if place % 3 == 2 else features
-        )
+    """Yield runs that have yet to advance, each from a random partition of the patterns."""
+    size = arrays.observations.sizes
+    features = features_of(arrays)
+    for number in range(n_runs):
+        view = features
+        if number % 3 == 2:
+            # A random projection finds classes that no ball encloses, such as crossing lines.
+            view = features @ rng.standard_normal((features.shape[1], 2))
         yield Run(arrays.start(), _partition(arrays, view, size, rng))
 
 
 def fresh_starts(arrays: Mixture, n: int, rng: np.random.Generator) -> Iterator[Floats]:
-    """Yield points a few iterations on from random partitions."""
-    for run in seeded_runs(arrays, n, rng) if n else ():
+    """Yield n points, each a few iterations on from a random partition."""
+    if n == 0:
+        return
+    for run in seeded_runs(arrays, n, rng):
         run.advance(arrays, arrays.observations.sizes, 3, rng)
         yield run.point(arrays)

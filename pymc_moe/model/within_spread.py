@@ -26,17 +26,17 @@ class Measure:
 
     Attributes
     ----------
-    name
+    name : the response's
     values : (V,)
     counts : (K, V), the expected individuals of each class
-    fitted, seen : (K,), each class's variance in the fit, and that of its members' residuals
+    fitted, residual : (K,), each class's variance in the fit, and that of its members' residuals
     """
 
     name: str
     values: Floats
     counts: Floats
     fitted: Floats
-    seen: Floats
+    residual: Floats
 
     @property
     def is_shared(self) -> bool:
@@ -61,19 +61,19 @@ class Measure:
 
         Nearly all of its members have that value; or most do, and only the prior keeps it wider.
         """
-        pile = self.largest_piles[1]
+        _, pile = self.largest_piles
         size = self.counts.sum(axis=1)
-        is_propped = (pile >= 0.5 * size) & (self.fitted > 2.0 * self.seen) & (not self.is_shared)
+        is_propped = (pile >= 0.5 * size) & (self.fitted > 2.0 * self.residual) & (not self.is_shared)
         return (pile >= _FEWEST) & ((pile >= _NEARLY_ALL * size) | is_propped)
 
     @property
     def inflation(self) -> Floats:
         """Each class's fitted variance over its members', (K,); 1 where they cannot show it."""
-        ratio = self.fitted / np.maximum(self.seen, 1e-300)
+        ratio = self.fitted / np.maximum(self.residual, 1e-300)
         is_shown = self.counts.sum(axis=1) >= 2 * _FEWEST
         if self.scale:
             # So much the prior may add on purpose, to keep classes off the piles.
-            added = self.counts.sum(axis=1) * (self.fitted - self.seen)
+            added = self.counts.sum(axis=1) * (self.fitted - self.residual)
             is_shown &= (added > self.scale.firmest) | (ratio < 1.0)
         return np.where(is_shown, ratio, 1.0)
 
@@ -91,24 +91,29 @@ def measures(arrays: Mixture, x: Floats, counts: Floats, with_t: bool = False) -
 
     A variance that is not a normal's is NaN. ``with_t`` puts a t regression's σ² in its place.
     """
-    for (family, at, _), encoded in zip(
-        arrays.families(), arrays.observations.encoded, strict=True
-    ):
-        variances = _variances(family, x[:, at], with_t)
+    families = zip(arrays.experts, arrays.slices, arrays.observations.encoded, strict=True)
+    for family, places, encoded in families:
+        thetas = x[:, places]
+        variances = _variances(family, thetas, with_t)
         if variances is None:
             continue
-        members = arrays.record_counts(x[-1], counts)
+        record_counts = arrays.record_counts(x[-1], counts)
         values = family.outcome_values(encoded)
-        has = ~np.isnan(values)
-        squares = (np.nan_to_num(values - family.expected(draw[at], encoded)) ** 2 for draw in x)
-        totals = np.median([np.einsum("kv,kvf->kf", members, each) for each in squares], axis=0)
+        # Each class's sum of squared residuals in each response, (K, F), as the draws' median.
+        by_draw = []
+        for theta in thetas:
+            residuals = np.nan_to_num(values - family.expected(theta, encoded))
+            by_draw.append(np.einsum("kv,kvf->kf", record_counts, residuals**2))
+        squares = np.median(by_draw, axis=0)
         for j, outcome in enumerate(family.outcomes):
-            answering = members[:, has[:, j]]
+            is_answered = ~np.isnan(values[:, j])
+            answering = record_counts[:, is_answered]
             fitted = np.median(variances[..., j], axis=0)
-            seen = totals[:, j] / np.maximum(answering.sum(axis=1), 1e-300)
+            residual = squares[:, j] / np.maximum(answering.sum(axis=1), 1e-300)
             if np.ptp(fitted) == 0:
-                seen[:] = totals[:, j].sum() / answering.sum()
-            yield Measure(outcome.name, values[has[:, j], j], answering, fitted, seen)
+                # A variance that the classes share is set against their pooled residuals.
+                residual[:] = squares[:, j].sum() / answering.sum()
+            yield Measure(outcome.name, values[is_answered, j], answering, fitted, residual)
 
 
 def expected_counts(arrays: Mixture, x: Floats) -> Floats:

@@ -99,7 +99,7 @@ class Draws:
             for name, array in posterior.data_vars.items()
             if name != names.allocation
         }
-        gate_values = names.own(values)
+        gate_values = names.unprefixed(values)
         reference = int(posterior.attrs[names("reference_class")])
         n_draws = len(gate_values["share"])
         baseline = None

@@ -132,7 +132,7 @@ def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> I
         log_inflation = np.abs(np.log(measure.inflation))
         if log_inflation.max() > math.log(2.0):
             k = int(log_inflation.argmax())
-            members_sd = measure.seen[k] ** 0.5
+            members_sd = measure.residual[k] ** 0.5
             yield (
                 f"The prior sets the variance of {measure.name!r} more than the data do: class "
                 f"{draws.classes[k]} gets a standard deviation of {measure.fitted[k] ** 0.5:.3g}, "

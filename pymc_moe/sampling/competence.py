@@ -73,7 +73,7 @@ class PriorStep(_GateStep):
         self._gate = gate.declared.bound.arrays.gate
         names = gate.declared.bound.names
         by_name = {gate.model.values_to_rvs[value].name: value for value in self.vars}
-        self._values = names.own(by_name)
+        self._values = names.unprefixed(by_name)
         # PyMC samples a positive scale as its logarithm, under another name.
         self._logged = {name for name, value in self._values.items() if value.name != names(name)}
 

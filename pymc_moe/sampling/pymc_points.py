@@ -87,7 +87,7 @@ class PointMap:
         mixture = self.arrays
         values = {name: np.asarray(point[key]) for name, key in self._value_names.items()}
         values |= {name: np.exp(values[name]) for name in self._logged}
-        gate_values = self.bound.names.own(values)
+        gate_values = self.bound.names.unprefixed(values)
         x = mixture.layout.from_values(gate_values, values)
         user_part.hold_at(mixture, point)
         scales = [shrinkage.restore(gate_values) for shrinkage in mixture.shrinkages]
