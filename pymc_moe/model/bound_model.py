@@ -3,13 +3,11 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_moe import limits
 from pymc_moe.data import frames
 from pymc_moe.data.clocks import Clocks
 from pymc_moe.data.columns import Levels
@@ -19,12 +17,12 @@ from pymc_moe.data.imputation import Imputer, stand_ins
 from pymc_moe.data.model_matrix import REFERENCES, ModelMatrix
 from pymc_moe.data.units import first_rows, one_per_unit
 from pymc_moe.data.waves import carried
-from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.designs.base import Design
 from pymc_moe.experts.base import Experts
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.completions import Covariates
 from pymc_moe.model.changing_covariates import ChangingCovariates
+from pymc_moe.model.classes import choose_baseline, class_names, known_classes
 from pymc_moe.model.codings import (
     answers_of,
     bind_experts,
@@ -44,68 +42,11 @@ from pymc_moe.model.latents.markov import MarkovChain
 from pymc_moe.model.latents.single import SingleClass
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.names import GateNames
-from pymc_moe.model.observations import UNKNOWN, Observations
+from pymc_moe.model.observations import Observations
 from pymc_moe.model.panel import Panel, check_direct_in_panel
 from pymc_moe.model.reading import read_frame
 from pymc_moe.model.specification import Specification
 from pymc_moe.validation import collecting_doubts
-
-
-def _rank(baseline: Any, n_classes: int, labels: Levels | None) -> int:
-    """Return the rank by size that ``baseline`` asks for."""
-    rank = baseline
-    if isinstance(baseline, str):
-        rank = {"largest": 0, "smallest": n_classes - 1}.get(baseline)
-    if isinstance(rank, bool) or not isinstance(rank, Integral) or not 0 <= int(rank) < n_classes:
-        named = f"one of the labels ({listed(labels.values)}), " if labels else ""
-        raise ValueError(
-            f"baseline must be 'largest', 'smallest', {named}a rank by size from 0 to "
-            f"{n_classes - 1}, or None, not {baseline!r}."
-        )
-    return int(rank)
-
-
-def choose_baseline(
-    baseline: Any, n_classes: int, labels: Levels | None, label: Ints
-) -> tuple[int | None, int | None]:
-    """Return the baseline's place among the classes, and its rank if the start arranges it."""
-    if baseline is None:
-        # With one class there is nothing for coefficients to tell apart.
-        place = 0 if n_classes == 1 else None
-        return place, None
-    if labels is None:
-        return 0, _rank(baseline, n_classes, None)
-    if baseline in labels.values:
-        return labels.values.index(baseline), None
-    sizes = np.bincount(label[label != UNKNOWN])
-    return int(np.argsort(-sizes, kind="stable")[_rank(baseline, len(sizes), labels)]), None
-
-
-def _components(n_classes: int | None, labels: Levels | None) -> list[Any]:
-    """Name the classes: by their labels, or by number."""
-    if labels is None:
-        return list(range(n_classes or 0))
-    names = list(labels.values)
-    if not names:
-        raise ValueError(f"The labels in column {labels.column!r} are all missing.")
-    if n_classes is not None and n_classes < len(names):
-        raise ValueError(
-            f"n_classes is {n_classes}, but column {labels.column!r} has {len(names)} labels: "
-            f"{listed(names)}."
-        )
-    extra = range(1, (n_classes or 0) - len(names) + 1)
-    if all(type(name) is int for name in names):
-        return names + [max(names) + n for n in extra]
-    if extra or len(set(map(type, names))) > 1:
-        return [*map(str, names), *(f"unlabelled {n}" for n in extra)]
-    return names
-
-
-def _known_classes(labels: Levels | None, rows: pd.DataFrame) -> Ints:
-    """Return the class that each row is known to be in, or UNKNOWN."""
-    if labels is None or labels.column not in rows:
-        return np.full(len(rows), UNKNOWN)
-    return labels.codes(rows[labels.column])
 
 
 def _earliest(panel: Panel | None, used: pd.DataFrame, owner: Ints) -> Ints:
@@ -121,26 +62,22 @@ def _tied_columns(experts: tuple[Experts, ...], panel: Panel | None, frame: pd.D
     return np.hstack(columns)
 
 
-def _checked_components(
-    spec: Specification, labels: Levels | None, n_people: int, used: pd.DataFrame
-) -> list[Any]:
-    """Return the classes' names. Raise if the records ``used`` cannot have so many classes."""
-    n_classes = int(spec.n_classes or len(labels.values if labels else ()))
-    if n_classes > n_people:
-        few = rows_text(len(used)) if spec.unit is None else f"{n_people} of {spec.unit!r}"
-        raise ValueError(f"n_classes is {n_classes}, but the data has only {few} to fit.")
-    advice = "Use a smaller n_classes."
-    if labels:
-        advice = f"Use a smaller n_classes, or check column {spec.labels!r}."
-    limits.check_count(n_classes, limits.MOST_CLASSES, "classes", advice)
-    components = _components(spec.n_classes, labels)
-    if labels and not spec.experts and n_classes > len(labels.values):
-        raise ValueError(
-            "Without experts there can be no class beyond the labels: leave out n_classes."
-        )
-    if spec.responses and labels is None and used[spec.responses].isna().all(axis=None):
-        raise ValueError(f"Every response is missing in every row: {listed(spec.responses)}.")
-    return components
+def _settled_by_unit(frame: pd.DataFrame, spec: Specification) -> pd.DataFrame:
+    """Return the table with each unit's values of its own columns in all of the unit's rows."""
+    if spec.unit is None:
+        return frame
+    frame = one_per_unit(frame, spec.of_individuals, frame[spec.unit])
+    if spec.time is None:
+        return frame
+    return carried(frame, spec.imputable, spec.unit, spec.time)
+
+
+def _table_of_records(frame: pd.DataFrame, records: Ints, spec: Specification) -> pd.DataFrame:
+    """Return a row for each record, indexed by its position in ``frame``."""
+    used = frame.reset_index(drop=True)
+    # The families' formulas find the reference levels here.
+    used.attrs[REFERENCES] = spec.reference or {}
+    return used if np.array_equal(records, used.index) else used.iloc[records]
 
 
 def _gate_terms(n_classes: int, groups: Groups | None) -> tuple[Term, ...]:
@@ -181,13 +118,13 @@ class BoundModel:
 
     Attributes
     ----------
-    specification
+    specification : the user's arguments
     frame : the columns used, for every row of the input
     records : (M,), each record's row of ``frame``; a weight repeats a row
     owner : (M,), each record's individual
-    matrix : the gate's
+    matrix : the coding of the gate's covariates
     imputer : with ``impute``, the model of the gate's covariates
-    labels
+    labels : the coding of the column of known classes, if there is one
     components : the classes' names
     baseline_rank : the rank by size of the class that should start as the baseline, if any
     arrays : the mixture that the sampler works on
@@ -218,7 +155,8 @@ class BoundModel:
     def build(cls, data: Any, spec: Specification) -> "BoundModel":
         """Check ``data`` and learn the codings."""
         with collecting_doubts() as doubts:
-            bound = cls.of_frame(*read_frame(data, spec))
+            frame, spec = read_frame(data, spec)
+            bound = cls.of_frame(frame, spec)
         return replace(bound, doubts=tuple(doubts))
 
     @classmethod
@@ -227,30 +165,27 @@ class BoundModel:
     ) -> "BoundModel":
         """Learn the codings from columns whose gaps and spellings are settled.
 
-        Any ``experts`` that are given keep their own.
+        Any ``experts`` that are given keep the codings that they have.
         """
         frames.require_columns(frame, spec.columns)
-        if spec.unit is not None:
-            frame = one_per_unit(frame, spec.of_individuals, frame[spec.unit])
-        if spec.unit is not None and spec.time is not None:
-            frame = carried(frame, spec.imputable, spec.unit, spec.time)
+        frame = _settled_by_unit(frame, spec)
+
+        # Who is fitted: ``used`` has a row for each record, and ``people`` for each individual.
         records, owner, design = fitted_rows(frame, spec)
-        used = frame.reset_index(drop=True)
-        used.attrs[REFERENCES] = spec.reference or {}
-        if not np.array_equal(records, used.index):
-            used = used.iloc[records]
+        used = _table_of_records(frame, records, spec)
         panel = None if spec.time is None else Panel.learn(spec, used, owner)
         people = used if spec.unit is None else used.iloc[_earliest(panel, used, owner)]
 
-        # A label is an individual's, unless their class can change.
+        # The classes. A label is an individual's, unless their class can change.
         labelled = used if panel else people
         labels = None if spec.labels is None else Levels.learn(labelled[spec.labels])
-        components = _checked_components(spec, labels, len(people), used)
+        components = class_names(spec, labels, len(people), used)
         n_classes = len(components)
-        baseline, rank = choose_baseline(
-            spec.baseline, n_classes, labels, _known_classes(labels, labelled)
+        baseline = choose_baseline(
+            spec.baseline, n_classes, labels, known_classes(labels, labelled)
         )
 
+        # The codings of the responses and the covariates.
         experts = experts or bind_experts(spec, used, owner, n_classes)
         encoded = [family.encode(used) for family in experts]
         terms = parse_gate(spec.gate)
@@ -259,33 +194,35 @@ class BoundModel:
         matrix, columns = ModelMatrix.learn(terms, complete, spec.standardize, spec.prior.by_term)
         covariates = Covariates(columns)
         imputer = None
-        others = matrices_of(experts)
+        other_matrices = matrices_of(experts)
         if panel:
-            others = [*others, panel.matrix]
+            other_matrices = [*other_matrices, panel.matrix]
         if n_classes == 1:
             # No one can move, though the transitions' columns are still screened.
             panel = None
         if spec.time is not None:
             check_direct_in_panel(spec, used)
         if spec.impute and spec.imputable:
-            answers = answers_of(experts, encoded, _known_classes(labels, used), owner)
-            imputer = learn_imputer(spec, people, matrix, others, answers, design.weight)
+            answers = answers_of(experts, encoded, known_classes(labels, used), owner)
+            imputer = learn_imputer(spec, people, matrix, other_matrices, answers, design.weight)
             covariates = imputer.code(matrix, imputable, partial(_tied_columns, experts, panel))
         groups = Groups.learn(terms.grouping, people) if terms.grouping else None
         if n_classes == 1:
             groups = None
         if groups:
             covariates = covariates._replace(group=groups.codes(people))
-        check_references(spec, [matrix, *others])
-        # Before the rows are collapsed, which holds a second copy of the design.
-        screen_columns(spec, used, people, matrix, others, experts)
+        check_references(spec, [matrix, *other_matrices])
+        # Before the rows are collapsed, which holds a second copy of the model matrix.
+        screen_columns(spec, used, people, matrix, other_matrices, experts)
         is_used = np.bincount(records, minlength=len(frame)) > 0
         model_fingerprint = fingerprint(frame, is_used, spec, experts)
+
+        # The arrays for the sampler.
         observations = Observations.collapse(
             covariates,
             experts,
             encoded,
-            _known_classes(labels, used if panel else people),
+            known_classes(labels, used if panel else people),
             weight=design.weight,
             owner=owner,
             visits=panel.visits(used, owner) if panel else None,
@@ -296,7 +233,7 @@ class BoundModel:
             n_classes,
             matrix.scaling,
             matrix.has_intercept,
-            baseline,
+            baseline.place,
             n_pinned=len(labels.values) if labels else 0,
             term_sizes=tuple(matrix.shrunk.values()),
             terms=_gate_terms(n_classes, groups),
@@ -312,7 +249,7 @@ class BoundModel:
             imputer=imputer,
             labels=labels,
             components=components,
-            baseline_rank=rank,
+            baseline_rank=baseline.rank,
             arrays=mixture,
             fingerprint=model_fingerprint,
             names=GateNames(obs="obs" if spec.unit is None else "unit"),
@@ -415,7 +352,7 @@ class BoundModel:
         """Code records, with any labels and waves, as the training ones were."""
         people = used.iloc[_earliest(self.panel, used, owner)]
         experts = self.arrays.experts
-        label = _known_classes(self.labels, used if self.panel else people)
+        label = known_classes(self.labels, used if self.panel else people)
         if self.panel:
             check_direct_in_panel(self.specification, used)
         design = design or Design.simple(len(people))
@@ -426,10 +363,10 @@ class BoundModel:
             experts,
             encoded,
             label,
-            design.weight,
-            owner,
-            visits,
-            design.count,
+            weight=design.weight,
+            owner=owner,
+            visits=visits,
+            count=design.count,
         )
 
     def refuse_survey(self, what: str, advice: str) -> None:

@@ -38,7 +38,9 @@ def _cells(column: pd.Series) -> Floats:
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     codes, values = pd.factorize(column.astype(np.int64) if column.dtype.kind == "M" else column)
-    numbers = [_checksum(value) if isinstance(value, str) else value for value in map(plain, values)]
+    numbers = [
+        _checksum(value) if isinstance(value, str) else value for value in map(plain, values)
+    ]
     # A gap has the code −1, and so takes the last entry.
     return np.array([*numbers, np.nan], dtype=float)[codes]
 

@@ -78,7 +78,7 @@ def fitted_rows(frame: pd.DataFrame, spec: Specification) -> FittedRows:
     _, first_record, owner = np.unique(
         unit[records] * n_copies.max() + copy, return_index=True, return_inverse=True
     )
-    if n_copies is not count:
+    if len(records) < count.sum():
         # There are fewer copies than individuals. They share the count as evenly as they can.
         row = records[first_record]
         quotient, remainder = np.divmod(count[row], n_copies[row])

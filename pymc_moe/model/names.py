@@ -40,7 +40,11 @@ class GateNames:
     def unprefixed(self, values: Mapping[str, Value]) -> dict[str, Value]:
         """Return what is in the gate's nested model, by its names there."""
         prefix = self.prefix
-        return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): value
+            for name, value in values.items()
+            if name.startswith(prefix)
+        }
 
     def class_axis(
         self, name: str, dims: Sequence[Hashable], gates: Iterable["GateNames"]

@@ -16,12 +16,13 @@ from pymc_moe.kernels.membership.rows import Rows, carry
 from pymc_moe.kernels.membership.tied_rows import TiedRows
 from pymc_moe.model.histories import Histories, Visits, distinct_in_order
 
+# The label of a class that is not known.
 UNKNOWN = -1
 
 
 def mean_by(values: Floats, members: csr_array) -> Floats:
     """Average rows, (V, F), over each group in ``members``, (U, V). Gaps do not count."""
-    n = members @ (~np.isnan(values) * 1.0)
+    n = members @ (~np.isnan(values)).astype(float)
     return members @ np.nan_to_num(values) / np.where(n > 0, n, np.nan)
 
 
@@ -105,7 +106,7 @@ class Observations:
 
     Attributes
     ----------
-    rows
+    rows : the distinct individuals, each with its covariates and its pattern
     encoded : for each family, its V distinct records
     data : the same, prepared by the family
     label : (U,), each pattern's known class, or UNKNOWN; with histories, that at the first wave
@@ -128,7 +129,7 @@ class Observations:
     @classmethod
     def collapse(
         cls,
-        x: Covariates,
+        covariates: Covariates,
         experts: Sequence[Experts],
         encoded: Sequence[Floats],
         label: Ints,
@@ -170,7 +171,7 @@ class Observations:
             _, first = np.unique(pattern, return_index=True)
             members = members_of(owner, record)[first]
         n_patterns = len(first)
-        rows = Rows.collapse(x, pattern, weight, count)
+        rows = Rows.collapse(covariates, pattern, weight, count)
         label = label[first]
 
         # A completion that changes more than the gate needs a pattern of its own.
@@ -247,7 +248,8 @@ class Observations:
     @property
     def sizes(self) -> Ints:
         """How many individuals have each pattern, (U,)."""
-        return np.bincount(self.rows.pattern, self.rows.size, len(self.label)).astype(np.int64)
+        sizes = np.bincount(self.rows.pattern, weights=self.rows.size, minlength=len(self.label))
+        return sizes.astype(np.int64)
 
     @property
     def records(self) -> list[Floats]:
@@ -272,7 +274,8 @@ class Observations:
         """Return the counts of distinct records, (K, V), given those of patterns, (K, U)."""
         if self.members is None:
             return counts
-        return carry(counts, *self._pairs, self.members.shape[1])
+        pattern, record, times = self._pairs
+        return carry(counts, pattern, record, times, self.members.shape[1])
 
     def pattern_means(self, values: Floats) -> Floats:
         """Average ``values``, (V, F), over each pattern's records, (U, F)."""
@@ -282,6 +285,7 @@ class Observations:
         """Return the records of some individuals, and each one's owner's place among them."""
         if self.members is None:
             return individuals, np.arange(len(individuals))
-        owner, record = members_of(self.owner, np.arange(len(self.owner)))[individuals].nonzero()
+        has_record = members_of(self.owner, np.arange(len(self.owner)))
+        owner, record = has_record[individuals].nonzero()
         order = np.argsort(record, kind="stable")
         return record[order], owner[order]

@@ -3,18 +3,18 @@
 import functools
 import inspect
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, TypeVar, cast
 
 from pymc_moe.data import frames
-from pymc_moe.data.formula import Terms, column_list, parse_gate
+from pymc_moe.data.formula import Grouping, Terms, column_list, parse_gate
 from pymc_moe.data.survey import Survey
 from pymc_moe.data.waves import checked_waves
 from pymc_moe.data.wording import listed, plain
 from pymc_moe.experts.base import Family
-from pymc_moe.model.added_terms import checked_direct, checked_pairs
+from pymc_moe.model.added_terms import checked_direct, checked_pairs, is_list
 from pymc_moe.priors.base import Prior, check_prior
 from pymc_moe.priors.normal_gamma import NormalGamma
 from pymc_moe.validation import check_choice, check_whole
@@ -24,9 +24,44 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 ACCEPTABLE = ("codings", "endings", "repeats")
 
 
+def _families(experts: object) -> tuple[Family, ...]:
+    """Return the argument ``experts`` as the families that the model gets."""
+    if experts is None:
+        return ()
+    entries: Sequence[Any] = experts if isinstance(experts, list | tuple) else [experts]
+    if not all(isinstance(family, Family) for family in entries):
+        raise TypeError(
+            "experts must be a family such as Bernoulli(columns), or a list of them, not "
+            f"{experts!r}."
+        )
+    return tuple(part for family in entries for part in family.split_by_response())
+
+
+def _column_name(keyword: str, value: object) -> str | None:
+    """Return the column that a keyword names, as text. An array's columns go by their numbers."""
+    if value is None:
+        return None
+    if not isinstance(value, str | Integral):
+        raise TypeError(f"{keyword} must be the name of a column, not {type(value).__name__}.")
+    return str(value)
+
+
+def _accepted(accept: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Return the argument ``accept`` as a sorted tuple."""
+    patterns = [accept] if isinstance(accept, str) else list(accept or ())
+    for pattern in patterns:
+        check_choice(ACCEPTABLE, accept=pattern)
+    return tuple(sorted(set(patterns)))
+
+
 @dataclass(frozen=True)
 class Specification:
-    """The arguments of ``build_model`` other than the data, checked, and each in one form."""
+    """The arguments of ``build_model`` other than the data, checked, and each in one form.
+
+    The fields of type ``Any`` take several forms. Afterwards ``experts`` is a tuple of families,
+    ``gate`` and ``transitions`` are text or a list of columns, ``missing`` has codes by column,
+    ``pairs`` is a tuple of pairs, and ``direct`` and ``direct_by_class`` have formulas by response.
+    """
 
     experts: Any
     gate: Any = "1"
@@ -56,21 +91,47 @@ class Specification:
     accept: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        settle, given = functools.partial(object.__setattr__, self), self.experts
-        many = isinstance(given, list | tuple)
-        settle("experts", tuple(given) if many else () if given is None else (given,))
-        if not all(isinstance(family, Family) for family in self.experts):
-            raise TypeError(
-                "experts must be a family such as Bernoulli(columns), or a list of them, not "
-                f"{given!r}."
-            )
-        settle(
-            "experts", tuple(part for family in self.experts for part in family.split_by_response())
-        )
+        self._set("experts", _families(self.experts))
         check_prior(self.prior)
         check_choice(
             (False, True), standardize=self.standardize, impute=self.impute, trait=self.trait
         )
+        self._check_survey()
+        for keyword in ("labels", "weights", "unit", "time"):
+            self._set(keyword, _column_name(keyword, getattr(self, keyword)))
+        if self.labels is None and not self.experts:
+            raise ValueError(
+                "With experts=None there is nothing to cluster: give experts, or labels."
+            )
+        if self.labels is None or self.n_classes is not None:
+            check_whole(1, n_classes=self.n_classes)
+        if is_list(self.gate):
+            self._set("gate", column_list(self.gate))
+        self._check_responses()
+        self._set("pairs", checked_pairs(self.pairs, self.responses))
+        for keyword in ("direct", "direct_by_class"):
+            direct = getattr(self, keyword)
+            self._set(keyword, checked_direct(keyword, direct, self.responses, self.labels))
+        self._check_waves()
+        if fault := self._fault_of_time():
+            raise ValueError(f"time={self.time!r} {fault}.")
+        self._set("accept", _accepted(self.accept))
+        if self.unit in (*self.responses, *self.covariates):
+            raise ValueError(f"unit={self.unit!r} cannot also be a response or a covariate.")
+        self._check_random_effects()
+        self._check_groups()
+        self._set("missing", frames.missing_codes(self.missing, self.responses))
+        if self.reference is not None:
+            self._check_reference()
+            levels = {str(name): plain(level) for name, level in self.reference.items()}
+            self._set("reference", levels)
+
+    def _set(self, keyword: str, value: object) -> None:
+        """Put an argument in its one form, although the class is frozen."""
+        object.__setattr__(self, keyword, value)
+
+    def _check_survey(self) -> None:
+        """Raise unless ``survey`` is one, and the only source of weights."""
         if not isinstance(self.survey, Survey | None):
             raise TypeError(f"survey must be a Survey(weights, ...), not {self.survey!r}.")
         if self.survey and self.weights is not None:
@@ -78,18 +139,9 @@ class Specification:
                 f"weights={self.weights!r} counts identical individuals, and cannot be used with "
                 "survey. Give the Survey one column of weights, on one row for each person."
             )
-        for name in ("labels", "weights", "unit", "time"):
-            if not isinstance(value := getattr(self, name), str | Integral | None):
-                raise TypeError(f"{name} must be the name of a column, not {type(value).__name__}.")
-            settle(name, None if value is None else str(value))
-        if self.labels is None and not self.experts:
-            raise ValueError(
-                "With experts=None there is nothing to cluster: give experts, or labels."
-            )
-        if self.labels is None or self.n_classes is not None:
-            check_whole(1, n_classes=self.n_classes)
-        if isinstance(self.gate, Iterable) and not isinstance(self.gate, str):
-            settle("gate", column_list(self.gate))
+
+    def _check_responses(self) -> None:
+        """Raise if a response is modelled twice, or it or the labels are in the gate."""
         if repeated := [name for name, n in Counter(self.responses).items() if n > 1]:
             raise ValueError(
                 f"Each response can be modelled once, but {listed(repeated)} is repeated."
@@ -99,64 +151,56 @@ class Specification:
             raise ValueError(
                 f"Column {listed(both)} cannot be in the gate, as it is a response or the labels."
             )
-        settle("pairs", checked_pairs(self.pairs, self.responses))
-        for name in ("direct", "direct_by_class"):
-            settle(name, checked_direct(name, getattr(self, name), self.responses, self.labels))
-        self._check_time()
-        accepted = [self.accept] if isinstance(self.accept, str) else list(self.accept or ())
-        for pattern in accepted:
-            check_choice(ACCEPTABLE, accept=pattern)
-        settle("accept", tuple(sorted(set(accepted))))
-        if self.unit in (*self.responses, *self.covariates):
-            raise ValueError(f"unit={self.unit!r} cannot also be a response or a covariate.")
-        self._check_effects()
-        settle("missing", frames.missing_codes(self.missing, self.responses))
-        if self.reference is not None:
-            self._check_reference()
-            settle("reference", {str(name): plain(own) for name, own in self.reference.items()})
 
-    def _check_time(self) -> None:
-        if isinstance(self.transitions, Iterable) and not isinstance(self.transitions, str):
-            object.__setattr__(self, "transitions", column_list(self.transitions))
+    def _check_waves(self) -> None:
+        """Check the keywords that go with ``time``, and put them in their one form."""
+        if is_list(self.transitions):
+            self._set("transitions", column_list(self.transitions))
         check_choice((False, True), equal_intervals=self.equal_intervals)
         if self.time is None:
-            for name, is_given in (
-                ("transitions", self.transitions is not None),
-                ("waves", self.waves is not None),
-                ("equal_intervals", self.equal_intervals),
-            ):
-                if is_given:
-                    raise ValueError(f"{name} needs time=, the column of each row's wave.")
+            is_given = {
+                "transitions": self.transitions is not None,
+                "waves": self.waves is not None,
+                "equal_intervals": self.equal_intervals,
+            }
+            for keyword in is_given:
+                if is_given[keyword]:
+                    raise ValueError(f"{keyword} needs time=, the column of each row's wave.")
             return
         if self.waves is not None:
-            object.__setattr__(self, "waves", checked_waves(self.waves))
+            self._set("waves", checked_waves(self.waves))
         if self.equal_intervals and self.time in self.transition_terms.columns:
             raise ValueError(
                 f"equal_intervals=True gives all intervals one matrix, but transitions has "
                 f"{self.time!r}. Leave out one of the two."
             )
-        terms, gate = self.transition_terms, parse_gate(self.gate)
-        effects = [own.grouping for family in self.experts for own in family.formulas()]
-        for is_wrong, why in (
-            (self.unit is None, "needs unit=, the column that says whose each row is"),
-            (self.time in (self.unit, *self.responses), "cannot also be the unit or a response"),
-            (self.time in gate.columns, "cannot be in the gate, which is that of the first wave"),
-            (self.time == self.labels, "cannot also be the labels"),
-            (
-                any(effects),
+
+    def _fault_of_time(self) -> str:
+        """Return what completes a refusal that begins "time='wave'", or "" if there is none."""
+        if self.time is None:
+            return ""
+        transitions = self.transition_terms
+        if self.unit is None:
+            return "needs unit=, the column that says whose each row is"
+        if self.time in (self.unit, *self.responses):
+            return "cannot also be the unit or a response"
+        if self.time in parse_gate(self.gate).columns:
+            return "cannot be in the gate, which is that of the first wave"
+        if self.time == self.labels:
+            return "cannot also be the labels"
+        if self._random_effects:
+            return (
                 "cannot be used with a regression's random effects. They are integrated out "
                 "given all of a unit's classes, which would have to be done for every path. For "
-                "classes of trajectories, leave out time. Items can have trait=True",
-            ),
-            (not terms.has_intercept, "needs an intercept in its transitions"),
-            (
-                both := set(terms.columns) & set(self.responses),
-                f"cannot have the response {listed(both)} in its transitions",
-            ),
-            (self.labels in terms.columns, "cannot have the labels in its transitions"),
-        ):
-            if is_wrong:
-                raise ValueError(f"time={self.time!r} {why}.")
+                "classes of trajectories, leave out time. Items can have trait=True"
+            )
+        if not transitions.has_intercept:
+            return "needs an intercept in its transitions"
+        if responses := set(transitions.columns) & set(self.responses):
+            return f"cannot have the response {listed(responses)} in its transitions"
+        if self.labels in transitions.columns:
+            return "cannot have the labels in its transitions"
+        return ""
 
     @property
     def wave_factor(self) -> str:
@@ -169,19 +213,29 @@ class Specification:
         """The covariates of a move."""
         return parse_gate("1" if self.transitions is None else self.transitions, "transitions")
 
-    def _check_effects(self) -> None:
-        own = (terms.grouping for family in self.experts for terms in family.formulas())
-        for text, _, column in filter(None, own):
-            if column != self.unit:
+    @property
+    def _random_effects(self) -> list[Grouping]:
+        """The regressions' terms of random effects, such as ``(1 + t | id)``."""
+        formulas = [terms for family in self.experts for terms in family.formulas()]
+        return [terms.grouping for terms in formulas if terms.grouping]
+
+    def _check_random_effects(self) -> None:
+        """Raise unless the regressions' random effects are the units', with a usable grid."""
+        for grouping in self._random_effects:
+            if grouping.column != self.unit:
+                instead = "" if self.unit is None else f", not {self.unit!r}"
                 raise ValueError(
-                    f"{text} needs unit={column!r}"
-                    + f", not {self.unit!r}" * (self.unit is not None)
-                    + ": a regression's random effects belong to the individual, whose rows share "
-                    f"a class. For groups of individuals, write (1 | {column}) in the gate."
+                    f"{grouping.text} needs unit={grouping.column!r}{instead}: a regression's "
+                    "random effects belong to the individual, whose rows share a class. For groups "
+                    f"of individuals, write (1 | {grouping.column}) in the gate."
                 )
         if self.nodes is not None:
             check_whole(3, nodes=self.nodes)
-        if not (grouping := parse_gate(self.gate).grouping):
+
+    def _check_groups(self) -> None:
+        """Raise if the gate has random intercepts that this model cannot have."""
+        grouping = parse_gate(self.gate).grouping
+        if not grouping:
             return
         if grouping.column in (self.unit, self.labels, self.weights, *self.responses):
             raise ValueError(
@@ -215,6 +269,7 @@ class Specification:
             )
 
     def _check_reference(self) -> None:
+        """Raise unless ``reference`` names covariates that have no coding of their own."""
         if not isinstance(self.reference, Mapping):
             raise TypeError(
                 "reference must give factors their reference levels, as in {'work': 'Employed'}, "
@@ -222,14 +277,17 @@ class Specification:
             )
         factors = [factor for terms in self.formulas for factor in terms.expressions]
         for name in map(str, self.reference):
-            own = [factor for factor in factors if name in factor.columns.values()]
-            if not own:
+            reading = [factor for factor in factors if name in factor.columns.values()]
+            if not reading:
                 raise ValueError(
                     f"reference names {name!r}, which is none of the covariates: "
                     f"{listed(self.covariates, 12) or 'the model has none'}."
                 )
-            if coded := [f.text for f in own if f.declared_factor and f.has_options]:
-                raise ValueError(f"reference names {name!r}, but {coded[0]} sets its own coding.")
+            for factor in reading:
+                if factor.declared_factor and factor.has_options:
+                    raise ValueError(
+                        f"reference names {name!r}, but {factor.text} sets its own coding."
+                    )
 
     @property
     def formulas(self) -> list[Terms]:
@@ -255,28 +313,38 @@ class Specification:
     @property
     def direct_formulas(self) -> list[Terms]:
         """The terms that act directly on each response that has some."""
-        given = (own or {} for own in (self.direct, self.direct_by_class))
-        return [parse_gate(formula) for own in given for formula in own.values()]
+        shared = self.direct or {}
+        by_class = self.direct_by_class or {}
+        return [parse_gate(formula) for formula in [*shared.values(), *by_class.values()]]
 
     @property
     def _direct_columns(self) -> list[str]:
-        return list(dict.fromkeys(name for own in self.direct_formulas for name in own.columns))
+        """The covariates that act directly on some response."""
+        return list(dict.fromkeys(name for terms in self.direct_formulas for name in terms.columns))
 
     @property
     def imputable(self) -> list[str]:
         """The covariates that ``impute`` completes. Within a unit, only the gate's cannot vary."""
         direct = self._direct_columns if self.unit is None else []
-        moves = (name for name in self.transition_terms.columns if name != self.time)
-        return list(dict.fromkeys([*parse_gate(self.gate).columns, *direct, *moves]))
+        of_moves = [name for name in self.transition_terms.columns if name != self.time]
+        return list(dict.fromkeys([*parse_gate(self.gate).columns, *direct, *of_moves]))
+
+    @property
+    def grouping_columns(self) -> list[str]:
+        """The columns that tell units, groups, strata or clusters apart."""
+        unit = [self.unit] if self.unit else []
+        of_survey = self.survey.groupings if self.survey else []
+        return [*unit, *self.groups, *of_survey]
 
     @property
     def identifiers(self) -> list[str]:
-        """The columns that only tell units, groups, strata or clusters apart."""
-        survey = self.survey
-        names = [self.unit, *self.groups, *(survey.groupings if survey else ())]
-        read = survey.condition.columns.values() if survey and survey.condition else ()
-        taken = {None, *self.modelled, *read, self.weights, survey and survey.weights}
-        return [str(name) for name in names if name not in taken]
+        """Those of :attr:`grouping_columns` whose values the model reads for nothing else."""
+        read = {*self.modelled, self.weights}
+        if self.survey:
+            read.add(self.survey.weights)
+            if self.survey.condition:
+                read.update(self.survey.condition.columns.values())
+        return [name for name in self.grouping_columns if name not in read]
 
     @property
     def responses(self) -> list[str]:
@@ -286,8 +354,9 @@ class Specification:
     @property
     def predictors(self) -> list[str]:
         """The experts' covariates that cannot be imputed."""
-        own, imputable = [n for family in self.experts for n in family.predictors()], self.imputable
-        return own + [name for name in self._direct_columns if name not in imputable]
+        of_families = [name for family in self.experts for name in family.predictors()]
+        imputable = self.imputable
+        return of_families + [name for name in self._direct_columns if name not in imputable]
 
     @property
     def covariates(self) -> list[str]:
@@ -323,19 +392,27 @@ class Specification:
     @property
     def columns(self) -> list[str]:
         """Every column that the model uses."""
-        unit = [name for name in (self.unit, self.time) if name is not None]
-        return list(dict.fromkeys([*self.modelled, *self.of_individuals, *unit]))
+        unit_and_time = [name for name in (self.unit, self.time) if name is not None]
+        return list(dict.fromkeys([*self.modelled, *self.of_individuals, *unit_and_time]))
 
 
 def takes_options(function: Function) -> Function:
     """Give a function's ``**options`` the names and defaults of the specification's keywords."""
-    own, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
-    options = [p for p in inspect.signature(Specification).parameters.values() if p.kind is keyword]
-    parameters = sorted([*options, *list(own.parameters.values())[:-1]], key=lambda p: p.kind)
-    signature = function.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+    options = [
+        parameter
+        for parameter in inspect.signature(Specification).parameters.values()
+        if parameter.kind is inspect.Parameter.KEYWORD_ONLY
+    ]
+    declared = inspect.signature(function)
+    *named, _ = declared.parameters.values()
+    # A signature must have its positional parameters first.
+    parameters = sorted([*options, *named], key=lambda parameter: parameter.kind)
+    signature = declared.replace(parameters=parameters)
+    function.__signature__ = signature  # type: ignore[attr-defined]
 
     @functools.wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:
+        # This raises TypeError for an unknown keyword, before any work is done.
         signature.bind(*arguments, **keywords)
         return function(*arguments, **keywords)
 

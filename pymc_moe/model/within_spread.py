@@ -63,7 +63,9 @@ class Measure:
         """
         _, pile = self.largest_piles
         size = self.counts.sum(axis=1)
-        is_propped = (pile >= 0.5 * size) & (self.fitted > 2.0 * self.residual) & (not self.is_shared)
+        is_propped = (
+            (pile >= 0.5 * size) & (self.fitted > 2.0 * self.residual) & (not self.is_shared)
+        )
         return (pile >= _FEWEST) & ((pile >= _NEARLY_ALL * size) | is_propped)
 
     @property

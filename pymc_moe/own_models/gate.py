@@ -14,7 +14,8 @@ from pymc_moe.data.columns import Levels
 from pymc_moe.data.formula import parse_gate
 from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.experts.protocols import containers
-from pymc_moe.model.bound_model import BoundModel, choose_baseline
+from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.classes import choose_baseline
 from pymc_moe.model.declaration import Coded
 from pymc_moe.model.gate_graph import UserTensors
 from pymc_moe.model.graph import constants_of, coords_of, declare
