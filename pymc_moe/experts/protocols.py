@@ -138,15 +138,17 @@ def unit_log_density(
     classes = allocation.type()
     with pm.Model(coords=coords | {"obs": range(len(encoded))}, model=None) as scratch:
         if isinstance(family, UnitLogDensity):
-            log_f = family.add_unit_log_density(encoded, classes, owner)
-            inputs = {rv: model[rv.name] for rv in scratch.free_RVs}
+            in_rvs = family.add_unit_log_density(encoded, classes, owner)
+            scratch.rvs_to_transforms.update(dict.fromkeys(scratch.free_RVs))
+            (log_f,) = scratch.replace_rvs_by_values([in_rvs])
         else:
             family.add_variables(encoded, classes, owner)
             scratch.rvs_to_transforms.update(dict.fromkeys(scratch.free_RVs))
             (logp,) = scratch.logp([scratch[family.observed.name]], jacobian=False, sum=False)
             by_row = logp.reshape((len(encoded), -1)).sum(axis=1)
             log_f = pt.zeros(int(owner.max()) + 1)[owner].inc(by_row)
-            inputs = {scratch.rvs_to_values[rv]: model[rv.name] for rv in scratch.free_RVs}
+    # With no transforms, those values are on the scale of the model's own variables.
+    inputs = {scratch.rvs_to_values[rv]: model[rv.name] for rv in scratch.free_RVs}
     return graph_replace(log_f, inputs | {classes: allocation}, strict=False)
 
 

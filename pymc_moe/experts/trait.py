@@ -217,7 +217,8 @@ class Trait(
         by_wide = self.wide.gradient(self.widen(theta), data, weight)
         source, node, loading = self._widening
         gradient = np.bincount(source, by_wide, len(theta))
-        return gradient + np.bincount(loading, node * by_wide, len(theta))
+        gradient += np.bincount(loading, node * by_wide, len(theta))
+        return np.asarray(gradient, dtype=float)
 
     def gradient(self, theta: Floats, data: Prepared, weight: Floats) -> Floats:
         return self.gradient_at_nodes(theta, data.data, self.node_weights(theta, data, weight))

@@ -13,7 +13,9 @@ import pytensor.tensor as pt
 from scipy.linalg import helmert
 
 from pymc_moe.experts.base import Experts
+from pymc_moe.experts.bernoulli import BernoulliExperts
 from pymc_moe.experts.categorical import CategoricalExperts
+from pymc_moe.experts.items import ItemExperts
 from pymc_moe.experts.parameters import Parameter
 from pymc_moe.experts.protocols import added_terms, answers_per_item
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -57,7 +59,7 @@ class Side(NamedTuple):
 
 def has_items(family: Experts) -> bool:
     """Return whether a plain family's responses are items that can be tilted."""
-    return hasattr(family, "add_probability")
+    return isinstance(family, BernoulliExperts | ItemExperts)
 
 
 def item_scores(family: Experts, encoded: Floats) -> list[Floats]:

@@ -19,7 +19,7 @@ _MOST_CHARACTERS = 70
 
 
 def plain_families(bound: BoundModel) -> list[Experts]:
-    """Return the model's families, from inside any pairs, direct effects or trait."""
+    """Return the model's families, from inside any that wrap them."""
     return [plain for family in bound.arrays.experts for plain, _ in plain_parts(family)]
 
 
