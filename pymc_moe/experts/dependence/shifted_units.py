@@ -184,5 +184,8 @@ class ShiftedUnitsOnGrid(ShiftedUnits, Quadrature[UnitData], Described):
     def grid_error(self, theta: Floats, data: UnitData, counts: Floats) -> float:
         return self.wide.grid_error(self._wide_theta(theta), data.of_wide, counts)
 
+    def effects_at(self, chance: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        return self.host.effects_at(chance, rng)
+
     def sentences(self) -> list[str]:
         return self.host.sentences()
