@@ -25,6 +25,15 @@ _MOST_LONG_STEPS = 32
 _CAREFUL_SHARE = 0.1
 
 
+def _has_gibbs_step(arrays: Mixture, expert_rate: float) -> bool:
+    """Return whether most sweeps also draw afresh the parameters that the joint move covers."""
+    if arrays.design.is_survey or arrays.needs_pymc:
+        return False
+    if arrays.experts and arrays.sampler_plan.moves_whole and not arrays.can_draw_experts:
+        return False
+    return expert_rate >= 0.5
+
+
 class JointMove(InformedMove):
     """Hamiltonian Monte Carlo on all coefficients and expert parameters, given the scales.
 
@@ -36,10 +45,13 @@ class JointMove(InformedMove):
     _acceptance = 0.88
     _log_steps = LogSteps(first=math.log(0.3), least=-7.0, greatest=0.0)
 
-    def __init__(self, arrays: Mixture, target_accept: float | None = None) -> None:
+    def __init__(
+        self, arrays: Mixture, target_accept: float | None = None, expert_rate: float | None = None
+    ) -> None:
+        """``expert_rate`` is how often the experts' own update runs; by default, as it is worth."""
         super().__init__(arrays)
         self._acceptance = target_accept or self._acceptance
-        self._has_gibbs_step = arrays.sampler_plan.draw_rate == 1.0 and not arrays.design.is_survey
+        self._has_gibbs_step = _has_gibbs_step(arrays, expert_rate or arrays.sampler_plan.draw_rate)
         # The parameters whose pace sets the reach: those that move jointly, other than the gate's.
         self._watched = slice(arrays.gate.index.size, arrays.sampler_plan.n_joint)
 

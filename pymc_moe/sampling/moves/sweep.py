@@ -76,7 +76,7 @@ def plan(arrays: Mixture, fast: bool, target_accept: float | None = None) -> lis
             (JumpMove, _rate_of_jumps(arrays, serves_gate=gate_needs_jumps)),
             (SwapMove, {}),
             (TermMove, _rate_of_jumps(arrays, serves_gate=gate_shares_variances)),
-            (JointMove, {"target_accept": target_accept}),
+            (JointMove, {"target_accept": target_accept, "expert_rate": expert_rate}),
         ]
     moves += [(AllocationMove, {}), (PermutationMove, {"rate": 0.05 if fast else 1.0})]
     return [PlannedMove(move, options) for move, options in moves if move.applies(arrays)]

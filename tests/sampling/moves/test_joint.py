@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import pymc_moe as moe
@@ -125,6 +126,19 @@ def test_a_costly_update_runs_less_often_if_no_class_is_small(
     for _ in range(4000):
         move(state, rng, False)
     assert abs(len(calls) - 4000 * share) < 4 * np.sqrt(4000 * share)
+
+
+@pytest.mark.thorough
+def test_the_tails_of_ones_own_variables_mix():
+    """Trajectories of half a period would mirror these means, and keep their distance."""
+    data = survey(200)
+    y = np.random.default_rng(0).normal(np.tile([-4.0, 4.0], 100))
+    with pm.Model(coords={"component": range(2)}) as model:
+        z = moe.Gate("z", data, "x")
+        pm.Normal("y", pm.Normal("mu", 0, 5, dims="component")[z], observed=y)
+    mu = np.sort(fit(model, 600, tune=100, chains=1).posterior["mu"].to_numpy()[0])
+    for squares in ((mu - mu.mean(axis=0)) ** 2).T:
+        assert np.corrcoef(squares[1:], squares[:-1])[0, 1] < 0.3
 
 
 def test_with_many_items_the_gate_still_moves_jointly():
