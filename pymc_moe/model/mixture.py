@@ -262,14 +262,21 @@ class Mixture:
     # The prior
 
     @cached_property
-    def _unshrunk_variance(self) -> Floats:
-        return np.where(np.arange(self.size) < self.layout.n_leading, INTERCEPT_VARIANCE, np.inf)
+    def _fixed_variance(self) -> Floats:
+        """The prior variances, (D,), of which those that no local scales govern never change."""
+        variance = np.where(
+            np.arange(self.size) < self.layout.n_leading, INTERCEPT_VARIANCE, np.inf
+        )
+        for shrinkage in self.shrinkages:
+            variance[shrinkage.index] = shrinkage.variance(shrinkage.start().local)
+        return variance
 
     def variance(self, scales: Sequence[Scales]) -> Floats:
         """Return each parameter's prior variance, (D,); infinite where a family gives the prior."""
-        variance = self._unshrunk_variance.copy()
+        variance = self._fixed_variance.copy()
         for shrinkage, (local, _) in zip(self.shrinkages, scales, strict=True):
-            variance[shrinkage.index] = shrinkage.variance(local)
+            if local.size:
+                variance[shrinkage.index] = shrinkage.variance(local)
         return variance
 
     def log_expert_prior(self, x: Floats) -> float:

@@ -129,6 +129,9 @@ class Logit:
 
     def beta(self, x: Floats) -> Floats:
         """Return a view of the coefficients in ``x``, (..., K, P)."""
+        if x.ndim == 1:
+            # Every gradient asks for this, and it takes half the time.
+            return x[: self.index.size].reshape(self.n_classes, -1)
         return x[..., : self.index.size].reshape(*x.shape[:-1], self.n_classes, -1)
 
     def rebase(self, x: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """The paper's Gibbs sweep: draws from full conditional distributions."""
 
+import math
+
 import numpy as np
 
 from pymc_moe.experts import updates
@@ -140,7 +142,7 @@ class AllocationMove(Move):
 
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         state.log_likelihood, state.share = self.arrays.classify(state.x, self._membership)
-        if not np.isfinite(state.log_likelihood):
+        if not math.isfinite(state.log_likelihood):
             raise FloatingPointError("The log likelihood is not finite at the current draw.")
         state.counts = self.arrays.rows.draw_counts(self._membership, rng)
         return ()

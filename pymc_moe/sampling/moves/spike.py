@@ -94,7 +94,7 @@ class SpikeMove(Move):
         rates = self.sweep(state, rng)
         n_common_blocks = rates.shape[1] - len(self._rare)
         if tune and n_common_blocks:
-            lowest_rate = rates[:, :n_common_blocks].mean(axis=1).min()
+            lowest_rate = min(map(sum, rates[:, :n_common_blocks].tolist())) / n_common_blocks
             block_size = (self.tuning or N_SETS) * math.exp(0.2 * (lowest_rate - _ACCEPTANCE))
             self.tuning = min(max(block_size, 1.0), N_SETS)
         return (float(rates.sum()) / max(rates.size, 1),)
