@@ -5,6 +5,7 @@ import pytest
 
 import pymc_moe as moe
 from pymc_moe import limits
+from pymc_moe.experts import updates
 from pymc_moe.kernels.updates import laplace
 from pymc_moe.kernels.updates.candidates import scan
 from pymc_moe.kernels.updates.shared_variance import SharedVariance
@@ -263,6 +264,17 @@ def test_a_wrong_likelihood_is_caught(family, monkeypatch):
 def test_moves_with_units(moves):
     model = with_units()
     assert worst_z(model, frozen(model, moves), n=400, rounds=2) < LIMIT
+
+
+@pytest.mark.thorough
+def test_an_update_that_runs_more_often_beside_a_small_class(monkeypatch):
+    # Among nine individuals, a class is then small in some sweeps and not in others.
+    monkeypatch.setattr(updates, "_FEW", 1.5)
+
+    def moves(arrays):
+        return [conditional.ExpertMove(arrays, rate=0.9), conditional.PolyaGammaMove(arrays)]
+
+    assert worst_z(build("counts"), moves, n=500) < LIMIT
 
 
 def with_units():
