@@ -8,7 +8,7 @@ from pymc_moe.cli.options import Many
 from pymc_moe.cli.source import DEFAULT_UNIT, Layout
 from pymc_moe.data.survey import Survey
 from pymc_moe.experts.base import Family
-from pymc_moe.experts.gaussian import STRUCTURES, Gaussian
+from pymc_moe.experts.gaussian import STRUCTURES, with_covariance
 from pymc_moe.model.specification import Specification
 from pymc_moe.output.saved.specification import to_json
 from pymc_moe.validation import check_choice
@@ -122,15 +122,12 @@ def alternatives(spec: Specification, covariance: Many) -> dict[str | None, Spec
     structures = list(dict.fromkeys(name.replace("-", "_") for name in arguments.names(covariance)))
     if not structures:
         return {None: spec}
-    if not any(isinstance(family, Gaussian) for family in spec.experts):
-        raise ValueError("--covariance belongs to --gaussian.")
     models: dict[str | None, Specification] = {}
     for structure in structures:
         check_choice(tuple(STRUCTURES), **{"--covariance": structure})
-        experts = [
-            replace(family, covariance=structure) if isinstance(family, Gaussian) else family
-            for family in spec.experts
-        ]
+        experts = with_covariance(spec.experts, structure)
+        if experts is None:
+            raise ValueError("--covariance belongs to --gaussian.")
         name = structure if len(structures) > 1 else None
         models[name] = replace(spec, experts=experts)
     return models

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pymc_moe.cli import arguments
@@ -22,8 +22,10 @@ from pymc_moe.experts.regression.families import (
     LogisticRegression,
     PoissonRegression,
     Regression,
-    RegressionFamily,
+    has_sigma,
+    with_options,
 )
+from pymc_moe.experts.spread import takes_sd, with_guesses
 from pymc_moe.validation import check_choice
 
 
@@ -126,15 +128,13 @@ class ResponseOptions:
             matches = [
                 index
                 for index, family in enumerate(families)
-                if hasattr(family, "sd") and column in family.responses()
+                if takes_sd(family) and column in family.responses()
             ]
             if not matches or not re.fullmatch(r"\d*\.?\d+(e[-+]?\d+)?", sd):
                 raise ValueError(
                     f"--sd must be a continuous response, '=', a number; not {text!r}."
                 )
-            # The families that have this field share no base class that declares it.
-            family: Any = families[matches[0]]
-            families[matches[0]] = replace(family, sd=(family.sd or {}) | {column: float(sd)})
+            families[matches[0]] = with_guesses(families[matches[0]], {column: float(sd)})
         return families
 
     def _with_shared_parameters(self, families: list[Family]) -> list[Family]:
@@ -150,7 +150,7 @@ class ResponseOptions:
         used_terms: set[frozenset[str]] = set()
         used_keywords: set[str] = set()
         for family in families:
-            if not isinstance(family, RegressionFamily):
+            if not family.formulas():
                 changed.append(family)
                 continue
             terms = family.formulas()[0]
@@ -158,11 +158,11 @@ class ResponseOptions:
             keywords: dict[str, Any] = {}
             if shared:
                 keywords["common"] = formula_of(shared)
-            if self.equal_sigma and "equal_sigma" in family.likelihood.takes:
+            if self.equal_sigma and has_sigma(family):
                 keywords["equal_sigma"] = True
             if self.own_covariance and terms.grouping:
                 keywords["equal_covariance"] = False
-            changed.append(replace(family, **keywords))
+            changed.append(with_options(family, keywords))
             used_terms.update(map(_factors_of, shared))
             used_keywords.update(keywords)
 

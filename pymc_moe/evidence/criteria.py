@@ -8,8 +8,7 @@ from scipy.special import logsumexp
 from pymc_moe.compat import pointwise_loo
 from pymc_moe.data.units import unit_codes
 from pymc_moe.evidence.maximum import maximise, usual_starts
-from pymc_moe.experts.protocols import n_direct, plain_parts
-from pymc_moe.experts.regression.experts import RegressionExperts
+from pymc_moe.experts.protocols import curve_of
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.mixture import Mixture
@@ -84,11 +83,9 @@ def n_parameters(arrays: Mixture) -> int:
     if of_latent is not None:
         size -= arrays.latent.size // len(of_latent) * _n_aliased(of_latent)
     for family, encoded in zip(arrays.experts, arrays.observations.encoded, strict=True):
-        encoded = encoded[:, : encoded.shape[1] - n_direct(family)]
-        family, _ = plain_parts(family)[0]
-        if isinstance(family, RegressionExperts):
-            columns = family.columns(encoded[~np.isnan(encoded[:, 0])]).T
-            by_class = _n_aliased(np.delete(columns, family.common, axis=0))
+        if curve := curve_of(family):
+            columns = curve.columns(encoded[~np.isnan(encoded[:, 0])]).T
+            by_class = _n_aliased(np.delete(columns, curve.common, axis=0))
             size -= _n_aliased(columns) + (n_classes - 1) * by_class
     return int(size)
 

@@ -1,11 +1,12 @@
 """Yes/no items."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.tensor import TensorVariable
 from scipy.special import expit
 
 from pymc_moe.data.binary import BinaryCoding, learn_binary_codings
@@ -37,7 +38,7 @@ class Bernoulli(ColumnFamily):
 
     a: float = 1.0
     b: float = 1.0
-    positive: Any = None
+    positive: Hashable = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,13 +52,14 @@ class Bernoulli(ColumnFamily):
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         codings = learn_binary_codings(frame[list(self.columns)], self.positive)
-        a, b = np.full((len(codings), 2), [self.a, self.b], dtype=float).T
+        a = np.full(len(codings), float(self.a))
+        b = np.full(len(codings), float(self.b))
         return BernoulliExperts(n_classes, suffix, a, b, codings)
 
 
 @dataclass(frozen=True, eq=False)
 class BernoulliExperts(BetaExperts, Items):
-    """One trial for each item."""
+    """Each of the J items is one trial, whose success is a yes."""
 
     codings: tuple[BinaryCoding, ...]
 
@@ -70,16 +72,17 @@ class BernoulliExperts(BetaExperts, Items):
     def prepare(self, encoded: Floats) -> Floats:
         return np.hstack([encoded == 1, encoded == 0]).astype(float, order="F")
 
-    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
+    def add_variables(self, encoded: Floats, allocation: TensorVariable, owner: Ints) -> None:
         p = self.add_parameter("p", pm.Beta, self.a, self.b)
         observe_cells(self.observed, pm.Bernoulli, [p[allocation]], encoded)
 
     def probability(self, theta: Floats) -> Floats:
         """Return the probabilities of each item's no and yes, (..., K, 2J)."""
-        return expit(self.by_class(theta).repeat(2, axis=-1) * np.tile([-1, 1], self.width))
+        signs = np.tile([-1, 1], self.width)
+        return expit(self.by_class(theta).repeat(2, axis=-1) * signs)
 
-    def add_probability(self) -> Any:
-        """Add the parameters to the current model, and return :meth:`probability`."""
+    def add_probability(self) -> TensorVariable:
+        """Add the parameters to the current model. Return each no's and yes's chance, (K, 2J)."""
         p = self.add_parameter("p", pm.Beta, self.a, self.b)
         return pm.math.stack([1 - p, p], axis=-1).reshape((self.n_classes, -1))
 
@@ -88,11 +91,13 @@ class BernoulliExperts(BetaExperts, Items):
 
     @property
     def observed(self) -> Observed:
-        return Observed("items" + self.suffix, ("obs", "item" + self.suffix))
+        return Observed(self.named("items"), ("obs", self.named("item")))
 
     @property
     def outcomes(self) -> list[Outcome]:
-        return [Outcome(c.column, f"P({c.column} = {c.positive})") for c in self.codings]
+        return [
+            Outcome(item.column, f"P({item.column} = {item.positive})") for item in self.codings
+        ]
 
     @property
     def answers_per_item(self) -> list[int]:

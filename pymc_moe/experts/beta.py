@@ -28,15 +28,18 @@ class BetaExperts(Experts[Floats], OwnUpdate[Floats], ClosedMarginal[Floats]):
         return trials.log_chances(theta, self.n_classes).dot(data.T)
 
     @cached_property
-    def _prior(self) -> tuple[Floats, float]:
-        """The prior as successes and failures, (K, 2J), and its log normalising constant."""
-        totals = np.tile(np.append(self.a, self.b), (self.n_classes, 1))
-        return totals, self.n_classes * float(betaln(self.a, self.b).sum())
+    def _prior_trials(self) -> Floats:
+        """The prior as each class's successes and failures, (K, 2J)."""
+        return np.tile(np.append(self.a, self.b), (self.n_classes, 1))
+
+    @cached_property
+    def _log_normaliser(self) -> float:
+        """The logarithm of the prior's normalising constant, K Σ_j log B(a_j, b_j)."""
+        return self.n_classes * float(betaln(self.a, self.b).sum())
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
-        totals, constant = self._prior
-        value, gradient = trials.log_density(theta, totals)
-        return value - constant, gradient
+        value, gradient = trials.log_density(theta, self._prior_trials)
+        return value - self._log_normaliser, gradient
 
     def draw(
         self,
@@ -47,11 +50,13 @@ class BetaExperts(Experts[Floats], OwnUpdate[Floats], ClosedMarginal[Floats]):
         rng: np.random.Generator,
     ) -> Floats:
         """Draw p_kj ~ Beta(a + successes, b + failures), as gammas, whose ratio is never 0 or ∞."""
-        gammas = draw_log_gamma(self._prior[0] + counts @ data, rng)
-        return (gammas[:, : self.width] - gammas[:, self.width :]).ravel()
+        log_gammas = draw_log_gamma(self._prior_trials + counts @ data, rng)
+        return (log_gammas[:, : self.width] - log_gammas[:, self.width :]).ravel()
 
     def log_marginal(self, data: Floats, counts: Floats) -> float | None:
-        return float(betaln(*np.hsplit(self._prior[0] + counts @ data, 2)).sum()) - self._prior[1]
+        successes, failures = np.hsplit(self._prior_trials + counts @ data, 2)
+        return float(betaln(successes, failures).sum()) - self._log_normaliser
 
     def gradient(self, theta: Floats, data: Floats, weight: Floats) -> Floats:
-        return trials.log_density(theta, weight.dot(data))[1]
+        _, gradient = trials.log_density(theta, weight.dot(data))
+        return gradient

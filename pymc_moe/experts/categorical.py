@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy.linalg import block_diag
 
 from pymc_moe.data.columns import Levels, refuse_identifier
@@ -54,11 +54,12 @@ class Categorical(ColumnFamily):
         items = tuple(Levels.learn(frame[name]) for name in self.columns)
         if empty := [item.column for item in items if not item.values]:
             raise ValueError(f"Nobody answered {listed(empty)}. Leave it out of the responses.")
-        later = np.concatenate([np.arange(len(item.values) - 1, 0, -1.0) for item in items])
-        if len(later) == 0:
+        # Each level but an item's last has a stick, Beta(c, c × the number of later levels).
+        n_later = np.concatenate([np.arange(len(item.values) - 1, 0, -1.0) for item in items])
+        if len(n_later) == 0:
             raise ValueError(f"Everyone gave the same answer to {listed(self.columns)}.")
-        a = np.full(len(later), float(self.concentration))
-        return CategoricalExperts(n_classes, suffix, a, a * later, items)
+        a = np.full(len(n_later), float(self.concentration))
+        return CategoricalExperts(n_classes, suffix, a, a * n_later, items)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +77,14 @@ class CategoricalExperts(ItemExperts, BetaExperts):
         """The successes and failures that make up each of the A answers, (A, 2J)."""
         shapes = [(len(item.values), len(item.values) - 1) for item in self.items]
         successes = block_diag(*(np.eye(*shape) for shape in shapes))
-        return np.hstack([successes, block_diag(*(np.tri(*shape, k=-1) for shape in shapes))])
+        failures = block_diag(*(np.tri(*shape, k=-1) for shape in shapes))
+        return np.hstack([successes, failures])
 
     def probability(self, theta: Floats) -> Floats:
-        odds = self.by_class(theta)
-        logs = log_chances(odds.flatten(), odds.size // self.width)
-        return np.exp(logs.reshape(*odds.shape[:-1], -1) @ self._trials.T)
+        log_odds = self.by_class(theta)
+        # The kernel takes every draw's classes as so many more classes.
+        log_chance = log_chances(log_odds.flatten(), log_odds.size // self.width)
+        return np.exp(log_chance.reshape(*log_odds.shape[:-1], -1) @ self._trials.T)
 
     def clusterable(self, encoded: Floats) -> Floats:
         return self.outcome_values(encoded)
@@ -96,10 +99,10 @@ class CategoricalExperts(ItemExperts, BetaExperts):
             self.named("answer"): self.answer_names(),
         }
 
-    def add_probability(self) -> Any:
+    def add_probability(self) -> TensorVariable:
         stick = self.add_parameter("stick", pm.Beta, self.a, self.b)
-        logs = pt.concatenate([pt.log(stick), pt.log1p(-stick)], axis=1)
-        probability = pt.exp(logs @ self._trials.T)
+        log_chance = pt.concatenate([pt.log(stick), pt.log1p(-stick)], axis=1)
+        probability = pt.exp(log_chance @ self._trials.T)
         dims = ("component", self.named("answer"))
         return pm.Deterministic(self.named("probability"), probability, dims=dims)
 
@@ -108,9 +111,11 @@ class CategoricalExperts(ItemExperts, BetaExperts):
         return {self.named("probability"): probability} | super().report(theta)
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
-        mass = np.log(np.maximum(posterior["probability" + self.suffix] @ self._trials, 1e-300))
-        return (mass[..., : self.width] - mass[..., self.width :]).reshape(*mass.shape[:-2], -1)
+        """A stick's odds are its level's probability over that of all later levels."""
+        log_mass = np.log(np.maximum(posterior[self.named("probability")] @ self._trials, 1e-300))
+        log_odds = log_mass[..., : self.width] - log_mass[..., self.width :]
+        return log_odds.reshape(*log_odds.shape[:-2], -1)
 
     @property
     def observed(self) -> Observed:
-        return Observed("answers" + self.suffix, ("obs", "question" + self.suffix))
+        return Observed(self.named("answers"), ("obs", self.named("question")))

@@ -60,7 +60,7 @@ class Composite(Experts[Data], Composed):
         # The places that are still to be given out.
         by_class = self.by_class(every)
         shared = every[self.size - self.n_shared :]
-        parts = []
+        parts: list[tuple[Any, Ints]] = []
         for host in self.hosts:
             parts.append((host, np.append(by_class[:, : host.width], shared[: host.n_shared])))
             by_class = by_class[:, host.width :]
@@ -91,7 +91,7 @@ class Composite(Experts[Data], Composed):
         for host in self.hosts:
             coords |= host.coords()
         for parameter in self.added_parameters:
-            coords |= {dim: list(labels) for dim, labels in parameter.coords.items()}
+            coords |= {dim: list(map(str, labels)) for dim, labels in parameter.coords.items()}
         return coords
 
     def to_values(self, theta: Floats) -> dict[str, Floats]:

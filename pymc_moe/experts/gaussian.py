@@ -1,23 +1,23 @@
 """Continuous responses."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.data.columns import location_and_spread, numbers
 from pymc_moe.data.wording import joined
-from pymc_moe.experts.base import ColumnFamily, Experts, Observed, Outcome
+from pymc_moe.experts.base import ColumnFamily, Experts, Family, Observed, Outcome
 from pymc_moe.experts.gaussian_prior import NormalWishart
 from pymc_moe.experts.parameters import Parameter, Profile, Variable
 from pymc_moe.experts.protocols import ClosedMarginal, Continuous, Remedied
 from pymc_moe.experts.shiftable import Shiftable
-from pymc_moe.experts.spread import WITHIN, prior_variances, spread_guesses
+from pymc_moe.experts.spread import WITHIN, TakesSd, prior_variances, spread_guesses
 from pymc_moe.experts.updates import OwnUpdate
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import are_crowded
@@ -34,7 +34,7 @@ STRUCTURES = {
 
 
 @dataclass(frozen=True)
-class Gaussian(ColumnFamily, Remedied):
+class Gaussian(ColumnFamily, Remedied, TakesSd):
     """Multivariate normal responses, y ~ N(μ_k, Σ_k), with a conjugate prior:
 
         Σ_k ~ InverseWishart(dof, scale),   μ_k | Σ_k ~ N(mean, Σ_k / mean_weight).
@@ -86,7 +86,9 @@ class Gaussian(ColumnFamily, Remedied):
         object.__setattr__(self, "sd", spread_guesses(self.sd, self.scale, self.responses()))
 
     def _scale_matrix(self) -> Floats:
-        d, scale = len(self.responses()), np.asarray(self.scale, dtype=float)
+        """Return ``scale`` as a matrix, (d, d). Raise unless it is positive definite."""
+        d = len(self.responses())
+        scale = np.asarray(self.scale, dtype=float)
         if scale.shape in ((), (d,)):
             scale = scale * np.eye(d)
         if scale.shape == (d, d) and np.isfinite(scale).all() and (scale.diagonal() > 0).all():
@@ -104,12 +106,16 @@ class Gaussian(ColumnFamily, Remedied):
         lacks_correlations = self.covariance.endswith("diagonal") and len(self.responses()) > 1
         return "covariance='full'" if lacks_correlations else ""
 
+    @property
+    def leaves_sd_open(self) -> bool:
+        return self.scale is None
+
     def in_words(self) -> str:
-        spread = STRUCTURES[self.covariance]
+        structure = STRUCTURES[self.covariance]
         dof = self.dof or len(self.responses()) + 2
         return (
-            f"normal distribution of {joined(self.responses())}, with {spread} covariance matrix "
-            f"and a conjugate normal-inverse-Wishart prior with {dof:g} degrees of freedom"
+            f"normal distribution of {joined(self.responses())}, with {structure} covariance "
+            f"matrix and a conjugate normal-inverse-Wishart prior with {dof:g} degrees of freedom"
         )
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
@@ -118,9 +124,10 @@ class Gaussian(ColumnFamily, Remedied):
         if self.mean is not None:
             centre = np.asarray(self.mean, dtype=float) * np.ones(d)
         within = prior_variances(self.sd, self.responses(), unit)
-        scale = (
-            np.diag(within) if self.scale is None else self._scale_matrix() / np.outer(unit, unit)
-        )
+        scale = np.diag(within)
+        if self.scale is not None:
+            scale = self._scale_matrix() / np.outer(unit, unit)
+        # The means' prior variance is Σ / weight, so tighter classes need a smaller weight.
         weight = self.mean_weight * min(1.0, float(within.min()) / WITHIN)
         if self.covariance.endswith("diagonal"):
             scale = scale * np.eye(d)
@@ -142,13 +149,16 @@ class GaussianExperts(
 
     def declare(self) -> list[Parameter]:
         """PyMC has no inverse Wishart, so Σ comes from Bartlett's decomposition of Σ⁻¹."""
-        names, shared = self.columns, not self._factor_dims
+        names = self.columns
+        shared = self.prior.is_shared
         pairs = [f"{names[a]}, {names[b]}" for a, b in zip(*self._below, strict=True)]
-        return [
+        parameters = [
             Parameter("mu", {"response": names}),
             Parameter("cov_diagonal", {"response": names}, "log", shared),
-            *[Parameter("cov_lower", {"response_pair": pairs}, None, shared)] * bool(pairs),
         ]
+        if pairs:
+            parameters.append(Parameter("cov_lower", {"response_pair": pairs}, shared=shared))
+        return parameters
 
     def encode(self, frame: pd.DataFrame) -> Floats:
         return np.column_stack([numbers(frame[name]) for name in self.columns])
@@ -197,114 +207,145 @@ class GaussianExperts(
 
     def gradient(self, theta: Floats, data: NormalRows, weight: Floats) -> Floats:
         """By Fisher's identity, the expected gradient of the completed rows."""
-        return normal.complete_log_density(theta, self.prior.index, data.moments(theta, weight))[1]
+        moments = data.moments(theta, weight)
+        _, gradient = normal.complete_log_density(theta, self.prior.index, moments)
+        return gradient
 
-    shift_units = property(lambda self: self.unit)
-    locations = property(lambda self: self.prior.index[:, -1])
+    @property
+    def shift_units(self) -> Floats:
+        return self.unit
+
+    @property
+    def locations(self) -> Ints:
+        return self.prior.index[:, -1]
 
     def shifted_density(self, theta: Floats, data: NormalRows, shift: Floats) -> Floats:
-        return np.vstack([own.log_density(theta) for own, _ in data.shifted(shift)])
+        return np.vstack([rows.log_density(theta) for rows, _ in data.shifted(shift)])
 
     def shifted_gradient(
         self, theta: Floats, data: NormalRows, shift: Floats, weight: Floats
     ) -> tuple[Floats, Floats]:
         parts = list(data.shifted(shift))
-        sums = np.vstack([own.moments(theta, weight[classes]) for own, classes in parts])
-        slope = np.vstack([own.pulls(theta) for own, _ in parts]) * weight[:, None]
-        return normal.complete_log_density(theta, self.prior.index, sums)[1], slope
+        moments = np.vstack([rows.moments(theta, weight[classes]) for rows, classes in parts])
+        _, gradient = normal.complete_log_density(theta, self.prior.index, moments)
+        by_shift = np.vstack([rows.pulls(theta) for rows, _ in parts]) * weight[:, None]
+        return gradient, by_shift
 
     @property
-    def _factor_dims(self) -> tuple[str, ...]:
-        return () if self.prior.is_shared else ("component",)
+    def _cov_dims(self) -> tuple[str, ...]:
+        matrix = (self.named("response"), self.named("other_response"))
+        return matrix if self.prior.is_shared else ("component", *matrix)
 
     @property
     def _below(self) -> tuple[Ints, Ints]:
+        """The rows and columns of the factor's free entries below its diagonal."""
         rows, columns = self.prior.entries
         return rows[rows > columns], columns[rows > columns]
 
     def coords(self) -> dict[str, list[str]]:
         return super().coords() | {self.named("other_response"): list(self.columns)}
 
-    def add_variables(
-        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
-    ) -> None:
-        prior, s, lead = self.prior, self.suffix, self._factor_dims
-        response, diagonal = "response" + s, np.arange(prior.d)
+    def _add_covariance(self) -> TensorVariable:
+        """Add Σ to the current model, by Bartlett's Σ⁻¹ = (LB)(LB)', and return it."""
+        prior = self.prior
+        diagonal = np.arange(prior.d)
+        shape = (prior.d, prior.d) if prior.is_shared else (self.n_classes, prior.d, prior.d)
         squares = self.add_parameter("cov_diagonal", pm.Gamma, prior.chi_square_dof / 2, 0.5)
-        bartlett = pt.zeros((*[self.n_classes] * len(lead), prior.d, prior.d))
-        bartlett = bartlett[..., diagonal, diagonal].set(pt.sqrt(squares))
-        if len(self._below[0]):
-            bartlett = bartlett[..., *self._below].set(self.add_parameter("cov_lower", pm.Normal))
+        bartlett = pt.zeros(shape)[..., diagonal, diagonal].set(pt.sqrt(squares))
+        rows, columns = self._below
+        if len(rows):
+            bartlett = bartlett[..., rows, columns].set(self.add_parameter("cov_lower", pm.Normal))
         root = pt.linalg.inv(prior.root @ bartlett) * self.unit
-        cov = pm.Deterministic(
-            "cov" + s, root.mT @ root, dims=(*lead, response, "other_response" + s)
+        return pm.Deterministic(self.named("cov"), root.mT @ root, dims=self._cov_dims)
+
+    def add_variables(
+        self,
+        encoded: Floats,
+        allocation: TensorVariable,
+        owner: Ints,
+        shift: TensorVariable | None = None,
+    ) -> None:
+        cov = self._add_covariance()
+        mu = self.add_parameter("mu", pm.MvNormal, self.centre, cov / self.prior.weight)
+        row_mean = mu[allocation]
+        if shift is not None:
+            row_mean = row_mean + self.unit * shift
+        row_cov = cov if self.prior.is_shared else cov[allocation]
+        name, dims = self.observed
+        if not np.isnan(encoded).any():
+            pm.MvNormal(name, row_mean, row_cov, observed=encoded, dims=dims)
+            return
+        pm.CustomDist(
+            name,
+            row_mean,
+            row_cov,
+            dist=_normal,
+            logp=_logp_with_gaps,
+            signature="(d),(d,d)->(d)",
+            # A tensor, because PyMC would impute the NaN of an array.
+            observed=pt.constant(encoded),
+            dims=dims,
         )
-        mu = self.add_parameter("mu", pm.MvNormal, self.centre, cov / prior.weight)
-        mu, cov = mu[allocation], cov[allocation] if lead else cov
-        mu, (name, dims) = mu if shift is None else mu + self.unit * shift, self.observed
-        if np.isnan(encoded).any():
-            gaps = {"dist": _normal, "logp": _logp_with_gaps, "signature": "(d),(d,d)->(d)"}
-            pm.CustomDist(name, mu, cov, observed=pt.constant(encoded), dims=dims, **gaps)
-        else:
-            pm.MvNormal(name, mu, cov, observed=encoded, dims=dims)
+
+    def _as_in_model(self, by_class: Floats) -> Floats:
+        """Return the classes' matrices, (..., K, d, d), or the one that they share, (..., d, d)."""
+        return by_class[..., 0, :, :] if self.prior.is_shared else by_class
 
     def to_values(self, theta: Floats) -> dict[str, Floats]:
         mean, factor = self.prior.unpack(theta)
-        bartlett = np.linalg.solve(
-            self.prior.root, factor if self._factor_dims else factor[..., 0, :, :]
-        )
-        values = {
+        bartlett = np.linalg.solve(self.prior.root, self._as_in_model(factor))
+        values: dict[str, Floats] = {
             "mu": self.centre + self.unit * mean,
-            "cov_diagonal": 2.0 * np.log(np.einsum("...ii->...i", bartlett)),
+            "cov_diagonal": 2.0 * np.log(_diagonals(bartlett)),
             "cov_lower": bartlett[..., *self._below],
         }
-        return {name + self.suffix: value for name, value in values.items() if value.size}
+        return {self.named(name): value for name, value in values.items() if value.size}
 
     def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        roots = np.exp(0.5 * values["cov_diagonal" + self.suffix])
+        roots = np.exp(0.5 * values[self.named("cov_diagonal")])
         bartlett = roots[..., None] * np.eye(self.prior.d)
-        bartlett[..., *self._below] = values.get("cov_lower" + self.suffix, 0.0)
-        mean = (values["mu" + self.suffix] - self.centre) / self.unit
+        bartlett[..., *self._below] = values.get(self.named("cov_lower"), 0.0)
+        mean = (values[self.named("mu")] - self.centre) / self.unit
         return self.prior.pack(mean, self.prior.root @ bartlett)
 
     def _mean_and_cov(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return μ, (..., K, d), and Σ, (..., K, d, d), in the data's units."""
         mean, factor = self.prior.unpack(theta)
         root = np.linalg.inv(factor) * self.unit
-        return self.centre + self.unit * mean, root.swapaxes(-1, -2) @ root
+        return self.centre + self.unit * mean, root.mT @ root
 
     def report(self, theta: Floats) -> dict[str, Variable]:
-        cov, lead = self._mean_and_cov(theta)[1], self._factor_dims
-        dims = (*lead, self.named("response"), self.named("other_response"))
-        own = {self.named("cov"): Variable(dims, cov if lead else cov[..., 0, :, :])}
-        return super().report(theta) | own
+        _, cov = self._mean_and_cov(theta)
+        shown = Variable(self._cov_dims, self._as_in_model(cov))
+        return super().report(theta) | {self.named("cov"): shown}
 
     def outcome_variances(self, theta: Floats) -> Floats:
-        return np.einsum("...ii->...i", self._mean_and_cov(theta)[1])
+        _, cov = self._mean_and_cov(theta)
+        return _diagonals(cov)
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
-        cov = posterior["cov" + self.suffix] / np.outer(self.unit, self.unit)
-        factor = np.linalg.cholesky(
-            np.linalg.inv(cov if self._factor_dims else cov[..., None, :, :])
-        )
-        return self.prior.pack((posterior["mu" + self.suffix] - self.centre) / self.unit, factor)
+        cov = posterior[self.named("cov")] / np.outer(self.unit, self.unit)
+        if self.prior.is_shared:
+            cov = cov[..., None, :, :]
+        mean = (posterior[self.named("mu")] - self.centre) / self.unit
+        return self.prior.pack(mean, np.linalg.cholesky(np.linalg.inv(cov)))
 
     def profile(self, theta: Floats) -> Profile:
         mean, cov = self._mean_and_cov(theta)
         names = [f"{kind}({name})" for kind in ("mean", "sd") for name in self.columns]
-        return Profile(
-            names, np.concatenate([mean, np.sqrt(np.einsum("...ii->...i", cov))], axis=-1)
-        )
+        return Profile(names, np.concatenate([mean, np.sqrt(_diagonals(cov))], axis=-1))
 
     @property
     def observed(self) -> Observed:
-        return Observed("measures" + self.suffix, ("obs", "response" + self.suffix))
+        return Observed(self.named("measures"), ("obs", self.named("response")))
 
     @property
     def outcomes(self) -> list[Outcome]:
         return [Outcome(name, name) for name in self.columns]
 
-    def expected(self, theta: Floats, encoded: Floats, shift: Any = 0.0) -> Floats:
-        return self.centre + self.unit * (self.prior.unpack(theta)[0][:, None] + shift)
+    def expected(self, theta: Floats, encoded: Floats, shift: Floats | float = 0.0) -> Floats:
+        mean, _ = self.prior.unpack(theta)
+        return self.centre + self.unit * (mean[:, None] + shift)
 
     def simulate(
         self,
@@ -313,7 +354,7 @@ class GaussianExperts(
         allocation: Ints,
         owner: Ints,
         rng: np.random.Generator,
-        shift: Any = 0.0,
+        shift: Floats | float = 0.0,
     ) -> Floats:
         mean, factor = self.prior.unpack(theta)
         values = rng.standard_normal(encoded.shape)
@@ -322,11 +363,28 @@ class GaussianExperts(
         return self.centre + self.unit * (values + shift)
 
 
-def _normal(mu: Any, cov: Any, size: Any) -> Any:
+def with_covariance(families: Iterable[Family], structure: str) -> list[Family] | None:
+    """Return the families with this covariance in every Gaussian one; None if there is none."""
+    families = list(families)
+    if not any(isinstance(family, Gaussian) for family in families):
+        return None
+    return [
+        replace(family, covariance=structure) if isinstance(family, Gaussian) else family
+        for family in families
+    ]
+
+
+def _diagonals(matrices: Floats) -> Floats:
+    return np.einsum("...ii->...i", matrices)
+
+
+def _normal(mu: TensorVariable, cov: TensorVariable, size: TensorVariable) -> TensorVariable:
     return pm.MvNormal.dist(mu, cov, size=size)
 
 
-def _logp_with_gaps(value: Any, mu: Any, cov: Any) -> Any:
+def _logp_with_gaps(
+    value: TensorVariable, mu: TensorVariable, cov: TensorVariable
+) -> TensorVariable:
     """Put an independent standard normal at its mode in each gap, and take its density back out."""
     gap = pt.isnan(value)
     masked = pt.switch(gap[..., :, None] | gap[..., None, :], pt.eye(cov.shape[-1]), cov)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, multigammaln
@@ -10,6 +11,21 @@ from scipy.special import gammaln, multigammaln
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.responses import normal, normal_wishart
 from pymc_moe.kernels.updates.gig import draw_log_gamma
+
+
+class _Posterior(NamedTuple):
+    """The conjugate posterior of K classes that have C distinct covariance matrices.
+
+    Attributes
+    ----------
+    means, weights : (K, d) and (K,), for μ
+    counts, scales : (C,) and (C, d, d), the degrees of freedom that the data add, and the scales
+    """
+
+    means: Floats
+    weights: Floats
+    counts: Floats
+    scales: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +36,8 @@ class NormalWishart:
     has a diagonal one ("diagonal"), whose variances have the full prior's marginal distributions.
     "shared_diagonal" is both.
 
-    The vector ``theta`` holds for each class μ and then the free entries of T, where Λ = TT'.
-    A shared T follows all classes.
+    The vector ``theta`` holds for each class μ and then the free entries of the lower triangular
+    T, where Λ = TT', with its diagonal as logarithms. A shared T follows all classes.
     """
 
     n_classes: int
@@ -79,7 +95,9 @@ class NormalWishart:
     @cached_property
     def chi_square_dof(self) -> Floats:
         """Degrees of freedom of the squared diagonal in Bartlett's decomposition, (d,)."""
-        return self.dof - (np.full(self.d, self.d - 1.0) if self.is_diagonal else np.arange(self.d))
+        if self.is_diagonal:
+            return self.dof - np.full(self.d, self.d - 1.0)
+        return self.dof - np.arange(self.d, dtype=float)
 
     @cached_property
     def root(self) -> Floats:
@@ -89,12 +107,13 @@ class NormalWishart:
     def unpack(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return μ, (..., K, d), and T, (..., K, d, d)."""
         values = np.where(self.index >= 0, theta[..., self.index], 0.0)
-        factor, diagonal = values[..., : self.d, :], np.arange(self.d)
+        factor = values[..., : self.d, :]
+        diagonal = np.arange(self.d)
         factor[..., diagonal, diagonal] = np.exp(factor[..., diagonal, diagonal])
         return values[..., self.d, :], factor
 
     def pack(self, mean: Floats, factor: Floats) -> Floats:
-        """Undo :meth:`unpack`. A shared ``factor`` may be given once."""
+        """Return ``theta`` from μ, (..., K, d), and T, (..., K, d, d)."""
         theta = np.empty((*mean.shape[:-2], self.size))
         diagonal = np.arange(self.d)
         theta[..., self.index[:, self.d]] = mean
@@ -105,20 +124,32 @@ class NormalWishart:
     def _log_constant(self, weight: Floats, dof: Floats, scale: Floats) -> float:
         """Return the log normalising constant at these weights, dof and scales."""
         if self.is_diagonal:
-            half, variances = (dof[:, None] - self.d + 1) / 2, np.einsum("kii->ki", scale)
-            wishart = half * np.log(variances / 2) - gammaln(half)
+            shape = (dof[:, None] - self.d + 1) / 2
+            variances = np.einsum("kii->ki", scale)
+            wishart = shape * np.log(variances / 2) - gammaln(shape)
         else:
-            wishart = dof / 2 * np.linalg.slogdet(scale / 2)[1] - multigammaln(dof / 2, self.d)
+            wishart = dof / 2 * np.linalg.slogdet(scale / 2).logabsdet - multigammaln(
+                dof / 2, self.d
+            )
         means = self.d * (0.5 * np.log(weight) - normal.LOG_ROOT_2PI)
         return float(means.sum() + wishart.sum() + self.n_factors * self.d * math.log(2.0))
 
     @cached_property
-    def _density_parts(self) -> tuple[Floats, float]:
-        """The power of each entry of ``theta``'s exponential in the density, and its constant."""
-        diagonal, power = np.arange(self.d), np.zeros(self.size)
+    def _power(self) -> Floats:
+        """The power of each entry of ``theta``'s exponential in the density."""
+        diagonal = np.arange(self.d)
+        power = np.zeros(self.size)
         power[self.index[:, diagonal, diagonal]] = self.chi_square_dof
-        weight, dof = np.full(self.n_classes, self.weight), np.full(self.n_factors, self.dof)
-        return power, self._log_constant(weight, dof, np.tile(self.scale, (self.n_factors, 1, 1)))
+        return power
+
+    @cached_property
+    def _prior_constant(self) -> float:
+        """The prior's log normalising constant."""
+        return self._log_constant(
+            weight=np.full(self.n_classes, self.weight),
+            dof=np.full(self.n_factors, self.dof),
+            scale=np.tile(self.scale, (self.n_factors, 1, 1)),
+        )
 
     @cached_property
     def _each_scale(self) -> Floats:
@@ -127,30 +158,31 @@ class NormalWishart:
 
     def log_density(self, theta: Floats) -> tuple[float, Floats]:
         """Return the log density of ``theta`` and its gradient."""
-        power, constant = self._density_parts
         value, gradient = normal_wishart.log_density(
-            theta, self.index, self._each_scale, self.weight, power
+            theta, self.index, self._each_scale, self.weight, self._power
         )
-        return value + constant, gradient
+        return value + self._prior_constant, gradient
 
-    def _update(self, theta: Floats, sums: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return the posterior's means, weights, added dof and scales."""
-        means, count = np.empty((self.n_classes, self.d)), sums[:, -1, -1]
+    def _posterior(self, theta: Floats, sums: Floats) -> _Posterior:
+        """Return the posterior, given the data's moments about the means in ``theta``."""
+        class_sizes = sums[:, -1, -1]
+        means = np.empty((self.n_classes, self.d))
         scales = self.scale[None].repeat(self.n_factors, axis=0)
         normal_wishart.update(theta, self.index, sums, self.weight, means, scales)
-        added = count.sum(keepdims=True) if self.is_shared else count
-        return means, self.weight + count, added, scales
+        counts = class_sizes.sum(keepdims=True) if self.is_shared else class_sizes
+        return _Posterior(means, self.weight + class_sizes, counts, scales)
 
     def log_marginal(self, sums: Floats) -> float:
         """Return the log density of complete data with these moments about zero."""
-        _, weight, count, scale = self._update(np.zeros(self.size), sums)
-        value = self._density_parts[1] - self._log_constant(weight, self.dof + count, scale)
-        return value - float(count.sum()) * self.d * normal.LOG_ROOT_2PI
+        _, weights, counts, scales = self._posterior(np.zeros(self.size), sums)
+        value = self._prior_constant - self._log_constant(weights, self.dof + counts, scales)
+        return value - float(counts.sum()) * self.d * normal.LOG_ROOT_2PI
 
     def draw(self, theta: Floats, sums: Floats, rng: np.random.Generator) -> Floats:
         """Draw from the conditional posterior, given the data's moments about the current means."""
-        means, weights, count, scales = self._update(theta, sums)
-        log_gamma = draw_log_gamma(0.5 * (self.chi_square_dof + count[:, None]), rng)
-        noise, new = rng.standard_normal(self.index.shape), np.empty(self.size)
+        means, weights, counts, scales = self._posterior(theta, sums)
+        log_gamma = draw_log_gamma(0.5 * (self.chi_square_dof + counts[:, None]), rng)
+        noise = rng.standard_normal(self.index.shape)
+        new = np.empty(self.size)
         normal_wishart.draw(self.index, means, weights, scales, log_gamma, noise, new)
         return new

@@ -3,11 +3,11 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.data.columns import Levels
 from pymc_moe.experts.base import Experts, Outcome
@@ -31,8 +31,13 @@ class ItemExperts(Experts[Floats], Items):
     def answers(self) -> Ints:
         """Each item's answers, (items, most levels), padded with −1."""
         sizes = np.array(self.answers_per_item)[:, None]
+        first_answer = sizes.cumsum(axis=0) - sizes
         level = np.arange(sizes.max())
-        return np.where(level < sizes, sizes.cumsum(axis=0) - sizes + level, -1)
+        return np.where(level < sizes, first_answer + level, -1)
+
+    def _by_item(self, probability: Floats | TensorVariable) -> Floats | TensorVariable:
+        """Return the answers' probabilities, (K, A), as (K, items, most levels), padded with 0."""
+        return probability[:, self.answers] * (self.answers >= 0).astype(float)
 
     def answer_names(self, levels: slice = slice(None)) -> list[str]:
         """Return the names of these levels of every item."""
@@ -43,11 +48,11 @@ class ItemExperts(Experts[Floats], Items):
         return np.where(codes < 0, np.nan, codes)
 
     @abstractmethod
-    def add_probability(self) -> Any:
-        """Add the parameters to the current model, and return :meth:`probability`."""
+    def add_probability(self) -> TensorVariable:
+        """Add the parameters to the current model. Return each answer's probability, (K, A)."""
 
-    def add_variables(self, encoded: Floats, allocation: Any, owner: Ints) -> None:
-        table = self.add_probability()[:, self.answers] * (self.answers >= 0)
+    def add_variables(self, encoded: Floats, allocation: TensorVariable, owner: Ints) -> None:
+        table = self._by_item(self.add_probability())
         observe_cells(self.observed, pm.Categorical, [table[allocation]], encoded)
 
     def ranges(self) -> dict[str, str | None]:
@@ -59,9 +64,12 @@ class ItemExperts(Experts[Floats], Items):
 
     @property
     def outcomes(self) -> list[Outcome]:
-        return [
-            Outcome(i.column, f"P({i.column} = {value})") for i in self.items for value in i.values
-        ]
+        outcomes = []
+        for item in self.items:
+            outcomes += [
+                Outcome(item.column, f"P({item.column} = {value})") for value in item.values
+            ]
+        return outcomes
 
     @property
     def answers_per_item(self) -> list[int]:
@@ -82,6 +90,8 @@ class ItemExperts(Experts[Floats], Items):
         owner: Ints,
         rng: np.random.Generator,
     ) -> Floats:
-        below = (self.probability(theta)[:, self.answers] * (self.answers >= 0)).cumsum(axis=2)
-        below /= below[..., -1:]
-        return (rng.random((*encoded.shape, 1)) >= below[allocation]).sum(axis=2).astype(float)
+        cumulative = self._by_item(self.probability(theta)).cumsum(axis=2)
+        # Rounding must not leave the last below 1, where a draw could pass it.
+        cumulative /= cumulative[..., -1:]
+        uniform = rng.random((*encoded.shape, 1))
+        return (uniform >= cumulative[allocation]).sum(axis=2).astype(float)

@@ -1,12 +1,14 @@
 """Observed PyMC variables whose gaps are integrated out."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.experts.base import Observed
 from pymc_moe.kernels.arrays import Floats
@@ -15,45 +17,72 @@ from pymc_moe.kernels.arrays import Floats
 GAP = -1
 
 
+class PymcDistribution(Protocol):
+    """One of PyMC's classes of distributions, or what can be called as one."""
+
+    def __call__(self, name: str, /, *parameters: TensorVariable, **options: Any) -> TensorVariable:
+        """Add the distribution to the current model."""
+
+    def dist(self, *parameters: TensorVariable, **options: Any) -> TensorVariable:
+        """Return the distribution outside a model."""
+
+
+class OwnLogDensity(ABC):
+    """A :class:`PymcDistribution` for which PyMC's log density will not do."""
+
+    @abstractmethod
+    def log_density(self, value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
+        """Return each cell's log density."""
+
+
+def cell_log_density(
+    distribution: PymcDistribution, value: TensorVariable, *parameters: TensorVariable
+) -> TensorVariable:
+    """Return the log density of each cell of ``value``."""
+    if isinstance(distribution, OwnLogDensity):
+        return distribution.log_density(value, *parameters)
+    return pm.logp(distribution.dist(*parameters), value)
+
+
 def observe_cells(
     variable: Observed,
-    distribution: Any,
-    parameters: Sequence[Any],
+    distribution: PymcDistribution,
+    parameters: Sequence[TensorVariable],
     values: Floats,
     discrete: bool = True,
     filler: float | np.ndarray = 0,
 ) -> None:
     """Observe conditionally independent cells, of which the NaN ones add nothing to the logp.
 
-    ``distribution(*parameters)`` is a PyMC distribution with one variable for each cell. PyMC's
-    own imputation would make every gap a free variable, and hand it to another sampler.
+    ``distribution(*parameters)`` has one variable for each cell, and ``filler`` is a value that it
+    allows. PyMC's own imputation would make every gap a free variable, for another sampler.
     """
-    (name, dims), missing = variable, np.isnan(values)
-    observed = np.where(missing, GAP, values).astype(np.int64) if discrete else values
-    if not missing.any():
-        distribution(name, *parameters, observed=observed, dims=dims)
+    is_gap = np.isnan(values)
+    observed = np.where(is_gap, GAP, values).astype(np.int64) if discrete else values
+    if not is_gap.any():
+        distribution(variable.name, *parameters, observed=observed, dims=variable.dims)
         return
 
-    def dist(*arguments: Any) -> Any:
-        return distribution.dist(*arguments[:-1], size=arguments[-1])
+    def dist(*arguments: TensorVariable) -> TensorVariable:
+        *parameters, size = arguments
+        return distribution.dist(*parameters, size=size)
 
-    def logp(value: Any, *arguments: Any) -> Any:
+    def logp(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
         gap = pt.eq(value, GAP) if discrete else pt.isnan(value)
-        value = pt.switch(gap, filler, value)
-        if hasattr(distribution, "log_density"):
-            return pt.switch(gap, 0.0, distribution.log_density(value, *arguments))
-        return pt.switch(gap, 0.0, pm.logp(distribution.dist(*arguments), value))
+        filled = pt.switch(gap, filler, value)
+        return pt.switch(gap, 0.0, cell_log_density(distribution, filled, *parameters))
 
-    signature = ",".join("(n)" if p.ndim > values.ndim else "()" for p in parameters) + "->()"
-    # A tensor, because PyMC would impute the NaN of an array.
+    # A parameter with an axis more than the cells, such as the answers' chances, is a vector.
+    core_shapes = ["(n)" if parameter.ndim > values.ndim else "()" for parameter in parameters]
     cells = pm.CustomDist(
-        name,
+        variable.name,
         *parameters,
         dist=dist,
         logp=logp,
-        signature=signature,
+        signature=",".join(core_shapes) + "->()",
+        # A tensor, because PyMC would impute the NaN of an array.
         observed=pt.constant(observed),
-        dims=dims,
+        dims=variable.dims,
     )
     cells.tag.has_coded_gaps = discrete
 
@@ -69,24 +98,22 @@ def observed_data(model: pm.Model) -> xr.Dataset:
         unnamed = [f"{variable.name}_dim_{axis}" for axis in range(values.ndim)]
         variables[variable.name] = (model.named_vars_to_dims.get(variable.name, unnamed), values)
     group = xr.Dataset(variables)
-    coords = {dim: model.coords.get(dim) for dim in group.dims}
-    return group.assign_coords(
-        {
-            dim: np.arange(group.sizes[dim]) if names is None else list(names)
-            for dim, names in coords.items()
-        }
-    )
+    coords = {}
+    for dim, size in group.sizes.items():
+        labels = model.coords.get(dim)
+        coords[dim] = np.arange(size) if labels is None else list(labels)
+    return group.assign_coords(coords)
 
 
 class ByName(NamedTuple):
     """A PyMC distribution that takes its parameters in the order of these ``names``."""
 
-    kind: Any
+    kind: type[pm.Distribution]
     names: tuple[str, ...]
 
-    def __call__(self, name: str, *parameters: Any, **options: Any) -> Any:
+    def __call__(self, name: str, /, *parameters: TensorVariable, **options: Any) -> TensorVariable:
         return self.kind(name, **dict(zip(self.names, parameters, strict=True)), **options)
 
-    def dist(self, *parameters: Any, **options: Any) -> Any:
-        """Return it outside a model."""
+    def dist(self, *parameters: TensorVariable, **options: Any) -> TensorVariable:
+        """Return the distribution outside a model."""
         return self.kind.dist(**dict(zip(self.names, parameters, strict=True)), **options)

@@ -5,15 +5,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike, NDArray
+from pytensor.tensor import TensorVariable
 from scipy.special import expit, logit
 
 from pymc_moe.kernels.arrays import Floats, Ints
 
+_Entry = TypeVar("_Entry", bound=np.generic)
+
 # From the scale on which PyMC samples a variable to its own, and back.
-TRANSFORMS: dict[str | None, tuple[Callable[..., Any], Callable[..., Any]]] = {
+TRANSFORMS: dict[str | None, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {
     None: (np.asarray, np.asarray),
     "log": (np.exp, lambda value: np.log(np.maximum(value, 1e-300))),
     "logit": (expit, lambda value: logit(np.clip(value, 1e-300, 1 - 1e-16))),
@@ -33,10 +38,15 @@ class Parameter(NamedTuple):
     """
 
     name: str
-    coords: Mapping[str, Sequence[Any]] = {}
+    coords: Mapping[str, Sequence[str] | range] = {}
     transform: str | None = None
     shared: bool = False
     identifies: bool = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its shape within one class."""
+        return tuple(len(labels) for labels in self.coords.values())
 
 
 class Variable(NamedTuple):
@@ -76,7 +86,7 @@ class Block:
         return vector[..., self.places]
 
     def write(self, vector: Floats, values: Floats) -> None:
-        """Undo :meth:`read`, in place."""
+        """Put the variable, on the scale on which PyMC samples it, into the vector."""
         vector[..., self.places] = values
 
     def report(self, values: Floats) -> Variable:
@@ -115,8 +125,9 @@ class Layout:
         return name + self.suffix
 
     def _count(self, shared: bool) -> int:
-        own = (p.coords.values() for p in self.declare() if p.shared == shared)
-        return sum(math.prod(map(len, labels)) for labels in own)
+        """Return how many numbers the shared parameters have, or else one class's own."""
+        parameters = [parameter for parameter in self.declare() if parameter.shared == shared]
+        return sum(math.prod(parameter.shape) for parameter in parameters)
 
     @cached_property
     def width(self) -> int:
@@ -136,17 +147,17 @@ class Layout:
     @cached_property
     def identifying(self) -> Ints:
         """Which of each class's ``width`` parameters tell it from the others."""
-        blind = [
+        uninformative = [
             self.declared[self.named(parameter.name)].places[0].ravel()
             for parameter in self.declare()
             if not (parameter.identifies or parameter.shared)
         ]
-        return np.delete(np.arange(self.width), np.concatenate([np.empty(0, int), *blind]))
+        return np.delete(np.arange(self.width), np.concatenate([np.empty(0, int), *uninformative]))
 
-    def by_class(self, theta: Any) -> Any:
+    def by_class(self, theta: NDArray[_Entry]) -> NDArray[_Entry]:
         """Return a view of the classes' own parameters, (..., K, width)."""
-        own = theta[..., : self.n_classes * self.width]
-        return own.reshape(*theta.shape[:-1], self.n_classes, self.width)
+        unshared = theta[..., : self.n_classes * self.width]
+        return unshared.reshape(*theta.shape[:-1], self.n_classes, self.width)
 
     @cached_property
     def declared(self) -> dict[str, Block]:
@@ -156,23 +167,28 @@ class Layout:
         unused = {False: self.by_class(every), True: every[self.size - self.n_shared :]}
         blocks = {}
         for parameter in self.declare():
-            shape = tuple(map(len, parameter.coords.values()))
             places, unused[parameter.shared] = np.split(
-                unused[parameter.shared], [math.prod(shape)], axis=-1
+                unused[parameter.shared], [math.prod(parameter.shape)], axis=-1
             )
             dims = tuple(map(self.named, parameter.coords))
             if not parameter.shared:
                 dims = ("component", *dims)
             name = self.named(parameter.name)
-            places = places.reshape(places.shape[:-1] + shape)
+            places = places.reshape(places.shape[:-1] + parameter.shape)
             blocks[name] = Block(name, dims, places, parameter.transform)
         return blocks
 
     def coords(self) -> dict[str, list[str]]:
         """Return the dimensions that the family adds to the model."""
-        return {self.named(dim): list(own) for p in self.declare() for dim, own in p.coords.items()}
+        coords = {}
+        for parameter in self.declare():
+            for dim, labels in parameter.coords.items():
+                coords[self.named(dim)] = list(map(str, labels))
+        return coords
 
-    def add_parameter(self, name: str, distribution: Any, *arguments: Any) -> Any:
+    def add_parameter(
+        self, name: str, distribution: type[pm.Distribution], *arguments: ArrayLike | TensorVariable
+    ) -> TensorVariable:
         """Add a parameter with this PyMC prior to the current model, and return it."""
         return distribution(self.named(name), *arguments, dims=self.declared[self.named(name)].dims)
 
@@ -181,7 +197,7 @@ class Layout:
         return {name: block.read(theta) for name, block in self.declared.items()}
 
     def from_values(self, values: Mapping[str, Floats]) -> Floats:
-        """Undo :meth:`to_values`."""
+        """Return ``theta`` from each free variable on the scale on which PyMC samples it."""
         first = next(iter(self.declared.values()))
         n_draw_axes = values[first.name].ndim - first.places.ndim
         theta = np.empty((*values[first.name].shape[:n_draw_axes], self.size))
@@ -200,16 +216,22 @@ class Layout:
         return {name: block.transform for name, block in self.declared.items()}
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:
-        """Undo :meth:`report`."""
+        """Return ``theta`` from the posterior's variables."""
         return self.from_values(
             {name: block.unconstrained(posterior[name]) for name, block in self.declared.items()}
         )
 
     def profile(self, theta: Floats) -> Profile:
         """Return what a summary shows of each class: by default, its own parameters."""
-        own, found = [p for p in self.declare() if not p.shared], self.report(theta)
-        cells = ((p.name, at) for p in own for at in product(*p.coords.values()))
-        names = [name + f"({', '.join(map(str, at))})" * bool(at) for name, at in cells]
-        shape = (*theta.shape[:-1], self.n_classes, -1)
-        parts = [found[self.named(p.name)].values.reshape(shape) for p in own]
+        reported = self.report(theta)
+        names = []
+        parts = []
+        for parameter in self.declare():
+            if parameter.shared:
+                continue
+            for labels in product(*parameter.coords.values()):
+                entry = ", ".join(map(str, labels))
+                names.append(f"{parameter.name}({entry})" if labels else parameter.name)
+            values = reported[self.named(parameter.name)].values
+            parts.append(values.reshape(*theta.shape[:-1], self.n_classes, -1))
         return Profile(names, np.concatenate(parts, axis=-1))

@@ -1,11 +1,12 @@
 """Counts."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.tensor import TensorVariable
 from scipy.special import gammaln
 
 from pymc_moe.data.columns import numbers, read_counts
@@ -54,23 +55,21 @@ class Poisson(ColumnFamily):
         return self.responses()
 
     def in_words(self) -> str:
-        per = f" per unit of {self.exposure}" * bool(self.exposure)
-        rest = "the overall rate as mean" if self.b is None else f"rate {self.b:g}"
+        per = f" per unit of {self.exposure}" if self.exposure else ""
+        scale = "the overall rate as mean" if self.b is None else f"rate {self.b:g}"
         return (
             f"Poisson rates of {joined(self.responses())}{per}, with gamma priors of shape "
-            f"{self.a:g} and {rest}"
+            f"{self.a:g} and {scale}"
         )
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         encoded = _encode(frame, self.responses(), self.exposure)
-        time = np.maximum(encoded[:, -1] @ ~np.isnan(encoded[:, :-1]), encoded[:, -1].min())
-        # Half a count keeps the prior proper for a column of zeros.
-        overall = (np.nansum(encoded[:, :-1], axis=0) + 0.5) / time
+        overall = overall_rate(encoded[:, :-1], encoded[:, -1])
         b = self.a / overall if self.b is None else np.full(len(overall), float(self.b))
         return PoissonExperts(n_classes, suffix, self.responses(), self.exposure, float(self.a), b)
 
 
-def check_exposure(exposure: Any) -> None:
+def check_exposure(exposure: object) -> None:
     """Raise unless an ``exposure`` argument can name a column."""
     if not isinstance(exposure, str | None):
         raise TypeError(f"exposure must be the name of a column, not {type(exposure).__name__}.")
@@ -84,6 +83,13 @@ def read_exposure(frame: pd.DataFrame, exposure: str | None) -> Floats:
             f"The exposure {exposure!r} must be positive, and is not in {rows_text(n_bad)}."
         )
     return time
+
+
+def overall_rate(events: Floats, time: Floats) -> Floats:
+    """Return the rate of all rows' ``events``, (N, ...), NaN in gaps, in their ``time``, (N,)."""
+    time_seen = np.maximum(time @ ~np.isnan(events), time.min())
+    # Half a count keeps the rate positive for a column of zeros.
+    return (np.nansum(events, axis=0) + 0.5) / time_seen
 
 
 def _encode(frame: pd.DataFrame, columns: tuple[str, ...], exposure: str | None) -> Floats:
@@ -123,9 +129,10 @@ class PoissonExperts(
         return np.sqrt(encoded[:, :-1] / encoded[:, -1:])
 
     def prepare(self, encoded: Floats) -> _Data:
-        count, time = np.nan_to_num(encoded[:, :-1]), encoded[:, -1:]
-        constant = (count * np.log(time) - gammaln(count + 1.0)).sum(axis=1)
-        return _Data(count, np.where(np.isnan(encoded[:, :-1]), 0.0, time), constant)
+        events = np.nan_to_num(encoded[:, :-1])
+        time = encoded[:, -1:]
+        constant = (events * np.log(time) - gammaln(events + 1.0)).sum(axis=1)
+        return _Data(events, np.where(np.isnan(encoded[:, :-1]), 0.0, time), constant)
 
     def start(self) -> Floats:
         return np.tile(-np.log(self.b), self.n_classes)
@@ -135,8 +142,10 @@ class PoissonExperts(
         return log_rate @ data.events.T - np.exp(log_rate) @ data.time.T + data.constant
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
-        scaled = (self.by_class(theta) + np.log(self.b)).ravel()
-        return (self.a * scaled - np.exp(scaled) - gammaln(self.a)).sum(), self.a - np.exp(scaled)
+        """With s = log(b · rate), a rate's log prior is a s − exp(s) − log Γ(a)."""
+        log_scaled = (self.by_class(theta) + np.log(self.b)).ravel()
+        scaled = np.exp(log_scaled)
+        return (self.a * log_scaled - scaled - gammaln(self.a)).sum(), self.a - scaled
 
     def draw(
         self, theta: Floats, data: _Data, counts: Floats, variance: Floats, rng: np.random.Generator
@@ -154,8 +163,13 @@ class PoissonExperts(
     def gradient(self, theta: Floats, data: _Data, weight: Floats) -> Floats:
         return (weight @ data.events).ravel() - (weight @ data.time).ravel() * np.exp(theta)
 
-    shift_units = property(lambda self: np.ones(self.width))
-    locations = property(lambda self: self.by_class(np.arange(self.size)))
+    @property
+    def shift_units(self) -> Floats:
+        return np.ones(self.width)
+
+    @property
+    def locations(self) -> Ints:
+        return self.by_class(np.arange(self.size))
 
     def shifted_density(self, theta: Floats, data: _Data, shift: Floats) -> Floats:
         log_rate = self.by_class(theta)[..., None] + shift
@@ -169,25 +183,33 @@ class PoissonExperts(
         return slope.sum(axis=2).ravel(), slope
 
     def add_variables(
-        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
+        self,
+        encoded: Floats,
+        allocation: TensorVariable,
+        owner: Ints,
+        shift: TensorVariable | None = None,
     ) -> None:
         rate = self.add_parameter("rate", pm.Gamma, np.float64(self.a), self.b)
-        time = self.add_containers(encoded)[0][:, None] if self.exposure else 1.0
-        time = time if shift is None else time * pm.math.exp(shift)
-        observe_cells(self.observed, pm.Poisson, [rate[allocation] * time], encoded[:, :-1])
+        mean = rate[allocation]
+        if self.exposure:
+            (time,) = self.add_containers(encoded)
+            mean = mean * time[:, None]
+        if shift is not None:
+            mean = mean * pm.math.exp(shift)
+        observe_cells(self.observed, pm.Poisson, [mean], encoded[:, :-1])
 
     def containers(self, encoded: Floats) -> dict[str, Floats]:
         return {self.named("expert_exposure"): encoded[:, -1]} if self.exposure else {}
 
     @property
     def observed(self) -> Observed:
-        return Observed("counts" + self.suffix, ("obs", "counted" + self.suffix))
+        return Observed(self.named("counts"), ("obs", self.named("counted")))
 
     @property
     def outcomes(self) -> list[Outcome]:
         return [Outcome(name, name) for name in self.columns]
 
-    def expected(self, theta: Floats, encoded: Floats, shift: Any = 0.0) -> Floats:
+    def expected(self, theta: Floats, encoded: Floats, shift: Floats | float = 0.0) -> Floats:
         return np.exp(self.by_class(theta)[:, None] + shift) * encoded[:, -1:]
 
     def simulate(
@@ -197,7 +219,7 @@ class PoissonExperts(
         allocation: Ints,
         owner: Ints,
         rng: np.random.Generator,
-        shift: Any = 0.0,
+        shift: Floats | float = 0.0,
     ) -> Floats:
         rate = np.exp(self.by_class(theta)[allocation] + shift)
         return rng.poisson(rate * encoded[:, -1:]).astype(float)

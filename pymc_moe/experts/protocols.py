@@ -190,6 +190,15 @@ class Continuous(ABC):
     def outcome_variances(self, theta: Floats) -> Floats | None:
         """Return the variances, (..., K, F); None if these responses are not continuous."""
 
+    def squared_scales(self, theta: Floats) -> Floats | None:
+        """Return the variances, (..., K, F), or for Student's t the squares of its scale."""
+        return self.outcome_variances(theta)
+
+
+def squared_scales(family: Experts, theta: Floats) -> Floats | None:
+    """Return continuous outcomes' variances or squared scales, (..., K, F); None for others."""
+    return family.squared_scales(theta) if isinstance(family, Continuous) else None
+
 
 def outcome_variances(family: Experts, theta: Floats) -> Floats | None:
     """Return continuous outcomes' variances within each class, (..., K, F); None for others."""
@@ -197,11 +206,22 @@ def outcome_variances(family: Experts, theta: Floats) -> Floats | None:
 
 
 class Curve(NamedTuple):
-    """A regression's response and predictors, and whether its rows have an exposure or trials."""
+    """A regression's response and predictors.
+
+    Attributes
+    ----------
+    has_size : whether its rows have an exposure or trials
+    common : the model columns whose coefficients the classes share
+    """
 
     response: str
     matrix: ModelMatrix
     has_size: bool
+    common: tuple[int, ...]
+
+    def columns(self, encoded: Floats) -> Floats:
+        """Return the model columns, (N, Q), which follow the response in an encoded row."""
+        return encoded[:, 1 : 1 + len(self.matrix.names)]
 
 
 class Curves(ABC):

@@ -11,12 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_moe.data.piles import Scale
-from pymc_moe.experts.base import Family
-from pymc_moe.experts.gaussian import Gaussian
-from pymc_moe.experts.regression.families import RegressionFamily
-from pymc_moe.experts.regression.gaussian import Normal
-from pymc_moe.experts.regression.student import Student
-from pymc_moe.experts.spread import WITHIN
+from pymc_moe.experts.spread import WITHIN, open_to_guesses, with_guesses
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.grids import check_grids, enough_nodes
@@ -37,27 +32,9 @@ def _rebuilt(bound: BoundModel, **changes: Any) -> BoundModel:
     return replace(rebuilt, doubts=bound.doubts)
 
 
-def _left_open(family: Family) -> list[str]:
-    """Return the family's normal or t responses for which the user gave neither sd nor scale.
-
-    A regression with random effects has its own rule, from each unit's own curve.
-    """
-    is_plain_regression = (
-        isinstance(family, RegressionFamily)
-        and family.likelihood in (Normal, Student)
-        and family.formulas()[0].grouping is None
-    )
-    if not (isinstance(family, Gaussian) or is_plain_regression):
-        return []
-    if getattr(family, "scale", None) is not None:
-        return []
-    with_sd = getattr(family, "sd", None) or {}
-    return [name for name in family.responses() if name not in with_sd]
-
-
 def _open_responses(bound: BoundModel) -> list[str]:
     """Return the model's responses whose prior spread the user left to the package."""
-    return [name for family in bound.specification.experts for name in _left_open(family)]
+    return [name for family in bound.specification.experts for name in open_to_guesses(family)]
 
 
 def _with_spreads(bound: BoundModel, spreads: Mapping[str, float]) -> BoundModel:
@@ -66,8 +43,8 @@ def _with_spreads(bound: BoundModel, spreads: Mapping[str, float]) -> BoundModel
         return bound
     experts = []
     for family in bound.specification.experts:
-        if added := {name: spreads[name] for name in _left_open(family) if name in spreads}:
-            family = replace(family, sd=(family.sd or {}) | added)
+        if added := {name: spreads[name] for name in open_to_guesses(family) if name in spreads}:
+            family = with_guesses(family, added)
         experts.append(family)
     return _rebuilt(bound, experts=experts)
 

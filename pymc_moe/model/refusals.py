@@ -15,7 +15,7 @@ from pymc_moe.data.labels import has_numeric_codes, labels_of
 from pymc_moe.data.screening import complaint_of_codes
 from pymc_moe.data.values import is_number
 from pymc_moe.data.wording import listed, rows_text
-from pymc_moe.experts.ordinal import Ordinal
+from pymc_moe.experts.ordinal import rated_responses
 from pymc_moe.experts.regression.families import limits_of
 from pymc_moe.kernels.arrays import Flags
 from pymc_moe.model.specification import Specification
@@ -58,9 +58,7 @@ def refuse_stray_codes(frame: pd.DataFrame, spec: Specification) -> None:
     inside = np.ones(len(frame), dtype=bool)
     if spec.survey:
         inside = spec.survey.row_weights(frame, quiet=True) > 0
-    ratings = {
-        name for family in spec.experts if isinstance(family, Ordinal) for name in family.columns
-    }
+    ratings = rated_responses(spec.experts)
     complaints = {}
     for name in scales_of(frame, spec):
         rows = rows_to_screen(frame, name, spec)

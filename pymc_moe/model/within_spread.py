@@ -7,10 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_moe.data.piles import Scale
-from pymc_moe.experts.base import Experts
-from pymc_moe.experts.protocols import outcome_variances
-from pymc_moe.experts.regression.experts import RegressionExperts
-from pymc_moe.experts.regression.student import Student
+from pymc_moe.experts.protocols import outcome_variances, squared_scales
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.mixture import Mixture
 
@@ -80,14 +77,6 @@ class Measure:
         return np.where(is_shown, ratio, 1.0)
 
 
-def _variances(family: Experts, theta: Floats, with_t: bool) -> Floats | None:
-    """Return each draw's variances within the classes, (S, K, F), if the family is continuous."""
-    if with_t and type(family) is RegressionExperts and isinstance(family.likelihood, Student):
-        log_precision = family.split(theta)[1][..., :1]
-        return family.likelihood.unit**2 * np.exp(-log_precision)
-    return outcome_variances(family, theta)
-
-
 def measures(arrays: Mixture, x: Floats, counts: Floats, with_t: bool = False) -> Iterator[Measure]:
     """Yield each continuous response, given draws, (S, D), and patterns' ``counts``, (K, U).
 
@@ -96,7 +85,7 @@ def measures(arrays: Mixture, x: Floats, counts: Floats, with_t: bool = False) -
     families = zip(arrays.experts, arrays.slices, arrays.observations.encoded, strict=True)
     for family, places, encoded in families:
         thetas = x[:, places]
-        variances = _variances(family, thetas, with_t)
+        variances = squared_scales(family, thetas) if with_t else outcome_variances(family, thetas)
         if variances is None:
             continue
         record_counts = arrays.record_counts(x[-1], counts)

@@ -31,16 +31,16 @@ class _Cells:
 
     graph: FamilyGraph
 
-    def dist(self, *arguments: TensorVariable, size: object = None) -> TensorVariable:
-        """Return the distribution outside a model. The parameters already have its ``size``."""
+    def dist(self, *arguments: TensorVariable, **options: object) -> TensorVariable:
+        """Return the distribution outside a model. Its parameters already have any ``size``."""
         n_parameters = len(self.graph.priors)
         return self.graph.distribution_of(arguments[:n_parameters], arguments[n_parameters:])
 
     def __call__(
-        self, name: str, *arguments: TensorVariable, observed: Floats, dims: tuple[str, ...]
+        self, name: str, /, *arguments: TensorVariable, **options: object
     ) -> TensorVariable:
         model = pm.modelcontext(None)
-        return model.register_rv(self.dist(*arguments), name, observed=observed, dims=dims)
+        return model.register_rv(self.dist(*arguments), name, **options)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """Bind a regression to its data, with the parts that its classes share and its random effects."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,49 +14,68 @@ from pymc_moe.data.units import unit_codes
 from pymc_moe.data.wording import listed
 from pymc_moe.experts.regression.covariance import PARTIAL, VARIANCE, Covariance
 from pymc_moe.experts.regression.experts import RegressionExperts
-from pymc_moe.experts.regression.gaussian import Continuous, Normal
+from pymc_moe.experts.regression.gaussian import PRECISION, LocationScale, Normal
 from pymc_moe.experts.regression.growth import GrowthExperts
 from pymc_moe.experts.regression.likelihood import Likelihood
 from pymc_moe.experts.regression.random_intercept import RandomInterceptExperts
 from pymc_moe.experts.regression.unit_sums import UnitSums
 
+if TYPE_CHECKING:
+    from pymc_moe.experts.regression.families import RegressionFamily
+
+# The argument ``common``: a formula, or a list of terms.
+Common = str | Iterable[str] | None
+_INTERCEPT = ("1",)
+
 
 def effect_scale(likelihood: type[Likelihood]) -> float:
-    """Return that of the half-normal prior: the response's own spread, or two logits or logs."""
+    """Return the scale of the effects' half-normal prior: 2 on a link's scale, or else one sd."""
     return 2.0 if likelihood.is_discrete else 1.0
 
 
-def common_terms(terms: Terms, common: Any) -> list[bool]:
+def common_terms(terms: Terms, common: Common) -> list[bool]:
     """Return whether ``common`` names each of the terms. Raise if it names another."""
-    known = [set(term) for term in terms.key]
-    named = [] if common is None else parse_gate(common, "common").key
-    named = [term for term in named if term != ("1",)]  # type: ignore[assignment]
-    if (other := [":".join(term) for term in named if set(term) not in known]) or (
-        common is not None and not named
-    ):
-        slopes = [":".join(term) for term in terms.key if term != ("1",)]
+    if common is None:
+        return [False] * len(terms.key)
+    in_formula = [set(term) for term in terms.key]
+    named = [term for term in parse_gate(common, "common").key if term != _INTERCEPT]
+    unknown = [":".join(term) for term in named if set(term) not in in_formula]
+    if unknown or not named:
+        slopes = [":".join(term) for term in terms.key if term != _INTERCEPT]
         raise ValueError(
-            f"common names {listed(other) or 'no term'}, but must name some of the formula's "
+            f"common names {listed(unknown) or 'no term'}, but must name some of the formula's "
             f"slopes: {listed(slopes, 12) or 'it has none'}."
         )
-    return [term in list(map(set, named)) for term in known]
+    chosen = [set(term) for term in named]
+    return [term in chosen for term in in_formula]
 
 
-def _common_columns(matrix: ModelMatrix, common: Any) -> tuple[int, ...]:
-    chosen = zip(common_terms(matrix.terms, common), matrix.term_places, strict=True)
-    found = [place for is_common, places in chosen if is_common for place in places]
-    mixing = np.eye(len(matrix.names)) if matrix.scaling.mixing is None else matrix.scaling.mixing
-    if np.abs(np.delete(mixing[:, found], found, axis=0)).max(initial=0.0) > 1e-12:
-        raise ValueError(
-            f"Under GroupNormalGamma, common={common!r} must also name the interactions of its "
-            "terms. Name them, or use another prior."
-        )
-    return tuple(found)
+def _common_columns(matrix: ModelMatrix, common: Common) -> tuple[int, ...]:
+    """Return the model columns whose coefficients the classes share."""
+    columns: list[int] = []
+    for is_common, places in zip(
+        common_terms(matrix.terms, common), matrix.term_places, strict=True
+    ):
+        if is_common:
+            columns.extend(places)
+    mixing = matrix.scaling.mixing
+    if mixing is not None:
+        # A shared coefficient must not be a mixture with one that each class has of its own.
+        with_others = np.delete(mixing[:, columns], columns, axis=0)
+        if np.abs(with_others).max(initial=0.0) > 1e-12:
+            raise ValueError(
+                f"Under GroupNormalGamma, common={common!r} must also name the interactions of its "
+                "terms. Name them, or use another prior."
+            )
+    return tuple(columns)
 
 
 def _check_identified(sums: UnitSums, covariance: Covariance, is_normal: bool) -> None:
-    grouping, matrix = covariance.grouping, covariance.matrix
-    unit, most = grouping.column, int(sums.n.max())
+    """Raise unless the units' visits can tell their random effects apart."""
+    grouping = covariance.grouping
+    matrix = covariance.matrix
+    unit = grouping.column
+    most = int(sums.n.max())
     if most < 2:
         raise ValueError(
             f"{grouping.text} needs repeated measures, but no {unit!r} has two responses. Give "
@@ -63,8 +83,8 @@ def _check_identified(sums: UnitSums, covariance: Covariance, is_normal: bool) -
         )
     # The orthonormal columns mix the user's, so turn them back.
     root = np.einsum("iau,ba->uib", sums.root, np.linalg.inv(covariance.turn))
-    for place in range(1, len(matrix.names) * matrix.has_intercept):
-        if np.linalg.matrix_rank(root[..., [0, place]], 1e-6).max() < 2:
+    for place in range(1, len(matrix.names)):
+        if matrix.has_intercept and np.linalg.matrix_rank(root[..., [0, place]], 1e-6).max() < 2:
             raise ValueError(
                 f"{grouping.text} gives each {unit!r} a slope of {matrix.names[place]!r}, but "
                 f"that varies within no {unit!r}. Keep it among the other terms only."
@@ -86,36 +106,57 @@ def _check_identified(sums: UnitSums, covariance: Covariance, is_normal: bool) -
 
 
 def _with_effects(
-    plain: RegressionExperts, grouping: Grouping, frame: pd.DataFrame, options: Any
+    plain: RegressionExperts, grouping: Grouping, frame: pd.DataFrame, family: "RegressionFamily"
 ) -> RegressionExperts:
-    own, owner = plain.likelihood, unit_codes(frame, grouping.column)
-    covariance = Covariance.learn(grouping, frame, effect_scale(type(own)))
-    y, members = plain.encode(frame), csr_array((np.ones(len(owner)), (owner, range(len(owner)))))
-    y[:, 0] = own.linked(y[:, 0], y[:, -1])
-    sums = UnitSums.of(y[:, :-1], covariance.of(frame), members)
-    _check_identified(sums, covariance, isinstance(own, Normal))
-    if isinstance(own, Continuous) and options.sd is None and options.scale is None:
+    """Return a regression with the random effects of its formula's ``grouping``."""
+    likelihood = plain.likelihood
+    covariance = Covariance.learn(grouping, frame, effect_scale(type(likelihood)))
+    owner = unit_codes(frame, grouping.column)
+    members = csr_array((np.ones(len(owner)), (owner, range(len(owner)))))
+    encoded = plain.encode(frame)
+    y = likelihood.linked(encoded[:, 0], encoded[:, -1])
+    sums = UnitSums.of(np.column_stack([y, plain.columns(encoded)]), covariance.of(frame), members)
+    is_normal = isinstance(likelihood, Normal)
+    _check_identified(sums, covariance, is_normal)
+
+    options = family.options
+    if isinstance(likelihood, LocationScale) and options.sd is None and options.scale is None:
         # People often differ far more than their visits do, and the prior must not hide that.
-        own = replace(
-            own, rate=float(np.fmin(own.rate, np.maximum(sums.residual_variance(), 1e-8) / 2))
-        )
-    shared = (*plain.shared, *(VARIANCE, PARTIAL) * options.equal_covariance)
-    kind = GrowthExperts if isinstance(own, Normal) else RandomInterceptExperts
-    given = plain.n_classes, plain.suffix, own, plain.matrix, plain.prior, plain.size_from
-    return kind(*given, plain.common, shared, covariance=covariance)
+        within_units = np.maximum(sums.residual_variance(), 1e-8)
+        likelihood = replace(likelihood, rate=float(np.fmin(likelihood.rate, within_units / 2)))
+    kind = GrowthExperts if is_normal else RandomInterceptExperts
+    return kind(
+        n_classes=plain.n_classes,
+        suffix=plain.suffix,
+        likelihood=likelihood,
+        matrix=plain.matrix,
+        prior=plain.prior,
+        size_from=plain.size_from,
+        common=plain.common,
+        shared=(*plain.shared, VARIANCE, PARTIAL) if family.equal_covariance else plain.shared,
+        covariance=covariance,
+    )
 
 
 def bind_regression(
-    options: Any, frame: pd.DataFrame, n_classes: int, suffix: str
+    family: "RegressionFamily", frame: pd.DataFrame, n_classes: int, suffix: str
 ) -> RegressionExperts:
-    """Do the work of ``bind`` for the user's family."""
-    terms, kind = options.formulas()[0], options.likelihood
-    is_common = zip(terms.products, common_terms(terms, options.common), strict=True)
-    common = [term_name(term) for term, chosen in is_common if chosen]
-    matrix = ModelMatrix.learn(terms, frame, True, options.prior.by_term, common)[0]
-    column, size = frame[options.responses()[0]], kind.read_size(frame, options.size_from)
-    own = kind.learn(column, size, matrix.has_intercept, options)
-    shared = ("precision_raw",) * getattr(options, "equal_sigma", False)
-    given = n_classes, suffix, own, matrix, options.prior, options.size_from
-    plain = RegressionExperts(*given, _common_columns(matrix, options.common), shared)
-    return _with_effects(plain, terms.grouping, frame, options) if terms.grouping else plain
+    """Return the experts of a user's regression, with codings and priors learnt from ``frame``."""
+    terms = family.formulas()[0]
+    options = family.options
+    by_term = zip(terms.products, common_terms(terms, family.common), strict=True)
+    common = [term_name(term) for term, is_common in by_term if is_common]
+    matrix, _ = ModelMatrix.learn(terms, frame, True, family.prior.by_term, common)
+    (response,) = family.responses()
+    size = family.likelihood.read_size(frame, options.size_from)
+    plain = RegressionExperts(
+        n_classes=n_classes,
+        suffix=suffix,
+        likelihood=family.likelihood.learn(frame[response], size, matrix.has_intercept, options),
+        matrix=matrix,
+        prior=family.prior,
+        size_from=options.size_from,
+        common=_common_columns(matrix, family.common),
+        shared=(PRECISION,) if options.equal_sigma else (),
+    )
+    return _with_effects(plain, terms.grouping, frame, family) if terms.grouping else plain

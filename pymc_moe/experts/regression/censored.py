@@ -1,21 +1,44 @@
 """A normal response of which only the floor or the ceiling is seen, if it lies beyond (Tobit)."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.tensor import TensorVariable
 from scipy.special import erfcx, log_ndtr, ndtr
 
+from pymc_moe.data.censoring import Limits
 from pymc_moe.data.columns import numbers
 from pymc_moe.data.wording import declare_missing, listed, rows_text
-from pymc_moe.experts.regression.gaussian import Continuous
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.experts.regression.gaussian import LocationScale, normal_gradient, normal_log_density
+from pymc_moe.experts.regression.likelihood import (
+    Options,
+    RowDistribution,
+    Tensors,
+)
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.responses.normal import LOG_ROOT_2PI
+
+
+def checked_limits(censored: object) -> Limits:
+    """Return the argument ``censored`` as a floor and a ceiling, with None for an infinite one."""
+    match censored:
+        case [Real() | None as floor, Real() | None as ceiling]:
+            low = None if floor is None or math.isinf(floor) else float(floor)
+            high = None if ceiling is None or math.isinf(ceiling) else float(ceiling)
+            ends = [end for end in (low, high) if end is not None]
+            # NaN fails this comparison too.
+            is_increasing = (np.diff([-np.inf, *ends]) > 0).all()
+            if ends and is_increasing:
+                return low, high
+    raise ValueError(
+        f"censored must be (floor, ceiling), of which one may be None; not {censored!r}."
+    )
 
 
 class _Clipped(NamedTuple):
@@ -24,46 +47,49 @@ class _Clipped(NamedTuple):
     lower: float | None
     upper: float | None
 
-    def __call__(self, name: str, *parameters: Any, **options: Any) -> Any:
-        return pm.Censored(name, pm.Normal.dist(*parameters), *self, **options)
+    def __call__(
+        self, name: str, /, *parameters: TensorVariable, **options: object
+    ) -> TensorVariable:
+        return pm.Censored(name, pm.Normal.dist(*parameters), self.lower, self.upper, **options)
 
-    def dist(self, *parameters: Any, **options: Any) -> Any:
-        return pm.Censored.dist(pm.Normal.dist(*parameters), *self, **options)
+    def dist(self, *parameters: TensorVariable, **options: object) -> TensorVariable:
+        return pm.Censored.dist(pm.Normal.dist(*parameters), self.lower, self.upper, **options)
+
+
+class _Rows(NamedTuple):
+    """The standardised responses, (U,); the rows at a limit; and their sides, 1 for the floor."""
+
+    y: Floats
+    at_limit: Ints
+    side: Floats
 
 
 @dataclass(frozen=True)
-class Censored(Continuous):
+class Censored(LocationScale[_Rows]):
     """The coefficients are those of the uncensored response, and the mean is of what is seen."""
 
-    title, stem, takes = "censored linear", "", (*Continuous.takes, "censored")
+    title = "censored linear"
+    stem = ""
+    takes = (*LocationScale.takes, "censored")
 
     low: float = -math.inf
     high: float = math.inf
 
     @classmethod
-    def checked(cls, options: Any) -> dict[str, Any]:
-        match given := options.censored:
-            case [Real() | None as low, Real() | None as high]:
-                ends = [None if v is None or math.isinf(v) else float(v) for v in (low, high)]
-                if (
-                    len(known := [v for v in ends if v is not None])
-                    and (np.diff([-np.inf, *known]) > 0).all()
-                ):
-                    return {"censored": tuple(ends)}
-        raise ValueError(
-            f"censored must be (floor, ceiling), of which one may be None; not {given!r}."
-        )
-
-    @classmethod
-    def details(cls, options: Any) -> str:
+    def details(cls, options: Options) -> str:
+        assert options.censored is not None
         ends = zip(("floor", "ceiling"), options.censored, strict=True)
         return " and ".join(f"a {name} at {end:g}" for name, end in ends if end is not None)
 
     @classmethod
-    def learn(cls, column: pd.Series, size: Floats, has_intercept: bool, options: Any) -> Self:
-        ends = zip(("low", "high"), options.censored, strict=True)
-        found = super().learn(column, size, has_intercept, options)
-        return replace(found, **{name: end for name, end in ends if end is not None})
+    def learn(cls, column: pd.Series, size: Floats, has_intercept: bool, options: Options) -> Self:
+        assert options.censored is not None
+        floor, ceiling = options.censored
+        return replace(
+            super().learn(column, size, has_intercept, options),
+            low=-math.inf if floor is None else floor,
+            high=math.inf if ceiling is None else ceiling,
+        )
 
     @property
     def filler(self) -> float:
@@ -71,7 +97,8 @@ class Censored(Continuous):
 
     def encode(self, column: pd.Series, size: Floats) -> Floats:
         y = numbers(column)
-        if len(bad := y[(y < self.low) | (y > self.high)]):
+        bad = y[(y < self.low) | (y > self.high)]
+        if len(bad):
             ends = " and ".join(f"{end:g}" for end in (self.low, self.high) if np.isfinite(end))
             raise ValueError(
                 f"Column {column.name!r} is censored at {ends}, but has "
@@ -81,41 +108,51 @@ class Censored(Continuous):
             )
         return y
 
-    def prepare(self, y: Floats, size: Floats) -> Any:
-        rows = np.flatnonzero((y == self.low) | (y == self.high))
-        return super().prepare(y, size), rows, np.where(y[rows] == self.low, 1.0, -1.0)
+    def prepare(self, y: Floats, size: Floats) -> _Rows:
+        at_limit = np.flatnonzero((y == self.low) | (y == self.high))
+        return _Rows(self.linked(y, size), at_limit, np.where(y[at_limit] == self.low, 1.0, -1.0))
 
-    def _beyond(self, eta: Floats, extras: Floats, data: Any) -> Floats:
-        """Return z, (K, censored rows), such that Φ(z) is the chance of lying beyond the bound."""
-        y, rows, side = data
-        return side * (y[rows] - eta[:, rows]) * np.exp(0.5 * extras)
+    def _beyond(self, eta: Floats, extras: Floats, data: _Rows) -> Floats:
+        """Return z, (K, rows at a limit), such that Φ(z) is the chance of lying beyond it."""
+        return data.side * (data.y[data.at_limit] - eta[:, data.at_limit]) * np.exp(0.5 * extras)
 
-    def log_density(self, eta: Floats, extras: Floats, data: Any) -> Floats:
-        z, density = self._beyond(eta, extras, data), super().log_density(eta, extras, data[0])
-        density[:, data[1]] = log_ndtr(z)
+    def log_density(self, eta: Floats, extras: Floats, data: _Rows) -> Floats:
+        z = self._beyond(eta, extras, data)
+        density = normal_log_density(eta, extras, data.y, self.unit)
+        density[:, data.at_limit] = log_ndtr(z)
         return density
 
-    def gradient(self, eta: Floats, extras: Floats, data: Any, weight: Floats) -> Sequence[Floats]:
-        (y, rows, side), z, seen = data, self._beyond(eta, extras, data), weight.copy()
-        hazard, seen[:, rows] = (
-            weight[:, rows] * math.sqrt(2 / math.pi) / erfcx(-z / math.sqrt(2)),
-            0.0,
-        )
-        pull, spread = super().gradient(eta, extras, y, seen)
-        pull[:, rows] = -side * hazard * np.exp(0.5 * extras)
-        return pull, spread + 0.5 * np.vecdot(hazard, z)
+    def gradient(
+        self, eta: Floats, extras: Floats, data: _Rows, weight: Floats
+    ) -> Sequence[Floats]:
+        z = self._beyond(eta, extras, data)
+        # The slope of log Φ(z) is φ(z) / Φ(z), which erfcx gives without underflow.
+        by_z = weight[:, data.at_limit] * math.sqrt(2 / math.pi) / erfcx(-z / math.sqrt(2))
+        weight_inside = weight.copy()
+        weight_inside[:, data.at_limit] = 0.0
+        by_eta, by_log_precision = normal_gradient(eta, extras, data.y, weight_inside)
+        by_eta[:, data.at_limit] = -data.side * by_z * np.exp(0.5 * extras)
+        return by_eta, by_log_precision + 0.5 * np.vecdot(by_z, z)
 
     def mean(self, eta: Floats, extras: Floats, size: Floats) -> Floats:
-        centre, sd = super().mean(eta, extras, size), self.unit * np.exp(-0.5 * extras[..., 0])
-        mean = centre
-        for side, end in (own for own in ((1, self.low), (-1, self.high)) if math.isfinite(own[1])):
-            z = side * (end - centre) / sd
-            mean = mean + side * sd * (z * ndtr(z) + np.exp(-0.5 * z**2 - LOG_ROOT_2PI))
+        """A floor raises the mean, and a ceiling lowers it, by σ (z Φ(z) + φ(z))."""
+        uncensored = super().mean(eta, extras, size)
+        sd = self.unit * np.exp(-0.5 * extras[..., 0])
+        mean = uncensored
+        for side, limit in [(1, self.low), (-1, self.high)]:
+            if math.isfinite(limit):
+                z = side * (limit - uncensored) / sd
+                mean = mean + side * sd * (z * ndtr(z) + np.exp(-0.5 * z**2 - LOG_ROOT_2PI))
         return mean
 
-    def simulate(self, eta: Floats, extras: Floats, size: Floats, rng: np.random.Generator) -> Any:
+    def simulate(
+        self, eta: Floats, extras: Floats, size: Floats, rng: np.random.Generator
+    ) -> np.ndarray:
         return super().simulate(eta, extras, size, rng).clip(self.low, self.high)
 
-    def distribution(self, predictor: Any, shown: Mapping[str, Any], size: Any) -> Sequence[Any]:
-        ends = (end if math.isfinite(end) else None for end in (self.low, self.high))
-        return _Clipped(*ends), predictor, shown["sigma"]
+    def distribution(
+        self, predictor: TensorVariable, shown: Tensors, size: TensorVariable
+    ) -> RowDistribution:
+        lower = self.low if math.isfinite(self.low) else None
+        upper = self.high if math.isfinite(self.high) else None
+        return RowDistribution(_Clipped(lower, upper), [predictor, shown["sigma"]])

@@ -1,24 +1,24 @@
 """The regressions that a user names."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from pymc_moe.data.censoring import Limits
-from pymc_moe.data.formula import Terms, parse_regression, split_responses
+from pymc_moe.data.formula import Grouping, Terms, parse_regression, split_responses
 from pymc_moe.data.wording import joined
 from pymc_moe.experts.base import Experts, Family
 from pymc_moe.experts.poisson import check_exposure
 from pymc_moe.experts.protocols import Remedied
 from pymc_moe.experts.regression.bernoulli import Logistic
-from pymc_moe.experts.regression.binding import bind_regression, common_terms, effect_scale
+from pymc_moe.experts.regression.binding import Common, bind_regression, common_terms, effect_scale
 from pymc_moe.experts.regression.binomial import Binomial
-from pymc_moe.experts.regression.censored import Censored
+from pymc_moe.experts.regression.censored import Censored, checked_limits
 from pymc_moe.experts.regression.covariance import LKJ
 from pymc_moe.experts.regression.gaussian import Normal
-from pymc_moe.experts.regression.likelihood import Likelihood
+from pymc_moe.experts.regression.likelihood import Likelihood, Options
 from pymc_moe.experts.regression.negative_binomial import NegativeBinomial
 from pymc_moe.experts.regression.poisson import Poisson
 from pymc_moe.experts.regression.student import Student
@@ -26,7 +26,7 @@ from pymc_moe.experts.regression.zero_inflated import (
     ZeroInflatedNegativeBinomial,
     ZeroInflatedPoisson,
 )
-from pymc_moe.experts.spread import spread_guesses
+from pymc_moe.experts.spread import TakesSd, sd_by_column, spread_guesses
 from pymc_moe.priors.base import Prior, check_prior
 from pymc_moe.priors.ridge import Ridge
 from pymc_moe.validation import check_choice, check_positive
@@ -44,6 +44,11 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
 }
 
 
+def _has_random_slopes(grouping: Grouping) -> bool:
+    """Return whether a term such as ``(1 + t | id)`` has more than an intercept."""
+    return grouping.terms.key != (("1",),)
+
+
 @dataclass(frozen=True)
 class RegressionFamily(Family, Remedied):
     """A family with one response, a formula of its own, and a ``likelihood``."""
@@ -52,46 +57,49 @@ class RegressionFamily(Family, Remedied):
 
     formula: str
     prior: Prior = field(default_factory=Ridge)
-    common: Any = field(default=None, kw_only=True)
+    common: Common = field(default=None, kw_only=True)
     equal_covariance: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         check_prior(self.prior)
         check_choice((False, True), equal_covariance=self.equal_covariance)
-        check_choice((False, True), equal_sigma=getattr(self, "equal_sigma", False))
+        check_choice((False, True), equal_sigma=self.options.equal_sigma)
         if isinstance(self.common, Iterable) and not isinstance(self.common, str):
             object.__setattr__(self, "common", tuple(map(str, self.common)))
         common_terms(self._terms, self.common)
-        if (grouping := self._terms.grouping) is None:
+        grouping = self._terms.grouping
+        if grouping is None:
             if not self.equal_covariance:
                 raise ValueError(
                     f"equal_covariance needs random effects, which formula={self.formula!r} lacks."
                 )
-        elif self.likelihood is not Normal and grouping.terms.key != (("1",),):
+        elif self.likelihood is not Normal and _has_random_slopes(grouping):
             raise ValueError(
                 f"A {self.likelihood.title} regression can have a random intercept only, as in "
                 f"(1 | {grouping.column}), not {grouping.text}: each further effect would multiply "
                 "the cost of its quadrature."
             )
-        check_exposure(getattr(self, "exposure", None))
+        check_exposure(self.options.exposure)
         if set(self.responses()) & set(self.predictors()):
             raise ValueError(f"formula={self.formula!r} has its response on both sides.")
 
     @property
-    def size_from(self) -> Any:
-        """What gives each row's exposure or trials, if anything."""
-        return getattr(self, "exposure", None) or getattr(self, "trials", None)
+    def options(self) -> Options:
+        """What the likelihood reads, with defaults for the fields that this class lacks."""
+        names = {option.name for option in fields(Options)}
+        return Options(**{name: value for name, value in vars(self).items() if name in names})
 
     @property
-    def namespace(self) -> Any:
+    def namespace(self) -> Hashable:
         return self.likelihood.stem
 
     def responses(self) -> tuple[str, ...]:
         return (parse_regression(self.formula)[0],)
 
     def predictors(self) -> tuple[str, ...]:
-        columns = tuple(dict.fromkeys(name for own in self.formulas() for name in own.columns))
-        return columns + (self.size_from,) * isinstance(self.size_from, str)
+        columns = tuple(dict.fromkeys(name for terms in self.formulas() for name in terms.columns))
+        size_from = self.options.size_from
+        return (*columns, size_from) if isinstance(size_from, str) else columns
 
     @property
     def _terms(self) -> Terms:
@@ -101,21 +109,32 @@ class RegressionFamily(Family, Remedied):
         terms = self._terms
         return (terms, terms.grouping.terms) if terms.grouping else (terms,)
 
-    def _shared_in_words(self) -> list[str]:
-        named = self.common if isinstance(self.common, str) else joined(self.common or [""])
-        found = [f"the slopes of {named} shared by the classes"] * bool(named)
-        found += ["one residual variance for all classes"] * getattr(self, "equal_sigma", False)
+    def _details(self) -> list[str]:
+        """Return the phrases that follow "with" in a report."""
+        options = self.options
+        details = []
+        if options.exposure:
+            details.append(f"{options.exposure} as the exposure")
+        if of_likelihood := self.likelihood.details(options):
+            details.append(of_likelihood)
+        if self.common:
+            named = self.common if isinstance(self.common, str) else joined(list(self.common))
+            details.append(f"the slopes of {named} shared by the classes")
+        if options.equal_sigma:
+            details.append("one residual variance for all classes")
         if grouping := self._terms.grouping:
-            has_several = grouping.terms.key != (("1",),)
-            found.append(
-                f"normal random effects that were integrated out, whose (co)variances "
-                f"{'the classes shared' if self.equal_covariance else 'differed by class'} "
-                f"(half-normal priors of scale {effect_scale(self.likelihood):g} on the "
+            sharing = "the classes shared" if self.equal_covariance else "differed by class"
+            priors = (
+                f"half-normal priors of scale {effect_scale(self.likelihood):g} on the "
                 "standardised standard deviations"
-                + f", and LKJ({LKJ:g}) on the correlations" * has_several
-                + ")"
             )
-        return found
+            if _has_random_slopes(grouping):
+                priors += f", and LKJ({LKJ:g}) on the correlations"
+            details.append(
+                "normal random effects that were integrated out, whose (co)variances "
+                f"{sharing} ({priors})"
+            )
+        return details
 
     def scales(self) -> tuple[str, ...]:
         return () if self.likelihood is Logistic else self.responses()
@@ -127,21 +146,19 @@ class RegressionFamily(Family, Remedied):
         return f"(1 | {column}) in the regression"
 
     def in_words(self) -> str:
-        exposure = getattr(self, "exposure", None)
-        details = [f"{exposure} as the exposure" * bool(exposure), self.likelihood.details(self)]
-        details = list(filter(None, details)) + self._shared_in_words()
-        return (
+        text = (
             f"{self.likelihood.title} regression {self.formula}, whose standardised slopes had "
-            + self.prior.in_words()
-            + f", with {joined(details)}" * bool(details)
+            f"{self.prior.in_words()}"
         )
+        details = self._details()
+        return f"{text}, with {joined(details)}" if details else text
 
     def bind(self, frame: pd.DataFrame, n_classes: int, suffix: str) -> Experts:
         return bind_regression(self, frame, n_classes, suffix)
 
 
 @dataclass(frozen=True)
-class Regression(RegressionFamily):
+class Regression(RegressionFamily, TakesSd):
     """A regression with each class's own coefficients, and any of several likelihoods.
 
     The posterior gains the coefficients in the data's units, as ``coef`` (component, term) for
@@ -188,20 +205,26 @@ class Regression(RegressionFamily):
     dof: float = 3.0
     scale: float | None = None
     sd: float | Mapping[str, float] | None = None
-    positive: Any = None
+    positive: Hashable = None
     equal_sigma: bool = False
 
     def __post_init__(self) -> None:
         check_choice(tuple(LIKELIHOODS), family=self.family)
-        takes = {*self.likelihood.takes, *(own.name for own in fields(RegressionFamily))}
-        for option in (own for own in fields(self) if own.kw_only and own.name not in takes):
-            if getattr(self, option.name) not in (None, option.default):
+        for option in fields(Options):
+            is_given = getattr(self, option.name) not in (None, option.default)
+            if is_given and option.name not in self.likelihood.takes:
                 raise ValueError(f"family={self.family!r} takes no {option.name}=.")
         super().__post_init__()
         check_positive(dof=self.dof, scale=1.0 if self.scale is None else self.scale)
         object.__setattr__(self, "sd", spread_guesses(self.sd, self.scale, self.responses()))
-        for name, value in self.likelihood.checked(self).items():
-            object.__setattr__(self, name, value)
+        if self.censored is not None:
+            object.__setattr__(self, "censored", checked_limits(self.censored))
+        self.likelihood.check(self.options)
+
+    @property
+    def leaves_sd_open(self) -> bool:
+        is_plain = self.likelihood in (Normal, Student) and self._terms.grouping is None
+        return is_plain and self.scale is None
 
     @property
     def likelihood(self) -> type[Likelihood]:  # type: ignore[override]
@@ -210,16 +233,27 @@ class Regression(RegressionFamily):
         return Censored if is_censored else LIKELIHOODS[self.family]
 
     def responses(self) -> tuple[str, ...]:
-        return tuple(parse_regression(own)[0] for own in split_responses(self.formula))
+        return tuple(parse_regression(formula)[0] for formula in split_responses(self.formula))
 
     @property
     def _terms(self) -> Terms:
         return parse_regression(split_responses(self.formula)[0])[1]
 
     def split_by_response(self) -> tuple[Family, ...]:
-        sd: Any = self.sd or {}
+        sd = sd_by_column(self.sd, self.responses())
         pairs = zip(split_responses(self.formula), self.responses(), strict=True)
-        return tuple(replace(self, formula=own, sd=sd.get(name)) for own, name in pairs)
+        return tuple(replace(self, formula=formula, sd=sd.get(name)) for formula, name in pairs)
+
+
+def has_sigma(family: Family) -> bool:
+    """Return whether a family is a regression with a σ, which its classes could share."""
+    return isinstance(family, RegressionFamily) and "equal_sigma" in family.likelihood.takes
+
+
+def with_options(family: Family, options: Mapping[str, Any]) -> Family:
+    """Return a regression with other values of some of its arguments."""
+    assert isinstance(family, RegressionFamily)
+    return replace(family, **options)
 
 
 def limits_of(families: Iterable[Family]) -> dict[str, Limits]:
@@ -233,7 +267,7 @@ def limits_of(families: Iterable[Family]) -> dict[str, Limits]:
 
 
 @dataclass(frozen=True)
-class LinearRegression(RegressionFamily):
+class LinearRegression(RegressionFamily, TakesSd):
     """Linear regression with each class's own coefficients and residual variance.
 
     The response and covariates are standardised for the priors. The posterior gains ``coef``
@@ -273,6 +307,10 @@ class LinearRegression(RegressionFamily):
         check_positive(dof=self.dof, scale=1.0 if self.scale is None else self.scale)
         object.__setattr__(self, "sd", spread_guesses(self.sd, self.scale, self.responses()))
 
+    @property
+    def leaves_sd_open(self) -> bool:
+        return self._terms.grouping is None and self.scale is None
+
 
 @dataclass(frozen=True)
 class LogisticRegression(RegressionFamily):
@@ -295,7 +333,7 @@ class LogisticRegression(RegressionFamily):
 
     likelihood = Logistic
 
-    positive: Any = None
+    positive: Hashable = None
 
 
 @dataclass(frozen=True)

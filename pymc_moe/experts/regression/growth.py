@@ -1,18 +1,18 @@
 """Growth mixtures: a unit's responses are N(Xβ, ZDZ' + σ²I)."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy.sparse import csr_array
 
 from pymc_moe.experts.dependence.residuals import Records
 from pymc_moe.experts.regression.covariance import VARIANCE
-from pymc_moe.experts.regression.mixed import MixedExperts
+from pymc_moe.experts.regression.gaussian import PRECISION
+from pymc_moe.experts.regression.mixed import GivenShift, MixedExperts
 from pymc_moe.experts.regression.unit_sums import UnitSums
 from pymc_moe.experts.unit_effects import Prepared
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -26,13 +26,13 @@ class GrowthExperts(MixedExperts):
 
     @cached_property
     def _n_matrices(self) -> int:
-        """C: one if the classes share D and σ."""
-        return 1 if {VARIANCE, "precision_raw"} <= set(self.shared) else self.n_classes
+        """How many distinct covariance matrices a unit has: one if the classes share D and σ."""
+        return 1 if {VARIANCE, PRECISION} <= set(self.shared) else self.n_classes
 
     def start(self) -> Floats:
-        full = self.in_full(theta := np.zeros(self.size))
-        full[:, len(self.matrix.names) + 1 :][:, : len(self.covariance.turn)] = -1.5
-        theta[self.places] = full
+        """Each effect begins with about a fifth of the response's variance."""
+        theta = np.zeros(self.size)
+        theta[self.declared[self.named(VARIANCE)].places] = -1.5
         return theta
 
     def prepare_units(self, encoded: Floats, members: csr_array) -> Prepared:
@@ -40,14 +40,15 @@ class GrowthExperts(MixedExperts):
         columns = np.column_stack([y, -self.columns(encoded)])
         return Prepared(UnitSums.of(columns, self.effect_columns(encoded), members))
 
-    def evaluate(self, theta: Floats, data: UnitSums) -> tuple[Floats, Any]:
+    def evaluate(self, theta: Floats, data: UnitSums) -> tuple[Floats, list[Floats]]:
         constant = LOG_ROOT_2PI + math.log(self.likelihood.unit)
         full = np.ascontiguousarray(self.in_full(theta))
-        out, *kept = growth.density(full, self._n_matrices, constant, *data)
-        return out, kept
+        log_density, *kept = growth.density(full, self._n_matrices, constant, *data)
+        return log_density, kept
 
     def gradient(self, theta: Floats, data: Prepared, weight: Floats) -> Floats:
-        full, weight = (np.ascontiguousarray(own, float) for own in (self.in_full(theta), weight))
+        full = np.ascontiguousarray(self.in_full(theta), float)
+        weight = np.ascontiguousarray(weight, float)
         return self.gathered(growth.gradient(full, weight, *self.kept(theta, data), *data.data))
 
     @staticmethod
@@ -82,19 +83,33 @@ class GrowthExperts(MixedExperts):
 
     def outcome_variances(self, theta: Floats) -> Floats:
         """Return the mean over the training rows, whose columns z are orthonormal."""
-        own = self.likelihood.unit**2 * (self.factors(theta) ** 2).sum(axis=(-2, -1))
-        return super().outcome_variances(theta) + own[..., None]  # type: ignore[operator]
+        of_residuals = self.shown_extras(theta)["sigma"] ** 2
+        of_effects = self.likelihood.unit**2 * (self.factors(theta) ** 2).sum(axis=(-2, -1))
+        return (of_residuals + of_effects)[..., None]
 
     def unit_logp(
-        self, value: Any, has: Any, owner: Ints, loading: Any, given: Callable[[Any], Any]
-    ) -> Any:
-        """By Woodbury's identity."""
-        (_, mean, sigma), q, n = given(0.0), len(self.covariance.turn), int(owner.max()) + 1
-        residual, loading = has * (value - mean) / sigma, loading * (has / sigma)[:, None]
-        inner = pt.zeros((n, q, q))[owner].inc(loading[:, :, None] * loading[:, None]) + np.eye(q)
-        root = pt.linalg.cholesky(inner)
-        total = pt.zeros((n, q))[owner].inc(loading * residual[:, None])
-        white = pt.linalg.solve_triangular(root, total, lower=True, b_ndim=1)
-        rows = -0.5 * residual**2 - has * (pt.log(sigma) + LOG_ROOT_2PI)
+        self,
+        value: TensorVariable,
+        has: TensorVariable,
+        owner: Ints,
+        loading: TensorVariable,
+        given: GivenShift,
+    ) -> TensorVariable:
+        """Use Woodbury's identity, so that only a q × q matrix is factored for each unit.
+
+        With residuals r and loadings A in units of σ, and LL' = I + A'A, the log density is that
+        of independent rows, plus |L⁻¹A'r|² / 2 − log det L.
+        """
+        mean, sigma = given(0.0).parameters
+        q = len(self.effect_names)
+        n_units = int(owner.max()) + 1
+        residual = pt.switch(has, (value - mean) / sigma, 0.0)
+        loading = loading * pt.switch(has, 1 / sigma, 0.0)[:, None]
+        gram = pt.zeros((n_units, q, q))[owner].inc(loading[:, :, None] * loading[:, None])
+        root = pt.linalg.cholesky(gram + np.eye(q))
+        projected = pt.zeros((n_units, q))[owner].inc(loading * residual[:, None])
+        whitened = pt.linalg.solve_triangular(root, projected, lower=True, b_ndim=1)
+        by_row = -0.5 * residual**2 - pt.switch(has, pt.log(sigma) + LOG_ROOT_2PI, 0.0)
+        independent = pt.zeros(n_units)[owner].inc(by_row)
         log_determinant = pt.log(root[:, np.arange(q), np.arange(q)]).sum(axis=1)
-        return pt.zeros(n)[owner].inc(rows) + 0.5 * (white**2).sum(axis=1) - log_determinant
+        return independent + 0.5 * (whitened**2).sum(axis=1) - log_determinant

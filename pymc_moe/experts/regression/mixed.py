@@ -3,12 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_moe.data.model_matrix import ModelMatrix
 from pymc_moe.experts.dependence.residuals import OwnResiduals, Records, Residual, shift_residuals
@@ -17,11 +17,15 @@ from pymc_moe.experts.parameters import Profile, Variable
 from pymc_moe.experts.protocols import RandomSlopes
 from pymc_moe.experts.regression.covariance import PARTIAL, VARIANCE, Covariance
 from pymc_moe.experts.regression.experts import RegressionExperts
-from pymc_moe.experts.regression.likelihood import Extra
+from pymc_moe.experts.regression.likelihood import Extra, RowDistribution
 from pymc_moe.experts.unit_effects import UnitEffects
 from pymc_moe.kernels.arrays import Floats, Ints
 
+# For each variable that shows D: its dimension, and its name in a profile.
 _DIMS = {"effect_sd": "effect", "effect_correlation": "effect_pair"}
+_WORDS = {"effect_sd": "sd", "effect_correlation": "cor"}
+# From what the effects add to the rows' predictors, to the rows' distribution.
+GivenShift = Callable[[TensorVariable], RowDistribution]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         return self.covariance.factor(self.spreads(theta))
 
     def effect_columns(self, encoded: Floats) -> Floats:
-        """Return z, (N, q)."""
+        """Return the columns z of the q effects, (N, q)."""
         return encoded[:, 1 + len(self.matrix.names) : -1]
 
     def encode(self, frame: pd.DataFrame) -> Floats:
@@ -81,11 +85,16 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         return super().ranges() | {self.named("effect_sd"): "log"}
 
     def profile(self, theta: Floats) -> Profile:
-        (names, values), shown = super().profile(theta), self._shown_spreads(theta)
-        for (name, dim), word in zip(_DIMS.items(), ("sd", "cor"), strict=True):
-            labels = self.coords()[self.named(dim)] if name in shown else []
-            names += [f"{word}({self.likelihood.response}: {label})" for label in labels]
+        names, values = super().profile(theta)
+        shown = self._shown_spreads(theta)
+        for name in shown:
+            labels = self.coords()[self.named(_DIMS[name])]
+            names += [f"{_WORDS[name]}({self.likelihood.response}: {label})" for label in labels]
         return Profile(names, np.concatenate([values, *shown.values()], axis=-1))
+
+    def squared_scales(self, theta: Floats) -> Floats | None:
+        """The effects add to the spread within a class, so σ² alone is no measure of it."""
+        return self.outcome_variances(theta)
 
     def given_effects(
         self,
@@ -109,7 +118,7 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         allocation: Ints,
         owner: Ints,
         rng: np.random.Generator,
-        shift: Any = 0.0,
+        shift: Floats | float = 0.0,
     ) -> Floats:
         noise = rng.standard_normal((owner.max() + 1, 1, len(self.effect_names)))
         effects = np.vecdot(self.factors(theta)[allocation], noise[owner])
@@ -132,22 +141,27 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
     # The PyMC model
 
     def containers(self, encoded: Floats) -> dict[str, Floats]:
-        own = {self.named("effect_design"): self.effect_columns(encoded)}
-        return super().containers(encoded) | own
+        of_effects = {self.named("effect_design"): self.effect_columns(encoded)}
+        return super().containers(encoded) | of_effects
 
     @abstractmethod
     def unit_logp(
-        self, value: Any, has: Any, owner: Ints, loading: Any, given: Callable[[Any], Any]
-    ) -> Any:
+        self,
+        value: TensorVariable,
+        has: TensorVariable,
+        owner: Ints,
+        loading: TensorVariable,
+        given: GivenShift,
+    ) -> TensorVariable:
         """Return the graph of each unit's log density, (units,).
 
         A row's predictor gains its ``loading``, (q,), times its unit's standard normals.
-        ``given(shift)`` is the rows' PyMC distribution and its parameters.
+        ``value`` is the responses, (N,), and ``has`` says which are no gap.
         """
 
     def _add_inputs(
-        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any
-    ) -> tuple["_ResponsesOfUnits", list[Any]]:
+        self, encoded: Floats, allocation: TensorVariable, owner: Ints, shift: TensorVariable | None
+    ) -> tuple["_ResponsesOfUnits", list[TensorVariable]]:
         """Add the parameters to the current model. Return the responses' distribution and inputs.
 
         ``shift``, (N, 1) or None, is added to η.
@@ -166,7 +180,7 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         inputs = [loading, predictor, sizes, *shown.values()]
         return _ResponsesOfUnits(self, owner, list(shown)), inputs
 
-    def _coded(self, encoded: Floats) -> Any:
+    def _coded(self, encoded: Floats) -> TensorVariable:
         """Return the responses as PyMC holds them, (N,): a discrete gap has a code."""
         y = encoded[:, 0]
         if self.likelihood.is_discrete:
@@ -174,7 +188,11 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         return pt.constant(y)
 
     def add_variables(
-        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
+        self,
+        encoded: Floats,
+        allocation: TensorVariable,
+        owner: Ints,
+        shift: TensorVariable | None = None,
     ) -> None:
         responses, inputs = self._add_inputs(encoded, allocation, owner, shift)
         variable = pm.CustomDist(
@@ -189,8 +207,12 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         variable.tag.has_coded_gaps = self.likelihood.is_discrete
 
     def add_unit_log_density(
-        self, encoded: Floats, allocation: Any, owner: Ints, shift: Any = None
-    ) -> Any:
+        self,
+        encoded: Floats,
+        allocation: TensorVariable,
+        owner: Ints,
+        shift: TensorVariable | None = None,
+    ) -> TensorVariable:
         """Add the parameters to the current model. Return each unit's log density in them."""
         responses, inputs = self._add_inputs(encoded, allocation, owner, shift)
         return responses.logp_by_unit(self._coded(encoded), *inputs)
@@ -208,19 +230,27 @@ class _ResponsesOfUnits:
     owner: Ints
     extra_names: list[str]
 
-    def _given(self, shift: Any, predictor: Any, size: Any, *extras: Any) -> Any:
-        """Return the rows' PyMC distribution and its parameters, given the effects' ``shift``."""
+    def _given(
+        self,
+        shift: TensorVariable,
+        predictor: TensorVariable,
+        size: TensorVariable,
+        *extras: TensorVariable,
+    ) -> RowDistribution:
+        """Return the rows' distribution, given the effects' ``shift``."""
         by_name = dict(zip(self.extra_names, extras, strict=True))
         return self.experts.likelihood.distribution(predictor + shift, by_name, size)
 
-    def dist(self, loading: Any, *inputs: Any) -> Any:
+    def dist(self, loading: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         """Return a forward draw. PyMC passes a size after the inputs, which is not needed."""
         noise = pm.Normal.dist(shape=(int(self.owner.max()) + 1, len(self.experts.effect_names)))
         shift = (loading * noise[self.owner]).sum(axis=1)
-        distribution, *parameters = self._given(shift, *inputs[:-1])
+        distribution, parameters = self._given(shift, *inputs[:-1])
         return distribution.dist(*parameters)
 
-    def logp_by_unit(self, value: Any, loading: Any, *inputs: Any) -> Any:
+    def logp_by_unit(
+        self, value: TensorVariable, loading: TensorVariable, *inputs: TensorVariable
+    ) -> TensorVariable:
         """Return each unit's log density, (units,)."""
         likelihood = self.experts.likelihood
         has = pt.neq(value, GAP) if likelihood.is_discrete else ~pt.isnan(value)
@@ -229,6 +259,8 @@ class _ResponsesOfUnits:
             value, has, self.owner, loading, lambda shift: self._given(shift, *inputs)
         )
 
-    def logp(self, value: Any, loading: Any, *inputs: Any) -> Any:
+    def logp(
+        self, value: TensorVariable, loading: TensorVariable, *inputs: TensorVariable
+    ) -> TensorVariable:
         """Return the log density of all units."""
         return self.logp_by_unit(value, loading, *inputs).sum()

@@ -1,23 +1,28 @@
 """A random intercept under any likelihood, by quadrature."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy.sparse import csr_array
 
 from pymc_moe.experts.dependence.residuals import Records
+from pymc_moe.experts.observed import cell_log_density
 from pymc_moe.experts.regression.experts import RegressionData, RegressionExperts
-from pymc_moe.experts.regression.mixed import MixedExperts
+from pymc_moe.experts.regression.mixed import GivenShift, MixedExperts
 from pymc_moe.experts.unit_effects import OnGrid, Prepared
 from pymc_moe.kernels.arrays import Floats, Ints
 
 
 class _Data(NamedTuple):
-    """The distinct records; and how often each unit has each that is no gap, both ways round."""
+    """V distinct records, and the U units that have them.
+
+    Attributes
+    ----------
+    to_units, to_records : how often each unit has each record that is no gap, (U, V) and (V, U)
+    """
 
     records: RegressionData
     to_units: csr_array
@@ -33,13 +38,13 @@ class RandomInterceptExperts(OnGrid, MixedExperts):  # type: ignore[misc]
         return f"intercept of {self.likelihood.response}"
 
     def _shifts(self, theta: Floats) -> Floats:
-        """Return them, (K, Q)."""
+        """Return each class's intercept at each of the Q nodes, (K, Q)."""
         return np.exp(0.5 * self.spreads(theta)) * self.nodes
 
     def _at_nodes(self, theta: Floats, x: Floats) -> tuple[Floats, Floats]:
-        """Return η, (K × Q, V), and the extras."""
-        b, extras = self.split(theta)
-        eta = (b @ x)[:, None] + self._shifts(theta)[..., None]
+        """Return η, (K × Q, V), and the extras, (K × Q, E), as if each node were a class."""
+        coefficients, extras = self.split(theta)
+        eta = (coefficients @ x)[:, None] + self._shifts(theta)[..., None]
         return eta.reshape(-1, x.shape[1]), extras.repeat(self.n_nodes, axis=0)
 
     def prepare_units(self, encoded: Floats, members: csr_array) -> Prepared:
@@ -48,25 +53,30 @@ class RandomInterceptExperts(OnGrid, MixedExperts):  # type: ignore[misc]
         return Prepared(_Data(self.prepare(encoded), present, csr_array(present.T)))
 
     def at_nodes(self, theta: Floats, data: _Data) -> Floats:
-        each = self.likelihood.log_density(*self._at_nodes(theta, data.records.x), data.records.own)
-        return np.ascontiguousarray((data.to_units @ each.T).T)
+        eta, extras = self._at_nodes(theta, data.records.x)
+        by_record = self.likelihood.log_density(eta, extras, data.records.responses)
+        return np.ascontiguousarray((data.to_units @ by_record.T).T)
 
     def gradient(self, theta: Floats, data: Prepared, weight: Floats) -> Floats:
         records, _, to_records = data.data
         weight = np.ascontiguousarray((to_records @ self.node_weights(theta, data, weight).T).T)
-        found = self.likelihood.gradient(*self._at_nodes(theta, records.x), records.own, weight)
-        slope, *others = (own.reshape(self.n_classes, self.n_nodes, -1) for own in found)
-        spread = 0.5 * np.vecdot(slope.sum(axis=2), self._shifts(theta))
-        parts = slope.sum(axis=1) @ records.x.T, *(own.sum(axis=1) for own in others), spread
+        eta, extras = self._at_nodes(theta, records.x)
+        gradients = self.likelihood.gradient(eta, extras, records.responses, weight)
+        by_eta, *by_extras = (part.reshape(self.n_classes, self.n_nodes, -1) for part in gradients)
+        parts = [by_eta.sum(axis=1) @ records.x.T]
+        parts += [by_extra.sum(axis=1) for by_extra in by_extras]
+        # The intercept at a node is proportional to exp(log variance / 2).
+        parts.append(0.5 * np.vecdot(by_eta.sum(axis=2), self._shifts(theta)))
         return self.gathered(np.column_stack(parts))
 
     def effects_given(
         self, theta: Floats, data: Prepared, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         mean, drawn = super().effects_given(theta, data, rng)
-        return mean * (sd := self.factors(theta)), drawn * sd
+        sd = self.factors(theta)
+        return mean * sd, drawn * sd
 
-    def expected(self, theta: Floats, encoded: Floats, shift: Any = 0.0) -> Floats:
+    def expected(self, theta: Floats, encoded: Floats, shift: Floats | float = 0.0) -> Floats:
         """Return the mean over the intercepts, which a link sets apart from that at zero."""
         mean = np.zeros((self.n_classes, len(encoded), 1))
         for chance, intercepts in zip(np.exp(self.log_weights), self._shifts(theta).T, strict=True):
@@ -78,23 +88,26 @@ class RandomInterceptExperts(OnGrid, MixedExperts):  # type: ignore[misc]
         rows = records.data.data.records
         eta, extras = self._at_nodes(theta, rows.x)
         weight = rows.weighted(np.ones(eta.shape))
-        slopes, *_ = self.likelihood.gradient(eta, extras, rows.own, weight)
+        slopes, *_ = self.likelihood.gradient(eta, extras, rows.responses, weight)
         slopes = slopes.reshape(self.n_classes, self.n_nodes, -1)
         chances = self.node_chances(theta, records.data)
         return np.einsum("kqf,kqf->kf", chances[..., records.pattern], slopes[..., records.record])
 
     def outcome_variances(self, theta: Floats) -> Floats | None:
-        found = super().outcome_variances(theta)
-        return None if found is None else np.nan * found
+        """Return NaN for a continuous response, which is not normal within a class."""
+        variances = super().outcome_variances(theta)
+        return None if variances is None else np.full(variances.shape, np.nan)
 
     def unit_logp(
-        self, value: Any, has: Any, owner: Ints, loading: Any, given: Callable[[Any], Any]
-    ) -> Any:
-        kind, *parameters = given(self.nodes[:, None] * loading[:, 0])
+        self,
+        value: TensorVariable,
+        has: TensorVariable,
+        owner: Ints,
+        loading: TensorVariable,
+        given: GivenShift,
+    ) -> TensorVariable:
+        kind, parameters = given(self.nodes[:, None] * loading[:, 0])
         value = pt.broadcast_to(value, (self.n_nodes, value.shape[0]))
-        if hasattr(kind, "log_density"):
-            each = kind.log_density(value, *parameters)
-        else:
-            each = pm.logp(kind.dist(*parameters), value)
-        total = pt.zeros((int(owner.max()) + 1, self.n_nodes))[owner].inc(pt.switch(has, each, 0).T)
+        by_row = pt.switch(has, cell_log_density(kind, value, *parameters), 0)
+        total = pt.zeros((int(owner.max()) + 1, self.n_nodes))[owner].inc(by_row.T)
         return pt.logsumexp(total + self.log_weights, axis=1)

@@ -17,7 +17,7 @@ def _products(members: csr_array, first: Floats, second: Floats) -> Floats:
 
 
 class UnitSums(NamedTuple):
-    """Of m columns W, where a unit's q columns are Z = BR, and B is orthonormal.
+    """Each unit's sums of m columns W, where its q effects' columns are Z = BR, B orthonormal.
 
     Attributes
     ----------
@@ -36,20 +36,29 @@ class UnitSums(NamedTuple):
 
     @classmethod
     def of(cls, columns: Floats, z: Floats, members: csr_array) -> "UnitSums":
-        """Sum rows, (V, m) and (V, q), whose first column is NaN in a gap."""
-        has = ~np.isnan(columns[:, :1])
-        columns, z = np.where(has, columns, 0.0), z * has
+        """Sum V records' ``columns``, (V, m), and ``z``, (V, q), by units' ``members``, (U, V).
+
+        The first column is the response, NaN in a gap.
+        """
+        has_response = ~np.isnan(columns[:, :1])
+        columns = np.where(has_response, columns, 0.0)
+        z = np.where(has_response, z, 0.0)
+
+        # R = length · axes, from the eigenvectors of Z'Z. A unit with few rows lacks some axes.
         values, vectors = np.linalg.eigh(_products(members, z, z))
-        is_real = values > _NOTHING * values[:, -1:]
-        length = np.sqrt(np.where(is_real, values, 1.0))[..., None]
-        axes = vectors.mT * is_real[..., None]
-        between, total = axes / length @ _products(members, z, columns), members @ columns**2
-        is_varying = (total - (between**2).sum(axis=1)).sum(axis=0) > _NOTHING * total.sum(axis=0)
-        varying = np.union1d(0, np.flatnonzero(is_varying))
-        own, explained = columns[:, varying], between[..., varying]
-        within = _products(members, own, own) - explained.mT @ explained
+        has_axis = values > _NOTHING * values[:, -1:]
+        length = np.sqrt(np.where(has_axis, values, 1.0))[..., None]
+        axes = np.where(has_axis[..., None], vectors.mT, 0.0)
+        between = axes / length @ _products(members, z, columns)
+
+        squares = members @ columns**2
+        unexplained = (squares - (between**2).sum(axis=1)).sum(axis=0)
+        varying = np.union1d(0, np.flatnonzero(unexplained > _NOTHING * squares.sum(axis=0)))
+        explained = between[..., varying]
+        within = _products(members, columns[:, varying], columns[:, varying])
+        within -= explained.mT @ explained
         return cls(
-            members @ (1.0 * has[:, 0]),
+            members @ has_response[:, 0].astype(float),
             np.ascontiguousarray(np.moveaxis(axes * length, 0, -1)),
             np.ascontiguousarray(between.T),
             varying,
@@ -57,7 +66,7 @@ class UnitSums(NamedTuple):
         )
 
     def residual_variance(self) -> float:
-        """Return that of the first column about the units' own curves, NaN if too few show it."""
+        """Return the response's variance about the units' own curves; NaN if too few show it."""
         total = self.within.sum(axis=2)
         slopes = np.linalg.lstsq(total[1:, 1:], total[1:, 0], rcond=_NOTHING)[0]
         df = self.n.sum() - self.root.any(axis=1).sum() - len(slopes)
@@ -65,10 +74,10 @@ class UnitSums(NamedTuple):
 
     def identifies_variances(self) -> bool:
         """Return whether ZDZ' + σ²I, over all units, tells every entry of D and σ² apart."""
-        gram, (a, b) = (
-            np.einsum("iau,ibu->abu", self.root, self.root),
-            np.tril_indices(len(self.root)),
-        )
+        gram = np.einsum("iau,ibu->abu", self.root, self.root)
+        # Fisher's information at D = 0 and σ² = 1, up to each parameter's scale. Its rows are D's
+        # entries (a, b), and last σ².
+        a, b = np.tril_indices(len(self.root))
         information = np.empty((len(a) + 1, len(a) + 1))
         for row, (c, d) in enumerate(zip(a, b, strict=True)):
             information[row, :-1] = (gram[a, c] * gram[b, d] + gram[a, d] * gram[b, c]).sum(1) / 2

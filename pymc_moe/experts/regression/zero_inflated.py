@@ -1,87 +1,109 @@
 """Counts that are zero for certain with probability π ~ Beta(1, 1), and otherwise as usual."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy.special import expit, log_expit
 
-from pymc_moe.experts.regression.likelihood import Extra
+from pymc_moe.experts.observed import OwnLogDensity, PymcDistribution
+from pymc_moe.experts.regression.likelihood import Extra, Options, RowDistribution, Tensors
 from pymc_moe.experts.regression.negative_binomial import NegativeBinomial
-from pymc_moe.experts.regression.poisson import Poisson
+from pymc_moe.experts.regression.poisson import CountRows, Poisson
 from pymc_moe.kernels.arrays import Floats
 
 
-class _Inflated(NamedTuple):
-    """PyMC's zero-inflated form of the ``usual`` distribution."""
+@dataclass(frozen=True)
+class _Inflated(OwnLogDensity):
+    """The ``inflated`` form of a ``usual`` distribution, whose chance is the first parameter."""
 
-    usual: Any
+    usual: PymcDistribution
+    inflated: PymcDistribution
 
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return getattr(pm, f"ZeroInflated{self.usual.__name__}")(*arguments, **options)
+    def __call__(
+        self, name: str, /, *parameters: TensorVariable, **options: object
+    ) -> TensorVariable:
+        return self.inflated(name, *parameters, **options)
 
-    def dist(self, *parameters: Any, **options: Any) -> Any:
-        return getattr(pm, f"ZeroInflated{self.usual.__name__}").dist(*parameters, **options)
+    def dist(self, *parameters: TensorVariable, **options: object) -> TensorVariable:
+        return self.inflated.dist(*parameters, **options)
 
-    def log_density(self, value: Any, chance: Any, *parameters: Any) -> Any:
-        """PyMC 5's own leaves a random variable in the graph."""
-        usual = pt.log(chance) + pm.logp(self.usual.dist(*parameters), value)
-        return pt.switch(pt.eq(value, 0), pt.logaddexp(usual, pt.log1p(-chance)), usual)
+    def log_density(self, value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
+        """Write out the mixture, because PyMC 5's own leaves a random variable in the graph."""
+        chance, *of_usual = parameters
+        log_usual = pt.log(chance) + pm.logp(self.usual.dist(*of_usual), value)
+        return pt.switch(pt.eq(value, 0), pt.logaddexp(log_usual, pt.log1p(-chance)), log_usual)
 
 
 class ZeroInflated(Poisson):
-    """To be listed before the likelihood of the counts. The last extra is logit π."""
+    """A base to list before the likelihood of the usual counts. The last extra is logit π."""
 
     is_poisson = False
+    # PyMC's zero-inflated distribution.
+    inflated: ClassVar[PymcDistribution]
 
     @classmethod
-    def details(cls, options: Any) -> str:
-        own = "a uniform prior on the probability of a structural zero"
-        return ", ".join(filter(None, [super().details(options), own]))
+    def details(cls, options: Options) -> str:
+        of_zeros = "a uniform prior on the probability of a structural zero"
+        return ", ".join(filter(None, [super().details(options), of_zeros]))
 
     @property
     def extras(self) -> tuple[Extra, ...]:
         return *super().extras, Extra("zero_probability", "logit", 1.0, 1.0)
 
-    def prepare(self, y: Floats, size: Floats) -> Any:
-        zeros = np.flatnonzero(y == 0)
-        return super().prepare(y, size), zeros, super().prepare(y[zeros], size[zeros])
+    def log_density(self, eta: Floats, extras: Floats, data: CountRows) -> Floats:
+        """Return log[(1 − π) f(y)], with π added inside for a zero."""
+        log_odds = extras[:, -1:]
+        density = super().log_density(eta, extras, data)
+        density[:, data.zeros] = np.logaddexp(density[:, data.zeros], log_odds)
+        return density + log_expit(-log_odds)
 
-    def log_density(self, eta: Floats, extras: Floats, data: Any) -> Floats:
-        (counts, zeros, _), odds = data, extras[:, -1:]
-        density = super().log_density(eta, extras, counts)
-        density[:, zeros] = np.logaddexp(density[:, zeros], odds)
-        return density + log_expit(-odds)
-
-    def gradient(self, eta: Floats, extras: Floats, data: Any, weight: Floats) -> Sequence[Floats]:
-        (counts, zeros, at_zero), odds, usual = data, extras[:, -1:], weight.copy()
+    def gradient(
+        self, eta: Floats, extras: Floats, data: CountRows, weight: Floats
+    ) -> Sequence[Floats]:
+        log_odds = extras[:, -1:]
         # A zero counts for the usual distribution by its chance of having come from that.
-        usual[:, zeros] *= expit(super().log_density(eta[:, zeros], extras, at_zero) - odds)
-        own = weight.sum(axis=1) * expit(-odds[:, 0]) - usual.sum(axis=1)
-        return *super().gradient(eta, extras, counts, usual), own
+        log_usual_zero = super().log_density(eta[:, data.zeros], extras, data.at_zeros)
+        usual_weight = weight.copy()
+        usual_weight[:, data.zeros] *= expit(log_usual_zero - log_odds)
+        by_log_odds = weight.sum(axis=1) * expit(-log_odds[:, 0]) - usual_weight.sum(axis=1)
+        return *super().gradient(eta, extras, data, usual_weight), by_log_odds
 
     def mean(self, eta: Floats, extras: Floats, size: Floats) -> Floats:
         return expit(-extras[..., -1]) * super().mean(eta, extras, size)
 
-    def simulate(self, eta: Floats, extras: Floats, size: Floats, rng: np.random.Generator) -> Any:
-        is_usual, others = rng.random(len(eta)) > expit(extras[:, -1]), extras.copy()
-        others[:, -1] = -np.inf
-        return is_usual * super().simulate(eta, others, size, rng)
+    def simulate(
+        self, eta: Floats, extras: Floats, size: Floats, rng: np.random.Generator
+    ) -> np.ndarray:
+        is_usual = rng.random(len(eta)) > expit(extras[:, -1])
+        # The usual draw calls this class's mean, which must not count the zeros a second time.
+        without_zeros = extras.copy()
+        without_zeros[:, -1] = -np.inf
+        return np.where(is_usual, super().simulate(eta, without_zeros, size, rng), 0)
 
-    def distribution(self, predictor: Any, shown: Mapping[str, Any], size: Any) -> Sequence[Any]:
-        kind, *parameters = super().distribution(predictor, shown, size)
-        return _Inflated(kind), 1 - shown["zero_probability"], *parameters
+    def distribution(
+        self, predictor: TensorVariable, shown: Tensors, size: TensorVariable
+    ) -> RowDistribution:
+        usual = super().distribution(predictor, shown, size)
+        parameters = [1 - shown["zero_probability"], *usual.parameters]
+        return RowDistribution(_Inflated(usual.kind, self.inflated), parameters)
 
 
 class ZeroInflatedPoisson(ZeroInflated, Poisson):
-    """With Poisson counts."""
+    """Poisson counts, with further zeros."""
 
-    title, stem = "zero-inflated Poisson", "zero_inflated_poisson_"
+    title = "zero-inflated Poisson"
+    stem = "zero_inflated_poisson_"
+    inflated = pm.ZeroInflatedPoisson
 
 
 class ZeroInflatedNegativeBinomial(ZeroInflated, NegativeBinomial):
-    """With negative binomial counts."""
+    """Negative binomial counts, with further zeros."""
 
-    title, stem = "zero-inflated negative binomial", "zero_inflated_negativebinomial_"
+    title = "zero-inflated negative binomial"
+    stem = "zero_inflated_negativebinomial_"
+    inflated = pm.ZeroInflatedNegativeBinomial

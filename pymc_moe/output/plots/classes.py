@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_moe.compat import InferenceData
-from pymc_moe.experts.ordinal import OrdinalExperts
+from pymc_moe.experts.ordinal import rating_scales
 from pymc_moe.experts.parameters import Profile
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
@@ -71,10 +71,9 @@ def plot_profiles(
     labels = list(map(style.class_label, draws.classes, draws.of("share").mean(axis=0)))
     if lines:
         return draw_lines(bound, draws, labels, standardize, level, ax)
-    families = plain_families(bound)
-    ordinal = [family for family in families if isinstance(family, OrdinalExperts)]
-    if len(ordinal) == len(families):
-        items = [item for family in ordinal for item in family.items]
+    scales = [rating_scales(family) for family in plain_families(bound)]
+    if all(scales):
+        items = [item for of_family in scales for item in of_family]
         return draw_ratings(items, profile.values.mean(axis=0), Captions.of(bound), labels, ax)
     return _draw_rows(profile, labels, level, ax)
 

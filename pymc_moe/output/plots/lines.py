@@ -3,9 +3,8 @@
 import numpy as np
 
 from pymc_moe.experts.base import Experts
-from pymc_moe.experts.gaussian import GaussianExperts
 from pymc_moe.experts.parameters import Profile
-from pymc_moe.experts.protocols import curve_of, plain_parts
+from pymc_moe.experts.protocols import curve_of, outcome_variances, plain_parts
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots import style
@@ -24,9 +23,11 @@ def plain_families(bound: BoundModel) -> list[Experts]:
 
 
 def are_measures(bound: BoundModel) -> bool:
-    """Return whether the responses are several, and all of the Gaussian family."""
-    are_gaussian = all(isinstance(family, GaussianExperts) for family in plain_families(bound))
-    return are_gaussian and len(bound.specification.responses) > 1
+    """Return whether the responses are several, all continuous, and none in a regression."""
+    for family in plain_families(bound):
+        if curve_of(family) or outcome_variances(family, family.start()) is None:
+            return False
+    return len(bound.specification.responses) > 1
 
 
 def _standardised(means: Floats, observed: Floats, weight: Floats) -> Floats:
@@ -80,10 +81,11 @@ def draw_lines(
     ax: Axes | None,
 ) -> Axes:
     """Draw a line for each class through its means of the responses, with their intervals."""
-    has_exposure = any(getattr(family, "exposure", None) for family in bound.specification.experts)
+    names, means = _means(bound, draws, standardize)
+    # Any other predictor than a Poisson's exposure has just been refused.
+    has_exposure = any(family.predictors() for family in bound.specification.experts)
     if standardize and has_exposure:
         raise ValueError("standardize=True cannot compare rates with counts that have an exposure.")
-    names, means = _means(bound, draws, standardize)
     low, middle, high = Estimates.of_draws(means, level)
 
     ax = style.axes(ax, height=4.6)
