@@ -84,7 +84,8 @@ class Averaging:
     def squared_weights(self) -> Floats:
         """For each occasion, the sum of the squared weights of its row's individuals, (F,)."""
         arrays = self._arrays
-        return np.bincount(arrays.rows.of_individual, arrays.design.squared_weight)[self._row]
+        by_row = np.bincount(arrays.rows.of_individual, arrays.design.squared_weight)
+        return np.asarray(by_row[self._row], float)
 
     def mean(self, residual: Residual) -> Floats:
         """Return a residual's average on each occasion, (F, a), times its completion's chance."""
