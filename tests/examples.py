@@ -11,6 +11,9 @@ import pandas as pd
 import pytest
 
 import pymc_moe as moe
+from pymc_moe.fitting.maxima import find_maxima
+from pymc_moe.fitting.scores import maximum_columns
+from pymc_moe.own_models.discovery import bound_model_of
 
 ITEMS = ["a", "b", "c", "d", "e", "f"]
 PROFILES = np.array([[0.9] * 6, [0.1] * 6, [0.9, 0.9, 0.9, 0.1, 0.1, 0.1]])
@@ -301,3 +304,10 @@ def reference_case(problem, place):
         standardize=False,
     )
     return model, case
+
+
+def at_maximum(model, seed=0):
+    """Return the model's row of a comparison's first table."""
+    bound = bound_model_of(model)
+    maxima, _ = find_maxima({1: bound}, entropy=seed)
+    return maximum_columns(bound, maxima[1])

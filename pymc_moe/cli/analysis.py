@@ -1,12 +1,11 @@
 """What ``fit`` does once its arguments are parsed: fit, resume, and write the results."""
 
-import json
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,15 +24,17 @@ from pymc_moe.cli.messages import Messages, say
 from pymc_moe.cli.reporting import Reporting
 from pymc_moe.compat import groups_of
 from pymc_moe.data.wording import joined
-from pymc_moe.fitting.alternatives import Key, build_candidates, classes_in, failure, in_words
-from pymc_moe.fitting.candidate import Candidate, Recipe
+from pymc_moe.fitting.alternatives import Key, build_candidates, classes_in, in_words
+from pymc_moe.fitting.candidate import Candidate
+from pymc_moe.fitting.comparison import Comparison, result_line
 from pymc_moe.fitting.memory import check_memory
-from pymc_moe.fitting.race import race, result_line, within_memory
 from pymc_moe.fitting.ranking import Fit, Selection
 from pymc_moe.fitting.ratio_tests import ratio_tests
+from pymc_moe.fitting.recipe import Recipe
 from pymc_moe.fitting.refine import MAX_TERMS, refined
 from pymc_moe.fitting.sample import sample
-from pymc_moe.fitting.tasks import Finished, Workers
+from pymc_moe.fitting.scores import Row
+from pymc_moe.fitting.tasks import Workers
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.graph import express
 from pymc_moe.model.specification import Specification
@@ -46,9 +47,8 @@ from pymc_moe.results.draws import Draws
 
 # The formats whose figures are files of their own.
 _LINKING_FORMATS = (".tex", ".md")
-
-# One model's row of the comparison, by column.
-Row = dict[str, Any]
+# The entry of a saved row that holds all models' bootstrap tests, by their fingerprints.
+_TESTS = "tests"
 
 
 class Running(NamedTuple):
@@ -101,19 +101,22 @@ class Analysis:
 
     def run(self) -> None:
         """Fit what is not yet fitted, write the results, and only then replace any earlier ones."""
-        fitted, failed_rows = self._fit_all()
-        if not fitted:
-            raise RuntimeError("Every fit failed.")
-        fits = {key: candidate.fit(self.models[key]) for key, candidate in fitted.items()}
+        fingerprints = {
+            key: outputs.fingerprint(bound, self.recipe) for key, bound in self.models.items()
+        }
+        fitted = self._resume(fingerprints)
         selection = None
         if self.compares:
-            fitted_rows = {key: candidate.row for key, candidate in fitted.items()}
-            selection = self._compare(
-                fits, rows={**self.unbuilt_rows, **failed_rows, **fitted_rows}
-            )
+            selection = self._compare(fitted, fingerprints)
+            fits = selection.fits.sampled
+        else:
+            ((key, bound),) = self.models.items()
+            if key not in fitted:
+                fitted[key] = self._keep(key, self._fit_alone(bound), fingerprints[key])
+            fits = {key: fitted[key].fit(bound)}
         content = self.reporting.content(self._reported_fit(fits, selection), selection)
         written = [FIT, *self._write(content)]
-        fit_names = [self._fit_name(key) for key in fitted]
+        fit_names = [self._fit_name(key) for key in fits]
         set_aside = self.results.publish(list(dict.fromkeys([*fit_names, *written])))
 
         self._print(content)
@@ -123,28 +126,13 @@ class Analysis:
         if set_aside:
             say(f"Set aside, as they may hold your own work: {joined(list(map(str, set_aside)))}")
 
-    def _fit_all(self) -> tuple[dict[Key, Candidate], dict[Key, Row]]:
-        """Return the fits, reused or new, and the rows of those that failed. Save each new one."""
-        fingerprints = {
-            key: outputs.fingerprint(bound, self.recipe) for key, bound in self.models.items()
-        }
-        fitted = self._resume(fingerprints)
-        failed_rows = {}
-        known_rows = {key: candidate.row for key, candidate in fitted.items()}
-        with closing(self._fit(known_rows)) as finishing:
-            for key, result in finishing:
-                # A later result of the same model supersedes an earlier one.
-                fitted.pop(key, None)
-                if isinstance(result, Candidate):
-                    outputs.stamp(result, fingerprints[key])
-                    fit = result.fit(self.models[key])
-                    fitted[key] = result._replace(groups=groups_of(fit.idata))
-                    self._save(self._fit_name(key), fit)
-                    say(result_line(key, result.row, "fitted and saved"))
-                else:
-                    failed_rows[key] = failure(result)
-                    say(result_line(key, failed_rows[key]))
-        return fitted, failed_rows
+    def _keep(self, key: Key, candidate: Candidate, fingerprint: str) -> Candidate:
+        """Save a new fit, and return it as a later run would read it."""
+        outputs.stamp(candidate, fingerprint)
+        fit = candidate.fit(self.models[key])
+        self._save(self._fit_name(key), fit)
+        say(result_line(key, candidate.row, "fitted and saved"))
+        return candidate._replace(groups=groups_of(fit.idata))
 
     def _save(self, name: str, fit: Fit) -> None:
         save(self.results.staging / name, fit.model, fit.idata)
@@ -176,25 +164,14 @@ class Analysis:
             say(f"{in_words(key)} is already fitted to the same data and settings.")
         return fitted
 
-    def _fit(self, known_rows: Mapping[Key, Row]) -> Finished[Key]:
-        """Fit the models that have no row yet. Yield each key with its fit, or with its error."""
-        recipe = self.recipe
-        unfitted = [key for key in self.models if key not in known_rows]
-        if self.compares:
-            if unfitted:
-                class_counts = ", ".join(map(str, sorted(set(map(classes_in, unfitted)))))
-                say(f"Fitting K = {class_counts}. Each is saved as it finishes.")
-            workers = within_memory(Workers.of(cores=self.cores), self.models.values(), recipe)
-            yield from race(self.models, recipe, workers, known_rows, self.reporting.chosen)
-        elif unfitted:
-            (key,) = unfitted
-            bound = self.models[key]
-            draws = self._draw(bound)
-            if recipe.refine:
-                say("Searching for pairs and direct effects.")
-                rng = np.random.default_rng(recipe.entropy)
-                _, draws = refined(bound, draws, MAX_TERMS, self._draw, rng)
-            yield key, Candidate(draws.groups, row={})
+    def _fit_alone(self, bound: BoundModel) -> Candidate:
+        """Fit the one model that was asked for."""
+        draws = self._draw(bound)
+        if self.recipe.refine:
+            say("Searching for pairs and direct effects.")
+            rng = np.random.default_rng(self.recipe.entropy)
+            _, draws = refined(bound, draws, MAX_TERMS, self._draw, rng)
+        return Candidate(draws.groups, row={})
 
     def _draw(self, bound: BoundModel) -> Draws:
         """Sample one model. An interrupted run is not kept."""
@@ -210,21 +187,52 @@ class Analysis:
             raise KeyboardInterrupt
         return Draws.read(bound, idata)
 
-    def _compare(self, fits: dict[Key, Fit], rows: dict[Key, Row]) -> Selection:
-        """Rank the fits, after any bootstrap tests, which are added to their ``rows`` and saved."""
-        if n_replicates := self.reporting.n_replicates:
-            compared = {key: self.recipe.compared(self.models[key]) for key in fits}
-            workers = Workers.of(cores=self.cores)
-            tests = ratio_tests(
-                compared, rows, n_replicates, self.recipe.entropy, workers, show=True
-            )
-            for key, test in tests.items():
-                rows[key] = rows[key] | test
-                fits[key].idata.posterior.attrs[outputs.ROW] = json.dumps(rows[key])
-                self._save(candidate_name(key), fits[key])
-        # A named alternative's key is its name and its number of classes.
-        alternatives = [key[0] for key in [*self.models, *rows] if isinstance(key, tuple)]
-        return Selection.rank(rows, fits, alternatives)
+    def _compare(
+        self, fitted: Mapping[Key, Candidate], fingerprints: Mapping[Key, str]
+    ) -> Selection:
+        """Compare the models, given those that are ``fitted``, and save each further fit."""
+        workers = Workers.of(cores=self.cores)
+        comparison = Comparison(self.models, self.unbuilt_rows, self.recipe, workers, fitted)
+        if len(fitted) < len(self.models):
+            class_counts = ", ".join(map(str, sorted(set(map(classes_in, self.models)))))
+            say(f"Comparing K = {class_counts}. Each fit is saved as it finishes.")
+        with closing(comparison.run(self.reporting.chosen)) as all_news:
+            for text, key in all_news:
+                if key in comparison.fitted:
+                    candidate = comparison.fitted[key]
+                    comparison.fitted[key] = self._keep(key, candidate, fingerprints[key])
+                else:
+                    say(text)
+        if not comparison.fitted:
+            raise RuntimeError("Every fit failed.")
+        if self.reporting.n_replicates:
+            self._add_tests(comparison, fingerprints)
+        return comparison.selection()
+
+    def _add_tests(self, comparison: Comparison, fingerprints: Mapping[Key, str]) -> None:
+        """Add the bootstrap tests to the rows. Each fit keeps all, as some models have no file."""
+        rows = comparison.rows
+        saved: dict[str, Row] = {}
+        for row in rows.values():
+            saved |= row.get(_TESTS, {})
+        for key in comparison.solved:
+            rows[key] = rows[key] | saved.get(fingerprints[key], {})
+        tests = ratio_tests(
+            comparison.solved,
+            rows,
+            self.reporting.n_replicates,
+            self.recipe.entropy,
+            Workers.of(cores=self.cores),
+            show=True,
+        )
+        for key, test in tests.items():
+            rows[key] = rows[key] | test
+            saved[fingerprints[key]] = test
+        for key, candidate in comparison.fitted.items():
+            if candidate.row.get(_TESTS) != saved:
+                candidate = candidate._replace(row=rows[key] | {_TESTS: saved})
+                outputs.stamp(candidate, fingerprints[key])
+                self._save(candidate_name(key), candidate.fit(self.models[key]))
 
     def _reported_fit(self, fits: dict[Key, Fit], selection: Selection | None) -> Fit:
         """Return the chosen fit or else the best, with its classes named, and stage it as FIT."""

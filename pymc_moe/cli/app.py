@@ -31,8 +31,8 @@ from pymc_moe.cli.source import Layout, Source
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.frames import require_columns
 from pymc_moe.evidence.estimate import Settings
-from pymc_moe.fitting.candidate import Recipe
 from pymc_moe.fitting.ratio_tests import replicates_of
+from pymc_moe.fitting.recipe import Recipe
 from pymc_moe.model.specification import Specification
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.startup import imports_done
@@ -213,7 +213,9 @@ def fit(
         "Let the report show individuals, such as their curves.", "--individuals", default=False
     ),
     overwrite: bool = options.OVERWRITE,
-    draws: int | None = in_sampling("Draws of each chain; by default until they converge."),
+    draws: int | None = in_sampling(
+        "Draws of each chain, for every model; by default until converged."
+    ),
     max_seconds: float = in_sampling(
         "Without --draws, about the longest for each fit.", default=600.0
     ),
@@ -262,7 +264,7 @@ def fit(
             max_seconds=max_seconds,
             refine=refine,
             two_step=two_step,
-            races=draws is None,
+            only_contenders=draws is None,
         )
 
         design = SurveyOptions(

@@ -12,7 +12,8 @@ from pathlib import Path
 import pandas as pd
 
 from pymc_moe.data.identifiers import as_text
-from pymc_moe.fitting.candidate import Candidate, Recipe
+from pymc_moe.fitting.candidate import Candidate
+from pymc_moe.fitting.recipe import Recipe
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.saved import specification
 from pymc_moe.output.saved.atomic import write_all

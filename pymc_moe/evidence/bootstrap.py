@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_moe.evidence.maximum import Maximum, maximise, usual_starts
+from pymc_moe.evidence.maximum import maximise, usual_starts
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.climbing import Peak
 from pymc_moe.model.mixture import Mixture
+from pymc_moe.model.starts import Classes, have_same_patterns, neighbour_starts
 from pymc_moe.results.prediction.responses import replicates
 
 # The test ends once so many replicates have reached the data's ratio (Besag and Clifford 1991).
@@ -45,8 +47,8 @@ class RatioTest:
 
     fewer: Mixture
     more: Mixture
-    null: Maximum
-    rival: Maximum
+    null: Peak
+    rival: Peak
     entropy: int
 
     @property
@@ -77,7 +79,10 @@ class RatioTest:
         rival = maximise(more, [self.rival.x], _QUICK_STARTS, rng)
         # Where it could matter, a replicate is searched as hard as the data were.
         if 0 < self.gain - (rival.value - null.value) < _SHORTFALL:
-            rival = maximise(more, [rival.x], usual_starts(more), rng)
+            known = [rival.x]
+            if have_same_patterns(fewer, more):
+                known += neighbour_starts(more, Classes.at(fewer, null.x), rng)
+            rival = maximise(more, known, usual_starts(more), rng)
         if rival.value - null.value >= self.gain:
             null = maximise(fewer, [null.x], usual_starts(fewer) // 4, rng)
         # Where the larger model has no maximum but spurious ones, it gains nothing.

@@ -7,10 +7,10 @@ from scipy.special import logsumexp
 
 from pymc_moe.compat import pointwise_loo
 from pymc_moe.data.units import unit_codes
-from pymc_moe.evidence.maximum import maximise, usual_starts
 from pymc_moe.experts.protocols import curve_of
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.climbing import Peak
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.observations import UNKNOWN
 from pymc_moe.results.likelihood import pointwise
@@ -90,29 +90,25 @@ def n_parameters(arrays: Mixture) -> int:
     return int(size)
 
 
-def of_maximum(
-    bound: BoundModel, x: Floats, rng: np.random.Generator
-) -> dict[str, float | list[float]]:
+def of_maximum(bound: BoundModel, maximum: Peak) -> dict[str, float | list[float]]:
     """Return the comparison's columns that rest on the maximised likelihood, by name.
-
-    The search starts from the posterior draws ``x``, (S, D), among other points.
 
     As in Mplus, a design's weights are scaled to sum to the number of individuals with a response,
     any with a weight of zero among them.
     """
-    # A maximum over a term's parameters would not be the likelihood's, which integrates them.
-    if bound.arrays.gate.random_terms:
-        return {}
     arrays = bound.arrays
-    starts = [max(half, key=lambda draw: arrays.classify(draw)[0]) for half in np.array_split(x, 2)]
-    log_likelihood, point = maximise(arrays, starts, usual_starts(arrays), rng)
+    log_likelihood = maximum.value
     weight = _answering_weights(arrays)
     size = n_parameters(arrays)
     if math.isnan(log_likelihood):
         return {"log_likelihood": log_likelihood, "n_parameters": size}
     if arrays.design.is_survey:
         scale = (len(weight) + _n_weightless(bound)) / float(weight.sum())
-        return {"log_likelihood": log_likelihood * scale, "n_parameters": size}
+        return {
+            "log_likelihood": log_likelihood * scale,
+            "n_parameters": size,
+            "maximum": maximum.x.tolist(),
+        }
     n = weight.sum()
     deviance = -2.0 * log_likelihood
     return {
@@ -121,5 +117,5 @@ def of_maximum(
         "adjusted_bic": deviance + math.log((n + 2) / 24) * size,
         "log_likelihood": log_likelihood,
         "n_parameters": size,
-        "maximum": point.tolist(),
+        "maximum": maximum.x.tolist(),
     }

@@ -122,7 +122,7 @@ def explore_and_settle(
     exploration: Exploration,
     evidence_of: Callable[[Region], RegionEvidence],
     target_error: float,
-    is_brief: bool,
+    is_rough: bool,
     rng: np.random.Generator,
 ) -> tuple[list[RegionEvidence], Errors]:
     """Return each region's evidence, and the errors of their total.
@@ -131,10 +131,10 @@ def explore_and_settle(
     the last round found stands for what further ones would, and counts as an error.
     """
     regions = [evidence_of(region) for region in exploration.regions()]
-    if is_brief or exploration.has_surplus:
+    if is_rough or exploration.has_surplus:
         for evidence in regions:
             evidence.keep_least_effort()
-    if is_brief or not exploration.has_surplus:
+    if is_rough or not exploration.has_surplus:
         return regions, settle(regions, target_error, rng)
 
     # This first look only finds the best region, from which the next round starts.

@@ -16,7 +16,7 @@ from pymc_moe.evidence.conditionals import check_closed_forms
 from pymc_moe.evidence.effort import Errors, explore_and_settle
 from pymc_moe.evidence.exploration import Exploration
 from pymc_moe.evidence.region_evidence import RegionEvidence
-from pymc_moe.evidence.regions import experts_of
+from pymc_moe.evidence.regions import experts_of, log_copies
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.posterior.bridge import NOTHING
 from pymc_moe.kernels.posterior.convergence import rhat
@@ -181,17 +181,6 @@ def _baseline_shares(
     return dict(zip(draws.classes, np.transpose(shares), strict=True))
 
 
-def _log_copies(arrays: Mixture) -> float:
-    """Return the log of how many copies of each region the posterior has.
-
-    There is one for each order of the exchangeable labels, and twice that with a mirror image.
-    """
-    log_copies = math.lgamma(len(arrays.gate.exchangeable) + 1)
-    if len(arrays.mirrored):
-        log_copies += math.log(2.0)
-    return log_copies
-
-
 def _parts_by_baseline(
     arrays: Mixture, draws: Draws, regions: Sequence[RegionEvidence]
 ) -> pd.DataFrame:
@@ -206,7 +195,7 @@ def _parts_by_baseline(
         log_parts = value + np.log(share, out=np.full(len(share), 2 * NOTHING), where=has_share)
         weight = np.where(has_share, softmax(log_parts), 0.0)
         rows[name] = {
-            "log_evidence": logsumexp(log_parts) + _log_copies(arrays),
+            "log_evidence": logsumexp(log_parts) + log_copies(arrays),
             "mcse": np.linalg.norm(weight * error.clip(max=1e6)),
             "overlap": weight @ (share * overlap),
             "steps": steps[has_share].max(initial=0),
@@ -224,9 +213,9 @@ def estimate(
     draws: Draws,
     settings: Settings,
     rng: np.random.Generator,
-    is_brief: bool = False,
+    is_rough: bool = False,
 ) -> Evidence:
-    """Estimate the evidence from a fit's draws. With ``is_brief``, spend only the least effort."""
+    """Estimate the evidence from a fit's draws. With ``is_rough``, spend only the least effort."""
     check_estimable(bound, settings)
     if TWO_STEP in draws.groups["posterior"].attrs:
         raise ValueError(
@@ -238,12 +227,12 @@ def estimate(
     with one_blas_thread():
         exploration = Exploration(arrays, draws, rng)
         regions, errors = explore_and_settle(
-            exploration, evidence_of, settings.target_mcse, is_brief, rng
+            exploration, evidence_of, settings.target_mcse, is_rough, rng
         )
         reasons = list(_reasons(bound, draws, errors))
     parts = _parts_by_baseline(arrays, draws, regions)
     one_sided = [(each.estimate.importance, each.estimate.reciprocal) for each in regions]
-    importance, reciprocal = (logsumexp(one_sided, axis=0) + _log_copies(arrays)).tolist()
+    importance, reciprocal = (logsumexp(one_sided, axis=0) + log_copies(arrays)).tolist()
     baseline_probability = parts["probability"]
     if arrays.gate.baseline is None:
         baseline_probability = baseline_probability.iloc[:0]

@@ -13,8 +13,16 @@ from functools import partial
 
 import numpy as np
 
-from pymc_moe.evidence.regions import WARM_UP, Chain, Region, experts_of, n_fixed
-from pymc_moe.evidence.surplus_starts import surplus_starts
+from pymc_moe.evidence.regions import (
+    WARM_UP,
+    Chain,
+    Region,
+    baseline_can_change,
+    baseline_orders,
+    experts_of,
+    n_fixed,
+)
+from pymc_moe.evidence.surplus_starts import surplus_classes, surplus_starts
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.kernels.posterior.signs import main_axis
@@ -54,49 +62,6 @@ def _chains_roam_freely(arrays: Mixture, draws: Draws) -> bool:
     return bool((by_chain == np.arange(arrays.n_classes)).mean(axis=1).min() > 0.1)
 
 
-def _surplus_classes(arrays: Mixture, x: Floats, leniency: float = 1.0) -> list[int]:
-    """Return the classes that the likelihood at ``x`` can do without, the least missed first.
-
-    Without class k, a row's likelihood is multiplied by (1 − posterior_k) / (1 − prior_k), where
-    these are its probabilities of the class. A class is surplus if the log likelihood falls by
-    less than ``leniency`` times its price.
-    """
-    weight = arrays.rows.weight
-    n_pinned = arrays.gate.n_pinned
-    membership = np.empty((arrays.n_classes, len(weight)))
-    arrays.classify(x, membership)
-    posterior = membership + 1e-12
-    prior = arrays.chance(x) + 1e-12
-    # About what BIC charges for a class with a few coefficients.
-    most_loss = 0.5 * leniency * (arrays.expert_index.shape[1] + 10) * math.log(weight.sum() + 1.0)
-    surplus: list[int] = []
-    while len(surplus) < arrays.n_classes - max(n_pinned, 1):
-        prior_elsewhere = 1 - prior / prior.sum(axis=0)
-        posterior_elsewhere = 1 - posterior / posterior.sum(axis=0)
-        loss = np.log(prior_elsewhere / posterior_elsewhere) @ weight
-        loss[:n_pinned] = np.inf
-        loss[surplus] = np.inf
-        if not loss.min() < most_loss:
-            break
-        k = int(loss.argmin())
-        surplus.append(k)
-        posterior[k] = 0.0
-        prior[k] = 0.0
-    return surplus
-
-
-def _baseline_can_change(arrays: Mixture) -> bool:
-    return arrays.gate.baseline is not None and not arrays.gate.n_pinned
-
-
-def _other_baselines(arrays: Mixture) -> list[Ints]:
-    """Return a start for each other baseline, as the class that each class copies, (K,)."""
-    if not _baseline_can_change(arrays):
-        return []
-    classes = np.arange(arrays.n_classes)
-    return [np.append(k, np.delete(classes, k)) for k in classes[1:]]
-
-
 def _surplus_beside_each(arrays: Mixture, surplus: list[int]) -> Iterator[Ints]:
     """Yield starts in which all ``surplus`` classes, or just one, copy each needed class in turn.
 
@@ -108,7 +73,7 @@ def _surplus_beside_each(arrays: Mixture, surplus: list[int]) -> Iterator[Ints]:
     movable = [k for k in surplus if k != arrays.gate.baseline]
     for needed in np.delete(classes, surplus):
         together = np.where(np.isin(classes, surplus), needed, classes)
-        if _baseline_can_change(arrays):
+        if baseline_can_change(arrays):
             yield np.append(needed, np.delete(together, needed))
         else:
             yield together
@@ -153,12 +118,12 @@ class Exploration:
         self._latest: set[int] = set()
 
         x = self._states[-1].x
-        surplus = _surplus_classes(arrays, x)
-        self.has_surplus = bool(arrays.experts and _surplus_classes(arrays, x, _LENIENT))
+        surplus = surplus_classes(arrays, x)
+        self.has_surplus = bool(arrays.experts and surplus_classes(arrays, x, _LENIENT))
         self._has_moved_surplus = bool(surplus)
         starts = []
         if not _chains_roam_freely(arrays, draws):
-            sources = [*_other_baselines(arrays), *_surplus_beside_each(arrays, surplus)]
+            sources = [*baseline_orders(arrays)[1:], *_surplus_beside_each(arrays, surplus)]
             starts = self._copies(x, sources)
         self._run_probes(starts)
 
@@ -184,9 +149,9 @@ class Exploration:
         starts = []
         # If the best region is a place that the chains missed, its other baselines are untried.
         if self._has_moved_surplus and best.visits.sum() < _FEWEST_DRAWS:
-            starts += self._copies(x, _other_baselines(arrays))
+            starts += self._copies(x, baseline_orders(arrays)[1:])
         self._has_moved_surplus = True
-        surplus = _surplus_classes(arrays, x) or _surplus_classes(arrays, x, _LENIENT)[:1]
+        surplus = surplus_classes(arrays, x) or surplus_classes(arrays, x, _LENIENT)[:1]
         if surplus:
             search = partial(surplus_starts, arrays, x, surplus, _N_SURPLUS_STARTS)
             starts += offload_with_rng(search, self._rng)

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import islice
 
 import numpy as np
 
 from pymc_moe.experts.protocols import outcome_variances, plain_parts
 from pymc_moe.kernels.arrays import Flags, Floats
-from pymc_moe.model.climbing import climb
+from pymc_moe.model.climbing import Objective, Peak, climb, distinct_peaks, highest_first
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.pilot import piles_of, run_on_pile
-from pymc_moe.model.short_runs import Run, draw_counts, fresh_starts
+from pymc_moe.model.short_runs import Run, draw_counts
+from pymc_moe.model.starts import random_starts
 from pymc_moe.model.within_spread import expected_counts, measures
 from pymc_moe.sampling.search import split_starts
+from pymc_moe.sampling.summit import climb_to_top
 
 # While maxima are sought, a trace of the prior keeps probabilities off 0 and 1, from where a climb
 # would not come back. The last climb has next to none.
@@ -25,16 +27,12 @@ _COLLAPSED = -1000.0
 _WORK = 3e6
 _FEWEST_STARTS = 4
 _MOST_STARTS = 32
+_MOST_FINISHED = 3
+# The steps by which starts are ranked.
+_GLANCE = 12
 
 
-class Maximum(NamedTuple):
-    """A log likelihood, and the parameters that have it."""
-
-    value: float
-    x: Floats
-
-
-def _rests_on_one_value(arrays: Mixture, x: Floats) -> bool:
+def rests_on_one_value(arrays: Mixture, x: Floats) -> bool:
     """Return whether a class with a variance of its own has collapsed onto one value."""
     return any(
         np.ptp(measure.fitted) > 0 and measure.is_collapsed.any()
@@ -59,28 +57,36 @@ def _is_spurious(arrays: Mixture, x: Floats) -> bool:
     smallest_class = expected_counts(arrays, x).sum(axis=1).min()
     for host, theta, variance in with_variances:
         is_shared = (variance == variance[0]).all()
-        if smallest_class < host.width + 1 and not is_shared:
+        # A class needs more members than parameters, or two values for each.
+        fewest = (host.width + 1) * min(1.0, 2.0 / variance.shape[-1])
+        if smallest_class < fewest and not is_shared:
             return True
         log_prior, _ = host.log_prior(theta)
         if not log_prior > _COLLAPSED:
             return True
-    return _rests_on_one_value(arrays, x)
+    return rests_on_one_value(arrays, x)
 
 
-def _highest_first(maxima: Iterable[Maximum]) -> list[Maximum]:
-    return sorted(maxima, key=lambda maximum: -maximum.value)
+def _tops(arrays: Mixture, starts: Iterable[Floats]) -> list[Peak]:
+    """Climb from each start to the top. Return the peaks that are not spurious, highest first."""
+    objective = Objective(arrays, precision=0.0, prior_weight=_SEEKING_PRIOR)
+    points = [climb_to_top(objective, start).x for start in starts]
+    return highest_first(
+        Peak(arrays.classify(x)[0], x) for x in points if not _is_spurious(arrays, x)
+    )
 
 
-def _best(arrays: Mixture, starts: Iterable[Floats], n_steps: int, n_kept: int) -> list[Maximum]:
-    """Climb ``n_steps`` from each start, and return the highest points that are not spurious."""
-    maxima = []
+def likeliest_near(arrays: Mixture, starts: Iterable[Floats], n_kept: int) -> list[Peak]:
+    """Take a few steps up the likelihood from each start, and only the best few to the top.
+
+    Return at most ``n_kept`` peaks that are not spurious, highest first.
+    """
+    rough = []
     for start in starts:
-        x, _ = climb(
-            arrays, start, precision=0.0, prior_weight=_SEEKING_PRIOR, n_iterations=n_steps
-        )
-        if not _is_spurious(arrays, x):
-            maxima.append(Maximum(arrays.classify(x)[0], x))
-    return _highest_first(maxima)[:n_kept]
+        x, value = climb(arrays, start, 0.0, _SEEKING_PRIOR, _GLANCE)
+        rough.append(Peak(value, x))
+    promising = (near.x for near in highest_first(rough) if not _is_spurious(arrays, near.x))
+    return _tops(arrays, islice(promising, n_kept))
 
 
 def usual_starts(arrays: Mixture) -> int:
@@ -89,9 +95,14 @@ def usual_starts(arrays: Mixture) -> int:
     return int(np.clip(_WORK / cost, _FEWEST_STARTS, _MOST_STARTS))
 
 
+def has_unknown_classes(arrays: Mixture) -> bool:
+    """Return whether some class has no known members, so that there can be several maxima."""
+    return bool(arrays.experts) and arrays.n_classes > max(arrays.gate.n_pinned, 1)
+
+
 def _with_classes_at_ends(
     arrays: Mixture, known: list[Floats], n_starts: int, rng: np.random.Generator
-) -> list[Maximum]:
+) -> list[Peak]:
     """Return maxima from starts with a class at an end of a scale, as few random starts are.
 
     Each end is tried beside the classes of the ``known`` points, and the best beside random ones.
@@ -103,7 +114,7 @@ def _with_classes_at_ends(
     }
     sizes = arrays.observations.sizes
 
-    def best_with(pile: Flags, points: Iterable[Floats]) -> list[Maximum]:
+    def best_with(pile: Flags, points: Iterable[Floats]) -> list[Peak]:
         """Return the best maxima from the points, each with one class put on the ``pile``."""
         starts = []
         for x in points:
@@ -112,8 +123,7 @@ def _with_classes_at_ends(
             arrays.restart_membership(run.state.x)
             run.advance(arrays, sizes, 3, rng)
             starts.append(run.point(arrays))
-        rough = _best(arrays, starts, n_steps=20, n_kept=1 + len(starts) // 4)
-        return _best(arrays, [near.x for near in rough], n_steps=300, n_kept=2)
+        return likeliest_near(arrays, starts, n_kept=1 + len(starts) // 4)
 
     tried = [
         (maximum, pile) for pile in piles_of(arrays, ends) for maximum in best_with(pile, known)
@@ -121,60 +131,69 @@ def _with_classes_at_ends(
     if not tried:
         return []
     first, pile = max(tried, key=lambda pair: pair[0].value)
-    maxima = [first, *best_with(pile, fresh_starts(arrays, n_starts, rng))]
+    maxima = [first, *best_with(pile, random_starts(arrays, n_starts, rng))]
     # So small a class has neighbouring maxima, with a few other members.
     highest = max(maxima, key=lambda maximum: maximum.value)
     return maxima + best_with(pile, [highest.x] * (n_starts // 2))
 
 
-def _regrouped(arrays: Mixture, maxima: list[Maximum], rng: np.random.Generator) -> list[Maximum]:
+def _regrouped(arrays: Mixture, maxima: list[Peak], rng: np.random.Generator) -> list[Peak]:
     """Add maxima that regroup the highest one's classes, while that gains. The highest is first."""
     if not maxima:
         return maxima
     for _ in range(arrays.n_classes):
         highest = maxima[0]
-        regrouped = _best(arrays, split_starts(arrays, highest.x, rng), n_steps=150, n_kept=1)
-        maxima = _highest_first(maxima + regrouped)
+        regrouped = likeliest_near(arrays, split_starts(arrays, highest.x, rng), n_kept=2)
+        maxima = highest_first(maxima + regrouped)
         if maxima[0].value < highest.value + 0.1:
             break
     return maxima
 
 
-def _finished(arrays: Mixture, points: list[Maximum], n_wanted: int) -> list[Maximum]:
-    """Climb on from the highest points with next to no prior. Pass over any that then collapse."""
-    maxima: list[Maximum] = []
-    for near in points:
-        if maxima and (len(maxima) == n_wanted or near.value < maxima[0].value - 0.5):
+def _finished(arrays: Mixture, peaks: list[Peak]) -> list[Peak]:
+    """Climb on from the highest peaks with next to no prior. Pass over any that then collapse."""
+    maxima: list[Peak] = []
+    for near in peaks:
+        if maxima and (len(maxima) == _MOST_FINISHED or near.value < peaks[0].value - 0.5):
             break
-        x, _ = climb(
-            arrays, near.x, precision=0.0, prior_weight=_FINAL_PRIOR, n_iterations=2000, flat=1e-4
-        )
+        x = climb_to_top(Objective(arrays, 0.0, _FINAL_PRIOR), near.x, flat=1e-4).x
         if not _is_spurious(arrays, x):
-            maxima.append(Maximum(arrays.classify(x)[0], x))
+            maxima.append(Peak(arrays.classify(x)[0], x))
     return maxima
 
 
-def maximise(
+def climb_to_maxima(
     arrays: Mixture, known: list[Floats], n_starts: int, rng: np.random.Generator
-) -> Maximum:
-    """Climb from ``known`` points and from random ones, then regroup the best one's classes.
+) -> list[Peak]:
+    """Climb the likelihood from ``known`` points and random ones, then regroup the best's classes.
 
-    Where every maximum is spurious, the posterior's mode stands in. If that too has a class on one
-    value, the maximum is NaN.
+    Return the end of every climb that was neither abandoned nor spurious, highest first.
     """
-    has_unknown_class = arrays.n_classes > max(arrays.gate.n_pinned, 1)
-    if not (has_unknown_class and arrays.experts):
+    if not has_unknown_classes(arrays):
         n_starts = 0
+    peaks = _tops(arrays, known)
+    peaks += likeliest_near(arrays, random_starts(arrays, n_starts, rng), 1 + n_starts // 6)
+    if n_starts < _FEWEST_STARTS:
+        return highest_first(peaks)
+    peaks += _with_classes_at_ends(arrays, known, n_starts, rng)
+    return _regrouped(arrays, highest_first(peaks), rng)
+
+
+def highest_maximum(arrays: Mixture, peaks: list[Peak], fallback: Floats) -> Peak:
+    """Return the likelihood's maximum, by climbing on from the highest ``peaks`` with no prior.
+
+    Where every maximum is spurious, the posterior's mode near ``fallback`` stands in. If that too
+    has a class on one value, the maximum is NaN.
+    """
+    if maxima := _finished(arrays, distinct_peaks(peaks)):
+        return highest_first(maxima)[0]
+    mode = climb_to_top(Objective(arrays, precision=0.0, prior_weight=1.0), fallback).x
+    if rests_on_one_value(arrays, mode):
+        return Peak(np.nan, mode)
+    return Peak(arrays.classify(mode)[0], mode)
+
+
+def maximise(arrays: Mixture, known: list[Floats], n_starts: int, rng: np.random.Generator) -> Peak:
+    """Return the :func:`highest_maximum` that ``known`` points and ``n_starts`` others reach."""
     with np.errstate(all="ignore"):
-        starts = fresh_starts(arrays, n_starts, rng)
-        rough = _best(arrays, starts, n_steps=20, n_kept=1 + n_starts // 6)
-        points = _best(arrays, known + [near.x for near in rough], n_steps=300, n_kept=3)
-        if n_starts >= _FEWEST_STARTS:
-            points += _with_classes_at_ends(arrays, known, n_starts, rng)
-            points = _regrouped(arrays, _highest_first(points), rng)
-        if maxima := _finished(arrays, points, n_wanted=1 + n_starts // 16):
-            return max(maxima, key=lambda maximum: maximum.value)
-        mode, _ = climb(arrays, known[0], precision=0.0, prior_weight=1.0, n_iterations=300)
-        if _rests_on_one_value(arrays, mode):
-            return Maximum(np.nan, mode)
-        return Maximum(arrays.classify(mode)[0], mode)
+        return highest_maximum(arrays, climb_to_maxima(arrays, known, n_starts, rng), known[0])

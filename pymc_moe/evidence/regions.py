@@ -4,12 +4,13 @@ The regions are the cells of :mod:`arrangements`. Each is measured alone, so no 
 weigh one against another, and no point is counted twice.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_moe.kernels.arrays import Floats
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.arrangements import Cells
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.moves.base import Move
@@ -31,6 +32,33 @@ def experts_of(arrays: Mixture, states: Sequence[State]) -> Floats:
 def n_fixed(arrays: Mixture) -> int:
     """Return how many of the first classes keep their labels: the pinned ones, or the baseline."""
     return arrays.n_classes - len(arrays.gate.exchangeable)
+
+
+def baseline_can_change(arrays: Mixture) -> bool:
+    """Return whether the model has a baseline, and any class may be it."""
+    return arrays.gate.baseline is not None and not arrays.gate.n_pinned
+
+
+def baseline_orders(arrays: Mixture) -> list[Ints]:
+    """Return the classes in an order, (K,), for each that can be the baseline, which leads.
+
+    The first is the order as it is.
+    """
+    classes = np.arange(arrays.n_classes)
+    if not baseline_can_change(arrays):
+        return [classes]
+    return [np.append(k, np.delete(classes, k)) for k in classes]
+
+
+def log_copies(arrays: Mixture) -> float:
+    """Return the log of how many copies of each region the posterior has.
+
+    There is one for each order of the exchangeable labels, and twice that with a mirror image.
+    """
+    log_copies = math.lgamma(len(arrays.gate.exchangeable) + 1)
+    if len(arrays.mirrored):
+        log_copies += math.log(2.0)
+    return log_copies
 
 
 @dataclass(eq=False)

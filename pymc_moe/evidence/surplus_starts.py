@@ -3,6 +3,7 @@
 Counts are by class and pattern, (K, U), and ``sizes``, (U,), is how many have each pattern.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,6 +18,37 @@ from pymc_moe.model.short_runs import Run, draw_counts, features_of
 _TRIES = 12
 # Two tries are the same if the surplus class's members overlap by this much.
 _SAME_PLACE = 0.75
+
+
+def surplus_classes(arrays: Mixture, x: Floats, leniency: float = 1.0) -> list[int]:
+    """Return the classes that the likelihood at ``x`` can do without, the least missed first.
+
+    Without class k, a row's likelihood is multiplied by (1 − posterior_k) / (1 − prior_k), where
+    these are its probabilities of the class. A class is surplus if the log likelihood falls by
+    less than ``leniency`` times its price.
+    """
+    weight = arrays.rows.weight
+    n_pinned = arrays.gate.n_pinned
+    membership = np.empty((arrays.n_classes, len(weight)))
+    arrays.classify(x, membership)
+    posterior = membership + 1e-12
+    prior = arrays.chance(x) + 1e-12
+    # About what BIC charges for a class with a few coefficients.
+    most_loss = 0.5 * leniency * (arrays.expert_index.shape[1] + 10) * math.log(weight.sum() + 1.0)
+    surplus: list[int] = []
+    while len(surplus) < arrays.n_classes - max(n_pinned, 1):
+        prior_elsewhere = 1 - prior / prior.sum(axis=0)
+        posterior_elsewhere = 1 - posterior / posterior.sum(axis=0)
+        loss = np.log(prior_elsewhere / posterior_elsewhere) @ weight
+        loss[:n_pinned] = np.inf
+        loss[surplus] = np.inf
+        if not loss.min() < most_loss:
+            break
+        k = int(loss.argmin())
+        surplus.append(k)
+        posterior[k] = 0.0
+        prior[k] = 0.0
+    return surplus
 
 
 class _Try(NamedTuple):

@@ -31,6 +31,17 @@ def one_fewer(key: Key) -> Key:
     return (key[0], key[1] - 1) if isinstance(key, tuple) else key - 1
 
 
+def are_neighbours(key: Key, other: Key) -> bool:
+    """Return whether two models differ only by one class, or only in their kind.
+
+    >>> are_neighbours(2, 3), are_neighbours(("free", 2), ("equal", 2)), are_neighbours(2, 4)
+    (True, True, False)
+    """
+    if classes_in(key) == classes_in(other):
+        return bool(key != other)
+    return bool(key == one_fewer(other) or other == one_fewer(key))
+
+
 def in_words(key: Key) -> str:
     """Return what messages and reports call the model with this key.
 

@@ -1,140 +1,57 @@
-"""Fit and score one number of classes."""
+"""Sample one model of a comparison, and score it from its draws."""
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
 
 from pymc_moe.compat import from_groups, groups_of
 from pymc_moe.evidence import criteria
-from pymc_moe.evidence.bootstrap import check_bootstrap
-from pymc_moe.evidence.estimate import Evidence, Settings, check_estimable, disagreement, estimate
-from pymc_moe.evidence.held_out import held_out_clusters
+from pymc_moe.evidence.estimate import Evidence, disagreement, estimate
+from pymc_moe.evidence.maximum import maximise
+from pymc_moe.fitting.maxima import find_maxima
 from pymc_moe.fitting.own_loop import Execution
-from pymc_moe.fitting.ranking import BRIEF_DRAWS, Fit
+from pymc_moe.fitting.ranking import Fit
+from pymc_moe.fitting.recipe import Recipe
 from pymc_moe.fitting.refine import MAX_TERMS, refined
 from pymc_moe.fitting.sample import sample
+from pymc_moe.fitting.scores import (
+    Row,
+    class_columns,
+    held_out_columns,
+    maximum_columns,
+    peak_columns,
+)
 from pymc_moe.fitting.term_search import SearchResult, with_added
 from pymc_moe.fitting.two_steps import second_step
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.first_step import first_step
+from pymc_moe.model.climbing import SAME_HEIGHT
 from pymc_moe.model.graph import express
 from pymc_moe.model.mixture import Mixture
-from pymc_moe.results.classification import answered_membership
-from pymc_moe.results.diagnostics import CHECK_DRAWS, DISAGREE, diagnose
+from pymc_moe.results.diagnostics import DISAGREE, diagnose
 from pymc_moe.results.draws import Draws
-from pymc_moe.results.misfit.score_tests import check_testable
 from pymc_moe.results.response_warnings import collapse, degeneracy
+from pymc_moe.results.row_membership import mean_membership
 from pymc_moe.results.search_record import REFINEMENT, stored_terms
 from pymc_moe.sampling.chains import Schedule
 from pymc_moe.sampling.parallel import offload, parallel_map
-from pymc_moe.validation import (
-    DataWarning,
-    check_choice,
-    check_positive,
-    check_whole,
-    treating_warnings,
-)
 
 # Chains that disagree are run again with so many times the warm-up, in which a surplus class mostly
 # leaves a poor place.
 _PATIENCE = 8
-# A brief run has this share of the warm-up.
-_BRIEF_TUNE = 0.3
+# The draws are of another solution than the maximum if this share of people change their class.
+_OTHER_SOLUTION = 0.1
+# Bridge sampling and the approximation from the modes confirm each other if they are so near.
+_CONFIRMED = 1.5
 _QUIET: dict[str, Any] = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 Groups = dict[str, xr.Dataset]
-# A model's row of the comparison's table, or a part of it: values by column.
-Row = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How every number of classes is fitted.
-
-    Attributes
-    ----------
-    draws, tune, chains, until_converged, max_seconds, two_step : as in ``sample``
-    entropy : the seed from which each model's random stream is derived
-    evidence : how the evidence is estimated, or None to leave it out
-    refine : whether each model gets the pairs and direct effects that a search finds for it
-    races : whether each has a brief run first, and only those that could be chosen a whole one
-    is_brief : whether this is the recipe of that brief run
-    """
-
-    draws: int
-    tune: int
-    chains: int
-    entropy: int
-    evidence: Settings | None
-    until_converged: bool = False
-    max_seconds: float = 600.0
-    refine: bool = False
-    two_step: bool = False
-    races: bool = False
-    is_brief: bool = False
-
-    def __post_init__(self) -> None:
-        check_whole(50, draws=self.draws)
-        check_whole(0, tune=self.tune)
-        check_whole(1, chains=self.chains)
-        check_choice((False, True), until_converged=self.until_converged, refine=self.refine)
-        check_choice((False, True), two_step=self.two_step)
-        check_positive(max_seconds=self.max_seconds)
-
-    @property
-    def first_round(self) -> "Recipe":
-        """The recipe of a comparison's first round: a brief run in a race, otherwise this one."""
-        if self.is_brief or not self.races:
-            return self
-        tune = math.ceil(_BRIEF_TUNE * self.tune)
-        return replace(self, draws=BRIEF_DRAWS, tune=tune, until_converged=False, is_brief=True)
-
-    def compared(self, bound: BoundModel) -> BoundModel:
-        """Return the model that is scored. A search for direct effects needs the whole one."""
-        return first_step(bound) if self.two_step and not self.refine else bound
-
-    def check(self, bound: BoundModel, compares: bool = True, blrt: bool = False) -> None:
-        """Raise now what fitting and scoring a model would."""
-        if self.refine:
-            check_testable(bound)
-        if blrt and self.refine:
-            raise ValueError(
-                "blrt needs nested models, and refine gives each number of classes its own terms. "
-                "Name the terms yourself, or leave out one of the two."
-            )
-        if not compares:
-            return
-        if self.two_step:
-            with treating_warnings("ignore", DataWarning):
-                bound = self.compared(bound)
-        if blrt:
-            check_bootstrap(bound)
-        if bound.specification.survey:
-            return
-        if self.evidence:
-            check_estimable(bound, self.evidence)
-        elif terms := bound.arrays.gate.random_terms:
-            raise ValueError(
-                f"evidence=False leaves nothing to compare by: a gate with {terms[0].text} has "
-                "no maximised likelihood."
-            )
-
-    @property
-    def sampling(self) -> dict[str, Any]:
-        """The keywords of ``sample`` that say how long the chains run."""
-        return {
-            "draws": self.draws,
-            "tune": self.tune,
-            "chains": self.chains,
-            "until_converged": self.until_converged,
-            "max_seconds": self.max_seconds,
-        }
 
 
 class Candidate(NamedTuple):
@@ -149,29 +66,64 @@ class Candidate(NamedTuple):
         return Fit(express(with_added(bound, list(terms))), from_groups(self.groups))
 
 
-def fit_candidate(bound: BoundModel, recipe: Recipe) -> Candidate:
-    """Fit and score a model. Its seed depends on K, and not on which others are fitted."""
+def _stream(bound: BoundModel, recipe: Recipe) -> np.random.Generator:
+    """Return a model's random numbers, which depend on the seed and on its number of classes."""
     seed = [recipe.entropy, bound.arrays.n_classes]
     if recipe.is_brief:
         seed.append(1)
-    rng = np.random.default_rng(seed)
+    return np.random.default_rng(seed)
+
+
+def fit_candidate(
+    bound: BoundModel,
+    recipe: Recipe,
+    starts: tuple[Floats, ...],
+    row: Row,
+    whole_run: Groups | None = None,
+) -> Candidate:
+    """Sample a model from the ``starts`` that its search found, and add to its ``row``.
+
+    The starts and the row are of the model that the recipe compares. An earlier ``whole_run``
+    serves again, if those are the draws that are scored.
+    """
+    rng = _stream(bound, recipe)
     if recipe.refine:
-        return _fit_refined(bound, recipe, rng)
-
+        return _fit_refined(replace(bound, starts=starts), recipe, row, rng)
     compared = recipe.compared(bound)
-    draws = _draw(compared, recipe, rng)
-    row = _row(compared, draws, recipe, rng)
+    if whole_run and compared is bound:
+        draws = Draws.read(bound, from_groups(whole_run))
+    else:
+        draws = _draw(replace(compared, starts=starts), recipe, rng)
+    row = _scored(compared, draws, recipe, row, rng)
+    return Candidate(_with_gate(bound, compared, draws, recipe, rng), row)
+
+
+def fit_only(bound: BoundModel, recipe: Recipe, starts: tuple[Floats, ...]) -> Groups:
+    """Return a whole run of a model from the ``starts`` that its search found, with no scores."""
+    if recipe.refine:
+        return fit_candidate(bound, replace(recipe, evidence=None), starts, row={}).groups
+    rng = _stream(bound, recipe)
+    compared = recipe.compared(bound)
+    draws = _draw(replace(compared, starts=starts), recipe.rough, rng)
+    return _with_gate(bound, compared, draws, recipe, rng)
+
+
+def _with_gate(
+    bound: BoundModel, compared: BoundModel, draws: Draws, recipe: Recipe, rng: np.random.Generator
+) -> Groups:
+    """Return the draws of the whole model: those of the ``compared`` one, and any second step."""
     if compared is bound:
-        return Candidate(draws.groups, row)
-    draw_gate = partial(_second_step, bound, compared, draws, recipe.tune, int(rng.integers(2**63)))
-    groups = offload(draw_gate)
-    return Candidate(groups, row)
+        return draws.groups
+    seed = int(rng.integers(2**63))
+    return offload(partial(_second_step, bound, compared, draws, recipe.tune, seed))
 
 
-def _fit_refined(bound: BoundModel, recipe: Recipe, rng: np.random.Generator) -> Candidate:
+def _fit_refined(
+    bound: BoundModel, recipe: Recipe, row: Row, rng: np.random.Generator
+) -> Candidate:
     """Fit and score a model with the terms that a search finds for it."""
     # The search for terms climbs to a maximum, for which a brief run is start enough.
-    start_recipe = recipe.first_round
+    start_recipe = recipe.brief if recipe.only_contenders else recipe
     search, draws = refined(
         bound,
         _draw(bound, start_recipe, rng),
@@ -180,7 +132,13 @@ def _fit_refined(bound: BoundModel, recipe: Recipe, rng: np.random.Generator) ->
         rng=rng,
         is_start_only=start_recipe != recipe,
     )
-    row = _row(search.bound, draws, recipe, rng)
+    # The row is of the plain model, or of an earlier run, whose search may have added other terms.
+    if search.added or row.get("n_terms") or not row:
+        maxima, errors = find_maxima({1: search.bound}, recipe.entropy)
+        if errors:
+            raise errors[1]
+        row = maximum_columns(search.bound, maxima[1])
+    row = _scored(search.bound, draws, recipe, row, rng)
     groups = draws.groups
     if recipe.two_step:
         refit = partial(_in_two_steps, search.bound, recipe, int(rng.integers(2**63)))
@@ -197,8 +155,10 @@ def _draw(bound: BoundModel, recipe: Recipe, rng: np.random.Generator) -> Draws:
     seconds_left = recipe.max_seconds
     if recipe.until_converged:
         seconds_left -= time.perf_counter() - began
+    # Chains that began in different modes have good reason to disagree.
+    has_several_modes = recipe.is_rough and len(bound.starts) > 1
     is_final = seconds_left <= 0 or recipe.is_brief or bound.arrays.design.is_survey
-    if is_final or not disagreement(bound.arrays, draws):
+    if is_final or has_several_modes or not disagreement(bound.arrays, draws):
         return draws
     options |= {"tune": _PATIENCE * recipe.tune, "max_seconds": seconds_left}
     return Draws.read(bound, sample(express(bound), random_seed=rng, **options))
@@ -219,20 +179,24 @@ def _in_two_steps(bound: BoundModel, recipe: Recipe, seed: int) -> Groups:
     return groups_of(sample(express(bound), random_seed=seed, two_step=True, **options))
 
 
-def _row(bound: BoundModel, draws: Draws, recipe: Recipe, rng: np.random.Generator) -> Row:
-    """Return a fit's scores, what its classes are like, and any reason to doubt it."""
+def _scored(
+    bound: BoundModel, draws: Draws, recipe: Recipe, row: Row, rng: np.random.Generator
+) -> Row:
+    """Return a model's row with the scores from its draws, and any reason to doubt them."""
     note = degeneracy(bound, draws)
-    row: Row = {"reliable": not note, "note": note, "brief": recipe.is_brief}
-    maximum_rng = np.random.default_rng(recipe.entropy)
+    row = {name: value for name, value in row.items() if name not in ("needs_chains", "collapsed")}
+    row |= {"reliable": not note, "note": note, "brief": recipe.is_brief}
     tasks = [
         partial(_diagnostic_columns, bound, draws),
-        partial(criteria.of_maximum, bound, draws.thinned(100), maximum_rng),
+        partial(_solution_columns, bound, draws.thinned(100), row),
     ]
     with one_blas_thread():
         if bound.arrays.design.is_survey:
-            row |= _held_out_columns(bound, draws)
+            if recipe.refine:
+                row |= held_out_columns(bound.arrays, draws.thinned(100))
         elif recipe.evidence:
-            row |= _evidence_columns(estimate(bound, draws, recipe.evidence, rng, recipe.is_brief))
+            evidence = estimate(bound, draws, recipe.evidence, rng, recipe.is_rough)
+            row |= _evidence_columns(evidence, row, recipe.is_rough)
             tasks.append(partial(_loo_columns, bound.arrays, draws.thinned(1000)))
     for columns in parallel_map(tasks):
         row |= columns
@@ -248,16 +212,41 @@ def _row(bound: BoundModel, draws: Draws, recipe: Recipe, rng: np.random.Generat
 
 
 def _diagnostic_columns(bound: BoundModel, draws: Draws) -> Row:
-    """Return how distinct and how large the classes are, and any warnings that chains disagree."""
+    """Return how often the classes could not be told apart, and warnings that chains disagree."""
     checks = diagnose(bound, draws)
-    probability, weight = answered_membership(bound, draws.thinned(CHECK_DRAWS))
     return {
-        "entropy": checks.entropy,
-        "certainty": float(np.average(probability.max(axis=0), weights=weight)),
         "non_permutation_rate": checks.non_permutation_rate,
-        "smallest_share": float(draws.of("share").mean(axis=0).min()),
         "disagreements": [text for text in checks.warnings if text.startswith(DISAGREE)],
     }
+
+
+def _share_reassigned(arrays: Mixture, x: Floats, other: Floats) -> float:
+    """Return the share of people whose likeliest class differs between two sets of points, (S, D).
+
+    The classes are first matched as well as they can be.
+    """
+    classes = mean_membership(arrays, x).argmax(axis=0)
+    other_classes = mean_membership(arrays, other).argmax(axis=0)
+    common = np.zeros((arrays.n_classes, arrays.n_classes))
+    np.add.at(common, (classes, other_classes), arrays.rows.weight)
+    return float(1.0 - common[linear_sum_assignment(-common)].sum() / common.sum())
+
+
+def _solution_columns(bound: BoundModel, x: Floats, row: Row) -> Row:
+    """Return what the draws ``x``, (S, D), change in the columns that describe the maximum.
+
+    Chains may come upon a higher maximum than the search did. Or they may stay with another
+    solution, since the prior gives little weight to a tight little class.
+    """
+    arrays = bound.arrays
+    if arrays.gate.random_terms:
+        return class_columns(bound, x)
+    starts = [max(half, key=lambda draw: arrays.classify(draw)[0]) for half in np.array_split(x, 2)]
+    peak = maximise(arrays, starts, 0, np.random.default_rng(0))
+    maximum = np.array(row["maximum"]) if "maximum" in row else None
+    if maximum is None or peak.value > arrays.classify(maximum)[0] + SAME_HEIGHT:
+        return peak_columns(bound, peak) | {"n_starts": row["n_starts"] + 1, "n_reached": 1}
+    return {"is_other_solution": _share_reassigned(arrays, x, maximum[None]) > _OTHER_SOLUTION}
 
 
 def _loo_columns(arrays: Mixture, x: Floats) -> Row:
@@ -266,25 +255,26 @@ def _loo_columns(arrays: Mixture, x: Floats) -> Row:
     return {"loo": loo, "loo_se": standard_error}
 
 
-def _evidence_columns(evidence: Evidence) -> Row:
-    """Return the log evidence and its error. Its ``headroom`` is how much higher it could be."""
+def _evidence_columns(evidence: Evidence, row: Row, is_rough: bool) -> Row:
+    """Return the log evidence and its error. Its ``headroom`` is how much higher it could be.
+
+    A rough estimate need not be reliable by its own checks. If the approximation in the ``row``
+    confirms it, it stands. Otherwise it serves as a bound, until the comparison asks for more.
+    """
+    headroom = max(3.0 * evidence.mcse, evidence.reciprocal - evidence.log_evidence)
+    gap = abs(evidence.log_evidence - row.get("approximation", math.inf))
+    is_confirmed = is_rough and gap < _CONFIRMED
+    is_excused = is_rough and not evidence.reliable
+    note = row["note"] if is_excused else evidence.reason
     return {
         "log_evidence": evidence.log_evidence,
         "mcse": evidence.mcse,
-        "headroom": max(3.0 * evidence.mcse, evidence.reciprocal - evidence.log_evidence),
-        "evidence_reliable": evidence.reliable,
-        "reliable": evidence.reliable,
-        "note": evidence.reason,
-    }
-
-
-def _held_out_columns(bound: BoundModel, draws: Draws) -> Row:
-    """Return the log density of a survey's held-out clusters, in all and by fold."""
-    scores, weights = held_out_clusters(bound.arrays, draws.thinned(100))
-    return {
-        "held_out": float(scores.sum()),
-        "fold_scores": scores.tolist(),
-        "fold_weights": weights.tolist(),
+        "headroom": min(headroom, _CONFIRMED) if is_confirmed else headroom,
+        "is_rough": is_rough and not is_confirmed,
+        "is_bound": is_excused and not is_confirmed,
+        "evidence_reliable": not note,
+        "reliable": not note,
+        "note": note,
     }
 
 
@@ -304,7 +294,7 @@ def _charged(row: Row, search: SearchResult) -> Row:
     if "log_evidence" in row:
         row["log_evidence"] -= charge
     # These are on the scale of the deviance, −2 × the log likelihood.
-    for criterion in ("aic", "bic", "adjusted_bic"):
+    for criterion in ("aic", "bic", "adjusted_bic", "icl"):
         if criterion in row:
             row[criterion] += 2 * charge
     return row

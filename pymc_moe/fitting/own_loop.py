@@ -161,11 +161,13 @@ def run_from(
 def _start_near_modes(
     model: pm.Model, schedule: Schedule, n_chains: int, rng: np.random.Generator
 ) -> Start:
-    """Search for the posterior's modes, and start the chains around each in turn."""
+    """Start the chains around each of the best modes in turn. Search for any not yet known."""
     bound = bound_model_of(model)
     arrays = bound.arrays
     sweep = schedule.sweep(arrays)
-    modes = offload_with_rng(partial(find_modes, arrays, bound.baseline_rank), rng)
+    modes = list(bound.starts)
+    if not modes:
+        modes = offload_with_rng(partial(find_modes, arrays, bound.baseline_rank), rng)
     design = None
     if arrays.design.is_survey:
         design = offload_with_rng(partial(measure_design, arrays, modes[0]), rng)

@@ -26,7 +26,7 @@ def progress_bar(description: str, total: int, show: bool) -> Iterator[Callable[
 
         def advance(done: int, *lines: str) -> None:
             for line in lines:
-                bar.console.print(line, markup=False, highlight=False, emoji=False)
+                bar.console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
             bar.update(task, completed=done, refresh=True)
 
         yield advance

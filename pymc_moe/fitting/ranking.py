@@ -1,6 +1,6 @@
 """The table that compares numbers of classes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +10,10 @@ import pymc as pm
 
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import joined
+from pymc_moe.fitting import contest
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
+from pymc_moe.fitting.recipe import BRIEF_DRAWS
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.first_step import TWO_STEP
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results import display
@@ -22,22 +25,29 @@ EVIDENCE = "evidence"
 HELD_OUT = "held-out clusters"
 BIC = "BIC"
 _SCORES = {EVIDENCE: "log_evidence", HELD_OUT: "held_out", BIC: "bic"}
-BRIEF_DRAWS = 250
+# What the column ``bound`` says of a log evidence that is no estimate, and its sign in print.
+UPPER = "upper"
+LOWER = "lower"
+SIGNS = {UPPER: "≤ ", LOWER: "≥ "}
 _ONLY_EVIDENCE = "has reliable evidence, so its rank stands, but its classes are in doubt. "
 # Each column's heading and format, if it is shown.
 _MAXIMUM = {
     "log_likelihood": ("log likelihood", "{:,.1f}"),
     "n_parameters": ("parameters", "{:,.0f}"),
+    "n_reached": ("reached", "{:.0f}"),
+    "n_starts": None,
 }
 _CRITERIA = {
     "aic": ("AIC", "{:,.1f}"),
     "bic": ("BIC", "{:,.1f}"),
     "adjusted_bic": ("adjusted BIC", "{:,.1f}"),
+    "icl": ("ICL", "{:,.1f}"),
     "blrt_p": ("BLRT p", "{:.3f}"),
 }
 _EVIDENCE = {
     "log_evidence": ("log evidence", "{:,.1f}"),
     "mcse": ("±", "{:.2f}"),
+    "bound": None,
     "log_bayes_factor": ("log BF", "{:,.1f}"),
     "probability": None,
     "loo": None,
@@ -67,10 +77,13 @@ _COLUMNS: dict[str, dict[str, Any]] = {
 }
 # The note under the table that a column brings with it.
 _MEANINGS = {
-    "aic": "A lower AIC, BIC or sample-size adjusted BIC is better.",
+    "n_reached": "Reached is how many of the starts that were climbed to the top ended at this "
+    "maximum.",
+    "aic": "A lower AIC, BIC, sample-size adjusted BIC or ICL is better; ICL also charges for "
+    "classes that overlap.",
     "blrt_p": "BLRT is the bootstrap likelihood ratio test against one class fewer.",
     "log_evidence": "The evidence is the marginal likelihood, with its Monte Carlo error, and BF "
-    "the Bayes factor against the best.",
+    "the Bayes factor against the chosen model.",
     "held_out": "The log likelihood is weighted. Under a survey design it is no true likelihood, "
     "so AIC, BIC, likelihood ratio tests and the evidence would favour too many classes, and are "
     "left out.",
@@ -97,12 +110,37 @@ def _without_collapsed_scores(rows: Mapping[Key, Mapping[str, Any]]) -> dict[Key
     Such a class is no solution, and gains as much as the prior lets it.
     """
     has_solution = any("entropy" in row and not row.get("collapsed") for row in rows.values())
-    scores = {*_MAXIMUM, *_CRITERIA, *_EVIDENCE, *_DESIGN, "fold_scores"}
+    scores = {*_MAXIMUM, *_CRITERIA, *_EVIDENCE, *_DESIGN, "fold_scores", "approximation"}
     kept = {key: dict(row) for key, row in rows.items()}
     for key, row in rows.items():
         if has_solution and row.get("collapsed"):
             kept[key] = {name: value for name, value in row.items() if name not in scores}
     return kept
+
+
+def _with_bounds(rows: Mapping[Key, dict[str, Any]], best: Key) -> dict[Key, dict[str, Any]]:
+    """Return the rows with a bound on the log evidence, wherever there is no sound estimate.
+
+    It is an upper bound, but for the models by which others are beaten: ``best`` and the highest.
+    """
+    scored = {key: row for key, row in rows.items() if _has_evidence(row)}
+    upper = contest.upper_bounds(scored)
+    bridged = [key for key, row in scored.items() if contest.is_bridged(row)]
+    highest = max(bridged, key=lambda key: rows[key]["log_evidence"], default=None)
+    shown = dict(rows)
+    for key, row in scored.items():
+        if key in bridged and not row.get("is_bound"):
+            continue
+        if key in bridged and key in (best, highest):
+            shown[key] = row | {"mcse": np.nan, "bound": LOWER}
+        elif np.isfinite(upper[key]):
+            shown[key] = row | {"log_evidence": upper[key], "mcse": np.nan, "bound": UPPER}
+    return shown
+
+
+def _has_evidence(row: Mapping[str, Any]) -> bool:
+    """Return whether a row has an estimate or an approximation of the evidence."""
+    return contest.is_bridged(row) or "approximation" in row
 
 
 def _table_of(
@@ -113,12 +151,11 @@ def _table_of(
     index.names = ["model", "n_classes"] if index.nlevels > 1 else ["n_classes"]
     records = []
     for key in keys:
-        record = {"reliable": False, "brief": False, **rows[key]}
+        record = {"reliable": False, "brief": False, "bound": "", **rows[key]}
         record.setdefault("evidence_reliable", record["reliable"])
         records.append(record)
     unused = {"blrt_p", "n_terms", "charge"} - set().union(*records)
-    if not any(record["brief"] for record in records):
-        unused.add("brief")
+    unused |= {name for name in ("brief", "bound") if not any(row[name] for row in records)}
     columns = [name for name in _COLUMNS[criterion] if name not in unused]
     return pd.DataFrame(records, index, columns)
 
@@ -138,11 +175,97 @@ def _several(keys: Sequence[Key]) -> str:
     return "K = " + ", ".join(in_words(key).removeprefix("K = ") for key in keys)
 
 
+def _as_text(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
+    """Return those of a table's columns that are shown, as text under their headings."""
+    shown = {}
+    for name, style in _COLUMNS[criterion].items():
+        if not (style and name in table and table[name].notna().any()):
+            continue
+        heading, template = style
+        cells = table[name].map(template.format)
+        if name == "n_reached":
+            cells += table["n_starts"].map("/{:.0f}".format)
+        elif name == "log_evidence" and "bound" in table:
+            cells = table["bound"].map(SIGNS).fillna("") + cells
+        elif name == "log_bayes_factor" and "bound" in table:
+            cells = cells.mask(table["bound"] == UPPER, SIGNS[UPPER] + cells)
+        shown[heading] = cells.where(table[name].notna(), "")
+    index_names = ["model", "K"] if table.index.nlevels > 1 else ["K"]
+    return pd.DataFrame(shown, table.index).rename_axis(index_names)
+
+
+def _in_order(keys: Iterable[Key], names: Sequence[str | None]) -> list[Key]:
+    """Return the keys by alternative, in the order of their ``names``, and by their classes."""
+
+    def position(key: Key) -> tuple[int, int]:
+        alternative = names.index(key[0]) if isinstance(key, tuple) else 0
+        return alternative, classes_in(key)
+
+    return sorted(keys, key=position)
+
+
+def table_of_maxima(rows: Mapping[Key, Mapping[str, Any]], names: Sequence[str | None]) -> str:
+    """Return the table that can be shown before any model is sampled, as text."""
+    table = _table_of(_without_collapsed_scores(rows), _in_order(rows, names), BIC)
+    # Without these it fits a narrow terminal.
+    table = table.drop(columns=["aic", "adjusted_bic", "certainty"])
+    return f"The maxima of the likelihood:\n{_as_text(table, BIC).to_string()}"
+
+
 class Fit(NamedTuple):
     """A model and its draws."""
 
     model: pm.Model
     idata: InferenceData
+
+
+class Fits(Mapping[Key, Fit]):
+    """The fits of a comparison, by key. A model that was not sampled is when it is first asked for.
+
+    Attributes
+    ----------
+    sampled : the fits that there are so far
+    """
+
+    def __init__(
+        self,
+        sampled: Mapping[Key, Fit],
+        waiting: Mapping[Key, tuple[BoundModel, Callable[[], Fit]]] | None = None,
+        order: Sequence[Key] | None = None,
+    ) -> None:
+        """``waiting`` has each of the other models, and the call that samples it."""
+        self._waiting = dict(waiting or {})
+        available = [*sampled, *self._waiting]
+        self._keys = [key for key in order or available if key in available]
+        self.sampled = {key: sampled[key] for key in self._keys if key in sampled}
+
+    def in_order(self, keys: Sequence[Key]) -> "Fits":
+        """Return those of the fits that have these keys, in this order."""
+        return Fits(self.sampled, self._waiting, keys)
+
+    def bound(self, key: Key) -> BoundModel:
+        """Return one of the models, without sampling it."""
+        if key in self.sampled:
+            return bound_model_of(self.sampled[key].model)
+        return self._waiting[key][0]
+
+    def __getitem__(self, key: Key) -> Fit:
+        if key not in self.sampled:
+            _, sample = self._waiting[key]
+            self.sampled[key] = sample()
+        return self.sampled[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __repr__(self) -> str:
+        return f"<fits of {self._keys}, of which {list(self.sampled)} are sampled so far>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,38 +277,46 @@ class Selection(display.Printable):
     Attributes
     ----------
     table : pandas.DataFrame
-        By key: the maximised ``log_likelihood``, ``n_parameters``, ``aic``, ``bic`` and
-        ``adjusted_bic``; with ``blrt``, ``blrt_p``; ``log_evidence`` and its ``mcse``;
-        ``log_bayes_factor`` against the best; ``probability``, if all are equally likely
-        beforehand; the leave-one-out log density ``loo`` and ``loo_se``; ``evidence_reliable``;
-        relative ``entropy``; ``smallest_share``; the mean ``certainty`` of the likeliest class;
-        ``non_permutation_rate``; whether the fit too is ``reliable``; and a ``note`` that says why
-        a row is not, or a fit failed. A fit with a class on one value of a continuous response has
-        no scores. Under a survey design, the columns from ``aic`` to
-        ``evidence_reliable`` give way to the ``held_out`` log density, and its ``difference`` from
-        the highest with ``difference_se``.
-        If some models were far behind after a short run and got no more, ``brief`` says which.
+        By key. Of the likelihood's highest maximum: ``log_likelihood`` and ``n_parameters``; the
+        ``n_starts`` that were climbed to the top, of which ``n_reached`` ended there; ``aic``,
+        ``bic``, ``adjusted_bic`` and ``icl``; with ``blrt``, ``blrt_p``; relative ``entropy``;
+        ``smallest_share``; and the mean ``certainty`` of the likeliest class.
+        Of the posterior: ``log_evidence`` and its ``mcse``, or in place of that whether it is only
+        an "upper" or "lower" ``bound``; ``log_bayes_factor`` against the best; ``probability``, if
+        all are equally likely beforehand, with any bounds taken as they stand; and
+        ``evidence_reliable``. Of models that were sampled: the leave-one-out log density ``loo``
+        and ``loo_se``, and ``non_permutation_rate``.
+        If some models had no whole run, ``brief`` says which. ``reliable`` is whether the fit can
+        be trusted, and a ``note`` says why not, or that a fit failed. A fit with a class on one
+        value of a continuous response has no scores. Under a survey design, the criteria and the
+        evidence give way to the ``held_out`` log density, and its ``difference`` from the highest
+        with ``difference_se``.
         With ``refine``, also ``n_terms`` that the search added, and the ``charge`` for them that
         the scores have paid. With groups in the gate there is no maximised likelihood, and ``loo``
         leaves out one individual of a group whose others stay.
-    fits : dict
-        For each key that was fitted, its ``(model, idata)``.
+    fits : mapping
+        For each key that did not fail, its ``(model, idata)``. A model that the choice did not need
+        to sample is sampled when it is first asked for.
     best : key
-        That with the highest evidence, or without one the lowest BIC. Under a design, that with the
-        fewest classes whose score is within one standard error of the highest.
+        That with the fewest classes whose log evidence is within 3 of the highest, or without the
+        evidence the lowest BIC. Under a design, that with the fewest classes whose score is within
+        one standard error of the highest.
     criterion : "evidence", "BIC" or "held-out clusters"
+    other_solutions : keys
+        The models whose draws have other classes than their highest maximum.
     """
 
     table: pd.DataFrame
-    fits: dict[Key, Fit]
+    fits: Fits
     best: Key
     criterion: str = EVIDENCE
+    other_solutions: tuple[Key, ...] = ()
 
     @classmethod
     def rank(
         cls,
         rows: Mapping[Key, Mapping[str, Any]],
-        fits: dict[Key, Fit],
+        fits: Mapping[Key, Fit],
         names: Sequence[str | None] = (),
     ) -> "Selection":
         """Compare the models' rows, and choose the best.
@@ -193,15 +324,10 @@ class Selection(display.Printable):
         The row of a failed fit has only its note. ``names`` gives the order of any alternatives.
         """
         rows = _without_collapsed_scores(rows)
-
-        def position(key: Key) -> tuple[int, int]:
-            alternative = names.index(key[0]) if isinstance(key, tuple) else 0
-            return alternative, classes_in(key)
-
-        keys = sorted(rows, key=position)
+        keys = _in_order(rows, names)
         if any("held_out" in row for row in rows.values()):
             criterion = HELD_OUT
-        elif any("mcse" in row for row in rows.values()):
+        elif any(map(_has_evidence, rows.values())):
             criterion = EVIDENCE
         else:
             criterion = BIC
@@ -213,10 +339,12 @@ class Selection(display.Printable):
             table["difference_se"] = [_paired_error(rows[key], highest) for key in keys]
             best = _simplest_within_error(table)
         elif criterion == EVIDENCE:
-            log_bayes_factor = table["log_evidence"] - table["log_evidence"].max()
-            table["log_bayes_factor"] = log_bayes_factor
-            table["probability"] = np.exp(log_bayes_factor) / np.exp(log_bayes_factor).sum()
-            best = log_bayes_factor.idxmax()
+            best = contest.leader({key: row for key, row in rows.items() if _has_evidence(row)})
+            table = _table_of(_with_bounds(rows, best), keys, criterion)
+            log_evidence = table["log_evidence"]
+            table["log_bayes_factor"] = log_evidence - log_evidence[best]
+            weight = np.exp(log_evidence - log_evidence.max())
+            table["probability"] = weight / weight.sum()
         elif table["bic"].notna().any():
             best = table["bic"].idxmin()
         else:
@@ -224,13 +352,15 @@ class Selection(display.Printable):
             best = next(key for key in keys if "entropy" in rows[key])
         # The table's index holds NumPy's integers, and the keys Python's.
         best = keys[keys.index(best)]
-        return cls(table, {key: fits[key] for key in keys if key in fits}, best, criterion)
+        fits = fits if isinstance(fits, Fits) else Fits(fits)
+        other_solutions = tuple(key for key in keys if rows[key].get("is_other_solution"))
+        return cls(table, fits.in_order(keys), best, criterion, other_solutions)
 
     def key_of(self, fit: Fit) -> Key:
         """Return a fit's key; or its number of classes, if it is of none of the alternatives."""
         bound = bound_model_of(fit.model)
         n_classes = bound.arrays.n_classes
-        for key, candidate in self.fits.items():
+        for key, candidate in self.fits.sampled.items():
             could_match = isinstance(key, tuple) and classes_in(key) == n_classes
             if could_match and bound_model_of(candidate.model) is bound:
                 return key
@@ -238,8 +368,13 @@ class Selection(display.Printable):
 
     @property
     def _is_brief(self) -> pd.Series:
-        """By key, whether the model had only a brief run."""
+        """By key, whether the model had no whole run."""
         return self.table.get("brief", pd.Series(False, self.table.index))
+
+    @property
+    def bounds(self) -> pd.Series:
+        """By key, "upper" or "lower" where the log evidence is only a bound, or else empty."""
+        return self.table.get("bound", pd.Series("", self.table.index))
 
     @property
     def _is_score_reliable(self) -> pd.Series:
@@ -252,7 +387,9 @@ class Selection(display.Printable):
     def warnings(self) -> Iterator[str]:
         """Yield each reason to doubt the ranking."""
         table = self.table
-        for key, row in table[~table["reliable"] & ~self._is_brief].iterrows():
+        # A brief run's chains need not agree, but a model with no score needs a word.
+        is_excused = self._is_brief & table[_SCORES[self.criterion]].notna()
+        for key, row in table[~table["reliable"] & ~is_excused].iterrows():
             if key in self.fits and np.isnan(row[_SCORES[self.criterion]]):
                 standing = "is not ranked. "
             elif self._is_score_reliable[key]:
@@ -265,15 +402,25 @@ class Selection(display.Printable):
             else:
                 standing = "is ranked on unreliable evidence. "
             yield f"{in_words(key)} {standing}{row['note']}"
-        for key, fit in self.fits.items():
+        for key, fit in self.fits.sampled.items():
             if why := fit.idata.posterior.attrs.get(NOT_CONVERGED):
                 yield f"{in_words(key)}: {why}"
         if self.criterion != EVIDENCE:
             return
-        close = -table["log_bayes_factor"] < 2 * np.hypot(table["mcse"], table["mcse"][self.best])
-        if rivals := [key for key in table.index[close] if key != self.best]:
-            best = in_words(self.best)
-            yield f"{best} leads {_several(rivals)} by less than the Monte Carlo error."
+        # The choice turns on each estimate's side of the margin below the highest.
+        estimates = table[table["mcse"].notna()]
+        if len(estimates) < 2:
+            return
+        highest = estimates["log_evidence"].idxmax()
+        for key, row in estimates.drop(highest).iterrows():
+            margin = 0.0 if classes_in(key) == classes_in(highest) else contest.MARGIN
+            lead = estimates["log_evidence"][highest] - row["log_evidence"]
+            is_close = abs(lead - margin) < 2 * np.hypot(row["mcse"], estimates["mcse"][highest])
+            if is_close and classes_in(key) <= classes_in(self.best):
+                yield (
+                    f"Whether {in_words(key)} or {in_words(highest)} is chosen turns on less than "
+                    "the Monte Carlo error."
+                )
 
     @property
     def favourites(self) -> dict[str, Key]:
@@ -303,29 +450,59 @@ class Selection(display.Printable):
                 favourites["the bootstrap test"] = p_values.last_valid_index()
         return favourites
 
-    def _verdict(self) -> Iterator[str]:
-        """Yield sentences on which model is chosen, and how firmly."""
-        table = self.table
+    @property
+    def reason(self) -> str:
+        """A sentence on why ``best`` is chosen."""
         best = in_words(self.best)
         if self.criterion == HELD_OUT:
-            yield (
+            return (
                 f"Prediction of held-out clusters favours {best}, the fewest classes within one "
                 "standard error of the best score."
             )
+        if self.criterion == BIC:
+            return f"BIC favours {best}."
+        clauses = list(self._leads())
+        if not clauses:
+            return f"The evidence favours {best}."
+        return f"The evidence favours {best}: {', and '.join(clauses)}."
+
+    def _leads(self) -> Iterator[str]:
+        """Yield clauses that set the chosen model's evidence against fewer and more classes."""
+        gaps = self.table["log_bayes_factor"].dropna()
+        n_classes = np.array([classes_in(key) for key in gaps.index])
+        fewer = gaps[n_classes < classes_in(self.best)]
+        more = gaps[n_classes > classes_in(self.best)]
+        margin = f"{contest.MARGIN:g} log units"
+        if len(fewer) and fewer.max() < -contest.MARGIN:
+            is_bound = self.bounds[fewer.idxmax()] or self.bounds[self.best]
+            lead = f"at least {-fewer.max():,.1f}" if is_bound else f"{-fewer.max():,.1f}"
+            yield f"it leads fewer classes by {lead} log units"
+        elif len(fewer):
+            yield f"fewer classes are more than {margin} behind the highest evidence"
+        if len(more):
+            yield f"more classes do not beat it by the {margin} that would be strong evidence"
+
+    def _near_models(self) -> list[Key]:
+        """Return the other models whose own score shows that they are not far behind the best."""
+        table = self.table
+        if self.criterion == HELD_OUT:
             is_near = -table["difference"] <= 2 * table["difference_se"]
         elif self.criterion == EVIDENCE:
-            yield f"The evidence favours {best}."
-            is_near = table["log_bayes_factor"] > -3
+            is_near = (table["log_bayes_factor"] > -contest.MARGIN) & (self.bounds != UPPER)
         else:
-            yield f"BIC favours {best}."
             is_near = table["bic"] < table["bic"].min() + 6
+        return [key for key in table.index[is_near] if key != self.best]
+
+    def _verdict(self) -> Iterator[str]:
+        """Yield sentences on which model is chosen, and how firmly."""
+        yield self.reason
         counts = set(map(classes_in, self.fits))
         if classes_in(self.best) == max(counts) and len(counts) > 1:
             yield "That is the most that was fitted, so more classes may do better still."
-            advice = dependence_advice(bound_model_of(self.fits[self.best].model))
-            if advice and "n_terms" not in table and table.index.nlevels == 1:
+            advice = dependence_advice(self.fits.bound(self.best))
+            if advice and "n_terms" not in self.table and self.table.index.nlevels == 1:
                 yield advice
-        if near := [key for key in table.index[is_near] if key != self.best]:
+        if near := self._near_models():
             yield f"It is not strong evidence against {_several(near)}."
 
     def findings(self) -> list[str]:
@@ -350,16 +527,28 @@ class Selection(display.Printable):
         """Return what a reader needs in order to read the table."""
         has_values = self.table.notna().any()
         lines = [text for name, text in _MEANINGS.items() if has_values.get(name, False)]
-        if brief := list(self.table.index[self._is_brief]):
+        if (self.bounds != "").any():
+            lines.append(
+                "A figure after ≤ or ≥ is a bound, which was enough to settle the choice. To get "
+                "every model's evidence, give draws=1000."
+            )
+        # Only draws tell how often the classes could not be told apart.
+        is_sampled = self.table["non_permutation_rate"].notna()
+        if brief := list(self.table.index[self._is_brief & is_sampled]):
             lines.append(
                 f"{_several(brief)} could not be chosen after a brief run of {BRIEF_DRAWS} draws a "
                 "chain, and got no more. To report such a model, sample it again."
             )
-        posteriors = [fit.idata.posterior for fit in self.fits.values()]
+        if self.best in self.other_solutions:
+            lines.append(
+                f"The posterior of {in_words(self.best)} favours other classes than the maximum "
+                "that its row describes."
+            )
+        posteriors = [fit.idata.posterior for fit in self.fits.sampled.values()]
         is_two_step = any(TWO_STEP in posterior.attrs for posterior in posteriors)
         if is_two_step and "n_terms" not in self.table:
             lines.append("These are the models of the first step, before the covariates entered.")
-        elif any(bound_model_of(fit.model).arrays.gate.random_terms for fit in self.fits.values()):
+        elif any(self.fits.bound(key).arrays.gate.random_terms for key in self.fits.sampled):
             lines.append(
                 "With groups in the gate there is no maximised likelihood. LOO leaves out one "
                 "individual and keeps the rest of their group, so it does not show how well a new "
@@ -370,17 +559,12 @@ class Selection(display.Printable):
     def formatted(self) -> pd.DataFrame:
         """Return the table as text."""
         table = self.table
-        shown = {}
-        for name, style in _COLUMNS[self.criterion].items():
-            if style and name in table and table[name].notna().any():
-                heading, template = style
-                shown[heading] = table[name].map(template.format).where(table[name].notna(), "")
+        shown = _as_text(table, self.criterion)
         if not table["reliable"].all():
             verdict = self._is_brief.map({True: "rough", False: "no"})
             verdict = verdict.mask(self._is_score_reliable & ~self._is_brief, "evidence only")
             shown["reliable"] = verdict.mask(table["reliable"], "yes")
-        index_names = ["model", "K"] if table.index.nlevels > 1 else ["K"]
-        return pd.DataFrame(shown).rename_axis(index_names)
+        return shown
 
     def sections(self) -> list[display.Section]:
         """Return the comparison as a heading, sentences and a formatted table."""

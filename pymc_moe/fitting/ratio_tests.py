@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pymc_moe.evidence.bootstrap import ENOUGH, RatioTest, p_value
-from pymc_moe.evidence.maximum import Maximum
 from pymc_moe.fitting.alternatives import Key, one_fewer
+from pymc_moe.fitting.contest import Rows
 from pymc_moe.fitting.progress import progress_bar
-from pymc_moe.fitting.race import Rows
 from pymc_moe.fitting.tasks import Workers
 from pymc_moe.kernels.arrays import Flags
 from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.model.climbing import Peak
 from pymc_moe.validation import check_whole
 
 USUAL_REPLICATES = 99
@@ -44,7 +44,7 @@ def ratio_tests(
     workers.
     """
     maxima = {
-        key: Maximum(row["log_likelihood"], np.array(row["maximum"]))
+        key: Peak(row["log_likelihood"], np.array(row["maximum"]))
         for key, row in rows.items()
         if "maximum" in row
     }

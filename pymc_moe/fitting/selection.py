@@ -6,21 +6,18 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-from pymc_moe.data.wording import joined
 from pymc_moe.evidence.estimate import Settings
 from pymc_moe.experts.base import Family
 from pymc_moe.fitting.alternatives import (
-    Key,
     build_candidates,
-    failure,
     in_words,
     specifications,
 )
-from pymc_moe.fitting.candidate import Candidate, Recipe
+from pymc_moe.fitting.comparison import Comparison
 from pymc_moe.fitting.progress import progress_bar
-from pymc_moe.fitting.race import contenders, race, result_line, within_memory
-from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.fitting.ranking import Selection
 from pymc_moe.fitting.ratio_tests import ratio_tests, replicates_of
+from pymc_moe.fitting.recipe import Recipe
 from pymc_moe.fitting.tasks import Workers
 from pymc_moe.model.specification import takes_options
 from pymc_moe.validation import (
@@ -57,7 +54,10 @@ def select_classes(
     progressbar: bool = True,
     **options: Any,
 ) -> Selection:
-    """Fit each number of classes, and compare them by their evidence and the usual criteria.
+    """Choose the fewest classes that the evidence cannot clearly beat, and show the usual criteria.
+
+    Every model is first climbed to its maxima. Chains then run only where they could change the
+    choice, and for the chosen model. The others' evidence is given as an upper bound.
 
     Under a survey design the evidence is not calibrated. Each number is then scored on held-out
     clusters, and the smallest within one standard error of the best score is chosen.
@@ -76,7 +76,7 @@ def select_classes(
         Give each number of classes the pairs and direct effects that :func:`refine` finds for it,
         and charge for each. Otherwise further classes stand in for them.
     evidence : bool
-        False leaves out the evidence and LOO, which take most of the time. BIC then chooses.
+        False leaves out the evidence and LOO. BIC then chooses.
     blrt : bool or int
         Test each number against the one before by the bootstrap likelihood ratio test, with at
         most 99 replicates, or so many.
@@ -84,13 +84,13 @@ def select_classes(
         Compare the models with no gate, and draw each fit's gate as :func:`sample` does. With
         ``refine``, whose search needs the covariates, the whole models are compared.
     draws : int, optional
-        Those of each chain, for every number of classes. By default each has a brief run of 250,
-        and any that could then be chosen a new one of 1,000.
+        Gives every model a whole run with so many draws a chain, and its evidence. By default the
+        chosen model has 1,000, and any close rival a brief run of 250 first.
     tune, chains, until_converged, max_seconds
         As in :func:`sample`, for each number of classes. Chains that disagree on the likelihood
         are run once more, with eight times the warm-up.
     target_mcse, max_steps
-        As in :func:`bridge_sampling`.
+        As in :func:`bridge_sampling`. Without ``draws``, only a close contest takes such effort.
     random_seed : optional
         The same seed gives the same numbers, on any workers with like processors and packages.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -103,7 +103,7 @@ def select_classes(
     Returns
     -------
     Selection
-        With ``table``, ``fits`` and ``best``.
+        With ``table``, ``fits``, ``best`` and the ``reason`` for it.
     """
     wanted = list(n_classes) if isinstance(n_classes, Iterable) else []
     if not wanted:
@@ -126,53 +126,45 @@ def select_classes(
         max_seconds=max_seconds,
         refine=refine,
         two_step=two_step,
-        races=draws is None and not until_converged,
+        only_contenders=draws is None and not until_converged,
     )
     alternatives = specifications(experts, gate, options)
     class_counts = sorted({int(k) for k in wanted})
     check = partial(recipe.check, blrt=bool(blrt))
     candidates, rows = build_candidates(data, alternatives, class_counts, check)
-    fitting_workers = within_memory(workers, candidates.values(), recipe)
+    comparison = Comparison(candidates, rows, recipe, workers)
 
-    fits: dict[Key, Fit] = {}
-    description = "Fitting K = " + ", ".join(map(str, class_counts))
-    # In a race, the bar's last step stands for all the whole runs.
-    total = len(candidates) + 1 if recipe.races else len(candidates)
+    description = "Comparing K = " + ", ".join(map(str, class_counts))
+    # One step is the maxima. It is not known beforehand how many models will be sampled.
+    total = 2 if recipe.only_contenders else 1 + len(candidates)
     is_fitting = True
     try:
         with (
             progress_bar(description, total, progressbar) as progress,
-            closing(race(candidates, recipe, fitting_workers)) as results,
+            closing(comparison.run()) as all_news,
         ):
-            for key, result in results:
-                # A whole run replaces the brief one, even if it failed.
-                fits.pop(key, None)
-                if isinstance(result, Candidate):
-                    fits[key] = result.fit(candidates[key])
-                    rows[key] = result.row
-                else:
-                    rows[key] = failure(result)
-                n_finished = len(rows.keys() & candidates.keys())
-                progress(n_finished, result_line(key, rows[key]))
+            for n_steps, news in enumerate(all_news, start=1):
+                progress(min(n_steps, total - 1), news.text)
             progress(total)
         is_fitting = False
         if n_replicates:
-            models = {key: recipe.compared(candidates[key]) for key in fits}
-            tests = ratio_tests(models, rows, n_replicates, entropy, workers, progressbar)
+            rows = comparison.rows
+            tests = ratio_tests(
+                comparison.solved, rows, n_replicates, entropy, workers, progressbar
+            )
             for key, columns in tests.items():
                 rows[key] = rows[key] | columns
     except KeyboardInterrupt:
-        if not fits:
+        if not comparison.fitted:
             raise
-        if not is_fitting:
+        if is_fitting:
+            warn("The comparison was interrupted, so its choice may be wrong.", FitWarning)
+        else:
             warn("The bootstrap tests were interrupted.", FitWarning)
-        elif cut_off := [in_words(key) for key in contenders(rows) if rows[key]["brief"]]:
-            warn(f"The whole run of {joined(cut_off)} was interrupted.", FitWarning)
-        rows = {key: {"note": "was interrupted."} for key in candidates} | rows
-    if not fits:
-        notes = (f"{in_words(key)} {row['note']}" for key, row in rows.items())
+    if not comparison.fitted:
+        notes = (f"{in_words(key)} {row['note']}" for key, row in comparison.rows.items())
         raise RuntimeError("Every fit failed. " + " ".join(notes))
-    selection = Selection.rank(rows, fits, list(alternatives))
+    selection = comparison.selection()
     for text in selection.warnings():
         warn(text, FitWarning)
     return selection

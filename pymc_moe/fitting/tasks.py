@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
 from concurrent.futures import (
     BrokenExecutor,
     CancelledError,
@@ -11,7 +11,7 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     as_completed,
 )
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -114,10 +114,14 @@ class _Leaders:
 
 @dataclass(frozen=True)
 class Workers:
-    """Where tasks run: on the user's ``executor``, or else on so many ``cores`` of this machine."""
+    """Where tasks run: on the user's ``executor``, or else on so many ``cores`` of this machine.
+
+    Local processes start afresh for each :meth:`run`, unless their ``pool`` is being kept open.
+    """
 
     executor: Executor | None
     cores: int
+    pool: Executor | None = None
 
     @classmethod
     def of(cls, executor: Any = None, cores: int | None = None) -> "Workers":
@@ -131,6 +135,26 @@ class Workers:
                 f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}."
             )
         return cls(executor, cores or available_cores())
+
+    @contextmanager
+    def _local_pool(self, n_processes: int) -> Iterator[Executor]:
+        """Yield the pool that is kept open, or else a new one."""
+        if self.pool is not None:
+            yield self.pool
+            return
+        with worker_pool(max(n_processes, 1), None) as pool:
+            # The workers fork now, before there are threads whose locks they could inherit.
+            pool.submit(int).result()
+            yield pool
+
+    @contextmanager
+    def kept_open(self) -> Iterator["Workers"]:
+        """Yield workers whose processes serve several runs, and so load the kernels only once."""
+        if self.executor is not None or not can_start_workers():
+            yield self
+            return
+        with self._local_pool(self.cores) as pool:
+            yield replace(self, pool=pool)
 
     def run(self, tasks: Mapping[Name, Callable[[], Any]], leads: bool = False) -> Finished[Name]:
         """Start the tasks in order. Yield each name with its result or exception, as it ends.
@@ -149,15 +173,13 @@ class Workers:
             return
         broken = []
         n_processes = self.cores if leads else min(len(tasks), self.cores)
-        with worker_pool(max(n_processes, 1), None) as pool:
-            # The workers fork now, before there are threads whose locks they could inherit.
-            pool.submit(int).result()
-            with closing(run_with(pool, self.cores)) as ended:
-                for name, result in ended:
-                    if isinstance(result, BrokenExecutor) and len(tasks) > 1:
-                        broken.append(name)
-                    else:
-                        yield name, result
+        can_retry = len(tasks) > 1 or self.pool is not None
+        with self._local_pool(n_processes) as pool, closing(run_with(pool, self.cores)) as ended:
+            for name, result in ended:
+                if isinstance(result, BrokenExecutor) and can_retry:
+                    broken.append(name)
+                else:
+                    yield name, result
         # One worker's death, say for want of memory, takes the whole pool with it.
         for name in broken:
-            yield from replace(self, cores=1).run({name: tasks[name]}, leads)
+            yield from Workers(None, cores=1).run({name: tasks[name]}, leads)

@@ -133,6 +133,7 @@ class BoundModel:
     names : of its parts in the PyMC model
     groups : those that have intercepts in the gate; none with one class
     panel : the waves, and the transitions' formula; none with one class
+    starts : modes of ``arrays`` that a search has already found, from which ``sample`` starts
     """
 
     specification: Specification
@@ -150,6 +151,7 @@ class BoundModel:
     names: GateNames = GateNames()  # noqa: RUF009 (frozen)
     groups: Groups | None = None
     panel: Panel | None = None
+    starts: tuple[Floats, ...] = ()
 
     @classmethod
     def build(cls, data: Any, spec: Specification) -> "BoundModel":

@@ -11,7 +11,7 @@ from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.climbing import climb
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.pilot import pilot_model
-from pymc_moe.model.short_runs import fresh_starts
+from pymc_moe.model.starts import random_starts
 
 # The change in the log likelihood at which a pilot fit's grid will do.
 _TOLERANCE = 0.1
@@ -85,7 +85,7 @@ def enough_nodes(arrays: Mixture) -> int | None:
     pilot = pilot_model(arrays)
     weight = pilot.rows.weight * arrays.design.n / pilot.design.n
     precision = 1.0 / pilot.variance(pilot.start().scales)
-    starts = fresh_starts(pilot, _N_STARTS if pilot.n_classes > 1 else 1, np.random.default_rng(0))
+    starts = random_starts(pilot, _N_STARTS if pilot.n_classes > 1 else 1, np.random.default_rng(0))
     x = max(starts, key=lambda start: pilot.classify(start)[0])
     needed = None
     while True:

@@ -128,12 +128,3 @@ def seeded_runs(arrays: Mixture, n_runs: int, rng: np.random.Generator) -> Itera
             # A random projection finds classes that no ball encloses, such as crossing lines.
             view = features @ rng.standard_normal((features.shape[1], 2))
         yield Run(arrays.start(), _partition(arrays, view, size, rng))
-
-
-def fresh_starts(arrays: Mixture, n: int, rng: np.random.Generator) -> Iterator[Floats]:
-    """Yield n points, each a few iterations on from a random partition."""
-    if n == 0:
-        return
-    for run in seeded_runs(arrays, n, rng):
-        run.advance(arrays, arrays.observations.sizes, 3, rng)
-        yield run.point(arrays)

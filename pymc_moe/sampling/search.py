@@ -1,15 +1,14 @@
 """Search for the best modes of a mixture."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
-from pymc_moe.kernels.arrays import Flags, Floats, Ints
+from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.posterior.matching import assign
-from pymc_moe.model.climbing import climb
+from pymc_moe.model.climbing import Objective, Peak, climb, highest_first
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.short_runs import (
     Run,
@@ -19,14 +18,15 @@ from pymc_moe.model.short_runs import (
     has_own_labels,
     seeded_runs,
 )
+from pymc_moe.model.starts import principal_side
 from pymc_moe.priors.ridge import Ridge
+from pymc_moe.sampling.summit import climb_to_top
 
 # The search looks at a random sample of larger data.
 _MOST_INDIVIDUALS = 20_000
 # Rounds without the gate: how many runs go on, and for how many iterations.
 _ROUNDS = ((24, 8), (12, 16), (4, 30))
-# The steps of a whole climb, and of one that only ranks the runs.
-_CLIMB = 200
+# The steps of a climb that only ranks the runs.
 _GLANCE = 6
 _MOST_SPLITS = 10
 # Log densities within this much of each other do not tell two modes apart.
@@ -78,39 +78,35 @@ def _best_labelling(arrays: Mixture, best: Run, size: Ints, rng: np.random.Gener
     return best
 
 
-class _Mode(NamedTuple):
-    """A finalist: its log density, its parameters, and each distinct row's class probabilities."""
-
-    score: float
-    x: Floats
-    membership: Floats
-
-
-def _finish(arrays: Mixture, run: Run, n_steps: int = _CLIMB) -> _Mode:
-    """Bring in the gate, under a mild prior that favours no class, and climb to the mode."""
-    x = run.point(arrays)
-    score = run.score
-    # The joint mode of a hierarchical model can lie deep in a funnel.
-    if arrays.is_differentiable and not arrays.needs_pymc:
-        x, score = climb(arrays, x, 1.0 / arrays.variance(run.state.scales), 1.0, n_steps)
+def _membership(arrays: Mixture, x: Floats) -> Floats:
+    """Return each distinct row's class probabilities at ``x``, (K, G)."""
     membership = np.empty((arrays.n_classes, len(arrays.rows.weight)))
     arrays.classify(x, membership)
-    return _Mode(score, x, membership)
+    return membership
 
 
-def _principal_side(features: Floats, weight: Floats, rng: np.random.Generator) -> Flags:
-    """Return each pattern's side of the mean, along a class's first principal component."""
-    centred = features - np.average(features, axis=0, weights=weight)
-    # The floor keeps a response that is constant in this class from being blown up.
-    centred /= np.sqrt(np.average(centred**2, axis=0, weights=weight) + 0.05)
-    direction = rng.standard_normal(features.shape[1:])
-    for _ in range(15):
-        direction = (weight * (centred @ direction)) @ centred
-        direction /= np.linalg.norm(direction) + 1e-300
-    return centred @ direction > 0
+def _can_climb(arrays: Mixture) -> bool:
+    """Return whether L-BFGS can finish a mode. That of a user's model can lie deep in a funnel."""
+    return arrays.is_differentiable and not arrays.needs_pymc
 
 
-def _split_and_merge(arrays: Mixture, mode: _Mode, rng: np.random.Generator) -> Iterator[Run]:
+def mode_near(arrays: Mixture, x: Floats, n_steps: int | None = None) -> Peak:
+    """Climb the posterior from ``x``, under scales that shrink little: so far, or to the mode."""
+    precision = 1.0 / arrays.variance(arrays.start().scales)
+    if n_steps is None:
+        return climb_to_top(Objective(arrays, precision, prior_weight=1.0), x)
+    x, value = climb(arrays, x, precision, 1.0, n_steps)
+    return Peak(value, x)
+
+
+def _finish(arrays: Mixture, run: Run, n_steps: int | None = None) -> Peak:
+    """Bring in the gate, and climb from where a run is to the mode."""
+    if _can_climb(arrays):
+        return mode_near(arrays, run.point(arrays), n_steps)
+    return Peak(run.score, run.point(arrays))
+
+
+def _split_and_merge(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator[Run]:
     """Yield runs in which the class that would be missed least takes half of another.
 
     A poor mode usually spends two classes on one group, and one class on two.
@@ -119,7 +115,7 @@ def _split_and_merge(arrays: Mixture, mode: _Mode, rng: np.random.Generator) -> 
     size = arrays.observations.sizes
     features = features_of(arrays)
     n_pinned = arrays.gate.n_pinned
-    member = mode.membership + 1e-12
+    member = _membership(arrays, x) + 1e-12
     share = member @ rows.weight / rows.weight.sum()
     # How each row's log likelihood would change if a class's share went to the others, (K, G).
     change = np.log(member.sum(axis=0) - member + 1e-12) - np.log(1.0 - share + 1e-9)[:, None]
@@ -130,9 +126,9 @@ def _split_and_merge(arrays: Mixture, mode: _Mode, rng: np.random.Generator) -> 
     counts = rows.by_pattern(member) + np.where(size == 0, 1e-300, 0.0)
     for k in np.argsort(-counts.sum(axis=1))[: min(arrays.n_classes - 1, _MOST_SPLITS)]:
         halves = counts.copy()
-        halves[spare] = counts[k] * _principal_side(features, counts[k] + 1e-12, rng)
+        halves[spare] = counts[k] * principal_side(features, counts[k] + 1e-12, rng)
         halves[k] -= halves[spare]
-        run = Run(replace(arrays.start(), x=mode.x.copy()), draw_counts(size, halves, rng))
+        run = Run(replace(arrays.start(), x=x.copy()), draw_counts(size, halves, rng))
         arrays.restart_membership(run.state.x)
         run.state.x[arrays.added] = 0.0
         run.advance(arrays, size, 10, rng)
@@ -141,70 +137,84 @@ def _split_and_merge(arrays: Mixture, mode: _Mode, rng: np.random.Generator) -> 
 
 def split_starts(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator[Floats]:
     """Yield points like ``x``, in which the least useful class has half of another."""
-    membership = np.empty((arrays.n_classes, len(arrays.rows.weight)))
-    arrays.classify(x, membership)
-    return (run.point(arrays) for run in _split_and_merge(arrays, _Mode(0.0, x, membership), rng))
+    return (run.point(arrays) for run in _split_and_merge(arrays, x, rng))
 
 
-def _climb_to_modes(arrays: Mixture, rng: np.random.Generator) -> list[_Mode]:
-    """Return the modes that the search reaches, best first."""
+def with_mild_gate(arrays: Mixture) -> Mixture:
+    """Return the model with no groups and no baseline, and a mild prior that favours no class."""
+    return arrays.without_random_terms().with_gate(prior=Ridge(1.0), baseline=None)
+
+
+def search_model(arrays: Mixture, rng: np.random.Generator) -> Mixture:
+    """Return the model that a search climbs in: with a mild gate, and a sample of large data."""
+    searched = with_mild_gate(arrays)
+    if len(arrays.rows.weight) <= _MOST_INDIVIDUALS:
+        return searched
+    sample = rng.choice(arrays.design.n, _MOST_INDIVIDUALS, replace=False)
+    return searched.one_by_one(np.sort(sample))
+
+
+def climb_to_modes(arrays: Mixture, rng: np.random.Generator) -> list[Peak]:
+    """Return the modes that many starts reach in a :func:`search_model`, best first."""
     if arrays.experts:
         runs, dropped = _search_without_gate(arrays, rng)
     else:
         # Every class is known, and the gate has one mode.
         runs = [Run(arrays.start(), np.zeros((arrays.n_classes, 1)), [0.0])]
         dropped = []
-    modes = [_finish(arrays, run) for run in runs]
-    modes.sort(key=lambda mode: -mode.score)
+    modes = highest_first(_finish(arrays, run) for run in runs)
     # Classes that the covariates predict well can beat those that suit the responses best.
-    if dropped and len(arrays.rows.x) > 1 and arrays.is_differentiable and not arrays.needs_pymc:
-        best_dropped = max(dropped, key=lambda run: _finish(arrays, run, _GLANCE).score)
+    if dropped and len(arrays.rows.x) > 1 and _can_climb(arrays):
+        best_dropped = max(dropped, key=lambda run: _finish(arrays, run, _GLANCE).value)
         outsider = _finish(arrays, best_dropped)
-        if outsider.score > modes[0].score + _NEARLY_EQUAL:
+        if outsider.value > modes[0].value + _NEARLY_EQUAL:
             modes = [outsider]
     for _ in range(arrays.n_classes - arrays.gate.n_pinned):
         before = modes[0]
-        modes += [_finish(arrays, run) for run in _split_and_merge(arrays, before, rng)]
-        modes.sort(key=lambda mode: -mode.score)
-        if modes[0].score < before.score + _NEARLY_EQUAL:
+        modes += [_finish(arrays, run) for run in _split_and_merge(arrays, before.x, rng)]
+        modes = highest_first(modes)
+        if modes[0].value < before.value + _NEARLY_EQUAL:
             break
     return modes
 
 
-def find_modes(
-    arrays: Mixture, baseline_rank: int | None, rng: np.random.Generator
+def starting_points(
+    arrays: Mixture, searched: Mixture, modes: Sequence[Peak], baseline_rank: int | None
 ) -> list[Floats]:
-    """Return parameter vectors at the best modes found, all with the same class as baseline.
+    """Return the best ``modes`` of ``searched`` as points of ``arrays``, with the same baseline.
 
-    Modes of nearly equal height are all returned, so that chains disagree if they really differ.
+    The first mode is the best. Those of nearly equal height are returned too, so that chains
+    disagree if they really differ.
     """
-    if arrays.n_classes == 1:
-        start = arrays.start()
-        if arrays.climbs:
-            return [climb(arrays, start.x, 1.0 / arrays.variance(start.scales), 1.0, _CLIMB)[0]]
-        return [start.x]
-    searched = arrays.without_random_terms().with_gate(prior=Ridge(1.0), baseline=None)
-    if len(arrays.rows.weight) > _MOST_INDIVIDUALS:
-        sample = rng.choice(arrays.design.n, _MOST_INDIVIDUALS, replace=False)
-        searched = searched.one_by_one(np.sort(sample))
-    modes = _climb_to_modes(searched, rng)
     best = modes[0]
-
     # Every mode gets the labels under which its members are most like these, (K, G).
-    members = best.membership * searched.rows.weight
+    members = _membership(searched, best.x) * searched.rows.weight
     if baseline_rank is not None:
         by_size = np.argsort(-members.sum(axis=1), kind="stable")
         members = members[np.append(by_size[baseline_rank], np.delete(by_size, baseline_rank))]
     pinned = np.arange(arrays.gate.n_pinned)
     points: list[Floats] = []
     for mode in modes:
-        cost = -members @ mode.membership.T
+        if mode.value < best.value - _NEARLY_EQUAL:
+            continue
+        cost = -members @ _membership(searched, mode.x).T
         # The same classes under other fixed labels are no other solution.
-        is_copy = bool(points) and (assign(cost, 0)[pinned] != pinned).any()
-        if mode.score >= best.score - _NEARLY_EQUAL and not is_copy:
-            x = np.pad(mode.x, (0, arrays.layout.n_trailing))
-            x = x[arrays.places(assign(cost, arrays.gate.n_pinned))]
-            if x[arrays.mirrored] @ best.x[arrays.mirrored] < 0:
-                x[arrays.mirrored] *= -1.0
-            points.append(arrays.gate.rebase(x))
+        if points and (assign(cost, 0)[pinned] != pinned).any():
+            continue
+        x = np.pad(mode.x, (0, arrays.layout.n_trailing))
+        x = x[arrays.places(assign(cost, arrays.gate.n_pinned))]
+        if x[arrays.mirrored] @ best.x[arrays.mirrored] < 0:
+            x[arrays.mirrored] *= -1.0
+        points.append(arrays.gate.rebase(x))
     return points
+
+
+def find_modes(
+    arrays: Mixture, baseline_rank: int | None, rng: np.random.Generator
+) -> list[Floats]:
+    """Search for the posterior's best modes, and return them as :func:`starting_points`."""
+    if arrays.n_classes == 1:
+        x = arrays.start().x
+        return [mode_near(arrays, x).x if arrays.climbs else x]
+    searched = search_model(arrays, rng)
+    return starting_points(arrays, searched, climb_to_modes(searched, rng), baseline_rank)

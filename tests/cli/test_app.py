@@ -146,10 +146,12 @@ def test_a_model_that_was_far_behind_gets_its_whole_run_when_it_is_chosen(folder
         return moe.load(folder / name)[1].posterior.sizes["draw"]
 
     command = [*FIT[: -len(QUICK)], "-k", "1-2", "--chains", "2", "--tune", "100"]
-    assert "K = 1 could not be chosen" in " ".join(run(*command).split())
-    assert n_draws("fit-1-classes.nc") == 250 < n_draws("fit.nc")
+    printed = run(*command)
+    assert printed.index("The maxima of the likelihood") < printed.index("fitted and saved")
+    assert "is a bound" in " ".join(printed.split())
+    assert not (folder / "fit-1-classes.nc").exists()
     before = (folder / "fit-2-classes.nc").read_bytes()
-    assert "could not be" not in run(*command, "--choose", "1", "--overwrite")
+    assert "is a bound" not in " ".join(run(*command, "--choose", "1", "--overwrite").split())
     assert n_draws("fit-1-classes.nc") == n_draws("fit.nc") >= 1000
     assert (folder / "fit-2-classes.nc").read_bytes() == before
 

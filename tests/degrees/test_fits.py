@@ -12,14 +12,12 @@ from scipy.special import expit
 
 import pymc_moe as moe
 from pymc_moe.compat import from_groups, groups_of
-from pymc_moe.evidence import criteria
 from pymc_moe.model.climbing import climb
-from pymc_moe.model.short_runs import fresh_starts
+from pymc_moe.model.starts import random_starts
 from pymc_moe.own_models.discovery import bound_model_of
-from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction import individuals
 from tests.cli.test_app import run
-from tests.examples import DESIGN, ITEMS, cohort, fit, mean, reference, survey
+from tests.examples import DESIGN, ITEMS, at_maximum, cohort, fit, mean, reference, survey
 
 GROWTH = moe.LinearRegression("y ~ t + w + (1 + t | id)", common="w", equal_sigma=True)
 KINDS = {
@@ -36,7 +34,7 @@ def data_for(kind):
 @cache
 def fitted(kind):
     model = moe.build_model(data := data_for(kind), n_classes=2, **KINDS[kind])
-    return data, model, fit(model, 200)
+    return data, model, fit(model, 400)
 
 
 def covers(table, truth):
@@ -293,10 +291,8 @@ def default_fit(model, seed):
     return moe.sample(model, random_seed=seed, progressbar=False, compute_convergence_checks=False)
 
 
-def highest(model, idata):
-    bound = bound_model_of(model)
-    x = Draws.read(bound, idata).thinned(100)
-    return criteria.of_maximum(bound, x, np.random.default_rng(0))["log_likelihood"]
+def highest(model, seed=0):
+    return at_maximum(model, seed)["log_likelihood"]
 
 
 SEEDS = [
@@ -328,7 +324,7 @@ def test_paquid_as_lcmm_fits_it(n_classes, seed):
     idata = default_fit(model, seed)
     assert (np.abs(mean(idata, "coef") - coef) < 0.5 * np.array(error)).all()
     assert mean(idata, "sigma") == pytest.approx(sigma, abs=0.1)
-    assert highest(model, idata) == pytest.approx(best, abs=0.05)
+    assert highest(model) == pytest.approx(best, abs=0.05)
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
@@ -339,11 +335,11 @@ def test_lsay_as_lcmm_fits_it(n_classes, best, seed):
     experts = moe.LinearRegression("sci ~ time + (time | id)", equal_sigma=True)
     model = moe.build_model(data, experts, "1", n_classes, unit="id")
     arrays = bound_model_of(model).arrays
-    starts = fresh_starts(arrays, 12, np.random.default_rng(0))
+    starts = random_starts(arrays, 12, np.random.default_rng(0))
     local = [arrays.classify(climb(arrays, x, 0.0, 1e-5, 500, None, 1e-4)[0])[0] for x in starts]
     # With two classes lcmm's is a local maximum, 34 below the highest.
     assert np.abs(np.subtract(local, best)).min() < 0.05
-    assert highest(model, default_fit(model, seed)) == pytest.approx(max(local), abs=0.05)
+    assert highest(model, seed) == pytest.approx(max(local), abs=0.05)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -15,9 +15,8 @@ import pymc_moe as moe
 from pymc_moe.evidence import bootstrap, criteria
 from pymc_moe.fitting.ranking import Selection
 from pymc_moe.own_models.discovery import bound_model_of
-from pymc_moe.results.draws import read_fit
 from tests.cli.test_app import run
-from tests.examples import DESIGN, ITEMS, cohort, fit, reference, sampled, survey
+from tests.examples import DESIGN, ITEMS, at_maximum, cohort, reference, sampled, survey
 
 QUICK = {"draws": 60, "tune": 40, "chains": 1, "random_seed": 1, "progressbar": False}
 
@@ -67,8 +66,8 @@ def test_three_classes_of_paquid_reach_at_least_lcmms_maximum():
         f"normMMSE ~ {curve} + CEP + ({curve} | id)", common="CEP", equal_sigma=True
     )
     model = moe.build_model(data, experts, "1", 3, unit="id")
-    bound, draws = read_fit(model, fit(model))
-    found = criteria.of_maximum(bound, draws.thinned(100), np.random.default_rng(0))
+    bound = bound_model_of(model)
+    found = at_maximum(model)
     assert found["log_likelihood"] > -8891.351 - 0.05
     assert found["n_parameters"] == 19
     values = bound.arrays.profile((x := np.array(found["maximum"]))[None]).values[0]
@@ -202,7 +201,7 @@ def test_the_bootstrap_with_other_features(options):
 def test_criteria_that_disagree_are_named():
     rows = {
         k: {
-            "log_evidence": -abs(k - 2.1),
+            "log_evidence": -10 * abs(k - 2.1),
             "mcse": 0.01,
             "bic": abs(k - 2),
             "aic": -k,

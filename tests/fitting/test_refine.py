@@ -139,7 +139,7 @@ def test_effects_by_class_test_invariance():
 
 def test_an_unordered_item_has_one_row_for_its_clearest_contrast():
     data = survey(800)
-    data["colour"] = data["colour"].mask((data["w"] > 0.5) & (data["colour"] == "blue"), "green")
+    data["colour"] = data["colour"].mask((data["w"] > 0) & (data["colour"] == "blue"), "green")
     experts = [moe.Bernoulli(ITEMS), moe.Categorical(["colour"])]
     model = moe.build_model(
         data, experts, "x", 2, direct={"colour": "w"}, pairs=[("colour", "a")], prior=moe.SSVS()

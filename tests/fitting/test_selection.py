@@ -13,7 +13,6 @@ import pytest
 import pymc_moe as moe
 from pymc_moe.evidence import criteria
 from pymc_moe.fitting import candidate
-from pymc_moe.fitting.race import contenders
 from pymc_moe.fitting.ranking import Selection
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.draws import Draws
@@ -82,24 +81,56 @@ def test_the_parts_of_a_fit_go_to_the_executor_and_change_no_number():
 
     names = []
     with Counting(3) as threads:
-        table = select([1, 2], executor=threads).table
+        table = select(range(1, 4), executor=threads).table
     same = ["log_evidence", "mcse", "loo", "bic", "entropy"]
-    pd.testing.assert_frame_equal(table[same], local().table.loc[[1, 2], same], check_exact=True)
-    assert names.count("_to_the_end") == 4
-    assert {"_probe", "_extend_and_estimate", "of_maximum"} < set(names)
+    pd.testing.assert_frame_equal(table[same], local().table[same], check_exact=True)
+    assert names.count("_run_to_the_end") == 6
+    assert {"_probe", "_extend_and_estimate", "_solution_columns", "_result_or_error"} < set(names)
 
 
-def test_by_default_only_a_model_that_could_be_chosen_gets_a_whole_run(capsys):
-    choice = select([1, 2], draws=None, progressbar=True)
-    assert choice.table["brief"].tolist() == [True, False]
-    assert [own.idata.posterior.sizes["draw"] for own in choice.fits.values()] == [250, 1000]
-    assert choice.table["log_evidence"].tolist() == pytest.approx(
-        local().table["log_evidence"][:2].tolist(), abs=0.7
-    )
-    assert "K = 1 could not be chosen after a brief run" in " ".join(str(choice).split())
+def test_by_default_only_the_chosen_model_is_sampled(capsys):
+    choice = select(range(1, 4), draws=None, progressbar=True)
+    table = choice.table
+    exact = local().table
+    assert table["bound"].tolist() == ["upper", "", "upper"]
+    assert table["brief"].tolist() == [True, False, True]
+    assert list(choice.fits.sampled) == [choice.best] == [2]
+    assert choice.fits[2].idata.posterior.sizes["draw"] == 1000
+    assert table["log_evidence"][2] == pytest.approx(exact["log_evidence"][2], abs=0.7)
+    assert (table["log_evidence"] > exact["log_evidence"])[[1, 3]].all()
+    assert table["log_likelihood"].tolist() == pytest.approx(exact["log_likelihood"], abs=0.05)
+    assert "bound" not in exact
+    assert "brief" not in exact
+
     lines = capsys.readouterr().err
-    assert (lines.count("K = 1 is fitted: log evidence"), lines.count("K = 2 is fitted")) == (1, 2)
-    assert "brief" not in local().table
+    assert lines.index("The maxima of the likelihood") < lines.index("K = 2 is fitted")
+    assert lines.count("is fitted") == 1
+    assert choice.reason.startswith(
+        "The evidence favours K = 2: it leads fewer classes by at least"
+    )
+    assert choice.formatted()["log evidence"].str.startswith("≤").tolist() == [True, False, True]
+    assert "upper bound" in moe.plot_evidence(choice).get_legend_handles_labels()[1]
+    assert list(choice.fits.sampled) == [2]
+
+
+def test_a_model_that_was_not_needed_is_sampled_when_it_is_asked_for(tmp_path):
+    with ThreadPoolExecutor(1) as pool:
+        choice = select([1, 2], draws=None, executor=pool, cores=1)
+    moe.report(*choice.fits[2], tmp_path / "report.md", selection=choice)
+    assert "Laplace's method" in (tmp_path / "report.md").read_text("utf-8")
+    assert list(choice.fits) == [1, 2]
+    assert 1 in choice.fits
+    assert list(choice.fits.sampled) == [2]
+    assert choice.fits[1].idata.posterior.sizes["draw"] == 1000
+    assert choice.fits[1] is choice.fits[1]
+    assert choice.fits.get(3) is None
+
+
+def test_the_chains_start_from_the_modes_that_were_found(monkeypatch):
+    monkeypatch.setattr("pymc_moe.fitting.own_loop.find_modes", None)
+    with ThreadPoolExecutor(1) as pool:
+        choice = select([1, 2], evidence=False, executor=pool)
+    assert list(choice.fits.sampled) == [1, 2]
 
 
 def test_a_refined_model_gets_its_whole_run_even_if_it_needs_no_term():
@@ -107,19 +138,6 @@ def test_a_refined_model_gets_its_whole_run_even_if_it_needs_no_term():
     assert (choice.best, choice.table.loc[2, "n_terms"]) == (2, 0)
     assert choice.fits[2].idata.posterior.sizes["draw"] == 1000
     assert moe.summary(*choice.fits[2]).refinement is not None
-
-
-@pytest.mark.parametrize(
-    ("behind", "headroom", "expected"),
-    [(6, 0.3, [2, 3]), (8, 0.3, [2]), (30, 25, [2, 3]), (30, np.inf, [2, 3]), (30, np.nan, [2, 3])],
-)
-def test_a_model_is_out_only_if_the_most_that_it_could_have_is_far_behind(
-    behind, headroom, expected
-):
-    row = {"entropy": 0.5, "mcse": 0.1, "log_evidence": -100.0, "headroom": 0.3}
-    rows = {1: {"note": "failed"}, 2: row}
-    rows[3] = row | {"log_evidence": -100.0 - behind, "headroom": headroom}
-    assert contenders(rows) == expected
 
 
 @pytest.mark.parametrize(
@@ -139,8 +157,8 @@ def test_one_failure_loses_nothing_else(dies, monkeypatch):
 
     monkeypatch.setattr(criteria, "leave_one_out", fragile)
     with ThreadPoolExecutor(1) as threads, pytest.warns(moe.FitWarning, match="K = 1 failed"):
-        choice = select([1, 2], executor=None if dies else threads)
-    assert list(choice.fits) == [2]
+        choice = select(range(1, 4), executor=None if dies else threads)
+    assert list(choice.fits) == [2, 3]
     assert choice.table.loc[2, "log_evidence"] == expected
     assert "failed" in str(choice)
 

@@ -12,11 +12,9 @@ from scipy.special import expit, softmax
 
 import pymc_moe as moe
 from pymc_moe.compat import groups_of
-from pymc_moe.evidence import criteria
-from pymc_moe.results.draws import read_fit
 from tests.cli.test_app import run
 from tests.degrees.test_fits import covers, default_fit
-from tests.examples import DESIGN, ITEMS, build_quietly, fit, reference
+from tests.examples import DESIGN, ITEMS, at_maximum, build_quietly, fit, reference
 from tests.transitions.panels import TRUE_LEAVING, panel
 
 PANEL = {"experts": moe.Bernoulli(ITEMS), "gate": "x", "unit": "id", "time": "wave"}
@@ -235,9 +233,8 @@ def test_the_command_on_a_wide_file(tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "new.csv"), fitted_rows)
 
 
-def highest(model, idata):
-    bound, draws = read_fit(model, idata)
-    found = criteria.of_maximum(bound, draws.thinned(100), np.random.default_rng(0))
+def highest(model):
+    found = at_maximum(model)
     return found["log_likelihood"], found["n_parameters"]
 
 
@@ -264,7 +261,7 @@ def test_lsay_as_mplus_fits_it(seed):
     np.testing.assert_allclose(
         moves.reshape(2, 4, 4)[:, order][..., order], np.divide(LSAY_MOVES, 1e3), atol=0.03
     )
-    assert highest(model, idata) == pytest.approx((-36040.640, 67), abs=0.05)
+    assert highest(model) == pytest.approx((-36040.640, 67), abs=0.05)
 
 
 @pytest.mark.slow
@@ -276,13 +273,13 @@ def test_psid_as_lmest_fits_it(seed):
         model = moe.build_model(
             *given, unit="id", time="time", transitions=covariates, prior=moe.Ridge()
         )
-    found = moe.summary(model, idata := default_fit(model, seed))
+    found = moe.summary(model, default_fit(model, seed))
     ours = found.transitions["mean"].unstack()[["X4Education", "X9Income"]]
     errors = np.array([[0.042, 0.0028], [0.041, 0.0033]])
     assert (np.abs(ours.to_numpy() - [[-0.006, 0.0088], [0.166, -0.0113]]) < errors / 2).all()
     np.testing.assert_allclose(found.profiles["mean"], [0.052, 0.965, 0.101, 0.093], atol=0.005)
     assert found.shares["mean"][0] == pytest.approx(0.660, abs=0.01)
-    assert highest(model, idata) == pytest.approx((-6782.133, 34), abs=0.05)
+    assert highest(model) == pytest.approx((-6782.133, 34), abs=0.05)
 
 
 @pytest.mark.slow

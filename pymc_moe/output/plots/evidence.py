@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.fitting.alternatives import classes_in
-from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, Selection
+from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, LOWER, SIGNS, UPPER, Selection
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 
@@ -13,7 +13,8 @@ def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """Plot the log Bayes factor of each number of classes against the best, ± two standard errors.
 
     Under a survey design it is the held-out log density; with ``evidence=False``, the plot is that
-    of :func:`plot_criteria`. Unreliable estimates are hollow. Beyond 10 the axis is logarithmic.
+    of :func:`plot_criteria`. Unreliable estimates are hollow, and a bound is a triangle that points
+    to where the evidence lies. Beyond 10 the axis is logarithmic.
     """
     _check_selection(selection)
     if selection.criterion == BIC:
@@ -26,6 +27,7 @@ def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
         score = "held-out log density"
         gaps = pd.DataFrame({"gap": table["difference"], "error": table["difference_se"]})
     gaps["reliable"] = table.get("evidence_reliable", table["reliable"])
+    gaps["bound"] = selection.bounds
     gaps = gaps[np.isfinite(gaps["gap"])]
 
     ax = style.axes(ax, height=3.8, width=6.5)
@@ -35,7 +37,7 @@ def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
         if key == selection.best:
             text = "chosen"
         elif gaps.index.nlevels == 1:
-            text = f"{gap:,.1f}".replace("-", "−")
+            text = SIGNS.get(gaps["bound"][key], "") + f"{gap:,.1f}".replace("-", "−")
         else:
             continue
         is_before_best = classes_in(key) < classes_in(selection.best)
@@ -54,8 +56,14 @@ def _draw_gaps(ax: Axes, rows: pd.DataFrame, series: int, name: str) -> None:
     colour = style.colour(series)
     bars = 2 * rows["error"].clip(upper=1e3)
     ax.errorbar(rows.index, rows["gap"], bars, color=colour, linewidth=1, capsize=3)
+    for side, marker in ((UPPER, "v"), (LOWER, "^")):
+        gaps = rows["gap"][rows["bound"] == side]
+        if gaps.empty:
+            continue
+        label = f"{style.class_label(name)}, {side} bound" if name else f"{side} bound"
+        ax.plot(gaps.index, gaps, marker, markersize=8, color=colour, label=label, zorder=3)
     for is_reliable in (True, False):
-        gaps = rows["gap"][rows["reliable"] == is_reliable]
+        gaps = rows["gap"][(rows["reliable"] == is_reliable) & (rows["bound"] == "")]
         if gaps.empty:
             continue
         if not name:
@@ -79,8 +87,9 @@ def _draw_gaps(ax: Axes, rows: pd.DataFrame, series: int, name: str) -> None:
 def plot_criteria(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """Plot AIC, BIC and adjusted BIC against the number of classes, with a ring at each one's best.
 
-    The evidence is drawn on their scale, as −2 times its logarithm. Of named alternatives, BIC and
-    the evidence are shown. Under a survey design, the plot is that of :func:`plot_evidence`.
+    The evidence is drawn on their scale, as −2 times its logarithm, if every model has an estimate
+    of it. Of named alternatives, only BIC and the evidence are shown. Under a survey design, the
+    plot is that of :func:`plot_evidence`.
     """
     _check_selection(selection)
     if selection.criterion == HELD_OUT:
@@ -90,7 +99,7 @@ def plot_criteria(selection: Selection, *, ax: Axes | None = None) -> Axes:
     if table.index.nlevels == 1:
         criteria["adjusted BIC"] = table["adjusted_bic"]
         criteria["AIC"] = table["aic"]
-    if selection.criterion == EVIDENCE:
+    if selection.criterion == EVIDENCE and not (selection.bounds == UPPER).any():
         criteria["−2 log evidence"] = -2 * table["log_evidence"]
     criteria = criteria.dropna(axis=1, how="all")
 

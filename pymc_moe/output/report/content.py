@@ -460,7 +460,7 @@ def _comparison_part(selection: Selection) -> Part:
     bars = "Bars are two standard errors."
     draw_evidence = partial(plot_evidence, selection)
     if selection.criterion == EVIDENCE:
-        note = f"A log Bayes factor below −3 is strong evidence against it. {bars}"
+        note = f"Below −3 is strong evidence against a model, and above 3 for it. {bars}"
         figures.append(Figure("the evidence for each model", note, draw_evidence))
     elif selection.criterion == HELD_OUT:
         shows = "how well each model predicts held-out clusters"

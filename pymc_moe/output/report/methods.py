@@ -13,7 +13,8 @@ from pymc_moe.evidence.bootstrap import ENOUGH
 from pymc_moe.experts.dependence.terms import terms_in_words
 from pymc_moe.experts.protocols import sentences
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
-from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, Fit, Selection
+from pymc_moe.fitting.contest import MARGIN
+from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, UPPER, Fit, Selection
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
@@ -25,7 +26,8 @@ from pymc_moe.results.summaries import Summary, wording_of
 
 # Each completes "... were compared by", and leads on to "favoured ...".
 _CRITERIA = {
-    EVIDENCE: "their marginal likelihoods, estimated by bridge sampling, which",
+    EVIDENCE: "their marginal likelihoods, estimated by bridge sampling. The rule of the fewest "
+    f"classes within {MARGIN:g} log units of the highest",
     BIC: "BIC, which",
     HELD_OUT: "cross-validation over whole clusters. The rule of the fewest classes within one "
     "standard error of the best score",
@@ -128,6 +130,12 @@ def _choice(selection: Selection, reported: Key, summary: Summary) -> Iterator[s
         verdict += f"; we report {in_words(reported).removeprefix('K = ')}"
     yield f"{models} were compared by {_CRITERIA[selection.criterion]} {verdict}."
 
+    if (selection.bounds == UPPER).any():
+        yield (
+            "Where an upper bound showed that a model could not be chosen, it took the place of "
+            "the estimate. The bounds rest on Laplace's method at the posterior's modes, with the "
+            "coefficients' prior integrated exactly, or on a short run."
+        )
     if "bic" in table and table["bic"].notna().any():
         yield "The information criteria are at the likelihood's maximum, sought from many starts."
     if "blrt_p" in table:

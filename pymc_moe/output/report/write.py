@@ -102,12 +102,12 @@ def _check_selection(content: Content) -> None:
     if not isinstance(selection, Selection):
         raise TypeError(f"selection must come from select_classes, not {type(selection).__name__}.")
     n_classes = len(content.summary.shares)
-    models = [fit.model for key, fit in selection.fits.items() if classes_in(key) == n_classes]
+    models = [selection.fits.bound(key) for key in selection.fits if classes_in(key) == n_classes]
     if not models:
         raise ValueError(f"selection has no fit with {n_classes} classes, as this model has.")
     # Only the responses are compared, as K may well have been chosen with another gate.
     responses = bound_model_of(content.fit.model).fingerprint[:1]
-    if all(difference(responses, bound_model_of(model).fingerprint) for model in models):
+    if all(difference(responses, model.fingerprint) for model in models):
         raise ValueError("selection compares models of other responses than this model's.")
 
 

@@ -1,0 +1,109 @@
+"""Which model the evidence chooses, and whose evidence could still change that.
+
+The choice is the fewest classes whose log evidence is within ``MARGIN`` of the highest. So most
+models need only be shown to lie below a line, and an upper bound does that without a chain.
+
+The functions read these entries of the models' rows.
+
+- From the modes: the ``approximation`` of the log evidence there; its ``ceiling``, which is
+  infinite where none can be trusted; and whether a class ``has_surplus``.
+- From bridge sampling, if the model has had it: ``log_evidence``, ``mcse``, how much ``headroom``
+  it has above that, and whether it ``is_rough``, so that more effort could improve it.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_moe.fitting.alternatives import Key, classes_in, one_fewer
+
+# Each model's row of the comparison's table.
+Rows = Mapping[Key, Mapping[str, Any]]
+
+# More classes must win by this log Bayes factor, which is strong evidence.
+# A nearly empty class costs only about one, so the highest evidence is often a class too many.
+MARGIN = 3.0
+# Bridge sampling is not repeated with more effort only to move the margin by this much.
+_TOLERANCE = 1.0
+
+
+def is_bridged(row: Mapping[str, Any]) -> bool:
+    """Return whether a model has been sampled, and its evidence estimated from the draws."""
+    return "mcse" in row
+
+
+def fewest_within_margin(log_evidence: Mapping[Key, float]) -> Key:
+    """Return the model with the fewest classes that no other beats by more than the margin.
+
+    Of several kinds with so many classes, it is that with the highest evidence.
+
+    >>> fewest_within_margin({1: -20.0, 2: -12.0, 3: -10.0})
+    2
+    """
+    least = max(log_evidence.values()) - MARGIN
+    unbeaten = [key for key, value in log_evidence.items() if value >= least]
+    return min(unbeaten, key=lambda key: (classes_in(key), -log_evidence[key]))
+
+
+def leader(rows: Rows) -> Key:
+    """Return the choice among the models that are bridged, or if none is by the approximations."""
+    bridged = {key: row["log_evidence"] for key, row in rows.items() if is_bridged(row)}
+    return fewest_within_margin(bridged or {key: row["approximation"] for key, row in rows.items()})
+
+
+def _lower_bound(row: Mapping[str, Any]) -> float:
+    """Return the least that a bridged model's log evidence could be.
+
+    Without overlap the estimate is that of importance sampling, which is seldom much too high.
+    """
+    return float(row["log_evidence"] - 2.0 * min(row["mcse"], 0.5))
+
+
+def upper_bounds(rows: Rows, given: Mapping[Key, float] | None = None) -> dict[Key, float]:
+    """Return the most that each model's log evidence could be, but for those that are ``given``.
+
+    A model's evidence lies around its modes, or where a class is as good as empty. That second part
+    is at most the evidence of one class fewer, so the bounds build on each other.
+    """
+    bounds = dict(given or {})
+    for key in sorted(rows.keys() - bounds.keys(), key=classes_in):
+        row = rows[key]
+        bound = row.get("ceiling", math.inf)
+        if one_fewer(key) in bounds:
+            bound = float(np.logaddexp(bound, bounds[one_fewer(key)]))
+        elif row.get("has_surplus"):
+            bound = math.inf
+        if is_bridged(row):
+            # NaN, from a bridge that failed altogether, leaves the modes' bound.
+            bridged = row["log_evidence"] + row.get("headroom", 0.0)
+            bound = max(float(np.fmin(bound, bridged)), row["log_evidence"])
+        bounds[key] = bound
+    return bounds
+
+
+def rivals(rows: Rows, best: Key) -> list[Key]:
+    """Return the models that could take the place of ``best``, the bridged :func:`leader`."""
+    least = _lower_bound(rows[best])
+    highest = max(_lower_bound(row) for row in rows.values() if is_bridged(row))
+    # A larger model contains the best one, so doubt about the best's evidence counts only once.
+    bounds = upper_bounds(rows, given={best: least})
+
+    def line_to_pass(key: Key) -> float:
+        if classes_in(key) < classes_in(best):
+            line = highest - MARGIN
+        elif classes_in(key) == classes_in(best):
+            line = least
+        else:
+            line = least + MARGIN
+        return line + _TOLERANCE if is_bridged(rows[key]) else line
+
+    passing = [key for key in rows if key != best and bounds[key] > line_to_pass(key)]
+
+    def can_wait(key: Key) -> bool:
+        """Return whether it passes only by the bound of one class fewer, which may yet fall."""
+        has_own_claim = rows[key].get("ceiling", math.inf) > line_to_pass(key)
+        return one_fewer(key) in passing and not has_own_claim
+
+    return [key for key in passing if not can_wait(key)]
