@@ -26,6 +26,10 @@ FEATURES = ("factors", "gss_factors", "ordinal", "counts", "biochemists", "units
 GROWTH = ("growth", "wage_growth")
 DIMENSIONS = ("none", "rows", "covariates", "items", "classes")
 PANELS = ("panel", "psid")
+KNOWN_CLASSES = (
+    *("athletes", "banknote", "crabs", "diabetes", "hawks", "iris", "penguins", "thyroid", "wdbc"),
+    *("one_benign", "one_firms", "one_trees", "one_wages"),
+)
 GROUPS = {
     "peers": [
         ("samplers", sampler, problem, seed)
@@ -75,8 +79,10 @@ GROUPS = {
     "choice": [
         ("choice", *job)
         for problem in ("nhanes", "gss")
-        for job in (("ours", problem, False), ("stepmix", problem), ("ours", problem, True))
+        for job in (("ours", problem, False), ("stepmix", problem))
     ],
+    "refined_choice": [("choice", "ours", problem, True) for problem in ("nhanes", "gss")],
+    "profiles": [("choice", "profiles", name) for name in KNOWN_CLASSES],
     "size": [("size", "converges", problem) for problem in ("moves", "gate", "items")],
     "surveys": [("surveys", "nhanes", *job) for job in (("plain", 1), ("whole", 1), ("whole", 10))],
     "outcomes": [("outcomes", "cost", problem) for problem in ("small", "survey", "nhanes")],
@@ -111,6 +117,8 @@ GROUPS = {
 }
 NEED_REFERENCE = (
     "choice",
+    "refined_choice",
+    "profiles",
     "features",
     "panels",
     "surveys",
@@ -205,11 +213,18 @@ def main() -> None:
                 store(options.results, job, results[job])
             if job in results:
                 figures = ", ".join(
-                    f"{name} {value:.5g}" for name, value in results[job].items() if value
+                    f"{name} {value if isinstance(value, str) else format(value, '.7g')}"
+                    for name, value in results[job].items()
+                    if value
                 )
                 print(*job[1:], "|", figures, flush=True)
         if problems := COMPARED.get(group):
             print("", *peer_table(results, problems), "", sep="\n")
+        if group == "profiles":
+            from benchmarks.choice import profile_table
+
+            by_name = {job[2]: results[job] for job in GROUPS[group]}
+            print("", *profile_table(by_name), "", sep="\n")
         if group == "operations":
             print("", *growth_table(results), "", sep="\n")
 

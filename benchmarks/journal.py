@@ -1,8 +1,16 @@
 """A file of results, one JSON line each, from which a long run resumes."""
 
 import json
+import subprocess
 from pathlib import Path
 from typing import Any
+
+
+def commit() -> str:
+    """Return the commit that is checked out, marked if the files differ from it."""
+    command = ["git", "describe", "--always", "--dirty", "--exclude", "*"]
+    done = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
+    return done.stdout.strip() or "unknown"
 
 
 def saved(path: Path) -> dict[tuple[Any, ...], dict[str, Any]]:

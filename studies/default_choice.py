@@ -3,21 +3,27 @@
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import pandas as pd
+
 import pymc_moe as moe
+from benchmarks.journal import commit
 from benchmarks.problems import dependent_sample
 from studies.dependence import COVARIATES, ITEMS
 
 TRUE_COUNTS = {"overlapping": 4, "high_sparsity": 4, "items": 3}
 
 
-def default_choice(scenario: str, seed: int) -> dict[str, Any]:
-    """Choose among two to six classes, on 300 rows."""
-    experts: Any
+def problem(scenario: str, seed: int) -> tuple[pd.DataFrame, Any, Any]:
+    """Return 300 simulated rows, their experts and their gate."""
     if scenario == "items":
-        data, experts, gate = dependent_sample("", 300, seed), moe.Bernoulli(ITEMS), COVARIATES
-    else:
-        data = moe.datasets.simulate_mixture(scenario, 300, seed)
-        experts, gate = moe.Gaussian(["y1", "y2"]), data.attrs["gate"]
-    running = {"executor": ThreadPoolExecutor(1), "progressbar": False}
-    found = moe.select_classes(data, experts, gate, range(2, 7), random_seed=seed, **running)
-    return {"best": found.best, "whole": found.table.index[~found.table["brief"]].tolist()}
+        return dependent_sample("", 300, seed), moe.Bernoulli(ITEMS), COVARIATES
+    data = moe.datasets.simulate_mixture(scenario, 300, seed)
+    return data, moe.Gaussian(["y1", "y2"]), data.attrs["gate"]
+
+
+def default_choice(scenario: str, seed: int) -> dict[str, Any]:
+    """Choose among two to six classes, and return which of them had a whole run."""
+    running: dict[str, Any] = {"executor": ThreadPoolExecutor(1), "progressbar": False}
+    choice = moe.select_classes(*problem(scenario, seed), range(2, 7), random_seed=seed, **running)
+    whole = choice.table.index[~choice.table["brief"]].tolist()
+    return {"best": choice.best, "whole": whole, "commit": commit()}

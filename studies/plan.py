@@ -10,6 +10,7 @@ import pandas as pd
 from benchmarks.journal import saved
 from studies import (
     application,
+    bounds,
     default_choice,
     degrees,
     dependence,
@@ -75,6 +76,8 @@ NAMES: dict[Any, str] = {
     "growth": "Growth curves",
     "trait": "A trait",
     "schools": "Schools",
+    "profiles": "Four measures",
+    "regressions": "Regressions",
 }
 Results = dict[str, pd.DataFrame]
 STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
@@ -103,6 +106,7 @@ STUDIES: dict[str, tuple[Any, list[tuple[Any, ...]]]] = {
         default_choice.default_choice,
         [(s, r) for r in range(101, 121) for s in default_choice.TRUE_COUNTS],
     ),
+    "bounds": (bounds.bounds, [(s, r) for r in range(201, 213) for s in bounds.TRUE_COUNTS]),
     "surplus": (
         surplus.surplus,
         [(s, r, seed) for r, s, seed in product(range(21, 41), surplus.SCENARIOS, range(4))],

@@ -117,6 +117,28 @@ def default_choice(runs: pd.DataFrame) -> str:
     return _markdown(["Scenario", "True K", *wins, "The true K had a whole run"], rows)
 
 
+def bounds(runs: pd.DataFrame) -> str:
+    """How often the upper bound of a surplus model is above its evidence, and by how much."""
+    models = runs.explode(["shown", "is_bound", "is_sampled", "exact"])
+    rows = []
+    for scenario, of_scenario in models.groupby(level=0, sort=False):
+        bounded = of_scenario[of_scenario["is_bound"].astype(bool)]
+        gaps = (bounded["shown"] - bounded["exact"]).astype(float)
+        n_sampled = of_scenario["is_sampled"].astype(bool).sum()
+        rows.append(
+            [
+                scenario,
+                len(of_scenario),
+                len(of_scenario) - n_sampled,
+                f"{(gaps > 0).sum()} of {len(gaps)}",
+                f"{gaps.median():.1f}",
+                f"{gaps.min():.1f}",
+            ]
+        )
+    headings = ["Models", "Never sampled", "Bounds that hold", "Median gap", "Least gap"]
+    return _markdown(["Scenario", *headings], rows)
+
+
 def surplus(runs: pd.DataFrame) -> str:
     """How many evidences are called reliable, and how many of those are near the reference."""
     is_reference, rows = runs.index.get_level_values(2) == 0, []
@@ -418,6 +440,7 @@ def tables(results: Results) -> Iterator[str]:
     named = choice, spread, annealing, application, design, design_choice, gaps, outcomes, factors
     more = (
         default_choice,
+        bounds,
         surplus,
         first_level,
         null_factor,

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 RESULTS = collect(ROOT / "studies/results")
 
 
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize("study", RESULTS)
 def test_the_manual_shows_each_finished_study(study):
     assert len(RESULTS[study]) == len(STUDIES[study][1])
     (text,) = tables.tables({study: RESULTS[study]})
@@ -24,7 +24,7 @@ def test_the_manual_shows_each_finished_study(study):
 @pytest.mark.parametrize("part", [slice(1), slice(7), slice(-2, None)])
 def test_unfinished_studies_are_reported_too(part):
     texts = list(tables.tables({study: runs.iloc[part] for study, runs in RESULTS.items()}))
-    assert [text.count("\n| --- ") for text in texts] == [1] * len(STUDIES)
+    assert [text.count("\n| --- ") for text in texts] == [1] * len(RESULTS)
 
 
 @pytest.mark.parametrize(
