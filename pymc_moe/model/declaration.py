@@ -65,12 +65,23 @@ class Signature(NamedTuple):
     operations: Counter[str]
 
 
+def _arguments_of(variable: TensorVariable) -> list[TensorVariable]:
+    """Return a distribution's parameters; or, for any other variable, the variable itself."""
+    node = variable.owner
+    if not hasattr(node.op, "dist_params"):
+        return [variable]
+    try:
+        return node.op.dist_params(node)
+    except ValueError:
+        # A truncated distribution does not say which of its inputs are parameters.
+        return node.inputs
+
+
 def signature(model: pm.Model, variable: TensorVariable) -> Signature | None:
     """Return a variable's signature, or None for a container or a constant."""
-    node = variable.owner
-    if node is None:
+    if variable.owner is None:
         return None
-    inputs = node.op.dist_params(node) if hasattr(node.op, "dist_params") else [variable]
+    inputs = _arguments_of(variable)
     named = set(model.named_vars.values()) - {variable}
     # The user may change their own offset, and the gate is still the same.
     offsets = {part.owner.inputs[1] for part in ancestors(inputs, named) if mark_of(part) == OFFSET}

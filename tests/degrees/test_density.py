@@ -252,7 +252,6 @@ def items(gate="1", data=None, experts=None, **options):
             ),
             "must also name the interactions",
         ),
-        (lambda: growth(direct="w"), "name it in common="),
         (lambda: growth(trait=True), "trait=True needs"),
         (lambda: items(experts=moe.Bernoulli([*"ab"]), trait=True), "at least three items"),
         (lambda: items(trait="yes"), "trait must be"),

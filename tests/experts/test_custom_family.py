@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from scipy.optimize import approx_fprime
+from scipy.special import expit
 
 import pymc_moe as moe
 from pymc_moe.experts.custom.experts import DerivedExperts
@@ -325,7 +326,7 @@ def normal(parameters, data):
     return pm.Normal.dist(parameters["a"], 1.0)
 
 
-def bad_family(priors=None, distribution=normal, **members):
+def family_of(priors=None, distribution=normal, **members):
     priors = priors or {"a": pm.Normal.dist()}
     methods = {
         "priors": lambda self, data: priors,
@@ -353,7 +354,7 @@ def bad_family(priors=None, distribution=normal, **members):
 )
 def test_a_bad_prior_is_named(prior, message):
     with pytest.raises((ValueError, TypeError), match=f"Bad's prior for 'a' .*{message}"):
-        moe.build_model(survey(30), bad_family({"a": prior})(["u", "v"]), "x", 2)
+        moe.build_model(survey(30), family_of({"a": prior})(["u", "v"]), "x", 2)
 
 
 @pytest.mark.parametrize(
@@ -374,7 +375,7 @@ def test_a_bad_prior_is_named(prior, message):
 )
 def test_a_bad_distribution_is_named(distribution, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        moe.build_model(survey(30), bad_family(None, distribution)(["u", "v"]), "x", 2)
+        moe.build_model(survey(30), family_of(None, distribution)(["u", "v"]), "x", 2)
 
 
 @pytest.mark.parametrize(
@@ -389,14 +390,91 @@ def test_a_bad_distribution_is_named(distribution, message):
 )
 def test_a_bad_member_is_named(members, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        moe.build_model(survey(30), bad_family(**members)("u"), "x", 2)
+        moe.build_model(survey(30), family_of(**members)("u"), "x", 2)
 
 
 def test_zeros_are_refused_where_the_density_is_finite_at_the_start_alone():
     """A gamma density at zero is finite only if the shape is exactly one."""
-    family = bad_family({"a": pm.Exponential.dist(1.0)}, lambda p, data: pm.Gamma.dist(p["a"], 1.0))
+    family = family_of({"a": pm.Exponential.dist(1.0)}, lambda p, data: pm.Gamma.dist(p["a"], 1.0))
     with pytest.raises(ValueError, match="Column 'n' has 0"):
         moe.build_model(survey(30), family("n"), "x", 2)
+
+
+def positive_mean(self, parameters, data):
+    return pt.exp(parameters["a"])
+
+
+# Each has a response, a distribution, and SciPy's log density given a and s.
+COMPOUND = {
+    "weibull": (
+        "time",
+        lambda p, data: pm.Weibull.dist(p["s"], pt.exp(p["a"])),
+        lambda y, a, s: stats.weibull_min.logpdf(y, s, scale=np.exp(a)),
+    ),
+    "truncated": (
+        "time",
+        lambda p, data: pm.Truncated.dist(pm.Logistic.dist(p["a"], p["s"]), lower=0),
+        lambda y, a, s: stats.logistic.logpdf(y, a, s) - stats.logistic.logsf(0, a, s),
+    ),
+    "zero_inflated": (
+        "n",
+        lambda p, data: pm.ZeroInflatedPoisson.dist(pt.sigmoid(p["a"]), p["s"]),
+        lambda y, a, s: np.log(expit(a) * stats.poisson.pmf(y, s) + expit(-a) * (y == 0)),
+    ),
+    "custom": (
+        "time",
+        lambda p, data: pm.CustomDist.dist(
+            p["a"], p["s"], dist=lambda a, s, size: pt.exp(pm.Logistic.dist(a, s, size=size))
+        ),
+        lambda y, a, s: stats.fisk.logpdf(y, 1 / s, scale=np.exp(a)),
+    ),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", COMPOUND)
+def test_distributions_that_pymc_builds_from_others(name):
+    column, distribution, log_density = COMPOUND[name]
+    priors = {"a": pm.Truncated.dist(pm.Logistic.dist(), lower=-2), "s": pm.Weibull.dist(2.0, 1.5)}
+    data = survey(30)
+    data[column] = data[column].mask(data.index < 2)
+    family = family_of(priors, distribution, mean=positive_mean)
+    model = moe.build_model(data, family(column), "x", 2)
+    arrays = bound_model_of(model).arrays
+    (experts,) = arrays.experts
+    x = 0.3 * np.random.default_rng(0).standard_normal(arrays.size)
+    theta = x[arrays.slices[0]]
+    a, s = (variable.values for variable in experts.report(theta).values())
+    encoded = experts.encode(data)
+    np.testing.assert_allclose(
+        experts.log_density(theta, experts.prepare(encoded)),
+        np.nan_to_num(log_density(data[column].to_numpy(), a, s)),
+        rtol=1e-6,
+    )
+    numeric = approx_fprime(x, lambda x: arrays.log_target(x)[0], 1e-7)
+    np.testing.assert_allclose(arrays.log_target(x)[1], numeric, atol=1e-4, rtol=1e-4)
+    assert np.isfinite(model.compile_logp()(model.initial_point()))
+    classes = np.zeros(30, dtype=int)
+    drawn = experts.simulate(theta, encoded, classes, np.arange(30), np.random.default_rng(0))
+    assert drawn.shape == (30, 1)
+    assert len(np.unique(drawn)) > 1
+
+
+@pytest.mark.slow
+def test_a_censored_weibull_with_a_truncated_prior_is_fitted():
+    def censored(parameters, data):
+        uncensored = pm.Weibull.dist(parameters["s"], pt.exp(parameters["a"]))
+        return pm.Censored.dist(uncensored, None, data["limit"])
+
+    data = survey(150).assign(limit=12.0)
+    wait = np.random.default_rng(0).weibull(3.0, 150) * np.where(data["z"], 10.0, 1.0)
+    data["wait"] = np.minimum(wait, 12.0)
+    priors = {"a": pm.Normal.dist(0, 2), "s": pm.Truncated.dist(pm.Logistic.dist(2, 1), lower=0.5)}
+    family = family_of(priors, censored, predictors=lambda self: ["limit"], mean=positive_mean)
+    model = moe.build_model(data, family("wait"), "x", 2)
+    idata = fit(model, 60, tune=40, chains=1)
+    np.testing.assert_allclose(mean(idata, "bad_a").ravel(), np.log([1, 10]), atol=0.2)
+    assert np.isfinite(model.compile_logp()(model.initial_point()))
 
 
 def test_a_censored_distribution_with_its_own_mean():
@@ -409,7 +487,7 @@ def test_a_censored_distribution_with_its_own_mean():
 
     data = survey(30)
     data["wait"] = np.minimum(np.random.default_rng(0).exponential(size=30), data["time"])
-    family = bad_family(None, censored, predictors=lambda self: ["time"], mean=restricted_mean)
+    family = family_of(None, censored, predictors=lambda self: ["time"], mean=restricted_mean)
     (experts,) = arrays_of(family("wait"), data, 1).experts
     rate = np.exp(experts.report(experts.start())["bad_a"].values.item())
     encoded = experts.encode(data)

@@ -16,7 +16,8 @@ from pymc_moe.data.columns import numbers, read_counts
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.experts.base import Experts, Observed, Outcome
 from pymc_moe.experts.custom.graph import FamilyGraph, Rows
-from pymc_moe.experts.observed import observe_cells
+from pymc_moe.experts.custom.priors import broadcast_logp
+from pymc_moe.experts.observed import OwnLogDensity, observe_cells
 from pymc_moe.experts.parameters import Parameter, Profile, Variable
 from pymc_moe.experts.protocols import Containers
 from pymc_moe.experts.updates import ascend, given_classes
@@ -26,7 +27,7 @@ from pymc_moe.kernels.updates.hamiltonian import curvature
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _Cells(OwnLogDensity):
     """The user's distribution as one of PyMC's classes: of its parameters, then its predictors."""
 
     graph: FamilyGraph
@@ -41,6 +42,9 @@ class _Cells:
     ) -> TensorVariable:
         model = pm.modelcontext(None)
         return model.register_rv(self.dist(*arguments), name, **options)
+
+    def log_density(self, value: TensorVariable, *arguments: TensorVariable) -> TensorVariable:
+        return broadcast_logp(self.dist(*arguments), value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,7 +287,8 @@ class DerivedExperts(Experts[Rows], Containers):
         rows = self.prepare(encoded)
         if rows.is_present.any():
             is_possible = np.isfinite(self._raw_density(self._around_centre(), rows)).any(axis=0)
-            self._refuse_rows(rows, ~is_possible & np.isfinite(rows.predictors).all(axis=1))
+            has_predictors = np.isfinite(rows.predictors).all(axis=1)
+            self._refuse_rows(rows, np.asarray(has_predictors & ~is_possible))
         return encoded
 
     def prepare(self, encoded: Floats) -> Rows:
@@ -318,7 +323,8 @@ class DerivedExperts(Experts[Rows], Containers):
     def gradient(self, theta: Floats, data: Rows, weight: Floats) -> Floats:
         with np.errstate(all="ignore"):
             by_class = self.graph.gradient(self._x(theta), *data, np.asarray(weight, dtype=float))
-        return self._finite_gradient(np.bincount(self._places.ravel(), by_class.ravel()))
+        summed = np.bincount(self._places.ravel(), by_class.ravel())
+        return self._finite_gradient(np.asarray(summed, dtype=float))
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):

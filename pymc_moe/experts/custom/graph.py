@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import cloudpickle
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
@@ -24,7 +23,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_moe.data.wording import listed
-from pymc_moe.experts.custom.priors import ParameterPrior, is_distribution
+from pymc_moe.experts.custom.priors import ParameterPrior, broadcast_logp, is_distribution
 from pymc_moe.kernels.arrays import Floats
 
 Tensors = Mapping[str, TensorVariable]
@@ -180,8 +179,9 @@ class FamilyGraph:
         is_present = cells("is_present")
         predictors = pt.dmatrix("predictors")
         distribution = self._checked_distribution(x, predictors)
+        shape = (x.shape[0], responses.shape[0], len(self.responses))
         try:
-            by_cell = pm.logp(distribution, responses[None].astype(distribution.dtype))
+            by_cell = broadcast_logp(distribution, pt.broadcast_to(responses, shape))
         except NotImplementedError as error:
             raise TypeError(f"PyMC has no log density for {self.title}.distribution.") from error
         by_row = pt.switch(is_present[None], by_cell, 0.0).sum(axis=2)

@@ -65,12 +65,23 @@ class ParameterPrior:
 
     def log_density_graph(self, x: TensorVariable) -> TensorVariable:
         """Return the prior log density of x, (..., J), which includes the transform's Jacobian."""
-        log_density = pm.logp(self.distribution, self.value_graph(x)) + np.log(np.abs(self.span))
+        log_density = broadcast_logp(self.distribution, self.value_graph(x))
+        log_density += np.log(np.abs(self.span))
         if self.transform == "log":
             return log_density + x
         if self.transform == "logit":
             return log_density - pt.softplus(x) - pt.softplus(-x)
         return log_density
+
+
+def broadcast_logp(distribution: TensorVariable, value: TensorVariable) -> TensorVariable:
+    """Return the log density of each entry of ``value``, to whose shape the distribution expands.
+
+    Some of PyMC's densities, such as the Weibull's, take the two shapes to be the same. Without a
+    size, PyMC 5 also leaves a random variable in those of truncated distributions and mixtures.
+    """
+    resized = change_dist_size(distribution, tuple(value.shape))
+    return pm.logp(resized, value.astype(distribution.dtype))
 
 
 def is_distribution(value: object) -> bool:
