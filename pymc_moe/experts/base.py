@@ -1,7 +1,8 @@
 """What the package needs of a family of experts.
 
 A user names a :class:`Family`. Bound to their data it becomes :class:`Experts`, which hold the
-codings and the prior, declare their parameters, and do the mathematics.
+codings and the prior, declare their parameters, and do the mathematics. Both are internal: a user's
+own family derives from ``CustomFamily``, in ``custom/``.
 """
 
 from abc import ABC, abstractmethod
@@ -193,18 +194,6 @@ class Experts(Layout, ABC, Generic[Data]):
     @abstractmethod
     def expected(self, theta: Floats, encoded: Floats) -> Floats:
         """Return each class's expected outcomes, (K, N, F), or (K, 1, F) if all rows are alike."""
-
-    # Only for the experts of a user's own model
-
-    @property
-    def differentiable(self) -> bool:
-        """Whether :meth:`gradient` covers all of ``theta``, which the joint move needs."""
-        return True
-
-    @property
-    def sampled_by_pymc(self) -> bool:
-        """Whether PyMC's own steps update ``theta``, so that ``draw`` only serves the start."""
-        return False
 
 
 def __getattr__(name: str) -> NoReturn:

@@ -116,6 +116,25 @@ def containers(family: Experts, encoded: Floats) -> dict[str, Floats]:
     return family.containers(encoded) if isinstance(family, Containers) else {}
 
 
+class SampledByPymc(ABC):
+    """PyMC's own steps update ``theta``, so that ``draw`` only serves the start."""
+
+    @property
+    @abstractmethod
+    def differentiable(self) -> bool:
+        """Whether the gradient covers all of ``theta``, which may have discrete entries."""
+
+
+def is_sampled_by_pymc(family: Experts) -> bool:
+    """Return whether PyMC's own steps update a family's parameters."""
+    return isinstance(family, SampledByPymc)
+
+
+def has_whole_gradient(family: Experts) -> bool:
+    """Return whether a family's gradient covers all its parameters, as the joint move needs."""
+    return family.differentiable if isinstance(family, SampledByPymc) else True
+
+
 class UnitLogDensity(ABC):
     """The observed variable's ``logp`` is one number, so each unit's part must be asked for."""
 

@@ -1,12 +1,13 @@
 """Experts on whose responses covariates can act directly, by shifting them."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Generic
 
+from pymc_moe.experts.base import Data
 from pymc_moe.kernels.arrays import Floats, Ints
 
 
-class Shiftable(ABC):
+class Shiftable(ABC, Generic[Data]):
     """A shift, (1 or K, J, U), is added to each response's standardised mean, log rate or η.
 
     ``add_variables`` and ``simulate`` also take one, as (N, J), and ``expected`` as (1 or K, N, J).
@@ -23,11 +24,11 @@ class Shiftable(ABC):
         """The places in ``theta``, (K, J), that a profile should show with the average shift."""
 
     @abstractmethod
-    def shifted_density(self, theta: Floats, data: Any, shift: Floats) -> Floats:
-        """Return ``log_density``, (K, U)."""
+    def shifted_density(self, theta: Floats, data: Data, shift: Floats) -> Floats:
+        """Return each class's log density of each row, (K, U), once it is shifted."""
 
     @abstractmethod
     def shifted_gradient(
-        self, theta: Floats, data: Any, shift: Floats, weight: Floats
+        self, theta: Floats, data: Data, shift: Floats, weight: Floats
     ) -> tuple[Floats, Floats]:
-        """Return ``gradient``, and that in each class's shift, (K, J, U)."""
+        """Return the gradient of Σ weight · log density in ``theta``, and in shifts, (K, J, U)."""

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.protocols import (
     gradient_by_node,
+    is_sampled_by_pymc,
     log_density_by_node,
     log_node_weights,
     node_chances,
@@ -79,7 +80,7 @@ class Emissions:
     @cached_property
     def _reads_shared_data(self) -> bool:
         """Whether the table comes from a user's graph, whose ``pm.Data`` may change under it."""
-        return any(family.sampled_by_pymc for family, _, _ in self.families)
+        return any(is_sampled_by_pymc(family) for family, _, _ in self.families)
 
     def by_pattern(self, x: Floats) -> Floats:
         """Return log f_k of each response pattern, (K, U), with any known classes.

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pymc_moe.data.wording import plain
 from pymc_moe.experts import updates
 from pymc_moe.experts.base import Experts
-from pymc_moe.experts.protocols import added_terms
+from pymc_moe.experts.protocols import added_terms, is_sampled_by_pymc
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.specification import Specification
 from pymc_moe.priors.base import Prior
@@ -101,7 +101,7 @@ def _of_settings(spec: Specification, experts: Sequence[Experts]) -> int:
     """Return the number for the last of ``PARTS``."""
     outcomes = []
     for family in experts:
-        if not family.sampled_by_pymc:
+        if not is_sampled_by_pymc(family):
             outcomes += [outcome.name for outcome in family.outcomes]
 
     settings: list[Sequence[object]] = [_settings(part) for part in (spec.prior, *spec.experts)]

@@ -13,7 +13,14 @@ from pymc_moe.designs.base import Design
 from pymc_moe.experts import updates
 from pymc_moe.experts.base import Experts
 from pymc_moe.experts.parameters import Profile
-from pymc_moe.experts.protocols import mirrored, n_direct, profile_among, term_places
+from pymc_moe.experts.protocols import (
+    has_whole_gradient,
+    is_sampled_by_pymc,
+    mirrored,
+    n_direct,
+    profile_among,
+    term_places,
+)
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import Rows
 from pymc_moe.kernels.membership.tied_rows import TiedRows
@@ -159,12 +166,12 @@ class Mixture:
     @cached_property
     def needs_pymc(self) -> bool:
         """Whether PyMC's own steps update the experts."""
-        return any(family.sampled_by_pymc for family in self.experts)
+        return any(is_sampled_by_pymc(family) for family in self.experts)
 
     @cached_property
     def is_differentiable(self) -> bool:
         """Whether :meth:`log_target` is available."""
-        return all(family.differentiable for family in self.experts)
+        return all(has_whole_gradient(family) for family in self.experts)
 
     # The parameter vector
 

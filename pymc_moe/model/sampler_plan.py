@@ -5,6 +5,7 @@ from typing import NamedTuple
 from pymc_moe import limits
 from pymc_moe.designs.base import Design
 from pymc_moe.experts import updates
+from pymc_moe.experts.protocols import has_whole_gradient, is_sampled_by_pymc
 from pymc_moe.model.layout import MixtureLayout
 
 
@@ -40,10 +41,10 @@ class SamplerPlan(NamedTuple):
 
         n_joint = n_whole
         n_dense = next(n for n in (n_whole, layout.n_leading, n_gate, 0) if n <= most_dense)
-        lacks_gradient = not all(family.differentiable for family in families)
+        lacks_gradient = not all(has_whole_gradient(family) for family in families)
         # A user's own variables have NUTS, which does better than a diagonal mass in a few steps.
         is_left_to_nuts = n_whole > most_dense and any(
-            family.sampled_by_pymc for family in families
+            is_sampled_by_pymc(family) for family in families
         )
         needs_whole = (
             design.is_survey

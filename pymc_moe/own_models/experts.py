@@ -18,6 +18,7 @@ from scipy.optimize import minimize
 from pymc_moe.data.columns import numbers
 from pymc_moe.experts.base import Experts, Family, Observed, Outcome
 from pymc_moe.experts.parameters import Block, Parameter, Profile
+from pymc_moe.experts.protocols import SampledByPymc
 from pymc_moe.experts.updates import OwnUpdate
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
@@ -58,7 +59,7 @@ def _unavailable(what: str) -> NoReturn:
 
 
 @dataclass(frozen=True, eq=False)
-class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows]):
+class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows], SampledByPymc):
     """All of a user's model that bears on the classes. ``theta`` holds its graph's variables.
 
     An encoded row is the number of a row of the graph's own data or, for new data, −1 and then
@@ -157,10 +158,6 @@ class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows]):
             for variable in self.graph.variables
         ]
         return (self._to_theta(is_continuous) > 0) & self.functions.has_gradient
-
-    @property
-    def sampled_by_pymc(self) -> bool:
-        return True
 
     @property
     def differentiable(self) -> bool:

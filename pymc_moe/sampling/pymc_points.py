@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from pymc_moe.data.wording import listed
+from pymc_moe.experts.protocols import is_sampled_by_pymc
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.mixture import State
 from pymc_moe.model.observations import UNKNOWN
@@ -75,7 +76,7 @@ class PointMap:
         for shrinkage in mixture.shrinkages:
             names["scales"] += map(in_model, shrinkage.variables(shrinkage.start()))
         for family in mixture.experts:
-            if not family.sampled_by_pymc:
+            if not is_sampled_by_pymc(family):
                 names["experts"] += family.to_values(family.start())
         if len(self._unknown):
             names["allocation"].append(in_model.allocation)

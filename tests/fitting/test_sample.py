@@ -3,7 +3,6 @@ import signal
 import subprocess
 import sys
 import threading
-from dataclasses import dataclass, fields
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -13,7 +12,6 @@ import pytest
 
 import pymc_moe as moe
 from pymc_moe.compat import groups_of
-from pymc_moe.experts.bernoulli import BernoulliExperts
 from pymc_moe.kernels.membership import logit
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.sampling import chains
@@ -118,23 +116,6 @@ def test_the_search_avoids_poor_modes():
         np.testing.assert_allclose(
             mean(fit(model, 20, tune=5, random_seed=seed), "share"), 1 / 9, atol=0.02
         )
-
-
-def test_a_family_without_gradients_samples_without_the_joint_move():
-    class Rough(BernoulliExperts):
-        differentiable = False
-
-    @dataclass(frozen=True)
-    class RoughFamily(moe.Bernoulli):
-        def bind(self, frame, n_classes, suffix):
-            experts = super().bind(frame, n_classes, suffix)
-            return Rough(*(getattr(experts, field.name) for field in fields(experts)))
-
-    data, _, smooth = fitted(2, "x")
-    idata = fit(moe.build_model(data, RoughFamily(ITEMS), "x", 2), 300)
-    assert "joint_acceptance" in smooth.sample_stats
-    assert "joint_acceptance" not in idata.sample_stats
-    np.testing.assert_allclose(mean(idata, "beta"), mean(smooth, "beta"), atol=0.05)
 
 
 def test_the_users_deterministics_are_sampled_and_relabelled():

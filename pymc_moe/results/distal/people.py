@@ -20,7 +20,7 @@ from pymc_moe.data.units import one_per_unit
 from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.designs.base import Design
 from pymc_moe.designs.clusters import Clusters
-from pymc_moe.experts.protocols import plain_parts
+from pymc_moe.experts.protocols import is_sampled_by_pymc, plain_parts
 from pymc_moe.experts.regression.families import limits_of
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
@@ -254,7 +254,7 @@ class People:
             n_responses = sum(n_responses_of.pop(key) for key in keys)
             responses, covariates = np.split(encoded, [n_responses], axis=1)
             gaps.append(observations.pattern_means(np.isnan(responses).astype(float))[pattern])
-            if not family.sampled_by_pymc:
+            if not is_sampled_by_pymc(family):
                 for values in (covariates, covariates**2):
                     predictors.append(np.nan_to_num(observations.pattern_means(values)[pattern]))
         is_missing = np.hstack(gaps)
