@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_moe.output.report.findings import _marks, _stays
+from pymc_moe.output.report.findings import _marks
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.display import ratio_with_interval
 from pymc_moe.results.tables import crossed
+from pymc_moe.results.transitions.sentences import stays
 
 
 def marks(means, sds, withheld=()):
@@ -45,7 +46,7 @@ def test_moves_are_told_by_interval_and_without_unknown_rows():
     index = crossed(wave=[2010, 2020], origin=[0, 1], destination=[0, 1])
     chance = [0.9, 0.1, np.nan, np.nan, 0.6, 0.4, 0.2, 0.8]
     summary = SimpleNamespace(interval_matrices=pd.DataFrame({"mean": chance}, index))
-    ((sentence, part),) = _stays(summary)
+    ((sentence, part),) = stays(summary)
     assert "60% to 90% stay" in sentence
     assert sentence.endswith("from class 0 to class 1, by 40%, on the way to wave 2020.")
     assert part == "interval matrices"
