@@ -61,6 +61,16 @@ def _lower_bound(row: Mapping[str, Any]) -> float:
     return float(row["log_evidence"] - 2.0 * min(row["mcse"], 0.5))
 
 
+def _shortfall(rows: Rows) -> float:
+    """Return the most by which bridge sampling has shown a model's ceiling to be too low."""
+    shortfalls = [
+        _lower_bound(row) - row.get("ceiling", math.inf)
+        for row in rows.values()
+        if is_bridged(row) and not row.get("has_surplus")
+    ]
+    return max([0.0, *shortfalls])
+
+
 def upper_bounds(rows: Rows, given: Mapping[Key, float] | None = None) -> dict[Key, float]:
     """Return the most that each model's log evidence could be, but for those that are ``given``.
 
@@ -68,14 +78,18 @@ def upper_bounds(rows: Rows, given: Mapping[Key, float] | None = None) -> dict[K
     is at most the evidence of one class fewer, so the bounds build on each other.
     """
     bounds = dict(given or {})
+    # Where the modes missed part of one model's evidence, they may miss as much of the others'.
+    shortfall = _shortfall(rows)
     for key in sorted(rows.keys() - bounds.keys(), key=classes_in):
         row = rows[key]
-        bound = row.get("ceiling", math.inf)
+        bound = row.get("ceiling", math.inf) + shortfall
         if one_fewer(key) in bounds:
             bound = float(np.logaddexp(bound, bounds[one_fewer(key)]))
         elif row.get("has_surplus"):
             bound = math.inf
         if is_bridged(row):
+            if bound < _lower_bound(row):
+                bound = math.inf
             # NaN, from a bridge that failed altogether, leaves the modes' bound.
             bridged = row["log_evidence"] + row.get("headroom", 0.0)
             bound = max(float(np.fmin(bound, bridged)), row["log_evidence"])
@@ -103,7 +117,7 @@ def rivals(rows: Rows, best: Key) -> list[Key]:
 
     def can_wait(key: Key) -> bool:
         """Return whether it passes only by the bound of one class fewer, which may yet fall."""
-        has_own_claim = rows[key].get("ceiling", math.inf) > line_to_pass(key)
-        return one_fewer(key) in passing and not has_own_claim
+        ceiling = rows[key].get("ceiling", math.inf) + _shortfall(rows)
+        return one_fewer(key) in passing and ceiling <= line_to_pass(key)
 
     return [key for key in passing if not can_wait(key)]

@@ -62,6 +62,12 @@ def test_a_rival_is_a_model_whose_bound_could_win(key, row, is_rival):
     assert contest.rivals({2: bridged(-100), key: row}, 2) == ([key] if is_rival else [])
 
 
+def test_ceilings_rise_by_as_much_as_the_leaders_proved_too_low():
+    rows = {2: climbed(-110) | bridged(-100), 3: climbed(-105)}
+    assert contest.rivals(rows, 2) == [3]
+    assert contest.rivals(rows | {2: climbed(-99) | bridged(-100)}, 2) == []
+
+
 def test_a_model_that_only_contains_a_rival_waits():
     assert contest.rivals({2: bridged(-100), 3: climbed(-90), 4: climbed(-120)}, 2) == [3]
 

@@ -38,6 +38,14 @@ def test_a_row_describes_one_maximum():
     assert 2 < row["n_reached"] <= row["n_starts"]
 
 
+def test_a_model_whose_every_mode_rests_on_one_value_is_marked():
+    data = survey(150).eval("spent = (u + 20) * (index % 3 > 0)")
+    models = models_of(data, moe.Gaussian(["spent"]), [1, 2])
+    row = maximum_columns(models[2], stage.find_maxima(models, 1)[0][2])
+    assert row["collapsed"]
+    assert np.isnan(row["log_likelihood"])
+
+
 def test_a_search_that_fails_loses_no_other_model(monkeypatch):
     real = stage.climb_to_modes
     monkeypatch.setattr(
