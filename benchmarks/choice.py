@@ -233,10 +233,10 @@ def profiles(name: str) -> dict[str, Any]:
 def profile_table(results: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
     """Yield the lines of a table of :func:`profiles`, given its results by data set."""
     yield (
-        "| Data | Seconds | Chooses | With four structures | scikit-learn | Ours ÷ theirs | mclust "
-        "| A peer's higher maximum |"
+        "| Data | Seconds | Chooses | With four structures | scikit-learn | Ours ÷ theirs | "
+        "Its plain loop | mclust | A peer's higher maximum |"
     )
-    yield "|---|--:|--:|--:|--:|--:|--:|--:|"
+    yield "|---|--:|--:|--:|--:|--:|--:|--:|--:|"
     ratios = []
     for name, run in results.items():
         theirs = min(run["scikit_learn_seconds"], run["scikit_learn_loop_seconds"])
@@ -244,7 +244,7 @@ def profile_table(results: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
         lead = max(run["scikit_learn_lead"], run.get("mclust_lead", 0.0))
         yield (
             f"| {name} | {run['seconds']:.1f} | {run['best']} | {run['four_seconds']:.1f} | "
-            f"{theirs:.1f} | {ratios[-1]:.1f} | {run.get('mclust_seconds', np.nan):.1f} | "
-            f"{lead:.1f} |"
+            f"{theirs:.1f} | {ratios[-1]:.1f} | {run['scikit_learn_loop_seconds']:.1f} | "
+            f"{run.get('mclust_seconds', np.nan):.1f} | {lead:.1f} |"
         )
     yield f"\nOurs ÷ theirs: {median(ratios):.1f} in the median, and {max(ratios):.1f} at worst."
