@@ -189,7 +189,8 @@ def run_chains(
         unfinished = [place for place in idle if chains[place].iteration < end]
         return sorted(unfinished, key=lambda place: chains[place].iteration)
 
-    if has_dispatcher():
+    # Each task builds a plain sweep of its own, so any other kind of iteration must run here.
+    if has_dispatcher() and isinstance(sweep, Sweep):
         tasks = (partial(_run_to_the_end, sweep.arrays, schedule, chain) for chain in chains)
         for place, turn in enumerate(parallel_map(tasks)):
             record(place, turn)

@@ -13,6 +13,7 @@ from pymc_moe.kernels.posterior.convergence import effective_size
 from pymc_moe.model.first_step import first_step
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.sampling import cut
+from pymc_moe.sampling.parallel import run_with_dispatcher
 from pymc_moe.sampling.search import find_modes
 from tests.examples import DESIGN, ITEMS, build_quietly, cohort, fit, fitted, sampled, survey
 
@@ -144,6 +145,15 @@ def test_a_comparison_is_of_the_models_with_no_gate(design):
     pd.testing.assert_frame_equal(found.table, alone.table)
     assert moe.summary(*found.fits[2]).selected.index.tolist() == [(1, "x")]
     assert moe.summary(*found.fits[1]).n_first_step == 200
+
+
+def test_the_second_step_never_moves_the_experts_even_where_chains_go_to_workers():
+    model = moe.build_model(vague(), moe.Bernoulli(ITEMS[:4]), "x", 2)
+    in_place = fit(model, 30, chains=1, two_step=True).posterior
+    dispatched = run_with_dispatcher(
+        lambda tasks: [task() for task in tasks], lambda: fit(model, 30, chains=1, two_step=True)
+    ).posterior
+    np.testing.assert_allclose(dispatched["p"], in_place["p"])
 
 
 @pytest.mark.thorough
