@@ -11,7 +11,13 @@ import pymc_moe as moe
 from pymc_moe.cli import arguments, options, outputs
 from pymc_moe.cli.analysis import Running, analyse
 from pymc_moe.cli.messages import plain_messages, say
-from pymc_moe.cli.model_options import ModelOptions, SurveyOptions, alternatives, without_codes_of
+from pymc_moe.cli.model_options import (
+    ModelOptions,
+    SurveyOptions,
+    alternatives,
+    n_labels,
+    without_codes_of,
+)
 from pymc_moe.cli.options import (
     DataFile,
     Many,
@@ -65,8 +71,10 @@ def _common(
 @app.command()
 def fit(
     file: DataFile,
-    classes: str = in_model(
-        "A number, or a range such as 2-5 to compare.", "--classes", "-k", default=...
+    classes: One = in_model(
+        "A number, or a range such as 2-5 to compare. Needed unless --labels gives it.",
+        "--classes",
+        "-k",
     ),
     items: Many = in_responses("Yes/no items.", "--items", "--bernoulli", form="COLUMNS"),
     categorical: Many = in_responses("Items with any answers.", form="COLUMNS"),
@@ -108,6 +116,7 @@ def fit(
     gate: str = in_model(
         "Covariates of the class, as 'age,sex' or 'age + (1 | school)'.", default="1"
     ),
+    labels: One = in_model("Known classes, blank where unknown.", form="COLUMN"),
     trait: bool = in_model("Add a continuous trait within the classes.", "--trait", default=False),
     nodes: int | None = in_model(
         "Grid points for a trait or a random intercept; chosen if not given."
@@ -228,6 +237,8 @@ def fit(
 
     COLUMNS are names with commas between them. After an interruption, run the same command again.
     """
+    if classes is None and labels is None:
+        raise typer.BadParameter("give a number of classes, or --labels.", param_hint="--classes")
     with plain_messages() as messages:
         responses = ResponseOptions(
             items=items,
@@ -248,12 +259,12 @@ def fit(
             equal_sigma=equal_sigma,
             own_covariance=own_covariance,
         )
-        experts = responses.families()
+        experts = responses.families(has_labels=labels is not None)
 
         check_whole(0, seed=seed)
         if cores is not None:
             check_whole(1, cores=cores)
-        class_counts = arguments.class_counts(classes)
+        class_counts = [] if classes is None else arguments.class_counts(classes)
         recipe = Recipe(
             draws=1000 if draws is None else draws,
             tune=tune,
@@ -285,6 +296,7 @@ def fit(
             theta=theta,
             baseline=baseline,
             reference=reference,
+            labels=labels,
             weights=weights,
             missing=missing,
             impute=impute,
@@ -301,7 +313,7 @@ def fit(
             design=design,
         )
         layout = Layout(wide, arguments.waves(waves), match, arguments.absorbing(absorbing))
-        spec = model.specification(experts, class_counts[0], layout)
+        spec = model.specification(experts, min(class_counts, default=None), layout)
 
         copied = layout.identifiers(spec, arguments.names(identifiers))
         outcomes = [arguments.outcome(text) for text in outcome or []]
@@ -320,10 +332,11 @@ def fit(
             n_replicates=replicates_of(blrt),
             individuals=individuals,
         )
+        spec = without_codes_of(spec, reported_columns)
         analyse(
             title=f"Latent classes in {file.name}",
-            alternatives=alternatives(without_codes_of(spec, reported_columns), covariance),
-            class_counts=class_counts,
+            alternatives=alternatives(spec, covariance),
+            class_counts=class_counts or [n_labels(reporting.data, spec)],
             recipe=recipe,
             reporting=reporting,
             messages=messages,
@@ -362,7 +375,7 @@ def predict(
         layout = Layout(wide, arguments.waves(waves), match, absorbing={}, needs_every_wave=False)
         copied = layout.identifiers(spec, arguments.names(identifiers))
         source = Source(file, sheet, encoding, separator, decimal, arguments.names(header), layout)
-        data = source.read_new_rows(spec, copied, arguments.missing(missing, spec.responses))
+        data = source.read_new_rows(spec, copied, arguments.missing(missing, spec.answers))
         require_columns(data, copied)
         probabilities = _class_probabilities(model, idata, data)
         outputs.write({out: outputs.memberships(probabilities, data[copied])})
@@ -374,12 +387,16 @@ def _class_probabilities(model: pm.Model, idata: InferenceData, data: pd.DataFra
     spec = bound_model_of(model).specification
     if any(name in data.columns for name in spec.responses):
         return moe.membership(model, idata, data, max_draws=1000)
+    lacking = "The file has none of the responses" if spec.experts else "The model has no responses"
     if spec.time is not None:
-        say("The file has none of the responses, so its covariates alone give the classes.")
+        if spec.labels in data.columns:
+            say(f"{lacking}, so the file's labels and covariates give the classes.")
+        else:
+            say(f"{lacking}, so the file's covariates alone give the classes.")
         # The gate alone would give only the first wave's classes.
         unanswered = data.assign(**dict.fromkeys(spec.responses, None))
         return moe.membership(model, idata, unanswered, max_draws=1000)
-    say("The file has none of the responses, so the probabilities come from its covariates alone.")
+    say(f"{lacking}, so the probabilities come from the file's covariates alone.")
     return moe.class_probabilities(model, idata, data)["mean"]
 
 

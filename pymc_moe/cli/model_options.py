@@ -3,15 +3,18 @@
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
 
+import pandas as pd
+
 from pymc_moe.cli import arguments
 from pymc_moe.cli.options import Many
 from pymc_moe.cli.source import DEFAULT_UNIT, Layout
 from pymc_moe.data.survey import Survey
 from pymc_moe.experts.base import Family
 from pymc_moe.experts.gaussian import STRUCTURES, with_covariance
+from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.specification import Specification
 from pymc_moe.output.saved.specification import to_json
-from pymc_moe.validation import check_choice
+from pymc_moe.validation import check_choice, treating_warnings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,7 @@ class ModelOptions:
     theta: float | None
     baseline: str
     reference: Many
+    labels: str | None
     weights: str | None
     missing: Many
     impute: bool
@@ -62,10 +66,11 @@ class ModelOptions:
     design: SurveyOptions
 
     def specification(
-        self, experts: Sequence[Family], n_classes: int, layout: Layout
+        self, experts: Sequence[Family], n_classes: int | None, layout: Layout
     ) -> Specification:
         """Return the model of a file with this ``layout``. Raise if its fit could not be saved."""
         responses = [name for family in experts for name in family.responses()]
+        answers = responses if self.labels is None else [*responses, self.labels]
         unit = self.unit or (DEFAULT_UNIT if layout.wide else None)
         # With --wide but no --time, the waves only say how to read the file.
         waves = None
@@ -77,8 +82,9 @@ class ModelOptions:
             n_classes,
             prior=arguments.prior(self.prior, self.theta),
             baseline=arguments.baseline(self.baseline),
+            labels=self.labels,
             weights=self.weights,
-            missing=arguments.missing(self.missing, responses),
+            missing=arguments.missing(self.missing, answers),
             survey=self.design.survey(),
             impute=self.impute,
             unit=unit,
@@ -101,6 +107,13 @@ class ModelOptions:
                 f"The fit could not be saved, as {error}. Add it to the file as a column."
             ) from None
         return spec
+
+
+def n_labels(data: pd.DataFrame, spec: Specification) -> int:
+    """Return how many classes the labels name, in the rows that would be fitted."""
+    # The model is built again to be fitted, and warns of the data then.
+    with treating_warnings("ignore"):
+        return len(BoundModel.build(data, spec).components)
 
 
 def without_codes_of(spec: Specification, reported_columns: Collection[str]) -> Specification:

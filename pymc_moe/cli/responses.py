@@ -51,8 +51,11 @@ class ResponseOptions:
     equal_sigma: bool
     own_covariance: bool
 
-    def families(self) -> list[Family]:
-        """Return the experts. Raise if there are none, or if an option belongs to none of them."""
+    def families(self, has_labels: bool = False) -> list[Family]:
+        """Return the experts. Raise if an option belongs to none of them.
+
+        Only a model that ``has_labels`` may have no experts.
+        """
         levels = arguments.levels(self.levels, arguments.names(self.ordinal))
         regressions = self._regressions()
         takes_exposure = any(regression.exposure for regression in regressions)
@@ -78,7 +81,7 @@ class ResponseOptions:
         for formula in self.poisson_regression or []:
             families.append(PoissonRegression(formula, exposure=self.exposure))
         families += regressions
-        if not families:
+        if not families and not has_labels:
             raise ValueError(
                 "Name the responses with --items, --categorical, --ordinal, --gaussian, --poisson, "
                 "--linear, --logistic, --poisson-regression or --regression."

@@ -28,6 +28,12 @@ _AT_AN_END = re.compile(r"no opinion|not sure|unsure|undecided|unknown|na|hard t
 # These say that a question was not put, which may follow from a true answer to another.
 _NOT_PUT = re.compile(r".*(appl[yi]|skip|universe|not asked|trifft nicht).*|iap|inap|niu|na")
 
+# These stand where a known class would. Others, such as "NC" or "declined", can well name a class.
+_UNLABELLED = re.compile(
+    r"(un|not )(known|labell?ed|classified|assigned|recorded|asked|answered|stated|applicable)"
+    r"|(do ?nt|do not) know|no (answer|label|data)|(system )?missing( data| values?)?|na|nan|null"
+)
+
 
 def _first_phrase(label: object) -> str:
     """Return a label's first alternative, without a code in front, accents or punctuation."""
@@ -55,6 +61,15 @@ def non_answers(labels: Sequence[Any]) -> list[Any]:
             if not is_off[place]:
                 break
     return [label for label, flag in zip(labels, is_off, strict=True) if flag]
+
+
+def is_no_class(label: object) -> bool:
+    """Return whether a label of known classes reads as if the class were not known.
+
+    >>> [is_no_class(label) for label in ("Unknown", "not labelled", "?", "None", "NC")]
+    [True, True, True, False, False]
+    """
+    return str(label).strip() in ("?", ".") or bool(_UNLABELLED.fullmatch(_first_phrase(label)))
 
 
 def is_inapplicable(label: object) -> bool:

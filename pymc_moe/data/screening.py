@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data.labels import decoded, labels_of
-from pymc_moe.data.stray_codes import likely_codes, sure_codes
+from pymc_moe.data.non_answers import is_no_class
+from pymc_moe.data.stray_codes import codes_among_classes, likely_codes, sure_codes
 from pymc_moe.data.wording import listed, plain, rows_text
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.validation import doubt
@@ -71,6 +72,27 @@ def complaint_of_codes(
         f"{usual[0]:g} to {usual[-1]:g}. That looks like a code for no answer. If it is one, "
         f"declare it with {_declaration(name, codes)}. If it is a real value, keep it with "
         f"missing={{{name!r}: []}}."
+    )
+
+
+def complaint_of_labels(column: pd.Series) -> str:
+    """Return why a column of known classes cannot be fitted, if a label may mean "not known"."""
+    suspects = [label for label in column.dropna().unique() if is_no_class(label)]
+    is_suspect = column.isin(suspects).to_numpy()
+    if not suspects and not labels_of(column):
+        cells = _numbers_in(column)
+        values, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
+        suspects = list(values[codes_among_classes(values, counts)])
+        is_suspect = np.isin(cells, suspects)
+    if not suspects:
+        return ""
+    name = column.name
+    codes = [plain(getattr(label, "code", label)) for label in suspects]
+    return (
+        f"The labels in column {name!r} have {listed(suspects)} in "
+        f"{rows_text(int(is_suspect.sum()))}. That looks like a code for no answer, and would "
+        f"become a class. If it is one, declare it with missing={{{name!r}: {codes}}}. If it is a "
+        f"real class, keep it with missing={{{name!r}: []}}."
     )
 
 

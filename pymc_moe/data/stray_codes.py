@@ -135,6 +135,26 @@ def sure_codes(values: Floats, counts: Ints, is_rating: bool = False) -> Flags:
     return flags
 
 
+def codes_among_classes(values: Floats, counts: Ints) -> Flags:
+    """Flag the numbers that could stand for no label, among those that name classes.
+
+    Classes are counted from 0 or 1, so even one class beside such a code gives it away.
+
+    >>> values = np.array([-1.0, 0, 1, 99])
+    >>> values[codes_among_classes(values, np.array([50, 20, 30, 5]))]
+    array([-1., 99.])
+    """
+    flags = sure_codes(values, counts, is_rating=True)
+    is_code = _are_codes(np.abs(values), [9, *_LONG])
+    if (~is_code).any():
+        flags |= is_code & (np.abs(values) > np.abs(values[~is_code]).max() + _GAP)
+    # A lone negative number beside two others, like scikit-learn's −1 for the unlabelled.
+    is_negative = (values < 0) & ~flags
+    if is_negative.sum() == 1 and (~flags).sum() > 2:
+        flags |= is_negative
+    return flags
+
+
 def likely_codes(values: Floats, counts: Ints) -> Flags:
     """Flag the :func:`sure_codes`, and those that real amounts sometimes resemble."""
     flags = sure_codes(values, counts, is_rating=True)

@@ -66,8 +66,9 @@ def build_model(
     weights : str, optional
         A column of whole numbers: how many identical individuals each row stands for.
     missing : list or dict, optional
-        Values that mean no answer: a list for all responses, or a list for each named column.
-        A column's empty list keeps all of its values, also one that looks like such a code.
+        Values that mean no answer: a list for all responses and the labels, or a list for each
+        named column. A column's empty list keeps all of its values, also one that looks like such
+        a code.
     survey : Survey, optional
         The sample's weights, strata and clusters. Only :func:`sample` fits such a model: its
         ``logp`` is that of the unweighted rows.

@@ -61,6 +61,7 @@ def read_frame(data: Any, spec: Specification) -> tuple[pd.DataFrame, Specificat
         identifiers.refuse_merged(frame[name], whole.attrs)
         frame[name] = identifiers.settled(frame[name])
     refusals.refuse_stray_codes(frame, spec)
+    refusals.refuse_stray_labels(frame, spec)
     refusals.refuse_stray_times(frame, spec)
     refusals.refuse_ticks(frame, whole, spec)
     refusals.refuse_dates_as_factors(frame, spec)

@@ -12,7 +12,7 @@ from pymc_moe.data import frames
 from pymc_moe.data.columns import holds_dates
 from pymc_moe.data.formula import Terms
 from pymc_moe.data.labels import has_numeric_codes, labels_of
-from pymc_moe.data.screening import complaint_of_codes
+from pymc_moe.data.screening import complaint_of_codes, complaint_of_labels
 from pymc_moe.data.values import is_number
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.experts.ordinal import rated_responses
@@ -53,6 +53,21 @@ def rows_to_screen(frame: pd.DataFrame, name: str, spec: Specification) -> Flags
     return rows
 
 
+def _caveat_on_keeping(name: str, spec: Specification) -> str:
+    """Return what follows the advice to keep all of a column's values, if some are declared."""
+    if not spec.missing.get(name):
+        return ""
+    return f" That would keep {listed(spec.missing[name])} too, so first empty those cells."
+
+
+def refuse_stray_labels(frame: pd.DataFrame, spec: Specification) -> None:
+    """Raise if a code for no answer among the known classes would become a class of its own."""
+    if spec.labels is None or spec.missing.get(spec.labels) == []:
+        return
+    if complaint := complaint_of_labels(frame[spec.labels]):
+        raise ValueError(complaint + _caveat_on_keeping(spec.labels, spec))
+
+
 def refuse_stray_codes(frame: pd.DataFrame, spec: Specification) -> None:
     """Raise if a fitted row has what is surely a code for no answer, in a scale or an amount."""
     inside = np.ones(len(frame), dtype=bool)
@@ -63,12 +78,8 @@ def refuse_stray_codes(frame: pd.DataFrame, spec: Specification) -> None:
     for name in scales_of(frame, spec):
         rows = rows_to_screen(frame, name, spec)
         complaint = complaint_of_codes(frame[name][rows], name in ratings, inside[rows])
-        if complaint and spec.missing.get(name):
-            complaint += (
-                f" That would keep {listed(spec.missing[name])} too, so first empty those cells."
-            )
         if complaint:
-            complaints[name] = complaint
+            complaints[name] = complaint + _caveat_on_keeping(name, spec)
     if complaints:
         first, *others = complaints
         also = f" There are such values in {listed(others, 20)} too." if others else ""

@@ -120,7 +120,7 @@ class Specification:
             raise ValueError(f"unit={self.unit!r} cannot also be a response or a covariate.")
         self._check_random_effects()
         self._check_groups()
-        self._set("missing", frames.missing_codes(self.missing, self.responses))
+        self._set("missing", frames.missing_codes(self.missing, self.answers))
         if self.reference is not None:
             self._check_reference()
             levels = {str(name): plain(level) for name, level in self.reference.items()}
@@ -352,6 +352,11 @@ class Specification:
         return [name for family in self.experts for name in family.responses()]
 
     @property
+    def answers(self) -> list[str]:
+        """The responses and any labels, to which a plain list of ``missing`` codes applies."""
+        return self.responses if self.labels is None else [*self.responses, self.labels]
+
+    @property
     def predictors(self) -> list[str]:
         """The experts' covariates that cannot be imputed."""
         of_families = [name for family in self.experts for name in family.predictors()]
@@ -376,8 +381,7 @@ class Specification:
     @property
     def modelled(self) -> list[str]:
         """The covariates, responses and labels."""
-        labels = [] if self.labels is None else [self.labels]
-        return list(dict.fromkeys([*self.covariates, *self.responses, *labels]))
+        return list(dict.fromkeys([*self.covariates, *self.answers]))
 
     @property
     def of_individuals(self) -> list[str]:

@@ -399,3 +399,30 @@ def test_the_memberships_keep_the_files_rows_where_a_state_lasts(folder):
     table = pd.read_csv(folder / "memberships.csv")
     assert len(table) == len(data) + 1
     assert table["id"].tolist() == data["id"][table["row"] - 2].tolist()
+
+
+@pytest.mark.thorough
+def test_labels_name_the_classes_and_give_their_number(folder):
+    data = survey(150)
+    data["known"] = (data["z"] % 2 + 1).where(data.index % 3 == 0, -9)
+    data.to_csv("data.csv", index=False)
+    assert "--labels" in run(*FIT, code=2)
+    assert '--missing "known=-9"' in run(*FIT, "--labels", "known", code=1)
+    run(*FIT, "--labels", "known", "--missing", "-9")
+    model, idata = moe.load(folder / "fit.nc")
+    assert list(model.coords["component"]) == [1, 2]
+    likeliest = moe.membership(model, idata).idxmax(axis=1).to_numpy()
+    assert (likeliest == data["known"])[data["known"] > 0].all()
+
+
+@pytest.mark.thorough
+def test_predictions_of_a_chain_of_labels_say_what_they_rest_on():
+    data = panel(40)[["id", "wave", "x"]]
+    data["state"] = np.random.default_rng(0).choice(["ill", "well"], len(data))
+    data.to_csv("data.csv", index=False)
+    chain = ["--labels", "state", "--gate", "x", "--unit", "id", "--time", "wave"]
+    run("fit", "data.csv", *chain, "-o", "out", *QUICK)
+    assert "labels and covariates give" in run("predict", "out/fit.nc", "data.csv")
+    assert pd.read_csv("predictions.csv").iloc[:, -1].tolist() == data["state"].tolist()
+    data.drop(columns="state").to_csv("new.csv", index=False)
+    assert "covariates alone" in run("predict", "out/fit.nc", "new.csv", "--overwrite")
