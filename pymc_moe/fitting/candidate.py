@@ -27,7 +27,7 @@ from pymc_moe.fitting.scores import (
     maximum_columns,
     peak_columns,
 )
-from pymc_moe.fitting.term_search import SearchResult, with_added
+from pymc_moe.fitting.term_search import SearchResult
 from pymc_moe.fitting.two_steps import second_step
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.kernels.threads import one_blas_thread
@@ -37,6 +37,7 @@ from pymc_moe.model.graph import express
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.diagnostics import DISAGREE, diagnose
 from pymc_moe.results.draws import Draws
+from pymc_moe.results.misfit.extension import with_added
 from pymc_moe.results.response_warnings import collapse, degeneracy
 from pymc_moe.results.row_membership import mean_membership
 from pymc_moe.results.search_record import REFINEMENT, stored_terms

@@ -1,4 +1,4 @@
-"""The covariates of a model with waves, as they are at each record.
+"""The covariates that could act directly and that the gate lacks, as they are at each record.
 
 The gate sees only an individual's first wave, and a move only the wave of arrival. A direct effect
 takes its covariate from the same record as its response.
@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_moe.data.expression import Expression
 from pymc_moe.data.formula import Terms, parse_gate
-from pymc_moe.data.model_matrix import REFERENCES, ModelMatrix
+from pymc_moe.data.model_matrix import REFERENCES, ModelMatrix, term_name
 from pymc_moe.experts.dependence.covariates import DirectColumns, covariate_sides
 from pymc_moe.experts.dependence.terms import Side
 from pymc_moe.kernels.arrays import Floats, Ints
@@ -23,7 +24,34 @@ from pymc_moe.validation import collecting_doubts, treating_warnings
 _MOST_WAVES = 20
 
 
-def _formulas(spec: Specification, used: pd.DataFrame) -> list[Terms]:
+def _of_regressions(spec: Specification) -> list[Terms]:
+    """Return the regressions' terms that could act on another response, with an intercept."""
+    outcomes = set(spec.answers)
+
+    def is_lacking(product: tuple[Expression | str, ...]) -> bool:
+        """Return whether some family's regression, if it has any, is without this term."""
+        name = term_name(product)
+        for family in spec.experts:
+            formulas = family.formulas()
+            if not formulas or name not in map(term_name, formulas[0].products):
+                return True
+        return False
+
+    formulas = {}
+    for family in spec.experts:
+        for terms in family.formulas():
+            products = []
+            for product in terms.products:
+                columns = Terms((product,)).columns
+                if columns and outcomes.isdisjoint(columns) and is_lacking(product):
+                    products.append(product)
+            formula = Terms((("1",), *products), terms.version)
+            if products:
+                formulas[formula.key] = formula
+    return list(formulas.values())
+
+
+def _of_waves(spec: Specification, used: pd.DataFrame) -> list[Terms]:
     """Return the gate's formula, the transitions' and the wave's, each with an intercept."""
     gate = parse_gate(spec.gate)
     if not gate.has_intercept:
@@ -35,7 +63,7 @@ def _formulas(spec: Specification, used: pd.DataFrame) -> list[Terms]:
 
 
 class ChangingCovariates(NamedTuple):
-    """The terms that could act on the responses wave by wave. That of the wave lets them drift.
+    """The terms that could act on the responses record by record. The wave's lets them drift.
 
     Attributes
     ----------
@@ -53,15 +81,18 @@ class ChangingCovariates(NamedTuple):
     def learn(
         cls, spec: Specification, frame: pd.DataFrame, records: Ints
     ) -> "ChangingCovariates | None":
-        """Code the M ``records`` among the rows of ``frame``. With no waves, return None."""
-        if spec.time is None:
+        """Code the M ``records`` among the rows of ``frame``. Return None if no term is such."""
+        formulas = _of_regressions(spec)
+        if spec.time is None and not formulas:
             return None
         used = frame.iloc[records].reset_index(drop=True)
         used.attrs[REFERENCES] = spec.reference or {}
+        if spec.time is not None:
+            formulas = _of_waves(spec, used) + formulas
         matrices = []
         sides: dict[str, Side] = {}
         columns = np.empty((len(used), 0))
-        for terms in _formulas(spec, used):
+        for terms in formulas:
             # A formula may fail at the waves that it was not written for, as log(gap) at the first.
             with suppress(ValueError), treating_warnings("ignore"), collecting_doubts():
                 coding = DirectColumns.learn({0: terms}, used)

@@ -25,7 +25,9 @@ def can_refine(bound: BoundModel) -> bool:
     if not is_testable(arrays):
         return False
     changing = bound.changing_covariates
-    has_covariates = bool(changing.sides if changing else bound.matrix.slopes_by_term)
+    has_covariates = bool(changing and changing.sides)
+    if bound.specification.time is None and bound.matrix.slopes_by_term:
+        has_covariates = True
     n_items = sum(len(answers_per_item(family)) for family in arrays.experts)
     return n_items > 1 or (has_covariates and bool(arrays.experts))
 

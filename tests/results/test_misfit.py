@@ -8,10 +8,10 @@ import pytest
 
 import pymc_moe as moe
 from benchmarks.problems import DIRECT_EFFECTS, dependent_sample
-from pymc_moe.fitting.term_search import _carried, with_added
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.misfit import score_tests
 from pymc_moe.results.misfit.candidates import Candidates
+from pymc_moe.results.misfit.extension import carried, with_added
 from pymc_moe.results.misfit.score_tests import ScoreTests
 from pymc_moe.results.misfit.scored_model import ScoredModel
 from pymc_moe.sampling.search import find_modes
@@ -69,7 +69,7 @@ def test_a_shifts_score_is_the_slope_of_each_rows_likelihood(name):
     }
     term = next(t for t in found if t.first in ("v", "m", "y") and t.second in ("x", "wave"))
     wider = with_added(bound, [term]).arrays
-    moved = _carried(x, arrays, wider)
+    moved = carried(x, arrays, wider)
     moved[moved == 0] = 1e-6 * (np.flatnonzero(moved == 0) >= wider.layout.n_leading)
     each = []
     for own, point in (arrays, x), (wider, moved):
@@ -97,7 +97,7 @@ def test_the_statistics_follow_the_likelihood_ratios():
     found = []
     for test in tests.tests:
         wider = with_added(tests.bound, [test.term])
-        other = ScoreTests.near(wider, _carried(tests.x, tests.arrays, wider.arrays))
+        other = ScoreTests.near(wider, carried(tests.x, tests.arrays, wider.arrays))
         gain = other.arrays.classify(other.x)[0] - tests.arrays.classify(tests.x)[0]
         found.append((tests.statistic(test), 2 * gain))
     assert len(found) == 4 + 12

@@ -11,10 +11,11 @@ from scipy.special import expit, log_softmax, logsumexp, softmax
 
 import pymc_moe as moe
 from pymc_moe.experts.protocols import added_terms
-from pymc_moe.fitting.term_search import _carried, search_from, with_added
+from pymc_moe.fitting.term_search import search_from
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results.misfit import score_tests
 from pymc_moe.results.misfit.candidates import Candidates
+from pymc_moe.results.misfit.extension import carried, with_added
 from pymc_moe.results.misfit.score_tests import ScoreTests
 from pymc_moe.results.misfit.scored_model import ScoredModel
 from pymc_moe.results.misfit.terms import Term, term_places
@@ -260,7 +261,7 @@ def test_each_score_is_that_of_the_term_that_refine_would_add(kind, features):
         wider = ScoredModel.of(with_added(bound, [term])).arrays
         step = np.zeros(wider.size)
         step[term_places(wider)[term]] = 1.0
-        start = _carried(x, arrays, wider)
+        start = carried(x, arrays, wider)
         theirs = slope(lambda h, w=wider, a=start, b=step: log_likelihoods(w, a + h * b))
         # The term's covariate is standardised anew, on the records.
         assert_same_beyond(scores[term][:, 0] / units[term], theirs / unit_of(wider, term), own)

@@ -163,6 +163,8 @@ def _search(summary: Summary, selection: Selection | None) -> Iterator[str]:
         f"{tests}. A term was added if its χ² passed both BIC's penalty plus the logarithm of the "
         "number of candidates, and a Bonferroni bound at 2%. The model's mode was then found "
         "again, terms that had become needless were dropped, and this was repeated. "
+        "Where the classes or a trait's loadings could have absorbed a term, the model was also "
+        "fitted with that term, which was then judged by the likelihood ratio. "
         f"It added {n_needed or 'none'}."
     )
     if n_near_misses:

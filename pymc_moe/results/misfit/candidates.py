@@ -201,8 +201,10 @@ def _covariates(averaging: Averaging, scored: ScoredModel) -> dict[str, _Factor]
                     add(side, columns[:, side.places][averaging.record])
     for side in scored.gate_sides:
         add(side, averaging.gate_columns[:, side.places])
+    of_gate = {side.name for side in scored.gate_sides}
     for side in scored.changing_sides:
-        add(side, scored.changing_columns[:, side.places][averaging.record])
+        if side.name not in of_gate:
+            add(side, scored.changing_columns[:, side.places][averaging.record])
     return covariates
 
 
@@ -218,7 +220,7 @@ def _width(side: Side) -> int:
     return len(side.places)
 
 
-def _unit(first: Side, second: Side) -> float:
+def unit_of(first: Side, second: Side) -> float:
     """Return a term's coefficient of one in the user's units, or NaN if it has several columns."""
     shown = np.kron(first.shown, second.shown)
     return shown.item() if shown.size == 1 else np.nan
@@ -288,5 +290,5 @@ class Candidates:
         for kind, response, partners in self._groups:
             scores, unseen = self._kinds[kind].scores(response, partners)
             terms = [Term(kind, response.side.name, side.name) for side in partners]
-            units = np.array([_unit(response.side, side) for side in partners])
+            units = np.array([unit_of(response.side, side) for side in partners])
             yield Batch(terms, scores, units, unseen)

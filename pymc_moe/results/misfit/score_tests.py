@@ -16,7 +16,7 @@ from scipy.special import chdtrc, chdtri
 
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.model.bound_model import BoundModel
-from pymc_moe.model.climbing import climb
+from pymc_moe.model.climbing import Peak, climb
 from pymc_moe.model.design_variance import mild_precision, row_scores
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.results.misfit.candidates import Batch, Candidates
@@ -34,6 +34,8 @@ _MOST_HELD = 5e7
 _MOST_WORK = 2e11
 # A sample of fewer individuals is not worth testing.
 _FEWEST = 1000
+# No climb starts with a standardised coefficient of the gate beyond this.
+_STEEPEST = 20.0
 
 
 class Test(NamedTuple):
@@ -169,6 +171,21 @@ def _affordable(bound: BoundModel, x: Floats) -> ScoredModel:
     return ScoredModel.of(bound, np.sort(chosen))
 
 
+def unshrunk_mode(arrays: Mixture, start: Floats, free: Ints | None = None) -> Peak:
+    """Climb from ``start``, (D,), under a prior that shrinks nothing.
+
+    Only the ``free`` parameters move, by default all that the gate's baseline leaves.
+    """
+    free = arrays.active if free is None else free
+    x = arrays.gate.rebase(start.copy())
+    # Where a covariate separates the classes, draws lie too far out for a climb to come back.
+    gate = arrays.gate.index
+    steepest = np.abs(x[gate] / arrays.units[gate]).max(initial=0.0)
+    x[gate] /= max(1.0, steepest / _STEEPEST)
+    x, value = climb(arrays, x, mild_precision(arrays), 1.0, 300, free)
+    return Peak(value, arrays.gate.rebase(x))
+
+
 @dataclass(frozen=True, eq=False)
 class ScoreTests:
     """The tests at a mode, under a prior that shrinks nothing.
@@ -182,12 +199,14 @@ class ScoreTests:
     arrays : those of its ``ScoredModel``
     x : the mode
     candidates : the terms that the model lacks
+    individuals : those who are tested; None for all
     """
 
     bound: BoundModel
     arrays: Mixture
     x: Floats
     candidates: Candidates
+    individuals: Ints | None
 
     @classmethod
     def near(cls, bound: BoundModel, start: Floats) -> "ScoreTests":
@@ -195,10 +214,8 @@ class ScoreTests:
         check_testable(bound)
         scored = _affordable(bound, start)
         arrays = scored.arrays
-        x = arrays.gate.rebase(start[: arrays.size].copy())
-        x, _ = climb(arrays, x, mild_precision(arrays), 1.0, 300, arrays.active)
-        x = arrays.gate.rebase(x)
-        return cls(bound, arrays, x, Candidates(scored, x))
+        x = unshrunk_mode(arrays, start[: arrays.size]).x
+        return cls(bound, arrays, x, Candidates(scored, x), scored.individuals)
 
     # The model's own parameters
 
@@ -341,10 +358,17 @@ class ScoreTests:
         """Each candidate's test."""
         return self._scan.tests
 
-    def table(self) -> pd.DataFrame:
-        """Return the result of ``misfit``."""
+    def margin(self, test: Test) -> float:
+        """Return how far a test is above the bar, which is negative if its term is not needed."""
+        return self.statistic(test) - self.bar(test.df)
+
+    def table(self, retest: Test | None = None) -> pd.DataFrame:
+        """Return the result of ``misfit``. A ``retest`` takes the place of its term's test."""
+        tests = {test.term: test for test in self.tests}
+        if retest is not None:
+            tests[retest.term] = retest
         rows = []
-        for test in self.tests:
+        for test in tests.values():
             kind, first, second = test.term
             rows.append([first, second, kind, self.statistic(test), test.df, test.estimate])
         columns = ["first", "second", "kind", "statistic", "df", "estimate"]

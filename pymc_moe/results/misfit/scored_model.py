@@ -21,14 +21,16 @@ class ScoredModel(NamedTuple):
     ----------
     arrays
     gate_sides : the covariates' terms whose values are the gate's model columns
-    changing_sides : those whose values change from one record of an individual to the next
+    changing_sides : those that are read from each record
     changing_columns : (V, P), their values at each distinct record
+    individuals : those of the model's whom it holds; None for all
     """
 
     arrays: Mixture
     gate_sides: list[Side]
     changing_sides: list[Side]
     changing_columns: Floats
+    individuals: Ints | None
 
     @classmethod
     def of(cls, bound: BoundModel, individuals: Ints | None = None) -> "ScoredModel":
@@ -38,8 +40,10 @@ class ScoredModel(NamedTuple):
         )
         arrays = whole if individuals is None else whole.one_by_one(individuals)
         changing = bound.changing_covariates
+        # With waves, the gate's own columns hold only for the first.
+        gate_sides = covariate_sides(bound.matrix) if bound.specification.time is None else []
         if changing is None:
-            return cls(arrays, covariate_sides(bound.matrix), [], np.empty((0, 0)))
+            return cls(arrays, gate_sides, [], np.empty((0, 0)), individuals)
 
         by_record = changing.columns
         if individuals is not None:
@@ -48,4 +52,4 @@ class ScoredModel(NamedTuple):
         arrays = arrays.told_apart(by_record)
         columns = np.empty((arrays.observations.n_records, by_record.shape[1]))
         columns[arrays.observations.record] = by_record
-        return cls(arrays, [], changing.sides, columns)
+        return cls(arrays, gate_sides, changing.sides, columns, individuals)

@@ -15,7 +15,8 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results import display
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws, read_fit
-from pymc_moe.results.misfit.score_tests import JointTests, ScoreTests
+from pymc_moe.results.misfit.hidden import hidden_term
+from pymc_moe.results.misfit.score_tests import JointTests, ScoreTests, Test
 from pymc_moe.results.misfit.spread import trait_advice
 from pymc_moe.results.misfit.terms import Term
 from pymc_moe.results.search_record import REFINEMENT
@@ -46,9 +47,12 @@ def misfit(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     Each has a score test, in which all of the model's parameters may adjust. So a direct effect is
     what remains beyond any effect on the class. Under a design the tests have its variances and
     degrees of freedom. One missing term can raise the others; :func:`refine` sorts that out.
+    Where the classes or a trait's loadings may have absorbed a term, the model is also fitted with
+    it. If that shows it to be the term most needed, its statistic is the likelihood ratio.
 
-    The covariates are the gate's, and those that act on some response already. With ``time`` they
-    are also the transitions' and the wave itself, each as it is at the wave of the response.
+    The covariates are the gate's, and those that act on some response already, directly or in its
+    regression. With ``time`` they are also the transitions' and the wave itself, each as it is at
+    the wave of the response.
 
     Returns
     -------
@@ -61,19 +65,27 @@ def misfit(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
     """
     bound, draws = read_fit(model, idata)
     with one_blas_thread():
-        table = ScoreTests.near(bound, likeliest_point(bound, draws)).table()
+        tests = ScoreTests.near(bound, likeliest_point(bound, draws))
+        hidden = hidden_term(tests)
+        table = tests.table(hidden.test if hidden else None)
     if advice := trait_advice(bound, table):
         warn(advice, FitWarning)
     return table
 
 
-def _in_words(term: Term, captions: Captions) -> str:
-    """Say what a term would mean."""
+def _in_words(test: Test, captions: Captions) -> str:
+    """Say what a tested term would mean."""
+    term = test.term
     first = captions.variable(term.first)
     second = captions.variable(term.second)
-    if term.kind == PAIR:
+    if term.kind != PAIR:
+        return f"{second} acts on {first} directly"
+    if test.estimate > 0:
         return f"{first} and {second} go together within a class"
-    return f"{second} acts on {first} directly"
+    if test.estimate < 0:
+        return f"{first} and {second} go opposite ways within a class"
+    # An unordered item gives a pair no direction.
+    return f"{first} and {second} depend on each other within a class"
 
 
 def _changed_covariates(
@@ -125,6 +137,13 @@ def _changes(tests: ScoreTests, joint: JointTests, draws: Draws, gate: pd.DataFr
     return changes
 
 
+def _absorber(term: Term, captions: Captions) -> str:
+    """Name the answer that stands in for a hidden term, and that adding the term would change."""
+    if term.kind == PAIR:
+        return "the trait's loadings"
+    return f"the classes, and whether or how much {captions.variable(term.second)} predicts them"
+
+
 def _note(tests: ScoreTests, table: pd.DataFrame, changes_answers: bool) -> str:
     """Return a sentence on how many of the terms in the ``table`` are needed."""
     n_needed = int(table["needed"].sum())
@@ -140,11 +159,11 @@ def _note(tests: ScoreTests, table: pd.DataFrame, changes_answers: bool) -> str:
     return f"{note}."
 
 
-def _warning(bound: BoundModel, draws: Draws, joint: JointTests, changes: list[str]) -> str:
-    """Return the warning that the ``joint`` terms are missing, and would make these ``changes``."""
+def _warning(bound: BoundModel, draws: Draws, needed: list[Test], changes: list[str]) -> str:
+    """Return the warning that the ``needed`` terms are missing, and would make ``changes``."""
     captions = Captions.of(bound)
-    strongest = [_in_words(test.term, captions) for test in joint.tests[:_MOST_NAMED]]
-    if len(joint.tests) > _MOST_NAMED:
+    strongest = [_in_words(test, captions) for test in needed[:_MOST_NAMED]]
+    if len(needed) > _MOST_NAMED:
         strongest.append("and more")
     remedy = "Use refine, which adds such terms and refits."
     if REFINEMENT in draws.groups["posterior"].attrs:
@@ -170,9 +189,16 @@ class Misfit(NamedTuple):
                 tests = ScoreTests.near(bound, likeliest_point(bound, draws))
             except NotImplementedError as error:
                 return cls(None, str(error))
-            table = tests.table()
-            joint = tests.stepwise(tests.bar, lambda terms: len(terms) <= _MOST_JUDGED)
-            changes = _changes(tests, joint, draws, gate)
+            if hidden := hidden_term(tests):
+                # The other terms' scores may only stand in for this one, so it is named alone.
+                table = tests.table(hidden.test)
+                needed = [hidden.test]
+                changes = [_absorber(hidden.test.term, Captions.of(bound))]
+            else:
+                table = tests.table()
+                joint = tests.stepwise(tests.bar, lambda terms: len(terms) <= _MOST_JUDGED)
+                needed = joint.tests
+                changes = _changes(tests, joint, draws, gate)
         if len(table) == 0:
             return cls(None, "The model has no pair of items or direct effect that it could lack.")
 
@@ -180,7 +206,7 @@ class Misfit(NamedTuple):
         advice = trait_advice(bound, table)
         if not changes:
             return cls(table, f"{note} {advice}".strip())
-        warning = f"{_warning(bound, draws, joint, changes)} {advice}".strip()
+        warning = f"{_warning(bound, draws, needed, changes)} {advice}".strip()
         return cls(table, note, (warning,))
 
     def section(self, captions: Captions) -> display.Section:
@@ -196,9 +222,10 @@ class Misfit(NamedTuple):
             "needed": strongest["needed"].map({True: "yes", False: ""}),
         }
         guide = (
-            "A pair is two items that go together within a class; a direct effect is a covariate "
-            "that moves a response within a class. These are the strongest, each tested alone. A "
-            "term is needed if its χ² passes a bar that allows for the numbers of rows and terms."
+            "A pair is two items that depend on each other within a class; a direct effect is a "
+            "covariate that moves a response within a class. These are the strongest, each tested "
+            "alone. A term is needed if its χ² passes a bar that allows for the numbers of rows "
+            "and terms."
         )
         table = pd.DataFrame(cells).rename_axis(["response", "with"])
         return display.Section("What the model lacks", [self.note, guide], table)
