@@ -302,8 +302,12 @@ class BoundModel:
     @property
     def matrices(self) -> list[ModelMatrix]:
         """Every formula's coding: the experts', the latent's, and last the gate's."""
-        of_latent = [self.panel.matrix] if self.panel else []
-        return [*matrices_of(self.arrays.experts), *of_latent, self.matrix]
+        return [*matrices_of(self.arrays.experts), *self.latent_matrices, self.matrix]
+
+    @property
+    def latent_matrices(self) -> list[ModelMatrix]:
+        """The coding of the latent's formula, if it has one."""
+        return [self.panel.matrix] if self.panel else []
 
     @property
     def schedule_columns(self) -> set[str]:

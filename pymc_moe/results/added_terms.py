@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,10 +26,16 @@ _INDEX = {
     DIRECT: ["item", "covariate"],
     BY_CLASS: ["component", "item", "covariate"],
 }
-_COLUMNS = {"selected": bool, "probability": float, "contrast": object, "term": object}
+_COLUMNS = {
+    "selected": bool,
+    "probability": float,
+    "near_miss": bool,
+    "contrast": object,
+    "term": object,
+}
 # Each table's heading and opening sentence.
 _TEXTS = {
-    "pairs": ("Items that go together within a class", "Each effect is a log odds ratio."),
+    "pairs": ("Items that depend on each other within a class", "Each effect is a log odds ratio."),
     "direct": ("Direct effects", "Each effect holds within every class."),
     "direct_by_class": ("Direct effects in each class", "Each effect holds within one class."),
 }
@@ -94,7 +100,7 @@ def _effect_rows(
     ``theta`` is the draws of the family's parameters, and ``local`` those of the prior's scales.
     """
     included = shrinkage.prior.included(local)
-    is_near_miss = stored_terms(draws.groups["posterior"].attrs)
+    near_misses = stored_terms(draws.groups["posterior"].attrs)
     for t, (first, second) in enumerate(effects.terms):
         raw = theta[:, shrinkage.index[:, shrinkage.owner == t]]
         coefficients, second_weights = effects.behind(t)
@@ -107,6 +113,7 @@ def _effect_rows(
                 label: {"": weights}
                 for label, weights in zip(second.labels, second_weights, strict=True)
             }
+        is_near_miss = near_misses.get(Term(effects.kind, first.name, second.name), False)
         differs = effects.is_by_class and _classes_differ(raw, level)
 
         for name, r in product(second_contrasts, range(raw.shape[1])):
@@ -121,13 +128,14 @@ def _effect_rows(
                 probability = float(direction(values[:, r]))
                 is_selected = probability > (1 + level) / 2
             # The posterior does not know that a near miss was the best of many.
-            if is_near_miss.get(Term(effects.kind, first.name, second.name)):
+            if is_near_miss:
                 is_selected = False
 
             key: tuple[Hashable, ...] = (first.name, name)
             cells: dict[str, bool | float | str] = {
                 "selected": is_selected,
                 "probability": probability,
+                "near_miss": is_near_miss,
                 "contrast": contrast,
                 "term": second.name,
             }
@@ -199,25 +207,65 @@ class TermTables(NamedTuple):
                     "An unordered item's is for the two answers that differ most surely."
                 )
             sentences.append("A star marks those that are selected.")
+            if len(set(_term_keys(table))) < len(table):
+                sentences.append("A factor is selected as a whole, and not level by level.")
+            if table["near_miss"].any():
+                sentences.append(
+                    "A near miss fell short of the search's bar. It counts in the intervals but is "
+                    "never selected, as the best of many idle terms can look sure."
+                )
             formatted = _formatted(table, captions, level)
             yield name, display.Section(heading, [" ".join(sentences)], formatted)
 
 
+def _term_keys(table: pd.DataFrame) -> list[tuple[Hashable, ...]]:
+    """Return for each row of a table what it shares with the other rows of its term."""
+    if "term" not in table:
+        return list(table.index)
+    return [(*key[:-1], term) for key, term in zip(table.index, table["term"], strict=True)]
+
+
 def _formatted(table: pd.DataFrame, captions: Captions, level: float) -> pd.DataFrame:
-    """Return one of the three tables as text, with any class last in its index."""
-    cells = pd.DataFrame(
-        display.estimates(table, None), columns=["effect", display.interval_words(level)]
-    )
-    cells["effect"] += np.where(table["selected"], " *", "  ")
-    cells["probability"] = list(map(display.probability, table["probability"]))
-    if "differs" in table:
-        cells["classes differ"] = np.where(table["differs"], "yes", "")
-    if table["contrast"].astype(bool).any():
-        cells.insert(0, "answers", table["contrast"].to_numpy())
+    """Return one of the three tables as text, with any class last in its index.
+
+    A term is selected whole. So one with several rows gets a row of its own above them, which alone
+    has the star and the probability.
+    """
+    rows_by_term: dict[tuple[Hashable, ...], list[Any]] = {}
+    for key, row in zip(_term_keys(table), table.itertuples(), strict=True):
+        rows_by_term.setdefault(key, []).append(row)
+    estimates = dict(zip(table.index, display.estimates(table, None), strict=True))
+    interval = display.interval_words(level)
+
     keys = []
-    for *component, first, second in table.index:
-        is_model_column = second in captions.terms
-        caption = captions.term(second).text if is_model_column else captions.variable(second)
-        keys.append((captions.variable(first), caption, *map(display.class_label, component)))
+    lines = []
+    for (*component, response, _), rows in rows_by_term.items():
+        first = rows[0]
+        probability = "near miss" if first.near_miss else display.probability(first.probability)
+        verdict = {"star": " *" if first.selected else "  ", "probability": probability}
+        if "differs" in table:
+            verdict["classes differ"] = "yes" if first.differs else ""
+        name = captions.variable(str(response))
+        classes = tuple(map(display.class_label, component))
+        if len(rows) > 1:
+            variable = captions.direct_term(first.Index[-1]).variable
+            keys.append((name, f"{variable}, as a whole", *classes))
+            lines.append(verdict)
+        for row in rows:
+            effect, bounds = estimates[row.Index]
+            cells = {"answers": row.contrast, "effect": effect, interval: bounds, "star": "  "}
+            if len(rows) == 1:
+                cells |= verdict
+            keys.append((name, captions.direct_term(row.Index[-1]).text, *classes))
+            lines.append(cells)
+
+    columns = ["effect", interval, "probability"]
+    if "differs" in table:
+        columns.append("classes differ")
+    if table["contrast"].astype(bool).any():
+        columns.insert(0, "answers")
     names = ["response", "covariate", "class"] if "term" in table else ["item", "with"]
-    return cells.set_axis(pd.MultiIndex.from_tuples(keys, names=names[: table.index.nlevels]))
+    index = pd.MultiIndex.from_tuples(keys, names=names[: table.index.nlevels])
+    text = pd.DataFrame(lines, index).fillna("")
+    text["effect"] += text["star"]
+    return text[columns]

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from pymc_moe.data import frames
 from pymc_moe.data.expression import Expression
 from pymc_moe.data.model_matrix import ModelMatrix
+from pymc_moe.experts.protocols import curve_of, direct_matrices
 from pymc_moe.model.bound_model import BoundModel
 
 
@@ -87,6 +89,14 @@ def _captions(matrix: ModelMatrix, labels: dict[str, str]) -> dict[str, Caption]
     return {name: caption for name, caption in captions.items() if n_uses[caption.text] == 1}
 
 
+def _all_captions(matrices: Sequence[ModelMatrix], labels: dict[str, str]) -> dict[str, Caption]:
+    """Return several formulas' captions by name. For a name that they share, the last one's."""
+    captions: dict[str, Caption] = {}
+    for matrix in matrices:
+        captions |= _captions(matrix, labels)
+    return captions
+
+
 @dataclass(frozen=True)
 class Captions:
     """The words in which results name columns and terms.
@@ -96,11 +106,17 @@ class Captions:
     labels : dict
         By column of the data, the label that its file gave it.
     terms : dict
-        By model column, its caption.
+        By model column, its caption: in the gate, if it is there.
+    regression_terms, direct_terms, move_terms : dict
+        The same in the regressions, the direct effects and the transitions. One name can be against
+        another level in each, as they see other rows: no move arrives at the first wave.
     """
 
     labels: dict[str, str]
     terms: dict[str, Caption]
+    regression_terms: dict[str, Caption] = field(default_factory=dict)
+    direct_terms: dict[str, Caption] = field(default_factory=dict)
+    move_terms: dict[str, Caption] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -121,19 +137,34 @@ class Captions:
             for column, label in file_labels.items()
         }
 
-        matrices = [matrix] if matrix else bound.matrices
-        terms: dict[str, Caption] = {}
-        for model_matrix in matrices:
-            terms |= _captions(model_matrix, labels)
-        return cls(labels, terms)
+        if matrix:
+            return cls(labels, _captions(matrix, labels))
+        experts = bound.arrays.experts
+        of_regressions = [curve.matrix for curve in map(curve_of, experts) if curve]
+        of_direct = [coding for family in experts for coding in direct_matrices(family)]
+        return cls(
+            labels,
+            terms=_all_captions(bound.matrices, labels),
+            regression_terms=_all_captions(of_regressions, labels),
+            direct_terms=_all_captions(of_direct, labels),
+            move_terms=_all_captions(bound.latent_matrices, labels),
+        )
 
     def variable(self, column: str) -> str:
         """Return a column's label, or else its name."""
         return self.labels.get(column, column)
 
     def term(self, name: str) -> Caption:
-        """Return a model column's caption."""
+        """Return the caption of a model column of the gate."""
         return self.terms.get(name, Caption(name))
+
+    def direct_term(self, name: str) -> Caption:
+        """Return the caption of a model column of the direct effects."""
+        return self.direct_terms.get(name, Caption(self.variable(name)))
+
+    def move_term(self, name: str) -> Caption:
+        """Return the caption of a model column of the transitions."""
+        return self.move_terms.get(name, Caption(name))
 
     def quantity(self, name: str) -> str:
         """Reword a profile's name, such as "P(q1 = yes)", "mean(y)" or "y ~ x"."""
@@ -145,4 +176,4 @@ class Captions:
             if match := re.search(pattern, left):
                 left = left[: match.start()] + self.labels[column] + left[match.end() :]
                 break
-        return left + tilde + self.term(right).text
+        return left + tilde + self.regression_terms.get(right, self.term(right)).text

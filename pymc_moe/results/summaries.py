@@ -79,7 +79,8 @@ class Summary(display.Printable):
     pairs, direct : pandas.DataFrame
         By first and second item, or by item and covariate: the model's added terms, in the data's
         units, with ``selected`` and ``probability`` as in ``gate``. For an unordered item the row
-        is the ``contrast`` of the two answers that differ most surely.
+        is the ``contrast`` of the two answers that differ most surely. A factor's rows all have
+        the whole term's ``selected`` and ``probability``. A ``near_miss`` is never selected.
     direct_by_class : pandas.DataFrame
         The same by component too, and whether the effect ``differs`` between classes.
     loadings : pandas.DataFrame
@@ -365,6 +366,8 @@ class Summary(display.Printable):
             f"covariate, with {interval}s. A star marks those that are selected, with the "
             "probability behind it."
         )
+        if self.rule == self.term_rule:
+            note += " Both are those of the whole term, and not of one level."
         table = table.rename(lambda name: self.captions.term(name).text).rename_axis(columns=None)
         return display.Section("All odds ratios", [note], table)
 

@@ -352,7 +352,7 @@ def test_the_command_reports_the_trait_and_the_terms(tmp_path):
     effort = ["--draws", "100", "--tune", "50", "--chains", "2", "--cores", "1"]
     run("fit", str(path), "-k", "2", "-o", str(tmp_path / "out"), *model, *effort)
     page = (tmp_path / "out" / "report.html").read_text()
-    for words in "The trait", "Items that go together", "Direct effects", "each value of the trait":
+    for words in "The trait", "Items that depend on", "Direct effects", "each value of the trait":
         assert words in page
     run("predict", str(tmp_path / "out" / "fit.nc"), str(path), "-o", str(tmp_path / "new.csv"))
     assert len(pd.read_csv(tmp_path / "new.csv")) == 400

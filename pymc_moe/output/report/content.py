@@ -35,7 +35,7 @@ from pymc_moe.results.summaries import Summary
 # What each optional table of a summary shows, by the name of its attribute.
 _OPTIONAL_TABLES = {
     "loadings": "the items' loadings on the trait",
-    "pairs": "the items that go together within a class",
+    "pairs": "the items that depend on each other within a class",
     "direct": "the covariates' direct effects on the responses",
     "direct_by_class": "the direct effects in each class",
     "refinement": "the covariates' effects before and after refining",

@@ -48,7 +48,7 @@ def predictors(tables: Transitions, captions: Captions) -> Iterator[tuple[str, s
     """Yield which covariates are selected for any move, if the moves have covariates."""
     is_selected = tables.transitions["selected"].drop("Intercept", level="covariate")
     slopes = is_selected.index[is_selected].get_level_values("covariate")
-    variables = list(dict.fromkeys(captions.term(slope).variable for slope in slopes))
+    variables = list(dict.fromkeys(captions.move_term(slope).variable for slope in slopes))
     if variables:
         yield f"Moves are predicted by {joined(variables)}.", "transitions"
     elif len(is_selected):

@@ -199,8 +199,8 @@ def _slope_section(slopes: pd.DataFrame, wording: Wording) -> display.Section:
     if full:
         probability = probability + np.where(rows["selected"], " *", "  ")
     keys = [
-        (display.class_label(origin), display.class_label(destination), captions.term(name).text)
-        for origin, destination, name in rows.index
+        (*map(display.class_label, move), captions.move_term(name).text)
+        for *move, name in rows.index
     ]
     table = pd.DataFrame(
         {
