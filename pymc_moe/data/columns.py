@@ -23,6 +23,8 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.validation import DataWarning, doubt, warn
 
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])\w{1,9}\3\d{4})([ T]\d\d?:\d\d.*)?")
+# Up to this many different dates, written as text, pass for an ordinary factor.
+_MOST_DATES_AS_LEVELS = 12
 _BEYOND_A_LIMIT = re.compile(r"\s*[<>≤≥]=?\s*[-\d.]")
 
 
@@ -72,7 +74,9 @@ def numbers(column: pd.Series) -> Floats:
 def read_counts(column: pd.Series) -> Floats:
     """Return a column of whole numbers from zero up, NaN where missing."""
     values = numbers(column)
-    bad = values[(values < 0) | (values > np.floor(values))]
+    # With != in the place of >, NaN would count as a fraction.
+    is_fraction = values > np.floor(values)
+    bad = values[(values < 0) | is_fraction]
     if len(bad):
         raise ValueError(
             f"Column {column.name!r} should hold counts, but has {listed(np.unique(bad), 3)} in "
@@ -86,8 +90,11 @@ def holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return False
     values = column.dropna().unique()
-    is_written = len(values) > 12 and all(_DATE.fullmatch(str(value).strip()) for value in values)
-    return is_written or any(isinstance(value, date | time | timedelta) for value in values)
+    if any(isinstance(value, date | time | timedelta) for value in values):
+        return True
+    if len(values) <= _MOST_DATES_AS_LEVELS:
+        return False
+    return all(_DATE.fullmatch(str(value).strip()) for value in values)
 
 
 def is_factor(column: pd.Series) -> bool:
@@ -105,11 +112,13 @@ def is_factor(column: pd.Series) -> bool:
                 f"number, such as years since the start. If it is a factor, write C({column.name})."
             )
         return True
+    # Most cells are numbers, so the column is numeric, and ``numbers`` refuses any other text.
     advice = f"If it is a factor, write C({column.name}) or make the column categorical."
     try:
         numbers(column)
     except ValueError as error:
-        raise ValueError(str(error) if is_numeric.all() else f"{error} {advice}") from None
+        message = str(error) if is_numeric.all() else f"{error} {advice}"
+        raise ValueError(message) from None
     if any(isinstance(value, str) for value in column.unique()):
         warn(
             f"Column {column.name!r} holds numbers as text, and is read as numeric. {advice}",

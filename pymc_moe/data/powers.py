@@ -57,9 +57,9 @@ def powers_of(factor: Expression, products: Products) -> Powers:
         match node:
             case ast.Name(id=name) if name in factor.columns:
                 return _of_column(factor.columns[name], products)
-            case _ if is_condition(node) and len(names := columns_in(node)) == 1:
+            case _ if is_condition(node) and len(columns_in(node)) == 1:
                 # So that t * (arm == 1) has arm among its lower-order terms.
-                return Counter(names)
+                return Counter(columns_in(node))
             case ast.Call(args=[test, yes, no]) if dotted(node.func) in ("ifelse", "np.where"):
                 if not columns_in(test) & (columns_in(yes) | columns_in(no)):
                     return highest(test) + (highest(yes) | highest(no))
@@ -77,8 +77,9 @@ def powers_of(factor: Expression, products: Products) -> Powers:
                 right = highest(node.right)
                 if left <= right or right <= left:
                     return left | right
-            case ast.BinOp(op=ast.Pow()) if exponent := _whole_exponent(node.right):
-                return _raised(highest(node.left), exponent)
+            case ast.BinOp(op=ast.Pow()):
+                if exponent := _whole_exponent(node.right):
+                    return _raised(highest(node.left), exponent)
             case ast.Call(args=[inner, *_]) if dotted(node.func) in _LINEAR:
                 return highest(inner)
             case ast.Call(args=[inner]) if dotted(node.func) == "np.square":

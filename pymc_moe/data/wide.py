@@ -111,7 +111,8 @@ def stack_waves(
         # A number in a label that one wave alone has may name that wave.
         has_number = any(character.isdigit() for character in "".join(by_wave))
         needed = min(2, len(asked)) if has_number else 1
-        if len(by_wave) >= needed and (title := _shared_title(by_wave)):
+        title = _shared_title(by_wave) if len(by_wave) >= needed else None
+        if title:
             new_titles[name] = title
     long = pd.concat([fixed.iloc[row].reset_index(drop=True), pd.DataFrame(new)], axis=1)
     attributes = {frames.VARIABLE_LABELS: new_titles, VALUE_LABELS: new_books}

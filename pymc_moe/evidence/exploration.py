@@ -33,25 +33,32 @@ from pymc_moe.sampling.parallel import offload_with_rng, parallel_map
 
 # The draws that a short chain, or probe, keeps.
 _PROBE_DRAWS = 160
-# A region needs about so many draws, which its pivot fits better by so many log units each.
+# A region needs about this many draws.
 _FEWEST_DRAWS = 60
+# A new region's pivot must fit its draws better by this many log units each.
 _LEAST_GAIN = 5.0
+# The fit's draws are thinned to at most this many when the regions are marked out.
+_MOST_STATES = 800
 # The starts in each further round that put a surplus class elsewhere.
 _N_SURPLUS_STARTS = 6
 # A chain's visits to a region are counted in so many stretches.
 _STRETCHES = 4
-# A class that shares a group is missed more than it would be, were the other fitted again.
+# The ``leniency`` of a second, looser test for surplus classes. The test drops a class without
+# fitting the others again, which overstates the loss of one that shares its group with another.
 _LENIENT = 4.0
 
 
 def _with_baseline_first(arrays: Mixture, state: State, baseline: int) -> State:
-    """Move a draw's baseline to the front. The gate's scales, which it lacks, keep their order."""
+    """Return a draw with its ``baseline`` class moved to the front."""
     order = np.append(baseline, np.delete(np.arange(arrays.n_classes), baseline))
-    scales = [
-        scales if shrinkage is arrays.gate.shrinkage else shrinkage.reordered(scales, order)
-        for shrinkage, scales in zip(arrays.shrinkages, state.scales, strict=True)
-    ]
-    return State(state.x[arrays.places(order)], scales)
+    new_scales = []
+    for shrinkage, scales in zip(arrays.shrinkages, state.scales, strict=True):
+        if shrinkage is arrays.gate.shrinkage:
+            # The gate has no scales for the baseline, and the other classes keep their order.
+            new_scales.append(scales)
+        else:
+            new_scales.append(shrinkage.reordered(scales, order))
+    return State(state.x[arrays.places(order)], new_scales)
 
 
 def _chains_roam_freely(arrays: Mixture, draws: Draws) -> bool:
@@ -114,8 +121,8 @@ class Exploration:
                 for state, baseline in zip(self._states, draws.baseline, strict=True)
             ]
         self._probes: list[State] = []
-        # The identities of the latest round's draws.
-        self._latest: set[int] = set()
+        # The ``id`` of each draw of the latest round.
+        self._latest_ids: set[int] = set()
 
         x = self._states[-1].x
         surplus = surplus_classes(arrays, x)
@@ -128,7 +135,7 @@ class Exploration:
         self._run_probes(starts)
 
     def _copies(self, x: Floats, sources: list[Ints]) -> list[Floats]:
-        """Return, for each distinct source, the point in which class k copies x's source[k]."""
+        """Return a start for each distinct source, (K,): its class k is class source[k] of x."""
         arrays = self._arrays
         distinct = dict.fromkeys(tuple(source) for source in sources)
         return [arrays.gate.rebase(x[arrays.places(np.array(source))]) for source in distinct]
@@ -139,7 +146,7 @@ class Exploration:
             [partial(_probe, self._arrays, x, self._rng.spawn(1)[0]) for x in starts]
         )
         states = [state for run in runs for state in run]
-        self._latest = {id(state) for state in states}
+        self._latest_ids = {id(state) for state in states}
         self._probes += states
 
     def move_surplus(self, best: Region) -> None:
@@ -159,13 +166,13 @@ class Exploration:
 
     def regions(self) -> list[Region]:
         """Return the regions, each with the states that fall in it."""
-        n_latest_probes = len(self._latest) // _PROBE_DRAWS
+        n_latest_probes = len(self._latest_ids) // _PROBE_DRAWS
         most_regions = 3 * self._arrays.n_classes + n_latest_probes // 2
         return regions_of(self._arrays, self._states, self._n_chains, self._probes, most_regions)
 
     def is_new(self, region: Region) -> bool:
         """Return whether hardly any but the latest round's chains came to an unmeasured region."""
-        n_earlier = sum(id(state) not in self._latest for state in region.states)
+        n_earlier = sum(id(state) not in self._latest_ids for state in region.states)
         return n_earlier < _FEWEST_DRAWS // 6
 
 
@@ -176,7 +183,7 @@ def regions_of(
 
     If the model has a mirror image, states on the wrong side of it are reflected in place.
     """
-    thinned = states[:: math.ceil(len(states) / 800)]
+    thinned = states[:: math.ceil(len(states) / _MOST_STATES)]
     features = experts_of(arrays, thinned + probes)
     cells = Cells.of(features, n_fixed(arrays), most_regions, _FEWEST_DRAWS, _LEAST_GAIN)
 

@@ -43,6 +43,7 @@ def class_columns(bound: BoundModel, x: Floats) -> Row:
 
 def peak_columns(bound: BoundModel, maximum: Peak) -> Row:
     """Return the columns that describe one maximum of the likelihood."""
+    # A maximum lacks the layout's trailing parameters, which are taken as zero.
     x = np.pad(maximum.x, (0, bound.arrays.layout.n_trailing))
     row = class_columns(bound, x[None])
     # A maximum over the groups' intercepts would not be the likelihood's, which integrates them.
@@ -57,7 +58,7 @@ def peak_columns(bound: BoundModel, maximum: Peak) -> Row:
 
 
 def maximum_columns(bound: BoundModel, maxima: Maxima) -> Row:
-    """Return the row of a model that has only been climbed."""
+    """Return the row of a model whose maxima are known, but which has had no chains."""
     row = {"reliable": True, "note": "", "brief": True} | peak_columns(bound, maxima.maximum)
     if "log_likelihood" in row:
         row |= {"n_starts": maxima.n_starts, "n_reached": maxima.n_reached}
@@ -87,9 +88,10 @@ class ScoresAtModes(NamedTuple):
     starts: tuple[Floats, ...]
 
 
-def _approximated(arrays: Mixture, modes: list[Peak], entropy: int) -> tuple[Row, list[Peak]]:
+def _approximated(arrays: Mixture, modes: list[Peak], seed: int) -> tuple[Row, list[Peak]]:
     """Return what the modes tell of the evidence, and the modes ranked by their part in it."""
-    rng = np.random.default_rng([entropy, arrays.n_classes, 3])
+    # The 3 keeps this stream apart from those of the search for maxima.
+    rng = np.random.default_rng([seed, arrays.n_classes, 3])
     with np.errstate(all="ignore"):
         approximation = approximate(arrays, [mode.x for mode in modes], rng)
     by_evidence = zip(approximation.by_mode.tolist(), modes, strict=True)

@@ -167,7 +167,9 @@ def _with_suitable_spreads(bounds: Sequence[BoundModel]) -> list[BoundModel]:
 
 def _with_enough_nodes(bound: BoundModel) -> BoundModel:
     """Return the model on a finer grid, if the user chose none and a pilot fit needs it."""
-    if bound.specification.nodes is None and (nodes := enough_nodes(bound.arrays)):
+    if bound.specification.nodes is not None:
+        return bound
+    if nodes := enough_nodes(bound.arrays):
         return _rebuilt(bound, nodes=nodes)
     return bound
 

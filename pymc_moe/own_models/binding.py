@@ -62,6 +62,7 @@ def _known_classes(gate: FoundGate, bound: BoundModel) -> Ints:
     last_class = bound.arrays.n_classes - 1
     has_declared_rows = len(observations.pattern) == n
     label = observations.label[observations.pattern] if has_declared_rows else np.full(n, UNKNOWN)
+    # The classes that the PyMC model observes override those that were declared.
     for rv in gate.variables(gate.declared.classes):
         if rv not in gate.model.observed_RVs:
             continue
@@ -105,18 +106,21 @@ def _seam_of(gate: FoundGate, bound: BoundModel) -> Seam:
             class_axes[name] = axis
 
     # The table given to attach_gate is the whole density only if nothing else reads the classes.
+    # attach_gate adds the potential "experts", which is table[records, classes].
     density = None
     if set(gate.readers(declared.classes)) <= {"experts"} and declared.data is not None:
         density = _marked_input(gate, gate.model.potentials, DENSITY, place=0)
     # That table has a row for each of the user's, also for those that the gate left out.
     n_rows = len(bound.individuals) if density is None else len(bound.frame)
+    # The marked operation is logits + offset.
+    offset = _marked_input(gate, list(classes), OFFSET, place=1)
     return Seam(
         shape=(bound.arrays.n_classes, n_rows),
         classes=classes,
         coefficients=frozenset(gate.variables(declared.coefficients)),
         of_other_gates=frozenset(gate.variables(of_other_gates)),
         class_axes=class_axes,
-        offset=_marked_input(gate, list(classes), OFFSET, place=1),
+        offset=offset,
         density=density,
     )
 
@@ -158,8 +162,9 @@ def _with_labels_settled(bound: BoundModel, experts: CustomExperts, label: Ints)
 def bind_user_part(gate: FoundGate) -> BoundModel:
     """Return a gate's model as it now is, with everything outside the gate as one family."""
     bound, data, covariates = _current_rows(gate)
-    bound.refuse_survey("A changed model, or one with terms of your own,", "Use it as built.")
-    bound.refuse_counts("A changed model, or one with terms of your own,")
+    what = "A changed model, or one with terms of your own,"
+    bound.refuse_survey(what, "Use it as built.")
+    bound.refuse_counts(what)
     label = _known_classes(gate, bound)
     seam = _seam_of(gate, bound)
     if bound.specification.unit is not None and seam.density is None:

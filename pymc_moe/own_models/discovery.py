@@ -84,6 +84,7 @@ def current_bound_model(gate: FoundGate) -> BoundModel:
     declared = gate.declared
     model = gate.model
     if declared.is_built_in:
+        # ``refilled`` also names observed variables, but only new data containers are a fault.
         containers = set(gate.refilled) - {rv.name for rv in model.basic_RVs}
         if containers:
             raise RowsDiffer(

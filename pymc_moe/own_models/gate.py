@@ -116,7 +116,8 @@ def Gate(
 
 def components_of(model: pm.Model, dim: str) -> list[Any]:
     """Return the classes' names, from the model's coordinate for them."""
-    if (values := model.root.coords.get(dim)) is None:
+    values = model.root.coords.get(dim)
+    if values is None:
         raise ValueError(
             f"The model needs a coordinate for the classes: pm.Model(coords={{{dim!r}: range(K)}})."
         )

@@ -159,7 +159,8 @@ def count_summary_rows(
 
     feet = []
     has_commas = any("," in str(cell) for _, cells in tail for cell in cells)
-    for mark in ".," if has_commas else ".":
+    decimal_marks = [".", ","] if has_commas else ["."]
+    for mark in decimal_marks:
         numeric = (
             _as_floats(cells, mark)
             for cells in columns

@@ -126,7 +126,7 @@ def item_residuals(family: Experts, theta: Floats, records: Records) -> list[Res
     """Return s(y) − E s(y) for each item, where s is its scores. One with one answer has none."""
     expected = family.expected(theta, records.encoded)
     responses = np.array([outcome.response for outcome in family.outcomes], dtype=object)
-    found = []
+    residuals = []
     for place, (side, scores) in enumerate(scores_of_items(family, records).values()):
         if scores.size == 0:
             continue
@@ -140,7 +140,7 @@ def item_residuals(family: Experts, theta: Floats, records: Records) -> list[Res
         answer = records.encoded[:, place]
         is_answered = ~np.isnan(answer)[:, None]
         values = scores[np.nan_to_num(answer).astype(int)] - mean
-        found.append(
+        residuals.append(
             Residual(
                 side,
                 (PAIR, DIRECT),
@@ -149,4 +149,4 @@ def item_residuals(family: Experts, theta: Floats, records: Records) -> list[Res
                 variance=np.where(is_answered, variance, 0.0),
             )
         )
-    return found
+    return residuals

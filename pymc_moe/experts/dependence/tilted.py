@@ -69,7 +69,7 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
 
     Attributes
     ----------
-    scores : (A, R)
+    scores : (A, R), each answer's value of each of the R scores; zero in those of other items
     blocks, singles : the items with terms, and each of the others as a block of its own
     """
 
@@ -92,7 +92,7 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
 
     @cached_property
     def _answer_rows(self) -> list[Any]:
-        """Each host's data of :attr:`_each_answer`, whose density is its table of answers."""
+        """:attr:`_each_answer` as each host's data. Its density there is each answer's chance."""
         return [host.prepare(columns) for host, columns in self.by_host(self._each_answer)]
 
     def _indicators(self, levels: Floats, items: Ints | slice = slice(None)) -> Floats:
@@ -134,8 +134,8 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
         return np.asarray(~self._cells.answers.any(axis=0))
 
     @cached_property
-    def _steps(self) -> Floats:
-        """The scores less those of each item's first answer, which changes no direct effect."""
+    def _relative_scores(self) -> Floats:
+        """The scores less those of each item's first answer, (A, R). They give the same tilt."""
         return self.scores - self.scores[self._first_answer.repeat(self.answers_per_item)]
 
     # Data
@@ -180,11 +180,12 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
         return Tables(
             answers=log_chance * self._is_free,
             cells=log_chance @ cells.answers.T + cells.products @ theta[self._pair_places],
-            slopes=self._steps @ self.slopes(theta),
+            slopes=self._relative_scores @ self.slopes(theta),
         )
 
     def log_density(self, theta: Floats, data: TiltedRows | SummedRows) -> Floats:
         log_f, sums = data.evaluate(self._tables(theta))
+        # The gradient is usually wanted next, at the same point, and needs the same sums.
         data.latest = (theta.tobytes(), sums)
         return log_f
 
@@ -200,7 +201,7 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
         for (host, places), rows in zip(self.parts, self._answer_rows, strict=True):
             gradient[places] = host.gradient(theta[places], rows, by_log_chance)
         gradient[self._pair_places] = by_table.cells.sum(axis=0) @ self._cells.products
-        self.pull_back_slopes(self._steps.T @ by_table.slopes, gradient)
+        self.pull_back_slopes(self._relative_scores.T @ by_table.slopes, gradient)
         return gradient
 
     # Prediction
@@ -277,7 +278,9 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
             n_parts = 1 + len(draws) * numbers_per_draw // _CHUNK
             for some in np.array_split(np.arange(len(draws)), min(n_parts, len(draws))):
                 tilted, rest, answers = self.chances(draws[some], b, points)
-                by_cell = (tilted @ share[..., None] * rest).reshape(len(some), self.n_classes, -1)
+                # The tilted cells' chances, averaged over the points, (S, K, C′, 1).
+                mean_tilted = tilted @ share[..., None]
+                by_cell = (mean_tilted * rest).reshape(len(some), self.n_classes, -1)
                 probability[some] += by_cell @ answers.reshape(block.size, -1)
         values = self._outcomes_of(probability).reshape(*theta.shape[:-1], self.n_classes, -1)
         return Profile([outcome.name for outcome in self.outcomes], values)

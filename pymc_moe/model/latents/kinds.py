@@ -1,4 +1,7 @@
-"""The latents whose variables ``relabel`` must recognise in a posterior."""
+"""The latents whose variables ``relabel`` must recognise in a posterior.
+
+A model's latent is not chosen here, but by ``_latent`` in ``model/bound_model.py``.
+"""
 
 from pymc_moe.model.latents import markov
 

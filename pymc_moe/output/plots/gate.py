@@ -15,7 +15,8 @@ from pymc_moe.results.captions import Captions
 from pymc_moe.results.display import interval_words
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.prediction.population import Population, training_levels, training_values
-from pymc_moe.results.tables import contrasts, gate_table, term_table
+from pymc_moe.results.tables import gate_table, term_table
+from pymc_moe.results.terms import contrasts
 from pymc_moe.validation import check_probability
 
 _MOST_ROWS = 60

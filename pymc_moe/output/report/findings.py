@@ -134,9 +134,11 @@ def _marks(summary: Summary, withheld: Collection[int | str]) -> Iterator[str]:
     if len(means.columns) == 2:
         # The second class's sentence would only mirror the first's.
         classes = classes[:1]
-        top, bottom = "higher", "lower"
+        top = "higher"
+        bottom = "lower"
     else:
-        top, bottom = "highest", "lowest"
+        top = "highest"
+        bottom = "lowest"
 
     for name in classes:
         # By quantity and other class, how far this class lies above it.

@@ -53,7 +53,8 @@ class PolyaGammaMove(OccasionalMove):
         beta = arrays.gate.beta(state.x)
         variance = arrays.gate.beta(arrays.variance(state.scales))
         eta = np.matmul(beta, rows.x, out=self._eta)
-        if (offset := arrays.gate.row_offset(state.x, arrays.observations)) is not None:
+        offset = arrays.gate.row_offset(state.x, arrays.observations)
+        if offset is not None:
             eta += offset
         for k in classes:
             omega, target = self.augment(eta, state.counts, k, rng)

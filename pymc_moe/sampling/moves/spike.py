@@ -156,7 +156,8 @@ class SpikeMove(Move):
 
         log_f = arrays.log_density(state.x).take(rows.pattern, axis=1, out=self._log_f, mode="clip")
         eta = np.matmul(beta, rows.x, out=self._eta)
-        if (offset := arrays.gate.row_offset(state.x, arrays.observations)) is not None:
+        offset = arrays.gate.row_offset(state.x, arrays.observations)
+        if offset is not None:
             eta += offset
         sparse = self._sparse
         space = self._space
