@@ -49,12 +49,12 @@ def _at_limits(column: pd.Series, limits: Limits) -> pd.Series:
     if not pd.api.types.is_numeric_dtype(column) and not labels_of(column):
         texts = [cell for cell in column.dropna().unique() if isinstance(cell, str)]
         # A reader leaves the numbers as text too, if most of the cells are beyond a limit.
-        has_commas = any(possible_marks(text.strip(" <>=≤≥")) == [","] for text in texts)
-        named = {}
+        has_decimal_comma = any(possible_marks(text.strip(" <>=≤≥")) == [","] for text in texts)
+        value_of_text = {}
         for text in texts:
-            value = number(text.strip(), ",") if has_commas else text
-            named[text] = value if is_number(value) else _limit_named(text, name, limits)
-        column = column.astype(object).map(lambda cell: named.get(cell, cell))
+            value = number(text.strip(), ",") if has_decimal_comma else text
+            value_of_text[text] = value if is_number(value) else _limit_named(text, name, limits)
+        column = column.astype(object).map(lambda cell: value_of_text.get(cell, cell))
     values = numbers(column).copy()
     for limit in limits:
         if limit is not None:
@@ -91,6 +91,7 @@ def refuse_idle_limits(frame: pd.DataFrame, limits: Mapping[str, Limits]) -> Non
         values = frame[name].dropna().to_numpy()
         sides = {"floor": floor, "ceiling": ceiling}
         declared = {side: limit for side, limit in sides.items() if limit is not None}
+        # A limit is idle if no value lies at it.
         idle = {side: limit for side, limit in declared.items() if not (values == limit).any()}
         for side, limit in idle.items():
             pile = _pile(values, side == "floor")

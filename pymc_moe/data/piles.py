@@ -8,8 +8,8 @@ from pymc_moe.kernels.arrays import Floats
 
 # Fewer equal values than this are no pile.
 _FEWEST = 10
-# A step of the scale has at least this part of the largest pile. Odd values, such as the means of
-# those who skipped a rating, have less.
+# A value is a step of the scale if its count is at least this fraction of the largest count. Odd
+# values, such as the means of those who skipped a rating, are rarer.
 _COMMON = 0.1
 
 
@@ -46,9 +46,10 @@ class Scale(NamedTuple):
     @property
     def hidden_squares(self) -> float:
         """The sum of squares that rounding to the steps took out of the largest pile."""
+        # A rounding error that is uniform over one step has the variance step² / 12.
         return float(self.counts[0]) * self.step**2 / 12
 
     @property
-    def firmest(self) -> float:
+    def most_added_squares(self) -> float:
         """The most that a prior should add to a class's sum of squares, to keep it off a pile."""
         return 8.0 * self.hidden_squares

@@ -15,7 +15,14 @@ from pymc_moe.validation import DataWarning, doubt, warn
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The map from a column x to (x − centre) · factor, both (P,); then any ``mixing``, (P, P)."""
+    """The map from the user's model matrix x, (P, N), to mixing @ ((x − centre) · factor).
+
+    Attributes
+    ----------
+    centre, factor : (P,)
+    mixing : (P, P), which frees squares and interactions of their lower-order terms, and may recode
+        a term so that one prior variance serves all of its columns; None if it would do nothing
+    """
 
     centre: Floats
     factor: Floats
@@ -86,8 +93,9 @@ class Scaling:
     def reconciled(self, scaled: Floats, shown: Floats) -> Floats:
         """Return stored draws, (S, K, P), on this scale, given them ``shown`` in the user's units.
 
-        Formats 1 to 3 freed no terms. Where one holds draws without their model, the user builds
-        that again, with its terms freed, so that only the ``shown`` draws still apply.
+        Fits that were saved in formats 1 to 3 did not free terms of their lower-order ones. If such
+        a file holds draws without their model, the user builds the model again, now with its terms
+        freed. The ``scaled`` draws no longer apply, so they are worked out from the ``shown`` ones.
         """
         if self.mixing is None or self.agrees(scaled[-1], shown[-1]):
             return scaled
@@ -118,7 +126,7 @@ def warn_of_redundancy(x: Floats, names: Sequence[str]) -> None:
     used = np.flatnonzero(norm)
     cosines = (x @ x.T)[np.ix_(used, used)] / np.outer(norm[used], norm[used])
     values, vectors = np.linalg.eigh(cosines)
-    # An eigenvector with no eigenvalue weights some columns so that they add up to zero.
+    # An eigenvector whose eigenvalue is zero weights some columns so that they add up to zero.
     involved = np.abs(vectors[:, values < 1e-12]).max(axis=1, initial=0.0) > 1e-4
     if involved.any():
         doubt(

@@ -153,6 +153,7 @@ def run_from(
     except KeyboardInterrupt:
         if start is None or not any(kept):
             raise
+    # Only an interrupted run gets here.
     groups = _relabelled_groups(model, start, kept, rng)
     groups["posterior"].attrs["interrupted"] = 1
     return groups
@@ -203,6 +204,7 @@ def _start_at_values(
             )
         chain = Chain(points.read(point), chain_rng)
         if StartMove.applies(points.arrays):
+            # The move acts only while it has no tuning, so each chain must clear that.
             search.tuning = None
             search(chain.state, chain_rng, tune=True)
         chains.append(chain)

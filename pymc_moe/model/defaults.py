@@ -77,7 +77,7 @@ class _Guess:
         """Change the guess as these pilot fits of the response require, and say if they did."""
         if self.is_final:
             return False
-        if self.scale and self.variance <= self.scale.firmest:
+        if self.scale and self.variance <= self.scale.most_added_squares:
             return self._keep_off_piles(pilots, self.scale)
         wanted = np.inf
         for measure in pilots:
@@ -97,7 +97,7 @@ class _Guess:
         if not any(measure.is_collapsed.any() and not measure.is_shared for measure in pilots):
             return False
         self.variance *= 2.0
-        if self.variance > scale.firmest:
+        if self.variance > scale.most_added_squares:
             # The fit's warnings will name this pile.
             self.variance = scale.hidden_squares
             self.is_final = True

@@ -73,7 +73,7 @@ class Measure:
         if self.scale:
             # So much the prior may add on purpose, to keep classes off the piles.
             added = self.counts.sum(axis=1) * (self.fitted - self.residual)
-            is_shown &= (added > self.scale.firmest) | (ratio < 1.0)
+            is_shown &= (added > self.scale.most_added_squares) | (ratio < 1.0)
         return np.where(is_shown, ratio, 1.0)
 
 

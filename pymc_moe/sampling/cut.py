@@ -56,6 +56,7 @@ class CutSweep:
         self._chain = 0
         self._next_draw = 0
         layout = arrays.layout
+        # Where the gate lies in a whole state's ``x``, and in its list of ``scales``.
         self._gate_places = np.delete(np.arange(arrays.size), layout.experts)
         self._gate_scales = [
             place for place in range(len(layout.shrinkages)) if place not in layout.expert_scales
@@ -110,7 +111,9 @@ class CutSweep:
                 state.x[self._gate_places] = self.design.start(self._mode, chain_rng)
             else:
                 state.x[self._gate_places] = disperse(self.gate_model, self._mode, chain_rng).x
-            chains.append(Chain(state, chain_rng, [number, 0, None]))
+            # See ``tuning``: the chain is at its first draw, and has learnt nothing yet.
+            tuning = [number, 0, None]
+            chains.append(Chain(state, chain_rng, tuning))
         return chains
 
     def hold_experts(self, x: Floats) -> None:
@@ -118,6 +121,7 @@ class CutSweep:
         self._held.hold(x)
         if self.design and self.gate_model.adjustment:
             # The adjustment widens the likelihood about its mode, which must follow too.
+            # ``centre`` is changed in place, by a Newton step, so the inner sweep sees the change.
             centre, _ = self.gate_model.adjustment
             _, gradient = self.gate_model.log_likelihood(self.design.x)
             change = gradient - self._gradient_at_centre
@@ -143,7 +147,7 @@ class CutSweep:
     def __call__(self, state: State, rng: np.random.Generator, tune: bool = False) -> list[float]:
         draws = self._expert_draws[self._chain]
         if tune:
-            # Warm-up uses none of the chain's draws up.
+            # Warm-up picks draws at random, which leaves them all to be used in turn after it.
             new = draws[rng.integers(len(draws))].copy()
         else:
             new = draws[self._next_draw].copy()

@@ -27,7 +27,7 @@ _MOST_INDIVIDUALS = 20_000
 # Rounds without the gate: how many runs go on, and for how many iterations.
 _ROUNDS = ((24, 8), (12, 16), (4, 30))
 # The steps of a climb that only ranks the runs.
-_GLANCE = 6
+_RANKING_STEPS = 6
 _MOST_SPLITS = 10
 # Log densities within this much of each other do not tell two modes apart.
 _NEARLY_EQUAL = 2.0
@@ -53,7 +53,7 @@ def _search_without_gate(arrays: Mixture, rng: np.random.Generator) -> tuple[lis
 
 
 def _distinct(runs: list[Run]) -> list[Run]:
-    """Keep the first of those that are alike, which leaves the next round to other solutions."""
+    """Drop each run that is like an earlier one, so that the next round tries other solutions."""
     kept: list[Run] = []
     for run in runs:
         if not any(run.is_like(other) for other in kept):
@@ -91,7 +91,10 @@ def _can_climb(arrays: Mixture) -> bool:
 
 
 def mode_near(arrays: Mixture, x: Floats, n_steps: int | None = None) -> Peak:
-    """Climb the posterior from ``x``, under scales that shrink little: so far, or to the mode."""
+    """Climb the posterior from ``x``, for ``n_steps`` steps or by default all the way to the mode.
+
+    The prior's scales are held at their starting values, which shrink little.
+    """
     precision = 1.0 / arrays.variance(arrays.start().scales)
     if n_steps is None:
         return climb_to_top(Objective(arrays, precision, prior_weight=1.0), x)
@@ -122,7 +125,7 @@ def _split_and_merge(arrays: Mixture, x: Floats, rng: np.random.Generator) -> It
     spare = n_pinned + int((change @ rows.weight)[n_pinned:].argmax())
     member[spare] = 0.0
     member *= rows.weight / member.sum(axis=0)
-    # A completion's own pattern has no individuals.
+    # A pattern that arises only by completing gaps has no individuals, and must not give 0 / 0.
     counts = rows.by_pattern(member) + np.where(size == 0, 1e-300, 0.0)
     for k in np.argsort(-counts.sum(axis=1))[: min(arrays.n_classes - 1, _MOST_SPLITS)]:
         halves = counts.copy()
@@ -165,7 +168,7 @@ def climb_to_modes(arrays: Mixture, rng: np.random.Generator) -> list[Peak]:
     modes = highest_first(_finish(arrays, run) for run in runs)
     # Classes that the covariates predict well can beat those that suit the responses best.
     if dropped and len(arrays.rows.x) > 1 and _can_climb(arrays):
-        best_dropped = max(dropped, key=lambda run: _finish(arrays, run, _GLANCE).value)
+        best_dropped = max(dropped, key=lambda run: _finish(arrays, run, _RANKING_STEPS).value)
         outsider = _finish(arrays, best_dropped)
         if outsider.value > modes[0].value + _NEARLY_EQUAL:
             modes = [outsider]
@@ -198,7 +201,8 @@ def starting_points(
         if mode.value < best.value - _NEARLY_EQUAL:
             continue
         cost = -members @ _membership(searched, mode.x).T
-        # The same classes under other fixed labels are no other solution.
+        # Skip a mode that matches the best one more closely once its pinned classes are relabelled:
+        # it has the same groups under other labels, and is no new solution.
         if points and (assign(cost, 0)[pinned] != pinned).any():
             continue
         x = np.pad(mode.x, (0, arrays.layout.n_trailing))

@@ -30,6 +30,8 @@ class NormalRows:
         y = (y - centre) / unit
         self._y = np.ascontiguousarray(y if self.has_gaps else y.T)
         if self.has_gaps:
+            # Rows with the same gaps are taken together: ``_order`` sorts the rows by their gaps,
+            # and ``_starts`` says where in that order each set of gaps begins.
             _, gap_pattern = distinct(missing.T.astype(float))
             self._order = np.argsort(gap_pattern, kind="stable")
             self._starts = np.append(0, np.cumsum(np.bincount(gap_pattern)))
@@ -59,7 +61,10 @@ class NormalRows:
         return normal.moments(theta, self._index, self._y, self._order, self._starts, weight, noise)
 
     def shifted(self, shifts: Floats) -> Iterator[tuple["NormalRows", slice]]:
-        """Yield the rows less each of ``shifts``, (1 or K, d, U), and the classes they serve."""
+        """Yield the rows less each shift, and the classes that have that shift.
+
+        ``shifts``, (1 or K, d, U), holds one shift for all classes, or one for each.
+        """
         n_served = len(self._index) // len(shifts)
         for g, shift in enumerate(shifts):
             classes = slice(g * n_served, (g + 1) * n_served)
@@ -72,9 +77,10 @@ class NormalRows:
         """Return the gradient of each row's log density in the mean, Λ(y − μ), as (K, d, U)."""
         if self.has_gaps:
             return normal.pulls(theta, self._index, self._y, self._order, self._starts)
+        # Λ = TT', where T is ``factor``. ``theta`` holds the logs of T's diagonal.
         factor_places = self._index[:, :-1]
         factor = np.where(factor_places >= 0, theta[factor_places], 0.0)
-        diagonal = np.einsum("kii->ki", factor)
+        diagonal = np.einsum("kii->ki", factor)  # a view, through which ``factor`` changes
         diagonal[:] = np.exp(diagonal)
         mean = theta[self._index[:, -1], None]
         return factor @ factor.mT @ (self._y - mean)

@@ -9,13 +9,14 @@ from pymc_moe.kernels.compiled import strict_kernel
 
 
 @strict_kernel
-def log_chances(odds: Floats, n_classes: int) -> Floats:
+def log_chances(log_odds: Floats, n_classes: int) -> Floats:
     """Return log p, then log(1 − p), (K, 2J)."""
-    n = len(odds) // n_classes
+    n = len(log_odds) // n_classes
     out = np.empty((n_classes, 2 * n))
     for k in range(n_classes):
         for j in range(n):
-            logit = odds[k * n + j]
+            logit = log_odds[k * n + j]
+            # The log chance of the likelier outcome, in a form that cannot overflow.
             log_likelier = -math.log1p(math.exp(-abs(logit)))
             out[k, j] = log_likelier + min(logit, 0.0)
             out[k, n + j] = log_likelier - max(logit, 0.0)
@@ -23,15 +24,15 @@ def log_chances(odds: Floats, n_classes: int) -> Floats:
 
 
 @strict_kernel
-def log_density(odds: Floats, totals: Floats) -> tuple[float, Floats]:
+def log_density(log_odds: Floats, totals: Floats) -> tuple[float, Floats]:
     """Return Σ [successes · log p + failures · log(1 − p)], and its gradient in the log odds.
 
     ``totals``, (K, 2J), holds each class's successes, then its failures.
     """
-    logs = log_chances(odds, len(totals))
+    logs = log_chances(log_odds, len(totals))
     n = totals.shape[1] // 2
     value = 0.0
-    gradient = np.empty(len(odds))
+    gradient = np.empty(len(log_odds))
     for k in range(len(totals)):
         for j in range(n):
             successes = totals[k, j]

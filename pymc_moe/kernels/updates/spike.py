@@ -68,8 +68,8 @@ def move_odds(odds: Floats, x: Floats, block: Ints, shift: Floats, n: int, out: 
 def evaluate(rows: Floats, ratio: Floats, weight: Floats) -> float:
     """Return the log likelihood, Σ weight · ℓ, with ℓ = log(e^(a+d) + 1) − log(e^a + 1).
 
-    ``rows`` is (4, G). Its first row holds a, the next two get ℓ' and −ℓ'', and the last is
-    scratch. ``ratio``, (G,), is d.
+    ``rows``, (4, G), has four numbers for each row of the data: ``rows[0]`` holds a, ``rows[1]``
+    gets ℓ', ``rows[2]`` gets −ℓ'', and ``rows[3]`` is scratch. ``ratio``, (G,), is d.
     """
     value = 0.0
     factor = rows[3]
@@ -88,8 +88,8 @@ def evaluate(rows: Floats, ratio: Floats, weight: Floats) -> float:
             c = a + d[i]
             e_gate = exp_negative(-abs(a))
             e_member = exp_negative(-abs(c))
-            # The likelier side's probability, by the gate and given the responses, for one
-            # division.
+            # `gate` is 1 / (1 + e_gate), the gate's chance of the likelier of this class and its
+            # rivals. `member` is the same given the responses. One division serves for both.
             both = 1.0 / ((1.0 + e_gate) * (1.0 + e_member))
             gate = both * (1.0 + e_member)
             member = both * (1.0 + e_gate)
@@ -120,7 +120,8 @@ def _expand(
     squares = information[-1]
     thinning = 4 if len(weight) > 12 * BLOCK else 1
     for j in range(len(block)):
-        gradient[j] = squares[j] = 0.0
+        gradient[j] = 0.0
+        squares[j] = 0.0
         for other in range(j + 1):
             information[j, other] = 0.0
     for start in range(0, len(weight), BLOCK):
@@ -173,13 +174,16 @@ def _temper(
     gain = 0.0
     for j in range(len(moved)):
         p = moved[j]
-        before = slope = pull[p] - usual * pull[0]
+        # The factor's log gradient along this column's move, before the shift and then after it.
+        before = pull[p] - usual * pull[0]
+        slope = before
         for other in range(len(moved)):
             bend = stiffness[p, moved[other]]
             bend -= usual * (2.0 * stiffness[0, p] - usual * stiffness[0, 0])
             information[j, other] = heat * information[j, other] + bend
             slope -= bend * shift[other]
         gradient[j] = heat * gradient[j] + slope
+        # The factor's log is quadratic, so the trapezoid rule is exact.
         gain += 0.5 * (before + slope) * shift[j]
     return gain
 

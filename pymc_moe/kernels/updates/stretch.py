@@ -60,15 +60,16 @@ def stretch_sweep(
     chance = np.empty(pool.n_candidates)
     for p in range(len(beta)):
         first = sparse.starts[p]
-        last = sparse.starts[p + 1]
-        if first == last or abs(beta[p]) <= _LARGE:
+        stop = sparse.starts[p + 1]
+        if first == stop or abs(beta[p]) <= _LARGE:
             continue
-        rows = sparse.rows[first:last]
-        column = sparse.values[first:last]
-        w = sparse.weight[first:last]
+        rows = sparse.rows[first:stop]
+        column = sparse.values[first:stop]
+        w = sparse.weight[first:stop]
         for i in range(len(rows)):
             a[i] = odds[rows[i]]
             d[i] = ratio[rows[i]]
+        # The columns take their turns in order, so column p's turn is p.
         offer(pool, p, p, candidates)
         current = beta[p]
         current_density = 0.0

@@ -1,4 +1,11 @@
-"""What a mixture needs of the latent variable that lies between its gate and its experts."""
+"""What a mixture needs of the latent variable that lies between its gate and its experts.
+
+A *record* is one row of responses, and a *pattern* is all of an individual's records. Equal ones
+are kept once. ``x`` is the whole model's parameters, and ``first`` the class that the gate gives.
+
+Shapes: K classes, N individuals, M records, V distinct records, U distinct patterns, T waves,
+D parameters, and Q nodes of the grid of an effect that an individual's records share, or one.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -46,7 +53,7 @@ class Labelling:
     ----------
     marker : a variable that a posterior has only with this latent
     axes : by dimension, how it follows a relabelling
-    allocation_prefix : what the names begin with of the variables whose values are classes
+    allocation_prefix : the start of the name of each variable whose values are classes
     """
 
     marker: str
@@ -55,13 +62,13 @@ class Labelling:
 
 
 class Occasions(NamedTuple):
-    """The records of some patterns, as F occasions, with the chances of what is latent on each.
+    """The records of some patterns, in one list of F *occasions*: each is a record in a pattern.
 
     Attributes
     ----------
-    owner : (F,), the place of its pattern among those that were asked for
-    record : (F,), its distinct record
-    chance : (K, Q, F), of each class and node, times how often the pattern has that occasion
+    owner : (F,), the place of each one's pattern among those that were asked for
+    record : (F,), each one's distinct record
+    chance : (K, Q, F), each class's and node's chance, times how often the pattern has the occasion
     """
 
     owner: Ints
@@ -133,9 +140,10 @@ class Latent(ABC):
 
     @abstractmethod
     def occasions(self, x: Floats, emissions: Emissions, pattern: Ints, first: Floats) -> Occasions:
-        """Return the records of n patterns, with their states' chances given the responses.
+        """Return the records of n patterns, with their classes' chances given the responses.
 
-        ``first``, (K, n), has those of the gate's class. ``misfit`` averages its scores by these.
+        ``first``, (K, n), has the chances of the gate's class, also given the responses. ``misfit``
+        uses the result to average its scores over the classes.
         """
 
     # Draws

@@ -1,4 +1,8 @@
-"""An outcome that is no time to an event: means, ratios and coefficients by class."""
+"""An outcome that is no time to an event: means, ratios and coefficients by class.
+
+Shapes: N people, K classes, p model columns, D estimates, and C columns of the outcome: one for
+each level but the first if it is categorical, and otherwise one.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
@@ -66,14 +70,17 @@ class Regressions:
         has_own_slopes = question.slopes == "class" and len(question.matrix.names) > 1
         advice = ", or use slopes='common'" if has_own_slopes else ""
         if question.outcome.kind == "continuous":
-            cause = f"too few with {question.name!r} have some value of a covariate. Coefficients"
+            cause = f"too few with {question.name!r} have some value of a covariate"
+            affected = "Coefficients"
         else:
             cause = (
                 f"an answer to {question.name!r} hardly occurs, or too few have some value of a "
-                "covariate. Ratios and coefficients"
+                "covariate"
             )
+            affected = "Ratios and coefficients"
         yield (
-            f"In {joined(at_edge)}, {cause} there show only a direction. Merge rare levels{advice}."
+            f"In {joined(at_edge)}, {cause}. {affected} there show only a direction. "
+            f"Merge rare levels{advice}."
         )
 
     def _coefficients(
@@ -99,6 +106,7 @@ class Regressions:
         of_means = selectors[-len(classes) :]
 
         levels = {}
+        # The log odds or log rates, from which ratios are taken. A continuous outcome has none.
         logs = None
         if outcome.kind == "categorical":
             levels["level"] = outcome.levels
@@ -110,6 +118,7 @@ class Regressions:
                 mean_x = np.average(self.model.x, axis=0, weights=self.model.weight)
                 logs = estimates.mapped(np.einsum("p,kpcd->kcd", mean_x, of_coefficients))
         contrasts = differences(means.estimates, logs, classes, levels, level)
+        # No two means can differ by more than the length of the outcome's scale.
         widest = means.high - means.low
         contrasts[["lower", "upper"]] = contrasts[["lower", "upper"]].clip(-widest, widest)
         return Tables(

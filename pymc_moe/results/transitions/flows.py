@@ -35,6 +35,7 @@ def posterior_flows(mixture: Mixture, x: Floats) -> Floats:
     n_steps = observations.n_waves - 1
     n_rows = len(mixture.rows.weight)
     n_slots = n_steps * n_rows
+    # ``forward`` adds each entry's flows at each step into a slot: here one for each step and row.
     slot = np.arange(n_steps)[:, None] * n_rows + row
     total = np.zeros((mixture.n_classes, mixture.n_classes, n_slots))
     with one_blas_thread():
@@ -48,7 +49,8 @@ def posterior_flows(mixture: Mixture, x: Floats) -> Floats:
             first /= np.add.reduceat(first.sum(axis=0), row_starts)[row]
 
             weight = first[:, None]
-            if recursion.nodes.size > 1:
+            has_grid = recursion.nodes.size > 1
+            if has_grid:
                 weight = weight * recursion.nodes[..., history]
             flows, _ = chain.forward(
                 observations, weight, history, recursion.messages, slot, n_slots

@@ -17,7 +17,8 @@ from pymc_moe.sampling.reach import Reach
 
 # In warm-up, the pivot's centre moves this part of the way to each draw.
 _PIVOT_GAIN = 0.05
-# From this size, a matrix's eigenvalues cost more than its measurement.
+# From this size, making a matrix definite costs more than measuring it, so that is done after
+# only every second measurement.
 _LARGE_MATRIX = 200
 
 
@@ -40,7 +41,8 @@ class InformedTuning:
     pivot : where each class's parameters lie, by which a state's classes are recognised
     log_step : the log of the step size
     iteration : how many calls of warm-up have done any work
-    n_measured, last_measured : how often the curvature was measured, and at which of them last
+    n_measured : how often the curvature was measured
+    last_measured : the ``iteration`` at which it was last measured
     latest : the statistics of the last call that did any work
     reach : for the joint move, how long its trajectories are
     rivals : for the swap move, the pairs that it tries
@@ -59,7 +61,14 @@ class InformedTuning:
 
 
 class _Relabelled(NamedTuple):
-    """Some ``learnt`` information, and its ``active`` parameters' under the labels ``order``."""
+    """A result of ``InformedMove._under_current_labels``, with what it was computed from.
+
+    Attributes
+    ----------
+    learnt : the information under the learnt labels
+    order : the bytes of the state's class that each learnt one was
+    active : the information over the active parameters, under the state's labels
+    """
 
     learnt: Information
     order: bytes
@@ -119,6 +128,7 @@ class InformedMove(OccasionalMove):
         state.counts = None
         if tune:
             self._learn(tuning, state, acceptance, rng)
+        # A move reports only as many of these as it names in ``stats``.
         tuning.latest = (acceptance, step_size)[: len(self.stats)]
         return tuning.latest
 

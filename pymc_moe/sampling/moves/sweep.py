@@ -32,7 +32,11 @@ class PlannedMove(NamedTuple):
 
 
 def affordable_rate(arrays: Mixture) -> float:
-    """Return how often a move may draw for each individual, if a sweep is to cost by the row."""
+    """Return the share of sweeps in which to run a move that makes a draw for every individual.
+
+    Where many individuals have the same row, that keeps a sweep's mean cost in proportion to the
+    number of distinct rows.
+    """
     return min(1.0, (1.5 * len(arrays.rows.weight) + 500) / arrays.design.n)
 
 
@@ -59,6 +63,7 @@ def plan(arrays: Mixture, fast: bool, target_accept: float | None = None) -> lis
         if is_costly and arrays.sampler_plan.moves_whole:
             expert_rate *= rate
         # Pólya-Gamma draws add little to the joint move, but work however far off a chain is.
+        # After warm-up they are made a quarter as often.
         polya_gamma_options = {"rate": 0.04 * rate, "thinning": 0.25}
     moves: list[tuple[type[Move], dict[str, Any]]] = [
         (ExpertMove, {"rate": expert_rate}),

@@ -49,6 +49,7 @@ class _Plain(ast.NodeTransformer):
                 continue
             members = getattr(right, "elts", [right])
             equalities = [ast.Compare(left, [ast.Eq()], [member]) for member in members]
+            # The False keeps the "or" from being empty.
             is_in = ast.BoolOp(ast.Or(), [*equalities, ast.Constant(False)])
             parts.append(is_in if isinstance(op, ast.In) else ast.UnaryOp(ast.Not(), is_in))
         return parts[0] if len(parts) == 1 else ast.BoolOp(ast.And(), parts)
@@ -119,6 +120,7 @@ def _truth(node: ast.expr, named: dict[str, str], frame: pd.DataFrame) -> Floats
         case ast.BinOp(op=ast.Pow(), right=ast.Compare() | ast.BoolOp()):
             one = _truth(node.left, named, frame)
             other = _truth(node.right, named, frame)
+            # This is "xor" for 0 and 1, and gives UNKNOWN, which is ½, if either side is that.
             return one + other - 2 * one * other
         case ast.Call(func=ast.Name(id="missing"), args=[ast.Name(id=name)]):
             return frame[named[name]].isna().to_numpy(float)
