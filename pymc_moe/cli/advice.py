@@ -42,7 +42,8 @@ OPTIONS = {
     "waves": "--waves",
     "weights": "--weights",
 }
-# Switches, and advice that has no keyword. None is a single word, which a column could be called.
+# Switches, and advice that has no keyword. No phrase is a single word, as that could be the name
+# of a column.
 PHRASES = {
     "equal_intervals=True": "--equal-intervals",
     "evidence=False": "--no-evidence",

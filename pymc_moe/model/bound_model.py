@@ -37,9 +37,7 @@ from pymc_moe.model.fitted_rows import fitted_rows
 from pymc_moe.model.gate.groups import GroupIntercepts
 from pymc_moe.model.gate.logit import Logit
 from pymc_moe.model.gate.term import Term
-from pymc_moe.model.latents.base import Latent
-from pymc_moe.model.latents.markov import MarkovChain
-from pymc_moe.model.latents.single import SingleClass
+from pymc_moe.model.latents.kinds import choose_latent
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.model.names import GateNames
 from pymc_moe.model.observations import Observations
@@ -83,20 +81,6 @@ def _table_of_records(frame: pd.DataFrame, records: Ints, spec: Specification) -
 def _gate_terms(n_classes: int, groups: Groups | None) -> tuple[Term, ...]:
     """Return what adds to the gate's logits. A user's offset comes later, from their graph."""
     return (GroupIntercepts(n_classes, groups.column, groups.names),) if groups else ()
-
-
-def _latent(spec: Specification, gate: Logit, panel: Panel | None) -> Latent:
-    """Return what lies between the gate's class and the records."""
-    if panel is None:
-        return SingleClass(has_units=spec.unit is not None)
-    return MarkovChain(
-        gate.n_classes,
-        n_waves=panel.n_waves,
-        first_place=gate.index.size,
-        columns=tuple(panel.matrix.names),
-        scaling=panel.matrix.scaling,
-        shrunk=panel.shrunk,
-    )
 
 
 def check_summable(mixture: Mixture) -> None:
@@ -240,7 +224,7 @@ class BoundModel:
             term_sizes=tuple(matrix.shrunk.values()),
             terms=_gate_terms(n_classes, groups),
         )
-        mixture = Mixture(observations, experts, logit, design, _latent(spec, logit, panel))
+        mixture = Mixture(observations, experts, logit, design, choose_latent(spec, logit, panel))
         check_summable(mixture)
         return cls(
             specification=spec,

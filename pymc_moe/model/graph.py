@@ -173,6 +173,7 @@ def constants_of(bound: BoundModel) -> dict[str, Any]:
     """Return what ``relabel`` and the results need to know of a model, from ``constant_data``."""
     mixture = bound.arrays
     constants = {
+        # A constant cannot be None, so −1 stands for that.
         "baseline_rank": -1 if bound.baseline_rank is None else bound.baseline_rank,
         # Only the steps can see whether the user's model treats its classes alike.
         "n_labelled_classes": mixture.n_classes if mixture.needs_pymc else mixture.gate.n_pinned,

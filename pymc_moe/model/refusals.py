@@ -1,6 +1,7 @@
 """Refuse the columns that would give a wrong fit unless the user says what they mean.
 
 None of this runs on loading, so a stored fit opens whatever it was fitted with.
+An empty list for a column in ``missing`` is how the user says that all of its values are real.
 """
 
 from collections.abc import Iterable
@@ -44,6 +45,7 @@ def rows_to_screen(frame: pd.DataFrame, name: str, spec: Specification) -> Flags
         return np.zeros(len(frame), dtype=bool)
     rows = ~column.isin(limits_of(spec.experts).get(name, ())).to_numpy()
     if spec.unit is not None and name in spec.covariates:
+        # In a schedule, a unit seldom has a value twice, and most units share several values.
         is_repeat = frame.duplicated([spec.unit, name]).to_numpy()
         is_usual = column[~is_repeat].value_counts() > frame[spec.unit].nunique() / 2
         is_schedule = is_repeat.mean() < 0.05 and is_usual.sum() > 1

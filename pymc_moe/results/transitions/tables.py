@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.kernels.arrays import Flags, Floats
+from pymc_moe.kernels.posterior.draws import interval
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.model.latents.markov import RAW, chain_of
 from pymc_moe.model.panel import Panel
@@ -15,7 +16,7 @@ from pymc_moe.results import display
 from pymc_moe.results.draws import Draws
 from pymc_moe.results.level_pairs import direction
 from pymc_moe.results.parts.base import Tables, Wording
-from pymc_moe.results.tables import crossed, describe, interval, select, with_odds
+from pymc_moe.results.tables import crossed, describe, select, with_odds
 from pymc_moe.results.transitions.dead_ends import dead_ends, n_known_waves
 from pymc_moe.results.transitions.flows import occupancy, population_flows
 
