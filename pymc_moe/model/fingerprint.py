@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from pymc_moe.data.wording import plain
 from pymc_moe.experts import updates
 from pymc_moe.experts.base import Experts
+from pymc_moe.experts.custom.experts import probes_of
 from pymc_moe.experts.protocols import added_terms, is_sampled_by_pymc
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.specification import Specification
@@ -26,6 +27,10 @@ Fingerprint = tuple[int, ...]
 FINGERPRINT = "model_fingerprint"
 # What each number stands for. Each of the first three takes in those before it.
 PARTS = "responses", "covariates", "choice of rows, weights or design", "priors or settings"
+# Any further numbers are the probes of users' families, in millionths on the scale of arcsinh. They
+# are computed, so they may differ a little between machines and between PyMC's versions.
+_PROBE_SCALE = 1e6
+_PROBE_TOLERANCE = 10
 
 
 def _checksum(value: object) -> int:
@@ -130,13 +135,20 @@ def _of_settings(spec: Specification, experts: Sequence[Experts]) -> int:
 def fingerprint(
     frame: pd.DataFrame, is_used: Flags, spec: Specification, experts: Sequence[Experts]
 ) -> Fingerprint:
-    """Return a number below 2³¹ for each of ``PARTS``. ``is_used`` flags the fitted rows."""
-    return (*_of_data(frame, is_used, spec), _of_settings(spec, experts))
+    """Return a number below 2³¹ for each of ``PARTS``, and for each probe of a user's family.
+
+    ``is_used`` flags the fitted rows.
+    """
+    probes = [round(_PROBE_SCALE * np.arcsinh(probe)) for probe in probes_of(experts)]
+    return (*_of_data(frame, is_used, spec), _of_settings(spec, experts), *probes)
 
 
 def difference(ours: Sequence[int], theirs: Sequence[int]) -> str:
-    """Return the first of ``PARTS`` in which two fingerprints differ, or "" if they do not."""
+    """Return the first part in which two fingerprints differ, or "" if they do not."""
     for part, our_number, their_number in zip(PARTS, ours, theirs, strict=False):
         if our_number != their_number:
             return part
+    probes = zip(ours[len(PARTS) :], theirs[len(PARTS) :], strict=False)
+    if any(abs(our_probe - their_probe) > _PROBE_TOLERANCE for our_probe, their_probe in probes):
+        return "priors or another distribution in your own family"
     return ""

@@ -7,8 +7,8 @@ the data, and its attributes the format's version, the specification and the cod
 import io
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -71,11 +71,24 @@ def _model_group(bound: BoundModel) -> xr.Dataset:
             "doubts": json.dumps(bound.doubts),
         }
         group = tables.to_dataset(bound.frame).assign_attrs(versions | model)
-        # Whatever is saved must open.
-        _restore(group)
+        # Whatever is saved must open, given the user's code as it was at the time of the fit.
+        with suppress(specification.ChangedFamilyError):
+            _restore(group, specification.families_of(bound.specification))
     except (ValueError, TypeError) as error:
         return xr.Dataset(attrs=versions | {"not_stored": str(error).rstrip(".")})
     return group
+
+
+def _has_changed_family(bound: BoundModel, model_group: xr.Dataset) -> bool:
+    """Return whether the user's families, as they are now defined, fail to give a stored model."""
+    if not specification.families_of(bound.specification):
+        return False
+    try:
+        _restore(model_group)
+    # The user's edited code can fail in any way.
+    except Exception:
+        return True
+    return False
 
 
 def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) -> None:
@@ -107,6 +120,12 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
             "code that builds it.",
             FitWarning,
         )
+    elif _has_changed_family(bound, model_group):
+        warn(
+            "The fit is saved whole, but your family has changed since the model was built. To "
+            "load the model, define the family as it was then.",
+            FitWarning,
+        )
     elif added := [variable.name for variable in gate.additions]:
         warn(
             f"The draws of {listed(added)} are saved, but a loaded model will not have them.",
@@ -114,8 +133,13 @@ def save(path: str | os.PathLike[str], model: pm.Model, idata: InferenceData) ->
         )
 
 
-def _restore(model_group: xr.Dataset) -> BoundModel:
-    """Build the stored model, and check it against the stored codings."""
+def _restore(
+    model_group: xr.Dataset, users_families: Mapping[str, type] | None = None
+) -> BoundModel:
+    """Build the stored model, and check it against the stored codings.
+
+    ``users_families`` has the user's classes by name; by default, their latest definitions.
+    """
     attrs = model_group.attrs
     format_version = attrs["format_version"]
     stored_spec = json.loads(attrs["specification"])
@@ -124,7 +148,7 @@ def _restore(model_group: xr.Dataset) -> BoundModel:
     with treating_warnings("ignore"), collecting_doubts() as doubts_on_building:
         as_written = Stored(
             frame=tables.from_dataset(model_group),
-            specification=specification.from_json(stored_spec),
+            specification=specification.from_json(stored_spec, users_families),
             doubts=[],
         )
         current = migrated(as_written, format_version)

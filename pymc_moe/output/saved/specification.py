@@ -1,7 +1,7 @@
 """A model's specification and codings as JSON."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,10 @@ _USERS_CLASS = "custom_family"
 _FORMULAS = {kind.version: kind for kind in (Version1Formula, Version2Formula, StoredFormula)}
 
 
+class ChangedFamilyError(ValueError):
+    """A user's family no longer computes what it did when a model was built."""
+
+
 def _descendants(base: type[object]) -> Iterator[type]:
     for child in base.__subclasses__():
         yield child
@@ -60,6 +64,15 @@ def _users_families() -> dict[str, type]:
     Of several with one name, as when a notebook's cell is run again, the last counts.
     """
     return {kind.__name__: kind for kind in _descendants(CustomFamily)}
+
+
+def families_of(specification: Specification) -> dict[str, type]:
+    """Return by name the user's classes that a model was built with, even if since redefined."""
+    return {
+        type(family).__name__: type(family)
+        for family in specification.experts
+        if isinstance(family, CustomFamily)
+    }
 
 
 def undefined_families(stored: dict[str, Any]) -> list[str]:
@@ -109,9 +122,7 @@ def _marked(value: object, formula_type: type[StoredFormula]) -> object:
 
 
 def _decode(stored: dict[str, Any], formula_type: type[StoredFormula]) -> Family | Prior:
-    """Return the family or prior that was stored so."""
-    if _USERS_CLASS in stored:
-        return _users_families()[stored[_USERS_CLASS]](**stored["options"])
+    """Return the built-in family or prior that was stored so."""
     arguments = dict(stored)
     kind = arguments.pop("kind")
     if kind not in _kinds():
@@ -132,15 +143,26 @@ def to_json(specification: Specification) -> dict[str, Any]:
         if value or name not in _LATER_OPTIONS
     }
     stored["formula_version"] = min(terms.version for terms in specification.formulas)
-    from_json(stored)
+    from_json(stored, families_of(specification))
     return stored
 
 
-def from_json(stored: dict[str, Any]) -> Specification:
-    """Undo :func:`to_json`. Formulas are marked as stored, so that none reaches ``eval``."""
+def from_json(
+    stored: dict[str, Any], users_families: Mapping[str, type] | None = None
+) -> Specification:
+    """Undo :func:`to_json`. Formulas are marked as stored, so that none reaches ``eval``.
+
+    ``users_families`` has the user's classes by name; by default, their latest definitions.
+    """
+    classes = users_families or _users_families()
     arguments = dict(stored)
     formula_type = _FORMULAS[arguments.pop("formula_version", 2)]
-    arguments["experts"] = [_decode(family, formula_type) for family in stored["experts"]]
+    arguments["experts"] = []
+    for family in stored["experts"]:
+        if _USERS_CLASS in family:
+            arguments["experts"].append(classes[family[_USERS_CLASS]](**family["options"]))
+        else:
+            arguments["experts"].append(_decode(family, formula_type))
     arguments["prior"] = _decode(stored["prior"], formula_type)
     if stored.get("survey") is not None:
         arguments["survey"] = Survey(**stored["survey"])
@@ -183,6 +205,8 @@ def check_codings(bound: BoundModel, stored: dict[str, Any]) -> None:
         else:
             is_same = value == stored[name]
         if not is_same and name == "probes":
-            raise ValueError("your family's priors or distribution have changed since it was saved")
+            raise ChangedFamilyError(
+                "your family's priors or distribution have changed since it was saved"
+            )
         if not is_same:
             raise ValueError(f"its data no longer give the saved {name}")
