@@ -15,6 +15,8 @@ from scipy.special import expit
 
 import pymc_moe as moe
 from pymc_moe.experts.custom.experts import DerivedExperts
+from pymc_moe.experts.custom.graph import FamilyGraph
+from pymc_moe.model.fingerprint import difference
 from pymc_moe.output.saved import specification
 from pymc_moe.own_models.discovery import bound_model_of, gate_of
 from pymc_moe.sampling.moves.conditional import AllocationMove, ExpertMove
@@ -319,6 +321,114 @@ def test_save_and_load(tmp_path, monkeypatch):
     assert "sloped_slope" in draws.posterior
 
 
+def waits(argument):
+    """Return a new class, always of one name, whose parameter is this argument of PyMC's."""
+    return family_of(
+        {"a": pm.LogNormal.dist(0.0, 2.0)},
+        lambda p, data: pm.Exponential.dist(**{argument: p["a"]}),
+    )
+
+
+@pytest.mark.thorough
+def test_a_fit_stays_with_the_family_as_it_was_defined(tmp_path):
+    data = spending(40)
+    model = moe.build_model(data, waits("lam")("spend"), "x", 2)
+    idata = fit(model, 10, tune=10, chains=1)
+    expected = moe.expected_responses(model, idata, data)
+
+    edited = moe.build_model(data, waits("scale")("spend"), "x", 2)
+    with pytest.raises(ValueError, match=r"not from this model.*your own family"):
+        moe.expected_responses(edited, idata, data)
+    with pytest.warns(moe.FitWarning, match="saved whole, but your family has changed"):
+        moe.save(tmp_path / "fit.nc", model, idata)
+
+    as_before = moe.build_model(data[::-1], waits("lam")("spend"), "x", 2)
+    assert not difference(*(bound_model_of(m).fingerprint for m in (model, as_before)))
+    loaded = moe.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(moe.expected_responses(*loaded, data), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "distribution", "predictors", "shown"),
+    [
+        ("a", lambda p, data: pm.Normal.dist(p["a"]), [], ["mean(time)"]),
+        (
+            "mean",
+            lambda p, data: pm.LogNormal.dist(p["mean"]),
+            [],
+            ["mean(time)", "bad_mean(time)"],
+        ),
+        ("mean", lambda p, data: pm.Normal.dist(p["mean"] + data["w"]), ["w"], ["bad_mean(time)"]),
+    ],
+)
+@pytest.mark.thorough
+def test_a_profile_has_the_mean_once_and_nothing_else_of_its_name(
+    name, distribution, predictors, shown
+):
+    family = family_of({name: pm.Normal.dist()}, distribution, predictors=lambda self: predictors)
+    (experts,) = arrays_of(family("time"), survey(30)).experts
+    assert experts.profile(experts.start()).names == shown
+
+
+@pytest.mark.thorough
+def test_a_binomials_trials_are_a_predictor():
+    def binomial(parameters, data):
+        return pm.Binomial.dist(data["size"], pt.sigmoid(parameters["a"] / data["dose"]))
+
+    data = survey(30).assign(size=50.0, dose=2.0)
+    family = family_of(None, binomial, predictors=lambda self: ["size", "dose"])
+    (experts,) = arrays_of(family("n"), data, 1).experts
+    a = experts.report(experts.start())["bad_a"].values.item()
+    new = experts.encode(data.assign(size=1e6, dose=2.5))
+    drawn = experts.simulate(
+        experts.start(), new, np.zeros(30, int), np.arange(30), np.random.default_rng(0)
+    )
+    np.testing.assert_allclose(drawn / 1e6, expit(a / 2.5), atol=0.003)
+    with pytest.raises(ValueError, match="'size' should hold counts"):
+        experts.encode(data.assign(size=50.5))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("factor", [1.0, 30.0, np.nan])
+def test_a_wrong_gradient_is_replaced_by_differences(factor, monkeypatch):
+    right = FamilyGraph._gradient_in
+    monkeypatch.setattr(
+        FamilyGraph, "_gradient_in", lambda self, x, total: factor * right(self, x, total)
+    )
+    arrays = arrays_of(WRITTEN["counts"], tiny())
+    assert arrays.experts[0].uses_differences == (factor != 1.0)
+    x = 0.5 * np.random.default_rng(0).standard_normal(arrays.size)
+    numeric = approx_fprime(x, lambda x: arrays.log_target(x)[0], 1e-7)
+    np.testing.assert_allclose(arrays.log_target(x)[1], numeric, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("end", [np.inf, 450.0])
+def test_a_weibulls_posterior_is_that_of_a_grid(end):
+    def weibull(parameters, data):
+        limit = pm.math.switch(pm.math.eq(data["event"], 0), end, np.inf)
+        return pm.Censored.dist(
+            pm.Weibull.dist(parameters["s"], pt.exp(parameters["a"])), None, limit
+        )
+
+    wait = 350 * np.random.default_rng(0).weibull(1.5, 200)
+    data = pd.DataFrame({"wait": np.minimum(wait, end), "event": 1 * (wait < end)})
+    priors = {"a": pm.Normal.dist(5.5, 1.0), "s": pm.LogNormal.dist(0.0, 0.7)}
+    family = family_of(priors, weibull, predictors=lambda self: ["event"], mean=positive_mean)
+    draws = fit(moe.build_model(data, family("wait"), "1", 1), 400).posterior["bad_a"].to_numpy()
+
+    a = np.linspace(5.5, 6.3, 80)
+    s = np.linspace(1.0, 2.2, 60)[:, None]
+    by_row = stats.weibull_min(s[..., None], scale=np.exp(a)[:, None])
+    log_density = np.where(wait < end, by_row.logpdf(wait), by_row.logsf(end)).sum(axis=2)
+    log_density += stats.norm.logpdf(a, 5.5) + stats.lognorm.logpdf(s, 0.7)
+    mass = np.exp(log_density - log_density.max()).sum(axis=0)
+    centre = np.average(a, weights=mass)
+    sd = np.sqrt(np.average((a - centre) ** 2, weights=mass))
+    assert abs(draws.mean() - centre) < 0.25 * sd
+    np.testing.assert_allclose(draws.std(axis=1), sd, rtol=0.25)
+
+
 # Refusals
 
 
@@ -331,7 +441,6 @@ def family_of(priors=None, distribution=normal, **members):
     methods = {
         "priors": lambda self, data: priors,
         "distribution": lambda self, parameters, data: distribution(parameters, data),
-        "predictors": lambda self: ["w"],
     }
     return type("Bad", (moe.CustomFamily,), methods | members)
 
@@ -347,7 +456,7 @@ def family_of(priors=None, distribution=normal, **members):
         (pm.Dirichlet.dist([1.0, 1.0]), r"has shape \(2,\)"),
         (pm.Normal.dist(pm.Normal.dist()), "has a random argument"),
         (pm.Normal.dist(np.nan), "has arguments that are not finite"),
-        (pm.VonMises.dist(0.0, 1.0), "has the transform 'circular'"),
+        (pm.VonMises.dist(0.0, 1.0), "has the transform 'circular'.*pm.Uniform"),
         (1.0, "must be a PyMC distribution"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -362,9 +471,8 @@ def test_a_bad_prior_is_named(prior, message):
     [
         (lambda p, data: p["a"], "must return a PyMC distribution"),
         (lambda p, data: pm.Normal.dist(p["b"]), "Bad reads 'b', but its priors are for 'a'"),
-        (lambda p, data: pm.Normal.dist(data["w"]), "does not use 'a'"),
+        (lambda p, data: pm.Normal.dist(), "does not use 'a'"),
         (lambda p, data: pm.MvNormal.dist(p["a"], np.eye(2)), "must be of a single number"),
-        (lambda p, data: pm.Normal.dist(p["a"] + data["w"].mean()), "no sum or mean"),
         (lambda p, data: pm.Normal.dist(p["a"] + pm.Normal.dist()), "no random argument"),
         (lambda p, data: pm.Normal.dist(0.0, p["a"] - 1), "gives no row a finite density"),
         (lambda p, data: pm.LogNormal.dist(p["a"]), "Column 'u' has -.* no finite density"),
@@ -376,6 +484,45 @@ def test_a_bad_prior_is_named(prior, message):
 def test_a_bad_distribution_is_named(distribution, message):
     with pytest.raises((ValueError, TypeError), match=message):
         moe.build_model(survey(30), family_of(None, distribution)(["u", "v"]), "x", 2)
+
+
+def compared_in_logp(parameters, data):
+    def logp(value, a):
+        return pm.math.switch(value == 0, -a, -(a**2))
+
+    return pm.CustomDist.dist(parameters["a"] + data["w"], logp=logp)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "message"),
+    [
+        (lambda p, data: pm.Normal.dist(p["a"] + data["w"].mean()), "no sum or mean"),
+        (lambda p, data: pm.Normal.dist(p["a"]), "predictors names 'w', on which"),
+        (lambda p, data: pm.Normal.dist(p["a"] * (data["w"] == 0), 1 + data["w"] ** 2), "math.eq"),
+        (lambda p, data: pm.Normal.dist(p["a"] + (2 * data["w"] != p["a"])), "math.eq"),
+        (lambda p, data: pm.Normal.dist(p["a"] + (data["w"] in (0, 1))), "math.eq"),
+        (compared_in_logp, "math.eq"),
+        (lambda p, data: pm.Normal.dist(p["a"] if data["w"] > 0 else 0), "as a condition"),
+        (lambda p, data: pm.Normal.dist(p["a"] if data["w"] else 0), "as a condition"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_misused_predictor_is_named(distribution, message):
+    family = family_of(None, distribution, predictors=lambda self: ["w"])
+    with pytest.raises(ValueError, match=message):
+        moe.build_model(survey(30), family("u"), "x", 2)
+    assert (pt.scalar() == 0) is False
+
+
+def test_options_are_fields_and_not_set_by_init():
+    with pytest.raises(TypeError, match=r"Bad has its own __init__.*@dataclass"):
+        family_of(__init__=lambda self, columns, power: None)
+
+    @dataclass(frozen=True, slots=True)
+    class Powered(Counts):
+        power: float = 1.0
+
+    assert Powered("n", 2.0).power == 2.0
 
 
 @pytest.mark.parametrize(
@@ -420,6 +567,23 @@ COMPOUND = {
         "n",
         lambda p, data: pm.ZeroInflatedPoisson.dist(pt.sigmoid(p["a"]), p["s"]),
         lambda y, a, s: np.log(expit(a) * stats.poisson.pmf(y, s) + expit(-a) * (y == 0)),
+    ),
+    "hurdle": (
+        "n",
+        lambda p, data: pm.HurdleGamma.dist(pt.sigmoid(p["a"]), p["s"], 1.0),
+        lambda y, a, s: np.where(
+            y == 0, np.log(expit(-a)), np.log(expit(a)) + stats.gamma.logpdf(y, s)
+        ),
+    ),
+    "mixture": (
+        "n",
+        lambda p, data: pm.Mixture.dist(
+            pt.stack([pt.sigmoid(-p["a"]), pt.sigmoid(p["a"])], axis=-1),
+            [pm.Poisson.dist(0.5), pm.Poisson.dist(p["s"])],
+        ),
+        lambda y, a, s: np.log(
+            expit(-a) * stats.poisson.pmf(y, 0.5) + expit(a) * stats.poisson.pmf(y, s)
+        ),
     ),
     "custom": (
         "time",

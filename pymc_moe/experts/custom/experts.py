@@ -25,6 +25,9 @@ from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.kernels.membership.logit import EXCLUDED
 from pymc_moe.kernels.updates.hamiltonian import curvature
 
+# The step of a central difference, in a parameter's unit.
+_STEP = 1e-4
+
 
 @dataclass(frozen=True)
 class _Cells(OwnLogDensity):
@@ -61,8 +64,9 @@ class DerivedExperts(Experts[Rows], Containers):
     centre, unit : (P, J), for each parameter and response
     filler : a possible value of each response, (J,), to stand in its gaps
     magnitude : a smallish size of each response, (J,)
-    probes : the log prior and the log likelihood at fixed points, by which a saved fit knows that
-        the user's class still defines the same model
+    probes : the log prior and the log likelihood at fixed points, by which draws and saved fits
+        know that the user's class still defines the same model
+    uses_differences : whether gradients are central differences, because PyTensor's are wrong
     """
 
     stem: str
@@ -72,6 +76,7 @@ class DerivedExperts(Experts[Rows], Containers):
     filler: Floats
     magnitude: Floats
     probes: tuple[float, ...] = ()
+    uses_differences: bool = False
 
     @classmethod
     def learn(
@@ -95,11 +100,11 @@ class DerivedExperts(Experts[Rows], Containers):
         one_class._check_rows_are_apart(rows)
         one_class._check_possible(rows)
         probes = one_class._probe(rows)
-        # A round cannot go far in units that are much too large, but it finds better ones.
-        for _ in range(2):
-            one_class = one_class._with_units_from(rows)._centred_on(rows)
-        one_class._check_prediction(rows)
-        return replace(one_class, n_classes=n_classes, probes=probes)
+        scaled = one_class._scaled_to(rows)
+        if not scaled._has_right_gradients(rows):
+            scaled = replace(one_class, uses_differences=True)._scaled_to(rows)
+        scaled._check_prediction(rows)
+        return replace(scaled, n_classes=n_classes, probes=probes)
 
     # Checks and scaling, by experts with one class
 
@@ -126,9 +131,12 @@ class DerivedExperts(Experts[Rows], Containers):
         )
         x = self._around_centre()
         every_other = Rows(*(values[::2].copy() for values in rows))
+        # It is built outside the ``try``, so that a fault in building it keeps its own message.
+        log_density = self.graph.log_density
         try:
-            whole = self._raw_density(x, rows)
-            part = self._raw_density(x[1:2], every_other)
+            with np.errstate(all="ignore"):
+                whole = log_density(x, *rows)
+                part = log_density(x[1:2], *every_other)
         except (ValueError, AssertionError, IndexError) as error:
             raise ValueError(complaint) from error
         expected = whole[1:2, ::2]
@@ -175,6 +183,38 @@ class DerivedExperts(Experts[Rows], Containers):
                 f"{self.graph.title}.distribution cannot be drawn from, as predictions need. Give "
                 "pm.CustomDist.dist a dist= or a random=."
             ) from error
+        except TypeError as error:
+            raise ValueError(
+                f"{self.graph.title}.distribution cannot be drawn from, as predictions need. A "
+                "number of trials must be a whole number, or a predictor that holds only such."
+            ) from error
+
+    def _has_right_gradients(self, rows: Rows) -> bool:
+        """Return whether PyTensor's gradients agree with central differences near the centre.
+
+        They are NaN where a branch that is not taken overflows, as under a far limit of censoring.
+        A wrong one would leave the chains all but still.
+        """
+        rng = np.random.default_rng(0)
+        # Two classes, and unequal weights, also show a sum over the wrong axis.
+        x = self.centre + self.unit * rng.uniform(-0.3, 0.3, (2, *self.centre.shape))
+        weight = rng.uniform(0.5, 1.5, (2, len(rows.responses)))
+        with np.errstate(all="ignore"):
+            gradient = self.graph.gradient(x, *rows, weight)
+            _, prior_slopes = self.graph.log_prior(x)
+            differences = self._prior_differences(x)
+            if not np.allclose(prior_slopes, differences, rtol=1e-3, atol=1e-5 / self.unit):
+                return False
+            for p, step in enumerate(self._steps()):
+                change = self._raw_density(x + step, rows) - self._raw_density(x - step, rows)
+                by_row = weight * change / (2 * _STEP)
+                error = gradient[:, p] @ self.unit[p] - by_row.sum(axis=1)
+                tolerance = 1e-3 * np.abs(by_row).sum(axis=1) + 1e-5
+                # A point at which some row is impossible has no slope to compare.
+                is_judged = np.isfinite(tolerance)
+                if not (np.abs(error) <= tolerance)[is_judged].all():
+                    return False
+        return True
 
     def _probe(self, rows: Rows) -> tuple[float, ...]:
         x = self._around_centre()
@@ -183,6 +223,14 @@ class DerivedExperts(Experts[Rows], Containers):
         by_point = (log_prior.reshape(len(x), -1), log_density)
         totals = [np.where(np.isfinite(terms), terms, 0.0).sum(axis=1) for terms in by_point]
         return tuple(np.concatenate(totals).tolist())
+
+    def _scaled_to(self, rows: Rows) -> Self:
+        """Return the experts with the centre and the units that suit these rows."""
+        scaled = self
+        # A round cannot go far in units that are much too large, but it finds better ones.
+        for _ in range(2):
+            scaled = scaled._with_units_from(rows)._centred_on(rows)
+        return scaled
 
     def _with_units_from(self, rows: Rows) -> Self:
         """Shorten any unit in which a row tells more than one unit of information."""
@@ -258,15 +306,33 @@ class DerivedExperts(Experts[Rows], Containers):
         # A prior's bounds may be any numbers, and a transform's name stands for 0 and 1.
         return dict.fromkeys(self.declared)
 
+    @cached_property
+    def _captions(self) -> dict[int, str]:
+        """What a profile calls each parameter, by its place. One that is the mean is left out."""
+        x = self.centre + self.unit * np.random.default_rng(0).uniform(-1, 1, (3, *self.unit.shape))
+        # Readers, and the plot of the classes' means, take these words for the expected response.
+        words_for_mean = ("mean", "rate") if self.graph.predictors else ("mean",)
+        captions = {}
+        for p, prior in enumerate(self.graph.priors):
+            values = prior.constrained(x[:, p])
+            if self.graph.predictors or not np.allclose(values, self._means(x), atol=0.0):
+                is_misleading = prior.name in words_for_mean
+                captions[p] = f"{self.stem}_{prior.name}" if is_misleading else prior.name
+        return captions
+
+    def _means(self, x: Floats) -> Floats:
+        """Return the means, (..., J), at x, (..., P, J), of a family that has no predictors."""
+        means = self.graph.expected(x.reshape(-1, *self.centre.shape), np.empty((1, 0)))
+        return means.reshape(*x.shape[:-2], -1)
+
     def profile(self, theta: Floats) -> Profile:
-        """Return every parameter; and first the mean, if that is the same for all of a class."""
+        """Return the mean, if that is the same for all of a class, and every other parameter."""
         x = self._x(theta)
         shown = {}
         if not self.graph.predictors:
-            means = self.graph.expected(x.reshape(-1, *self.centre.shape), np.empty((1, 0)))
-            shown["mean"] = means.reshape(*x.shape[:-2], -1)
-        for p, prior in enumerate(self.graph.priors):
-            shown[prior.name] = prior.constrained(x[..., p, :])
+            shown["mean"] = self._means(x)
+        for p, caption in self._captions.items():
+            shown[caption] = self.graph.priors[p].constrained(x[..., p, :])
         names = [f"{name}({response})" for name in shown for response in self.graph.responses]
         return Profile(names, np.concatenate(list(shown.values()), axis=-1))
 
@@ -275,7 +341,10 @@ class DerivedExperts(Experts[Rows], Containers):
     def _columns(self, frame: pd.DataFrame) -> Floats:
         read_response = read_counts if self.graph.is_discrete else numbers
         responses = [read_response(frame[name]) for name in self.graph.responses]
-        predictors = [numbers(frame[name]) for name in self.graph.predictors]
+        predictors = [
+            read_counts(frame[name]) if name in self.graph.counts else numbers(frame[name])
+            for name in self.graph.predictors
+        ]
         return np.column_stack([*responses, *predictors])
 
     def _split(self, encoded: Floats) -> list[Floats]:
@@ -320,15 +389,44 @@ class DerivedExperts(Experts[Rows], Containers):
         # A Metropolis test keeps a move exact whatever slope stands in for an undefined one.
         return np.where(np.isfinite(in_x), in_x, 0.0) * self._flat_unit
 
+    def _steps(self) -> Floats:
+        """Return P small changes of x, (P, P, J). Each moves one parameter of every response."""
+        return _STEP * np.eye(len(self.unit))[:, :, None] * self.unit
+
+    def _density_differences(self, x: Floats, rows: Rows, weight: Floats) -> Floats:
+        """Return the slopes in x, (K, P, J), of Σ_ku weight_ku log f_k(y_u), by differences."""
+        by_cell = self.graph.cell_log_density
+        changes = np.empty(x.shape)
+        for p, step in enumerate(self._steps()):
+            change = by_cell(x + step, *rows) - by_cell(x - step, *rows)
+            # A row that is impossible in a class has no weight there, and must not spoil the sum.
+            change[~np.isfinite(change)] = 0.0
+            changes[:, p] = np.einsum("ku,kuj->kj", weight, change)
+        return changes / (2 * _STEP * self.unit)
+
+    def _prior_differences(self, x: Floats) -> Floats:
+        """Return the slopes in x, (K, P, J), of the log prior, by differences."""
+        step = _STEP * self.unit
+        above, _ = self.graph.log_prior(x + step)
+        below, _ = self.graph.log_prior(x - step)
+        return (above - below) / (2 * step)
+
     def gradient(self, theta: Floats, data: Rows, weight: Floats) -> Floats:
+        x = self._x(theta)
         with np.errstate(all="ignore"):
-            by_class = self.graph.gradient(self._x(theta), *data, np.asarray(weight, dtype=float))
+            if self.uses_differences:
+                by_class = self._density_differences(x, data, weight)
+            else:
+                by_class = self.graph.gradient(x, *data, np.asarray(weight, dtype=float))
         summed = np.bincount(self._places.ravel(), by_class.ravel())
         return self._finite_gradient(np.asarray(summed, dtype=float))
 
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
+        x = self._x(theta)
         with np.errstate(all="ignore"):
-            by_entry, slopes = self.graph.log_prior(self._x(theta))
+            by_entry, slopes = self.graph.log_prior(x)
+            if self.uses_differences:
+                slopes = self._prior_differences(x)
             total = float(self._flat(by_entry).sum()) + self._log_jacobian
         return total if np.isfinite(total) else -np.inf, self._finite_gradient(self._flat(slopes))
 
@@ -381,6 +479,6 @@ class DerivedExperts(Experts[Rows], Containers):
 
 
 def probes_of(experts: Iterable[Experts]) -> list[float]:
-    """Return the numbers by which a saved fit knows what its users' families computed."""
+    """Return the numbers by which draws and saved fits know what users' families computed."""
     derived = [family for family in experts if isinstance(family, DerivedExperts)]
     return [value for family in derived for value in family.probes]

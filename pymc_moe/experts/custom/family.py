@@ -55,6 +55,16 @@ class CustomFamily(ColumnFamily):
 
     shared: ClassVar[Collection[str]] = ()
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A dataclass gets its ``__init__`` after this, unless it is made anew to have slots.
+        if "__init__" in vars(cls) and "__dataclass_fields__" not in vars(cls):
+            raise TypeError(
+                f"{cls.__name__} has its own __init__, so a saved fit could not hold its options. "
+                "Put @dataclass(frozen=True) above the class, and declare each option as a field, "
+                "such as 'power: float = 1.0'."
+            )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         title = type(self).__name__
@@ -79,7 +89,8 @@ class CustomFamily(ColumnFamily):
         """Return a response's distribution within a class, such as ``pm.Gamma.dist(...)``.
 
         ``parameters`` and ``data``, the predictors, hold tensors by name. Treat each as a single
-        number: they are broadcast over the classes, the rows and the responses.
+        number: they are broadcast over the classes, the rows and the responses. For ``==`` and
+        ``if``, write ``pm.math.eq`` and ``pm.math.switch``.
         """
 
     def mean(self, parameters: Tensors, data: Tensors) -> TensorVariable:
@@ -122,4 +133,5 @@ class CustomFamily(ColumnFamily):
             raise ValueError(f"Nobody answered {listed(empty)}. Leave it out of the responses.")
         priors = read_priors(title, self.priors(data.copy()), self.shared, len(responses))
         graph = FamilyGraph(title, responses, predictors, priors, self.distribution, self.mean)
+        graph = graph.with_counts(data[list(predictors)].to_numpy(float))
         return DerivedExperts.learn(n_classes, suffix, self._stem, graph, data)

@@ -6,7 +6,7 @@ are ``x``, (K, P, J). The rows have C predictors.
 
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_moe.data.wording import listed
+from pymc_moe.experts.custom.comparisons import refusing_comparisons
 from pymc_moe.experts.custom.priors import ParameterPrior, broadcast_logp, is_distribution
 from pymc_moe.kernels.arrays import Floats
 
@@ -92,6 +93,7 @@ class FamilyGraph:
     ----------
     title : the name of the user's class
     responses, predictors : the names of the columns
+    counts : the predictors that the user's methods get as integers
     """
 
     title: str
@@ -100,6 +102,7 @@ class FamilyGraph:
     priors: tuple[ParameterPrior, ...]
     distribution: Method
     mean: Method
+    counts: tuple[str, ...] = ()
 
     def __reduce__(self) -> tuple[Callable[[bytes], "FamilyGraph"], tuple[bytes]]:
         """Leave the compiled functions behind. Plain pickle cannot take a notebook's class."""
@@ -127,15 +130,24 @@ class FamilyGraph:
         predictors: Sequence[TensorVariable],
     ) -> TensorVariable:
         names = [prior.name for prior in self.priors]
+        data = dict(zip(self.predictors, predictors, strict=True))
+        for name in self.counts:
+            data[name] = data[name].astype("int64")
         try:
-            return method(
-                dict(zip(names, parameters, strict=True)),
-                dict(zip(self.predictors, predictors, strict=True)),
-            )
+            with refusing_comparisons(self.title, self.distribution):
+                return method(dict(zip(names, parameters, strict=True)), data)
         except KeyError as error:
             raise ValueError(
                 f"{self.title} reads {error}, but its priors are for {listed(names)}, and its "
                 f"predictors are {listed(self.predictors) or 'none'}."
+            ) from error
+        except TypeError as error:
+            if "boolean" not in str(error):
+                raise
+            raise ValueError(
+                f"{self.title} uses a tensor as a condition, as in an if, but one distribution "
+                "serves all rows and classes. Write pm.math.switch(condition, then, otherwise) "
+                "within its arguments."
             ) from error
 
     def _new_x(self) -> TensorVariable:
@@ -162,6 +174,12 @@ class FamilyGraph:
         pairs = zip(self.priors, parameters, strict=True)
         if unused := [prior.name for prior, tensor in pairs if tensor not in used]:
             raise ValueError(f"{self.title}.distribution does not use {listed(unused)}.")
+        pairs_of_predictors = zip(self.predictors, predictors, strict=True)
+        if unread := [name for name, tensor in pairs_of_predictors if tensor not in used]:
+            raise ValueError(
+                f"{self.title}.predictors names {listed(unread)}, on which its distribution does "
+                "not depend. Use it there, or leave it out."
+            )
         return distribution
 
     @cached_property
@@ -171,8 +189,8 @@ class FamilyGraph:
         return not distribution.dtype.startswith("float")
 
     @cached_property
-    def _density_graph(self) -> tuple[list[TensorVariable], TensorVariable]:
-        """The inputs, ``x`` and then those of :class:`Rows`; and the log density, (K, U)."""
+    def _cell_graph(self) -> tuple[list[TensorVariable], TensorVariable]:
+        """The inputs, ``x`` and then those of :class:`Rows`; and the log density, (K, U, J)."""
         x = self._new_x()
         cells = pt.TensorType("float64", shape=(None, len(self.responses)))
         responses = cells("responses")
@@ -181,29 +199,34 @@ class FamilyGraph:
         distribution = self._checked_distribution(x, predictors)
         shape = (x.shape[0], responses.shape[0], len(self.responses))
         try:
-            by_cell = broadcast_logp(distribution, pt.broadcast_to(responses, shape))
+            # The user's own log density, of a pm.CustomDist, is first called here.
+            with refusing_comparisons(self.title, self.distribution):
+                by_cell = broadcast_logp(distribution, pt.broadcast_to(responses, shape))
         except NotImplementedError as error:
             raise TypeError(f"PyMC has no log density for {self.title}.distribution.") from error
-        by_row = pt.switch(is_present[None], by_cell, 0.0).sum(axis=2)
-        return [x, responses, is_present, predictors], by_row
+        return [x, responses, is_present, predictors], pt.switch(is_present[None], by_cell, 0.0)
 
     def _gradient_in(self, x: TensorVariable, total: TensorVariable) -> TensorVariable:
+        """Return the gradient of ``total``, or NaN if PyTensor knows none."""
         # The rewrite works in place, and the original graph must stay fit to be compared.
         stabilised = rewrite_pregrad(clone_replace(total))
         try:
             return pytensor.grad(stabilised, x, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError) as error:
-            raise ValueError(
-                f"PyTensor cannot differentiate {self.title}'s densities, as the sampler needs: "
-                f"{error}"
-            ) from error
+        except (NotImplementedError, NullTypeGradError):
+            return pt.full_like(x, np.nan)
 
     # Functions
 
     @cached_property
     def log_density(self) -> Callable[..., Floats]:
         """From ``x`` and the fields of :class:`Rows`, to each class's log density, (K, U)."""
-        return _compiled(*self._density_graph)
+        inputs, by_cell = self._cell_graph
+        return _compiled(inputs, by_cell.sum(axis=2))
+
+    @cached_property
+    def cell_log_density(self) -> Callable[..., Floats]:
+        """From ``x`` and the fields of :class:`Rows`, to each cell's log density, (K, U, J)."""
+        return _compiled(*self._cell_graph)
 
     @cached_property
     def gradient(self) -> Callable[..., Floats]:
@@ -211,9 +234,9 @@ class FamilyGraph:
 
         It is that of Σ_ku weight_ku log f_k(y_u).
         """
-        inputs, log_density = self._density_graph
+        inputs, by_cell = self._cell_graph
         weight = pt.dmatrix("weight")
-        gradient = self._gradient_in(inputs[0], (weight * log_density).sum())
+        gradient = self._gradient_in(inputs[0], (weight * by_cell.sum(axis=2)).sum())
         return _compiled([*inputs, weight], gradient)
 
     @cached_property
@@ -254,3 +277,31 @@ class FamilyGraph:
         function, generators = self._forward
         reseed_rngs(generators, int(rng.integers(2**62)))
         return np.asarray(function(x, predictors), dtype=float)
+
+    def _has_wrong_types(self, predictors: Floats) -> bool:
+        """Return whether a draw at these ``predictors``, (1, C), fails for an argument's type."""
+        x = np.array([prior.typical for prior in self.priors])
+        try:
+            self.simulate(x[None], predictors, np.random.default_rng(0))
+        # Any other fault is for the experts' checks, which name its cause.
+        except Exception as error:
+            return isinstance(error, TypeError)
+        return False
+
+    def with_counts(self, predictors: Floats) -> "FamilyGraph":
+        """Return the graph with integers for those ``predictors``, (N, C), that need to be so.
+
+        A binomial's number of trials does. The others stay floats, even if their values are whole:
+        new rows may have fractions, and integers have another arithmetic.
+        """
+        first_row = predictors[:1]
+        is_count = ((predictors >= 0) & (predictors == np.floor(predictors))).all(axis=0)
+        if not is_count.any() or not self._has_wrong_types(first_row):
+            return self
+        candidates = tuple(name for c, name in enumerate(self.predictors) if is_count[c])
+        graph = replace(self, counts=candidates)
+        for candidate in candidates:
+            fewer = replace(self, counts=tuple(name for name in graph.counts if name != candidate))
+            if not fewer._has_wrong_types(first_row):
+                graph = fewer
+        return graph

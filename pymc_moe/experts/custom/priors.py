@@ -137,7 +137,8 @@ def _bounds(subject: str, prior: TensorVariable) -> tuple[Floats, Floats]:
     else:
         raise ValueError(
             f"{subject} has the transform {transform.name!r}. A parameter must range over an "
-            "interval, a half line or all numbers."
+            "interval, a half line or all numbers. For an angle, use pm.Uniform over one turn, "
+            "with its ends in a direction that no class has."
         )
     lower, upper = (_evaluated(pt.full_like(support_point(prior), end)) for end in ends)
     return lower, upper
