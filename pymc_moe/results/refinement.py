@@ -15,6 +15,7 @@ from pymc_moe.results import display
 from pymc_moe.results.added_terms import TermTables
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.draws import Draws
+from pymc_moe.results.misfit.unchecked import unchecked_note
 from pymc_moe.results.search_record import DAMAGED, REFINEMENT
 from pymc_moe.results.tables import gate_table, term_table
 from pymc_moe.results.terms import odds_ratio
@@ -117,6 +118,8 @@ class Refinement(display.Printable):
             gate = pd.concat({"before": earlier.astype({"selected": bool}), "after": after}, axis=1)
         terms = TermTables.of(bound, draws, 0.95)
         sentences = list(_about_search(added, record))
+        if unchecked := unchecked_note(bound):
+            sentences.append(unchecked)
         if len(added):
             sentences += _about_pairs(added, terms, captions)
             sentences += _about_covariates(bound, draws, before, gate, terms)

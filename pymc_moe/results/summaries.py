@@ -274,7 +274,7 @@ class Summary(display.Printable):
             figures += ". Relabelling is off: the classes keep the labels of the model."
         else:
             figures += "."
-        if self.misfit.table is not None:
+        if self.misfit.table is not None or self.misfit.is_partial:
             figures += f" {self.misfit.note}"
         warnings = [f"Warning: {warning}" for warning in checks.warnings]
         return display.Section("Checks", [figures, *warnings])

@@ -232,6 +232,22 @@ def test_classes_are_recovered_predicted_and_reported(tmp_path):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("others", [[], [moe.Bernoulli(ITEMS)]], ids=["alone", "beside items"])
+def test_misfit_names_the_responses_that_it_does_not_check(others, tmp_path):
+    model = moe.build_model(survey(60), [WRITTEN["counts"], *others], "x", 2)
+    idata = fit(model, 30, tune=20, chains=1)
+    sentence = "not checked for 'n', 'm'"
+    with pytest.warns(moe.FitWarning, match=sentence):
+        table = moe.misfit(model, idata)
+    assert table.empty == (not others)
+    assert sentence in " ".join(str(moe.summary(model, idata)).split())
+    moe.report(model, idata, tmp_path / "report.md")
+    assert sentence in (tmp_path / "report.md").read_text("utf-8")
+    refined = moe.refine(model, idata, 30, quiet=True, tune=20, chains=1, random_seed=1)
+    assert sentence in " ".join(moe.summary(*refined).refinement.sentences)
+
+
+@pytest.mark.thorough
 def test_pymcs_own_predictions_agree():
     model = moe.build_model(survey(40, gaps=0.1), [WRITTEN["counts"], moe.Bernoulli(ITEMS)], "x", 2)
     assert_same_predictions(model, fit(model, 120, tune=20, chains=1))
@@ -617,6 +633,7 @@ def test_distributions_that_pymc_builds_from_others(name):
     )
     numeric = approx_fprime(x, lambda x: arrays.log_target(x)[0], 1e-7)
     np.testing.assert_allclose(arrays.log_target(x)[1], numeric, atol=1e-4, rtol=1e-4)
+    assert name != "weibull" or not experts.uses_differences
     assert np.isfinite(model.compile_logp()(model.initial_point()))
     classes = np.zeros(30, dtype=int)
     drawn = experts.simulate(theta, encoded, classes, np.arange(30), np.random.default_rng(0))

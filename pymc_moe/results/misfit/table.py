@@ -19,6 +19,7 @@ from pymc_moe.results.misfit.hidden import hidden_term
 from pymc_moe.results.misfit.score_tests import JointTests, ScoreTests, Test
 from pymc_moe.results.misfit.spread import trait_advice
 from pymc_moe.results.misfit.terms import Term
+from pymc_moe.results.misfit.unchecked import unchecked_note
 from pymc_moe.results.search_record import REFINEMENT
 from pymc_moe.results.terms import contrasts
 from pymc_moe.validation import FitWarning, warn
@@ -61,7 +62,8 @@ def misfit(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
         the ``kind``, "pair" or "direct"; the χ² ``statistic``, its ``df`` and ``p_value``; a rough
         ``estimate`` for a term of one column; and whether it is ``needed``, by a bar that allows
         for the number of rows and of candidates. If the dependence is spread over many pairs, a
-        :class:`FitWarning` suggests a trait.
+        :class:`FitWarning` suggests a trait. The responses of a :class:`CustomFamily` have no rows,
+        and a warning names them.
     """
     bound, draws = read_fit(model, idata)
     with one_blas_thread():
@@ -70,6 +72,8 @@ def misfit(model: pm.Model, idata: InferenceData) -> pd.DataFrame:
         table = tests.table(hidden.test if hidden else None)
     if advice := trait_advice(bound, table):
         warn(advice, FitWarning)
+    if unchecked := unchecked_note(bound):
+        warn(unchecked, FitWarning)
     return table
 
 
@@ -175,11 +179,15 @@ def _warning(bound: BoundModel, draws: Draws, needed: list[Test], changes: list[
 
 
 class Misfit(NamedTuple):
-    """What a summary tells: the ``table`` of :func:`misfit`, a ``note`` on it, and any warning."""
+    """What a summary tells: the ``table`` of :func:`misfit`, a ``note`` on it, and any warning.
+
+    If some responses were not checked, ``is_partial`` is true and the note names them.
+    """
 
     table: pd.DataFrame | None
     note: str
     warnings: tuple[str, ...] = ()
+    is_partial: bool = False
 
     @classmethod
     def of(cls, bound: BoundModel, draws: Draws, gate: pd.DataFrame) -> "Misfit":
@@ -199,15 +207,19 @@ class Misfit(NamedTuple):
                 joint = tests.stepwise(tests.bar, lambda terms: len(terms) <= _MOST_JUDGED)
                 needed = joint.tests
                 changes = _changes(tests, joint, draws, gate)
+        unchecked = unchecked_note(bound)
+        is_partial = bool(unchecked)
+        if len(table) == 0 and is_partial:
+            return cls(None, unchecked, is_partial=True)
         if len(table) == 0:
             return cls(None, "The model has no pair of items or direct effect that it could lack.")
 
-        note = _note(tests, table, bool(changes))
+        note = f"{_note(tests, table, bool(changes))} {unchecked}".strip()
         advice = trait_advice(bound, table)
         if not changes:
-            return cls(table, f"{note} {advice}".strip())
+            return cls(table, f"{note} {advice}".strip(), is_partial=is_partial)
         warning = f"{_warning(bound, draws, needed, changes)} {advice}".strip()
-        return cls(table, note, (warning,))
+        return cls(table, note, (warning,), is_partial)
 
     def section(self, captions: Captions) -> display.Section:
         """Return the strongest terms, for a report."""
