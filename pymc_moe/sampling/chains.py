@@ -31,7 +31,8 @@ class Iteration(Protocol):
     ----------
     arrays : the model whose states it moves
     stats : the names of the numbers that a call returns
-    tuning : all that it has learnt of the chain that it is serving
+    tuning : what warm-up has learnt, such as step sizes. One object runs all the chains in turn,
+        so each chain's own is put here before its turn, and taken back after it
     """
 
     arrays: Mixture
@@ -47,9 +48,9 @@ class Draw(NamedTuple):
 
     Attributes
     ----------
-    state : a copy of the chain's, without its counts
+    state : a copy of the chain's state, without the counts of individuals by class
     stats : the values of ``Iteration.stats``
-    allocation : (T, N), each individual's class at each wave, if the schedule keeps those
+    allocation : (T, N), the classes of N individuals at T waves, if the schedule keeps those
     """
 
     state: State
@@ -208,7 +209,7 @@ def run_chains(
     with worker_pool(cores, mp_ctx, partial(_start_worker, sweep)) as pool:
         running: dict[Future[_Turn], int] = {}
         while running or waiting():
-            # One turn more than there are workers, so that none waits for this process.
+            # Submit one turn more than there are workers, so that none waits for this process.
             n_free = cores + 1 - len(running)
             for place in waiting(running.values())[:n_free]:
                 running[pool.submit(_take_turn_in_worker, schedule, chains[place])] = place
@@ -222,7 +223,7 @@ def stack(kept: Sequence[Sequence[Draw]], part: Callable[[Draw], Any]) -> Floats
 
 
 def stack_scales(kept: Sequence[Sequence[Draw]]) -> list[Scales]:
-    """Return each shrinkage's scales in every draw, with leading axes (chain, draw)."""
+    """Return the scales of each of ``Mixture.shrinkages``, with leading axes (chain, draw)."""
 
     def stacked(shrinkage: int) -> Scales:
         return Scales(

@@ -1,4 +1,8 @@
-"""How plain ``pm.sample`` comes by the right steps, also for a gate that was taken apart."""
+"""Let a plain ``pm.sample()`` find this package's steps for a gate's variables.
+
+That holds also where the user has changed the model, as by ``pm.do`` or ``pm.observe``. PyMC asks
+each kind of step for its *competence* with each variable, and assigns it to the most competent.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -21,7 +25,7 @@ from pymc_moe.sampling.steps import whole_steps
 
 
 class _GateStep(BlockedStep):
-    """A step for some variables of a gate that the user has taken apart."""
+    """A step for some variables of a gate whose model the user has changed, as by ``pm.do``."""
 
     default_blocked = True
 
@@ -47,7 +51,8 @@ class ClassStep(_GateStep):
         n_classes = gate.declared.bound.arrays.n_classes
         classes = model.values_to_rvs[self.vars[0]]
         n_rows = len(model.initial_point(random_seed=0)[classes.name])
-        # The whole of the log odds, which the categorical has as probabilities, acts as an offset.
+        # The categorical's last input is its probabilities. Their logs act as an offset to the
+        # experts' log densities, so nothing need be known of how the model computes them.
         log_odds = pt.log(classes.owner.inputs[-1])
         seam = Seam((n_classes, n_rows), {classes: None}, offset=log_odds)
         self._experts = CustomExperts(n_classes, "", UserGraph(model, seam))
@@ -98,7 +103,10 @@ class PriorStep(_GateStep):
 
 
 def _is_idle(gate: FoundGate) -> bool:
-    """Return whether the gate's prior is whole, and nothing else in the logp reads it."""
+    """Return whether the gate's coefficients and scales have their prior as their posterior.
+
+    That is so if none of them is observed, no scale was redefined, and nothing else reads them.
+    """
     declared = gate.declared
     model = gate.model
     of_gate = set(gate.variables(declared.coefficients))
@@ -115,7 +123,8 @@ def _steps_for(
 ) -> list[BlockedStep]:
     """Return the steps for those of a gate's variables that PyMC left to this package.
 
-    Those are among ``free``. Chains begin at ``first``, and ``options`` are the user's for NUTS.
+    ``free`` lists such variables of all gates. ``first`` is the point at which chains begin, and
+    ``options`` are the user's keywords for NUTS.
     """
     model = gate.model
 
@@ -134,7 +143,7 @@ def _steps_for(
         if coefficients:
             steps.append(PriorStep(coefficients, model=model, gate=gate))
         steps += [ClassStep([value], model=model, gate=gate) for value in classes]
-    # Built-in experts in a changed model are the user's own, as far as the steps know.
+    # In a changed model even built-in experts count as the user's own, and get PyMC's steps.
     continuous = [value for value in experts if value.dtype == "float64"]
     indicators = [value for value in experts if value not in continuous]
     if continuous:
@@ -145,7 +154,10 @@ def _steps_for(
 
 
 class GateSteps(BlockedStep):
-    """What PyMC assigns a gate's variables to. Making it gives the steps that suit the model."""
+    """The kind of step to which PyMC assigns a gate's variables.
+
+    It has no instances: calling it returns a compound of the steps that suit the model.
+    """
 
     name = "gate"
 
@@ -169,5 +181,5 @@ class GateSteps(BlockedStep):
         return Competence.IDEAL if is_of_gate else Competence.INCOMPATIBLE
 
 
-# Of equally competent steps PyMC takes the first.
+# Of equally competent steps PyMC takes the first, so this one goes to the front of its list.
 PENDING.append(lambda: STEP_METHODS.insert(0, GateSteps))

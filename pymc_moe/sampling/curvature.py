@@ -1,4 +1,7 @@
-"""The information: minus the Hessian of the log likelihood and the experts' prior."""
+"""The information: minus the Hessian of the log likelihood plus the experts' log prior.
+
+Shapes: K classes, and P columns of the gate's model matrix.
+"""
 
 from dataclasses import dataclass, field
 
@@ -62,8 +65,9 @@ def _estimate_diagonal(
 ) -> Floats:
     """Estimate the information's diagonal at ``places`` from a few random directions.
 
-    The method is that of Bekas and others (2007). Too small an entry would shorten every step of a
-    trajectory, so none is less than its standard error.
+    For a matrix H and a vector s of random signs, the mean of s ⊙ Hs is H's diagonal (Bekas and
+    others 2007). Too small an entry would shorten every step of a Hamiltonian trajectory, so none
+    is less than its standard error.
     """
     step = _STEP * arrays.units[places]
     if not len(step):
@@ -81,7 +85,13 @@ def _estimate_diagonal(
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """A matrix that is ``dense`` over its first parameters, and diagonal over the ``rest``."""
+    """An information matrix that is dense over its first parameters, and diagonal over the others.
+
+    Attributes
+    ----------
+    dense : (n, n), the block of the first n parameters
+    rest : the diagonal entries of the others
+    """
 
     dense: Floats
     rest: Floats = field(default_factory=lambda: np.empty(0))
@@ -113,7 +123,7 @@ class Information:
         )
 
     def take(self, places: Ints) -> "Information":
-        """Return the information of some parameters, of which the dense ones come first."""
+        """Return the information of the parameters at ``places``, which lists dense ones first."""
         n_dense = len(self.dense)
         in_dense = places[places < n_dense]
         in_rest = places[places >= n_dense] - n_dense

@@ -14,16 +14,18 @@ from pymc_moe.sampling.chains import Schedule
 from pymc_moe.sampling.moves.joint import JointMove
 from pymc_moe.sampling.pymc_points import Point
 
-# Its target changes with the classes, so a step that suits the average one is often too long.
+# NUTS's target acceptance rate. It is high because the density changes with each draw of the
+# classes, so that a step which suits the average draw is often too long.
 _ACCEPTANCE = 0.9
 # The share of iterations in which the occasional NUTS runs, in warm-up and after it.
 _RATE_IN_WARM_UP = 0.25
 _RATE = 0.1
+# The occasional NUTS's greatest tree depth.
 _MOST_DEPTH = 4
 
 
 class OccasionalNUTS(pm.NUTS):
-    """Short paths now and then: beside the joint move, NUTS is a costly safeguard."""
+    """NUTS that skips most iterations. Beside the joint move it is only a costly safeguard."""
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if self.rng.random() < (_RATE_IN_WARM_UP if self.tune else _RATE):
@@ -72,7 +74,7 @@ def nuts_beside(
 
 def as_one_step(stats: xr.Dataset, steps: Sequence[BlockedStep]) -> xr.Dataset:
     """Put "nuts_" before the statistics that ArviZ would take for those of the whole sampler."""
-    # The energy leaves out the classes.
+    # NUTS's energy is given the classes, so ArviZ's energy diagnostics do not apply to the chain.
     names = ["energy"]
     if any(isinstance(step, OccasionalNUTS) for step in steps):
         # An occasional path is meant to stop short, and most iterations have none.

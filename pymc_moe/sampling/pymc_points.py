@@ -13,12 +13,16 @@ from pymc_moe.own_models import user_part
 from pymc_moe.own_models.discovery import current_bound_model
 from pymc_moe.own_models.found_gate import FoundGate
 
+# PyMC's state of a chain: the value of each free variable by name, on its transformed scale.
 Point = dict[str, np.ndarray]
 _PARTS = ("gate", "scales", "groups", "experts", "allocation")
 
 
 def check_conditionals(gate: FoundGate) -> None:
-    """Raise if the model breaks what the moves assume of the gate's coefficients."""
+    """Raise if the moves would give a wrong posterior for the gate's coefficients.
+
+    They assume that the coefficients have the declared prior, and act only through the classes.
+    """
     declared = gate.declared
     declared.bound.refuse_survey(
         "Sampling by PyMC's steps", "Use pymc_moe.sample, with no variables of your own added."
@@ -55,6 +59,7 @@ class PointMap:
         # The search for a start must not see where an earlier run ended.
         user_part.hold_at_start(self.arrays)
         observations = self.arrays.observations
+        # Each individual's known class, or UNKNOWN. PyMC has a variable for the unknown ones only.
         self._label = observations.label[observations.pattern]
         if self.arrays.n_classes == 1:
             self._label = np.zeros_like(observations.pattern)
@@ -84,7 +89,7 @@ class PointMap:
         return names
 
     def read(self, point: Mapping[str, np.ndarray]) -> State:
-        """Return a state that shares no memory with ``point``."""
+        """Return the sampler's state at a point. The two share no memory."""
         mixture = self.arrays
         values = {name: np.asarray(point[key]) for name, key in self._value_names.items()}
         values |= {name: np.exp(values[name]) for name in self._logged}

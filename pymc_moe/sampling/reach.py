@@ -1,4 +1,4 @@
-"""Learn how much longer trajectories must be than the curvature suggests.
+"""Learn how much longer the joint move's trajectories must be than the curvature suggests.
 
 Along the curved ridge of weakly identified classes, the posterior is far wider than its curvature
 at any one point. That shows in warm-up, as an expert's parameter that moves little in each step.
@@ -12,11 +12,12 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Floats
 
+# The number of iterations in the first window.
 _FIRST_WINDOW = 50
-# Until it is known whether length pays, the factor goes no higher than the first of these.
+# The greatest factor on a trajectory's time: before it is known whether length pays, and after.
 _TRIAL_FACTOR = 2.0
 _MOST_FACTOR = 4.0
-# This much is kept even for a slow parameter that does not repay more.
+# A slow parameter may keep this factor even where length does not pay.
 _MODEST_FACTOR = 1.4
 # Length pays if the longer half of the trajectories have this many times the squared jumps of the
 # shorter half. In a straight line they would have 2.7 times, or more.
@@ -24,14 +25,17 @@ _GAIN = 1.7
 # With so many rows, gradients are most of an iteration's cost, and only a long ridge repays more.
 MANY_ROWS = 5000
 _LEAST_FACTOR_WITH_MANY_ROWS = 3.2
-# Near half a period, a slightly longer trajectory would end near its start's mirror image, with
-# the same spread.
+# Under a normal posterior, half a period takes a point to its mirror image about the mean. If the
+# usual time is near that, a slightly longer one would hardly change the distance from the mean.
 _LEAST_FACTOR_NEAR_HALF_PERIOD = 1.9
 
 
 @dataclass(eq=False)
 class Reach:
-    """A factor on a trajectory's time, revised after windows of doubling length.
+    """A factor on a trajectory's time, revised after windows of iterations that double in length.
+
+    It watches D parameters. Each trajectory's own factor is random, so that half of them are
+    longer than the mean and half are shorter.
 
     Attributes
     ----------
@@ -88,7 +92,7 @@ class Reach:
         self.n_seen += 1
         if self.n_seen < max(2 * self.window_start, _FIRST_WINDOW):
             return
-        # In the first window the chain may still be on its way.
+        # A window has ended. The first is not used, as the chain may not yet have converged.
         if self.window_start and len(values):
             self._revise_factor()
         self.first = values
@@ -105,9 +109,11 @@ class Reach:
         decorrelation = (self.squared_jumps.sum(axis=0) / n + 1e-30) / (2.0 * variance + 1e-30)
         wanted = self.factor / np.sqrt(decorrelation)
         if self.factor == 1.0:
+            # All trajectories were of one length, so it is not known whether length pays.
             allowed = np.full(len(wanted), max(_TRIAL_FACTOR, self.least_factor))
         else:
             short, long = self.squared_jumps / np.maximum(self.n_jumps, 1.0)[:, None]
+            # Where length does not pay, the limit is half way back to 1, or the modest factor.
             retreat = max(0.5 * (1.0 + self.factor), _MODEST_FACTOR)
             allowed = np.where(long > _GAIN * short, _MOST_FACTOR, retreat)
         factor = float(np.minimum(wanted, allowed).max())

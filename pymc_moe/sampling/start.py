@@ -18,7 +18,7 @@ from pymc_moe.sampling.search import find_modes
 
 
 def disperse(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> State:
-    """Return a start near ``mode``, wider than the posterior.
+    """Return a random start near ``mode``. Such starts spread more widely than the posterior.
 
     The experts are drawn given a random half of the individuals (but all of a small class, which
     would otherwise be lost), and the gate with little shrinkage and some noise.
@@ -32,6 +32,7 @@ def disperse(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> State:
     approach_experts(arrays, state, rng.binomial(counts, share_kept).astype(float), rng)
     # About twice the standard error of the log odds of two even classes.
     noise_sd = 4.0 / counts.sum() ** 0.5
+    # The pairs and direct effects.
     state.x[arrays.added] += min(noise_sd, 0.5) * rng.standard_normal(len(arrays.added))
     if arrays.n_classes > 1:
         # These draws take time for each individual, which is too long for a large table of counts.
@@ -44,6 +45,7 @@ def disperse(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> State:
         # The noise of all the columns adds up in the logits, where it should stay near 1 at most.
         sd = min(noise_sd, 1.0 / free.shape[1] ** 0.5)
         state.x[free] += sd * arrays.units[free] * rng.standard_normal(free.shape)
+        # The latent's parameters follow the gate's, and any random intercepts come last of all.
         layout = arrays.layout
         latent = np.arange(arrays.gate.index.size, layout.n_leading)
         state.x[latent] += sd * arrays.units[latent] * rng.standard_normal(len(latent))
@@ -52,7 +54,10 @@ def disperse(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> State:
 
 
 def measure_design(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> DesignVariance:
-    """Return the design's variance at the weighted fit, climbed to from ``mode`` unshrunk."""
+    """Return the variance of the estimates under a survey design.
+
+    It is taken at the weighted fit, which is climbed to from ``mode`` under only a mild prior.
+    """
     if arrays.n_classes == 1:
         mode = disperse(arrays, mode, rng).x
     top = climb(arrays, mode, mild_precision(arrays), 1.0, 2000)[0]
@@ -62,8 +67,15 @@ def measure_design(arrays: Mixture, mode: Floats, rng: np.random.Generator) -> D
 class StartMove(Move):
     """Replace a first state in which nothing tells the classes apart with a dispersed start.
 
-    Where other steps come before this move, ``first`` is the state that they begin from.
-    A ``refusal`` is the error to raise if the user has not set the classes apart.
+    It acts only in a chain's first call, and leaves alone a start that the user chose.
+
+    Parameters
+    ----------
+    arrays
+    baseline_rank : which class becomes the baseline, by size; 0 is the largest
+    random_seed : for the search for modes, which runs once, when the move is made
+    first : the state in which chains begin, if other steps change it before this move
+    refusal : if not empty, the message of an error to raise instead of replacing a state
     """
 
     def __init__(
@@ -87,14 +99,14 @@ class StartMove(Move):
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         if self.tuning is not None:
             return ()
-        # Any tuning says that this chain has had its first call.
+        # There is nothing to tune: this only marks that the chain has had its first call.
         self.tuning = True
         arrays = self.arrays
         first = self._first or state
         assert first.counts is not None
         is_unlabelled = arrays.observations.label[arrays.rows.pattern] == UNKNOWN
         if np.count_nonzero(first.counts @ is_unlabelled) > 1:
-            # The user chose the allocation.
+            # PyMC's default puts all the unlabelled in one class, so the user chose the allocation.
             return ()
         # Under priors that differ by class, the classes differ even at the default start.
         are_all_pinned = arrays.gate.n_pinned == arrays.n_classes

@@ -30,7 +30,8 @@ from pymc_moe.sampling.start import StartMove
 
 Seed = int | np.random.Generator | None
 
-# A model whose rows are coupled only at some values shows that in the course of a chain.
+# In a user's model, no row's density may read another row's class. That can show at only some
+# values of the parameters, so it is checked again after this many steps.
 _CHECK_EVERY = 100
 
 
@@ -97,7 +98,7 @@ class _MoveStep(BlockedStep):
         return values
 
     def _stat_names(self) -> list[str]:
-        """Return the move's statistics, as a model with several gates tells them apart."""
+        """Return the names of the move's statistics, with any prefix of this gate's names."""
         return [self._points.bound.names(name) for name in self._move.stats]
 
     def _declare_stats(self, dtypes: dict[str, type]) -> None:
@@ -258,7 +259,7 @@ class StartStep(_MoveStep):
         MODELS.add(self._gate.model)
 
     def _notes_for_relabel(self) -> dict[str, int]:
-        """Return what :func:`relabel` must know of the model. It has only the draws' statistics."""
+        """Return statistics that describe the model to :func:`relabel`, which sees only draws."""
         names = self._points.bound.names
         return {
             names(STATISTIC): self._n_class_deterministics,
@@ -296,7 +297,10 @@ def whole_steps(
     first: Point | None = None,
     target_accept: float | None = None,
 ) -> list[BlockedStep]:
-    """Return a gate's start and sweep. ``first`` is where chains begin, if others go first."""
+    """Return a gate's :class:`StartStep`, if it needs one, and its :class:`SweepStep`.
+
+    ``first`` is the point at which chains begin, for a model in which other steps run before these.
+    """
     points = PointMap(gate)
     start_options = _start_options(points.bound, random_seed)
     sweep = SweepStep(

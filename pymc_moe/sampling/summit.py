@@ -10,7 +10,9 @@ from pymc_moe.sampling.curvature import measure_curvature
 
 # With more parameters, measuring and factoring the curvature would cost more than it saves.
 _MOST_PARAMETERS = 400
+# The steps of L-BFGS that such a model gets instead, at the default tolerance.
 _PLAIN_STEPS = 300
+# How often the curvature may be measured in one climb.
 _MOST_ROUNDS = 8
 # The least curvature in any direction, in units of the diagonal's.
 _FLATTEST = 1e-5
@@ -24,7 +26,8 @@ def _whitening(objective: Objective, x: Floats) -> Floats | None:
     curvature = measure_curvature(objective.arrays, x)
     if not np.isfinite(curvature).all():
         return None
-    # With no prior, a gate is flat where all classes move alike. A mild one stands in.
+    # The likelihood is flat where all classes' coefficients move alike, and the objective may have
+    # no prior, so a mild one is added.
     curvature += np.diag(objective.precision + 0.01 / objective.arrays.units**2)
     root = np.sqrt(np.abs(curvature.diagonal()) + 1e-300)
     values, vectors = np.linalg.eigh(curvature / root / root[:, None])
@@ -36,7 +39,7 @@ def climb_to_top(objective: Objective, x: Floats, flat: float = 1e-2) -> Peak:
 
     L-BFGS alone takes thousands of steps if responses are strongly correlated. So whenever it has
     spent about as much as a measurement of the curvature costs, it goes on in coordinates that are
-    whitened by a new one.
+    whitened by the curvature at the point that it has reached.
     """
     arrays, precision, prior_weight = objective
     if len(x) > _MOST_PARAMETERS:
@@ -45,6 +48,7 @@ def climb_to_top(objective: Objective, x: Floats, flat: float = 1e-2) -> Peak:
         return Peak(value, x)
 
     n_steps = 10 + len(x) // 4
+    # ``ascend`` takes a change of coordinates and its transpose. The first is diagonal.
     scale = partial(np.multiply, even_units(arrays))
     peak, is_top = objective.ascend(x, scale, scale, n_steps, flat)
     for _ in range(_MOST_ROUNDS):

@@ -1,7 +1,10 @@
 """Worker processes that end with the job, however it ends.
 
-On Linux they are forked, which saves the imports. Elsewhere loky starts them afresh. It sends a
-notebook's classes by value, and never runs the user's script again, which so needs no main guard.
+On Linux they are forked, which saves the imports. Elsewhere the package loky starts them afresh.
+Unlike multiprocessing, it can send classes that a notebook defines, and it never runs the user's
+script again, so a script needs no ``if __name__ == "__main__"``.
+
+Each worker watches a pipe from its parent, the *lifeline*, and ends when that is written or closed.
 """
 
 import multiprocessing

@@ -1,4 +1,14 @@
-"""What every move has."""
+"""What every move has, and the words that the moves share.
+
+A *row* is the individuals with the same covariates and responses, and a *pattern* is one distinct
+set of responses. The *allocation* is the individuals' classes, which a state holds as ``counts`` by
+class and row. A move that sums the classes out sets those to None, and they are drawn afresh later.
+
+A shrinkage prior gives each coefficient a variance, through its *scales*. A coefficient is in the
+*spike* while that variance is tiny. The *active* parameters are all but the baseline class's zeros.
+
+Shapes: K classes, P columns of the gate's model matrix, G rows and U patterns.
+"""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,4 +1,7 @@
-"""The paper's Gibbs sweep: draws from full conditional distributions."""
+"""The paper's Gibbs sweep: draws from full conditional distributions.
+
+Shapes: K classes, G distinct rows of covariates and responses, and U patterns of responses alone.
+"""
 
 import math
 
@@ -12,7 +15,7 @@ from pymc_moe.kernels.updates.polya_gamma import draw_polya_gamma
 from pymc_moe.model.mixture import Mixture, State
 from pymc_moe.sampling.moves.base import Move, OccasionalMove
 
-# How many of a costly update's turns it takes while no class is small.
+# While no class is small, a costly update of the experts runs in only this share of its turns.
 _SHARE_WITHOUT_SMALL_CLASSES = 0.3
 
 
@@ -71,7 +74,10 @@ class PolyaGammaMove(OccasionalMove):
     def augment(
         self, eta: Floats, counts: Floats, k: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
-        """Return ω_k and κ_k + Ω_k C_k, in reused arrays, from logits and counts, (K, G)."""
+        """Draw ω_k, and return it with κ_k + Ω_k C_k, both (G,).
+
+        The logits ``eta`` and the ``counts`` are (K, G). The next call overwrites the results.
+        """
         rivals, log_odds, omega = self._work
         # With an empty last argument the kernel reads no densities, so any array can stand in.
         logit.contrast(eta, eta, k, rivals, log_odds, omega[:0])

@@ -51,6 +51,7 @@ class GroupMove(Move):
     def __call__(self, state: State, rng: np.random.Generator, tune: bool) -> tuple[float, ...]:
         x = state.x.copy()
         variance = state.scales[self._prior_place].local.ravel().copy()
+        # The responses' log densities by class, which no step here changes.
         log_f = self.arrays.log_density(x)
         shares, size = self._composition(x, log_f)
         log_likelihood, acceptance = self._trajectories(
@@ -67,9 +68,10 @@ class GroupMove(Move):
         return (acceptance,)
 
     def _composition(self, x: Floats, log_f: Floats) -> tuple[Floats, Floats]:
-        """Return each group's rough shares s, (K, J), and its effective size n, (J,).
+        """Return each group's rough shares of the classes s, (K, J), and effective size n, (J,).
 
-        Its information is about n(diag s − ss'). Neither depends on the intercepts.
+        The information of a group's intercepts is about n(diag s − ss'). Neither s nor n depends
+        on the intercepts, so they may shape a proposal for those.
         """
         rows = self.arrays.rows
         membership = np.empty((len(log_f), len(self._group_of_row)))
@@ -126,7 +128,8 @@ class GroupMove(Move):
             return 0.5 * (intercepts**2 / variance + momentum * velocity(momentum)).sum(axis=0)
 
         start = intercepts.copy()
-        # The momentum's covariance is the mass: one draw has the information, and one the prior's.
+        # The momentum's covariance must be the mass. So it is the sum of two draws, whose
+        # covariances are the information and the prior's precision.
         data_noise, prior_noise = rng.standard_normal((2, *intercepts.shape))
         data_noise *= np.sqrt(size * shares)
         momentum = data_noise - shares * data_noise.sum(axis=0) + prior_noise / np.sqrt(variance)
@@ -156,8 +159,8 @@ class GroupMove(Move):
     ) -> None:
         """Multiply each class's intercepts and spread by e^ε, by a Metropolis step in ε.
 
-        The proposal is normal, and narrower the more the data hold the intercepts in place, by
-        their ``information``, (K, J). ``x`` and ``variance``, (K,), are changed in place.
+        The proposal is normal, and narrower the greater the intercepts' ``information``, (K, J).
+        ``log_likelihood`` is that at ``x``. Both ``x`` and ``variance``, (K,), change in place.
         """
         for k, intercepts in enumerate(self._groups.intercepts(x)):
             start = intercepts.copy()

@@ -11,14 +11,15 @@ from pymc_moe.sampling.curvature import Information
 from pymc_moe.sampling.moves.informed import InformedMove, InformedTuning, LogSteps
 from pymc_moe.sampling.reach import Reach
 
-# Near half a normal posterior's period, a trajectory ends on the far side of the mean, which
-# offsets the other moves' positive autocorrelation. But it hardly changes the distance from the
-# mean, so it is shorter where no Gibbs step does that.
+# A trajectory's time: the size of its steps times their number. Under a normal posterior, π takes a
+# point to its mirror image about the mean. A time near that offsets the other moves' positive
+# autocorrelation, but hardly changes the distance from the mean. So the short time is used where no
+# Gibbs step changes that distance.
 _TIME = 0.85 * math.pi
 _SHORT_TIME = 0.6 * math.pi
 # A single step over so long a time is often rejected in the tails, where a chain then sticks.
 _FEWEST_STEPS = 2
-# The most leapfrog steps of a usual trajectory, and of one that a long reach has lengthened.
+# The most leapfrog steps of a usual trajectory, and of one that ``Reach`` has lengthened.
 _MOST_STEPS = 12
 _MOST_LONG_STEPS = 32
 # This share of trajectories have much shorter steps, to get through where the posterior is narrow.
@@ -48,7 +49,7 @@ class JointMove(InformedMove):
     def __init__(
         self, arrays: Mixture, target_accept: float | None = None, expert_rate: float | None = None
     ) -> None:
-        """``expert_rate`` is how often the experts' own update runs; by default, as it is worth."""
+        """``expert_rate`` is the share of sweeps with an ``ExpertMove``; by default, the plan's."""
         super().__init__(arrays)
         self._acceptance = target_accept or self._acceptance
         self._has_gibbs_step = _has_gibbs_step(arrays, expert_rate or arrays.sampler_plan.draw_rate)
@@ -80,6 +81,7 @@ class JointMove(InformedMove):
         """Return the size and the number of a trajectory's steps, given the tuned size."""
         assert self.tuning is not None
         assert self.tuning.reach is not None
+        # Four uniform draws, each named for what it decides.
         for_size, for_care, for_length, for_rounding = rng.random(4).tolist()
         if for_care < _CAREFUL_SHARE:
             step_size *= 0.2 + 0.6 * for_size

@@ -1,4 +1,8 @@
-"""Carry coefficients into and out of the spike in blocks, under any smooth likelihood."""
+"""Carry coefficients into and out of the spike in blocks, under any smooth likelihood.
+
+A coefficient is in the spike while its prior variance is tiny. Each is offered some candidate
+variances, and is redrawn together with its choice among them: see :func:`candidates.scan`.
+"""
 
 import numpy as np
 
@@ -19,7 +23,8 @@ _MOST_BLOCKS = 6
 def _jumping_priors(arrays: Mixture) -> dict[int, Shrinkage]:
     """Return the priors whose coefficients jump, by their place in ``arrays.shrinkages``.
 
-    Those give some coefficients a variance each. A plain gate's is left to the spike move.
+    Those are the priors under which some coefficients have a variance each. That of a plain gate,
+    with no survey design and no missing covariates, is left to the spike move.
     """
     left_to_spike_move = arrays.gate.shrinkage if arrays.is_plain else None
     jumping = {}
@@ -78,7 +83,7 @@ def jump(
         proposed[places] = new
         with np.errstate(all="ignore"):
             new_value, new_gradient = target(proposed)
-        # Given no noise, the scan draws nothing, and weighs the way back.
+        # Given no noise, the scan draws nothing, and gives the density of the reverse proposal.
         backward = scan(
             new, old, variance[block], new_gradient[places], curvature, noise[:0], picks, 0.0
         )
@@ -93,6 +98,7 @@ def jump(
     state.x = state.x.copy()
     state.x[arrays.active] = current
     state.scales = list(state.scales)
+    # Hand each prior its part of ``chosen``. A variance that several coefficients share stays.
     start = 0
     for s, shrinkage in shrinkages.items():
         n_rows, n_sets = candidates[s].shape[:2]

@@ -1,4 +1,7 @@
-"""Changes to a gate with groups that leave every row's probabilities as they are."""
+"""Changes to a gate with random intercepts that leave every row's probabilities as they are.
+
+Shapes: K classes, J groups, and P columns of the gate's model matrix.
+"""
 
 import numpy as np
 
@@ -15,7 +18,11 @@ _N_CANDIDATES = 32
 
 
 def contrast_precision(variance: Floats) -> Floats:
-    """Return the precision of a group's intercepts, (K, K), their common part integrated out."""
+    """Return the precision of a group's intercepts, (K, K), their common part integrated out.
+
+    With p = 1 / ``variance``, (K,), that is diag(p) − pp' / Σp.
+    """
+    # Each row sums to zero, which gives the diagonal without a difference that could lose digits.
     ties = np.outer(1.0 / variance, 1.0 / variance / (1.0 / variance).sum())
     np.fill_diagonal(ties, 0.0)
     return np.diag(ties.sum(axis=1)) - ties
@@ -48,7 +55,8 @@ class Recentring:
         self._by_group *= is_constant[:, None]
         self._gram = self._by_group @ self._by_group.T
 
-        # Those columns are drawn one at a time, or together where they share a prior variance.
+        # The coefficients of the columns that are constant within groups are drawn one at a time
+        # (``_single``), or together where they share a prior variance (``_shared_terms``).
         n_unshrunk = int(self._gate.has_intercept)
         single = np.arange(n_unshrunk)
         self._shared_terms = []
@@ -73,9 +81,10 @@ class Recentring:
     def _trade_coefficients(
         self, state: State, intercepts: Floats, precision: Floats, rng: np.random.Generator
     ) -> None:
-        """Redraw the groups' covariates' coefficients, with the opposite change in the intercepts.
+        """Redraw the coefficients of group-level covariates; the intercepts take up the change.
 
-        Each coefficient also chooses its prior variance from some candidates.
+        ``intercepts`` is (K, J), and ``precision`` is their :func:`contrast_precision`. Each
+        coefficient also chooses its prior variance from some candidates.
         """
         gate = self._gate
         shrinkage = gate.shrinkage
@@ -83,6 +92,7 @@ class Recentring:
         single = self._single
         beta = gate.beta(state.x)
         n_unshrunk = int(gate.has_intercept)
+        # The candidate variances, as (free classes, P, candidates).
         variance = np.full((len(free), gate.n_columns, 1), INTERCEPT_VARIANCE)
         if shrinkage:
             candidates = draw_candidates(shrinkage.prior, state.scales[0], _N_CANDIDATES, rng)
@@ -93,7 +103,8 @@ class Recentring:
         new = np.empty(old.shape)
         chosen = np.empty(old.shape, dtype=np.int64)
         offered = np.ascontiguousarray(variance[:, single]).reshape(old.size, variance.shape[2])
-        # The intercepts' log prior is quadratic in these coefficients, so the scan needs no test.
+        # The intercepts' log prior is quadratic in these coefficients, so the scan makes exact
+        # Gibbs draws, and needs no Metropolis test.
         gradient = (precision[free] @ intercepts @ self._by_group[single].T).ravel()
         information = np.kron(precision[np.ix_(free, free)], self._gram[np.ix_(single, single)])
         noise = np.column_stack([rng.standard_normal(old.size), rng.random(old.size)])
@@ -103,6 +114,7 @@ class Recentring:
         if not shrinkage:
             return
 
+        # Note the variances that were chosen so far, and then draw the terms that share one.
         picks = np.zeros(candidates.shape[:2], dtype=np.int64)
         picks[:, shrinkage.owner[single[n_unshrunk:] - n_unshrunk]] = chosen[:, n_unshrunk:]
         for (row, variance_set), columns in self._shared_terms:
@@ -121,13 +133,14 @@ class Recentring:
     def _trade_variances(contrasts: Floats, variance: Floats, rng: np.random.Generator) -> None:
         """Share out afresh the sum of two classes' ``variance``, by Metropolis steps.
 
-        Given the sum, the prior shares it out as a Beta, which is the proposal. ``contrasts``,
-        (K, J), are the intercepts less those of the first class.
+        Under their gamma priors, one class's part of the sum is Beta, which is the proposal.
+        ``contrasts``, (K, J), are the intercepts less those of the first class.
         """
         squares = contrasts @ contrasts.T
         n_groups = contrasts.shape[1]
 
         def log_density(variance: Floats) -> float:
+            """Return the log density of the contrasts under these variances, less a constant."""
             log_determinant = np.log(variance).sum() + np.log((1.0 / variance).sum())
             return -0.5 * (
                 np.vdot(contrast_precision(variance), squares) + n_groups * log_determinant

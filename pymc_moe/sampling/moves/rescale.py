@@ -17,8 +17,9 @@ _RELAXATION = -0.9
 class RescaleMove(Move):
     """Multiply a spread by e^ε, and divide its non-centred effects by that.
 
-    No fixed mass matrix follows that curved ridge. Along it only the prior changes, and for n
-    normal effects ε is nearly normal with variance 1/2n, which gives an overrelaxed proposal.
+    The likelihood reads only their products, so the posterior has a curved ridge, which no fixed
+    mass matrix follows. Along it only the prior changes. For n normal effects ε is then nearly
+    normal with variance 1/(2n), and the proposal overshoots that normal's mean (overrelaxation).
     """
 
     def __init__(self, arrays: Mixture) -> None:
@@ -50,7 +51,8 @@ class RescaleMove(Move):
             new_log_prior, drift_back = self._log_prior_and_drift(moved, scaled)
             log_ratio = new_log_prior - log_prior - n * shift
             log_ratio += ((shift - drift) ** 2 - (shift + drift_back) ** 2) / (2 * variance)
-            # That the rows read only the product was seen at one point, and may fail at others.
+            # That the likelihood reads only the products was tested at one point and may fail at
+            # others, so a move that changes the rows' densities is rejected.
             if rng.standard_exponential() > -log_ratio and scaled.keeps_rows(theta, moved):
                 theta[:] = moved
         return ()

@@ -16,16 +16,18 @@ _MOST_PAIRS = 2000
 # individual, and less than this in all.
 _RARE_PER_INDIVIDUAL = 0.005
 _RARE_IN_ALL = 50.0
-# A swap is tried if it moves a coefficient by more standard errors than this, as no other move
-# does; unless a normal likelihood would lose more log units than this by it.
+# A swap is tried only if it moves a coefficient by more standard errors than this: the other moves
+# make the shorter steps.
 _LEAST_STANDARD_ERRORS = 3.0
+# It is not tried if a normal approximation of the log likelihood would lose more than this by it.
 _MOST_LOSS = 40.0
 
 
 def swappable_rows(arrays: Mixture) -> list[Ints]:
-    """Return, for each row of each prior, the places of its coefficients that have a spike each.
+    """Return the sets of coefficients within which a pair may swap, as places in the vector.
 
-    A row counts if it has two or more of them, and the dense part of the information covers it.
+    A set is those in one row of a prior, such as one class's, that have a variance each. It counts
+    if it has two or more of them, and the dense part of the information covers it.
     """
     rows = []
     for shrinkage in arrays.shrinkages:
@@ -68,7 +70,7 @@ class Rivals:
 
     Attributes
     ----------
-    information : that from which they were found, whose labels they have
+    information : that from which the pairs were found. ``places`` follows its order of classes
     places : (2, M), in the parameter vector
     correlation : (M,), in the information
     least, most : (M,), between which the squared distance must lie for a swap to be tried
@@ -86,7 +88,7 @@ class Rivals:
 
     @classmethod
     def find(cls, arrays: Mixture, information: Information, earlier: "Rivals | None") -> "Rivals":
-        """Find the rivals, and keep what ``earlier`` has learnt of those that it had too."""
+        """Find the rivals. A pair that is also among the ``earlier`` ones keeps its record."""
         dense = information.dense
         shrunk = [place for shrinkage in arrays.shrinkages for place in shrinkage.index.flat]
         unshrunk = np.setdiff1d(arrays.active, shrunk)

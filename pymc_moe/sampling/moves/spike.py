@@ -1,4 +1,8 @@
-"""Carry coefficients into and out of the prior's spike."""
+"""Carry coefficients into and out of the prior's spike, in which their variance is tiny.
+
+A prior's local variables are (R, C, L): R rows, such as the gate's free classes; C variances in
+each row; and the L variables that make one variance.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,13 +19,16 @@ from pymc_moe.priors.base import INTERCEPT_VARIANCE, Prior, Scales
 from pymc_moe.sampling.moves.base import Move
 from pymc_moe.sampling.reach import MANY_ROWS
 
-# With θ = 0.05 about one prior draw in six is wide enough to leave the spike.
+# The variances that a coefficient chooses among. Under NormalGamma with θ = 0.05, about one draw in
+# six from the prior is wide enough to leave the spike.
 N_CANDIDATES = 12
-# A column that is unusual in at most this share of the rows is cheaper alone than in a block.
+# A column is rare if at most this share of the rows differ from its usual value. It is then cheaper
+# to update alone, on those rows, than in a block.
 _RARE = 0.1
 # The acceptance rate that the size of a block is tuned to.
 _ACCEPTANCE = 0.8
-# The joint move carries a coefficient past its mean, and a fresh draw would undo that.
+# The correlation of a coefficient's standard score before and after a draw: ``lean`` in ``scan``.
+# The joint move usefully carries a coefficient past its mean, and a fresh draw would undo that.
 _LEAN = 0.75
 
 
@@ -50,7 +57,8 @@ class SpikeMove(Move):
     Given a tiny variance a coefficient stays tiny, and the reverse, so the Gibbs sweep leaves the
     spike only by a slow random walk. See :func:`spike.spike_sweep`.
 
-    Its ``tuning`` is how many columns share a Metropolis test, which suits the hardest class.
+    Its ``tuning`` is the size of a block: how many columns share one Metropolis test. That is tuned
+    for the class with the lowest acceptance rate.
     """
 
     stats = ("spike_acceptance",)
@@ -71,7 +79,7 @@ class SpikeMove(Move):
         self._rivals = np.empty(n_rows)
         self._space = np.empty((3, 4, n_rows))
 
-        # The columns to visit, and each column's variance in a Pool, where −1 is the intercept's.
+        # The columns to visit. ``_term`` has each column's place in a Pool; −1 for the intercept.
         n_unshrunk = int(arrays.gate.has_intercept)
         columns = np.arange(n_unshrunk)
         self._term = np.full(n_unshrunk, -1)
@@ -120,8 +128,8 @@ class SpikeMove(Move):
     ) -> Floats:
         """Update the free classes in turn, and return the acceptance rates, (classes, blocks).
 
-        The evidence gives ``tempering_of``, which returns the target of class k, and also runs the
-        sweep ``backwards``.
+        The last two arguments serve the estimate of the evidence. ``tempering_of(k)`` returns a
+        tempered target for class k, and ``backwards`` takes the classes in reverse.
         """
         arrays = self.arrays
         rows = arrays.rows
@@ -144,6 +152,7 @@ class SpikeMove(Move):
         held = np.arange(variance.size).reshape(variance.shape)
         variance = variance.ravel()
 
+        # For each coefficient, a standard normal and three uniforms.
         noise = rng.random((len(free_classes), n_columns, 4))
         noise[..., 0] = rng.standard_normal(noise.shape[:2])
         # Each turn is a row of the prior, and its class.

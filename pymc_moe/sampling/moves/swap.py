@@ -16,8 +16,8 @@ from pymc_moe.sampling.moves.rivals import Rivals, swappable_rows
 
 # The leapfrog steps in which a rare event's pair is driven to its swapped values.
 _N_STEPS = 20
-# That costs more than a joint move, and a class is often not rare but only vague. So a pair of the
-# gate's gets only this share of its tries.
+# Those steps cost more than a joint move, and a class with little information is often not rare but
+# only vague. So such a pair of the gate's coefficients gets only this share of its tries.
 _SHARE_OF_GATE_TRIES = 0.2
 # If the pairs' weights add up to less than this, a call tries a swap only now and then.
 _LEAST_TOTAL_WEIGHT = 0.15
@@ -29,8 +29,9 @@ class SwapMove(InformedMove):
     Where either of two covariates explains the same, a sparse prior has a mode for each, and the
     way between leads through a model with both. Warm-up learns which pairs are worth the cost.
 
-    For a rare event the two explain different people, and other parameters must change with them.
-    So the pair is driven along a line, while those follow by Hamiltonian dynamics.
+    For a rare class or transition the two covariates explain different people, so other parameters
+    must change too. The pair is then *driven*: it goes along a line to its swapped values, while
+    the others follow by Hamiltonian dynamics.
     """
 
     # The pair that the current call tried, if any.
@@ -66,12 +67,14 @@ class SwapMove(InformedMove):
         if rivals is None:
             return 0.0
 
-        # The rivals have the learnt labels. This gives each of their places in the state's vector.
+        # The rivals' places follow the order of classes that was learnt in warm-up, which the
+        # state's may differ from. ``in_state`` maps them to places in the state's vector.
         in_state = arrays.places(self._order)
         pairs, weights = rivals.worth_trying(state.x[in_state])
         total_weight = max(float(weights.sum()), _LEAST_TOTAL_WEIGHT)
         pick = np.searchsorted(weights.cumsum(), total_weight * rng.random())
         if pick == len(pairs):
+            # The draw fell beyond the pairs' own total, so this call tries none.
             return 0.0
         pair = pairs[pick]
         is_of_gate = rivals.places[0, pair] < arrays.gate.index.size
@@ -92,7 +95,8 @@ class SwapMove(InformedMove):
             with np.errstate(all="ignore"):
                 log_ratio = target(x[active])[0] - target(state.x[active])[0]
         if acceptance:
-            # The way back picks the same pair, with the same weight, out of another total.
+            # Hastings's ratio: the reverse move picks the same pair with the same weight, but out
+            # of another total.
             _, weights_after = rivals.worth_trying(x[in_state])
             total_after = max(float(weights_after.sum()), _LEAST_TOTAL_WEIGHT)
             log_ratio += math.log(total_weight / total_after)
@@ -141,7 +145,7 @@ class SwapMove(InformedMove):
         return position, acceptance
 
     def _exchanged(self, scales: list[Scales], places: Ints) -> list[Scales]:
-        """Return new scales, in which the two coefficients at ``places`` have each other's."""
+        """Return new scales, in which the two coefficients at ``places`` have swapped variances."""
         exchanged = []
         for shrinkage, (local, hyper) in zip(self.arrays.shrinkages, scales, strict=True):
             rows, columns = np.isin(shrinkage.index, places).nonzero()

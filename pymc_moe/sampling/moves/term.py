@@ -14,9 +14,10 @@ from pymc_moe.sampling.moves.base import acceptance_probability
 from pymc_moe.sampling.moves.informed import InformedMove
 from pymc_moe.sampling.moves.joint import JointMove
 
-# Few variances suit many coefficients at once, and a candidate costs little beside a gradient.
+# The variances that a term chooses among. There are many because few draws from the prior suit all
+# of a term's coefficients at once, and a candidate costs little beside a gradient.
 _N_CANDIDATES = 32
-# Each term costs a gradient. Where there are more, a call takes so many, or a third.
+# Each term costs a gradient, so a call takes this many, or a third of them all if that is more.
 _MOST_TERMS = 4
 
 
@@ -46,7 +47,7 @@ class _TermInformation(NamedTuple):
 
 
 class Terms:
-    """The terms of several columns, among the active parameters that ``information`` covers."""
+    """Every term whose columns share a prior variance, and which ``information`` covers."""
 
     def __init__(self, arrays: Mixture, information: Information) -> None:
         self._arrays = arrays
@@ -91,6 +92,7 @@ class Terms:
 
             old = current[places]
             proposal = SharedVariance(prior.variance_of(candidates), eigenvalues, eigenvectors)
+            # The expansion's linear term, once it is written about zero rather than about ``old``.
             proposal.tilt(gradient[places] + curvature @ old)
             chosen, mean, root = proposal.choose(rng.random())
             new = mean + root @ rng.standard_normal(len(places))
