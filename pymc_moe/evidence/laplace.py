@@ -44,8 +44,9 @@ _HOPELESS = 25.0
 _N_CANDIDATES = 256
 # The ceiling allows so much for modes that were not found, and for the method's own error.
 _ALLOWANCE = 2.0
-# The true likelihood is compared with the Gaussian one at so many draws. If it is this much higher
-# at any, there is no ceiling; if it is this much lower at most, the approximation is far too high.
+# The true likelihood is compared with the Gaussian one at so many draws. Its excess is twice the
+# upper quartile of the differences, and past this there is no ceiling. If it falls short by this
+# much at most draws, the approximation is far too high.
 _N_CHECKS = 16
 _MOST_EXCESS = 4.0
 _MOST_SHORTFALL = 15.0
@@ -263,8 +264,12 @@ def approximate(
     for place, x in enumerate(modes):
         # A mode at which the curvature cannot be factored adds nothing.
         with suppress(np.linalg.LinAlgError):
+            log_likelihood, _ = arrays.classify(x)
             for part in _parts_around(arrays, x, grids):
                 value = part.simulate(_FIRST_RUNS, rng)
+                # An evidence above the likelihood comes from a direction with no curvature.
+                if not value < log_likelihood:
+                    break
                 if value > highest - _NEGLIGIBLE:
                     value = part.simulate(_MORE_RUNS, rng)
                 if value > highest:
@@ -279,7 +284,8 @@ def approximate(
     if best_part is None or not math.isfinite(by_mode[0]):
         return Approximation(by_mode, total, ceiling=math.inf, is_close=False)
     misfits = best_part.misfits(rng)
-    excess = max(float(misfits.max()), 0.0)
+    # The largest misfits say little: a heavy tail reaches where any quadratic has long failed.
+    excess = 2.0 * float(np.quantile(misfits, 0.75).clip(0.0))
     if not excess < _MOST_EXCESS:
         return Approximation(by_mode, total, ceiling=math.inf, is_close=False)
     is_close = bool(np.median(misfits) > -_MOST_SHORTFALL)

@@ -49,7 +49,11 @@ def _is_spurious(arrays: Mixture, x: Floats) -> bool:
     for family, of_family, _ in arrays.families():
         for host, places in plain_parts(family):
             theta = x[of_family][places]
-            variance = outcome_variances(host, theta)
+            try:
+                variance = outcome_variances(host, theta)
+            except np.linalg.LinAlgError:
+                # With next to no prior, an empty class's variance can overflow.
+                return True
             if variance is not None:
                 with_variances.append((host, theta, variance))
     if not with_variances:

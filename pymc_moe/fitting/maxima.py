@@ -40,7 +40,9 @@ _FINALISTS = 3
 _GLANCE = 12
 # The starts that put the least needed class on a few unusual individuals.
 _N_SMALL_CLASSES = 6
+# So many modes are kept. One this far below the best is no solution, or a climb that ran astray.
 _MOST_MODES = 24
+_FAR_BELOW = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,8 @@ def _climb_from_neighbours(
 
 def _concluded(whole: Mixture, searched: Mixture, peaks: _Peaks) -> Maxima:
     """Take the best peaks of the ``searched`` model to the top of the ``whole`` one."""
-    modes = [mode for mode in peaks.modes if not rests_on_one_value(searched, mode.x)]
+    modes = [mode for mode in peaks.modes if mode.value > peaks.modes[0].value - _FAR_BELOW]
+    modes = [mode for mode in modes if not rests_on_one_value(searched, mode.x)]
     modes = modes[:_MOST_MODES] or peaks.modes[:1]
     maxima = peaks.maxima
     n_reached = sum(peak.value > maxima[0].value - SAME_HEIGHT for peak in maxima)

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 import pymc_moe as moe
 from pymc_moe.fitting import maxima as stage
 from pymc_moe.fitting.scores import maximum_columns
+from pymc_moe.model.climbing import Peak
 from pymc_moe.own_models.discovery import bound_model_of
 from tests.examples import ITEMS, at_maximum, build_quietly, reference, survey
 
@@ -56,6 +57,18 @@ def test_a_search_that_fails_loses_no_other_model(monkeypatch):
     maxima, errors = stage.find_maxima(models_of(survey(100), moe.Bernoulli(ITEMS), [1, 2, 3]), 0)
     assert list(maxima) == [1, 2]
     assert isinstance(errors[3], ZeroDivisionError)
+
+
+def test_a_climb_that_runs_astray_is_left_out(monkeypatch):
+    real = stage.climb_to_modes
+
+    def with_a_stray(arrays, rng):
+        return [*real(arrays, rng), Peak(-1e100, np.full(arrays.size, -800.0))]
+
+    monkeypatch.setattr(stage, "climb_to_modes", with_a_stray)
+    maxima, errors = stage.find_maxima(models_of(survey(100), moe.Gaussian(["u", "v"]), [2]), 0)
+    assert not errors
+    assert maxima[2].modes[-1].value > -1000
 
 
 def test_a_sample_of_large_data_leads_to_the_maximum_of_all(monkeypatch):
