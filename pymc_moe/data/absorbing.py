@@ -21,7 +21,10 @@ _LEAST_CHANCE = 1e-6
 
 
 def check_endings(responses: pd.DataFrame, owner: Ints, wave: Ints) -> None:
-    """Raise if no one is seen after some answer, given each row's unit and wave."""
+    """Raise if no one is seen after some answer, and chance dropping out cannot explain that.
+
+    ``owner`` and ``wave``, both (N,), number the unit and the wave of each row of ``responses``.
+    """
     has_answer = responses.notna().any(axis=1).to_numpy()
     last_seen = np.full(owner.max() + 1, -1)
     np.maximum.at(last_seen, owner[has_answer], wave[has_answer])

@@ -1,5 +1,8 @@
 """Expand a formula's operators into terms as R does, and refuse any that would lose a term.
 
+The checks run on formulaic's tree of a formula in which each factor has been replaced by a neutral
+name: t0, t1 and so on.
+
 R reads ``t + t^2`` and ``post - pre`` without a word, as ``t`` and as ``post``. Whoever writes them
 means arithmetic, so here they are errors.
 """
@@ -27,6 +30,7 @@ class LostTermError(ValueError):
 
 def _nest(nested: Iterable[Term], parents: Iterable[Term]) -> OrderedSet[Term]:
     """Return R's ``nested %in% parents``. formulaic's own adds the parents as terms."""
+    # The interaction of all the parents.
     common = functools.reduce(operator.mul, parents)
     return OrderedSet(common * term for term in nested)
 
@@ -50,19 +54,21 @@ def refuse_huge(tree: Node) -> None:
     nodes = [tree]
     for node in nodes:
         nodes += getattr(node, "args", ())
+    # By each node's id, about how many terms it expands to.
     counts: dict[int, float] = {}
     for node in reversed(nodes):
-        sizes = [counts[id(part)] for part in getattr(node, "args", ())]
-        match node.operator.symbol if sizes else "":
+        operand_counts = [counts[id(part)] for part in getattr(node, "args", ())]
+        match node.operator.symbol if operand_counts else "":
             case ":":
-                count = sizes[0] * sizes[1]
+                count = operand_counts[0] * operand_counts[1]
             case "*":
-                count = sizes[0] * sizes[1] + sum(sizes)
+                count = operand_counts[0] * operand_counts[1] + sum(operand_counts)
             case "**" | "^":
                 power = max(map(float, re.findall(r"\b\d+", str(node.args[1]))), default=1)
-                count = max(sizes[0], 2) ** min(power, 21)
+                # 2²¹ already passes the limit, and a larger power could overflow.
+                count = max(operand_counts[0], 2) ** min(power, 21)
             case _:
-                count = max(sum(sizes), 1)
+                count = max(sum(operand_counts), 1)
         if count > _MOST_PRODUCTS:
             raise SyntaxError("it expands to too many terms.")
         counts[id(node)] = count

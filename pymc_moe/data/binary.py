@@ -70,7 +70,10 @@ def _intended_pair(counts: dict[Any, int], expected: Pair | None) -> tuple[Any, 
 
 
 def _refuse_strays(column: pd.Series, levels: Levels, expected: Pair | None) -> NoReturn:
-    """Raise, naming the values outside the expected pair, or else outside the likeliest one."""
+    """Raise, naming the values of an item that are neither of its two intended answers.
+
+    ``expected`` is the commonest pair among the items, if any has two answers.
+    """
     codes = levels.codes(column)
     counts = dict(zip(levels.values, np.bincount(codes[codes >= 0]).tolist(), strict=True))
     intended = _keys(_intended_pair(counts, expected))
@@ -99,7 +102,11 @@ def _pair_of(column: pd.Series, item: Levels) -> Pair:
 
 
 def _borrowed_pair(item: Levels, common: Sequence[Pair]) -> Pair:
-    """Return the first ``common`` or usual pair that suits an item with fewer than two answers."""
+    """Return a pair of answers for an item that shows fewer than two.
+
+    It is the first pair that holds the item's answer: among the other items' pairs, which
+    ``common`` lists from the commonest down, or else among the usual pairs.
+    """
     keys = set(_keys(item.values))
     for pair in common:
         if keys <= set(_keys(pair)):
@@ -139,7 +146,8 @@ def learn_binary_codings(items: pd.DataFrame, positive: object = None) -> tuple[
             _refuse_strays(items[item.column], item, common[0] if common else None)
         if item.column in pairs:
             pair = pairs[item.column]
-            # A constant item with a "don't know" has two values too.
+            # An unusual pair that shares one answer with the commonest pair is probably a constant
+            # item with a stray value, such as "don't know".
             if not _usual_pair(pair) and len(keys & set(_keys(common[0]))) == 1:
                 _refuse_strays(items[item.column], item, common[0])
         else:

@@ -12,13 +12,20 @@ import pandas as pd
 
 from pymc_moe.kernels.arrays import Floats, Ints
 
-# A clock's changes are near their interval's usual one in more than this part of the rows.
+# A covariate is a clock if more than this fraction of its changes from one wave to the next are
+# near the median change between those waves.
 _MOSTLY = 0.6
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """How far a covariate has usually ``advanced`` by each wave, (T,), and the ``values`` seen."""
+    """A covariate that advances with the waves.
+
+    Attributes
+    ----------
+    advanced : (T,), how far it has usually moved from the first wave to each
+    values : the distinct values that it takes, sorted
+    """
 
     advanced: Floats
     values: Floats
@@ -49,7 +56,13 @@ class Clock:
 
 @dataclass(frozen=True, eq=False)
 class Clocks:
-    """A panel's clocks, ``by_name`` of their covariates, and the ``times`` of its T waves."""
+    """The covariates of a panel that advance with the waves.
+
+    Attributes
+    ----------
+    by_name : each such covariate's clock
+    times : (T,), of the waves
+    """
 
     by_name: Mapping[str, Clock]
     times: pd.Series

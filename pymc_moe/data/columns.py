@@ -74,7 +74,7 @@ def numbers(column: pd.Series) -> Floats:
 def read_counts(column: pd.Series) -> Floats:
     """Return a column of whole numbers from zero up, NaN where missing."""
     values = numbers(column)
-    # With != in the place of >, NaN would count as a fraction.
+    # This is false for NaN, as it would not be with !=.
     is_fraction = values > np.floor(values)
     bad = values[(values < 0) | is_fraction]
     if len(bad):
@@ -228,7 +228,10 @@ class Levels:
         return replace(self, values=(reference, *others))
 
     def categorical(self, column: pd.Series, whole_scale: bool) -> pd.Categorical:
-        """Return a column with these levels, or if asked with the whole ordered scale."""
+        """Return a column as a categorical with these levels.
+
+        With ``whole_scale``, an ordered one also has the levels that nobody chose.
+        """
         levels = categories(self.values)
         coded = pd.Categorical.from_codes(self.codes(column), levels, ordered=bool(self.scale))
         if whole_scale and self.scale:

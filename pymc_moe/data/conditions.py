@@ -1,7 +1,8 @@
 """Refuse the terms in which a truth value, taken as a number, would give another model than R's.
 
-R takes it for a factor. Beside the term that is left without it, the two give the same model.
-Alone, R's has an effect for true and one for false, and a number has only the first.
+Here a truth value c counts as 0 or 1, and R takes it for a factor. Both give the same model for ``x
++ x:c``. For ``x:c`` alone, R has a slope where c is true and another where it is false, while the
+number gives only the first.
 """
 
 import pandas as pd
@@ -26,7 +27,10 @@ def _has_levels(factor: Expression, frame: pd.DataFrame) -> bool:
 
 
 def refuse_lone_conditions(terms: Terms, frame: pd.DataFrame) -> None:
-    """Raise if a condition, or a column of truth values, lacks the term that is left without it."""
+    """Raise if a formula has ``x:c`` but no ``x``, or ``c`` but no intercept.
+
+    Here c is a truth value: a condition, such as ``I(age > 65)``, or a column of True and False.
+    """
     products = [set(factors_of(term)) for term in terms.products]
     main_effects = [factor for term in products if len(term) == 1 for factor in term]
     if any(_has_levels(factor, frame) for factor in main_effects):

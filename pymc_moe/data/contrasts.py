@@ -10,14 +10,14 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 
 class TermParts(NamedTuple):
-    """A formula's term.
+    """A formula's term, split into the parts that have levels and the parts that are numeric.
 
     Attributes
     ----------
     name : as in the formula
-    places : its model columns
-    factors : by name, each of its factors' level in every row, (N,)
-    amounts : by name, how many columns each of its numeric parts has
+    places : the indices of its model columns
+    factors : by the name of each part with levels, the level's number in every row, (N,)
+    amounts : by the name of each numeric part, its number of columns
     """
 
     name: str
@@ -60,15 +60,15 @@ def _whiten(x: Floats, term: TermParts, lower: list[int]) -> Floats:
     lower_columns = x[lower] * root_weight
 
     # Regress the lower-order terms out.
-    rows = np.eye(len(x))[term.places]
-    rows[:, lower] = -np.linalg.lstsq(lower_columns.T, columns.T, rcond=1e-10)[0].T
-    residuals = columns + rows[:, lower] @ lower_columns
+    mixing_rows = np.eye(len(x))[term.places]
+    mixing_rows[:, lower] = -np.linalg.lstsq(lower_columns.T, columns.T, rcond=1e-10)[0].T
+    residuals = columns + mixing_rows[:, lower] @ lower_columns
 
     # Make what is left orthonormal.
     values, vectors = np.linalg.eigh(residuals @ residuals.T)
     kept = values > 1e-10 * (columns**2).sum()
     inverse_root = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
-    return math.sqrt(variance / len(rows)) * inverse_root @ rows
+    return math.sqrt(variance / len(mixing_rows)) * inverse_root @ mixing_rows
 
 
 def mixing_matrix(x: Floats, terms: Sequence[TermParts], standardize: bool) -> Floats:

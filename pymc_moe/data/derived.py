@@ -14,16 +14,19 @@ import pandas as pd
 from pymc_moe.data.columns import Levels, numbers
 from pymc_moe.kernels.arrays import Floats, Ints
 
+# Parents are sought in a sample of so many rows, and then confirmed in all.
 _N_PROBED_ROWS = 200
 _FEWEST_ROWS = 20
 _MOST_LEVELS = 30
-# Among more candidates than this, only the one most like a column is tried as its first parent.
+# Among more candidates than this, only the one most correlated with a column is tried as its first
+# parent, and only if that correlation is above the least.
 _FEW_CANDIDATES = 25
 _LEAST_CORRELATION = 0.7
-# As parts of a column's standard deviation: what an exact product leaves, and a rounded one.
+# The largest residual standard deviation, over the column's own, of a product that was stored
+# exactly, and of one that was rounded.
 _EXACT = 1e-9
 _ROUNDED = 1e-3
-# What is left must also be below this part of what the product adds to its parents.
+# The residual must also be below this fraction of that of a fit without the product.
 _CLEAR = 0.03
 
 
@@ -43,6 +46,7 @@ class Parent(NamedTuple):
 
 
 def _basis(first: Floats, second: Floats) -> Floats:
+    """Return 1, a, b and ab, (4, N), for two parents a and b, (N,)."""
     return np.array([np.ones(len(first)), first, second, first * second])
 
 
@@ -102,9 +106,10 @@ def _without(values: Floats, direction: Floats) -> Floats:
 
 
 def _likeliest_parents(probes: Floats, target: int, allowed: Ints) -> tuple[int, int] | None:
-    """Return the two rows of ``probes``, (C, n), that best make up row ``target``, if any do.
+    """Return the two rows of ``probes`` whose product best explains row ``target``, if any do.
 
-    The rows are standardised. Only the ``allowed`` ones may be parents.
+    ``probes``, (C, n), has C candidates' standardised values in n rows of the data. Only the
+    ``allowed`` ones may be parents.
     """
     firsts = allowed
     if len(allowed) > _FEW_CANDIDATES:
@@ -113,27 +118,31 @@ def _likeliest_parents(probes: Floats, target: int, allowed: Ints) -> tuple[int,
             return None
         firsts = allowed[[correlation.argmax()]]
     best = None
-    least = 3 * _ROUNDED
+    least_residual_sd = 3 * _ROUNDED
     for first in firsts:
+        # Regress the target on a, b and ab by Gram-Schmidt, for every second parent b at once.
         products = probes[allowed] * probes[first]
         products -= products.mean(axis=1, keepdims=True)
         seconds = _without(probes[allowed], probes[first])
         products = _without(_without(products, probes[first]), seconds)
         linear_rest = _without(_without(probes[[target]], probes[first]), seconds)
-        left = _without(linear_rest, products).std(axis=1)
-        left[left >= _CLEAR * linear_rest.std(axis=1) - 1e-13] = np.inf
+        residual_sd = _without(linear_rest, products).std(axis=1)
+        residual_sd[residual_sd >= _CLEAR * linear_rest.std(axis=1) - 1e-13] = np.inf
         # Among exact fits, a square is the simplest.
-        left = np.maximum(left, _EXACT) * np.where(allowed == first, 0.5, 1.0)
-        if left.min() < least:
-            best = int(first), int(allowed[left.argmin()])
-            least = float(left.min())
+        residual_sd = np.maximum(residual_sd, _EXACT) * np.where(allowed == first, 0.5, 1.0)
+        if residual_sd.min() < least_residual_sd:
+            best = int(first), int(allowed[residual_sd.argmin()])
+            least_residual_sd = float(residual_sd.min())
     return best
 
 
 def _fitted(
     frame: pd.DataFrame, name: str, first: Parent, second: Parent
 ) -> tuple[Derived, float] | None:
-    """Return a column as derived from these parents, and what that leaves, if it clearly is."""
+    """Fit a column as c₀ + c₁a + c₂b + c₃ab of two parents. Return None unless it clearly is that.
+
+    Otherwise return the fit, and its residual standard deviation over the column's own.
+    """
     column = numbers(frame[name])
     parents = np.array([first.of(frame), second.of(frame)])
     centres = parents.mean(axis=1)
@@ -141,12 +150,12 @@ def _fitted(
     basis = _basis(*(parents - centres[:, None]) / spreads[:, None]).T
     centred = column - column.mean()
     coefficients = np.linalg.lstsq(basis, centred, rcond=1e-12)[0]
-    left = (centred - basis @ coefficients).std()
+    residual_sd = (centred - basis @ coefficients).std()
     linear = basis[:, :3] @ np.linalg.lstsq(basis[:, :3], centred, rcond=1e-12)[0]
-    if left > _ROUNDED * column.std() or left >= _CLEAR * (centred - linear).std():
+    if residual_sd > _ROUNDED * column.std() or residual_sd >= _CLEAR * (centred - linear).std():
         return None
     coefficients[0] += column.mean()
-    return Derived(name, first, second, centres, spreads, coefficients), left / column.std()
+    return Derived(name, first, second, centres, spreads, coefficients), residual_sd / column.std()
 
 
 def find_derived(
@@ -154,7 +163,8 @@ def find_derived(
 ) -> tuple[Derived, ...]:
     """Return those of the ``numeric`` columns that are derived from others, or from factors.
 
-    A column with two values is none: it has no origin to depend on, and dummies are often nested.
+    A column with two values never counts as derived: it has no origin to depend on, and dummies
+    are often nested.
     """
     candidates = [Parent(name) for name in numeric]
     for name, factor in levels.items():
@@ -182,10 +192,15 @@ def find_derived(
             for barred in (name, *descendants(derived, name)):
                 is_allowed &= names != barred
             pair = _likeliest_parents(probes, target, np.flatnonzero(is_allowed))
-            fit = pair and _fitted(frame, name, candidates[pair[0]], candidates[pair[1]])
-            if fit and fit[1] <= tolerance:
-                derived.append(fit[0])
-            elif fit:
+            if pair is None:
+                continue
+            fit = _fitted(frame, name, candidates[pair[0]], candidates[pair[1]])
+            if fit is None:
+                continue
+            column, relative_residual = fit
+            if relative_residual <= tolerance:
+                derived.append(column)
+            else:
                 rounded.append(target)
         waiting = rounded
     return tuple(derived)

@@ -1,4 +1,7 @@
-"""One factor of a formula, such as ``age`` or ``bs(np.log(`net pay`), df=4)``."""
+"""One factor of a formula, such as ``age`` or ``bs(np.log(`net pay`), df=4)``.
+
+As in formulaic, a factor is whatever a term multiplies, whether it is numeric or has levels.
+"""
 
 import ast
 import copy
@@ -30,6 +33,7 @@ _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp
 
 def as_table(values: Any) -> np.ndarray:
     """Return a term's values with the rows along the first axis."""
+    # formulaic wraps a transform's values, and gives a basis as a dict of columns.
     values = getattr(values, "__wrapped__", values)
     if isinstance(values, dict):
         return np.column_stack([as_table(part) for part in values.values()])
@@ -37,7 +41,7 @@ def as_table(values: Any) -> np.ndarray:
 
 
 def _agree(alone: np.ndarray, whole: np.ndarray, rows: Ints) -> bool:
-    """Return whether some ``rows``, computed ``alone``, have the values that they have in all."""
+    """Return whether the values of some ``rows``, computed ``alone``, equal ``whole[rows]``."""
     if alone.shape != whole[rows].shape:
         return False
     if whole.dtype.kind == alone.dtype.kind == "f":
@@ -47,7 +51,7 @@ def _agree(alone: np.ndarray, whole: np.ndarray, rows: Ints) -> bool:
 
 
 def _trial_rows(columns: Columns, n_rows: int) -> Iterator[Ints]:
-    """Yield a shuffled half of the rows, then single rows at the ends of each column."""
+    """Yield a shuffled half of the rows; then, singly, the last and each column's extreme rows."""
     yield np.random.default_rng(0).permutation(n_rows)[: n_rows // 2 + 1]
     ends = {n_rows - 1}
     for column in columns.values():
@@ -138,7 +142,8 @@ class Expression:
     columns : the column that each identifier stands for
     is_python : whether it needs Python's ``eval``, which only text that the user typed may reach
     version : of the rules by which it is read
-    tied_to : if a row's value depends on the other rows, the digest of the training rows
+    tied_to : if a row's value depends on the other rows, a hash of the training rows, which are
+        then the only ones that it can be computed for
     """
 
     text: str
@@ -195,7 +200,7 @@ class Expression:
 
     @property
     def measured(self) -> list[str]:
-        """The columns whose values' size or order matters, and not only which they are."""
+        """The columns that it uses by size or order, and not only to test equality or truth."""
         if self.is_python:
             return []
         nodes = list(ast.walk(self.tree))
@@ -213,7 +218,7 @@ class Expression:
         return learnt, values
 
     def evaluate(self, columns: Columns) -> Any:
-        """Return the values in rows that are the only ones it will see, so nothing is learnt."""
+        """Return the values in some rows, for a single use: nothing learnt from them is kept."""
         return self._evaluate(copy.deepcopy(self.tree), columns)
 
     def values(self, columns: Columns) -> Any:
@@ -254,7 +259,10 @@ class Expression:
         return eval(compile(body, "<formula>", "eval"), TRANSFORMS | rewriter.names | named)
 
     def _freeze(self, node: ast.expr, columns: Columns) -> ast.expr:
-        """Replace each part that sums the rows up in one number, as ``x.mean()`` does, with it."""
+        """Return the tree with a constant for each summary of the rows, such as ``x.mean()``.
+
+        New rows then get the training rows' summary, and not their own.
+        """
         outer = self
 
         class Freeze(ast.NodeTransformer):
@@ -266,12 +274,12 @@ class Expression:
                             return ast.Constant(np.asarray(value).item())
                 return node if isinstance(node, _SCOPES) else self.generic_visit(node)
 
-        sums_up = (
+        may_have_summary = (
             self.is_python
             or any(name in SUMMARIES for name in self.calls)
             or any(isinstance(part, ast.MatMult) for part in ast.walk(node))
         )
-        return Freeze().visit(node) if sums_up else node
+        return Freeze().visit(node) if may_have_summary else node
 
     def _reads_other_rows(self, columns: Columns, values: Any) -> bool:
         """Return whether a few rows, computed alone, get other ``values`` than among all."""

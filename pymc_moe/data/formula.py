@@ -101,7 +101,14 @@ def factors_of(term: Iterable[Expression | str]) -> list[Expression]:
 
 
 class Grouping(NamedTuple):
-    """A term such as ``(1 + t | id)``: its ``text``, the ``terms`` that vary, and by what."""
+    """A term of random effects, such as ``(1 + t | id)``.
+
+    Attributes
+    ----------
+    text : the whole term
+    terms : those before the bar, whose coefficients vary
+    column : the one after the bar, which names the groups
+    """
 
     text: str
     terms: "Terms"
@@ -114,9 +121,10 @@ class Terms:
 
     Attributes
     ----------
-    products : each term's factors, in the order of the model columns; a string is a number
+    products : each term's factors, in the order of the model columns; a factor that is a string
+        is a literal number, such as the intercept's "1"
     version : of the rules by which the formula is read
-    grouping : its random effects, which are no part of the rest
+    grouping : its random effects, which are not among the ``products``
     """
 
     products: tuple[tuple[Expression | str, ...], ...]
@@ -178,7 +186,8 @@ def _meaning_of(factor: Expression) -> str:
 
 def _tokens(text: str) -> Iterator[tuple[str, str]]:
     """Yield each of a formula's words, and its kind."""
-    # formulaic would count the brackets within a level's name, such as '[0, 5)'.
+    # formulaic would count the brackets within a level's name, such as '[0, 5)'. So each quoted
+    # text is swapped for a numbered placeholder, and put back in the tokens.
     literals: list[str] = []
 
     def hidden(match: re.Match[str]) -> str:
@@ -196,13 +205,13 @@ def _neutral(text: str, version: int) -> tuple[str, dict[str, Expression]]:
     """Return a formula with a neutral name for each factor, and the factor behind each name."""
     words = []
     # Factors that mean the same get one name.
-    names: dict[str, str] = {}
+    name_of_meaning: dict[str, str] = {}
     factors: dict[str, Expression] = {}
     for word, kind in _tokens(text):
         if kind in ("name", "python") and word != ".":
             factor = Expression.of_column(word) if kind == "name" else _factor_of(word, version)
             key = _meaning_of(factor) if version >= 3 else factor.text
-            word = names.setdefault(key, f"t{len(names)}")
+            word = name_of_meaning.setdefault(key, f"t{len(name_of_meaning)}")
             factors.setdefault(word, factor)
         elif "|" in word and kind == "operator":
             raise _StrayBarError
@@ -232,7 +241,7 @@ def _check_functions(factor: Expression, text: str, argument: str) -> None:
             raise ValueError(f"{argument}={text!r} has {factor.text}. {_INSTEAD[name]}")
     for node in ast.walk(factor.tree):
         match node:
-            # R, SPSS and Python each make something else of it.
+            # R, SPSS and Python each give sum(a, b) another meaning.
             case ast.Call(func=ast.Name(id="sum"), args=[_, _, *_]):
                 raise ValueError(f"{argument}={text!r} has {factor.text}. Add columns as I(a + b).")
     if factor.is_python and isinstance(text, StoredFormula):
@@ -268,7 +277,7 @@ def _grouping(text: str, argument: str, bars: list[tuple[str, str]]) -> Grouping
 
 @lru_cache(maxsize=64, typed=True)
 def _parse(text: str, argument: str) -> tuple[Terms | None, Terms]:
-    """Return the left side, if there is one, and the right."""
+    """Return a formula's left side, if any, and its right. Errors call it by ``argument``."""
     rest, bars = split_bars(text)
     try:
         parsed, factors = _expand(rest, version_of(text))

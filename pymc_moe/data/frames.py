@@ -88,7 +88,8 @@ def missing_codes(missing: Any, responses: Sequence[str]) -> dict[str, list[Any]
     if isinstance(missing, Mapping):
         return {str(name): as_list(codes) for name, codes in missing.items()}
     codes = as_list(missing)
-    # Only by naming a column does an empty list keep what looks like no answer.
+    # An empty list for a column declares all of its values real. That must be asked for by name, so
+    # a plain empty list declares nothing.
     return dict.fromkeys(responses, codes) if codes else {}
 
 
@@ -109,13 +110,13 @@ def without(frame: pd.DataFrame, name: str, codes: Sequence[Any]) -> pd.Series:
     """Return a column with blank text and the declared ``codes``, or their labels, made missing."""
     column = frame[name]
     labels = value_labels(frame, name)
-    named = [label for code in codes for label in matching(labels, code, by_code=True)]
+    declared_labels = [label for code in codes for label in matching(labels, code, by_code=True)]
     if labels_of(column):
-        kept = [label for label in labels if label not in named]
+        kept = [label for label in labels if label not in declared_labels]
         return column.cat.set_categories(categories(kept))
-    keys = {"", *map(loose_key, codes), *(label.code for label in named)}
+    missing_keys = {"", *map(loose_key, codes), *(label.code for label in declared_labels)}
     try:
-        gaps = [value for value in column.dropna().unique() if loose_key(value) in keys]
+        gaps = [value for value in column.dropna().unique() if loose_key(value) in missing_keys]
     except TypeError:
         raise ValueError(f"Column {name!r} must hold single numbers or words.") from None
     if gaps:
@@ -124,7 +125,7 @@ def without(frame: pd.DataFrame, name: str, codes: Sequence[Any]) -> pd.Series:
         column = exact.mask(column.isin(gaps)).infer_objects()
     if column.dtype == "category" and column.cat.ordered:
         # A code for no answer is no point of the scale.
-        coded = [value for value in column.cat.categories if loose_key(value) in keys]
+        coded = [value for value in column.cat.categories if loose_key(value) in missing_keys]
         column = column.cat.remove_categories(coded)
     return column
 

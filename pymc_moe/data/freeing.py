@@ -22,7 +22,8 @@ from pymc_moe.kernels.arrays import Floats
 
 # What is left of a column counts as rounding if it is below this part of the column's size.
 _ROUNDING = 100 * np.finfo(float).eps
-# A term is at risk of that if its parts' ranges, over their sizes, multiply to less than this.
+# A base's span is its range over its largest absolute value. Rounding may have swallowed a term if
+# its bases' spans, raised to their powers, multiply to less than this.
 _LEAST_SPAN = 1e-10
 
 
@@ -33,10 +34,12 @@ class Monomial(NamedTuple):
     ----------
     name : as in the formula
     places : its model columns
-    powers : the power of each of its bases
-    summed : if it has a column for every level of its factors, the powers of their sum
-    step : if all of its parts are factors or have two values, the product of the numbers' gaps
-    is_graded : whether each of its columns is of a higher order than those before
+    powers : the power of each base, such as {t: 2, arm: 1} for ``I(t**2):arm``
+    summed : if it has a column for every level of its factors, the powers of those columns' sum:
+        the columns of ``t:arm`` then add up to t. Otherwise None
+    step : if each of its numeric parts has two values, the product of the distances between them.
+        Otherwise None
+    is_graded : whether each of its columns is of a higher order than those before, as in poly()
     is_common : whether the classes share its coefficients
     """
 
@@ -65,7 +68,13 @@ class Freed(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """Some ``values``, (N,), and the ``weights`` of the scaled columns that add up to them."""
+    """A linear combination of the scaled model columns.
+
+    Attributes
+    ----------
+    values : (N,)
+    weights : by the index of a scaled column, its weight in the combination
+    """
 
     values: Floats
     weights: dict[int, float]
@@ -139,7 +148,8 @@ def _lower_terms(terms: Sequence[Monomial]) -> list[list[Monomial]]:
     for term in terms:
         candidates = [other for base in (None, *sorted(term.powers)) for other in by_base[base]]
         lower = [other for other in candidates if _is_lower(other, term)]
-        # A class's own coefficient may not pass into one that the classes share.
+        # Freeing moves part of a term's coefficient into those of its lower-order terms. A class's
+        # own coefficient may not pass into one that the classes share.
         lower_by_term.append([other for other in lower if term.is_common or not other.is_common])
     return lower_by_term
 
@@ -164,7 +174,10 @@ def _total(x: Floats, scaling: Scaling, places: list[int]) -> _Column:
 
 
 def _rescaled(residual: _Column, term: Monomial, factor: float) -> _Column:
-    """Standardise a freed column as any other: by its standard deviation, or a dummy's step."""
+    """Standardise a freed column as any other: by its standard deviation, or a dummy's step.
+
+    ``factor`` is what the column was scaled by before it was freed.
+    """
     if term.step is not None:
         unit = term.step * factor
     else:

@@ -52,7 +52,7 @@ _SAME_IN_R = (
 
 
 def _numbers(values: Any) -> Any:
-    """Return values as floats. R would give a factor's places, which few intend."""
+    """Return values as floats. Refuse a factor, for which R would give its levels' positions."""
     numbers = number_of(values)
     if np.asarray(numbers).dtype.kind not in "biuf":
         raise ValueError(f"{getattr(values, 'name', values)!r} does not hold numbers")
@@ -105,6 +105,7 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
 
 
 def _missing(*columns: Any) -> Any:
+    """Return Stata's ``missing``: whether any of the columns has a gap in each row."""
     return operate(ast.Or(), *map(pd.isna, columns))
 
 
@@ -124,6 +125,7 @@ def _poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any
 
 
 def _power_or_xor(base: Any, condition: Any) -> None:
+    """Raise. The parser puts this call in place of a ``^`` whose meaning is ambiguous."""
     raise ValueError(
         "'^' before a condition is a power in R, and 'one or the other' in Python. Write ** or "
         "xor(a, b)"
@@ -178,6 +180,8 @@ def _bs(
     """Return formulaic's B-splines, but take one knot as R does, and name the values outside."""
     if knots is not None and np.ndim(knots) == 0:
         knots = [knots]
+    # The state has knots only once it has learnt. Among the ``others``, a fifth would be the
+    # extrapolation.
     if "knots" in _state and len(others) < 5 and options.get("extrapolation", "raise") == "raise":
         values = np.asarray(x, float)
         low = _state["lower_bound"]

@@ -43,6 +43,7 @@ class Groups:
                 f"In {grouping.text}, every {name!r} has one individual, so nothing tells its "
                 "intercept from chance. Name a column that several individuals share."
             )
+        # Shorter names come first, so that "9" precedes "10".
         names = sorted(sizes.index, key=lambda text: (len(text), text))
         is_first = ~texts.duplicated().to_numpy()
         values = dict(zip(texts[is_first], people[name][is_first], strict=True))

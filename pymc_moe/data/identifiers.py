@@ -20,14 +20,17 @@ STORED_AS_FLOATS = "stored_as_floats"
 
 
 def is_long(column: pd.Series) -> bool:
-    """Return whether a column of numbers passes the last whole number that its floats can hold."""
+    """Return whether a column has numbers so large that its floats skip some whole numbers."""
     size = np.abs(column.to_numpy(float, na_value=0.0)).max(initial=0.0)
     exact_bits = 24 if str(column.dtype).lower() == "float32" else 53
     return bool(size >= 2**exact_bits)
 
 
 def keeping_digits(column: pd.Series) -> pd.Series:
-    """Return whole numbers with gaps as floats, as pandas has them, unless that loses digits."""
+    """Return nullable whole numbers as int64, or as floats if they have gaps.
+
+    A column that floats could not hold exactly is left as it is.
+    """
     if is_long(column):
         return column
     return column.astype(float if column.isna().any() else np.int64)
@@ -51,7 +54,8 @@ def _rounding(column: pd.Series) -> str:
         return ""
     if is_long(column):
         return "numbers too long for floating point, so their last digits may be lost"
-    # Members who are numbered within households merge only once there is a tenth.
+    # Identifiers such as household.member collide only once there is a tenth member: 1.10 is read
+    # as 1.1. A ninth member, or two decimals, show that there may be one.
     fractions = column.dropna().unique()
     fractions = fractions[fractions % 1 != 0]
     if any(re.search(r"\.(9|\d\d)", str(value)) for value in fractions):
@@ -123,7 +127,7 @@ def refuse_rounded(column: pd.Series, fitted: Sequence[Any]) -> None:
 
 
 def settled(column: pd.Series) -> pd.Series:
-    """Return identifiers that are equal if they read alike. Letter case still tells them apart."""
+    """Return a column in which identifiers that read alike are equal. Letter case still counts."""
     if column.dtype.kind != "O" or labels_of(column):
         return column
     codes, values = pd.factorize(column)

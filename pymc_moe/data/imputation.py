@@ -1,5 +1,8 @@
 """Complete the gaps in covariates, each in a few weighted ways.
 
+Here a row is one of the user's table, and a completion is a copy of it with its gaps filled. The
+model sees the covariates as F features: a factor's dummies, or a number's normal score.
+
 A model of the covariates gives the completions' chances. The gate's likelihood then sums over them,
 which is where the responses decide among them.
 """
@@ -33,12 +36,12 @@ _CALIBRATION_ROWS = 3000
 
 
 def _gets_all_combinations(sizes: Sequence[int]) -> bool:
-    """Return whether a row whose gaps have so many completions each gets every combination."""
+    """Return whether a row is completed in every way, given each gap's number of fillings."""
     return len(sizes) == 1 or math.prod(sizes) <= _MOST_COMPLETIONS
 
 
 def _n_completions(sizes: Sequence[int]) -> int:
-    """Return how many completions a row gets, given how many each of its gaps has."""
+    """Return how many completions a row gets, given each gap's number of fillings."""
     return math.prod(sizes) if _gets_all_combinations(sizes) else _MOST_COMPLETIONS
 
 
@@ -70,7 +73,14 @@ def _features_with_gaps(
 
 
 class Completed(NamedTuple):
-    """A ``frame`` of completions, each with its ``row``, in order, and its ``chance``."""
+    """The M completions of some rows.
+
+    Attributes
+    ----------
+    frame : M rows of covariates, with no gaps
+    row : (M,), the row that each completes, in increasing order
+    chance : (M,), which add up to 1 over a row's completions
+    """
 
     frame: pd.DataFrame
     row: Ints
@@ -78,9 +88,13 @@ class Completed(NamedTuple):
 
 
 class _Choices(NamedTuple):
-    """M completions: each one's ``row`` and ``chance``, (M,), and what it puts in the gaps.
+    """What M completions put in the gaps.
 
-    ``places``, (M, columns), are among each covariate's ``values``; −1 where it has no gap.
+    Attributes
+    ----------
+    row : (M,), the row that each completes
+    chance : (M,), which add up to 1 over a row's completions
+    places : (M, covariates), each an index into that covariate's ``values``; −1 where it has no gap
     """
 
     row: Ints
@@ -112,7 +126,8 @@ class Imputer:
     covariates : how each column becomes features
     owner : (F,), each feature's covariate
     mean, cov : (F,) and (F, F), of the features
-    sample, weight : some training rows' features, with the gaps at their expectations
+    sample : (n, F), some training rows' features, with the gaps at their expectations
+    weight : (n,), of those rows
     """
 
     covariates: tuple[ImputedColumn, ...]
@@ -127,7 +142,7 @@ class Imputer:
     def learn(
         cls, frame: pd.DataFrame, levels: Mapping[str, Levels], responses: Floats, weight: Floats
     ) -> "Imputer":
-        """Learn from all rows of the covariates, with numbers that stand for their responses.
+        """Learn from all rows of the covariates, and from their ``responses`` coded as numbers.
 
         Whether a covariate is missing may depend on the responses. So they join the estimation,
         which keeps it unbiased, and are then left out of the distribution.
@@ -140,9 +155,11 @@ class Imputer:
         mean, cov, _ = covariate_model.with_gaps(np.hstack([features, auxiliary]), weight)
         for place, covariate in enumerate(covariates):
             if not covariate.is_discrete:
-                f = np.searchsorted(owner, place)
+                feature = np.searchsorted(owner, place)
                 column = frame[covariate.name]
-                covariates[place] = covariate.rescored(column, weight, mean[f], cov[f, f])
+                covariates[place] = covariate.rescored(
+                    column, weight, mean[feature], cov[feature, feature]
+                )
 
         features, owner = _features_with_gaps(covariates, frame)
         mean, cov, filled = covariate_model.with_gaps(np.hstack([features, auxiliary]), weight)
@@ -169,6 +186,10 @@ class Imputer:
         return self._conditionals[key]
 
     def _regress(self, target: int, unknown: Flags) -> _Conditional:
+        """Work out the ``target`` covariate's regression from the features' mean and covariance.
+
+        ``unknown``, (covariates,), flags those that are no predictors, the target among them.
+        """
         is_target = self.owner == target
         is_known = ~unknown[self.owner]
         slopes = np.zeros((len(self.owner), is_target.sum()))
@@ -279,9 +300,9 @@ class Imputer:
         )
 
     def complete(self, frame: pd.DataFrame, n_columns: int = 0) -> Completed:
-        """Return every row's completions, if they fit in memory as so many model columns.
+        """Return every row's completions. A row with no gap has one, itself.
 
-        A row with no gap has one completion, itself.
+        Raise if their model matrix, with ``n_columns`` columns, would not fit in memory.
         """
         frame = frame.reindex(columns=self._names)
         choices = self._choose(frame, n_columns)
@@ -299,9 +320,10 @@ class Imputer:
     def code(
         self, matrix: ModelMatrix, frame: pd.DataFrame, direct: Callable[[pd.DataFrame], Floats]
     ) -> Covariates:
-        """Return the model matrix of rows that may have gaps. The formula sees completed columns.
+        """Return the model matrix of rows that may have gaps, with those rows' completions.
 
-        So does ``direct``, which gives the model columns that act on the responses, (N, Q).
+        A row with a gap gets its completions' average. ``direct`` takes M completed rows, and gives
+        the Q model columns that act directly on the responses, (M, Q).
         """
         frame = frame.reindex(columns=self._names)
         has_gap = frame.isna().any(axis=1).to_numpy()
@@ -345,7 +367,10 @@ def stand_ins(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _levels_without(column: pd.Series, is_seen: Flags) -> list[object]:
-    """Return the levels with no row that ``is_seen``, in too many rows for chance."""
+    """Return a column's levels in which no row ``is_seen``, though they have too many for chance.
+
+    ``is_seen``, (N,), flags the rows in which another covariate has a value.
+    """
     codes, values = pd.factorize(column)
     # A gap has the code −1, whose count is left out.
     n_rows = np.bincount(codes + 1)[1:]

@@ -61,6 +61,7 @@ class ImputedColumn:
         gap_share = share[~is_seen].sum()
         gap_mean = (mean - value_share @ self.scores) / gap_share
         gap_mean_square = (variance + mean**2 - value_share @ self.scores**2) / gap_share
+        # The floor keeps the gaps' spread positive where the moments leave little or none.
         gap_sd = max(gap_mean_square - gap_mean**2, 0.25) ** 0.5
 
         seen_below = value_share.cumsum() - value_share / 2

@@ -54,7 +54,7 @@ def is_understood(node: ast.AST) -> bool:
 
 
 def _refuse_lists(*values: Any) -> None:
-    """Lists could be repeated or broadcast to any size."""
+    """Raise if any value is a list, which arithmetic could repeat or broadcast to any size."""
     if any(isinstance(value, list | tuple) for value in values):
         raise ValueError("a list cannot be used as a number. To match one, write x %in% c(1, 2)")
 

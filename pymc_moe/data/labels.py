@@ -28,7 +28,7 @@ class Label(str):
 
     @classmethod
     def of(cls, shown: str, code: Any, book: Mapping[Any, str]) -> "Label":
-        """Return the category that is ``shown`` so."""
+        """Return the category with the text ``shown``, its ``code`` and the file's ``book``."""
         label = cls(shown)
         label.code = code
         label.book = book

@@ -1,4 +1,8 @@
-"""Turn covariates into a model matrix, with codings that new data reuses."""
+"""Turn covariates into a model matrix, with codings that new data reuses.
+
+A model matrix is stored transposed, (P, N): P model columns by N rows of the data. A factor is any
+part of a term, as in formulaic, and a term's "places" are the indices of its model columns.
+"""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -333,14 +337,14 @@ class ModelMatrix:
         return [name for name in self.terms.columns if name not in derived]
 
     def higher_than(self, places: Sequence[int]) -> list[int]:
-        """Return the other model columns that are freed of any of these."""
+        """Return the other model columns from which those at ``places`` were regressed out."""
         if self.scaling.mixing is None or not self.lower.intersection(places):
             return []
         is_freed = self.scaling.mixing[:, places].any(axis=1)
         return [p for p in np.flatnonzero(is_freed).tolist() if p not in places]
 
     def lower_terms(self, name: str) -> list[str]:
-        """Return the terms that the named one is freed of, apart from the intercept."""
+        """Return the terms that were regressed out of the named one, apart from the intercept."""
         by_term = self.slopes_by_term
         places = set(by_term.get(name, ()))
         return [other for other in by_term if places.intersection(self.higher_than(by_term[other]))]

@@ -33,7 +33,7 @@ def _every_label(fitted: pd.DataFrame, name: str) -> list[Label]:
 
 def _as_codes(column: pd.Series, labels: Sequence[Label]) -> pd.Series:
     """Return the code of each cell that is one of the labels, and the other cells as they are."""
-    rows, cells = pd.factorize(column)
+    cell_of_row, cells = pd.factorize(column)
     values: list[Any] = []
     for cell, place in zip(cells, find(pd.Series(cells, name=column.name), labels), strict=True):
         if place >= 0:
@@ -41,7 +41,7 @@ def _as_codes(column: pd.Series, labels: Sequence[Label]) -> pd.Series:
         else:
             # Another file's label must not be taken for its code.
             values.append(str(cell) if isinstance(cell, Label) else cell)
-    coded = np.array([*values, np.nan], dtype=object)[rows]
+    coded = np.array([*values, np.nan], dtype=object)[cell_of_row]
     return pd.Series(coded, column.index, object, column.name).infer_objects()
 
 
@@ -71,25 +71,26 @@ def _in_the_fitted_words(column: pd.Series, fitted: pd.Series) -> pd.Series:
     """
     if column.dtype.kind not in "bO" or fitted.dtype.kind not in "bO":
         return column
-    rows, cells = pd.factorize(column)
+    cell_of_row, cells = pd.factorize(column)
     words = [_truth_word(cell) for cell in cells]
     if not any(words):
         return column
-    known = {_truth_word(value): value for value in fitted.dropna().unique()}
-    by_truth = {_TRUTH[word]: value for word, value in known.items() if word}
-    if len(by_truth) < 2 or all(word in known for word in filter(None, words)):
+    fitted_by_word = {_truth_word(value): value for value in fitted.dropna().unique()}
+    by_truth = {_TRUTH[word]: value for word, value in fitted_by_word.items() if word}
+    if len(by_truth) < 2 or all(word in fitted_by_word for word in filter(None, words)):
         return column
     values = [
         by_truth[_TRUTH[word]] if word else cell for word, cell in zip(words, cells, strict=True)
     ]
-    reworded = np.array([*values, np.nan], dtype=object)[rows]
+    reworded = np.array([*values, np.nan], dtype=object)[cell_of_row]
     return pd.Series(reworded, column.index, object, column.name)
 
 
 def _in_the_fitted_precision(column: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Return the fitted fraction for each that is the same, but in single or double precision.
+    """Replace each new fraction with the fitted one that differs from it only in precision.
 
-    Otherwise a fitted row could fall outside a spline's range, or across a threshold.
+    Single precision holds 0.1 as 0.10000000149. Left so, a row that was fitted could fall outside a
+    spline's range, or across a threshold.
     """
     if column.dtype.kind != "f" or fitted.dtype.kind != "f":
         return column
@@ -140,7 +141,7 @@ def select_as_fitted(
 
 
 def as_fitted_values(column: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Return a column with the ``fitted`` one's type and order, if it has no other values."""
+    """Return a column in the ``fitted`` one's type, if all of its values occur there."""
     known = fitted.dropna().drop_duplicates()
     places = find(column, known)
     if not np.array_equal(places >= 0, column.notna()):

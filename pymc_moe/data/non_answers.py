@@ -11,6 +11,7 @@ from pymc_moe.data.labels import value_labels
 from pymc_moe.data.wording import listed, rows_text
 from pymc_moe.validation import doubt
 
+# These mean no answer wherever they stand on a scale.
 _SURELY = re.compile(
     r"(i )?(do ?nt|do not|does ?nt|does not|did not) (know|remember|recall|understand|apply)"
     r"( .*)?|dk|ref|refusal|refused?( to \w+| answer)?|declined( to \w+)?"
@@ -23,12 +24,13 @@ _SURELY = re.compile(
     r"|sans reponse|weiss nicht|keine angabe|verweigert|trifft nicht zu|non (so|sa|risponde)"
     r"|weet niet|geen antwoord"
 )
-# Inside a scale these are its middle.
+# These mean no answer only at an end of a scale. Inside it they are its middle.
 _AT_AN_END = re.compile(r"no opinion|not sure|unsure|undecided|unknown|na|hard to say")
 # These say that a question was not put, which may follow from a true answer to another.
 _NOT_PUT = re.compile(r".*(appl[yi]|skip|universe|not asked|trifft nicht).*|iap|inap|niu|na")
 
-# These stand where a known class would. Others, such as "NC" or "declined", can well name a class.
+# In a column of known classes, these mean that the class is not known. Other non-answers, such as
+# "NC" or "declined", can well name a class.
 _UNLABELLED = re.compile(
     r"(un|not )(known|labell?ed|classified|assigned|recorded|asked|answered|stated|applicable)"
     r"|(do ?nt|do not) know|no (answer|label|data)|(system )?missing( data| values?)?|na|nan|null"

@@ -67,19 +67,22 @@ def truth_of(values: Any) -> Floats:
     ):
         values = decoded(values)
     table = np.asarray(values)
-    places, kinds = pd.factorize(table.ravel())
-    odd = [kind for kind in kinds if answer_key(kind) not in _TRUTH]
+    places, distinct = pd.factorize(table.ravel())
+    odd = [value for value in distinct if answer_key(value) not in _TRUTH]
     if odd:
         raise ValueError(
             f"a condition must be True/False, 1/0 or yes/no, but has {listed(odd)}. Write a "
             "comparison, such as 'group == 2'"
         )
-    truths = np.array([*(_TRUTH[answer_key(kind)] for kind in kinds), UNKNOWN])
+    truths = np.array([*(_TRUTH[answer_key(value)] for value in distinct), UNKNOWN])
     return truths[places].reshape(table.shape)
 
 
 def condition_of(truth: Any, operands: Sequence[Any]) -> Any:
-    """Return what :func:`truth_of` would turn into ``truth``, in the shape of the operands."""
+    """Turn 1, 0 and ``UNKNOWN`` into a condition: booleans, or 1.0, 0.0 and NaN if any is unknown.
+
+    It is a column if one of the ``operands`` is.
+    """
     is_unknown = np.asarray(truth) == UNKNOWN
     if is_unknown.any():
         return shaped_like(np.where(is_unknown, np.nan, truth), operands)
@@ -149,7 +152,7 @@ def _numbers_among(column: pd.Series, constants: Sequence[Any]) -> Flags:
 
 
 def _among(values: Any, constants: Sequence[Any]) -> Any:
-    """Return whether each value is one of some constants, each of which must be a possible one."""
+    """Return whether each value is one of some constants. Raise for one that names no level."""
     if np.ndim(values) != 1:
         return np.isin(values, constants)
     column = pd.Series(values)
@@ -236,6 +239,7 @@ def _logic(op: ast.AST, operands: Sequence[Any]) -> Any:
         case ast.Or() | ast.BitOr():
             truth = reduce(np.maximum, truths)
         case ast.BitXor():
+            # This is ½, which is ``UNKNOWN``, whenever either side is.
             truth = truths[0] + truths[1] - 2 * truths[0] * truths[1]
         case _:
             truth = 1 - truths[0]

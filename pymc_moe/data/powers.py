@@ -46,9 +46,11 @@ def powers_of(factor: Expression, products: Products) -> Powers:
         return {factor.columns[name] for name in names if name in factor.columns}
 
     def as_a_base(node: ast.expr) -> Powers:
+        """Return a part that is no product of powers as one base, named by its text."""
         if not columns_in(node):
             return Counter()
         text = ast.unparse(node)
+        # The longest identifiers go first, as a shorter one may be part of them.
         for name in sorted(factor.columns, key=len, reverse=True):
             text = text.replace(name, factor.columns[name])
         return Counter([text])
@@ -75,6 +77,8 @@ def powers_of(factor: Expression, products: Products) -> Powers:
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 left = highest(node.left)
                 right = highest(node.right)
+                # t + t² is of the order t². Where neither side contains the other, as in a + b, the
+                # sum is a base of its own.
                 if left <= right or right <= left:
                     return left | right
             case ast.BinOp(op=ast.Pow()):

@@ -1,4 +1,9 @@
-"""Tell a unit's rows that a merge has copied from measurements that happen to agree."""
+"""Tell a unit's rows that a merge has copied from measurements that happen to agree.
+
+Four arrays, all (N,), number the rows' groups. ``owner`` is the unit. A unit's rows have the same
+``occasion`` if their predictors agree, the same ``answers`` if their responses agree, and the same
+``copy`` if both do.
+"""
 
 from collections.abc import Sequence
 
@@ -11,8 +16,9 @@ from pymc_moe.kernels.arrays import Flags, Ints
 
 # So many units must have copies for a pattern among them to be no accident.
 _MANY_UNITS = 20
+# Agreement that is less likely than this is no accident either.
 _LEAST_CHANCE = 1e-9
-# The part of all rows whose exact fractions must recur.
+# Nor is it if more than this part of all rows repeat a fraction that only their unit has.
 _MANY_FRACTIONS = 0.1
 
 
@@ -50,6 +56,7 @@ def _agree_only_on_one_occasion(owner: Ints, occasion: Ints, answers: Ints, copy
     n_other_pairs = _n_pairs(owner) - _n_pairs(occasion)
     if n_other_pairs == 0 or _n_pairs(copy) < _n_pairs(occasion):
         return False
+    # The chance that a unit's rows agree on different occasions, by Laplace's rule of succession.
     agreement = (_n_pairs(answers) - _n_pairs(copy) + 1) / (n_other_pairs + 2)
     return bool(agreement**n_repeated < _LEAST_CHANCE)
 
@@ -74,7 +81,6 @@ def check_repeats(
     if len(frame) == 0:
         return
     owner = unit_codes(frame, unit)
-    # A unit's rows share an occasion if their predictors agree, and a copy if the responses do too.
     occasion = _groups(frame, predictors, owner)
     copy = _groups(frame, responses, occasion)
     is_again = pd.Index(copy).duplicated()

@@ -1,8 +1,10 @@
 """What each replicate counts for: the c_r in Var(T) = Σ_r c_r (T_r − T)².
 
-The method sets them, since calibration and finite population corrections leave weights from which
-they cannot be read. The weights serve to refuse a method that cannot have made them. Throughout,
-``factors``, (N, R), are each replicate's weights over the full sample's.
+T is a total in the full sample, and T_r the same under the weights of replicate r.
+
+The method sets the c_r, since calibration and finite population corrections leave weights from
+which they cannot be read. The weights serve to refuse a method that cannot have made them.
+Throughout, ``factors``, (N, R), are each replicate's weights over the full sample's.
 """
 
 from typing import TYPE_CHECKING
@@ -78,13 +80,14 @@ def _drops_every_row(factors: Floats) -> bool:
 
 
 def _shown_by_strata(factors: Floats) -> Floats | None:
-    """Return (n − 1) / n for each replicate, if the weights are exactly those of JK1 or JKn.
+    """Return the scales (n − 1) / n, (R,), if the weights are exactly those of JK1 or JKn.
 
     Each replicate then drops one of a stratum's n clusters, multiplies the others by n / (n − 1),
     and leaves all else alone. Weights that were adjusted any further give None.
     """
     is_dropped = factors < _ROUNDING
     is_raised = factors > 1.0 + _ROUNDING / 10
+    # Each replicate's mean factor among the rows that it raises, which should be n / (n − 1).
     raised = np.where(is_raised, factors, 0.0).sum(axis=0) / np.maximum(is_raised.sum(axis=0), 1)
     raised = np.maximum(raised, 1.0)
     textbook = np.where(is_dropped, 0.0, np.where(is_raised, raised, 1.0))

@@ -133,7 +133,7 @@ class Factors(NamedTuple):
 
     Attributes
     ----------
-    known : (N,), which of the table's rows those are
+    known : (N,), flags the table's rows with a positive weight and no gap in the replicates
     values : (known rows, R)
     weight : (known rows,), the full sample's
     stored : in words, how the file holds them
@@ -163,7 +163,7 @@ def read_factors(frame: pd.DataFrame, survey: "Survey", used: Flags) -> Factors:
 
 
 def _low(factors: Floats, survey: "Survey") -> float:
-    """Return the factor of an individual whom a replicate leaves out, or counts for less."""
+    """Return the design's low factor: that of a row which a replicate drops or weights down."""
     if survey.method in ("jk2", "other"):
         return float(np.quantile(factors.min(axis=1), 0.1))
     if survey.method == "sdr":
@@ -174,7 +174,10 @@ def _low(factors: Floats, survey: "Survey") -> float:
 def read_replicates(
     frame: pd.DataFrame, survey: "Survey", used: Flags, relative: Floats
 ) -> Replicates:
-    """Return the design of the ``used`` rows. All rows with a weight show how it was made."""
+    """Return the design of the ``used`` rows, given their weights ``relative`` to their mean.
+
+    The method is checked against all rows that have a weight, and not only the used ones.
+    """
     factors = read_factors(frame, survey, used)
     return Replicates(
         weight=relative,

@@ -19,13 +19,13 @@ def gross_outliers(values: Floats) -> Floats:
     """
     distance = np.abs(values - np.median(values))
     order = np.argsort(-distance)[: np.count_nonzero(distance)]
-    logs = np.log(distance[order])
-    most = min(max(2, len(values) // 30), len(logs) - 12)
-    log_ratios = -np.diff(logs[: max(most, 0) + 1])
+    log_distances = np.log(distance[order])
+    most_outliers = min(max(2, len(values) // 30), len(log_distances) - 12)
+    log_ratios = -np.diff(log_distances[: max(most_outliers, 0) + 1])
     # The outliers may end wherever a distance is over three times the next. Try the most first.
     candidates = np.flatnonzero(log_ratios > np.log(3.0)) + 1
     for n_outliers in reversed(candidates):
-        tail = logs[n_outliers : n_outliers + 21]
+        tail = log_distances[n_outliers : n_outliers + 21]
         if log_ratios[n_outliers - 1] > 7 * (tail - tail[-1]).mean():
             return values[order[:n_outliers]]
     return values[:0]
@@ -53,9 +53,9 @@ def _declaration(name: object, values: Floats) -> str:
 def complaint_of_codes(
     column: pd.Series, is_rating: bool = False, among: Flags | None = None
 ) -> str:
-    """Return why a scale or an amount cannot be fitted, if it surely has codes for no answer.
+    """Return a message if a column surely has codes for no answer, and otherwise "".
 
-    Only those count that occur ``among`` certain rows, if these are given.
+    If ``among``, (N,), flags some rows, only the codes that occur in those count.
     """
     labels = {label.code: label for label in labels_of(column)}
     cells = _numbers_in(decoded(column))
@@ -76,7 +76,7 @@ def complaint_of_codes(
 
 
 def complaint_of_labels(column: pd.Series) -> str:
-    """Return why a column of known classes cannot be fitted, if a label may mean "not known"."""
+    """Return a message if a known class's label may mean "not known", and otherwise ""."""
     suspects = [label for label in column.dropna().unique() if is_no_class(label)]
     is_suspect = column.isin(suspects).to_numpy()
     if not suspects and not labels_of(column):
@@ -106,7 +106,8 @@ def refuse_codes(column: pd.Series) -> None:
 def screen(column: pd.Series, is_amount: bool, among: Flags | None = None) -> None:
     """Warn of what may be codes for no answer and, in an amount, of gross outliers.
 
-    Only those count that occur ``among`` certain rows, if these are given.
+    An amount is a column whose numbers count by their size, and not as categories. If ``among``,
+    (N,), flags some rows, only the values that occur in those count.
     """
     name = column.name
     cells = _numbers_in(column)

@@ -21,7 +21,7 @@ def _alike(values: Iterable[Any], key: Callable[[Any], Hashable]) -> list[list[A
 
 
 def _spellings(column: pd.Series) -> list[Any]:
-    """Return a column's values that are not text, and then its texts, each the commonest first."""
+    """Return a column's distinct values, the commonest first, but all texts after all others."""
     counts = {value: n for value, n in column.value_counts().items() if n}
     return sorted(counts, key=lambda value: (isinstance(value, str), -counts[value], str(value)))
 
@@ -63,6 +63,7 @@ def unify(column: pd.Series) -> pd.Series:
                 "are one answer, recode them."
             )
         return column
+    # A group of texts that differ only in letter case or spacing is left to ``Levels``.
     groups = [
         group
         for group in groups

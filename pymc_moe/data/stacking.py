@@ -38,7 +38,10 @@ def _joined(parts: Sequence[pd.Series]) -> pd.Series:
 
 
 def _by_values(parts: Sequence[pd.Series]) -> pd.Series:
-    """Join the values as they are shown. They keep their order, if one wave has them all."""
+    """Join columns by their values as shown, and not by codes.
+
+    Ordered categories stay ordered if one wave has them all.
+    """
     joined = _joined([part.astype(object) if part.dtype == "category" else part for part in parts])
     scales = [part.cat for part in parts if part.dtype == "category"]
     if not scales:
@@ -50,7 +53,10 @@ def _by_values(parts: Sequence[pd.Series]) -> pd.Series:
 
 
 def _conflict(books: dict[str, Book], used: set[Any]) -> str | None:
-    """Describe the first way in which two columns label the ``used`` codes differently."""
+    """Describe the first way in which two columns label the ``used`` codes differently, if any.
+
+    Either one code has two labels, or one label has two codes. ``books`` is by column.
+    """
     first_column: dict[Any, str] = {}
     for column, book in books.items():
         keys = {code: loose_key(wording) for code, wording in book.items() if code in used}
@@ -70,7 +76,10 @@ def _conflict(books: dict[str, Book], used: set[Any]) -> str | None:
 
 
 def _recoded(codes: pd.Series, book: Book, target: Book) -> pd.Series | None:
-    """Return a wave's codes as the ``target`` has their labels, or None if it cannot."""
+    """Translate a wave's codes, labelled by ``book``, to the codes of those labels in ``target``.
+
+    Return None unless each has exactly one.
+    """
     by_wording: dict[Any, list[Any]] = {}
     for code, wording in target.items():
         by_wording.setdefault(loose_key(wording), []).append(code)
@@ -100,8 +109,8 @@ def stacked(
 ) -> tuple[pd.Series, Book]:
     """Return an item's waves one after another, and their labels if they stay numbers.
 
-    ``columns`` has None where it was not asked. ``match`` says whether "codes" or "labels" tell
-    equal answers, where the waves' labels disagree.
+    ``columns`` names the item's column at each wave, or has None where it was not asked. If the
+    waves' labels disagree, ``match`` says whether equal "codes" or equal "labels" are one answer.
     """
     asked = [column for column in dict.fromkeys(columns) if column is not None]
     blank = pd.Series(index=frame.index, dtype=float)

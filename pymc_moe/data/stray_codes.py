@@ -26,7 +26,7 @@ def _are_codes(values: Floats, codes: Sequence[float]) -> Flags:
 
 
 def _tails(values: Floats, codes: Sequence[float]) -> range:
-    """Return the places from which all further values are codes, with two others before them."""
+    """Return each index from which all further values are codes, with two or more before it."""
     from_the_top = _are_codes(values[::-1][: len(codes)], codes)
     n_codes = int(np.cumprod(from_the_top).sum())
     return range(max(len(values) - n_codes, 2), len(values))
@@ -48,18 +48,19 @@ def _n_far(values: Floats, counts: Ints, codes: Sequence[float]) -> int:
     for first in _tails(values, codes):
         if _steps_apart(values, first) <= _GAP:
             continue
-        # The gap must be at least so large a part of the other values' range.
+        # The gap must be at least ``least_gap`` times the other values' range. The more that the
+        # values look like codes, the less is asked.
         if _is_piled(values, counts, first) and np.isin(values[first:], [9, *_NINES]).any():
             has_two_piles = (counts[first:] > 1).sum() > 1
-            least = 0.1 if has_two_piles else 0.2
+            least_gap = 0.1 if has_two_piles else 0.2
         elif counts[first - 1] > 2 and values[-1] in _NINES:
-            least = 0.25
+            least_gap = 0.25
         elif counts[first - 1] > 2 or values[-1] > 100:
-            least = 0.5
+            least_gap = 0.5
         else:
             # A long tail that thins out lands on a short code now and then.
-            least = 3.0 if counts[first:].max() == 1 else 1.0
-        if values[first] - values[first - 1] >= least * (values[first - 1] - values[0]):
+            least_gap = 3.0 if counts[first:].max() == 1 else 1.0
+        if values[first] - values[first - 1] >= least_gap * (values[first - 1] - values[0]):
             return len(values) - first
     return 0
 
@@ -82,6 +83,7 @@ def _n_after_a_scale(values: Floats, counts: Ints) -> int:
 
 def _n_negative(values: Floats, counts: Ints) -> int:
     """Return how many of the smallest values are negative codes."""
+    # Mirrored, the smallest values are the largest.
     n_far = _n_far(-values[::-1], counts[::-1], [*_DIGITS, *_LONG])
     n_negative = int((values < 0).sum())
     sizes = -values[:n_negative]
@@ -163,6 +165,7 @@ def likely_codes(values: Floats, counts: Ints) -> Flags:
         flags[first:] |= _steps_apart(values, first) > _GAP and _is_piled(values, counts, first)
     # Such as 9999 for an income, where others earn more.
     for place in np.flatnonzero(np.isin(values, _NINES) & (values >= 9998) & (counts >= 8)):
+        # It must be far commoner than all but one of its neighbours.
         near = counts[max(place - 10, 0) : place + 11]
         flags[place] |= len(near) > 10 and counts[place] > 5 * np.sort(near)[-3]
     return flags

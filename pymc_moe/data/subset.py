@@ -83,7 +83,10 @@ def _parsed(text: str) -> Expression:
 
 @lru_cache(maxsize=16)
 def parse_subset(text: str, argument: str = "subset") -> Condition:
-    """Parse a condition. Text with no comparison that is no condition either names a column."""
+    """Parse a condition, or the name of a column of truth values.
+
+    Text that cannot be parsed is taken for a column's name, unless it has a comparison's signs.
+    """
     if not _MAY_BE_A_CONDITION.search(text):
         return Condition(text, Expression.of_column(text), argument)
     try:

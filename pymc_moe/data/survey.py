@@ -165,7 +165,10 @@ class Survey:
         return weight
 
     def sampled(self, frame: pd.DataFrame, weight: Floats) -> Design:
-        """Return the design of the rows with a ``weight``. The others' clusters stay in it."""
+        """Return the design of the rows with a positive ``weight``.
+
+        The other rows' clusters stay in the design, as a subpopulation's variance needs them.
+        """
         used = weight > 0
         relative = weight[used] / weight.max()
         # Rounded, so that weights on any scale give the very same draws.

@@ -58,7 +58,8 @@ _PREFIX: dict[str, tuple[int, type]] = {
     "+": (_SIGN, ast.UAdd),
 }
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "None": None}
-# R has many columns' names with dots. These dots lead into a module or a pandas column instead.
+# R's columns often have dots in their names, so a dot is usually part of a name. With these
+# beginnings and endings it leads to an attribute, as in Python.
 _MODULES = ("np", "contr")
 _PANDAS_ENDINGS = (".values", ".array", ".cat.codes")
 # R's functions whose names Python would read as an attribute, or as a syntax error.
@@ -111,7 +112,7 @@ def _name(identifier: str) -> ast.Name:
 
 
 class _StandIns(dict[str, str]):
-    """The columns whose names are no identifiers, each under one that is."""
+    """By a made-up identifier, each column whose own name is no Python identifier."""
 
     def identifier_for(self, column: str) -> str:
         identifier = f"quoted{len(self)}_"
@@ -128,10 +129,11 @@ class _Parser:
             _Token(str(match.lastgroup), match[str(match.lastgroup)])
             for match in _TOKEN.finditer(code)
         ]
-        # The next token is the last, so that taking it is quick.
+        # The tokens are kept in reverse, so that the next one is popped from the end.
         self._tokens = [_Token("end", ""), *reversed(tokens)]
 
     def _next(self) -> str:
+        """Return the next token's text without taking it; "" at the end."""
         token = self._tokens[-1]
         return " ".join(token.text.split()) if token.kind == "sign" else token.text
 
@@ -162,7 +164,7 @@ class _Parser:
     def _expression(self, looser: int) -> ast.expr:
         """Read on while the operators bind more tightly than the level ``looser``."""
         left = self._operand()
-        # The comparison that another would go on with, as in 25 <= age <= 54.
+        # The comparison just read, which a further one extends, as in 25 <= age <= 54.
         chain: ast.Compare | None = None
         while self._next() in _INFIX and _INFIX[self._next()][0] > looser:
             sign = self._next()
@@ -221,6 +223,7 @@ class _Parser:
         return ast.Constant(int(text) if text.isdecimal() else ast.literal_eval(text))
 
     def _named(self, text: str) -> ast.expr:
+        """Return the node of a name: a constant, a function, an attribute or a column."""
         if text in _CONSTANTS:
             return ast.Constant(_CONSTANTS[text])
         first, dot, rest = text.partition(".")
@@ -248,7 +251,8 @@ class _Parser:
                 keyword = self._tokens.pop().text.replace(".", "_")
                 self._tokens.pop()
                 value = self._expression(0)
-                # Elsewhere T and F may be columns.
+                # As a keyword's value, T and F are R's TRUE and FALSE. Elsewhere they may be
+                # columns.
                 if dotted(value) in ("T", "F"):
                     value = ast.Constant(dotted(value) == "T")
                 call.keywords.append(ast.keyword(keyword, value))
@@ -378,7 +382,7 @@ def parse_code(code: str) -> Parsed:
 
 
 def meaning(parsed: Parsed) -> str:
-    """Return what is equal for expressions that differ only in spelling, as t^2 and t**2 do."""
+    """Return a key that is equal for expressions that differ only in spelling, as t^2 and t**2."""
     tree = copy.deepcopy(parsed.tree)
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):

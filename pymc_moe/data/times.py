@@ -73,6 +73,7 @@ def order_as_short_years(values: Sequence[Any]) -> list[Any] | None:
     if numbers is None or len(numbers) < 2 or not _are_two_digits(numbers):
         return None
     order = np.argsort(numbers)
+    # The last gap goes round the century, from the largest number back to the smallest.
     gaps = np.diff(numbers[order], append=numbers.min() + 100)
     widest = int(gaps.argmax())
     has_leading_zero = any(re.search(r"(?<![\d.])0\d", str(value)) for value in values)
@@ -99,6 +100,7 @@ def gaps_between(values: Sequence[Any]) -> Floats | None:
     if (gaps < 0).all() and len(gaps) > 1:
         return -gaps
     if _are_two_digits(numbers) and (gaps % 100).sum() <= 50:
+        # They may be years of two digits: from 98 to 00 is a gap of 2.
         gaps %= 100
     return gaps if (gaps > 0).all() else None
 

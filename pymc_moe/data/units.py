@@ -23,7 +23,7 @@ def unit_codes(frame: pd.DataFrame, unit: str | None) -> Ints:
 
 
 def first_rows(codes: Ints) -> Ints:
-    """Return each unit's first place in ``codes``."""
+    """Return the index of each code's first occurrence, in the order of the sorted codes."""
     return np.unique(codes, return_index=True)[1]
 
 

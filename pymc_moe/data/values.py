@@ -28,7 +28,8 @@ _LOOK_ALIKE = str.maketrans(
         **dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", None),
     }
 )
-# Beside a digit, or as in "A+" and "A-", punctuation has a meaning.
+# The punctuation, and the joins between words, that a loose comparison drops. Beside a digit, or as
+# in "A+" and "A-", punctuation has a meaning and is kept.
 _SILENT = re.compile(r"""[.,;:!?'"]+(?!\d)""")
 _JOINS = re.compile(r"(?<=[^\W\d_])[-_ ]+(?=[^\W\d_])|(?<=\W) | (?=\W)")
 _WHOLE = re.compile(r"([-+]?[0-9]{1,100})(?:\.0*)?")
@@ -84,7 +85,7 @@ def as_time(value: Any) -> pd.Timestamp | pd.Timedelta | None:
 
 
 def look(text: str) -> str:
-    """Return the same for texts that differ only in their Unicode form. But 2³ is not 23."""
+    """Return a text in one Unicode form, so that look-alikes are equal. But 2³ is not 23."""
     parts = re.split("([²³¹⁰-₟¼-¾⅐-⅞])", text.translate(_LOOK_ALIKE))
     # Every other part is a superscript, a subscript or a fraction, and stays as it is.
     parts[::2] = [unicodedata.normalize("NFKC", part) for part in parts[::2]]
@@ -152,7 +153,10 @@ def _keys(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -> list
 
 
 def _places(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -> list[list[int]]:
-    """Return for each cell the places of the known values that its strictest key finds."""
+    """Return for each cell the indices of the ``known`` values that it matches.
+
+    Keys are tried from the strictest, and a cell keeps the matches of the first that finds any.
+    """
     by_cell: list[list[int]] = [[] for _ in cells]
     taken: set[int] = set()
     for key in _keys(cells, known, identifiers):
@@ -172,7 +176,7 @@ def _places(cells: Sequence[Any], known: Sequence[Any], identifiers: bool) -> li
 
 
 def _has_labels(values: Iterable[Any]) -> bool:
-    """Return whether some values are labels, other than such as "05" for the code 5."""
+    """Return whether some values are labels that say more than their codes, as "05" does not."""
     labels = (value for value in values if isinstance(value, Label))
     return any(answer_key(label) != label.code for label in labels)
 
@@ -180,7 +184,10 @@ def _has_labels(values: Iterable[Any]) -> bool:
 def _places_by_code(
     cells: Sequence[Any], known: Sequence[Any], identifiers: bool
 ) -> list[list[int]]:
-    """Return :func:`_places` by the codes of the one side that has labels, if only one has."""
+    """Return each cell's matches among ``known``, with each label replaced by its code.
+
+    Nothing matches unless exactly one of the two sides has labels.
+    """
     if _has_labels(cells) == _has_labels(known):
         # Two files may give one code different meanings, so between them only the words count.
         return [[] for _ in cells]
@@ -244,17 +251,19 @@ def matching(values: Iterable[Any], wanted: Any, *, by_code: bool = False) -> li
     values = list(values)
     labels = [value for value in values if isinstance(value, Label)]
     key = loose_key(wanted)
-    worded = [values[place] for place in _places([wanted], values, identifiers=False)[0]]
-    worded = worded or [label for label in labels if loose_key(label.wording) == key]
+    with_those_words = [values[place] for place in _places([wanted], values, identifiers=False)[0]]
+    with_those_words = with_those_words or [
+        label for label in labels if loose_key(label.wording) == key
+    ]
     if not labels:
-        return worded
-    coded = [label for label in labels if loose_key(label.code) == key]
+        return with_those_words
+    with_that_code = [label for label in labels if loose_key(label.code) == key]
     if isinstance(wanted, bool | np.bool_) or answer_key(wanted) in _TRUTH:
         # The label "True" need not have the code 1.
-        return worded or coded
-    if not isinstance(wanted, str) or (by_code and (coded or is_number(wanted))):
-        return coded
-    return worded or coded
+        return with_those_words or with_that_code
+    if not isinstance(wanted, str) or (by_code and (with_that_code or is_number(wanted))):
+        return with_that_code
+    return with_those_words or with_that_code
 
 
 def is_among(column: pd.Series, constants: Iterable[Any]) -> Flags:

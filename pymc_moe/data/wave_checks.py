@@ -85,7 +85,10 @@ def check_order(waves: Waves) -> None:
 
 
 def check_attendance(waves: Waves, wave: Ints, has_answer: Flags) -> None:
-    """Raise if a time is too empty to be a wave, given each row's ``wave``, and if it answers."""
+    """Raise if a time has too few rows with answers to be a wave.
+
+    ``wave``, (N,), numbers each row's wave, and ``has_answer``, (N,), flags those with a response.
+    """
     name = waves.values.name
     counts = np.bincount(wave[has_answer], minlength=len(waves.values))
     if counts.max() == 0:
@@ -107,11 +110,12 @@ def check_attendance(waves: Waves, wave: Ints, has_answer: Flags) -> None:
         is_stray[end] |= is_far and counts[end] <= _THIN_PART * counts.max()
     # Such as a few rows of 2003 in a panel of every second year.
     is_thin = counts <= _OFF_BEAT_PART * counts.max()
-    beats = np.diff(np.append(0.0, gaps.cumsum())[~is_thin])
-    if len(beats) > 1 and times.are_equal(beats):
+    gaps_of_full_waves = np.diff(np.append(0.0, gaps.cumsum())[~is_thin])
+    if len(gaps_of_full_waves) > 1 and times.are_equal(gaps_of_full_waves):
         between_others = slice(*np.flatnonzero(~is_thin)[[0, -1]])
         is_stray[between_others] |= is_thin[between_others]
-    # A panel that thins out at its usual pace changes no earlier wave.
+    # Thin waves at the end that keep the usual interval are no strays: the panel has thinned out,
+    # and they change no earlier interval.
     for last in range(len(counts) - 1, 1, -1):
         if not (is_stray[last] and times.are_equal(gaps[last - 2 : last])):
             break

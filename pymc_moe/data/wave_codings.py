@@ -60,14 +60,14 @@ def _check_directions(responses: pd.DataFrame, wave: Ints, wave_names: Sequence[
     for place, rows in numbers.groupby(wave):
         is_known = rows.notna().to_numpy(float)
         chance = _STANDARD_ERRORS / np.sqrt(np.maximum(is_known.T @ is_known, 1))
-        least = np.maximum(_CLEAR_CORRELATION, chance)
+        threshold = np.maximum(_CLEAR_CORRELATION, chance)
         correlation = rows.corr().to_numpy()
-        together[correlation > least] = place
-        apart[correlation < -least] = place
-    turns = (together >= 0) & (apart >= 0)
-    if turns.any():
-        item = int(turns.sum(axis=1).argmax())
-        other = int(turns[item].argmax())
+        together[correlation > threshold] = place
+        apart[correlation < -threshold] = place
+    changes_sign = (together >= 0) & (apart >= 0)
+    if changes_sign.any():
+        item = int(changes_sign.sum(axis=1).argmax())
+        other = int(changes_sign[item].argmax())
         raise ValueError(
             f"Column {numbers.columns[item]!r} seems to be coded the other way round at some "
             f"wave: it rises with {numbers.columns[other]!r} at wave "

@@ -61,13 +61,13 @@ class Waves:
 
     @classmethod
     def learn(cls, column: pd.Series) -> "Waves":
-        """Raise if a time is missing, or their order is unclear."""
+        """Return a column's waves. Raise if a time is missing, or their order is unclear."""
         require_times(column)
         return cls(_in_order(column.drop_duplicates()).reset_index(drop=True))
 
     @property
     def names(self) -> list[Any]:
-        """What a reader calls them."""
+        """The waves as plain values, for tables and messages. Dates and durations are text."""
         values = self.values
         return list(map(plain, values.astype(str) if values.dtype.kind in "mM" else values))
 
@@ -109,10 +109,10 @@ class Waves:
 
 
 def latest(owner: Ints, wave: Ints, n_waves: int, is_known: Flags | bool = True) -> Ints:
-    """Return the row that speaks for each unit at each wave, (N, T).
+    """Return the row that gives each unit's values at each wave, (units, T).
 
     That is the unit's latest known row so far; before any, its first; and −1 if it has none.
-    ``owner`` and ``wave`` have each row's unit and wave.
+    ``owner`` and ``wave`` have each row's unit and wave, and ``is_known`` whether it has a value.
     """
     row = np.full((owner.max() + 1, n_waves), -1)
     row[owner, wave] = np.where(is_known, np.arange(len(owner)), -1)
@@ -128,7 +128,8 @@ def carried(
 ) -> pd.DataFrame:
     """Fill the gaps in these columns from each unit's other waves. Refuse a wave seen twice.
 
-    A covariate such as age advances by its clock: one of the ``fitted``, or else of these rows.
+    A covariate such as age is also advanced by its usual change between the waves, its clock. The
+    clocks are the ``fitted`` ones, or are else learnt from these rows.
     """
     frame = frame.copy()
     waves = Waves.learn(frame[time])

@@ -65,7 +65,7 @@ def stack_waves(
     match: str | None = None,
     repeated: Collection[str] | None = None,
 ) -> pd.DataFrame:
-    """Return a row for each row of ``frame`` and wave of ``layout``, in that order.
+    """Return a wide ``frame`` in long form, sorted by its rows and then by ``layout``'s waves.
 
     The ``repeated`` columns are copied to every wave; by default, all that are no item's.
     """
@@ -95,7 +95,7 @@ def stack_waves(
         )
 
     row, wave = np.divmod(np.arange(len(frame) * len(layout.times)), len(layout.times))
-    new = {time: wide_layout.time_column(layout.times).array.take(wave)}
+    long_columns = {time: wide_layout.time_column(layout.times).array.take(wave)}
     titles = frames.variable_labels(frame)
     new_titles = {name: titles[name] for name in fixed if name in titles}
     books = frame.attrs.get(VALUE_LABELS)
@@ -103,18 +103,20 @@ def stack_waves(
     new_books = {name: books[name] for name in fixed if name in books}
     for name, columns in items.items():
         values, book = stacked(frame, columns, match)
-        new[name] = values.array.take(wave * len(frame) + row)
+        # ``values`` runs wave by wave, and the long table unit by unit.
+        long_columns[name] = values.array.take(wave * len(frame) + row)
         if book:
             new_books[name] = book
         asked = list(filter(None, columns))
         by_wave = [titles[column] for column in asked if column in titles]
-        # A number in a label that one wave alone has may name that wave.
+        # If only one wave has a label, a number in it may name that wave. So labels with numbers
+        # are used only if there are two to compare.
         has_number = any(character.isdigit() for character in "".join(by_wave))
         needed = min(2, len(asked)) if has_number else 1
         title = _shared_title(by_wave) if len(by_wave) >= needed else None
         if title:
             new_titles[name] = title
-    long = pd.concat([fixed.iloc[row].reset_index(drop=True), pd.DataFrame(new)], axis=1)
+    long = pd.concat([fixed.iloc[row].reset_index(drop=True), pd.DataFrame(long_columns)], axis=1)
     attributes = {frames.VARIABLE_LABELS: new_titles, VALUE_LABELS: new_books}
     long.attrs = {key: by_column for key, by_column in attributes.items() if by_column}
     return long

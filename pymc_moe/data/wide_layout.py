@@ -18,7 +18,7 @@ from pymc_moe.data.wording import listed, plain
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _SEPARATORS = re.compile(r"[\W_]+")
-# Words that stand for a wave, even beside only one item of many.
+# Words such as "w2" or "baseline", which are taken for a wave even if only one item has them.
 _WAVE_WORD = re.compile(
     r"[a-z]{0,5}\d[\d.]*[a-z]{0,6}|bl|base(line)?|pre|post|fu|follow_?up|end(line)?|final", re.I
 )
@@ -27,14 +27,20 @@ _ItemColumns = Mapping[str, Mapping[Any, str]]
 
 
 class Layout(NamedTuple):
-    """The T waves' ``times`` in order, and by item its column at each, or None if not asked."""
+    """Where a wide table holds each item at each of T waves.
+
+    Attributes
+    ----------
+    times : of the waves, in order
+    columns : by item, its column at each wave; None where it was not asked
+    """
 
     times: list[Any]
     columns: dict[str, list[str | None]]
 
 
 class Pattern(NamedTuple):
-    """A form of column names: its ``text``, and what it calls the wave."""
+    """A form of column names: its ``text``, such as "{name}_{week}", and its ``time``, "week"."""
 
     text: str
     time: str
@@ -132,24 +138,26 @@ def _check_near_misses(
 ) -> None:
     """Raise if a column that is passed over seems to be an item's wave.
 
-    ``labels`` are the waves, if the user listed them.
+    Such a column has the item's values, and either other separators or letter case, as "Mood.3"
+    beside "mood_2", or a wave that is no whole number, as "mood_baseline". ``labels`` are the
+    waves, if the user listed them.
     """
     every_wave = {wave for columns in items.values() for wave in columns}
     used = {column for columns in items.values() for column in columns.values()}
     misspelt = []
-    worded: dict[str, list[str]] = {}
+    columns_by_word: dict[str, list[str]] = {}
     for name, columns in items.items():
         spelling = r"[\W_]*".join(map(re.escape, _SEPARATORS.split(name)))
         loose = pattern.regex(spelling, _wave_expression(labels), is_loose=True)
         any_word = pattern.regex(re.escape(name), ".+")
-        waves = [frame[column] for column in columns.values()]
+        item_columns = [frame[column] for column in columns.values()]
         for column in frame.columns:
             if match := loose.fullmatch(column):
                 wave = answer_key(match["wave"])
                 # q12 is seldom the item q1 at wave 2, unless others have that wave and q1 has not.
                 is_lacking = wave not in columns and (wave in every_wave or not name[-1].isdigit())
                 is_free = column not in used or match["name"] != name
-                if is_lacking and is_free and _resembles(frame[column], waves):
+                if is_lacking and is_free and _resembles(frame[column], item_columns):
                     misspelt.append((column, next(iter(columns.values()))))
             elif labels is None and column not in used:
                 match = any_word.fullmatch(column)
@@ -159,8 +167,8 @@ def _check_near_misses(
                 start = match.start("wave")
                 runs_on = start > 0 and column[start - 1].isalpha() and column[start].islower()
                 is_word_apart = not runs_on or bool(_WAVE_WORD.fullmatch(match["wave"]))
-                if is_word_apart and _resembles(frame[column], waves):
-                    worded.setdefault(match["wave"], []).append(column)
+                if is_word_apart and _resembles(frame[column], item_columns):
+                    columns_by_word.setdefault(match["wave"], []).append(column)
     if misspelt:
         column, sibling = misspelt[0]
         raise ValueError(
@@ -168,12 +176,14 @@ def _check_near_misses(
             f"spelt otherwise than {pattern.text!r} needs. Rename it. If it is no wave, list the "
             "true ones in waves=."
         )
-    for word, near in worded.items():
+    for word, near in columns_by_word.items():
         if _WAVE_WORD.fullmatch(word) or 2 * len(near) > len(items) or len(near) > 2:
             # Only a number shows where it belongs. An example with a guess would be pasted.
             how = f"in waves=, with it in its place among {listed(sorted(every_wave), 20)}"
             if is_number(word):
-                numbers = sorted({*every_wave, *map(answer_key, filter(is_number, worded))})
+                numbers = sorted(
+                    {*every_wave, *map(answer_key, filter(is_number, columns_by_word))}
+                )
                 how = f"as in waves={list(map(plain, numbers))}"
             raise ValueError(
                 f"{listed(near)} would be left out of the waves, as {word!r} is no whole number. "
@@ -212,19 +222,19 @@ def _check_misspelt_items(frame: pd.DataFrame, pattern: Pattern, items: _ItemCol
 
 def _check_related(items: _ItemColumns) -> None:
     """Raise if some numbered columns share no wave with the others, or one seems mistyped."""
-    usual = mode(frozenset(columns) for columns in items.values())
+    usual_waves = mode(frozenset(columns) for columns in items.values())
     n_items = Counter(wave for columns in items.values() for wave in columns)
     for columns in items.values():
         lone = [wave for wave in columns if n_items[wave] == 1]
-        if len(items) > 2 and len(lone) == 1 and len(columns) == len(usual) > 1:
+        if len(items) > 2 and len(lone) == 1 and len(columns) == len(usual_waves) > 1:
             every_wave = list(map(plain, sorted(n_items)))
             raise ValueError(
                 f"Column {columns[lone[0]]!r} is the only one of its wave, and its item lacks a "
                 f"wave that the others have. If it is mistyped, rename it. If not, give "
                 f"waves={every_wave}."
             )
-        if len(columns) > 1 and usual.isdisjoint(columns):
-            numbers = list(map(plain, sorted(usual)))
+        if len(columns) > 1 and usual_waves.isdisjoint(columns):
+            numbers = list(map(plain, sorted(usual_waves)))
             raise ValueError(
                 f"Columns {listed(columns.values())} are numbered like waves, but share none with "
                 f"the others. List the true waves, as in waves={numbers}."

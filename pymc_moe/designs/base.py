@@ -1,4 +1,8 @@
-"""What the package needs of a design, and the design of a sample that has none."""
+"""What the package needs of a design, and the design of a sample that has none.
+
+A design has N entries. Each is one individual, unless it stands for several identical ones. A row
+is a distinct combination of covariates and responses, which many individuals may share.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
@@ -95,9 +99,10 @@ class Design:
         return replace(self, weight=self.weight[individuals], count=count)
 
     def deviations(self, values: Floats, row: Ints | None = None) -> Floats:
-        """Return d, (any, D), such that d'd is the covariance of a weighted total near zero.
+        """Return d, (any, D), such that d'd is the sampling covariance of a weighted total.
 
-        Individual i has the D values ``values[row[i]]``, or by default ``values[i]``.
+        Individual i has the D values ``values[row[i]]``, or by default ``values[i]``. Their total
+        must be near zero, as that of scores is, since they need not be centred here.
         """
         by_individual = values if row is None else values[row]
         return by_individual * np.sqrt(self.weight * self.n / self.df)[:, None]

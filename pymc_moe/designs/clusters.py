@@ -108,7 +108,8 @@ class Clusters(Design):
 
         Deleting a cluster takes away its information too. With B the weighted cross-product of the
         scores plus ``ridge``, (D, D), and B₋ the same in the replicate, one Newton step moves the
-        estimate as a score of B B₋⁻¹ d would.
+        estimate as a score of B B₋⁻¹ d would, where d is the cluster's deviation. The replicate is
+        the sample without that cluster.
 
         A person's information has about ``rank`` directions, but B puts it all along their score.
         That overstates their leverage on themselves by as many times, which is undone first.

@@ -15,6 +15,8 @@ from pymc_moe.kernels.arrays import Floats, Ints
 class Replicates(Design):
     """R sets of weights, with Var(T) = Σ_r c_r (T_r − T)².
 
+    T is a weighted total in the full sample, and T_r the same under the weights of replicate r.
+
     Attributes
     ----------
     factors : (N, R), each replicate's weight over the full sample's
@@ -70,6 +72,7 @@ class Replicates(Design):
         direction = np.random.default_rng(0).integers(-(2**20), 2**20, len(self.scales))
         _, cluster = np.unique(is_left_out @ direction, return_inverse=True)
         size = np.bincount(cluster)
+        # A cluster goes to the fold in which its middle individual falls.
         middle = size.cumsum() - size / 2
         # Numbered afresh, as large clusters can leave a fold empty.
         _, fold = np.unique(middle * most // size.sum(), return_inverse=True)

@@ -22,7 +22,7 @@ def bounded(scale: Floats) -> Floats:
 
 
 def bounded_root(scale: Floats) -> Floats:
-    """Keep the square of a standard deviation within [SMALLEST, LARGEST]."""
+    """Bound a standard deviation, so that its square lies within [SMALLEST, LARGEST]."""
     return np.minimum(np.maximum(scale, SMALLEST**0.5), LARGEST**0.5)
 
 
@@ -58,8 +58,9 @@ class Scales(NamedTuple):
 class Prior(ABC):
     """A scale mixture of normals, β | v ~ N(0, v).
 
-    Classes are independent and alike. Given a class's ``hyper`` variables, its coefficients' local
-    variables are independent and alike, and they alone fix v.
+    Each of R classes has H hyper variables, such as a global scale. Each of its C coefficients has
+    L local variables, which alone fix v. The classes are independent and identically distributed,
+    and so are a class's coefficients given its hyper variables.
     """
 
     # Its name and its source, as a paper would give them.

@@ -17,7 +17,8 @@ from pymc_moe.validation import check_positive
 class DirichletLaplace(Prior):
     """The Dirichlet-Laplace prior (Bhattacharya, Pati, Pillai and Dunson 2015).
 
-    Its Dirichlet weights times its gamma global scale are independent gammas, so it is
+    Its Dirichlet weights times its gamma global scale are independent gammas. So, with those in
+    shape and rate, the coefficient p of class k has
 
         β_kp ~ N(0, ψ_kp δ_kp²),   ψ_kp ~ Exponential(rate ½),   δ_kp ~ G(a, ½).
 

@@ -111,6 +111,7 @@ class NormalGamma(Prior):
         sum_of_logs = np.log(variance).sum(axis=1)
 
         def log_density(theta: Floats) -> Floats:
+            """Return log p(log θ | v) up to a constant, (R,). The first term is the Jacobian."""
             shape = self.c0 + n * theta
             return (
                 np.log(theta)
@@ -125,6 +126,7 @@ class NormalGamma(Prior):
         for _ in range(3):
             proposal = theta * np.exp(2.0 / math.sqrt(n + 1) * rng.standard_normal(len(theta)))
             proposal_density = log_density(proposal)
+            # A standard exponential is −log u for a uniform u, so this is the usual test.
             accept = rng.standard_exponential(len(theta)) > current_density - proposal_density
             theta = np.where(accept, proposal, theta)
             current_density = np.where(accept, proposal_density, current_density)

@@ -24,9 +24,9 @@ class Shrinkage:
     prefix : what the prior's variable names begin with
     dims : the model's dimensions for its R classes and T sets of local variables
     classes : (R,), the class of each row; None if all classes share the block
-    index : (R, C), each coefficient's place in the parameter vector
-    sizes : (T,), how many coefficients in turn share each set of local variables
-    quantities : the coefficients' names in a profile, if they are in one
+    index : (R, C), the place of each class's C coefficients in the parameter vector
+    sizes : (T,), how many consecutive coefficients share each set of local variables
+    quantities : the coefficients' names in the table of the classes' profiles, if they are in it
     """
 
     prior: Prior
@@ -51,7 +51,8 @@ class Shrinkage:
     def shared(self) -> list[tuple[tuple[int, int], Ints]]:
         """The sets of local variables that serve several coefficients.
 
-        Each is its (row, set) among the scales, and its coefficients' places in the parameters.
+        Each item is a pair: the set's index in ``Scales.local``, as (class's row, set), and its
+        coefficients' places in the parameter vector.
         """
         shared_sets = np.flatnonzero(self.sizes > 1).tolist()
         shared = []

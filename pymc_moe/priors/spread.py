@@ -15,8 +15,9 @@ SHAPE = 0.25
 class Spread(Prior):
     """A class's G intercepts are N(0, τ²), with τ² ~ G(¼, ½).
 
-    The data show only the spread of two classes' log odds, √(τ_k² + τ_l²), which is then standard
-    half-normal. A half-normal prior on each τ would give that no density at zero.
+    The gamma is in shape and rate. The data show only the standard deviation of the log odds
+    between two classes, √(τ_k² + τ_l²), which under this prior is standard half-normal. A
+    half-normal prior on each τ would give it no density at zero.
     """
 
     by_term = True

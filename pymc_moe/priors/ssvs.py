@@ -63,6 +63,7 @@ class SSVS(Prior):
     def update(self, beta: Floats, scales: Scales, rng: np.random.Generator) -> Scales:
         """Draw each indicator, with odds w N(β | 0, slab) : (1 − w) N(β | 0, spike)."""
         slab, spike = self._log_parts(beta)
+        # A standard logistic draw is below the log odds with just their probability.
         included = rng.logistic(size=beta.shape) < slab - spike
         return Scales(included[..., None].astype(float), scales.hyper)
 

@@ -16,10 +16,13 @@ from pymc_moe.data.readers.numerals import is_error, is_gap, number, plain_numbe
 from pymc_moe.data.readers.table import Table
 from pymc_moe.validation import DataWarning, warn
 
+# The answers ticked in a question that allows several, as in "1,3,4".
 _CHOICES = re.compile(r"\d\d?(?:,\d\d?)*")
 _PADDED = re.compile(r"[0０]\d+")
-# Programs write one digit before an exponent, and it is no zero.
+# Serial numbers such as 20E2. A program writes a number with one digit before the exponent, which
+# is not zero.
 _ODD_EXPONENT = re.compile(r"(?:0|\d{2,})[eE]\d+|\d[eE]\d{3,}")
+# A member within a household, as in "4.10".
 _NUMBERED = re.compile(r"\d+[.,][1-9]\d*")
 # So many of a column's distinct cells show its decimal mark.
 _SAMPLE = 2000
@@ -100,6 +103,7 @@ class _Marks:
             if self.separator == ";":
                 return others["."] > others[","]
             return others["."] >= others[","]
+        # No other column shows a mark. Choices are listed in rising order, and also occur alone.
         singles = set(column)
         return self.separator != ";" and all(
             int(first) < int(second) and {first, second} <= singles for first, second in lists
@@ -139,7 +143,7 @@ def _marks_shown(cells: Sequence[Any] | np.ndarray) -> set[str]:
 
 
 def _merged_spellings(cells: np.ndarray, values: np.ndarray) -> list[list[str]]:
-    """Return the groups of distinct cells that have one value, other than such as 7 and 7.0."""
+    """Return the groups of cells that read as one number, as 1.1 and 1.10 do; but not 7 and 7.0."""
     codes, distinct = pd.factorize(values)
     if len(distinct) == len(values):
         return []
@@ -155,9 +159,9 @@ def _merged_spellings(cells: np.ndarray, values: np.ndarray) -> list[list[str]]:
 
 
 def _are_identifiers(cells: np.ndarray, merged: list[list[str]]) -> bool:
-    """Return whether cells that would be ``merged`` as numbers are written as no quantity is.
+    """Return whether a column holds identifiers, given its groups of cells that read as one number.
 
-    Those are serial numbers with an E in them, such as 2E3 and 20E2, and members numbered within
+    It does if they are serial numbers with an E, such as 2E3 and 20E2, or members numbered within
     households, as 4.1 to 4.10. In a column of 2.5 and 2.50, nothing suggests either.
     """
     if any(_ODD_EXPONENT.fullmatch(cell) for group in merged for cell in group):
@@ -194,7 +198,10 @@ def _as_codes(column: _Column) -> pd.Series:
 
 
 def with_padded_codes(column: pd.Series) -> pd.Series:
-    """Return text as codes, as from a text file, if it has numbers with leading zeros."""
+    """Return a column of text as categories, if it is mostly numbers and some have leading zeros.
+
+    A text file's column is read so, and this does the same for files that store types.
+    """
     if column.dtype == "category" or pd.api.types.infer_dtype(column) != "string":
         return column
     texts = _Column.of(str(column.name), column.astype(object).fillna("").to_numpy())

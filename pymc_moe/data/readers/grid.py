@@ -55,7 +55,10 @@ def extent(cells: Sequence[Any]) -> int:
 
 
 def _find_header(rows: Sequence[Row]) -> int:
-    """Return the first row that is about as full as the fullest. Titles fill a cell or two."""
+    """Return the index of the header: the first row that is about as full as the fullest.
+
+    Titles fill only a cell or two. A row that names groups of columns is passed over too.
+    """
     fullest = max(_filled(cells) for _, cells in rows[:200])
     least_filled = max(0.8 * min(fullest, _usual_length(rows)) - 0.5, min(2, fullest))
     for place, (_, cells) in enumerate(rows):
@@ -83,10 +86,14 @@ def _heads_groups(cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
 
 
 def _is_heading(cells: Sequence[Any], below: Sequence[Row]) -> bool:
-    """Return whether nearly every column of numbers or set answers has other words here."""
+    """Return whether a row is a further heading, such as questions' texts or units, and no data.
+
+    It is if, in nearly every column of numbers or of a few recurring answers, it has a text that
+    does not occur ``below``.
+    """
     if all(cell == "" or _is_numeric(cell) for cell in set(cells)):
         return False
-    odd = []
+    is_odd_by_column = []
     columns = zip_longest(cells, *(row for _, row in below), fillvalue="")
     # A first column of identifiers has no unit.
     for cell, *column in islice(columns, 1 if cells[0] == "" else 0, None):
@@ -94,8 +101,8 @@ def _is_heading(cells: Sequence[Any], below: Sequence[Row]) -> bool:
         has_set_answers = cell != "" and len(seen) <= len(column) / 4
         if seen and (has_set_answers or all(map(_is_numeric, seen))):
             is_text = isinstance(cell, str) and not (is_gap(cell) or _is_numeric(cell))
-            odd.append(is_text and cell not in seen)
-    return sum(odd) >= max(2, 0.8 * len(odd))
+            is_odd_by_column.append(is_text and cell not in seen)
+    return sum(is_odd_by_column) >= max(2, 0.8 * len(is_odd_by_column))
 
 
 def _drop_headings(body: list[Row]) -> list[Row]:

@@ -20,7 +20,14 @@ from pymc_moe.validation import DataWarning, warn
 
 
 class FileKind(NamedTuple):
-    """The name of pyreadstat's ``reader``, of the ``program``, and of our ``extra`` for it."""
+    """How one kind of file is read.
+
+    Attributes
+    ----------
+    reader : the name of pyreadstat's function
+    program : that writes such files, for messages
+    extra : of this package, which installs the reader
+    """
 
     reader: str
     program: str
@@ -43,6 +50,7 @@ _BYTES_PER_TEXT = 60
 
 
 def _iconv_name(encoding: str) -> str:
+    """Return a Python encoding's name as iconv spells it, which is what pyreadstat takes."""
     try:
         name = codecs.lookup(encoding).name
     except LookupError:
@@ -110,7 +118,7 @@ def read_labelled(
 ) -> tuple[pd.DataFrame, Labels, dict[str, Any]]:
     """Return the codes, NaN where declared missing, and the labels of values and of variables.
 
-    Only the columns are read whose places ``choose`` picks from all names.
+    ``choose`` gets the names of all columns, and returns the indices of those to read.
     """
     import pyreadstat
 

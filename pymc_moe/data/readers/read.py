@@ -205,7 +205,10 @@ def _respell(names: Sequence[str], wanted: Sequence[str]) -> dict[str, str]:
 
 
 def _places(names: Sequence[str], wanted: Sequence[str] | None) -> list[int]:
-    """Return where the wanted columns are. Near misses are kept, for a later error to suggest."""
+    """Return the indices of the ``wanted`` columns among a file's ``names``; all, for None.
+
+    For one that is absent, the closest name is read, so that a later error can suggest it.
+    """
     if wanted is None:
         return list(range(len(names)))
     near = {

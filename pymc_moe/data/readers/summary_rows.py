@@ -23,7 +23,7 @@ _LONG_TABLE = 10_000
 
 
 class _Foot(NamedTuple):
-    """Some last rows that may be summaries. Of several, the one that sorts last is the likeliest.
+    """Some last rows that may be summaries. Compared as tuples, the greatest is the likeliest.
 
     Attributes
     ----------
@@ -99,7 +99,8 @@ def _foot(
 ) -> _Foot | None:
     """Return the rows from ``first`` on, if they are summaries of those above.
 
-    ``captions`` says of each whether it has one, and ``is_set_off`` whether they follow a gap.
+    ``captions`` says of each of those rows whether it begins with a word, such as "Mean".
+    ``is_set_off`` says whether an empty row comes before them.
     """
     by_row: list[list[float | None]] = [[] for _ in captions]
     for column in columns:
@@ -110,17 +111,18 @@ def _foot(
         for surprises, value in zip(by_row, column[first:], strict=True):
             if not np.isnan(value):
                 surprises.append(_surprise(value, above, statistics))
+    # A row agrees if over three quarters of its numbers are statistics of their columns.
     agree = [row.count(None) < 0.25 * len(row) for row in by_row]
     if not all(agrees or has_caption for agrees, has_caption in zip(agree, captions, strict=True)):
         return None
-    each = [sum(filter(None, row)) for row in by_row]
+    total_by_row = [sum(filter(None, row)) for row in by_row]
     # A row with no caption must show by itself what it is. In a sorted table of yes/no answers
     # every cell is a minimum or a maximum, and a dozen rows would add up their coincidences.
-    for row, of_row, has_caption in zip(by_row, each, captions, strict=True):
+    for row, total, has_caption in zip(by_row, total_by_row, captions, strict=True):
         n_surprising = sum(map(bool, row))
-        if not has_caption and (n_surprising < 2 or of_row < (3 if is_set_off else 5)):
+        if not has_caption and (n_surprising < 2 or total < (3 if is_set_off else 5)):
             return None
-    surprise = sum(of_row for of_row, agrees in zip(each, agree, strict=True) if agrees)
+    surprise = sum(total for total, agrees in zip(total_by_row, agree, strict=True) if agrees)
     # The more they look like summaries, the less their values have to show.
     if all(captions) and (is_set_off or sum(agree) > 1):
         needed = 0
@@ -148,6 +150,7 @@ def count_summary_rows(
         whole = pd.DataFrame([cells for _, cells in head[:n_rows]], dtype=object).to_numpy()
         columns = list(np.where(pd.isna(whole), "", whole).T)
     gaps = np.diff(row_numbers[-MOST_SUMMARY_ROWS - 2 :])
+    # For a foot of each size: which of its rows have captions, and whether it follows a gap.
     looks = []
     for size in range(1, min(MOST_SUMMARY_ROWS, n_rows - _FEWEST_PEOPLE) + 1):
         people = head[: min(n_rows - size, 200)]

@@ -20,7 +20,7 @@ Choose = Callable[[list[str]], list[int]]
 # The peak while a table is collected and converted, beside the distinct values themselves.
 BYTES_PER_ROW = 40
 _BYTES_PER_CELL = 32
-# A batch has at least so many rows, and then ends at either of the other two.
+# A batch has at least so many rows. Beyond those it ends at the most rows or the most cells.
 _FEWEST_ROWS = 40
 _MOST_ROWS = 2000
 _MOST_CELLS = 100_000
@@ -50,7 +50,7 @@ def table_in(
     # Unnamed columns at the right count only as far as they hold something.
     width = extent(layout.names)
     blocks = []
-    numbers = []
+    row_numbers = []
     lengths = []
     tail: list[Row] = []
     n_bytes = 0
@@ -58,13 +58,13 @@ def table_in(
         width = _widened(width, batch, len(names))
         block, size = _block(batch, [place for place in places if place < width])
         blocks.append(block)
-        numbers.append(np.array([number for number, _ in batch]))
+        row_numbers.append(np.array([number for number, _ in batch]))
         lengths.append(np.array([len(cells) for _, cells in batch]))
         tail = (tail + batch)[-MOST_SUMMARY_ROWS:]
         n_bytes += size
         share_read = batch[-1][0] / max(n_rows, batch[-1][0])
         check_size(n_bytes / share_read, f"{n_rows:,} rows of {block.shape[1]:,} columns")
-    index = pd.Index(np.concatenate(numbers), name="row")
+    index = pd.Index(np.concatenate(row_numbers), name="row")
     places = [place for place in places if place < width]
     cells = _stacked(blocks)
     end = len(index) - count_summary_rows(list(cells.T), index, layout.body, tail)
@@ -151,7 +151,8 @@ def _block(batch: Sequence[Row], places: list[int]) -> tuple[np.ndarray, int]:
     cells = np.array(list(map(itemgetter(*places), padded)), object).ravel()
     codes, distinct = pd.factorize(cells)
     if pd.api.types.infer_dtype(cells) == "string":
-        # Equal texts share one object. Among a sheet's other values, True would become 1.
+        # Equal texts share one object, to save memory. A sheet's mixed values cannot, as
+        # factorising would turn True into 1.
         cells = distinct[codes]
     size = len(batch) * BYTES_PER_ROW + len(cells) * _BYTES_PER_CELL
     return cells.reshape(len(batch), -1), size + sum(map(sys.getsizeof, distinct))

@@ -147,7 +147,8 @@ def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
         if "\n" not in cell or cell.count(separator) < max(width - 1, 2):
             continue
         counts = [line.count(separator) for line in cell.split("\n")]
-        # From one stray mark to another in the same column, the cell has as many as whole rows.
+        # A cell that runs from one stray quotation mark to another in the same column holds as many
+        # separators as whole rows do.
         has_whole_rows = width - 1 in counts[1:] or sum(counts) == (width - 1) * (len(counts) - 1)
         if len(row) != width or has_whole_rows or cell.endswith("\n"):
             return True

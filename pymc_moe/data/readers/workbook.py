@@ -88,6 +88,7 @@ def _choose_sheet(book: "CalamineWorkbook", name: str | None) -> "CalamineSheet"
     if name is None and len(offered) > 1:
         shapes = {title: _shape(_load(book, title)) for title in offered}
         tables = [title for title in offered if min(shapes[title]) > 1]
+        # With no table in a visible sheet, a sheet of one column may be the data.
         if all(states[title] == SheetVisibleEnum.Hidden for title in tables):
             tables += [t for t in offered if shapes[t][0] > 1 and t not in tables]
         offered = tables or [title for title in offered if shapes[title][0]] or offered[:1]
@@ -155,12 +156,13 @@ def _with_formulas(path: Path) -> Iterator[Any]:
 
 
 def _mentions(archive: zipfile.ZipFile, part_name: str, *words: bytes) -> bool:
-    """Return whether any part of a workbook with ``part_name`` in its name has one of the words."""
+    """Return whether a file in the ``archive``, with ``part_name`` in its name, has any word."""
     for name in archive.namelist():
         if part_name in name:
             with archive.open(name) as part:
                 text = b""
                 while block := part.read(2**20):
+                    # The overlap finds a word that two blocks share.
                     text = text[-100:] + block
                     if any(word in text for word in words):
                         return True
