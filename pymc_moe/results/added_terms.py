@@ -1,4 +1,9 @@
-"""The tables of a model's pairs and direct effects."""
+"""The tables of a model's pairs and direct effects.
+
+A term joins two *sides*: two items in a pair, or a response and a covariate in a direct effect.
+
+Shapes: S draws, K classes, and C coefficients of a term.
+"""
 
 from collections.abc import Hashable, Iterator
 from itertools import combinations, product
@@ -53,7 +58,8 @@ class _Row(NamedTuple):
 def _contrasts(side: Side) -> dict[str, Floats]:
     """Return the weights on an item's columns that give each difference between two levels.
 
-    An item with no unordered levels has one value instead, whose name is empty.
+    They are by name, such as "b vs a". Only an unordered item has such differences. Any other
+    response has a single effect, whose name is empty.
     """
     if not side.levels:
         return {"": side.shown[0]}
@@ -77,6 +83,7 @@ def _clearest(raw: Floats, first: Side, second: dict[str, Floats]) -> tuple[str,
     weights = np.array(list(contrasts.values()))  # (contrasts, C)
     mean = raw.mean(axis=0)
     centred = (raw - mean).swapaxes(0, 1)
+    # Each contrast's sum of squares over the draws. So its clarity is in proportion to its z².
     squares = np.einsum("oa,rab,ob->ro", weights, centred.mT @ centred, weights, optimize=True)
     clarity = (mean @ weights.T) ** 2 / (squares + 1e-300)  # (R, contrasts)
     best = int(clarity.max(axis=0).argmax())
@@ -84,7 +91,10 @@ def _clearest(raw: Floats, first: Side, second: dict[str, Floats]) -> tuple[str,
 
 
 def _classes_differ(raw: Floats, level: float) -> bool:
-    """Return whether two classes differ in some column of (S, K, C), by Bonferroni's intervals."""
+    """Return whether any two classes differ in some coefficient, from the draws, (S, K, C).
+
+    The intervals are widened for the number of comparisons, by Bonferroni's rule.
+    """
     first, second = np.triu_indices(raw.shape[1], 1)
     gaps = (raw[:, first] - raw[:, second]).reshape(len(raw), -1)
     if not gaps.size:
@@ -103,8 +113,9 @@ def _effect_rows(
     near_misses = stored_terms(draws.groups["posterior"].attrs)
     for t, (first, second) in enumerate(effects.terms):
         raw = theta[:, shrinkage.index[:, shrinkage.owner == t]]
+        # The effect that a reader sees also has parts from the response's higher-order terms.
         coefficients, second_weights = effects.behind(t)
-        behind = theta[:, shrinkage.index[:, coefficients]]
+        contributing = theta[:, shrinkage.index[:, coefficients]]
         # A pair has one row, and a direct effect one for each of the covariate's model columns.
         if effects.kind == PAIR:
             second_contrasts = {second.name: _contrasts(second)}
@@ -116,8 +127,9 @@ def _effect_rows(
         is_near_miss = near_misses.get(Term(effects.kind, first.name, second.name), False)
         differs = effects.is_by_class and _classes_differ(raw, level)
 
+        # r is the class for an effect by class, and otherwise always 0.
         for name, r in product(second_contrasts, range(raw.shape[1])):
-            contrast, values = _clearest(behind, first, second_contrasts[name])
+            contrast, values = _clearest(contributing, first, second_contrasts[name])
             if included is not None:
                 probability = float(included[:, r, t].mean())
                 is_selected = probability > 0.5
@@ -219,7 +231,10 @@ class TermTables(NamedTuple):
 
 
 def _term_keys(table: pd.DataFrame) -> list[tuple[Hashable, ...]]:
-    """Return for each row of a table what it shares with the other rows of its term."""
+    """Return for each row of a table a key that is the same for all rows of one term.
+
+    It is the row's index, with the term's name in the place of the model column's.
+    """
     if "term" not in table:
         return list(table.index)
     return [(*key[:-1], term) for key, term in zip(table.index, table["term"], strict=True)]

@@ -42,6 +42,7 @@ def _suffixes(matrix: ModelMatrix) -> dict[str, dict[Expression, str]]:
         factors = [factor for factor in term if not isinstance(factor, str)]
         if not factors:
             continue
+        # Each factor may appear in the name as ":factor" or ":factor[level]", or not at all.
         pattern = "".join(rf"(?::{re.escape(factor.text)}((?:\[.*?\])?))?" for factor in factors)
         for place in places:
             name = matrix.names[place]
@@ -73,6 +74,7 @@ def _captions(matrix: ModelMatrix, labels: dict[str, str]) -> dict[str, Caption]
         levels = [str(value) for value in matrix.levels[column].values]
         if not (suffix.startswith("T.") and level in levels):
             return Caption(variable, suffix)
+        # The reference is the level that has no column of its own.
         contrasted = {by_factor.get(factor) for by_factor in suffixes.values()}
         references = [other for other in levels if f"T.{other}" not in contrasted]
         return Caption(variable, level, ", ".join(references))
@@ -108,8 +110,9 @@ class Captions:
     terms : dict
         By model column, its caption: in the gate, if it is there.
     regression_terms, direct_terms, move_terms : dict
-        The same in the regressions, the direct effects and the transitions. One name can be against
-        another level in each, as they see other rows: no move arrives at the first wave.
+        Those captions in the regressions, the direct effects and the transitions. They are kept
+        apart because a factor's reference level can differ between formulas that see different
+        rows: no move arrives at the first wave, for example.
     """
 
     labels: dict[str, str]
@@ -169,6 +172,7 @@ class Captions:
     def quantity(self, name: str) -> str:
         """Reword a profile's name, such as "P(q1 = yes)", "mean(y)" or "y ~ x"."""
         left, tilde, right = name.partition(" ~ ")
+        # Longer names are tried first, in case a shorter one is part of them.
         for column in sorted(self.labels, key=len, reverse=True):
             # The column comes first, or after "(" or "log ". It comes last, or before " = ", ": "
             # or a final ")".

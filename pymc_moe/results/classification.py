@@ -18,7 +18,10 @@ from pymc_moe.results.row_membership import answered_waves, mean_membership
 
 
 def relative_entropy(probability: Floats, weight: Floats) -> float:
-    """Return 1 − (mean entropy of ``probability``, (K, G)) / log K: 1 if every class is certain."""
+    """Return 1 − (mean entropy) / log K, which is 1 if everyone's class is certain.
+
+    ``probability``, (K, n), has the class probabilities of n rows, which count by ``weight``, (n,).
+    """
     if len(probability) == 1:
         return 1.0
     mean_entropy = np.average(entr(probability).sum(axis=0), weights=weight)
@@ -38,7 +41,10 @@ def answered_membership(bound: BoundModel, x: Floats) -> tuple[Floats, Floats]:
 
 
 def count_likeliest(arrays: Mixture, probability: Floats) -> Ints:
-    """Count the individuals by their likeliest class, (K,), given the rows' ``probability``."""
+    """Count the individuals by their likeliest class, (K,).
+
+    ``probability``, (K, G), has the class probabilities of the model's G distinct rows.
+    """
     counts = np.bincount(probability.argmax(axis=0), arrays.rows.size, len(probability))
     return counts.astype(np.int64)
 

@@ -28,12 +28,16 @@ Needs = Literal["gate", "covariates", "responses"]
 # A column's values, as pandas holds them.
 Values: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
-# Up to so many values that no fitted row has are each tried on their own.
+# Values that no fitted row has are coded one by one, to find which fail, if there are at most this
+# many.
 _MOST_TRIED = 30
 
 
 def _model_columns(bound: BoundModel, whole: pd.DataFrame, needs: Needs) -> list[str]:
-    """Return the covariates, responses, labels and the terms' columns to read."""
+    """Return the names of the columns to read from the user's table, ``whole``.
+
+    They are the covariates, any responses and labels, and what the gate's terms read, as a group.
+    """
     spec = bound.specification
     names = list(bound.matrix.terms.columns if needs == "gate" else spec.covariates)
     if needs == "responses":
@@ -112,6 +116,7 @@ def _code(bound: BoundModel, used: pd.DataFrame, needs: Needs) -> Mixture:
     owner = unit_codes(used, _unit_column(bound, needs))
     design = Design.simple(int(owner.max()) + 1)
     if needs == "gate":
+        # The gate alone is a mixture with no experts.
         no_labels = np.full(len(used), UNKNOWN)
         observations = Observations.collapse(bound.covariates(used), (), [], no_labels)
         return Mixture(observations, (), bound.predicting_gate, design, SingleClass())
@@ -133,6 +138,7 @@ def _uncodable(bound: BoundModel, needs: Needs, name: str, unseen: Values) -> Va
     fitted = bound.frame.iloc[bound.records]
 
     def can_code(values: Values) -> bool:
+        # Copies of the first fitted row, in which only this column changes.
         trial = fitted.iloc[[0] * len(values)].assign(**{name: values})
         try:
             with treating_warnings("ignore"):
@@ -145,13 +151,18 @@ def _uncodable(bound: BoundModel, needs: Needs, name: str, unseen: Values) -> Va
         return unseen[:0]
     if len(unseen) <= _MOST_TRIED:
         return unseen[[not can_code(unseen[[place]]) for place in range(len(unseen))]]
+    # There are too many to try: of numbers, those beyond the fitted range count, and else all do.
     if unseen.dtype.kind in "iuf":
         return unseen[(unseen < fitted[name].min()) | (unseen > fitted[name].max())]
     return unseen
 
 
 def _whole_sample(bound: BoundModel, needs: Needs) -> Ints:
-    """Return the positions of a survey's rows, fitted or not, but for any that cannot be coded."""
+    """Return the positions of a survey's rows, also of those that were not fitted.
+
+    Rows that lack a required column are left out. So, with a warning, are those with a value that
+    cannot be coded.
+    """
     frame = bound.frame
     is_usable = frame[bound.specification.required].notna().all(axis=1).to_numpy(copy=True)
     for name in bound.specification.modelled:
@@ -178,8 +189,8 @@ class CodedRows:
     Attributes
     ----------
     arrays : the model on those rows, whose parameters come from ``Draws.for_new_rows``
-    positions : each record's row of the user's table
-    index : of the user's table
+    positions : for each record of ``arrays``, its position in the user's table
+    index : the index of the user's table
     individual : for each row of that table, its place among the individuals, or −1 if it has none
     units : each row's unit, if the individuals are units
     """
@@ -217,7 +228,11 @@ class CodedRows:
         return cls(arrays, positions, frame.index, individual_by_code[codes], units)
 
     def by_row(self, values: Floats, columns: pd.Index) -> pd.DataFrame:
-        """Give each of the user's rows its distinct row of ``values``, (G, columns), or NaN."""
+        """Spread ``values``, (G, columns), from the G distinct rows over the user's rows.
+
+        A distinct row stands for all individuals with the same covariates and responses. A row of
+        the user's that has no result is NaN.
+        """
         table = np.full((len(self.index), len(columns)), np.nan)
         is_usable = self.individual >= 0
         table[is_usable] = values[self.arrays.rows.of_individual[self.individual[is_usable]]]

@@ -104,7 +104,14 @@ def _monitored(bound: BoundModel, draws: Draws) -> tuple[list[str], Floats]:
 
 
 class Mixing(NamedTuple):
-    """The Q quantities that a reader sees: their draws, (chain, draw, Q), R-hat and ESS."""
+    """How well the chains mixed, in the Q quantities that a reader sees.
+
+    Attributes
+    ----------
+    names : as a warning calls them
+    values : (chain, draw, Q)
+    rhat, ess : (Q,), R-hat and the effective sample size; empty if there are too few draws
+    """
 
     names: list[str]
     values: Floats
@@ -176,8 +183,8 @@ def _class_warnings(draws: Draws, sizes: Floats, rate: float, entropy: float) ->
             f"The classes overlap: relative entropy is {entropy:.2f}, so many rows could belong to "
             "more than one. Use the membership probabilities, not the likeliest class."
         )
-    few = min(5.0, 0.1 * float(sizes.sum()))
-    if small := [draws.classes[k] for k in np.flatnonzero(sizes < few)]:
+    least_size = min(5.0, 0.1 * float(sizes.sum()))
+    if small := [draws.classes[k] for k in np.flatnonzero(sizes < least_size)]:
         yield (
             f"Class {listed(small)} is nearly empty, so its estimates are mostly the prior. There "
             "may be too many classes."

@@ -74,7 +74,7 @@ def percentages(shares: Iterable[float]) -> str:
 
 
 def row_of_numbers(row: pd.Series) -> pd.Series:
-    """Format one quantity of every class alike."""
+    """Format one quantity's values in all classes: to three decimals, unless tiny or large."""
     size = float(np.abs(row).max())
     return row.map("{:.3f}".format if 0.002 <= size < 100 else number)
 
@@ -135,7 +135,7 @@ def ratios(*values: float) -> list[str]:
 
 
 def probability(value: float) -> str:
-    """Format a share of the draws, which never shows certainty.
+    """Format a probability. It is never shown as 1, which a finite number of draws cannot prove.
 
     >>> probability(0.97725), probability(1.0)
     ('0.977', '>0.999')
@@ -151,7 +151,7 @@ def ratio_with_interval(middle: float, lower: float, upper: float) -> str:
 
 
 def p_value(value: float, equals: str = "") -> str:
-    """Format a p value to three decimals, after ``equals`` unless it is only a bound.
+    """Format a p value to three decimals, with ``equals`` before it unless it is "< 0.001".
 
     >>> p_value(0.0312), p_value(0.0312, "= "), p_value(1e-9, "= ")
     ('0.031', '= 0.031', '< 0.001')
@@ -164,9 +164,9 @@ def p_value(value: float, equals: str = "") -> str:
 
 
 def grid(table: pd.DataFrame) -> tuple[list[list[str]], int]:
-    """Return a table's header and rows, and how many of their first cells name the row.
+    """Return a table as rows of text, the header first, and the number of levels of its index.
 
-    A name that only repeats the row above is left out.
+    Each row begins with that many names. A name that only repeats the row above is left blank.
     """
     depth = table.index.nlevels
     header = [str(name or "") for name in table.index.names] + list(map(str, table.columns))

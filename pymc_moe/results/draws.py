@@ -1,4 +1,7 @@
-"""Convert between the sampler's arrays and inference data."""
+"""Convert between the sampler's arrays and inference data.
+
+Shapes: S draws, with the chains end to end, of D parameters; and K classes.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -60,7 +63,8 @@ class Draws:
     x : (S, D)
         The parameters. Each draw's own baseline has zero coefficients.
     scales : list of Scales
-        One for each shrinkage. The gate's rows are the classes other than the draw's baseline.
+        The draws of each shrinkage prior's scales. Those of the gate's prior have a row for each
+        class other than the draw's baseline.
     baseline : (S,) or None
         Each draw's baseline class, if the model has one.
     reference : int
@@ -103,6 +107,7 @@ class Draws:
         reference = int(posterior.attrs[names("reference_class")])
         n_draws = len(gate_values["share"])
         baseline = None
+        # The class to which each stored row of the gate's coefficients belongs, in each draw.
         rows = np.tile(arrays.gate.free_classes, (n_draws, 1))
         if arrays.gate.baseline is not None:
             baseline = flat(groups["sample_stats"][names("baseline_class")])
@@ -122,6 +127,7 @@ class Draws:
         beta[np.arange(n_draws)[:, None], rows] = stored
         _reconcile(bound, x, gate_values, baseline)
         if arrays.gate.shrinkage:
+            # The scales' rows follow the coefficients', into the order of the classes.
             order = np.argsort(rows, axis=1)
             scales[0] = Scales(reorder(scales[0].local, order), reorder(scales[0].hyper, order))
         classes = _classes(bound, posterior)
@@ -174,7 +180,7 @@ class Draws:
     def for_new_rows(self, most: int | None) -> Floats:
         """Return :meth:`thinned`, with any ``term_variances`` as further columns.
 
-        That is what ``BoundModel.predicting_gate`` takes.
+        ``BoundModel.predicting_gate`` needs those, to average over the intercept of a new group.
         """
         x = self.thinned(most)
         variances = self.term_variances
@@ -249,7 +255,10 @@ def _reconcile(
 ) -> None:
     """Make the gate's coefficients in ``x`` agree with those in the user's units, or raise.
 
-    Draws with no fingerprint still show in this way how their covariates were scaled.
+    The posterior's ``values`` hold the coefficients twice: scaled, and in the user's units. If the
+    model's scaling does not map one to the other, the draws are from other rows, which shows even
+    where they have no fingerprint. ``x``, (S, D), is changed in place, also in any further blocks
+    of coefficients, such as the transitions'.
     """
     scaling = bound.matrix.scaling
     beta = bound.arrays.gate.beta(x)
@@ -272,9 +281,10 @@ def _reconcile(
 
 
 def with_every_variable(bound: BoundModel, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Add the experts' free variables that the posterior lacks, as format version 1 does.
+    """Add to the posterior any of the experts' free variables that it lacks.
 
-    PyMC's predictive sampling would draw those from their prior.
+    Fits that were saved in format 1 lack some, which PyMC's predictive sampling would then draw
+    from their prior.
     """
     posterior = groups["posterior"]
     x = Draws.read(bound, from_groups(groups)).x

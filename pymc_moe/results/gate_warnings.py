@@ -1,4 +1,8 @@
-"""Effects that the data cannot size, or cannot tell apart."""
+"""Effects that the data cannot size, or cannot tell apart.
+
+Shapes: S draws, K classes, P model columns of the gate, n individuals, and G distinct rows: sets of
+individuals with the same covariates and responses.
+"""
 
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
@@ -87,6 +91,9 @@ def _one_sided_levels(
 ) -> Iterator[str]:
     """Yield a warning for each factor with a level that a class never has.
 
+    A level counts as absent from a class if less than one member has it, where four or more would
+    by chance, and the factor may move that class's log odds by more than 4.
+
     ``probability``, (K, G), is the distinct rows' memberships, and ``beta`` is (S, K, P). A factor
     with a column among the ``skipped``, (P,), gets no warning.
     """
@@ -136,7 +143,10 @@ def _selected_columns(bound: BoundModel, draws: Draws) -> Flags:
 
 
 def _collinear(bound: BoundModel, draws: Draws, beta: Floats) -> Iterator[str]:
-    """Yield a warning for each set of collinear columns that matters, though none is selected."""
+    """Yield a warning for each set of collinear columns that matters, though none is selected.
+
+    ``beta``, (S, K, P), has the gate's coefficients of the scaled columns.
+    """
     rows = bound.arrays.rows
     matrix = bound.matrix
     varying = np.flatnonzero(np.ptp(rows.x, axis=1) > 0)
@@ -162,6 +172,8 @@ def _collinear(bound: BoundModel, draws: Draws, beta: Floats) -> Iterator[str]:
         in_set = np.abs(inverse[p]) > 0.2 * inverse[p, p]
         columns = varying[in_set]
         names = np.array(matrix.names)[columns]
+        # The effect of one sd of column p, when the rest of the set moves with it as it does in
+        # the data.
         joint_effect = effect_per_sd[..., in_set] @ correlation[p, in_set]
         matters = np.abs(joint_effect.mean(axis=0)) > 3.5 * joint_effect.std(axis=0)
         matters &= ~selected[:, columns].any(axis=1)

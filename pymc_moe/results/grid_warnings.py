@@ -1,4 +1,7 @@
-"""Whether the grids of a fit's quadratures were fine enough."""
+"""Whether the grids of a fit's quadratures were fine enough.
+
+A trait or a random effect is integrated out by quadrature, as a weighted sum over a grid of nodes.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,7 +22,7 @@ _N_DRAWS = 5
 def grid_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
     """Yield a warning for each quadrature whose doubled grid gives another likelihood.
 
-    ``probability``, (K, G), is the distinct rows' memberships.
+    ``probability``, (K, G), has the probabilities of the K classes in the model's G distinct rows.
     """
     arrays = bound.arrays
     counts = arrays.rows.by_pattern(probability * arrays.rows.weight)
@@ -31,7 +34,8 @@ def grid_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Itera
         n_doubled = 2 * grid.n_nodes - 1
         some_draws = draws.thinned(_N_DRAWS)
         if not bound.arrays.latent.keeps_class:
-            # The latent sums the nodes out, so only the whole model's likelihood can tell.
+            # In a panel the nodes are summed out after the paths of classes, and not by the family.
+            # So only the whole model's likelihood shows the error.
             doubled = grid.with_nodes(n_doubled)
             experts = tuple(doubled if other is family else other for other in arrays.experts)
             finer = replace(arrays, experts=experts)

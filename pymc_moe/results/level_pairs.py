@@ -1,4 +1,7 @@
-"""Compare every two levels of a factor, so that none is special for coming first."""
+"""Compare every two levels of a factor, so that none is special for coming first.
+
+Shapes: S draws; a term has m model columns, and C combinations of its factors' levels.
+"""
 
 import math
 from collections.abc import Hashable, Iterator
@@ -84,7 +87,8 @@ def _difference_matrix(n_levels: int, pairs: list[tuple[int, int]]) -> sparse.cs
 def _pairs_of(bound: BoundModel, factors: list[Expression]) -> LevelPairs | None:
     """Return the comparisons of the term that is the product of ``factors``.
 
-    Return None if it has one or too many, or if it has a number that is transformed.
+    Return None if there is only one comparison or there are too many, or if the term has a
+    transformed number, such as log(age).
     """
     levels = {}
     numeric_factors = []
@@ -97,7 +101,7 @@ def _pairs_of(bound: BoundModel, factors: list[Expression]) -> LevelPairs | None
     if not 1 < n_pairs <= _MOST_PAIRS or not all(factor.is_bare for factor in numeric_factors):
         return None
     grid = pd.DataFrame(product(*levels.values()), columns=list(levels), dtype=object)
-    # With each number at one, the cells differ by their slopes.
+    # With each numeric covariate set to one, a cell's effect is its slope on those covariates.
     for factor in numeric_factors:
         for column in factor.columns.values():
             grid[column] = 1.0
@@ -105,7 +109,7 @@ def _pairs_of(bound: BoundModel, factors: list[Expression]) -> LevelPairs | None
 
 
 def level_pairs(bound: BoundModel) -> Iterator[LevelPairs | None]:
-    """Yield the comparisons of each term in ``slopes_by_term``, or None if it has at most one.
+    """Yield the comparisons of each term in ``slopes_by_term``, or None to judge it by its columns.
 
     A term may multiply its factors by plain numbers. Their slopes are then what is compared.
     """

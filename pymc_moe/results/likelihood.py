@@ -26,7 +26,11 @@ from pymc_moe.results.draws import Draws, dataset
 
 
 def pointwise(arrays: Mixture, x: Floats) -> Iterator[Floats]:
-    """Yield the log likelihood of each distinct row, (G,), for each draw in ``x``, (S, D)."""
+    """Yield the log likelihood of each distinct row, (G,), for each draw in ``x``, (S, D).
+
+    A distinct row stands for all individuals with the same covariates and responses, and its value
+    is that of one of them.
+    """
     for draw in x:
         values = np.empty(len(arrays.rows.weight))
         with one_blas_thread():
@@ -120,5 +124,5 @@ def _summing_classes_out(compute: Callable[..., Any]) -> Callable[..., Any]:
 
 @PENDING.append
 def _install() -> None:
-    """Put the wrapper in the place of PyMC's function."""
+    """Put the wrapper in the place of PyMC's function, once the first gate is declared."""
     log_density.compute_log_density = _summing_classes_out(log_density.compute_log_density)

@@ -21,8 +21,9 @@ from pymc_moe.results.draws import Draws
 _MUCH = 0.1
 # The chance that noise passes for a change.
 _FALSE_ALARMS = 0.001
-# With more distinct rows than this, so many individuals stand for all.
+# With more distinct rows than this, the check uses only this many individuals, evenly spaced.
 _MOST_ROWS = 10_000
+# How many further climbs start from random experts.
 _N_RESTARTS = 3
 
 
@@ -33,7 +34,9 @@ def _restricted_mode(arrays: Mixture, x: Floats, kept_columns: Ints) -> tuple[Fl
     """
     precision = mild_precision(arrays)
     free_in_gate = arrays.gate.index[:, kept_columns].ravel()
-    held, held_height = climb(arrays, x, precision, 1.0, 50, free_in_gate)
+    held, held_height = climb(
+        arrays, x, precision, prior_weight=1.0, n_iterations=50, free=free_in_gate
+    )
 
     # One climb starts from there, and the others from experts scattered around their mean.
     rng = np.random.default_rng(0)
@@ -42,13 +45,19 @@ def _restricted_mode(arrays: Mixture, x: Floats, kept_columns: Ints) -> tuple[Fl
     starts = np.tile(held, (1 + _N_RESTARTS, 1))
     starts[1:, experts] = held[experts].mean(axis=0) + noise
     free = np.append(free_in_gate, range(arrays.layout.n_leading, arrays.size))
-    modes = [climb(arrays, start, precision, 1.0, 150, free) for start in starts]
+    modes = [
+        climb(arrays, start, precision, prior_weight=1.0, n_iterations=150, free=free)
+        for start in starts
+    ]
     best, best_height = max(modes, key=lambda mode: mode[1])
     return best, best_height - held_height
 
 
 def _membership(arrays: Mixture, x: Floats, share: Floats) -> Floats:
-    """Return each pattern's class probabilities, (K, V), from the responses and shares alone."""
+    """Return the class probabilities, (K, U), of the U distinct patterns of responses.
+
+    They follow from the experts in ``x``, (D,), and the ``share``, (K,), with no covariates.
+    """
     return softmax(arrays.log_density(x) + np.log(share + 1e-300)[:, None], axis=0)
 
 
@@ -60,6 +69,7 @@ def moved_classes(bound: BoundModel, draws: Draws) -> Iterator[str]:
     then at most about a χ² on their parameters.
     """
     arrays = bound.arrays.without_random_terms()
+    # The smaller model keeps the intercept, and the terms that also act on the responses.
     term_stays = early_terms(bound)
     if all(term_stays) or TWO_STEP in draws.groups["posterior"].attrs:
         return
@@ -89,11 +99,12 @@ def moved_classes(bound: BoundModel, draws: Draws) -> Iterator[str]:
     membership = _membership(arrays, x, share)
     membership_without = _membership(arrays, mode, share_without)
     weight = arrays.rows.by_pattern(arrays.rows.weight[None])[0]
+    # Whoever moves leaves one class and joins another, so half the absolute difference counts.
     gaps = np.abs(membership[:, None] - membership_without) @ weight / weight.sum() / 2
     order = assign(gaps, arrays.gate.n_pinned)
     moved = gaps[range(len(gaps)), order].sum()
 
-    # Clusters add to the weights' design effect, so it is doubled.
+    # The weights' design effect is doubled, as a rough allowance for any clusters.
     design_effect = 2 * np.mean(arrays.design.weight**2) if arrays.design.is_survey else 1.0
     critical_value = chdtri(arrays.size - arrays.layout.n_leading, _FALSE_ALARMS)
     if moved > _MUCH and 2 * gain > design_effect * critical_value:

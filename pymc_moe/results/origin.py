@@ -20,7 +20,7 @@ class Origin(NamedTuple):
 
     @classmethod
     def of(cls, bound: BoundModel, draws: Draws) -> "Origin":
-        """Describe a fit."""
+        """Return a fit's fingerprint, with its profiles' mean and sd over some of the draws."""
         names, values = bound.arrays.profile(draws.thinned(200))
         mean = pd.DataFrame(values.mean(axis=0), columns=names)
         sd = pd.DataFrame(values.std(axis=0), columns=names)
@@ -42,7 +42,8 @@ class Origin(NamedTuple):
     def counterparts(self, other: "Origin") -> Ints | None:
         """Return each class's place in the other fit, or None if they do not clearly correspond.
 
-        They do if no two have the same nearest class, and all others are more than twice as far.
+        They correspond if the nearest classes match one to one, and each class is more than twice
+        as far from every other class of that fit as from its nearest.
         """
         distance = self._distances(other)
         nearest = distance.argmin(axis=1)
@@ -52,7 +53,10 @@ class Origin(NamedTuple):
         return nearest if (2 * ranked[:, :1] < ranked[:, 1:]).all() else None
 
     def mismatch(self, other: "Origin") -> str:
-        """Say what the other fit is from, or return "" if its model and order of classes agree."""
+        """Return words that complete "it is from ..." for the other fit, such as "other draws".
+
+        They are empty if it has the same model, and no sign of another order of classes.
+        """
         if part := difference(self.fingerprint, other.fingerprint):
             return f"a model with other {part}"
         places = self.counterparts(other)

@@ -1,4 +1,12 @@
-"""Undo label switching."""
+"""Undo label switching.
+
+The likelihood is the same under any order of the classes, so a chain may swap them. Here a
+*component* is a class as the sampler numbered it in one draw, and a *class* has its final label.
+The *baseline* is the component whose coefficients the sampler held at zero, and the *reference* is
+the class against which they are reported.
+
+Shapes: S draws, with the chains end to end, and K classes.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -67,7 +75,11 @@ def _by_draw(array: xr.DataArray, dim: str) -> np.ndarray:
 
 
 def _gates(groups: Mapping[str, xr.Dataset]) -> list[GateNames]:
-    """Return the gates that the steps' statistics or the model's constants tell of."""
+    """Return the names of each gate's variables, or raise if the posterior lacks some.
+
+    With no model at hand, a gate is recognised by a constant that the model stored, or by a
+    statistic that its step recorded. If there is neither, the default names are taken.
+    """
     allocations = []
     for name in map(str, groups.get("constant_data", ())):
         if name.rpartition("::")[2] == "baseline_rank":
@@ -92,7 +104,10 @@ def _gates(groups: Mapping[str, xr.Dataset]) -> list[GateNames]:
 
 
 def _features(posterior: xr.Dataset, names: GateNames, variables: list[str]) -> Floats:
-    """Return what tells the classes apart, (S, K, F): the ``variables``, or else the shares."""
+    """Return the F numbers by which each component is matched to a class, (S, K, F).
+
+    They are the ``variables`` that have no axis of observations or, with none such, the shares.
+    """
     share = _by_draw(posterior[names("share")], names.component)
     parts = [
         _by_draw(posterior[name], names.component).reshape(*share.shape, -1)
@@ -103,10 +118,11 @@ def _features(posterior: xr.Dataset, names: GateNames, variables: list[str]) -> 
 
 
 def _choose_reference(share: Floats, baseline: Ints, rank: int) -> int:
-    """Return the class of the asked-for rank, or the usual baseline if it is as good as tied.
+    """Return the reference class: the one whose share has this ``rank``, where 0 is the largest.
 
-    ``share``, (S, K), has the classes by falling share, and ``baseline``, (S,), is each draw's.
-    A negative ``rank`` asks for the usual baseline.
+    The class that was most often the baseline is taken instead if its share is within two standard
+    deviations of that one's, or if ``rank`` is negative. ``share``, (S, K), has the classes by
+    falling share, and ``baseline``, (S,), is the class that was each draw's baseline.
     """
     usual = int(np.bincount(baseline).argmax())
     if rank < 0:
@@ -144,6 +160,7 @@ def _relabel_gate(
     n_pinned = int(np.max(sample_stats.get(names.allocation + FIXED_LABELS, n_labelled)))
 
     # Match each draw's components to classes: order[s, k] is the component that becomes class k.
+    # The "blind" variables, by default the gate's own, are no guide to which class is which.
     blind = np.ravel(constants.get(names(BLIND), [name_code(name) for name in _GATE_VARIABLES]))
     guides = [
         name
@@ -156,7 +173,7 @@ def _relabel_gate(
     # Number the classes that are not pinned by falling share.
     mean_share = reorder(_by_draw(posterior[names("share")], dim), order).mean(axis=0)
     order[:, n_pinned:] = order[:, n_pinned + np.argsort(-mean_share[n_pinned:], kind="stable")]
-    inverse = np.argsort(order, axis=1)
+    class_of_component = np.argsort(order, axis=1)
     share = reorder(_by_draw(posterior[names("share")], dim), order)
     stats = {
         "is_permutation": (("chain", "draw"), is_permutation.reshape(shape)),
@@ -170,7 +187,7 @@ def _relabel_gate(
     reference = int(share.mean(axis=0).argmax())
     if len(zero_components):
         raw_baseline = zero_components[0]
-        baseline = inverse[:, raw_baseline]
+        baseline = class_of_component[:, raw_baseline]
         reference = _choose_reference(share, baseline, -1 if n_pinned else rank)
         components = np.take_along_axis(order, free_rows(baseline, reference, n_classes), axis=1)
         # The raw baseline has no free row, so the components after it are one row earlier.
@@ -192,13 +209,14 @@ def _relabel_gate(
             posterior[name] = _reordered(array, free_dim, free_order)
         elif name == names.allocation or str(name).startswith(later_classes):
             # These hold classes as their values, and have no axis of classes.
-            values = reorder(inverse.astype(array.dtype), array.to_numpy().reshape(len(order), -1))
+            raw_classes = array.to_numpy().reshape(len(order), -1)
+            values = reorder(class_of_component.astype(array.dtype), raw_classes)
             posterior[name] = array.copy(data=values.reshape(array.shape))
     beta = posterior[names("beta")]
     posterior[names("beta")] = beta - beta.isel({dim: reference}, drop=True)
     if free_dim in posterior.dims:
         posterior = posterior.assign_coords({free_dim: free_names})
-    # Where no label may move, no draw was put to the test.
+    # If every class is pinned, no draw could fail to be a permutation, so the rate means nothing.
     rate = np.nan if n_pinned == n_classes > 1 else float(1 - is_permutation.mean())
     attrs = {names("reference_class"): reference, names("non_permutation_rate"): rate}
     coords = {name: posterior[name] for name in ("chain", "draw", dim)}
@@ -211,7 +229,11 @@ def _relabel_gate(
 
 
 def _oriented(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Return the posterior, with every draw's loadings on one side, where most are positive."""
+    """Return the posterior, with the signs of a trait's loadings made to agree between draws.
+
+    The loadings λ and −λ fit equally well. Each draw takes the sign that points along the draws'
+    main axis, whose elements have a positive sum.
+    """
     posterior = groups["posterior"]
     mirrored = np.ravel(groups.get("constant_data", {}).get(MIRRORED, ()))
     for name in groups["posterior"]:

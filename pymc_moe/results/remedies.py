@@ -15,6 +15,7 @@ def _has_repeats(bound: BoundModel) -> bool:
 def trait_items(bound: BoundModel) -> list[str]:
     """Return the items that would load on a trait; none, if the model cannot be given one."""
     items = loaded_items(bound.arrays.experts)
+    # Loadings are identified by three items, or by repeated answers to fewer.
     is_identified = len(items) >= 3 or _has_repeats(bound)
     return items if is_identified and not bound.specification.trait else []
 
@@ -24,6 +25,8 @@ def can_refine(bound: BoundModel) -> bool:
     arrays = bound.arrays
     if not is_testable(arrays):
         return False
+    # A direct effect needs a covariate that is read from each record, or one of the gate's. With
+    # waves the gate's do not serve, as they hold only for the first.
     changing = bound.changing_covariates
     has_covariates = bool(changing and changing.sides)
     if bound.specification.time is None and bound.matrix.slopes_by_term:

@@ -1,4 +1,7 @@
-"""Classes that the responses cannot identify, and variances that they do not set."""
+"""Classes that the responses cannot identify, and variances that they do not set.
+
+Shapes: K classes, and G distinct rows: sets of individuals with the same covariates and responses.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,10 +20,11 @@ from pymc_moe.results.row_membership import mean_membership
 
 
 def n_learnable(answers: Sequence[int], n_classes: int) -> int:
-    """Return how many parameters the table of items with so many answers can tell apart.
+    """Return how many parameters of a latent class model the items' cross-table can tell apart.
 
-    That is the rank of its Jacobian at a random point. It can be below both the number of
-    parameters and that of free cells, as with four yes/no items in three classes (Goodman 1974).
+    ``answers`` has each item's number of possible answers. The result is the rank, at a random
+    point, of the Jacobian of the table's cells. It can be below both the number of parameters and
+    that of free cells, as with four yes/no items in three classes (Goodman 1974).
 
     >>> n_learnable([2, 2], 2), n_learnable([2, 2, 2], 2), n_learnable([2, 2, 2, 2], 3)
     (3, 7, 13)
@@ -47,7 +51,8 @@ def identification_warnings(bound: BoundModel) -> Iterator[str]:
     n_cells = math.prod(answers)
     n_per_class = sum(family.width for family in arrays.experts)
     n_shared = sum(family.n_shared for family in arrays.experts)
-    # A unit's rows act as further items.
+    # A large table is costly to check. And repeated rows of a unit act as further items, so the
+    # table of one row would understate what the data can identify.
     if n_cells > 4096 or arrays.observations.members is not None:
         return
     has_covariates = bool(np.ptp(arrays.rows.x, axis=1).any())
@@ -61,7 +66,8 @@ def identification_warnings(bound: BoundModel) -> Iterator[str]:
         return n_learnable(answers, k)
 
     def is_identified(k: int) -> bool:
-        # Covariates move the shares, which reveals the whole plane through the k classes' tables.
+        # As covariates move the shares, the items' table moves over the plane through the k
+        # classes' own tables. So the data reveal that whole plane, and not just one point of it.
         is_revealed = has_covariates and n_cells - k >= n_per_class
         return k == 1 or is_revealed or n_told_apart(k) == n_parameters(k)
 
@@ -79,7 +85,10 @@ def identification_warnings(bound: BoundModel) -> Iterator[str]:
 
 
 def _measures(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[Measure]:
-    """Yield each continuous response's spread, given the distinct rows' memberships, (K, G)."""
+    """Yield each continuous response's values, with its fitted and residual variances by class.
+
+    ``probability``, (K, G), is the distinct rows' memberships.
+    """
     rows = bound.arrays.rows
     return measures(bound.arrays, draws.thinned(20), rows.by_pattern(probability * rows.weight))
 
@@ -124,7 +133,11 @@ def degeneracy(bound: BoundModel, draws: Draws) -> str:
 
 
 def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
-    """Yield a warning for each class on one value, and each variance that is mostly the prior's."""
+    """Yield a warning for each class on one value, and each variance that is mostly the prior's.
+
+    A variance is mostly the prior's if it differs from that of the members' residuals by a factor
+    of over two. ``probability``, (K, G), is the distinct rows' memberships.
+    """
     for measure in _measures(bound, draws, probability):
         if collapses := list(_collapses(draws, measure)):
             yield from collapses
@@ -143,7 +156,11 @@ def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> I
 
 
 def dispersion_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
-    """Yield a warning for each count whose Pearson residuals are too wide for a Poisson's."""
+    """Yield a warning for each count whose Pearson residuals are too wide for a Poisson's.
+
+    Their mean square, of (y − μ)² / μ, must exceed 1 by 0.2 and by four standard errors.
+    ``probability``, (K, G), is the distinct rows' memberships.
+    """
     arrays = bound.arrays
     rows = arrays.rows
     for (family, places, _), encoded in zip(

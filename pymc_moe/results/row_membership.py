@@ -1,4 +1,9 @@
-"""The distinct rows' class probabilities, and which of those rows have answers behind them."""
+"""The distinct rows' class probabilities, and which of those rows have answers behind them.
+
+A *distinct row* stands for all individuals with the same covariates and responses.
+
+Shapes: S draws of D parameters, K classes, G distinct rows, M records and T waves.
+"""
 
 import numpy as np
 

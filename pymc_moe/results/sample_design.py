@@ -32,7 +32,8 @@ class SampleDesign:
     n_outside : int
         Rows outside the subset, or with a weight of zero.
     effective_size : float
-        Kish's: how many equally weighted rows are as precise, if clusters are set aside.
+        Kish's effective size: how many equally weighted rows would be as precise. It takes no
+        account of clusters.
     notes : tuple of str
     """
 

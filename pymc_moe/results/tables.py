@@ -1,4 +1,7 @@
-"""Tables of posterior means and intervals, and the rule that selects covariates."""
+"""Tables of posterior means and intervals, and the rule that selects covariates.
+
+Shapes: S draws and K classes.
+"""
 
 from collections.abc import Hashable, Iterable
 from itertools import product
@@ -39,7 +42,10 @@ def describe(values: Floats, index: pd.Index, level: float) -> pd.DataFrame:
 
 
 def with_odds(table: pd.DataFrame, draws: Floats) -> pd.DataFrame:
-    """Add to a table of log odds the odds ratio at the draws' median, and its bounds."""
+    """Add to a table of log odds the odds ratio at the draws' median, and its bounds.
+
+    ``table`` is what :func:`describe` made of the ``draws``, (S, ...).
+    """
     median = np.median(draws, axis=0).ravel() if draws.size else np.empty(0)
     return table.assign(
         odds_ratio=odds_ratio(median),
@@ -73,12 +79,15 @@ def select(
 ) -> tuple[Floats, Flags]:
     """Return the probability behind each shrunk coefficient, and whether it is selected, (R, C).
 
+    The probability is that of inclusion, if the prior has one. Otherwise it is that of the
+    coefficient's likelier sign or, where several are shrunk together, their :func:`agreement`.
+
     Parameters
     ----------
     shrinkage : Shrinkage
         The prior on R rows of C coefficients.
     raw, shown : (S, R, C)
-        The draws as the prior sees them, and as a reader does.
+        The coefficients' draws on the scale of the prior, and in the user's units.
     inclusion : (R, C) or None
         The inclusion probabilities, if the prior has them.
     level : float
@@ -99,7 +108,10 @@ def select(
 
 
 def _inclusion(bound: BoundModel, draws: Draws) -> Floats | None:
-    """Return the probability, (K − 1, C), that a contrast with the reference is in the model."""
+    """Return the probability that each contrast with the reference is in the model, (K − 1, C).
+
+    C counts the shrunk columns. Return None if the prior has no notion of inclusion.
+    """
     included = bound.arrays.gate.prior.included(draws.scales[0].local)
     if included is None:
         return None
@@ -134,6 +146,7 @@ def gate_table(bound: BoundModel, draws: Draws, level: float) -> tuple[pd.DataFr
         if inclusion is not None:
             probability[:, :first_slope] = np.nan
             table["inclusion"] = probability.ravel()
+    # A constant column has no effect to select.
     selected &= bound.matrix.scaling.factor != 0
     table = table.assign(probability=probability.ravel(), selected=selected.ravel())
     return table, selection_rule(bound, level)
@@ -176,7 +189,8 @@ def term_table(bound: BoundModel, draws: Draws, level: float) -> pd.DataFrame:
 def selected_pairs(bound: BoundModel, gate: pd.DataFrame, terms: pd.DataFrame) -> pd.DataFrame:
     """Return the selected rows of ``terms`` whose odds are not among the gate's selected ones.
 
-    Those are of factors with no selected column, and the average effects of lower-order terms.
+    Such a row is a factor that is selected though none of its columns is, or the average effect of
+    a term that is part of a square or an interaction.
     """
     has_selected_column = []
     for selected_in_class in gate["selected"].to_numpy().reshape(-1, len(bound.matrix.names)):

@@ -1,4 +1,9 @@
-"""Which whole terms of the gate's formula predict membership."""
+"""Which whole terms of the gate's formula predict membership.
+
+A term, such as a factor or a spline, can have several model columns.
+
+Shapes: S draws, K classes, P model columns, and T terms of m columns each.
+"""
 
 from collections.abc import Hashable
 
@@ -38,14 +43,18 @@ def odds_ratio(log_odds: Floats) -> Floats:
 
 
 def contrasts(beta: Floats, reference: int) -> Floats:
-    """Return the other classes' coefficients less the reference's, from (..., K, P)."""
+    """Return the other classes' coefficients less the reference's, (..., K − 1, P).
+
+    ``beta`` is (..., K, P).
+    """
     return np.delete(beta - beta[..., [reference], :], reference, axis=-2)
 
 
 def agreement(effects: Floats) -> float:
     """Return the probability that two draws of a term's effects, (S, m), point the same way.
 
-    Draws from the prior's spike point anywhere. Comparing each draw with the mean instead would
+    That means a positive inner product. The draws of a term that the prior has shrunk to nothing
+    point anywhere, and agree half of the time. Comparing each draw with the mean instead would
     credit a term of many columns with the direction that its own noise gave it.
     """
     if effects.shape[1] == 1:
@@ -64,7 +73,8 @@ def select_terms(
 ) -> pd.DataFrame:
     """Return a row for each other class and term, as ``Summary.terms`` describes them.
 
-    ``by_column`` has each column's ``probability`` and ``selected``, by the usual rule.
+    The reference class has no rows. ``by_column`` is ``Summary.gate``, which has each single
+    column's ``probability`` and whether it is ``selected``.
     """
     matrix = bound.matrix
     prior = bound.arrays.gate.prior
@@ -92,6 +102,8 @@ def select_terms(
                 probability = direction(effects).max()
                 is_selected = excludes_zero(effects, level)
 
+            # If the prior shrinks each column alone, a term has as many chances of being selected
+            # as it has comparisons.
             if not prior.by_term:
                 n_comparisons = clearest.n_pairs if clearest else len(columns)
                 if prior.hyper_names:

@@ -1,4 +1,7 @@
-"""Describe each class by its covariates: the first table of a paper."""
+"""Describe each class by its covariates: the first table of a paper.
+
+Shapes: N people, K classes, and C columns of a variable: one, or one for each level.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -99,7 +102,10 @@ class Description(display.Printable):
 
 
 def _means(values: Floats, weight: Floats, correction: Correction) -> tuple[Floats, Floats]:
-    """Return each class's mean of ``values``, (N, C), as K × C, and the influence on them."""
+    """Return the classes' corrected means of ``values``, (N, C), and each person's influence.
+
+    The means are (K × C,), and the influence on them is (N, K × C).
+    """
     centre = np.average(values, axis=0, weights=weight)
     sizes = correction.sizes + 1e-300
     means = centre + (correction.weights.T * weight) @ (values - centre) / sizes[:, None]
@@ -108,7 +114,10 @@ def _means(values: Floats, weight: Floats, correction: Correction) -> tuple[Floa
 
 
 def _coded(bound: BoundModel, column: pd.Series, people: People) -> Coded:
-    """Code a column among some people. What the gate treats as a factor is categorical."""
+    """Code these people's values of a column.
+
+    If the gate treats it as a factor, it is categorical, unless it has just two values.
+    """
     is_factor = column.name in bound.matrix.levels and column.nunique() != 2
     return Coded.read(column.iloc[people.position], "categorical" if is_factor else None)
 
@@ -155,6 +164,7 @@ def _variable_table(
     if variable.kind == "binary":
         shown = shown[1:]
     by_class = means.table(crossed(variable=[name], component=classes, level=shown), level)
+    # Turn the order of the rows from class and then level, to level and then class.
     order = np.arange(len(by_class)).reshape(-1, len(shown)).T.ravel()
     table = by_class.iloc[order].set_axis(crossed(variable=[name], level=shown, component=classes))
     overall = np.average(_shown_values(variable), axis=0, weights=weight)

@@ -25,7 +25,7 @@ NO_TEST = Test(np.nan, 0, np.nan, np.nan)
 
 
 class Estimates(NamedTuple):
-    """Values, (D,), their covariance, and its degrees of freedom."""
+    """D estimates: their ``values``, (D,), ``covariance``, (D, D), and its degrees of freedom."""
 
     values: Floats
     covariance: Floats
@@ -42,7 +42,7 @@ class Estimates(NamedTuple):
         return Estimates(matrix @ self.values + shift, matrix @ self.covariance @ matrix.T, self.df)
 
     def table(self, index: pd.Index, level: float) -> pd.DataFrame:
-        """Return ``mean``, ``sd``, Student's interval, and the ``p_value`` of zero."""
+        """Return ``mean``, ``sd``, Student's interval, and the ``p_value`` of a test against 0."""
         mean = self.values
         sd = self.errors
         half_width = sd * stdtrit(self.df, 0.5 + level / 2)
@@ -79,9 +79,10 @@ class Estimates(NamedTuple):
     def rao_scott(self, simple: Floats) -> Test:
         """Test that all are zero, as Rao and Scott (1984) do, however few the clusters.
 
-        The statistic uses ``simple``, their covariance in a simple random sample, and the design's
-        only to find its distribution. Noise makes the design effects look uneven, which with few
-        clusters would make the test far too cautious; Huynh and Feldt's (1976) formula undoes that.
+        The statistic is built on ``simple``, (D, D), the values' covariance in a simple random
+        sample. The design's covariance serves only to find the statistic's distribution. Noise
+        makes the design effects look uneven, which with few clusters would make the test far too
+        cautious; Huynh and Feldt's (1976) formula undoes that.
         """
         variances, axes = np.linalg.eigh(simple)
         varies = variances > 1e-10 * variances.max(initial=0.0)
@@ -121,14 +122,14 @@ def differences(
     levels: Mapping[str, Sequence[Hashable]],
     level: float,
 ) -> pd.DataFrame:
-    """Compare each class with each earlier one.
+    """Compare each of K classes with each earlier one, in the C columns of an outcome.
 
     Parameters
     ----------
     means : (K × C,), whose differences are the table's estimates
     logs : (K × C,), log odds or log rates, whose differences add columns of ratios
     classes
-    levels : the name and values of a further index, for the C columns; or nothing
+    levels : the labels of the C columns, as in ``{"level": ["a", "b"]}``; empty if C is 1
     level : the probability inside each interval
     """
     is_pair = np.tri(len(classes), k=-1, dtype=bool)

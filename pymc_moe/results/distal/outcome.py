@@ -50,7 +50,7 @@ def _without_rare_levels(tables: Tables, question: Question, pool: Pool) -> Tabl
         question.matrix.scaling.to_user(np.eye(len(names))),
     )
     if isinstance(regressions, Hazards):
-        # Its intercepts are differences between classes.
+        # In Cox's model the intercepts are differences between classes, and are always kept.
         is_rare[:, 0] = False
     coefficients = tables.coefficients.copy()
     rows_per_term = len(coefficients) // is_rare.size
@@ -99,7 +99,8 @@ def distal_outcome(
         By default a column with two values is binary, text is categorical, and other numbers are
         continuous. Counts need no Poisson variance.
     slopes : {"class", "common"}, optional
-        Whether each class has its own slopes. By default it has, but for the time to an event.
+        Whether each class has its own slopes. The default is "class", except for the time to an
+        event, where it is "common".
     missing : list or dict, optional
         Codes for no answer, in the outcome or by column. Rows with a gap are left out.
     level : float
@@ -130,6 +131,7 @@ def distal_outcome(
         *estimator.warnings(names, tables.is_known),
         *tables.warnings,
     ]
+    # A test has no error degrees of freedom if there are more contrasts than the sample allows.
     if not tables.test.error_df:
         notes.append(f"Too few have {question.name!r} for one test of all classes and levels.")
     for note in notes:

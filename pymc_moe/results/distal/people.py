@@ -32,7 +32,10 @@ _ADVICE = "Pass the data that the model was built from, with all of its rows in 
 
 
 def check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
-    """Raise unless ``whole`` has the fitted rows, by its columns or, lacking some, its index."""
+    """Raise unless the user's table, ``whole``, has the fitted rows in their order.
+
+    The columns that it shares with the fit must agree. If it lacks some, so must its index.
+    """
     fitted = bound.frame
     spec = bound.specification
     if len(whole) != len(fitted):
@@ -58,7 +61,10 @@ def check_rows(bound: BoundModel, whole: pd.DataFrame) -> None:
 
 
 def _defining(bound: BoundModel) -> dict[str, pd.Series]:
-    """Return the responses and labels by name; of the user's own model, its observed values."""
+    """Return by name the columns that define the classes.
+
+    They are the responses and the labels, and in a model of the user's own its observed values.
+    """
     spec = bound.specification
     frame = bound.frame
     columns = {name: frame[name] for name in frame if name in (*spec.responses, spec.labels)}
@@ -109,9 +115,10 @@ def _screen(column: pd.Series, is_amount: bool) -> None:
 
 
 def _with_non_answers_last(frame: pd.DataFrame, name: str) -> pd.Series:
-    """Return a column that says whether an event happened, so that its non-answers can be found.
+    """Return a column of events, with non-answers such as "Don't know" as its last categories.
 
-    Raise if one of them may mean that there was no event, as in a cause of death.
+    In that form ``drop_non_answers`` can find them. A numeric column is returned as it is. Raise if
+    an answer may mean that there was no event, as "not applicable" does for a cause of death.
     """
     column = frame[name]
     values = list(column.dropna().unique())
@@ -148,8 +155,9 @@ def columns_of(
 ) -> pd.DataFrame:
     """Return columns of the fitted table's rows, from ``data`` or with None the model's own.
 
-    Those that the model lacks are screened: as amounts if they hold numbers, unless ``is_amount``
-    says otherwise, and not at all if their codes for no answer are an empty list.
+    The columns that the model lacks are screened for doubtful values. One counts as an amount if it
+    holds numbers, unless ``is_amount`` says otherwise. One whose codes for no answer, in
+    ``missing``, are an empty list is not screened.
 
     Answers such as "Don't know" become gaps in numbers and amounts, in the columns that
     ``scales_of`` finds among the selected ones, and in the ``events``, which say what happened.
@@ -196,9 +204,9 @@ class People:
 
     Attributes
     ----------
-    position : (N,), in that table
-    row : (N,), among the model's distinct rows
-    design : how they were sampled; with none, each row's weight is its frequency
+    position : (N,), where each is in that table
+    row : (N,), each one's distinct row in the model, which those with the same data share
+    design : how they were sampled; with no survey, each row's weight is its frequency
     """
 
     position: Ints
@@ -209,7 +217,8 @@ class People:
     def of(cls, bound: BoundModel, wanted: Flags) -> "People":
         """Return those who were fitted, among the ``wanted`` rows of the table.
 
-        Those whom a term of the gate ties together may share outcomes too, so they are a cluster.
+        People who share a term of the gate, such as a group's intercept, may be alike in their
+        outcomes too. So they are treated as a cluster.
         """
         arrays = bound.arrays
         cluster = arrays.gate.clusters(arrays.rows)
@@ -232,13 +241,15 @@ class People:
     def circumstances(self, bound: BoundModel) -> Floats:
         """Return what makes one person easier to classify than another of the class, (N, any).
 
-        That is how many responses are missing, a known label, the experts' predictors, and then
-        each gap, the commonest first. A unit's are means over its rows, after the log of their
-        number.
+        The columns are the number of missing responses, whether the label is known, the experts'
+        predictors and their squares, and then whether each response is missing, the most variable
+        first. For a unit they are means over its rows, and the log of its number of rows comes
+        before them all.
         """
         observations = bound.arrays.observations
         pattern = bound.arrays.rows.pattern[self.row]
-        # How many responses each declared family has, by its first one, until it is used below.
+        # How many responses each declared family has, keyed by its first response. One bound family
+        # may join several declared ones, and the loop removes each entry as it uses it.
         n_responses_of = {
             family.responses()[:1]: len(family.responses())
             for family in bound.specification.experts

@@ -1,4 +1,10 @@
-"""Estimate in each posterior draw, and pool the errors within and between the draws."""
+"""Estimate in each posterior draw, and pool the errors within and between the draws.
+
+A draw *resolves* a class if the correction for errors of classification leaves enough information
+to estimate that class's mean.
+
+Shapes: N people, K classes, D estimates, and C columns of the outcome.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -21,9 +27,10 @@ Estimator = Callable[[Correction], tuple[Floats, Floats]]
 # With less separation than this, or fewer individuals in a class, there is a warning.
 _LEAST_SEPARATION = 0.35
 _FEWEST_INDIVIDUALS = 20
-# A class whose corrected mean is noisier than that of so many known members is not resolved.
+# A class is not resolved if its corrected mean is noisier than a plain mean of this many people.
 _FEWEST_EFFECTIVE = 2.5
-# With so many in every class, the variance within a draw hardly changes, so it can be reused.
+# If every resolved class is worth this many people, the variance within a draw hardly changes from
+# one draw to the next. It may then be computed only once in every so many draws.
 _STEADY_SIZE = 500
 _DRAWS_PER_VARIANCE = 10
 
@@ -59,9 +66,10 @@ class Pool:
     ----------
     people, estimator
     values_alone : a quicker way to the estimator's estimates, if there is one
-    values, resolves, separation : of each draw, the estimates, (D,); the classes that it resolves,
-        (K,); and how well the responses separate them
-    totals : by the bytes of a draw's ``resolves``
+    values : for each draw, the estimates, (D,)
+    resolves : for each draw, which classes it resolves, (K,)
+    totals : the sums over the draws with the same ``resolves``, whose bytes are the key
+    separation : for each draw, how well the responses separate the classes, from 0 to 1
     sizes : (K,), the individuals in each class, summed over the draws
     membership : (N, K), the class probabilities, summed over the draws
     """
@@ -84,7 +92,8 @@ class Pool:
         self.membership = self.membership + correction.membership
         shares = correction.weights / (correction.sizes + 1e-300)
         noise = (shares.T * design.weight) @ shares
-        # The variance of a class's mean over that of its members: 1 / n, if n are known.
+        # The variance of each class's corrected mean, for an outcome of variance 1. It would be
+        # 1 / n if the class's n members were known.
         variance = design.weight**2 @ shares**2 if design.is_survey else noise.diagonal()
         resolves = (variance * _FEWEST_EFFECTIVE < 1.0) & (correction.sizes > 0)
         self.resolves.append(resolves)
@@ -105,7 +114,11 @@ class Pool:
 
     @cached_property
     def is_resolved(self) -> Flags:
-        """The classes, (K,), that most of the draws resolve together."""
+        """The classes, (K,), that most of the draws resolve together.
+
+        Those that are least often resolved are dropped until over half of the draws resolve all
+        that are left.
+        """
         resolves = np.array(self.resolves)
         is_resolved = np.ones(resolves.shape[1], dtype=bool)
         for worst in np.argsort(resolves.sum(axis=0), kind="stable"):
@@ -128,9 +141,9 @@ class Pool:
         ]
 
     def test(self, means: Estimates, outcome: Coded, is_known: Flags) -> Test:
-        """Test that the known classes, (K,), have the same ``means``.
+        """Test that the classes flagged ``is_known``, (K,), have the same ``means``.
 
-        These are (K × C,), and are of the last C columns of the ``outcome``.
+        The means are (K × C,), and are those of the last C columns of the ``outcome``.
         """
         if is_known.sum() < min(2, len(is_known)):
             return NO_TEST
@@ -193,7 +206,8 @@ def fill_pools(
         return membership.T, by_pattern[arrays.rows.pattern]
 
     with one_blas_thread():
-        # The features are chosen once, at the posterior mean.
+        # The features, by which the errors of classification may differ between people, are chosen
+        # once, at the posterior mean.
         membership, assignment = classify(x.mean(axis=0))
         features_of: dict[People, Floats] = {}
         for people in dict.fromkeys(pool.people for pool in pools):

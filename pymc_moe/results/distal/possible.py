@@ -1,6 +1,8 @@
 """Keep the classes' corrected means to values that they can have.
 
 The correction's weights can be negative, so its estimates are unbiased but not bounded.
+
+Shapes: K classes, and C columns of the outcome.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +17,7 @@ from pymc_moe.results.distal.estimates import Estimates
 from pymc_moe.results.distal.variable import Coded
 
 NOT_ESTIMABLE = "not estimable"
-# So many at a number's least or greatest value make that an end of its scale.
+# A numeric outcome's least or greatest value counts as an end of its scale if this many have it.
 _FEWEST_AT_AN_END = 5
 
 
@@ -70,8 +72,8 @@ class ClassMeans:
     def of(cls, unbounded: Estimates, outcome: Coded, is_resolved: Flags) -> "ClassMeans":
         """Move the corrected means, (K × C,), to the nearest that the outcome's scale allows.
 
-        A class is known if the correction resolves it, (K,), and its means and their errors are
-        possible for the values that were observed.
+        ``is_resolved``, (K,), flags the classes that the correction can tell from the others. Such
+        a class is known if its means and their errors are possible for the values observed.
         """
         values = unbounded.values.reshape(len(is_resolved), -1)
         errors = unbounded.errors.reshape(values.shape)

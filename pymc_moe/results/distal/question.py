@@ -23,7 +23,14 @@ from pymc_moe.validation import check_choice, collecting_doubts, treating_warnin
 
 
 class _Formula(NamedTuple):
-    """The ``columns`` of an outcome, its call of ``surv`` if it is a time, and its ``terms``."""
+    """An outcome's formula, parsed.
+
+    Attributes
+    ----------
+    columns : the data's columns that its left side reads
+    surv : the call of ``Surv``, if the outcome is the time to an event
+    terms : its right side
+    """
 
     columns: list[str]
     surv: Surv | None
@@ -132,7 +139,10 @@ def _refuse_redundancy(x: Floats, names: tuple[str, ...], outcome: str) -> None:
 
 
 def _coefficient_index(n_classes: int, n_columns: int, slopes: str) -> Ints:
-    """Return each class's places among the coefficients, (K, p). The K intercepts come first."""
+    """Return where each of K classes has its p coefficients among all of them, (K, p).
+
+    The K intercepts come first. With ``slopes="common"`` all classes share the places after those.
+    """
     index = np.arange(n_classes * n_columns).reshape(-1, n_classes).T.copy()
     if slopes == "common":
         index[:, 1:] = n_classes + np.arange(n_columns - 1)
@@ -163,10 +173,11 @@ class Question:
 
     Attributes
     ----------
-    name, event : the outcome's column or expression; and for a time, what says whether it ended
+    name : the outcome's column or expression
+    event : for the time to an event, the column or condition that says whether it happened
     slopes : "class" or "common"
     outcome : its values, as numbers
-    matrix : of the covariates that it is adjusted for
+    matrix : the coding of the covariates that it is adjusted for
     people : those who have the outcome and all of the covariates
     regressions : what is solved in each draw
     captions
@@ -223,6 +234,7 @@ class Question:
                 people = _people_with(bound, [frame[name], *covariates])
                 outcome = Coded.read(frame[name].iloc[people.position], kind)
             used = frame.iloc[people.position]
+            # Redundant covariates are refused just below, so these warnings would add nothing.
             with treating_warnings("ignore", message="Constant covariates|.* are duplicates or"):
                 matrix, x = ModelMatrix.learn(terms, used, standardize=True)
         _refuse_redundancy(x, matrix.names, name)

@@ -22,7 +22,10 @@ from pymc_moe.results.tables import crossed
 
 
 def _log_odds(means: Estimates, n: int) -> Estimates:
-    """Return the log odds of probabilities among n individuals, by the delta method."""
+    """Turn estimates of probabilities into those of their log odds, by the delta method.
+
+    Each probability is kept half an individual, out of ``n``, away from 0 and 1.
+    """
     p = means.values.clip(0.5 / n, 1 - 0.5 / n)
     return means.mapped(np.diag(1 / (p * (1 - p))))._replace(values=np.log(p / (1 - p)))
 
@@ -40,7 +43,9 @@ def _with_first_level(estimates: Estimates, selectors: Floats) -> Estimates:
 
 @dataclass(eq=False)
 class Regressions:
-    """The estimator for such an outcome. Its values are the coefficients, then the classes' means.
+    """The estimator for a continuous, binary, categorical or count outcome.
+
+    Its estimates are the coefficients, and then the classes' means.
 
     Attributes
     ----------

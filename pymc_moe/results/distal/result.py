@@ -98,6 +98,7 @@ class DistalOutcome(display.Printable):
         if self.event:
             title = f"{name} until {self.captions.variable(self.event)}"
             answer = self.levels[-1]
+            # Where 1 or "yes" marks the event, that goes without saying.
             return title if answer in (1, "yes") else f"{title} = {answer}"
         return f"{name} = {self.levels[1]}" if self.kind == "binary" else name
 

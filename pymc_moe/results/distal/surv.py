@@ -127,11 +127,11 @@ def _in_days(column: pd.Series) -> tuple[pd.Series, bool]:
     if pd.api.types.is_numeric_dtype(column):
         return column, False
     places, values = pd.factorize(column)
-    read = list(map(as_time, values))
-    times = [time for time in read if time is not None]
+    time_of_value = list(map(as_time, values))
+    times = [time for time in time_of_value if time is not None]
     if not times and not holds_dates(column):
         return column, False
-    for value, time in zip(values, read, strict=True):
+    for value, time in zip(values, time_of_value, strict=True):
         if time is None:
             raise ValueError(
                 f"Column {column.name!r} has {listed([value])}, where Surv needs a date written "
@@ -248,7 +248,7 @@ class Surv:
                 dates.append(name)
         time = _values(self.time, in_days)
         if dates:
-            # A length of time is the same wherever the calendar starts.
+            # A length of time does not change if all the dates are shifted, whereas a date does.
             in_days[dates] += 1000.0
             if not np.allclose(_values(self.time, in_days), time, atol=1e-6, equal_nan=True):
                 raise ValueError(

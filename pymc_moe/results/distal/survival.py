@@ -1,4 +1,7 @@
-"""The time to an event as an outcome: hazard ratios and curves by class."""
+"""The time to an event as an outcome: hazard ratios and curves by class.
+
+Shapes: N people, K classes, p model columns, and D estimates.
+"""
 
 import math
 from collections.abc import Hashable, Iterator
@@ -25,19 +28,22 @@ _ROUNDING = 1e-9
 
 
 def _round_step(span: float, most: int) -> float:
-    """Return the least of 1, 2 or 5 times a power of ten that covers ``span`` in so many steps."""
+    """Return the least round step that covers ``span`` in at most ``most`` steps.
+
+    A round step is 1, 2 or 5 times a power of ten.
+    """
     unit = 10.0 ** math.floor(math.log10(span / most))
     return next(unit * factor for factor in (1, 2, 5, 10) if unit * factor * most >= span)
 
 
 def _multiples(step: float, times: Floats) -> Floats:
-    """Return the multiples of a round step from before the first of some times to past the last."""
+    """Return the multiples of a round ``step``, over a range that covers the sorted ``times``."""
     decimals = max(0, 1 - math.floor(math.log10(step)))
     return np.round(step * np.arange(times[0] // step, times[-1] // step + 2), decimals)
 
 
 def round_times(times: Floats) -> Floats:
-    """Return a few round numbers among sorted ``times``, or failing that the last.
+    """Return a few round numbers in the range of sorted ``times``; if all are equal, that time.
 
     >>> round_times(np.array([0.1, 11.5])), round_times(np.array([61.0, 98.0]))
     (array([ 2.,  4.,  6.,  8., 10.]), array([70., 80., 90.]))
@@ -66,16 +72,19 @@ def curve_times(event_times: Floats) -> Floats:
 class Survival:
     """The estimator for the time to an event.
 
-    Its values are the coefficients, each class's excess of events, and then the curves.
+    Its estimates are the coefficients; each class's excess of events, over those expected if the
+    classes were alike; and then the survival curves.
 
     Attributes
     ----------
     question, hazards
     coefficients : the last draw's, from which the next search begins
-    pulled : of each draw, whether the corrected equations had no solution of their own
-    n_known, n_events : of each draw, (K,): for how many times of events a class's curve is known,
-        and its corrected number of events
-    times, shown : the curves' round times, and the place of the last event up to each
+    pulled : for each draw, whether the corrected equations had no solution, so that the estimates
+        were pulled towards the uncorrected ones
+    n_known : for each draw, (K,), at how many of the times of events each class's curve is known
+    n_events : for each draw, (K,), each class's corrected number of events
+    times : the round times at which the curves are given
+    shown : for each of those, the place of the last time of an event up to it
     """
 
     question: Question
@@ -178,6 +187,7 @@ class Survival:
 
         ratios = differences(log_hazards, log_hazards, classes, {}, level)
         n_events = np.array(self.n_events)[pool.is_kept]
+        # A ratio has no bounds if one of its classes has no events in a tenth of the draws.
         has_none = pd.Series(np.quantile(n_events, 0.1, axis=0) < 0.5, classes)
         unbounded = [has_none[first] or has_none[second] for first, second in ratios.index]
         ratios.loc[unbounded, "ratio_lower"] = 0.0
@@ -186,7 +196,8 @@ class Survival:
         ratios["p_value"] = ratios["ratio_p_value"]
 
         in_units = matrix.scaling.to_user(selectors.swapaxes(1, 2)).swapaxes(1, 2)
-        # The baseline hazard takes up any intercept, so they are given against the first class's.
+        # The baseline hazard takes up any common intercept, so the classes' intercepts are given
+        # against that of the first class.
         in_units[:, 0] -= in_units[0, 0].copy()
         index = crossed(component=classes, term=matrix.names)
         coefficients = estimates.mapped(in_units).table(index, level)

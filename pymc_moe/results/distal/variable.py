@@ -30,8 +30,9 @@ class Coded(NamedTuple):
     Attributes
     ----------
     kind : one of ``LINKS``, or SURVIVAL
-    values : (N, C); for answers, an indicator of each of ``levels``
-    levels : the answers in order, or nothing
+    values : (N, C), for N people: one column of numbers, an indicator of each of ``levels``, or for
+        survival the time and whether it ended in the event
+    levels : the possible answers, in order, of a binary or categorical outcome or of the event
     """
 
     kind: str
@@ -58,7 +59,7 @@ class Coded(NamedTuple):
     def read_survival(cls, time: pd.Series, event: pd.Series) -> "Coded":
         """Return the times and, as a second column, whether each ended in the event.
 
-        A row with no time is NaN there, but still shows how the event is coded.
+        A row with no time has NaN as its time. Its answer still helps to show how events are coded.
         """
         values = numbers(time)
         if np.nanmin(values) < 0:

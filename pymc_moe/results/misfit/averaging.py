@@ -1,7 +1,9 @@
 """Fisher's identity: a score is the complete-data score, averaged over whatever is latent.
 
-An individual's covariates may have several completions, and each completion has an *occasion* for
-each of their records. On each occasion they are in one of S states: a class, and any trait's node.
+A *row* stands for all individuals with the same data. If its covariates have gaps, each way of
+filling them in is a *completion*. Each completion has an *occasion* for each of the row's records
+(its sets of answers). On each occasion the individual is in one of S *states*: a class, along with
+any node of a trait's grid.
 
 Shapes: G rows of individuals, F occasions, V distinct records, K classes and Q nodes.
 """
@@ -60,7 +62,7 @@ class Averaging:
 
     @cached_property
     def states_to_occasions(self) -> csr_array:
-        """(F, SV), which averages values by state and record over each occasion's states."""
+        """The matrix, (F, SV), that averages values by state and record into those by occasion."""
         chance = self._chance.reshape(-1, len(self.record))
         n_states, n_occasions = chance.shape
         columns = self.record[:, None] + self._n_records * np.arange(n_states)
@@ -70,14 +72,14 @@ class Averaging:
 
     @cached_property
     def occasions_to_rows(self) -> csr_array:
-        """(G, F), which adds up each row's occasions."""
+        """The matrix, (G, F), that adds up the values of each row's occasions."""
         n_occasions = len(self._row)
         shape = (len(self._arrays.rows.weight), n_occasions)
         return csr_array((np.ones(n_occasions), (self._row, np.arange(n_occasions))), shape)
 
     @cached_property
     def states_to_rows(self) -> csr_array:
-        """(G, SV), which averages values by state and record, and adds up each row's."""
+        """The matrix, (G, SV), that averages over the states and adds up each row's occasions."""
         return self.occasions_to_rows @ self.states_to_occasions
 
     @cached_property

@@ -4,6 +4,10 @@ Each family gives its responses' residuals, and says which kinds of term they ca
 that is latent, a term's score is then a residual times a partner: another item's residual, or a
 covariate. ``Averaging`` turns that into the score of what was observed.
 
+A *row* stands for all individuals with the same data, and a *record* is one set of answers. An
+*occasion* is one record of a row, under one way of filling in any missing covariates. A *state* is
+a class, along with any node of a trait's grid.
+
 Shapes: G rows of individuals, F occasions, S states, V distinct records; and n terms of q = ab
 columns, where the response has a and its partner b.
 """
@@ -37,7 +41,7 @@ class Batch(NamedTuple):
     ----------
     terms
     scores : (G, n, q)
-    units : (n,), a coefficient of one in the user's units; NaN for several columns
+    units : (n,), what a coefficient of 1 is in the user's units; NaN for a term of several columns
     unseen : (n, q, q), the variance that the model expects of their totals beyond what they show.
         Without it, two rare answers that never meet would seem to avoid each other for certain
     """
@@ -55,7 +59,7 @@ class _Factor(NamedTuple):
     ----------
     side
     values : (N, a)
-    expected, shown : (N, a²), the products of the values, by the model and as they are
+    expected, shown : (N, a²), the values' outer products, as the model expects them and as they are
     """
 
     side: Side
@@ -65,7 +69,11 @@ class _Factor(NamedTuple):
 
 
 def _unseen(first: _Factor, seconds: Sequence[_Factor], weight: Floats) -> Floats:
-    """Return ``Batch.unseen`` of the products of factors, whose N places count by ``weight``."""
+    """Return ``Batch.unseen``, (n, ab, ab), of the products of one factor with each of n others.
+
+    It is the variance that the model expects of their totals, less the variance that they show. The
+    factors' N places count by ``weight``, (N,).
+    """
     a = first.values.shape[1]
     b = seconds[0].values.shape[1]
     first_expected = first.expected.T * weight
@@ -221,13 +229,13 @@ def _width(side: Side) -> int:
 
 
 def unit_of(first: Side, second: Side) -> float:
-    """Return a term's coefficient of one in the user's units, or NaN if it has several columns."""
+    """Return what a term's coefficient of 1 is in the user's units; NaN with several columns."""
     shown = np.kron(first.shown, second.shown)
     return shown.item() if shown.size == 1 else np.nan
 
 
 class Candidates:
-    """The terms that a model lacks, which yields their scores at ``x`` in batches."""
+    """The terms that a model lacks. Iterating yields their scores at ``x``, (D,), in batches."""
 
     def __init__(self, scored: ScoredModel, x: Floats) -> None:
         arrays = scored.arrays
@@ -248,6 +256,7 @@ class Candidates:
             DIRECT: _DirectEffects(averaging, scored),
         }
         self._present = set(own_terms(arrays.experts))
+        # A pair is the same in either order.
         self._present |= {Term(PAIR, b, a) for kind, a, b in self._present if kind == PAIR}
         self._groups = [
             group

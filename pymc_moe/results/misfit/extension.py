@@ -20,7 +20,8 @@ from pymc_moe.results.misfit.terms import Term, own_terms, term_places
 from pymc_moe.validation import collecting_doubts, treating_warnings
 
 # Items that pairs connect form a block, whose density sums over every combination of their answers.
-# A search keeps that quick: so many combinations, and so many of the items with direct effects.
+# To keep that quick, a search limits the number of combinations: of all of a block's items, and of
+# those among them that have direct effects ("tilted" items).
 _MOST_CELLS = 1024
 _MOST_TILTED = 64
 
@@ -131,7 +132,10 @@ def carried(x: Floats, old: Mixture, new: Mixture) -> Floats:
 
 
 def is_summable(bound: BoundModel, further_terms: Sequence[Term]) -> bool:
-    """Return whether, with these further terms, the block of the last one's item stays small."""
+    """Return whether the last of some ``further_terms`` leaves its item's block small enough.
+
+    The block is the items that pairs connect with that item, once all of these terms are added.
+    """
     n_answers: dict[str, int] = {}
     for family in bound.arrays.experts:
         if answers_per_item(family):

@@ -26,13 +26,14 @@ from pymc_moe.results.misfit.score_tests import ScoreTests, Test, unshrunk_mode
 from pymc_moe.results.misfit.scored_model import ScoredModel
 from pymc_moe.results.misfit.terms import Term, term_places
 
-# More responses than these pin the loadings, or the classes, too firmly to absorb a term.
+# With more items than this, the loadings are pinned too firmly to absorb a term. So are the classes
+# with more amounts, which are continuous responses and counts.
 _MOST_ITEMS = 10
 _MOST_AMOUNTS = 3
 # Each suspect costs a fit, so only those with the highest scores get one.
 _MOST_PAIRS = 10
 _MOST_DIRECT = 3
-# The classes split along a covariate if it moves their log odds by this standard deviation.
+# The classes may have split along a covariate if its part in their log odds has a larger sd.
 _STRONG = 0.5
 # A score test is far too low if the likelihood ratio is so many times as large.
 _UNDERSTATED = 2.0
@@ -65,7 +66,10 @@ def _suspect_pairs(tests: ScoreTests) -> list[Test]:
 
 
 def _pull_on_classes(tests: ScoreTests, columns: list[int]) -> float:
-    """Return the largest sd, over rows, of what these gate's columns add to two classes' odds."""
+    """Return the sd over individuals of what some columns of the gate add to the log odds.
+
+    It is that of the two classes for which it is largest.
+    """
     arrays = tests.arrays
     logits = arrays.gate.beta(tests.x)[:, columns] @ arrays.rows.x[columns]  # (K, G)
     weight = arrays.rows.weight / arrays.rows.weight.sum()

@@ -1,6 +1,9 @@
 """Score tests of every term that a model lacks, with its own parameters projected out.
 
-Shapes: G rows of individuals, A active parameters of the model, and n terms of q columns each.
+A *score* is the gradient of a log likelihood. A *row* stands for all individuals with the same
+covariates and responses. The *active* parameters are all but those of the gate's baseline class.
+
+Shapes: G rows, K classes, A active parameters of the model, and n terms of q columns each.
 """
 
 import math
@@ -25,7 +28,8 @@ from pymc_moe.results.misfit.terms import Term, term_places
 
 # The chance that a sound model seems to need some term is at most about this.
 _FALSE_ALARMS = 0.02
-# On average a sound model has at most about so many near misses.
+# A near miss is a term that passes a lower bar than that of being needed. On average a sound model
+# has at most about this many.
 _NEAR_ALARMS = 0.5
 # The scores are kept for so many columns of the strongest terms.
 _MOST_KEPT = 400
@@ -85,7 +89,13 @@ class JointTests(NamedTuple):
 
 
 class OwnScores(NamedTuple):
-    """Gradients in the model's parameters: of the rows' log likelihoods, (A, G); shares, (A, K)."""
+    """Gradients in the model's own parameters.
+
+    Attributes
+    ----------
+    by_row : (A, G), of each row's log likelihood
+    share_slopes : (A, K), of each class's share
+    """
 
     by_row: Floats
     share_slopes: Floats
@@ -100,7 +110,7 @@ class _Projected(NamedTuple):
     total : (q,), their weighted sum
     by_row : (G, q)
     slopes : (A, q), the coefficients of that regression
-    unseen : (q, q), as in ``Batch``
+    unseen : (q, q), the variance that the model expects of the total beyond what the rows show
     """
 
     test: Test
@@ -118,7 +128,7 @@ class _Scan(NamedTuple):
 
 
 class _ChiSquare(NamedTuple):
-    """The ``value`` t'C⁺t of totals t with covariance C, the ``rank`` of C, and C⁺."""
+    """The ``value`` t'C⁺t of totals t with covariance C, its ``rank``, and its pseudo-inverse."""
 
     value: Floats
     rank: Ints
@@ -182,7 +192,8 @@ def unshrunk_mode(arrays: Mixture, start: Floats, free: Ints | None = None) -> P
     gate = arrays.gate.index
     steepest = np.abs(x[gate] / arrays.units[gate]).max(initial=0.0)
     x[gate] /= max(1.0, steepest / _STEEPEST)
-    x, value = climb(arrays, x, mild_precision(arrays), 1.0, 300, free)
+    precision = mild_precision(arrays)
+    x, value = climb(arrays, x, precision, prior_weight=1.0, n_iterations=300, free=free)
     return Peak(value, arrays.gate.rebase(x))
 
 
@@ -227,7 +238,10 @@ class ScoreTests:
 
     @cached_property
     def _ridge(self) -> Floats:
-        """The prior's information, (A,). It has a floor, as a parameter at a bound has none."""
+        """The prior's information, (A,).
+
+        It has a floor, because the scores give no information on a parameter that is at a bound.
+        """
         return np.maximum(mild_precision(self.arrays), 0.1)[self.arrays.active]
 
     @cached_property
@@ -256,7 +270,10 @@ class ScoreTests:
         return len(self.candidates)
 
     def statistic(self, test: Test) -> float:
-        """Return the χ² that has a test's p-value. Under a design that p-value is from an F."""
+        """Return a test's statistic on the scale of a χ².
+
+        Under a survey design the test is an F test, and this is the χ² with about its p-value.
+        """
         design = self.arrays.design
         if not design.is_survey:
             return test.chi_square
@@ -292,7 +309,8 @@ class ScoreTests:
         design = self.arrays.design
         by_term = by_row.transpose(1, 2, 0)
         plain = _ChiSquare.of(total, (by_term * self._squared_weights) @ by_term.mT + further_cov)
-        # The projection fits some of the noise.
+        # Regressing out the A parameters' scores also takes out some of the noise, as in any
+        # regression. Among N individuals, the χ² is then too large by N / (N − A).
         inflation = np.full(len(terms), design.n / max(design.n - len(self.cov), 1))
         if design.is_survey:
             columns = by_row.reshape(len(by_row), -1)
@@ -396,10 +414,11 @@ class ScoreTests:
     def stepwise(
         self, bar: Callable[[int], float], allows: Callable[[list[Term]], bool]
     ) -> JointTests:
-        """Take the term that most exceeds ``bar``, given those taken, for as long as one does.
+        """Choose terms by forward selection, until none is left whose χ² exceeds the ``bar``.
 
-        The likelihood counts as quadratic, so nothing is fitted. ``allows`` says whether the last
-        of a list of terms may join the others.
+        Each step takes the term that exceeds it most, given those already taken. The log likelihood
+        counts as quadratic, so nothing is fitted. ``bar`` maps degrees of freedom to a χ², and
+        ``allows`` says whether the last of a list of terms may join the others.
         """
         strongest = self._scan.strongest
         if not strongest:

@@ -21,9 +21,9 @@ class ScoredModel(NamedTuple):
     ----------
     arrays
     gate_sides : the covariates' terms whose values are the gate's model columns
-    changing_sides : those that are read from each record
-    changing_columns : (V, P), their values at each distinct record
-    individuals : those of the model's whom it holds; None for all
+    changing_sides : the covariates' terms that are read from each record (a row of responses)
+    changing_columns : (V, P), their P model columns at each of the V distinct records
+    individuals : which of the model's individuals it holds; None for all
     """
 
     arrays: Mixture

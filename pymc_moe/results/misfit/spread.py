@@ -10,7 +10,7 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.captions import Captions
 from pymc_moe.results.remedies import trait_items
 
-# A pattern is spread if it rests on as many pairs as four items have, or nearly.
+# The dependence is spread if this many pairs carry it, in effect: nearly the six of four items.
 _FEWEST_PAIRS = 4.5
 # More items than this are counted, and not named.
 _MOST_NAMED = 6
@@ -19,7 +19,8 @@ _MOST_NAMED = 6
 def _signed_roots(table: pd.DataFrame, items: pd.Index) -> Floats:
     """Return each pair's z, (J, J): the root of its χ² in ``table``, with its estimate's sign.
 
-    A pair has one of its two cells. The other, and those of pairs with no estimate, are zero.
+    Of the cells (j, l) and (l, j) of the J ``items``, a pair fills only one. The other is zero, as
+    are those of pairs with no estimate.
     """
     pairs = table[table["kind"] == PAIR].dropna(subset="estimate")
     roots = (np.sign(pairs["estimate"]) * pairs["statistic"] ** 0.5).to_numpy()

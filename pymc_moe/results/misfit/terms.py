@@ -21,7 +21,10 @@ class Term(NamedTuple):
 
 
 def term_places(arrays: Mixture) -> dict[Term, Ints]:
-    """Return where each added term's coefficients lie in ``x``: (q,), or by class (K, q)."""
+    """Return where each added term's q coefficients lie in the vector of parameters.
+
+    A term's places are (q,), or (K, q) if each of the K classes has its own.
+    """
     places_by_term = {}
     for family, family_slice, _ in arrays.families():
         for effects, places in added_terms(family):

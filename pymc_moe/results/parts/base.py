@@ -1,4 +1,11 @@
-"""What the results need of a latent, and of a term of the gate."""
+"""What the results need of a latent, and of a term of the gate.
+
+A *latent* says how an individual's records get their classes: all share one, or they follow a
+Markov chain. A *term* adds an offset to the gate's logits, as the groups' intercepts do.
+
+Shapes: S draws of D parameters, K classes, T waves, and G distinct rows: sets of individuals with
+the same covariates and responses.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -99,9 +106,10 @@ class LatentResults(PartResults, ABC):
 
     @abstractmethod
     def class_sizes(self, draws: Draws, probability: Floats) -> Floats:
-        """Return how many inform each class's experts, (K,), given the gate's ``probability``.
+        """Return each class's expected count, (K,): of individuals or, in a panel, of records.
 
-        That is each distinct row's chance of each class given its responses, (K, G).
+        ``probability``, (K, G), is each distinct row's chance of each class given its responses;
+        in a panel, at the first wave.
         """
 
     @abstractmethod
@@ -123,18 +131,28 @@ class TermResults(PartResults, ABC):
 
     @abstractmethod
     def codes(self, frame: pd.DataFrame, positions: Ints) -> Ints:
-        """Return a code for the people at some ``positions`` of the user's table, (n,).
+        """Return a code, (n,), for each person at some ``positions`` of the user's table.
 
-        Those with one code have one offset.
+        People with the same code, such as the members of a group, have the same offset.
         """
 
     @abstractmethod
     def held_offset(self, x: Floats, codes: Ints) -> Floats:
-        """Return the offset of some ``codes``, (S, K, n), in draws from ``Draws.for_new_rows``."""
+        """Return the offset, (S, K, n), of the people with these ``codes``, as their data are.
+
+        ``x`` is from ``Draws.for_new_rows``.
+        """
 
     def moved_offset(self, covariate: pd.Series, has_levels: bool) -> OffsetAt | None:
-        """Return what replaces :meth:`held_offset` when a covariate is set, if it reads that."""
+        """Return the offset as a function of the value to which a ``covariate`` is set.
+
+        Return None if the offset does not read that covariate, so that :meth:`held_offset` applies.
+        """
         return None
 
     def average_unknown(self, x: Floats, logits: Floats, codes: Ints) -> None:
-        """Where the offset is not known, change ``logits``, (S, K, n), to the mean chances'."""
+        """Average over the offsets that are not known, such as that of a new group.
+
+        For the people with such ``codes``, the ``logits``, (S, K, n), are changed in place so that
+        their softmax is the mean of the class probabilities over all possible offsets.
+        """

@@ -15,7 +15,10 @@ from pymc_moe.results.terms import other_classes
 
 
 class GroupResults(TermResults):
-    """A code is a fitted group, or ``UNSEEN``."""
+    """The results of the groups' random intercepts.
+
+    A person's code is the place of their group among the fitted ones, or ``UNSEEN`` for a new one.
+    """
 
     shows = {"groups": "how much membership varies between groups"}  # noqa: RUF012 (a Mapping)
     clusters_in_words = "groups"
@@ -27,7 +30,8 @@ class GroupResults(TermResults):
     def _spreads(self, draws: Draws) -> tuple[Floats, pd.Index]:
         """Return the sd between groups of each class's log odds against the reference, (S, K − 1).
 
-        Each is √(τ²_k + τ²_reference). The second result is their index.
+        Each is √(τ²_k + τ²_reference), where τ²_k is the variance of class k's intercepts. The
+        second result is their index.
         """
         variance = draws.term_variances + draws.term_variances[:, [draws.reference]]
         spread = np.delete(variance, draws.reference, axis=1) ** 0.5

@@ -12,7 +12,10 @@ from pymc_moe.results.parts.base import OffsetAt, TermResults
 
 
 class OffsetResults(TermResults):
-    """The offset is known only for the model's own rows, so a code is one of its distinct rows."""
+    """The results of a user's offset.
+
+    It is known only for the fitted data, so a person's code is the place of their distinct row.
+    """
 
     def codes(self, frame: pd.DataFrame, positions: Ints) -> Ints:
         return self.bound.arrays.rows.of_individual[positions]

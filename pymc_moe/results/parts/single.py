@@ -18,7 +18,7 @@ from pymc_moe.results.row_membership import mean_membership
 
 
 class SingleClassResults(LatentResults):
-    """All of an individual's records are in the gate's class."""
+    """The results of a model in which all of an individual's records are in one class."""
 
     def methods(self, wording: Wording) -> Iterator[str]:
         bound = self.bound
@@ -47,7 +47,8 @@ class SingleClassResults(LatentResults):
     ) -> pd.DataFrame:
         coded = CodedRows.read(self.bound, data, "covariates")
         arrays = coded.arrays
-        # A row with gaps in its covariates has an entry for each completion, and any other row one.
+        # A row with gaps in its covariates has an entry for each way of filling them in, a
+        # completion. Any other row has one entry.
         matrix, pattern, row, completion_chance = arrays.rows.unfolded()
 
         def evaluate(draw: Floats, rows: slice) -> Floats:

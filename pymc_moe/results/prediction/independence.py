@@ -1,4 +1,9 @@
-"""Check that the classes explain the association between every two responses."""
+"""Check that the classes explain the association between every two responses.
+
+A response has one *outcome*, or if it is categorical an indicator for each level.
+
+Shapes: N records (rows of responses), R responses, F outcomes, K classes and S replicates.
+"""
 
 from collections.abc import Sequence
 
@@ -25,10 +30,11 @@ def _outcome_values(arrays: Mixture, responses: Sequence[Floats]) -> Floats:
 
 
 def _design_effects(arrays: Mixture, x: Floats, values: Floats) -> Floats | float:
-    """Return by what factor a design's clusters raise each residual product's variance, (F, F).
+    """Return the factor by which clustering raises the variance of each association, (F, F).
 
-    ``values``, (N, F), are the outcomes, with NaN where missing. Their residuals are from each
-    class's expectation at the parameters ``x``, (D,). Without a survey the factor is 1.
+    An association is here the total product of two outcomes' residuals. ``values``, (N, F), are the
+    outcomes, with NaN where missing. Their residuals are from each class's expectation at the
+    parameters ``x``, (D,). Without a survey the factor is 1.
     """
     design = arrays.design
     if not design.is_survey:
@@ -122,6 +128,7 @@ def local_independence(
     def correlation(y: Floats) -> Floats:
         """Return the correlations of outcomes, (N, F), among those who answered both, (F, F)."""
         y = (y - centre) * answered
+        # mean[f, g] is the mean of outcome f among those who also answered g.
         mean = y.T @ weight / weight_both
         cross_products = y.T @ (y * weight) - weight_both * mean * mean.T
         norm = np.maximum((y**2).T @ weight - weight_both * mean**2, 1e-300) ** 0.5

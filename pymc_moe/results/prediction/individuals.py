@@ -1,4 +1,9 @@
-"""What a fit says of each individual, given their own responses: their effects, and their curve."""
+"""What a fit says of each individual, given their own responses: their effects, and their curve.
+
+An individual's *pattern* is their responses, and each of their rows of data is a *record*.
+
+Shapes: S draws of D parameters, K classes, N individuals, U distinct patterns, and q effects.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -40,7 +45,7 @@ def _effects_by_class(
 ) -> tuple[Floats, Floats]:
     """Return the mean and a draw, (K, U, q), of the effects of the family at this ``place``.
 
-    Both are given the gate's class and the pattern.
+    Both are conditional on the class (in a panel, the first one) and on the pattern.
     """
     family, parameters, data = arrays.families()[place]
     estimator = effects_of(family)
@@ -48,7 +53,8 @@ def _effects_by_class(
     grid = quadrature_of(family)
     if grid is None or arrays.latent.keeps_class:
         return estimator.effects_given(x[parameters], data, rng)
-    # The latent sums the nodes out. A grid that serves for that is coarse for one's own interval.
+    # In a panel the latent sums out the nodes of the grid, and so it gives their chances. A grid
+    # that is fine enough for the likelihood is too coarse for one individual's interval.
     finer = grid.with_nodes(2 * grid.n_nodes - 1)
     experts = (*arrays.experts[:place], finer, *arrays.experts[place + 1 :])
     chance = arrays.latent.node_chances(x, replace(arrays, experts=experts).emissions)
@@ -96,9 +102,10 @@ def _draw_curves(
 ) -> tuple[Floats, Floats]:
     """Draw each individual's curves, given the parameters ``x``, (D,).
 
-    Return the curves' values at each record, (records, regressions), and what the intervals are of:
-    with ``noise`` a new measurement there, and otherwise the same values. ``records`` are each
-    family's, and ``regressions`` the places of the regressions among the experts.
+    Return two arrays, (records, regressions). The first has the curves' values at each record. The
+    intervals are taken from the second: with ``noise`` a new measurement at each record, and
+    otherwise the same values. ``records`` has each family's coded records, and ``regressions`` the
+    places of the regressions among the experts.
     """
     allocation, effects = _draw_individuals(arrays, x, rng)
     owner = arrays.observations.owner
@@ -122,7 +129,7 @@ def _draw_curves(
 
 
 def _batches(coded: CodedRows, numbers_per_record: int) -> Iterator[tuple[Ints, Mixture]]:
-    """Yield runs of the individuals whose draws fit in memory, each with its model."""
+    """Yield the individuals in batches whose draws fit in memory, each with the model on them."""
     if len(coded.positions) == 0:
         return
     n_records = len(coded.arrays.observations.owner)

@@ -1,4 +1,7 @@
-"""Average the gate over people, with one covariate set to other values."""
+"""Average the gate over people, with one covariate set to other values.
+
+Shapes: S draws of the parameters, and K classes.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -121,7 +124,9 @@ def _new_people(
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """People's covariates, in which a person with gaps has a row for each completion.
+    """The people over whom the gate is averaged.
+
+    A person with gaps in their covariates has a row for each *completion*: a way to fill them in.
 
     Attributes
     ----------
@@ -144,7 +149,7 @@ class Population:
 
     @classmethod
     def of(cls, bound: BoundModel, data: Any, most: int | None = None) -> "Population":
-        """Take ``data``, or with None the fitted rows, thinned to ``most``.
+        """Take the people in ``data``, or with None at most ``most`` of the fitted ones.
 
         A survey's rows are not thinned, nor are those of a gate with an offset.
         """
@@ -169,7 +174,8 @@ class Population:
     def averages(self, x: Floats, values: Mapping[str, Sequence[Any]]) -> dict[str, list[Average]]:
         """Return the gate's probabilities with each covariate in turn set to each of its values.
 
-        ``x`` is from ``Draws.for_new_rows``. A value is one for all, or an array for the rows.
+        ``x`` is from ``Draws.for_new_rows``. ``values`` lists, by covariate, what to set it to:
+        each is a single value for everyone, or an array with an element for each row.
         """
         matrix = self.bound.matrix
         gate = self.bound.predicting_gate
@@ -186,7 +192,7 @@ class Population:
         moved_offsets = {name: self._moved_offsets(name) for name in values}
 
         def probabilities(draws: Floats) -> Iterator[tuple[str, int, Floats]]:
-            """Yield each covariate and place among its values with the result, (S, K, kinds)."""
+            """Yield each covariate, a value's place, and the probabilities there, (S, K, kinds)."""
             observed_logits = gate.beta(draws) @ columns
             beta = matrix.scaling.to_user(gate.beta(draws))
             held_offsets = [term.held_offset(draws, codes) for term, codes in terms]
@@ -226,7 +232,7 @@ class Population:
         return distinct(np.array(codes, dtype=float).reshape(-1, len(self.frame)))
 
     def _moved_offsets(self, name: str) -> list[OffsetAt | None]:
-        """Return each term's offset as a function of a covariate, or None if it reads no such."""
+        """Return each term's offset as a function of a covariate; None where it ignores that."""
         if not self.terms:
             return []
         has_levels = training_levels(self.bound, name) is not None
@@ -242,6 +248,7 @@ class Population:
             return draws
         share = self.weight / self.weight.sum()
         deviations = average.by_row - share @ average.by_row
+        # The design weights each person itself, so their weight is taken out here.
         influence = deviations * (share / self.design.weight[self.person])[:, None]
         _, first_row_of_person = np.unique(self.person, return_index=True)
         by_person = np.add.reduceat(influence, first_row_of_person)

@@ -29,7 +29,7 @@ from pymc_moe.validation import RandomSeed, random_generator
 
 
 def outcomes_of(arrays: Mixture) -> list[Outcome]:
-    """Return the outcomes of every family, of which there must be some."""
+    """Return the outcomes of every family, or raise if the model has no experts."""
     if not arrays.experts:
         raise ValueError("This model has no experts, and so no responses.")
     return [outcome for family in arrays.experts for outcome in family.outcomes]
@@ -78,7 +78,8 @@ def log_predictive_density(
 def replicates(arrays: Mixture, x: Floats, rng: np.random.Generator) -> Iterator[list[Floats]]:
     """For each draw, yield every family's responses for new individuals with the same covariates.
 
-    Their classes are drawn from the gate, except where a label is known.
+    ``x``, (S, D), holds the draws. The classes are drawn from the gate, except where a label is
+    known.
     """
     rows = arrays.rows
     observations = arrays.observations
@@ -129,7 +130,7 @@ def posterior_predictive(
     bound = bound_model_of(model)
     draws = Draws.read(bound, idata)
     if bound.arrays.design.count is not None:
-        # Each of the individuals for whom a row stands gets their own replicate.
+        # With frequency weights a row stands for several individuals, and each gets a replicate.
         bound = bound.one_by_one()
         model = express(bound)
         draws = replace(draws, groups=draws.groups | {"observed_data": observed_data(model)})

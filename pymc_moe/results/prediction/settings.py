@@ -1,4 +1,10 @@
-"""The gate's log odds with one covariate set to other values, at the cost of its own columns."""
+"""The gate's log odds with one covariate set to other values, at the cost of its own columns.
+
+Only the model columns that the covariate enters are coded again. Their old part in the log odds is
+subtracted, and their new part added.
+
+Shapes: S draws, K classes, G rows and P model columns, of which the covariate enters M.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -59,7 +65,10 @@ class Settings:
     def of(
         cls, matrix: ModelMatrix, frame: pd.DataFrame, name: str, values: Sequence[Any]
     ) -> "Settings":
-        """Code the rows with ``name`` at each of ``values``: one for all, or one for each row."""
+        """Code the rows with the covariate ``name`` set to each of ``values`` in turn.
+
+        Each is a single value for all rows, or an array with an element for each row.
+        """
         # A column that was computed from the covariate, such as its square, moves with it.
         moving = {name, *descendants(matrix.derived, name)}
         terms = []

@@ -1,4 +1,9 @@
-"""Classes of a panel after which no one is seen, so that only the prior says where they lead."""
+"""Classes of a panel after which no one is seen, so that only the prior says where they lead.
+
+Such a class, as of those who have died, is a *dead end*.
+
+Shapes: K classes, T waves, and G distinct rows: sets of individuals with the same data.
+"""
 
 from collections.abc import Iterator
 
@@ -11,10 +16,12 @@ from pymc_moe.results.draws import Draws
 from pymc_moe.results.row_membership import answered_waves
 from pymc_moe.results.transitions.flows import occupancy, posterior_flows
 
+# Memberships are averaged over this many draws.
 _DRAWS = 20
 # A class with fewer answers is nearly empty, which is another fault.
 _MANY_ANSWERS = 10
-# Misclassification lends any class a few later answers: up to this part of its own.
+# Through misclassification, even a dead end seems to have some answers that are followed by later
+# ones. Up to this fraction of its answers may be.
 _STRAY_PART = 0.05
 # A class with a smaller share at a wave cannot move the later shares much.
 _SMALL_SHARE = 0.02
@@ -36,7 +43,7 @@ def dead_ends(bound: BoundModel, draws: Draws) -> Flags:
 
 
 def n_known_waves(flows: Floats, is_dead_end: Flags) -> int:
-    """Count the first waves, whose shares owe nothing to moves out of a dead end.
+    """Return how many of the first waves have shares that owe nothing to moves out of a dead end.
 
     ``flows``, (K, K, T − 1), are the shares of all who make each move.
     """

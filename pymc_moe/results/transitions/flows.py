@@ -1,6 +1,11 @@
 """Who is in which class at each wave of a panel, and how many move.
 
 A *flow* is the joint chance of being in class k at one wave and in class j at the next.
+
+A *distinct row* stands for all individuals with the same covariates and responses. If its
+covariates have gaps, each way of filling them in is a *completion*.
+
+Shapes: S draws of D parameters, K classes, T waves and G distinct rows.
 """
 
 from collections.abc import Iterator
@@ -51,6 +56,7 @@ def posterior_flows(mixture: Mixture, x: Floats) -> Floats:
             weight = first[:, None]
             has_grid = recursion.nodes.size > 1
             if has_grid:
+                # With a trait, each entry is split between the nodes of its grid, by their chances.
                 weight = weight * recursion.nodes[..., history]
             flows, _ = chain.forward(
                 observations, weight, history, recursion.messages, slot, n_slots
@@ -62,7 +68,8 @@ def posterior_flows(mixture: Mixture, x: Floats) -> Floats:
 def prior_flows(mixture: Mixture, x: Floats, by_row: bool) -> Iterator[Floats]:
     """Yield the flows given the covariates alone, for each draw in ``x``, (S, D).
 
-    They are each distinct row's, (K, K, T − 1, G), or else their weighted mean, (K, K, T − 1, 1).
+    With ``by_row`` they are each distinct row's, (K, K, T − 1, G), and otherwise their weighted
+    mean, (K, K, T − 1, 1).
     """
     chain = chain_of(mixture)
     observations = mixture.observations
@@ -78,7 +85,7 @@ def prior_flows(mixture: Mixture, x: Floats, by_row: bool) -> Iterator[Floats]:
         column = np.zeros_like(row)
         entry_weight = entry_weight * mixture.rows.weight[row] / mixture.rows.weight.sum()
     slot = np.arange(n_steps)[:, None] * n_columns + column
-    # Messages of 1 leave the responses out.
+    # A message is what later answers say of a class. Messages of 1 leave the responses out.
     silent = np.ones((1, n_steps, mixture.n_classes, n_histories))
     for draw in x:
         first = softmax(mixture.logits(draw, matrix, row), axis=0) * entry_weight

@@ -20,7 +20,10 @@ from pymc_moe.results.transitions.tables import Transitions, coefficients_of
 
 
 class TransitionResults(LatentResults):
-    """Each record is in the class of its own wave."""
+    """The results of a panel, in which an individual's class can change from wave to wave.
+
+    Each record, one individual's responses at one wave, is in the class of that wave.
+    """
 
     shows = {  # noqa: RUF012 (a Mapping)
         "wave_shares": "each class's share at each wave",

@@ -44,6 +44,7 @@ def _with_covariates(bound: BoundModel, at: Mapping[str, Any]) -> Mixture:
     frame = fitted.assign(**at)
     # A column that was computed from a covariate follows it, unless it has a value of its own.
     following = [column for column in derived if column.name not in at]
+    # A covariate that has been set no longer advances with time, nor does any computed from it.
     held = set(at)
     for name in at:
         frame = rederived(following, frame, name)

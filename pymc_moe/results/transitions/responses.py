@@ -20,7 +20,11 @@ _CHUNK = 10_000_000
 
 
 def _expectations(mixture: Mixture, x: Floats) -> Floats:
-    """Return Σ_k P(class k at the record's wave | covariates) E_k[y], (S, M, outcomes)."""
+    """Return Σ_k P(class k at the record's wave | covariates) E_k[y], (S, M, outcomes).
+
+    That is for each of the S draws in ``x``, (S, D), and each of the M records: one unit's
+    responses at one wave.
+    """
     observations = mixture.observations
     row = observations.rows.of_individual[observations.owner]
     families = list(zip(mixture.experts, mixture.slices, observations.records, strict=True))
@@ -38,7 +42,8 @@ def expected_at_waves(
 ) -> pd.DataFrame:
     """Return the "mean", "lower" and "upper" of each outcome in ``names``, for each row of data.
 
-    A row's class depends on its unit's covariates up to its wave, so new rows need both columns.
+    A row's class depends on its unit's covariates up to its wave, so new rows need the columns of
+    the unit and of the wave. Their responses are not read.
     """
     check_probability(level=level)
     spec = bound.specification

@@ -14,7 +14,10 @@ from pymc_moe.results.transitions.tables import Transitions, panel_of
 
 
 def stays(tables: Transitions) -> Iterator[tuple[str, str]]:
-    """Yield how many stay in their class and the likeliest move, if any move is known."""
+    """Yield a sentence on how many stay and on the likeliest move, with the name of its table.
+
+    Nothing is yielded if no move's probability is known.
+    """
     is_by_interval = len(tables.interval_matrices) > 0
     table = tables.interval_matrices if is_by_interval else tables.transition_matrix
     # The index is the origin and the destination, after the wave if there are several matrices.
@@ -45,7 +48,10 @@ def stays(tables: Transitions) -> Iterator[tuple[str, str]]:
 
 
 def predictors(tables: Transitions, captions: Captions) -> Iterator[tuple[str, str]]:
-    """Yield which covariates are selected for any move, if the moves have covariates."""
+    """Yield a sentence on the covariates that are selected for any move, with its table's name.
+
+    Nothing is yielded if the moves have no covariates.
+    """
     is_selected = tables.transitions["selected"].drop("Intercept", level="covariate")
     slopes = is_selected.index[is_selected].get_level_values("covariate")
     variables = list(dict.fromkeys(captions.move_term(slope).variable for slope in slopes))

@@ -1,4 +1,10 @@
-"""Classes that change, in a summary: the shares at each wave, the moves, and what predicts them."""
+"""Classes that change, in a summary: the shares at each wave, the moves, and what predicts them.
+
+A *flow* is the joint chance of being in one class at a wave and in another, or the same, at the
+next. A *dead end* is a class after which no one is seen.
+
+Shapes: S draws, K classes, R = K (K − 1) moves, and P model columns of the moves.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator
 from itertools import pairwise
@@ -52,10 +58,10 @@ def matrix_table(
     is_dead_end: Flags,
     **waves: Iterable[Hashable],
 ) -> pd.DataFrame:
-    """Describe the transition probabilities behind ``flows``, (S, any waves, K, K).
+    """Describe the transition probabilities: the ``flows`` over their sum in each origin.
 
-    The rows of the classes after which no one is seen, ``is_dead_end``, are NaN. ``waves``
-    gives the name and the labels of any axis of waves.
+    ``flows`` is (S, K, K), or (S, waves, K, K) with one further keyword, such as ``wave=[2, 3]``,
+    that names and labels the waves. The rows of the classes flagged ``is_dead_end``, (K,), are NaN.
     """
     index = crossed(**waves, origin=classes, destination=classes)
     table = describe(flows / (flows.sum(axis=-1, keepdims=True) + 1e-300), index, level)
@@ -120,7 +126,7 @@ class Transitions(NamedTuple):
 
     @classmethod
     def among(cls, tables: Tables) -> "Transitions":
-        """Pick these out of all of a summary's tables."""
+        """Pick the four tables of a panel out of all of a summary's tables."""
         return cls(*(tables[name] for name in cls._fields))
 
     @classmethod
@@ -135,12 +141,14 @@ class Transitions(NamedTuple):
         is_dead_end = dead_ends(bound, draws)
         index = crossed(wave=waves, component=classes)
         shares = describe(occupancy(np.moveaxis(flows, 0, -1)).T, index, level)
-        shares.iloc[n_known_waves(flows.mean(axis=0), is_dead_end) * len(classes) :] = np.nan
+        n_known = n_known_waves(flows.mean(axis=0), is_dead_end)
+        shares.iloc[n_known * len(classes) :] = np.nan
         matrix = matrix_table(flows.sum(axis=3), level, classes, is_dead_end)
         by_interval = cls.empty(classes, level).interval_matrices
         if panel.varies_by_interval and len(waves) <= _MOST_WAVES_SHOWN:
             flows_by_wave = np.moveaxis(flows, 3, 1)
             by_interval = matrix_table(flows_by_wave, level, classes, is_dead_end, wave=waves[1:])
+        # The coefficients are in order of origin, and the data say nothing of those of a dead end.
         is_unknown = is_dead_end.repeat(len(coefficients) // len(classes))
         coefficients.loc[is_unknown, coefficients.columns.drop("selected")] = np.nan
         coefficients.loc[is_unknown, "selected"] = False
