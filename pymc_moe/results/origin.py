@@ -53,9 +53,9 @@ class Origin(NamedTuple):
         return nearest if (2 * ranked[:, :1] < ranked[:, 1:]).all() else None
 
     def mismatch(self, other: "Origin") -> str:
-        """Return words that complete "it is from ..." for the other fit, such as "other draws".
+        """Return a phrase that says how the other fit differs, to be quoted in an error.
 
-        They are empty if it has the same model, and no sign of another order of classes.
+        It is empty if that fit has the same model, and no sign of another order of classes.
         """
         if part := difference(self.fingerprint, other.fingerprint):
             return f"a model with other {part}"

@@ -54,7 +54,10 @@ def answers(
 
 
 def undecided(bound: BoundModel, terms: TermTables) -> list[str]:
-    """Return the gate's terms that act on most responses directly, as a change of class would."""
+    """Return the gate's terms that have selected direct effects on over half of the responses.
+
+    The data can hardly tell that from an effect on the class, which moves the responses too.
+    """
     if bound.arrays.n_classes == 1:
         return []
     rows = pd.concat([terms.direct.reset_index(), terms.direct_by_class.reset_index()])
@@ -65,7 +68,7 @@ def undecided(bound: BoundModel, terms: TermTables) -> list[str]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Refinement(display.Printable):
-    """A search for terms.
+    """What a search for terms added to a model, and how the gate's odds changed.
 
     Attributes
     ----------
@@ -73,6 +76,7 @@ class Refinement(display.Printable):
         By first and second: each term's ``kind``, its ``statistic`` and ``df`` when it was added,
         and whether it was only a ``near_miss``.
     n_candidates : int
+        How many terms the search could choose from.
     gate : pandas.DataFrame
         By component and covariate: "before" and "after", each with ``mean``, ``lower``, ``upper``
         and ``selected``, at 95%, and the ``odds_ratio`` at the median, as in ``Summary.gate``.
@@ -208,6 +212,7 @@ def _about_covariates(
         direct = terms.direct[terms.direct["term"] == name]
         items = direct[direct["selected"]].index.unique("item")
         item_names = joined([captions.variable(item) for item in items])
+        # Whether the term was selected in the gate before refining, and whether it is now.
         predicted = name in before["predictors"]
         predicts = name in predictors
         if predicted == predicts and not item_names:
@@ -236,7 +241,10 @@ def _about_covariates(
 
 
 def _allows_earlier(gate: pd.DataFrame, columns: Sequence[str]) -> bool:
-    """Return whether an effect that had been selected still lies within its new interval."""
+    """Return whether some effect that had been selected still lies within its new interval.
+
+    ``gate`` is ``Refinement.gate``, and only the effects of these model ``columns`` count.
+    """
     if len(gate) == 0:
         return False
     rows = gate[gate.index.isin(columns, level="covariate") & gate["before", "selected"]]

@@ -305,6 +305,7 @@ class Summary(display.Printable):
 
     def _about_probability(self) -> str:
         """Return a sentence on what the probability beside a selected odds ratio is of."""
+        # The two rules are the same only under a prior that shrinks whole terms.
         if self.rule == self.term_rule:
             return "The probability is that of the whole term."
         if "inclusion" not in self.gate:

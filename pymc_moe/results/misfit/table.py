@@ -24,7 +24,7 @@ from pymc_moe.results.search_record import REFINEMENT
 from pymc_moe.results.terms import contrasts
 from pymc_moe.validation import FitWarning, warn
 
-# How the warning begins.
+# How the warning about missing terms begins.
 LACKS = "The classes do not explain everything"
 # So many terms are in a report's table, and so many are named in the warning.
 _MOST_SHOWN = 10
@@ -95,7 +95,10 @@ def _in_words(test: Test, captions: Captions) -> str:
 def _changed_covariates(
     tests: ScoreTests, joint: JointTests, draws: Draws, gate: pd.DataFrame
 ) -> list[str]:
-    """Return the covariates whose rows in the ``gate``'s table the ``joint`` terms would change."""
+    """Return the covariates whose rows in the ``gate``'s table the ``joint`` terms would change.
+
+    A selected effect changes if it is lost or moves far, and any other if it becomes clear.
+    """
     arrays = tests.arrays
     # The table's entries are linear in the parameters, and this is the map, (active, entries).
     unit_steps = np.eye(arrays.size)[arrays.active]
@@ -105,7 +108,7 @@ def _changed_covariates(
     before = tests.x[arrays.active] @ to_entries
     change = joint.step @ to_entries
     variance = np.einsum("aq,aq->q", to_entries, tests.cov @ to_entries) + 1e-300
-    # The doubt about the new terms passes into the entries.
+    # The uncertainty of the new terms' coefficients adds to that of the entries.
     by_term = joint.slopes.T @ to_entries
     added_variance = np.einsum("cq,cq->q", by_term, joint.cov @ by_term)
     sd = np.sqrt(np.maximum(variance, gate["sd"].to_numpy() ** 2))
@@ -134,7 +137,8 @@ def _changes(tests: ScoreTests, joint: JointTests, draws: Draws, gate: pd.DataFr
     if (np.abs(share_change) > np.maximum(0.03, 2 * draws.of("share").std(axis=0))).any():
         changes.append("the classes' shares")
 
-    # A further class could take up the strongest term, and BIC charges this for one.
+    # A further class could stand in for the strongest term. A comparison would favour that class
+    # if the term's χ² exceeds what BIC charges for its parameters.
     charge = tests.penalty(tests.arrays.expert_index.shape[1] + 1)
     if joint.tests[0].chi_square > charge:
         changes.append("the number of classes that a comparison favours")
@@ -142,7 +146,10 @@ def _changes(tests: ScoreTests, joint: JointTests, draws: Draws, gate: pd.DataFr
 
 
 def _absorber(term: Term, captions: Captions) -> str:
-    """Name the answer that stands in for a hidden term, and that adding the term would change."""
+    """Name the part of the fit that has absorbed a hidden term, and would change if it were added.
+
+    A hidden term is one that its score test misses, as ``hidden.py`` explains.
+    """
     if term.kind == PAIR:
         return "the trait's loadings"
     return f"the classes, and whether or how much {captions.variable(term.second)} predicts them"
@@ -179,9 +186,14 @@ def _warning(bound: BoundModel, draws: Draws, needed: list[Test], changes: list[
 
 
 class Misfit(NamedTuple):
-    """What a summary tells: the ``table`` of :func:`misfit`, a ``note`` on it, and any warning.
+    """What a summary says of the terms that a model lacks.
 
-    If some responses were not checked, ``is_partial`` is true and the note names them.
+    Attributes
+    ----------
+    table : the result of :func:`misfit`; None if there is nothing that can be tested
+    note : how many terms are needed, or why there is no table
+    warnings : one, if adding the needed terms would change some answer
+    is_partial : whether some responses were not checked, which the note then names
     """
 
     table: pd.DataFrame | None
@@ -191,7 +203,7 @@ class Misfit(NamedTuple):
 
     @classmethod
     def of(cls, bound: BoundModel, draws: Draws, gate: pd.DataFrame) -> "Misfit":
-        """Test a fit whose table of the ``gate`` is against the reference of the ``draws``."""
+        """Test a fit. ``gate`` is its ``Summary.gate``, against the reference of the ``draws``."""
         with one_blas_thread():
             try:
                 tests = ScoreTests.near(bound, likeliest_point(bound, draws))
