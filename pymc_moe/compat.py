@@ -65,12 +65,13 @@ def put_group(idata: InferenceData, name: str, group: xr.Dataset) -> InferenceDa
 
 
 def pointwise_loo(log_likelihood: np.ndarray) -> np.ndarray:
-    """Return ArviZ's leave-one-out log density of each row, from well-thinned draws, (S, rows)."""
+    """Return ArviZ's leave-one-out log density of each row, given a table (draws, rows)."""
     import arviz
 
     values = xr.Dataset({"y": (("chain", "draw", "obs"), log_likelihood[None])})
     values = values.assign_coords({dim: np.arange(size) for dim, size in values.sizes.items()})
     idata = from_groups({"posterior": values.isel(obs=0, drop=True), "log_likelihood": values})
+    # The draws must have been thinned well: reff=1 takes them as independent.
     result = arviz.loo(idata, pointwise=True, reff=1.0)
     return np.asarray(result.elpd_i if USES_DATATREE else result.loo_i)
 
@@ -88,7 +89,7 @@ def _can_write(folder: Path) -> bool:
 def _redirect_caches() -> None:
     """If the home folder is read-only, give PyTensor, ArviZ and matplotlib a temporary one.
 
-    The first two refuse to be imported without a folder to write to. The user's own settings stay.
+    PyTensor and ArviZ cannot be imported without a folder to write to. The user's settings stay.
     """
     if sys.platform == "win32":
         return

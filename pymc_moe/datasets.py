@@ -203,6 +203,7 @@ def _survey_covariate(name: str, wealth: Floats, rng: np.random.Generator) -> np
     n_rows = len(wealth)
     loading = _SURVEY_LOADINGS.get(name, _USUAL_LOADING)
     latent = loading * wealth + np.sqrt(1 - loading**2) * rng.standard_normal(n_rows)
+    # Factors and yes/no covariates cut the latent at its ranks, which gives them fixed shares.
     rank = latent.argsort().argsort()
     quantile = (rank + 0.5) / n_rows
     if name in _SURVEY_LEVELS:

@@ -7,17 +7,20 @@ from pathlib import Path
 import psutil
 
 MOST_CLASSES = 50
+# The columns of a model matrix.
 MOST_COLUMNS = 5000
 MOST_INDIVIDUALS = 20_000_000
 # The rows that frequency weights may add. Past that, a row stands for several individuals.
 MOST_COPIES = 100_000
+# The parameters that an estimate of the evidence integrates over.
 MOST_EVIDENCE_PARAMETERS = 3000
 # The nodes in a grid that integrates out each individual's effect.
 MOST_NODES = 20_000
 # The cells in the joint table of one block of dependent items.
 MOST_CELLS = 4096
-# Past this size a D × D matrix costs more to measure and factor than it gains.
+# Past this many parameters, a full matrix of their curvature costs more than it gains.
 MOST_DENSE_PARAMETERS = 1000
+# The advice for a result that has too many draws to fit in memory.
 THIN_FIRST = "Thin the draws first, as in idata.sel(draw=slice(None, None, 10))."
 _MEMORY_VARIABLE = "PYMC_MOE_MEMORY_GB"
 # Where a Linux container shows its limit, in bytes or as "max", under either kind of cgroup.

@@ -38,7 +38,7 @@ def _leave(*arguments: object) -> None:
 
 
 def imports_done() -> None:
-    """Let Ctrl-C raise again."""
+    """Let Ctrl-C raise KeyboardInterrupt again, now that the slow imports are over."""
     if signal.getsignal(signal.SIGINT) is _leave:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -47,5 +47,6 @@ if _is_command():
     _write_any_text()
     # Notices of coming changes in the dependencies are for programmers.
     warnings.simplefilter("ignore", FutureWarning)
+    # Whoever started the process may have it ignore Ctrl-C, and that choice stays.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _leave)

@@ -55,7 +55,8 @@ def warn(message: str, category: type[Warning], *, private: str = "") -> None:
 class _InOneThread(type):
     """The type of a warning category that stands for ``category`` in one ``thread`` alone.
 
-    A filter applies if ``issubclass`` finds a warning in its category, which this class decides.
+    Python applies a filter if ``issubclass(the warning's class, the filter's category)`` holds.
+    This metaclass answers that question, with a no in every other thread.
     """
 
     thread: int | None
@@ -150,7 +151,7 @@ def check_choice(choices: tuple[object, ...], **arguments: object) -> None:
 def require_package(what: str, module: str, extra: str, package: str | None = None) -> None:
     """Raise unless the optional ``module`` is installed, which is needed to do ``what``.
 
-    ``extra`` is ours that installs it, and ``package`` its name for pip, if that differs.
+    ``extra`` is pymc-moe's extra that installs it. ``package`` is its name for pip, if different.
     """
     if importlib.util.find_spec(module) is None:
         name = package or module

@@ -3,6 +3,9 @@
 A user names a :class:`Family`. Bound to their data it becomes :class:`Experts`, which hold the
 codings and the prior, declare their parameters, and do the mathematics. Both are internal: a user's
 own family derives from ``CustomFamily``, in ``custom/``.
+
+A *record* is one row of the user's data. A *unit* is an individual, who has one class and one
+record or several. A *gap* is a missing value.
 """
 
 from abc import ABC, abstractmethod
@@ -36,7 +39,7 @@ class Observed(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A number that a response gives: its value, or whether it took one of its levels."""
+    """A number to take the mean of: a response's value, or whether it took one of its levels."""
 
     response: str
     name: str
@@ -54,16 +57,16 @@ class Family(ABC):
         return ()
 
     def split_by_response(self) -> tuple["Family", ...]:
-        """Return the families that a model gets for this one."""
+        """Return the families that stand for this one in a model: itself, or one per response."""
         return (self,)
 
     @property
     def namespace(self) -> Hashable:
-        """What is equal for families whose variables have the same names, and need a suffix."""
+        """A key that two families share if their variables' names would clash without a suffix."""
         return type(self)
 
     def scales(self) -> tuple[str, ...]:
-        """Return the responses that are taken as numbers, or in their own order."""
+        """Return the responses that are read as numbers, or as ratings in their values' order."""
         return ()
 
     def formulas(self) -> tuple[Terms, ...]:
@@ -129,7 +132,7 @@ class Experts(Layout, ABC, Generic[Data]):
         """Return U encoded rows, (U, c), in the form that the density is quickest on."""
 
     def clusterable(self, encoded: Floats) -> Floats:
-        """Return numbers, (U, any), in which similar rows are near, to seed the search."""
+        """Return features, (U, any), by which rows are clustered to start the search for modes."""
         return encoded
 
     # The density and the prior
@@ -140,7 +143,7 @@ class Experts(Layout, ABC, Generic[Data]):
 
     @abstractmethod
     def log_density(self, theta: Floats, data: Data) -> Floats:
-        """Return the normalised log f_k(y_u) of what each row answered, (K, U)."""
+        """Return the normalised log f_k(y_u), (K, U), with each row's gaps integrated out."""
 
     @abstractmethod
     def gradient(self, theta: Floats, data: Data, weight: Floats) -> Floats:
@@ -148,11 +151,11 @@ class Experts(Layout, ABC, Generic[Data]):
 
     @abstractmethod
     def log_prior(self, theta: Floats) -> tuple[float, Floats]:
-        """Return the normalised log prior outside :attr:`shrinkages`, and its gradient."""
+        """Return the normalised log prior of the parameters in no shrinkage, and its gradient."""
 
     @property
     def shrinkages(self) -> tuple[Shrinkage, ...]:
-        """The blocks of ``theta`` whose priors have scales, which the sampler looks after."""
+        """The blocks of ``theta`` with shrinkage priors, whose scales the sampler itself draws."""
         return ()
 
     # The PyMC model

@@ -78,6 +78,7 @@ class BernoulliExperts(BetaExperts, Items):
 
     def probability(self, theta: Floats) -> Floats:
         """Return the probabilities of each item's no and yes, (..., K, 2J)."""
+        # A no has the log odds of a yes with the other sign.
         signs = np.tile([-1, 1], self.width)
         return expit(self.by_class(theta).repeat(2, axis=-1) * signs)
 

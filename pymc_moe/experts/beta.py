@@ -49,7 +49,10 @@ class BetaExperts(Experts[Floats], OwnUpdate[Floats], ClosedMarginal[Floats]):
         variance: Floats,
         rng: np.random.Generator,
     ) -> Floats:
-        """Draw p_kj ~ Beta(a + successes, b + failures), as gammas, whose ratio is never 0 or ∞."""
+        """Draw the logit of p_kj ~ Beta(a + successes, b + failures).
+
+        It is the difference of two log gammas, which stays finite where p would round to 0 or 1.
+        """
         log_gammas = draw_log_gamma(self._prior_trials + counts @ data, rng)
         return (log_gammas[:, : self.width] - log_gammas[:, self.width :]).ravel()
 

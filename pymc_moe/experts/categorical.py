@@ -66,7 +66,8 @@ class Categorical(ColumnFamily):
 class CategoricalExperts(ItemExperts, BetaExperts):
     """Stick breaking: an answer is a failure at each earlier level and a success at its own.
 
-    Under a Dirichlet prior the trials' probabilities are independent Betas.
+    So each level but an item's last is a trial. Its *stick* is the chance of that level, given
+    that the answer is no earlier one. Under a Dirichlet prior the J sticks are independent Betas.
     """
 
     def declare(self) -> list[Parameter]:
@@ -82,7 +83,7 @@ class CategoricalExperts(ItemExperts, BetaExperts):
 
     def probability(self, theta: Floats) -> Floats:
         log_odds = self.by_class(theta)
-        # The kernel takes every draw's classes as so many more classes.
+        # The kernel has no axis for draws, so S draws of K classes are passed as S × K classes.
         log_chance = log_chances(log_odds.flatten(), log_odds.size // self.width)
         return np.exp(log_chance.reshape(*log_odds.shape[:-1], -1) @ self._trials.T)
 

@@ -17,10 +17,10 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Composite(Experts[Data], Composed):
-    """The ``hosts`` keep their variables' names, priors and codings.
+    """Experts that wrap others, the ``hosts``, which keep their names, priors and codings.
 
-    A class's run of ``theta`` has the hosts' parameters in turn, then any added ones, and so has
-    the shared part. An encoded row begins with the hosts' columns.
+    Each class's part of ``theta`` has the hosts' parameters in turn, then any added ones. The
+    shared part is in the same order. An encoded row begins with the hosts' columns.
     """
 
     hosts: tuple[Any, ...]
@@ -28,7 +28,7 @@ class Composite(Experts[Data], Composed):
     @property
     @abstractmethod
     def added_parameters(self) -> list[Parameter]:
-        """The parameters beyond the hosts'. They have no transform, and no prior in this class."""
+        """The parameters beyond the hosts'. They have no transform. Subclasses add their prior."""
 
     def with_classes(self, n_classes: int) -> Self:
         """Return the same experts for another number of classes."""

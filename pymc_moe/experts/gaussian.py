@@ -140,7 +140,10 @@ class Gaussian(ColumnFamily, Remedied, TakesSd):
 class GaussianExperts(
     Experts[NormalRows], OwnUpdate[NormalRows], ClosedMarginal[NormalRows], Continuous, Shiftable
 ):
-    """``theta`` is as in :class:`NormalWishart`, for (y − centre) / unit."""
+    """Normal classes of d responses, which are standardised as (y − centre) / unit.
+
+    ``theta`` holds the means and precisions on that scale, as :class:`NormalWishart` lays out.
+    """
 
     columns: tuple[str, ...]
     centre: Floats
@@ -191,7 +194,10 @@ class GaussianExperts(
         variance: Floats,
         rng: np.random.Generator,
     ) -> Floats:
-        """With many individuals to a row, the gaps' expected moments serve for their draws."""
+        """Draw μ and Σ. If rows have many individuals, save time by not drawing each one's gaps.
+
+        The gaps' expected moments are used in that case.
+        """
         if data.has_gaps and are_crowded(counts):
             return self.prior.draw(theta, data.moments(theta, counts), rng)
         return self.draw(theta, data, counts, variance, rng)
@@ -203,10 +209,11 @@ class GaussianExperts(
         if data.has_gaps:
             return None
         value = self.prior.log_marginal(data.moments(self.start(), counts))
+        # The Jacobian of standardising takes the density back to the data's units.
         return value - float(counts.sum() * np.log(self.unit).sum())
 
     def gradient(self, theta: Floats, data: NormalRows, weight: Floats) -> Floats:
-        """By Fisher's identity, the expected gradient of the completed rows."""
+        """By Fisher's identity, it is the gradient of complete rows, averaged over the gaps."""
         moments = data.moments(theta, weight)
         _, gradient = normal.complete_log_density(theta, self.prior.index, moments)
         return gradient
@@ -246,7 +253,11 @@ class GaussianExperts(
         return super().coords() | {self.named("other_response"): list(self.columns)}
 
     def _add_covariance(self) -> TensorVariable:
-        """Add Σ to the current model, by Bartlett's Σ⁻¹ = (LB)(LB)', and return it."""
+        """Add Σ to the current model, by Bartlett's Σ⁻¹ = (LB)(LB)', and return it.
+
+        L is ``prior.root``. B is lower triangular, with the roots of χ² variables on its diagonal
+        and standard normals below it.
+        """
         prior = self.prior
         diagonal = np.arange(prior.d)
         shape = (prior.d, prior.d) if prior.is_shared else (self.n_classes, prior.d, prior.d)
@@ -385,7 +396,11 @@ def _normal(mu: TensorVariable, cov: TensorVariable, size: TensorVariable) -> Te
 def _logp_with_gaps(
     value: TensorVariable, mu: TensorVariable, cov: TensorVariable
 ) -> TensorVariable:
-    """Put an independent standard normal at its mode in each gap, and take its density back out."""
+    """Return the normal log density of each row's responses that are not NaN.
+
+    All rows keep one shape: each gap becomes an independent variable of variance 1 that lies at its
+    mean. The density of those is then taken back out.
+    """
     gap = pt.isnan(value)
     masked = pt.switch(gap[..., :, None] | gap[..., None, :], pt.eye(cov.shape[-1]), cov)
     logp = pm.logp(pm.MvNormal.dist(mu, masked), pt.switch(gap, mu, value))

@@ -18,8 +18,10 @@ class _Posterior(NamedTuple):
 
     Attributes
     ----------
-    means, weights : (K, d) and (K,), for μ
-    counts, scales : (C,) and (C, d, d), the degrees of freedom that the data add, and the scales
+    means : (K, d), the mean of each μ
+    weights : (K,), how many observations that mean is worth
+    counts : (C,), the degrees of freedom that the data add
+    scales : (C, d, d), the inverse Wishart's scale matrices
     """
 
     means: Floats
@@ -122,21 +124,24 @@ class NormalWishart:
         return theta
 
     def _log_constant(self, weight: Floats, dof: Floats, scale: Floats) -> float:
-        """Return the log normalising constant at these weights, dof and scales."""
+        """Return the log normalising constant of the density of ``theta``, prior or posterior.
+
+        ``weight`` is (K,). With C distinct covariances, ``dof`` is (C,) and ``scale`` (C, d, d).
+        """
         if self.is_diagonal:
             shape = (dof[:, None] - self.d + 1) / 2
             variances = np.einsum("kii->ki", scale)
             wishart = shape * np.log(variances / 2) - gammaln(shape)
         else:
-            wishart = dof / 2 * np.linalg.slogdet(scale / 2).logabsdet - multigammaln(
-                dof / 2, self.d
-            )
+            log_determinant = np.linalg.slogdet(scale / 2).logabsdet
+            wishart = dof / 2 * log_determinant - multigammaln(dof / 2, self.d)
         means = self.d * (0.5 * np.log(weight) - normal.LOG_ROOT_2PI)
+        # The Jacobian from each Λ to its T has the constant factor 2^d.
         return float(means.sum() + wishart.sum() + self.n_factors * self.d * math.log(2.0))
 
     @cached_property
     def _power(self) -> Floats:
-        """The power of each entry of ``theta``'s exponential in the density."""
+        """The vector c of the density's factor exp(c'theta). It is zero off T's diagonal."""
         diagonal = np.arange(self.d)
         power = np.zeros(self.size)
         power[self.index[:, diagonal, diagonal]] = self.chi_square_dof
@@ -153,7 +158,7 @@ class NormalWishart:
 
     @cached_property
     def _each_scale(self) -> Floats:
-        """Each class's part of ``scale``."""
+        """``scale``, or a K-th of it if Λ is shared, since the kernel adds it for each class."""
         return self.scale * (self.n_factors / self.n_classes)
 
     def log_density(self, theta: Floats) -> tuple[float, Floats]:
@@ -164,7 +169,10 @@ class NormalWishart:
         return value + self._prior_constant, gradient
 
     def _posterior(self, theta: Floats, sums: Floats) -> _Posterior:
-        """Return the posterior, given the data's moments about the means in ``theta``."""
+        """Return the posterior, given the data's moments about the means in ``theta``.
+
+        ``sums``, (K, d + 1, d + 1), adds up (r, 1)(r, 1)' over each class's residuals r = y − μ.
+        """
         class_sizes = sums[:, -1, -1]
         means = np.empty((self.n_classes, self.d))
         scales = self.scale[None].repeat(self.n_factors, axis=0)

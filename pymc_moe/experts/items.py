@@ -1,4 +1,4 @@
-"""What experts share whose responses are items, with a probability for each answer."""
+"""The base of experts whose responses are items, with a probability for each answer."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -19,7 +19,10 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class ItemExperts(Experts[Floats], Items):
-    """An encoded row holds each item's level. All items together have A answers."""
+    """Experts for items. An encoded row holds the level of each item, counted from 0.
+
+    An *answer* is one level of one item. The A answers are numbered item after item.
+    """
 
     items: tuple[Levels, ...]
 
@@ -29,7 +32,7 @@ class ItemExperts(Experts[Floats], Items):
 
     @cached_property
     def answers(self) -> Ints:
-        """Each item's answers, (items, most levels), padded with −1."""
+        """The numbers of each item's answers, (items, most levels), padded with −1."""
         sizes = np.array(self.answers_per_item)[:, None]
         first_answer = sizes.cumsum(axis=0) - sizes
         level = np.arange(sizes.max())

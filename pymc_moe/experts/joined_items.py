@@ -59,7 +59,10 @@ class JoinedItems(Composite[Data], Items):
 
     @abstractmethod
     def prepare_sums(self, encoded: Floats, members: csr_array) -> Any:
-        """Return ``data`` whose U rows each add up some of the V ``encoded`` ones, by (U, V)."""
+        """Return the ``data`` of U units, whose log densities are the sums of their records'.
+
+        ``members``, (U, V), says how often each unit has each of the V ``encoded`` records.
+        """
 
     def simulate(
         self,
@@ -86,7 +89,7 @@ class JoinedItems(Composite[Data], Items):
 
 @dataclass(frozen=True, eq=False)
 class IndependentItems(JoinedItems[list[Floats]]):
-    """Items with no terms, for another family to wrap. ``data`` is a list of each host's."""
+    """Items with no pairs or direct effects, for a trait to wrap. ``data`` lists each host's."""
 
     @property
     def added_parameters(self) -> list[Parameter]:

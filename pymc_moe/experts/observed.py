@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_moe.experts.base import Observed
 from pymc_moe.kernels.arrays import Floats
 
-# PyMC's discrete variables cannot hold NaN.
+# The code for a missing response in PyMC's discrete variables, which cannot hold NaN.
 GAP = -1
 
 
@@ -84,6 +84,7 @@ def observe_cells(
         observed=pt.constant(observed),
         dims=variable.dims,
     )
+    # This tells observed_data to turn GAP back into NaN.
     cells.tag.has_coded_gaps = discrete
 
 

@@ -26,7 +26,7 @@ from pymc_moe.kernels.updates.laplace import laplace_step
 from pymc_moe.priors.base import log_normal
 
 _LOCATION_VARIANCE = 9.0
-# The shape of a gap's gamma prior, whose rate is 1.
+# Here a gap is the distance between neighbouring thresholds. Its prior is Gamma(this shape, 1).
 _GAP_SHAPE = 2.0
 
 
@@ -114,8 +114,12 @@ class Ordinal(ColumnFamily):
 class OrdinalExperts(ItemExperts, OwnUpdate[Floats]):
     """``theta`` holds each class's J locations, then the logarithms of the gaps between thresholds.
 
-    With z = threshold − location, an answer's probability is logistic(z above it) · logistic(−z
-    below it) · (1 − e^−gap). Tables here are padded to the longest scale's L levels.
+    With z = threshold − location at the thresholds on either side of an answer, its probability is
+
+        logistic(z_upper) − logistic(z_lower) = logistic(z_upper) logistic(−z_lower) (1 − e^−gap).
+
+    An answer at an end of the scale has only one of those factors; the others are *inner* answers.
+    Tables here are padded to the longest scale's L levels.
     """
 
     draw_rate = SELDOM
@@ -157,7 +161,7 @@ class OrdinalExperts(ItemExperts, OwnUpdate[Floats]):
 
     @staticmethod
     def _padded(values: Floats, has_entry: Flags) -> Floats:
-        """Return ``values``, (..., entries), in the table where ``has_entry`` is true."""
+        """Return a table with ``values``, (..., entries), where ``has_entry`` is true, else 0."""
         table = np.zeros((*values.shape[:-1], *has_entry.shape))
         table[..., has_entry] = values
         return table
@@ -184,7 +188,7 @@ class OrdinalExperts(ItemExperts, OwnUpdate[Floats]):
         return table
 
     def _inner_counts(self, n: Floats) -> Floats:
-        """Return the totals, (J, L − 2), of the inner answers among the counts, (K, J, L)."""
+        """Add up the inner answers' counts ``n``, (K, J, L), over the classes, to (J, L − 2)."""
         return np.where(self._has_gap, n[..., 1:-1].sum(axis=0), 0.0)
 
     def _slopes(self, location: Floats, log_gap: Floats, n: Floats) -> _Slopes:
@@ -294,6 +298,7 @@ class OrdinalExperts(ItemExperts, OwnUpdate[Floats]):
             self.named("threshold"), threshold[item_of_cut, cut], dims=self.named("cut")
         )
         z = threshold - location[:, item_of_cut]
+        # Each threshold gives a factor to the answer just below it, and one to that just above.
         below = self.answers[:, :-1][has_cut]
         above = self.answers[:, 1:][has_cut]
         ones = pt.ones((self.n_classes, int(self._has_level.sum())))

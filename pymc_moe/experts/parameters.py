@@ -152,6 +152,7 @@ class Layout:
             for parameter in self.declare()
             if not (parameter.identifies or parameter.shared)
         ]
+        # Those are the first class's places, which are also positions within any class's run.
         return np.delete(np.arange(self.width), np.concatenate([np.empty(0, int), *uninformative]))
 
     def by_class(self, theta: NDArray[_Entry]) -> NDArray[_Entry]:
@@ -212,7 +213,7 @@ class Layout:
         return {name: block.report(values[name]) for name, block in self.declared.items()}
 
     def ranges(self) -> dict[str, str | None]:
-        """Return, by name, the transform that bounds each reported variable that has one."""
+        """Return reported variables' ranges by name: "log" is above 0, "logit" within (0, 1)."""
         return {name: block.transform for name, block in self.declared.items()}
 
     def restore(self, posterior: Mapping[str, Floats]) -> Floats:

@@ -86,7 +86,10 @@ def read_exposure(frame: pd.DataFrame, exposure: str | None) -> Floats:
 
 
 def overall_rate(events: Floats, time: Floats) -> Floats:
-    """Return the rate of all rows' ``events``, (N, ...), NaN in gaps, in their ``time``, (N,)."""
+    """Return each column's total events over its total time, in the rows where it is not NaN.
+
+    ``events`` is (N,) or (N, J), and ``time`` (N,).
+    """
     time_seen = np.maximum(time @ ~np.isnan(events), time.min())
     # Half a count keeps the rate positive for a column of zeros.
     return (np.nansum(events, axis=0) + 0.5) / time_seen
@@ -126,6 +129,7 @@ class PoissonExperts(
         return _encode(frame, self.columns, self.exposure)
 
     def clusterable(self, encoded: Floats) -> Floats:
+        # The root of a Poisson count has about the same variance at any rate.
         return np.sqrt(encoded[:, :-1] / encoded[:, -1:])
 
     def prepare(self, encoded: Floats) -> _Data:

@@ -2,6 +2,11 @@
 
 Each protocol is a small base class. The function after it asks any experts, and answers for those
 that lack the protocol, so that no other folder needs to know which have it.
+
+A *record* is one row of the user's data, and a *unit* is an individual, who may have several.
+Shapes: K classes, N rows of a frame, V distinct records, U rows of a density, and F outcomes.
+``members``, (U, V), says how often each unit has each record, and ``counts``, (K, U), how many
+individuals of each row are in each class.
 """
 
 from abc import ABC, abstractmethod
@@ -49,7 +54,7 @@ def prepare(family: Experts[Data], encoded: Floats, members: csr_array) -> Data:
 
 
 class Summable(ABC, Generic[Data]):
-    """Records that share a class may have sums that are quicker to work on than they are."""
+    """A unit's records, which share a class, may be replaced by sums that are quicker to use."""
 
     @abstractmethod
     def summed_by_unit(self, data: Data, members: csr_array) -> Data | None:
@@ -70,7 +75,7 @@ def summed_by_unit(family: Experts[Data], data: Data, members: csr_array | None)
 
 
 class ClosedMarginal(ABC, Generic[Data]):
-    """The parameters can be integrated out given the classes, as the paper's bridge needs."""
+    """The parameters can be integrated out given the classes, for the paper's bridge sampling."""
 
     @abstractmethod
     def log_marginal(self, data: Data, counts: Floats) -> float | None:
@@ -88,7 +93,7 @@ class Mirrored(ABC):
     @property
     @abstractmethod
     def mirrored(self) -> Ints:
-        """Their places in ``theta``."""
+        """The places in ``theta`` of the parameters whose signs can change."""
 
 
 def mirrored(family: Experts) -> Ints:
@@ -148,18 +153,19 @@ class UnitLogDensity(ABC):
 def unit_log_density(
     family: Experts, model: pm.Model, encoded: Floats, allocation: TensorVariable, owner: Ints
 ) -> TensorVariable:
-    """Return the log density of other units than a ``model`` observes, in its own parameters.
+    """Return the graph of new units' log densities, (units,), in the parameters of ``model``.
 
     ``allocation`` and ``owner``, (N,), are the class and the unit of each ``encoded`` row.
     """
-    # The family builds its graph for those rows in a model apart, whose inputs are then exchanged.
+    # The family builds its graph for those rows in a scratch model. The variables of ``model``
+    # then take the place of the scratch model's.
     coords = {dim: values for dim, values in model.coords.items() if values is not None}
     classes = allocation.type()
     with pm.Model(coords=coords | {"obs": range(len(encoded))}, model=None) as scratch:
         if isinstance(family, UnitLogDensity):
-            in_rvs = family.add_unit_log_density(encoded, classes, owner)
+            log_f_of_rvs = family.add_unit_log_density(encoded, classes, owner)
             scratch.rvs_to_transforms.update(dict.fromkeys(scratch.free_RVs))
-            (log_f,) = scratch.replace_rvs_by_values([in_rvs])
+            (log_f,) = scratch.replace_rvs_by_values([log_f_of_rvs])
         else:
             family.add_variables(encoded, classes, owner)
             scratch.rvs_to_transforms.update(dict.fromkeys(scratch.free_RVs))
@@ -249,7 +255,7 @@ class Curves(ABC):
     @property
     @abstractmethod
     def curve(self) -> Curve:
-        """What the curve is of."""
+        """The regression's response and predictors."""
 
 
 def curve_of(family: Experts) -> Curve | None:
@@ -262,7 +268,7 @@ def curve_of(family: Experts) -> Curve | None:
 
 
 class Composed(ABC):
-    """The experts wrap plain families."""
+    """The experts wrap *plain* families, which themselves wrap no others."""
 
     @property
     @abstractmethod
@@ -278,7 +284,7 @@ def plain_parts(family: Experts) -> Sequence[tuple[Experts, Ints]]:
 
 
 class AddedTerms(ABC):
-    """The responses may have pairs or direct effects."""
+    """The responses may have *terms*: pairs of dependent items, or covariates' direct effects."""
 
     @property
     @abstractmethod
@@ -306,7 +312,7 @@ class AddedTerms(ABC):
 
     @cached_property
     def n_direct(self) -> int:
-        """How many of the last encoded columns are covariates, whose gaps completions fill."""
+        """How many covariates' model columns end an encoded row. Their gaps may be imputed."""
         # The intercepts are left out, as each class has its own.
         return sum(len(matrix.names) - 1 for matrix in self.direct_matrices)
 
@@ -411,8 +417,9 @@ class Quadrature(ABC, Generic[Data]):
 
     @abstractmethod
     def with_enough_nodes(self, data: Data, sizes: Floats) -> Experts[Data]:
-        """Return the experts on the first grid that serves one class, whose effects are largest.
+        """Return the experts on the coarsest grid that is fine enough for a model of one class.
 
+        That is the hardest case, as the effects must then explain all differences between units.
         ``sizes``, (U,), says how many individuals have each row of the data.
         """
 
@@ -425,7 +432,7 @@ class Quadrature(ABC, Generic[Data]):
         """Return the effect's mean and a draw, (K, U, 1), given its nodes' chances, (K, Q, U)."""
 
     def floats_per_node(self, data: Data) -> int:
-        """Return how many numbers a density holds for each class and node, beyond one a row."""
+        """Return how many numbers the density holds for a class and node, besides its U values."""
         return 0
 
 

@@ -8,9 +8,10 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 
 class Shiftable(ABC, Generic[Data]):
-    """A shift, (1 or K, J, U), is added to each response's standardised mean, log rate or η.
+    """A shift is added to each of J responses' standardised mean, log rate or linear predictor.
 
-    ``add_variables`` and ``simulate`` also take one, as (N, J), and ``expected`` as (1 or K, N, J).
+    For K classes and U rows it is (1 or K, J, U). For N encoded rows, ``add_variables`` and
+    ``simulate`` take one as (N, J), and ``expected`` as (1 or K, N, J).
     """
 
     @property
@@ -21,7 +22,7 @@ class Shiftable(ABC, Generic[Data]):
     @property
     @abstractmethod
     def locations(self) -> Ints:
-        """The places in ``theta``, (K, J), that a profile should show with the average shift."""
+        """The places in ``theta``, (K, J), to which a profile adds the class's average shift."""
 
     @abstractmethod
     def shifted_density(self, theta: Floats, data: Data, shift: Floats) -> Floats:

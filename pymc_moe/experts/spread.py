@@ -11,7 +11,7 @@ from pymc_moe.experts.base import Family
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.validation import check_positive
 
-# With no guess, a class is expected to have this part of a response's variance.
+# With no guess, a class is expected to have this fraction of a response's variance.
 WITHIN = 0.1
 # One guess for all of a family's responses, or some by column, or none.
 Sd = float | Mapping[str, float] | None
@@ -55,7 +55,7 @@ class TakesSd(ABC):
     def leaves_sd_open(self) -> bool:
         """Whether the package may guess the ``sd`` of responses that have none.
 
-        It may not if the user gave a ``scale``; nor with random effects, which have their own rule.
+        It may not if the user gave a ``scale``; nor with random effects, whose data set the prior.
         """
 
 

@@ -67,8 +67,9 @@ def loaded_items(experts: Sequence[Experts]) -> list[str]:
 
 
 def with_trait(experts: Sequence[Experts], has_repeats: bool) -> tuple[Experts, ...]:
-    """Return the families, those of yes/no and ordinal items as one, in the first one's place.
+    """Return the families, with those of yes/no and ordinal items joined in one :class:`Trait`.
 
+    It takes the first one's place. ``has_repeats`` says whether a unit has several records.
     If any of those items has a pair or a direct effect, they must all be in one family already.
     """
     items = loaded_items(experts)
@@ -128,7 +129,7 @@ class Trait(
 
     @cached_property
     def items(self) -> list[str]:
-        """The J items that have a loading. An unordered one that shares their terms has none."""
+        """The J items that have a loading. Any unordered items in :attr:`inner` have none."""
         return loaded_items(self.hosts)
 
     @property
@@ -137,6 +138,7 @@ class Trait(
 
     @cached_property
     def mirrored(self) -> Ints:
+        """The loadings' places in ``theta``. The trait is symmetric, so −λ fits as λ does."""
         return np.arange(self.inner.size, self.size)
 
     # The inner family's parameters have the same places in its theta as in ours.
@@ -159,9 +161,12 @@ class Trait(
         by_class = self.inner.by_class(places)
         shared = places[by_class.size :]
         # The columns of a class's parameters that are the items' log odds or locations.
-        loaded = np.concatenate(
-            [host.by_class(within)[0] for host, within in self.plain_parts if takes_trait(host)]
-        )
+        loaded_by_host = [
+            host.by_class(host_places)[0]
+            for host, host_places in self.plain_parts
+            if takes_trait(host)
+        ]
+        loaded = np.concatenate(loaded_by_host)
 
         node = np.zeros(self.wide.size)
         self.wide.by_class(node)[:, loaded] = np.tile(self.nodes, self.n_classes)[:, None]
@@ -216,6 +221,7 @@ class Trait(
         """Return the gradient in ``theta`` of Σ weight · :meth:`at_nodes`, both (K × Q, U)."""
         by_wide = self.wide.gradient(self.widen(theta), data, weight)
         source, node, loading = self._widening
+        # The chain rule through ``widen``: each entry of theta collects from all that it feeds.
         gradient = np.bincount(source, by_wide, len(theta))
         gradient += np.bincount(loading, node * by_wide, len(theta))
         return np.asarray(gradient, dtype=float)

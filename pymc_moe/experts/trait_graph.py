@@ -22,6 +22,7 @@ def level_table(
     sizes = np.array(answers_per_item)[:, None]
     level = np.arange(sizes.max())
     first = sizes.cumsum(axis=0) - sizes
+    # The remainder keeps the padding's index within the item. The product then makes it zero.
     return probability[:, first + level % sizes] * (level < sizes)
 
 
@@ -53,7 +54,7 @@ class AnswersGivenTrait:
 
     Its inputs are ``table``, (N, J, L), each row's probabilities where the trait is zero; and
     ``loading``, (J,). With ``cells`` there is a third, ``tilt``, (N, C): what the pairs and direct
-    effects add to each cell's log weight.
+    effects add to the log weight of each *cell*, which is a combination of dependent answers.
 
     Attributes
     ----------
@@ -88,6 +89,7 @@ class AnswersGivenTrait:
         self, table: pt.TensorVariable, loading: pt.TensorVariable, *rest: pt.TensorVariable
     ) -> pt.TensorVariable:
         """Draw a trait for each unit, and the answers. ``rest`` is any tilt, then PyMC's size."""
+        # There is a draw for each row. With fewer units than rows, only the first ones are used.
         trait = pm.Normal.dist(shape=(table.shape[0], 1))
         if self._has_repeats:
             trait = trait[self.owner]

@@ -69,8 +69,8 @@ class UnitEffects(Experts, OwnUpdate, WholeUnits[Prepared], IndividualEffects[Pr
 class OnGrid(UnitEffects, Quadrature[Prepared], Described):
     """One effect, a multiple of a standard normal, by the trapezoid rule on Q = ``n_nodes`` nodes.
 
-    That makes a mixture of K × Q classes. Its error falls faster with the step than Gauss and
-    Hermite's does where a loading is large, and no node depends on the parameters.
+    That makes a mixture of K × Q classes, whose nodes do not depend on the parameters. Where a
+    loading is large, this rule's error falls faster than that of Gauss-Hermite quadrature.
     """
 
     n_nodes: int = field(default=_GRIDS[0], kw_only=True)
@@ -138,6 +138,7 @@ class OnGrid(UnitEffects, Quadrature[Prepared], Described):
     def effects_at(self, chance: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         nodes = self.nodes
         n_classes, _, n_units = chance.shape
+        # A node is drawn by counting the cumulative chances that lie below a uniform draw.
         is_below = chance.cumsum(axis=1)[:, :-1] < rng.random((n_classes, 1, n_units))
         # Each node stands for the interval around it.
         jitter = (nodes[1] - nodes[0]) * rng.uniform(-0.5, 0.5, (n_classes, n_units))
@@ -154,6 +155,7 @@ class OnGrid(UnitEffects, Quadrature[Prepared], Described):
         return float(abs(np.vdot(counts, change)) + np.vdot(counts, change**2) ** 0.5)
 
     def with_enough_nodes(self, data: Prepared, sizes: Floats) -> Self:
+        """Climb toward one class's mode on finer and finer grids, until the error is small."""
         one_class = self.with_classes(1)
         counts = sizes[None]
         theta = one_class.start()

@@ -2,6 +2,9 @@
 
 Throughout, ``counts`` is how many individuals of each row are in each class, (K, U), and
 ``variance`` each parameter's present prior variance under the family's shrinkages, or infinity.
+
+The *joint move* is the sampler's Hamiltonian move of many parameters at once. A *Laplace step* is a
+Metropolis step whose proposal is centred on the conditional mode.
 """
 
 import math
@@ -16,7 +19,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.updates.hamiltonian import Target, curvature
 from pymc_moe.kernels.updates.laplace import definite, laplace_step
 
-# How often an update that needs gradients or Newton steps is worth its cost beside the joint move.
+# The share of sweeps that include a dear update, one that needs gradients or Newton steps.
 SELDOM = 0.1
 # A class is small below this many individuals, or below this share of them.
 _FEW = 30.0
@@ -32,9 +35,10 @@ class OwnUpdate(ABC, Generic[Data]):
     def draw(
         self, theta: Floats, data: Data, counts: Floats, variance: Floats, rng: np.random.Generator
     ) -> Floats:
-        """Return a new ``theta``.
+        """Return a new ``theta``, by a move that keeps its distribution given the classes.
 
-        The move must be reversible, as an exact draw is: the evidence rejects some of its results.
+        The move must be reversible, as an exact draw is, because it also serves as a proposal that
+        may be rejected, such as when the evidence is estimated.
         """
 
     def approach(
@@ -50,7 +54,10 @@ class OwnUpdate(ABC, Generic[Data]):
 
     @property
     def climbs(self) -> bool:
-        """Whether :meth:`draw` leaves so much to the joint move that a search must climb."""
+        """Whether :meth:`draw` leaves some parameters to the joint move.
+
+        The search for modes must then climb along the gradient, as draws would not get there.
+        """
         return False
 
     def draws_each_individual(self, data: Data) -> bool:

@@ -123,7 +123,7 @@ def _check_variables(model: pm.Model) -> None:
 
 
 def _check_density(model: pm.Model, bound: BoundModel) -> None:
-    """Raise if a row fits no class, or the classes are tied. Warn of a variable without dims."""
+    """Raise if a row fits no class, or a transform ties the classes. Warn of missing dims."""
     experts = experts_of(bound.arrays)
     assert experts is not None
     observations = bound.arrays.observations

@@ -81,7 +81,10 @@ def _known_classes(gate: FoundGate, bound: BoundModel) -> Ints:
 def _marked_input(
     gate: FoundGate, outputs: Sequence[TensorVariable], mark: str, place: int
 ) -> TensorVariable | None:
-    """Return input ``place`` of the operation with this mark, if ``outputs`` read one directly."""
+    """Return input ``place`` of the operation with this mark in the graph of ``outputs``, if any.
+
+    The search does not go through the model's other random variables.
+    """
     other_rvs = [rv for rv in gate.model.basic_RVs if rv not in outputs]
     for variable in ancestors(outputs, other_rvs):
         if mark_of(variable) == mark:
@@ -138,7 +141,8 @@ def _columns_held(graph: UserGraph, data: pd.DataFrame | None) -> dict[TensorVar
 def _with_labels_settled(bound: BoundModel, experts: CustomExperts, label: Ints) -> BoundModel:
     """Return the model with every class pinned to its label, unless the classes are exchangeable.
 
-    They are not if they have known members or names, or if the user's part treats them differently.
+    A *pinned* class is never relabelled. The classes are not exchangeable if they have known
+    members or names, or if the user's part treats them differently.
     """
     n_pinned = bound.arrays.gate.n_pinned
     doubts = bound.doubts

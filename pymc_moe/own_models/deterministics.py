@@ -12,9 +12,9 @@ from pymc_moe.model.declaration import MODELS
 from pymc_moe.own_models.discovery import gates_of
 from pymc_moe.own_models.graph import reads_any
 
-# The statistic by which the steps tell ``relabel`` that there are such variables.
+# The sampler's statistic by which the steps tell ``relabel`` that there are such deterministics.
 STATISTIC = "n_class_deterministics"
-# After the name of a gate's classes, the statistic that says how many labels must stay as they are.
+# A gate's name with this suffix is the statistic that says how many labels must stay as they are.
 FIXED_LABELS = "_fixed_labels"
 
 
@@ -46,8 +46,8 @@ class Recomputer:
 
     Attributes
     ----------
-    names : those that the posterior holds
-    lost : those of them that read a variable which it does not hold
+    names : the class deterministics that the posterior holds
+    lost : those of them that cannot be computed again, as they read a variable that it lacks
     """
 
     def __init__(self, model: pm.Model, posterior: xr.Dataset) -> None:

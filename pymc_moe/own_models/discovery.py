@@ -15,7 +15,10 @@ from pymc_moe.own_models.graph import RowsDiffer
 
 
 def state_of(model: pm.Model) -> list[object]:
-    """Return objects that stay the same ones until a variable is added or data are set."""
+    """Return the model's variables and its containers' arrays, to be compared by identity.
+
+    They stay the very same objects until a variable is added or data are set.
+    """
     containers = [data for data in model.data_vars if hasattr(data, "container")]
     return [*model.named_vars.values(), *(data.container.storage[0] for data in containers)]
 
@@ -107,7 +110,10 @@ def current_bound_model(gate: FoundGate) -> BoundModel:
 
 
 def bound_model_of(model: pm.Model | FoundGate) -> BoundModel:
-    """Return a model's gate and experts, on the last rows for which it had all of its data."""
+    """Return a model's gate and experts.
+
+    If only some of its data were replaced, as for a prediction, they are as last read before that.
+    """
     gate = model if isinstance(model, FoundGate) else gate_of(model)
     try:
         return current_bound_model(gate)

@@ -23,7 +23,7 @@ class ScaledEffects:
     ----------
     log_spread : the place of log σ in ``theta``
     effects : the places of u
-    rows : all that the rows make of ``theta``
+    rows : the function from ``theta`` to the rows' log densities and any offsets
     """
 
     log_spread: int
@@ -38,7 +38,7 @@ class ScaledEffects:
         return moved
 
     def keeps_rows(self, theta: Floats, moved: Floats) -> bool:
-        """Return whether two points are the same to every row."""
+        """Return whether every row has the same density and offset at the two points."""
         # The second call may write over the results of the first, so those are copied.
         before = np.array(self.rows(theta))
         return np.allclose(before, self.rows(moved), rtol=1e-11, atol=1e-11)

@@ -36,7 +36,7 @@ PreparedRows = slice | np.ndarray
 
 @dataclass(frozen=True)
 class Custom(Family):
-    """The columns that the user's model reads and the gate does not."""
+    """The user's own experts as a family. They read the ``columns``, and the gate does not."""
 
     columns: tuple[str, ...] = ()
 
@@ -113,6 +113,7 @@ class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows], SampledByPym
         """Each variable's block, with the classes on the axis where the user has them."""
         blocks = {}
         for (name, block), axis in zip(super().declared.items(), self._class_axes, strict=True):
+            # Nothing moves if the classes are first already, or if the variable has none.
             places = np.moveaxis(block.places, 0, axis) if axis else block.places
             blocks[name] = replace(block, places=places)
         return blocks
@@ -194,8 +195,9 @@ class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows], SampledByPym
 
     @cached_property
     def roles(self) -> dict[str, str]:
-        """By name, whether a variable is in the "profile", a random "effect", or some "other".
+        """Each variable's role in a summary, by name: "profile", "effect" or "other".
 
+        An "effect" is a random effect. A "profile" variable goes by class and is in the density.
         A discrete variable has a role only if it goes by class.
         """
         graph = self.graph
@@ -219,7 +221,8 @@ class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows], SampledByPym
     def is_symmetric(self, n_pinned: int, more_axes: Mapping[str, int] = {}) -> bool:
         """Return whether the model treats all classes but the first ``n_pinned`` alike.
 
-        ``more_axes`` gives, by variable, axes to take for the classes' that are not declared so.
+        ``more_axes`` gives, by a variable's name, an axis to permute with the classes although it
+        lacks their dimension.
         """
         for variable, axis in zip(self.graph.variables, self._class_axes, strict=True):
             if axis is None and variable.name in self.graph.seam.class_axes:
@@ -287,7 +290,8 @@ class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows], SampledByPym
         by_trial = []
         for seed in range(4):
             theta = self.trial_theta(seed)
-            # With effects of their own, each group's rows would go to the classes in its own way.
+            # Random effects are put at their mean. Otherwise the rows would cluster by the chance
+            # values that their groups' effects have at this trial point.
             for places, axes in zip(self._places, self._group_axes, strict=True):
                 theta[places] = theta[places].mean(axis=axes, keepdims=True)
             log_f = self.log_density(theta, self.prepare(encoded)).clip(-1e3)
@@ -323,7 +327,10 @@ class CustomExperts(Experts[PreparedRows], OwnUpdate[PreparedRows], SampledByPym
         return self.functions.prior(theta)
 
     def gradient(self, theta: Floats, data: PreparedRows, weight: Floats) -> Floats:
-        """Return the gradient of Σ weight · log f. Any K more rows of weights are the offset's."""
+        """Return the gradient in ``theta`` of Σ weight · log f.
+
+        ``weight`` is (K, U), or (2K, U) with weights for the offset below those of the density.
+        """
         n_tables = 2 if self.has_offset else 1
         weight_of_all_rows = np.zeros((n_tables * self.n_classes, self.graph.seam.n_rows))
         weight_of_all_rows[: len(weight), data] = weight

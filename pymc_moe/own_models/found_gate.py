@@ -78,7 +78,7 @@ class FoundGate:
     def readers(self, names: Collection[str], not_through: Collection[str] = ()) -> list[str]:
         """Return the added terms of the logp that read the variables with these names.
 
-        It does not count if they read those only by way of the variables ``not_through``.
+        A term is left out if it reads them only by way of the variables named in ``not_through``.
         """
         terms = self.model.basic_RVs + self.model.potentials
         sources = set(self.variables(names))
@@ -91,7 +91,7 @@ class FoundGate:
 
     @cached_property
     def broken(self) -> list[str]:
-        """The parts of the gate itself that were replaced. Its classes may have been observed."""
+        """The parts of the gate itself that were replaced. Observing its classes does not count."""
         declared = self.declared
         coefficients = [*declared.coefficients, declared.bound.names("beta")]
         names = [name for name in self.redefined if name in coefficients]

@@ -28,7 +28,10 @@ def _compile_unchecked(
 
 
 def _finite(gradient: Floats) -> Floats:
-    """Return a gradient with 0 where it is undefined. A Metropolis test keeps the move exact."""
+    """Return a gradient with 0 where it is undefined.
+
+    It only steers proposals, so their Metropolis test still keeps the sampler exact.
+    """
     return np.where(np.isfinite(gradient), gradient, 0.0)
 
 
@@ -106,7 +109,7 @@ class UserFunctions:
         if key != self._last_theta:
             with np.errstate(all="ignore"):
                 tables = self._rows_function(np.array(theta))
-            # Sums over the classes are slow in the order that users' tensors have.
+            # Sums over the classes are slow in the memory order of users' (rows, K) tensors.
             self._last_rows = [np.ascontiguousarray(table) for table in tables]
             self._last_theta = key
         return self._last_rows
@@ -135,10 +138,10 @@ class UserFunctions:
     def for_other_rows(
         self, columns: Mapping[TensorVariable, Sequence[str]], theta: Floats
     ) -> Callable[[Floats, Floats], list[Floats]] | None:
-        """Return :meth:`rows` as a function of ``theta`` and of a table of data, if it is one.
+        """Return :meth:`rows` as a function of ``theta`` and of a table of new data.
 
-        The table has the ``columns`` of each container in turn. The function must reproduce, at
-        ``theta``, a random half of the training rows from their columns alone.
+        The table has the ``columns`` of each container in turn. Return None unless the function
+        reproduces, at ``theta``, a random half of the training rows from their columns alone.
         """
         graph = self._graph
         n_rows = graph.seam.n_rows

@@ -26,7 +26,7 @@ from pymc_moe.own_models.discovery import gate_of
 from pymc_moe.own_models.experts import Custom
 from pymc_moe.priors.base import Prior
 
-# How many results of ``gate_data`` a gate can recognise.
+# How many of the latest results of ``gate_data`` a gate remembers, to know them once they are set.
 _MOST_CODED = 8
 
 
@@ -183,6 +183,7 @@ def _with_labels(
 ) -> BoundModel:
     """Return the model with the known classes in ``column``, and the baseline among them."""
     named = Levels(str(column.name), tuple(components))
+    # Numbers that are not all among the classes' names are taken as positions among them.
     holds_positions = (
         pd.api.types.is_numeric_dtype(column) and not column.dropna().isin(components).all()
     )
@@ -239,7 +240,8 @@ def gate_data(data: Any, model: pm.Model | None = None) -> dict[str, np.ndarray]
     frame = frames.as_frame(data)
     bound = declared.bound
     spec = bound.specification
-    # Of the user's own models, only those of attach_gate have distinct rows.
+    # "gate_row" points into a matrix of distinct rows. Of the user's own models, only those of
+    # attach_gate have it.
     is_attached = "gate_row" in declared.values and not declared.is_built_in
     is_partly_labelled = any(rows is not None for rows in declared.classes.values())
     has_structure = spec.survey or spec.impute or spec.unit is not None or spec.groups

@@ -89,11 +89,15 @@ def matching_columns(values: np.ndarray, name: str, frame: pd.DataFrame) -> list
 
 
 def _unsummed(term: TensorVariable, classes: Collection[TensorVariable]) -> TensorVariable:
-    """Return cells that add up to a term's total, undoing the sums that the user took."""
+    """Return an array that adds up to a term of the logp, undoing the sums that the user took.
+
+    A total reads every row's class, where each of the cells that went into it may read just one.
+    """
     if term.owner is None:
         return term
     op = term.owner.op
     inputs = term.owner.inputs
+    # The name of an elementwise operation, such as "add"; empty for any other.
     kind = str(getattr(op, "scalar_op", "")).lower()
     if isinstance(op, Sum) or kind == "identity":
         return _unsummed(inputs[0], classes)
@@ -180,13 +184,13 @@ class UserGraph:
     n_rows : the number of rows, as a variable, so that the tensors can serve other rows
     density, offset : (K, ``n_rows``); there may be no offset
     prior : the other terms of the logp that read ``values``
-    held : the other values that ``prior`` reads, and what they now are
-    held_at_start : what they are at the model's initial point
+    held : the current value of each variable outside ``values`` that ``prior`` reads
+    held_at_start : the same at the model's initial point
     data : what each container held when the graph was read
     responses : by name, the observed values that read the classes, or a density's data
     has_responses : whether an observed variable reads the classes, or holds them
     free_by_class : the names of the free variables whose priors read the classes
-    terms : those that read the classes, unless the user gave the density as such
+    terms : the logp's terms that read the classes; None if the user gave ``attach_gate`` a density
     """
 
     def __init__(self, model: pm.Model, seam: Seam) -> None:
@@ -235,6 +239,7 @@ class UserGraph:
         else:
             (self.density,) = density_parts
             unowned_cells = 0.0
+        # Cells of those terms that read no row's class count as part of the prior.
         prior_start = pt.as_tensor(unowned_cells, dtype="float64")
         self.prior = sum((term.sum() for term in prior_terms), start=prior_start)
         held = set(ancestors([self.prior])) - set(self.values)

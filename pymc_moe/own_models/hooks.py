@@ -1,6 +1,6 @@
-"""Two of PyMC's functions, wrapped once a gate exists, as they have no hook for its classes.
+"""Wrappers around two of PyMC's functions, which offer no hook for treating a gate's classes.
 
-Models without a gate pass through unchanged.
+They are installed when the first gate is declared. Models without a gate pass through unchanged.
 """
 
 import functools

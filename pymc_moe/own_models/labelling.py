@@ -36,7 +36,7 @@ def refusal_of_search(bound: BoundModel) -> str:
 
 
 def missing_dimension_doubts(experts: CustomExperts, n_pinned: int, dim: str) -> tuple[str, ...]:
-    """Return a warning if only the lack of the dimension ``dim`` keeps classes from relabelling."""
+    """Return a warning if the classes could be relabelled, were some variables given ``dim``."""
     graph = experts.graph
     # Of the variables that lack the dimension, those that have an axis as long as it.
     axes = {}

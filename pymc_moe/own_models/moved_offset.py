@@ -1,4 +1,7 @@
-"""Follow a covariate into the offset that a user adds to the gate."""
+"""Follow a covariate into the offset that a user adds to the gate.
+
+When a prediction gives a covariate another value, the offset's data that hold it must change too.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +16,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.own_models.experts import CustomExperts, bounded_offset
 
-# A smooth function of a covariate has steps this much shorter in its order than in a random one.
+# A column is a smooth function of a covariate if its steps from row to row, in the covariate's
+# order, add up to less than this fraction of what they do in a random order.
 _SMOOTH = 0.1
 
 
@@ -96,8 +100,8 @@ class MovedOffset:
     Attributes
     ----------
     covariate : its values in the model's N rows
-    has_levels : whether it is only ever set to values that it has
-    followers : the offset's data that go with it
+    has_levels : whether it is like a factor, and is only ever set to values that some row has
+    followers : the offset's arrays of data that must change with it
     function : from the user's variables and such arrays to the offset
     """
 
@@ -137,6 +141,7 @@ class MovedOffset:
         for values, follows in self.followers:
             table = _as_table(values, len(self.covariate)).copy()
             if self.has_levels:
+                # Every row takes the values of the first row that has this level.
                 table[:, follows] = table[np.argmax(self.covariate == value), follows]
             else:
                 table[:, follows] = np.reshape(value, (-1, 1))

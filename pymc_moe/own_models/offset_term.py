@@ -19,7 +19,7 @@ class UserOffset(Term):
     Attributes
     ----------
     family : the user's graph
-    places : where the family's parameters lie in ``x``
+    places : where the family's parameters lie in ``x``, the vector of all the model's parameters
     """
 
     reads_experts = True
@@ -44,8 +44,9 @@ class UserOffset(Term):
 
 
 def with_user_offset(gate: Logit, family: CustomExperts) -> Logit:
-    """Return the gate with any offset of a model's only family, whose parameters follow its own."""
+    """Return the gate with the offset that a model's only ``family`` adds to it, if any."""
     if not family.has_offset:
         return gate
+    # The family's parameters come straight after the gate's.
     places = slice(gate.index.size, gate.index.size + family.size)
     return replace(gate, terms=(*gate.terms, UserOffset(family, places)))

@@ -20,7 +20,7 @@ _NOBODY = -1
 def compile_quickly(
     inputs: Sequence[TensorVariable], outputs: TensorVariable | Sequence[TensorVariable]
 ) -> Function:
-    """Return a function that is called too seldom to be worth a compiler."""
+    """Return a function that is quick to build and slow to run, for graphs that are seldom run."""
     return compile_graph(
         inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore", allow_input_downcast=True
     )
@@ -100,7 +100,8 @@ class RowTerms:
                 owners = [np.full(cells.shape[1:], _NOBODY) for cells in by_class]
             for k in range(1, self._n_classes):
                 self._add_owners(owners, point, by_class, k)
-        # Most terms have one row after another. Then a cell that reads no class belongs there too.
+        # In most terms the first axis is the rows. There, a cell that read no class at these points
+        # is given to its row as well.
         for t, owner in enumerate(owners):
             if owner.shape[:1] == (self._n_rows,):
                 in_order = _first_index(owner)
@@ -113,8 +114,8 @@ class RowTerms:
     ) -> None:
         """Write into ``owners`` the rows of those unowned cells that differ in classes 0 and k.
 
-        Trial d gives class k to the rows whose number has the binary digit d, and class 0 to the
-        others. A cell's value then shows that digit of its row, so N rows need log₂ N trials.
+        Trial d gives class k to the rows whose number has a 1 as its binary digit d, and class 0 to
+        the others. A cell's value then shows that digit of its row, so N rows need log₂ N trials.
         """
         is_new = [
             (owner == _NOBODY) & (cells[k] != cells[0])
@@ -173,6 +174,7 @@ class RowTerms:
             density = pt.zeros((n_rows,))
             for term, owner in zip(self._terms_in_class(k, n_rows), self._owners, strict=True):
                 if owner.shape[:1] == (self._n_rows,) and (owner == _first_index(owner)).all():
+                    # The first axis is the rows, so a plain sum serves, for any number of rows.
                     density += term.sum(axis=tuple(range(1, term.ndim)))
                     continue
                 # Place 0 collects the cells of nobody, which are the same in every class.

@@ -57,6 +57,7 @@ def _blocks(
     blocks = []
     singles = []
     for joined in connected(len(sides), pairs):
+        # A block lists first its tilted items, which are those that covariates act on.
         tilted = [j for j in joined if acting[j]]
         items = tilted + [j for j in joined if not acting[j]]
         shape = tuple(n_levels[j] for j in items)
@@ -91,12 +92,12 @@ def _terms_on(
 ) -> tuple[_TermsByKind, DirectColumns]:
     """Return the terms that are on these responses, and the coding of their covariates."""
     side_of = {side.name: side for side in sides}
-    distinct = {}
+    distinct_formulas = {}
     for by_response in formulas.values():
         for name, formula in by_response.items():
             if name in side_of:
-                distinct[formula.key] = formula
-    columns = DirectColumns.learn(distinct, frame)
+                distinct_formulas[formula.key] = formula
+    columns = DirectColumns.learn(distinct_formulas, frame)
     covariates = columns.sides()
 
     terms: _TermsByKind = {PAIR: [(side_of[a], side_of[b]) for a, b in pairs if a in side_of]}
@@ -157,9 +158,9 @@ def _extend(
 
     n_classes = hosts[0].n_classes
     if not scores:
-        return _shifting(hosts[0])(
-            n_classes, "", hosts, tuple(effects), columns, n_scores=len(sides)
-        )
+        # The responses are not items, so there is one host, whose responses the effects shift.
+        with_shifts = _shifting(hosts[0])
+        return with_shifts(n_classes, "", hosts, tuple(effects), columns, n_scores=len(sides))
     table = block_diag(*scores)
     blocks, singles = _blocks(sides, [len(of_item) for of_item in scores], terms)
     return Tilted(
@@ -197,9 +198,10 @@ def with_terms(
     prior: Prior,
     together: Collection[str] = (),
 ) -> tuple[Experts, ...]:
-    """Return the families with their terms. Those of items become one, in the first one's place.
+    """Return the families with their pairs and direct effects.
 
-    If any of the items in ``together`` has a term, the families of all of them join that one.
+    All families of items that have a term are joined into one, in the first one's place. If any of
+    the items named in ``together`` has a term, the families of all those items are joined too.
     """
     paired = {name for pair in pairs for name in pair}
     touched = paired.union(*formulas.values())
@@ -220,6 +222,7 @@ def with_terms(
             groups.append([family])
             continue
         if not of_items:
+            # The list goes in once, where the first family of items is, and grows there.
             groups.append(of_items)
         of_items.append(family)
 

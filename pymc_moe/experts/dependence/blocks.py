@@ -44,7 +44,7 @@ class Block:
 
     @cached_property
     def n_tilted(self) -> int:
-        """How many cells the tilted items have between them."""
+        """How many combinations of answers the tilted items alone have."""
         return math.prod(self.shape[: len(self.acting)])
 
     @cached_property

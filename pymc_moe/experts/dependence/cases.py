@@ -3,7 +3,8 @@
 Within a block, a row's log probability is log Σ (weights of the cells that its answers allow),
 less log Σ (weights of all cells). A *slot* adds up the allowed cells that agree on the tilted
 items, and so does not depend on the covariates. If a row answered every tilted item, the first sum
-is one slot. Otherwise it is a case, as the second sum always is.
+is one slot. Otherwise it is a *case*: a sum of slots, each weighted by the covariates' tilt.
+The second sum is always a case. ``blocks.py`` explains blocks, cells and tilted items.
 """
 
 from collections.abc import Sequence
@@ -27,10 +28,11 @@ class Coded(NamedTuple):
     Attributes
     ----------
     cases
-    cell, slot : of one length; each such cell, counted over all blocks, is added to that slot
-    known : (blocks, U), the slot of a row's answers; or one past the last, if a tilted one is a gap
-    gap_case, gap_row : of one length; for the rows with such a gap, their cases in its place
-    normaliser : (blocks, U), a row's case of no answers
+    cell, slot : cell[i], counted over all blocks, is added to slot[i]
+    known : (blocks, U), the slot of a row's answers. If the row left a tilted item unanswered it
+        has no slot, and this is one past the last.
+    gap_case, gap_row : for want of a slot, row gap_row[i] has the case gap_case[i]
+    normaliser : (blocks, U), a row's case that sums over all cells
     """
 
     cases: Cases
@@ -98,15 +100,16 @@ class _Coder:
             items[j] = [first_answer, first_answer + block.shape[place]]
             acts[j, : len(block.columns)] = np.isin(block.columns, block.acting[place])
 
-        # The fast half gets somewhat more than the square root of their cells.
+        # The kernel splits those items into a fast and a slow half, so as to sum by a matrix
+        # product. The fast half gets somewhat more than the square root of their number of cells.
         n_cells = np.cumprod([1, *(block.shape[place] for place in unknown)])
         n_fast_items = min(int(np.searchsorted(n_cells, 1.5 * n_cells[-1] ** 0.5)), len(unknown))
         self._most_fast_cells = max(self._most_fast_cells, int(n_cells[n_fast_items]))
 
         # The cases go in the order of the rows, which keeps the look-ups near each other.
         x = self._x[np.ix_(block.columns, rows)]
-        first_row, kind = distinct(x)
-        case_of_kind = np.argsort(np.argsort(first_row))
+        first_row, value_of_row = distinct(x)
+        case_of_value = np.argsort(np.argsort(first_row))
         first_case = self._n_cases
         self._n_cases += len(first_row)
 
@@ -120,7 +123,7 @@ class _Coder:
             acts=acts,
         )
         self._runs.append(run)
-        return first_case + case_of_kind[kind]
+        return first_case + case_of_value[value_of_row]
 
     def cases(self) -> Cases:
         """Return all the runs so far, as the kernel takes them."""

@@ -48,7 +48,7 @@ class CellDistribution:
             self._groups.append(_Group(cells, items, example.levels))
 
     def log_weights(self, probability: pt.TensorVariable) -> pt.TensorVariable:
-        """Return the cells' log weights, (..., C), if answers of these chances were independent."""
+        """Return the cells' log weights, (..., C), for independent answers' chances, (..., A)."""
         return pt.log(probability + 1e-300) @ self.answers.T
 
     def dist(self, log_weight: pt.TensorVariable, size: pt.TensorVariable) -> pt.TensorVariable:
@@ -59,6 +59,7 @@ class CellDistribution:
         for cells, items, levels in self._groups:
             chosen = noisy[:, cells].argmax(axis=-1)
             parts.append(pt.constant(levels)[chosen].reshape((-1, items.size)))
+        # The parts have the items group by group, so put them back in their own order.
         order = np.concatenate([group.items.ravel() for group in self._groups])
         return pt.concatenate(parts, axis=1)[:, np.argsort(order)]
 

@@ -15,7 +15,7 @@ from pymc_moe.experts.dependence.terms import Side
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.membership.rows import distinct
 
-# A profile averages over at most two to this power of groups of like covariates.
+# A profile averages over at most 2**_SPLITS groups of rows with similar covariates.
 _SPLITS = 8
 
 
@@ -101,9 +101,10 @@ class DirectColumns:
 def coarsened(x: Floats, counts: Floats, effects: Floats) -> tuple[Floats, Floats]:
     """Return n points, (K, Q, n), that stand for each class's covariates, and their shares, (K, n).
 
-    Each distinct row of ``x``, (Q, U), is a group if there are few. Otherwise the rows are halved
-    again and again, along each of the ``effects`` on them, (any, U), in turn. A point is its
-    group's mean, weighted by the class's ``counts``, (K, U).
+    ``x``, (Q, U), holds the covariates of U rows. If few rows differ, equal ones form a group.
+    Otherwise every group is halved again and again, at the median of each of the covariates'
+    ``effects``, (any, U), in turn. A point is its group's mean, weighted by the class's ``counts``,
+    (K, U).
     """
     group: Ints = distinct(x)[1]
     n_rows = len(group)

@@ -39,7 +39,8 @@ class Extended(Composite[Data], OwnUpdate[Data], AddedTerms, Containers, Monitor
     ----------
     effects : the terms of each kind that there is
     columns : how the covariates are coded
-    n_scores : how many columns the responses' sides have in all, R
+    n_scores : R, the number of *scores*, which the terms act on. An item has the columns of
+        ``terms.item_scores``, and any other response has one.
     """
 
     effects: tuple[Effects, ...]
@@ -105,7 +106,10 @@ class Extended(Composite[Data], OwnUpdate[Data], AddedTerms, Containers, Monitor
         return np.hstack([super().encode(frame), self.direct_columns(frame)])
 
     def split(self, encoded: Floats) -> tuple[Floats, Floats]:
-        """Return the hosts' columns, (N, any), and the covariates', (Q, N), a gap at its mean."""
+        """Return the hosts' columns, (N, any), and the covariates', (Q, N).
+
+        A missing covariate is put at zero, which is the mean of a standardised column.
+        """
         of_hosts, covariates = np.split(encoded, [encoded.shape[1] - self.n_direct], axis=1)
         return of_hosts, np.ascontiguousarray(np.nan_to_num(covariates.T))
 
@@ -133,6 +137,7 @@ class Extended(Composite[Data], OwnUpdate[Data], AddedTerms, Containers, Monitor
 
     def row_shifts(self, theta: Floats, x: Floats, allocation: Ints) -> Floats:
         """Return what covariates ``x``, (Q, N), add to each row's scores in its class, (N, R)."""
+        # Each row's table of slopes: its class's, or table 0 if there is only one.
         table = allocation % self._n_slope_tables
         return (self.slopes(theta) @ x)[table, :, np.arange(len(allocation))]
 
@@ -152,7 +157,7 @@ class Extended(Composite[Data], OwnUpdate[Data], AddedTerms, Containers, Monitor
 
     @abstractmethod
     def host_counts(self, data: Data, counts: Floats) -> Floats:
-        """Return each class's counts of the rows of :meth:`host_data`, given those of ours."""
+        """Turn ``counts`` by class of the rows of ``data`` into those of :meth:`host_data`."""
 
     @cached_property
     def touched(self) -> Flags:
@@ -189,6 +194,7 @@ class Extended(Composite[Data], OwnUpdate[Data], AddedTerms, Containers, Monitor
         new = np.where(self.touched, theta, proposal)
         with np.errstate(all="ignore"):
             log_ratio = added_by_terms(proposal) - added_by_terms(new)
+        # In these Metropolis tests, minus an exponential draw is the log of a uniform one.
         if any(host.n_shared for host in self.hosts):
             # Shared parameters tie the classes together, so they are all accepted or none is.
             return proposal if -rng.exponential() < log_ratio.sum() else new

@@ -29,14 +29,17 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 
 class Records(NamedTuple):
-    """One family's view of the data. An *occasion* is a record as part of one unit's pattern.
+    """One family's view of the data.
+
+    A *record* is one row of responses, and a *pattern* is all the records of a unit. An *occasion*
+    is one record within one pattern.
 
     Attributes
     ----------
     encoded : (V, c), the distinct records
     data : what the family prepared from them
     sample : (M,), which of them each record of the sample is
-    pattern, record : (F,), each occasion's
+    pattern, record : (F,), which pattern and which distinct record each occasion is
     """
 
     encoded: Floats
@@ -53,10 +56,10 @@ class Residual:
     Attributes
     ----------
     side : the response
-    kinds : those of the terms that the family could give it
+    kinds : the kinds of term, such as PAIR and DIRECT, that the family could give it
     values : (S, V, a), or (S, F, a) if they are by occasion
     is_by_occasion : whether they depend on the unit's other records, as with random effects
-    mean : for an item, that of its scores, (S, 1 or V, a)
+    mean : for an item, the expectation of its scores, (S, 1 or V, a)
     variance : for an item, (S, V, a²), what the model expects of :func:`outer` of the values
     covariances : by name, the items that are not independent of this one given the state. Each has
         a function that returns what the model expects of :func:`outer` of the two, (S, V, ab).
@@ -72,11 +75,11 @@ class Residual:
 
 
 class OwnResiduals(ABC):
-    """The residuals are other than those of independent items, or of a shift with no terms."""
+    """The experts give their own residuals, as the defaults in :func:`residuals` do not fit."""
 
     @abstractmethod
     def residuals(self, theta: Floats, records: Records) -> list[Residual]:
-        """Return those of each response that could have a further term."""
+        """Return the residuals of each response that could have a further term."""
 
 
 def residuals(family: Experts, theta: Floats, records: Records) -> list[Residual]:
@@ -123,7 +126,7 @@ def scores_of_items(family: Experts, records: Records) -> dict[str, tuple[Side, 
 
 
 def item_residuals(family: Experts, theta: Floats, records: Records) -> list[Residual]:
-    """Return s(y) − E s(y) for each item, where s is its scores. One with one answer has none."""
+    """Return s(y) − E s(y) for each item, where s is its scores. Constant items are left out."""
     expected = family.expected(theta, records.encoded)
     responses = np.array([outcome.response for outcome in family.outcomes], dtype=object)
     residuals = []

@@ -72,6 +72,7 @@ class WithShifts(Extended[Data], Continuous, Counts, OwnResiduals):
         for j, places in enumerate(self.host.locations.T):
             effect = slopes[..., j, None, :]  # (..., 1 or K, 1, Q)
             mean_effect = effect.reshape(-1, len(x)).mean(axis=0)
+            # Averaging over a few typical rows saves a pass over all rows for each draw.
             points, share = coarsened(x, counts, mean_effect[None] @ x)
             shift = (effect @ points)[..., 0, :]  # (..., K, n)
             if self.is_poisson:

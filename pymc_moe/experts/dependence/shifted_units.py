@@ -29,7 +29,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 
 
 class UnitData(NamedTuple):
-    """The data of U units, for the host as it is, and for the host with the further columns."""
+    """The data of U units: for the host as it is, and for the *wide* one, with more columns."""
 
     of_host: Prepared
     of_wide: Prepared
@@ -40,9 +40,9 @@ class _Places(NamedTuple):
 
     Attributes
     ----------
-    slopes : (K, Q), its places for the direct effects
-    others : its other places
-    source : for each of those, the place in ``theta``
+    slopes : (K, Q), the places of the direct effects among the wide regression's parameters
+    others : the places of all its other parameters
+    source : for each of ``others``, the place in ``theta`` from which it is copied
     """
 
     slopes: Ints
@@ -69,7 +69,7 @@ class ShiftedUnits(
     def wide(self) -> Any:
         """The host with Q more model columns, in which each class has all of its own slopes.
 
-        Its matrix only counts the columns, and cannot code a table.
+        Its model matrix has only names for the new columns, so it cannot encode a frame.
         """
         further = [f"direct effect {column}" for column in range(self.n_direct)]
         matrix = replace(self.host.matrix, names=(*self.host.matrix.names, *further))

@@ -1,4 +1,8 @@
-"""A term is the product of two sides: an item's scores, and another's or a covariate's columns."""
+"""Pairs and direct effects, as terms that each multiply two *sides*.
+
+An item enters a term through its *scores*, which are numbers given to its levels. A pair multiplies
+the scores of two items. A direct effect multiplies a response's by a covariate's model columns.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -37,7 +41,7 @@ _OPENINGS = {
 
 
 class Side(NamedTuple):
-    """A response, or a term of a formula.
+    """One of the two factors of a pair or direct effect: a response, or a term of a formula.
 
     Attributes
     ----------
@@ -45,8 +49,9 @@ class Side(NamedTuple):
     places : its columns among a family's scores, or among its covariates' model columns
     shown : (labels, columns), the map from their coefficients to what a reader sees
     labels : the name of each such value
-    levels : of an unordered item, whose values only mean something as differences
-    passed : by the place of a higher-order column, what its coefficient adds to those values
+    levels : an unordered item's levels, whose values only mean something as differences
+    passed : what a square's or an interaction's coefficient adds to the values that a reader sees
+        of this lower-order term, by the place of that column
     """
 
     name: str
@@ -58,7 +63,7 @@ class Side(NamedTuple):
 
 
 def has_items(family: Experts) -> bool:
-    """Return whether a plain family's responses are items that can be tilted."""
+    """Return whether a plain family's responses are items, which can be in pairs."""
     return isinstance(family, BernoulliExperts | ItemExperts)
 
 
@@ -107,7 +112,11 @@ def response_sides(family: Any, scores: Sequence[Floats], first: int = 0) -> lis
 
 
 def term_prior(prior: Prior, is_grouped: bool) -> Prior:
-    """Return the gate's prior, or if some term has several columns, one that takes them whole."""
+    """Return the prior of the terms' coefficients, which is the gate's ``prior`` if that suits.
+
+    ``is_grouped`` says whether some term has several coefficients. A prior that would shrink those
+    one by one then gives way to one that shrinks each term as a whole.
+    """
     if not is_grouped or prior.by_term or not prior.local_names:
         return prior
     if type(prior) is NormalGamma:
@@ -124,7 +133,7 @@ class Effects:
     kind : PAIR, DIRECT or BY_CLASS, for which each class has such a vector
     suffix : ends the variables' names, to tell one family's from another's
     terms : for each, a response's side, and another response's or a covariate's
-    gate_prior : from which the coefficients take their own
+    gate_prior : the prior of the gate, from which :attr:`prior` follows
     """
 
     kind: str
@@ -156,10 +165,14 @@ class Effects:
         return on_first, on_second
 
     def behind(self, term: int) -> tuple[Ints, Floats]:
-        """Return the coefficients behind what a reader sees of a term, and its second side's map.
+        """Return what is needed to show a term in the user's units.
 
-        They are its own and those of the response's higher-order terms. The map is
-        (labels, columns), and the coefficients run over the first side's columns, then over these.
+        Returns
+        -------
+        coefficients : which of the T it depends on: its own, and those of the same response's
+            higher-order terms. They are sorted by their column on the first side.
+        second_map : (labels, columns), from the second side's columns among those coefficients to
+            the values that a reader sees
         """
         first, second = self.terms[term]
         # By a column on the second side, what its coefficient adds to each label's value.

@@ -65,12 +65,14 @@ def _pick(chance: Floats, rng: np.random.Generator) -> Ints:
 class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
     """All families of items that have terms. Their J items have A answers.
 
-    In a block, the items that covariates act on have C′ cells, and the others C″.
+    A *cell* of a block is one combination of its items' answers. The *tilted* items, which
+    covariates act on, have C′ combinations, and the block's other items have C″.
 
     Attributes
     ----------
     scores : (A, R), each answer's value of each of the R scores; zero in those of other items
-    blocks, singles : the items with terms, and each of the others as a block of its own
+    blocks : the blocks of the items that have terms
+    singles : each of the other items, as a block of its own
     """
 
     scores: Floats
@@ -87,12 +89,13 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
     @cached_property
     def _each_answer(self) -> Floats:
         """An encoded row for each answer, (A, J), in which the other items are gaps."""
+        # block_diag fills with zeros, so the levels count from one until those have become NaN.
         levels_from_one = block_diag(*(np.arange(1, n + 1)[:, None] for n in self.answers_per_item))
         return np.where(levels_from_one > 0, levels_from_one - 1.0, np.nan)
 
     @cached_property
     def _answer_rows(self) -> list[Any]:
-        """:attr:`_each_answer` as each host's data. Its density there is each answer's chance."""
+        """:attr:`_each_answer` as each host's data, whose densities are the answers' chances."""
         return [host.prepare(columns) for host, columns in self.by_host(self._each_answer)]
 
     def _indicators(self, levels: Floats, items: Ints | slice = slice(None)) -> Floats:
@@ -148,6 +151,7 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
         rows = self.prepare(encoded)
         n_rows = len(encoded)
         if members.shape == (n_rows, n_rows) and (members != eye_array(n_rows)).nnz == 0:
+            # Each unit is one record, so there is nothing to add up.
             return rows
         # Each row has a normaliser of its own, so the densities are added, and not the answers.
         return SummedRows(rows, members)
@@ -225,10 +229,13 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
         )
 
     def chances(self, theta: Floats, b: int, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return block b's distribution at covariates ``x``, (..., Q, N), in two steps.
+        """Return block b's distribution at covariates ``x``, (..., Q, N), in two factors.
 
-        These are the chances of its tilted cells, (..., K, C′, N); of the other items' cells given
-        each of those, (..., K, C′, C″); and the cells' answers, (C′, C″, A).
+        Returns
+        -------
+        tilted : (..., K, C′, N), the chances of the tilted items' cells
+        rest : (..., K, C′, C″), the chances of the other items' cells, given each of those
+        answers : (C′, C″, A), which answers make up each cell
         """
         log_weight, answers = self._log_weights(theta, b)
         # The other items have no slopes, so it does not matter which of their cells is taken.
@@ -369,6 +376,7 @@ class Tilted(Extended[TiltedRows], JoinedItems[TiltedRows], OwnResiduals):
         tilted, rest, _ = self.chances(theta, b, x)
 
         def mean(by_cell: Floats) -> Floats:
+            """Return the expectation, (K, V, any), of values for each cell, (cells, any)."""
             return tilted.mT @ np.einsum("kcd,cdf->kcf", rest, by_cell.reshape(*rest.shape[1:], -1))
 
         levels = dict(zip(block.items, block.levels.T, strict=True))

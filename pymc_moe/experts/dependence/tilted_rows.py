@@ -63,7 +63,7 @@ def _acted_on(blocks: Sequence[Block], first_answer: Ints) -> tuple[Ints, Ints]:
 
 
 class _Links:
-    """Ties columns of one table, ``source``, to columns of another, ``target``, one by one."""
+    """Links between two tables: column ``source[i]`` of one feeds ``target[i]`` of the other."""
 
     def __init__(self, source: Ints, target: Ints, n_sources: int, n_targets: int) -> None:
         self._source = source
@@ -147,6 +147,7 @@ class TiltedRows:
         n_cases = self._n_cases
         answers, cells, slopes = tables
 
+        # Scaling each block by its largest weight prevents overflow, and cancels in the density.
         largest = np.maximum.reduceat(cells, self._first_cell, axis=1)
         weight = np.exp(cells - largest[:, self._block_of_cell])
         mass = self._cells_to_slots.forward(weight)
@@ -183,8 +184,9 @@ class TiltedRows:
         by_slope = np.zeros(slopes.shape)
         if len(self._products):
             scatter(counts, self._values_of_row, by_value)
-            sharing = counts if len(slopes) > 1 else counts.sum(axis=0, keepdims=True)
-            by_slope[:, self._answer, self._column] = sharing @ self._products.T
+            # If the classes share one table of slopes, all their members count toward it.
+            table_counts = counts if len(slopes) > 1 else counts.sum(axis=0, keepdims=True)
+            by_slope[:, self._answer, self._column] = table_counts @ self._products.T
 
         by_mass = by_value[:, n_cases:-1] / (mass + LEAST_ABOVE)
         sum_cells(mass, slopes, coded.cases, by_case, by_value, by_mass, by_slope)

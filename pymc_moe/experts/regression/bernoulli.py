@@ -69,7 +69,11 @@ class Logistic(Likelihood[Floats], Conjugate):
         variance: Floats,
         rng: np.random.Generator,
     ) -> None:
-        """Draw ω ~ PG(n, x'b), then b ~ N(V X'n(y − ½), V) with V⁻¹ = X'ΩX + diag(1/v)."""
+        """Draw each class's coefficients b, by Pólya-Gamma augmentation.
+
+        With a row's count n and the prior variances v, draw ω ~ PG(n, x'b), and then
+        b ~ N(V X'n(y − ½), V) with V⁻¹ = X'ΩX + diag(1/v).
+        """
         for k, b in enumerate(coefficients):
             rows = np.flatnonzero(counts[k])
             columns = x.take(rows, axis=1)

@@ -29,7 +29,10 @@ _INTERCEPT = ("1",)
 
 
 def effect_scale(likelihood: type[Likelihood]) -> float:
-    """Return the scale of the effects' half-normal prior: 2 on a link's scale, or else one sd."""
+    """Return the scale of the half-normal prior on the random effects' standard deviations.
+
+    It is 2 in log odds or log rates, and one standard deviation of a continuous response.
+    """
     return 2.0 if likelihood.is_discrete else 1.0
 
 
@@ -83,6 +86,7 @@ def _check_identified(sums: UnitSums, covariance: Covariance, is_normal: bool) -
         )
     # The orthonormal columns mix the user's, so turn them back.
     root = np.einsum("iau,ba->uib", sums.root, np.linalg.inv(covariance.turn))
+    # A slope needs some unit in which its column is not a multiple of the intercept's.
     for place in range(1, len(matrix.names)):
         if matrix.has_intercept and np.linalg.matrix_rank(root[..., [0, place]], 1e-6).max() < 2:
             raise ValueError(

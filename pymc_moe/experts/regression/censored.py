@@ -57,7 +57,14 @@ class _Clipped(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """The standardised responses, (U,); the rows at a limit; and their sides, 1 for the floor."""
+    """U rows of a censored response.
+
+    Attributes
+    ----------
+    y : (U,), standardised
+    at_limit : the rows that lie at the floor or the ceiling
+    side : for each of those, 1 at the floor and −1 at the ceiling
+    """
 
     y: Floats
     at_limit: Ints
@@ -135,7 +142,10 @@ class Censored(LocationScale[_Rows]):
         return by_eta, by_log_precision + 0.5 * np.vecdot(by_z, z)
 
     def mean(self, eta: Floats, extras: Floats, size: Floats) -> Floats:
-        """A floor raises the mean, and a ceiling lowers it, by σ (z Φ(z) + φ(z))."""
+        """A floor raises the mean, and a ceiling lowers it, by σ (z Φ(z) + φ(z)).
+
+        Here z is such that Φ(z) is the chance of lying beyond that limit.
+        """
         uncensored = super().mean(eta, extras, size)
         sd = self.unit * np.exp(-0.5 * extras[..., 0])
         mean = uncensored

@@ -66,12 +66,13 @@ class Covariance:
         return cls(grouping, matrix, np.linalg.inv(np.linalg.cholesky(gram)), scale)
 
     def of(self, frame: pd.DataFrame) -> Floats:
-        """Return the orthonormal columns, (N, q). Unlike BLAS, this keeps equal rows equal."""
+        """Return the orthonormal columns, (N, q)."""
+        # einsum keeps equal rows exactly equal, which the rounding in BLAS's product may not.
         return np.einsum("ab,bn->na", self.turn, self.matrix.of(frame))
 
     @cached_property
     def to_user(self) -> Floats:
-        """The map, (q, q), by which effects are multiplied to be those of the user's columns."""
+        """The matrix, (q, q), such that ``effects @ to_user`` are those of the user's columns."""
         return self.matrix.scaling.to_user(self.turn)
 
     @cached_property
@@ -89,9 +90,12 @@ class Covariance:
         if len(names) == 1:
             return (variance,)
         later, earlier = self.pairs
+        # With these shapes of the partial correlations' Betas, the correlations are LKJ.
         shape = LKJ + (len(names) - 2 - earlier) / 2
         pairs = [f"{names[j]}, {names[i]}" for i, j in zip(later, earlier, strict=True)]
-        partial = Extra(PARTIAL, "logit", shape, shape, False, {"effect_pair": pairs})
+        partial = Extra(
+            PARTIAL, "logit", shape, shape, identifies=False, coords={"effect_pair": pairs}
+        )
         return variance, partial
 
     @cached_property
@@ -114,6 +118,7 @@ class Covariance:
         """
         chance = chance[..., None, None]
         partials = np.eye(len(self.turn)) + ((2.0 * chance - 1.0) * self._cell_of_pair).sum(axis=-3)
+        # Each log(1 − r²) goes to the entries on its right, where the sum gives the product's log.
         log_left = module.log(4.0 * chance * (1.0 - chance) + 1e-300) * self._right_of_pair
         return variance[..., None] ** 0.5 * partials * module.exp(0.5 * log_left.sum(axis=-3))
 

@@ -34,7 +34,7 @@ class RegressionData(NamedTuple, Generic[Rows]):
     ----------
     x : the model matrix, (Q, U)
     present : 1 where there is a response and 0 in a gap, (U,); None if there are no gaps
-    linked : about the η that each response suggests, (U,)
+    linked : each response on the scale of the linear predictor η, roughly, (U,)
     responses : in the likelihood's own form
     """
 
@@ -116,7 +116,7 @@ class RegressionExperts(
 
     @property
     def locations(self) -> Ints:
-        """None: a profile shows the coefficients as they are."""
+        """No places, (K, 0): a profile shows the coefficients as they are, with no shift."""
         return np.empty((self.n_classes, 0), dtype=np.int64)
 
     def shifted_density(self, theta: Floats, data: RegressionData, shift: Floats | None) -> Floats:
@@ -174,7 +174,7 @@ class RegressionExperts(
         """Use the likelihood's conjugate draw if it has one, and otherwise a Laplace step."""
         if self.climbs:
             return draw_small_class(self, theta, data, counts, variance, rng)
-        # Only the slopes have a variance, so this is zero for the intercept and the extras.
+        # Only the slopes have a finite variance, so this is zero for the intercept and the extras.
         slope_precision = 1.0 / self.by_class(variance)
         precision = np.where(slope_precision > 0, slope_precision, 1.0 / INTERCEPT_VARIANCE)
         precision = precision[:, : len(self.matrix.names)]
@@ -183,13 +183,14 @@ class RegressionExperts(
             data.draw(self.by_class(drawn), counts, 1.0 / precision, rng)
             return drawn
         counts = data.weighted(counts)
-        is_dear = self.draws_each_individual(data) and are_crowded(counts)
-        if isinstance(self.likelihood, Conjugate) and not is_dear:
+        is_conjugate_slow = self.draws_each_individual(data) and are_crowded(counts)
+        if isinstance(self.likelihood, Conjugate) and not is_conjugate_slow:
             coefficients, extras = self.split(drawn)
             self.likelihood.draw(
                 coefficients, extras, data.x, data.responses, counts, 1.0 / precision, rng
             )
             return drawn
+        # The step's search for the mode must start at a point that does not depend on theta.
         start = np.zeros(slope_precision.shape)
         if self.matrix.has_intercept:
             start[:, 0] = counts @ data.linked / (counts.sum(axis=1) + 1.0)
@@ -284,7 +285,7 @@ class _ClassPosteriors:
     ----------
     counts : each row's individuals by class, (K, U), with zero in a gap
     slope_precision : the shrinkage prior's, (K, W), which is zero but for the slopes
-    precision : the prior's of all coefficients, (K, Q)
+    precision : the prior precision of all coefficients, the intercept too, (K, Q)
     """
 
     experts: RegressionExperts
@@ -316,9 +317,9 @@ class _ClassPosteriors:
         moved_by_eta, _ = self._gradients(points, eta + _STEP)
         bend = (by_eta - moved_by_eta) / _STEP
         for k in range(n_classes):
-            information[k, :n_columns, :n_columns] = (x * bend[k]) @ x.T + np.diag(
-                self.precision[k]
-            )
+            of_likelihood = (x * bend[k]) @ x.T
+            information[k, :n_columns, :n_columns] = of_likelihood + np.diag(self.precision[k])
+        # Each extra needs a difference of its own.
         for extra in range(n_columns, width):
             _, moved = self._gradients(points + _STEP * np.eye(width)[extra], eta)
             information[:, extra] = information[:, :, extra] = (gradient - moved) / _STEP

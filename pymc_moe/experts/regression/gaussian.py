@@ -1,4 +1,8 @@
-"""y ~ N(μ, σ²). For (y − centre) / unit, the first extra is log(1/σ²) ~ log G(shape, rate)."""
+"""y ~ N(μ, σ²).
+
+The response is standardised, as (y − centre) / unit. On that scale 1/σ² ~ Gamma(shape, rate), and
+its logarithm is the first of a class's extras, the parameters beside its coefficients.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

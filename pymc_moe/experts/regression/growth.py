@@ -1,4 +1,9 @@
-"""Growth mixtures: a unit's responses are N(Xβ, ZDZ' + σ²I)."""
+"""Growth mixtures: a unit's responses are N(Xβ, ZDZ' + σ²I).
+
+With Z = BR for an orthonormal B, only the q residuals t = B'(y − Xβ) bear on the unit's q effects.
+They are N(0, S), with S = RDR' + σ²I. For its gradient the density keeps D's Cholesky ``factor``,
+the ``inverse`` S⁻¹, and the ``pull`` S⁻¹t.
+"""
 
 import math
 from dataclasses import dataclass
@@ -59,7 +64,11 @@ class GrowthExperts(MixedExperts):
     def effects_given(
         self, theta: Floats, data: Prepared, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
-        """A draw from the prior is corrected by the gap between its residuals and the data's."""
+        """Return the effects' mean and a draw, (K, U, q), given each class and the responses.
+
+        Effects and residuals are drawn together from the prior. Those effects, less their
+        regression on those residuals, are distributed as the posterior's deviation from its mean.
+        """
         factor, inverse, pull = self.kept(theta, data)
         _, log_precision = self.split(theta)
         noise = rng.standard_normal((2, *pull.shape))
@@ -82,7 +91,10 @@ class GrowthExperts(MixedExperts):
         return np.where(np.isnan(y), 0.0, (y - eta) * np.exp(log_precision))
 
     def outcome_variances(self, theta: Floats) -> Floats:
-        """Return the mean over the training rows, whose columns z are orthonormal."""
+        """Return σ² + z'Dz, averaged over the training rows, (..., K, 1).
+
+        The columns z are orthonormal over those rows, so the mean of z'Dz is the trace of D.
+        """
         of_residuals = self.shown_extras(theta)["sigma"] ** 2
         of_effects = self.likelihood.unit**2 * (self.factors(theta) ** 2).sum(axis=(-2, -1))
         return (of_residuals + of_effects)[..., None]

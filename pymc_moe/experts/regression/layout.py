@@ -59,15 +59,18 @@ class ParameterGraph(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RegressionLayout(Experts):
-    """*In full*, a class has Q coefficients of the standardised columns, and then its extras.
+    """The parameters of K regressions.
 
-    ``theta`` holds what the classes share only once, so it can be shorter than that.
+    *In full*, a class has Q coefficients of the standardised columns, and then its *extras*, which
+    are all its other parameters. ``theta`` holds only once what the classes share, so it can be
+    shorter than K such rows.
 
     Attributes
     ----------
     prior : that of the slopes
     size_from : the column of the rows' exposures or trials, or the trials of every row
-    common, shared : the columns and the extras that all classes have alike
+    common : the model columns whose coefficients the classes share
+    shared : the names of the extras that they share
     """
 
     likelihood: Likelihood
@@ -86,7 +89,7 @@ class RegressionLayout(Experts):
 
     @cached_property
     def _blocks(self) -> list[_CoefficientBlock]:
-        """The coefficients that are each class's own, and then the common ones; each if any."""
+        """The block of each class's own coefficients, then the common block; no empty ones."""
         every = np.arange(len(self.matrix.names))
         blocks = []
         for is_common in (False, True):
@@ -195,6 +198,7 @@ class RegressionLayout(Experts):
     @cached_property
     def class_prior(self) -> Floats:
         """The prior of a class's intercept and extras, in full, as ``log_prior_form``'s table."""
+        # Row 0 of that table is the log density's constant, and row 2 multiplies minus the square.
         form = np.zeros((5, len(self.matrix.names)))
         if self.matrix.has_intercept:
             form[0, :1] = log_normal(np.zeros(1), INTERCEPT_VARIANCE)
@@ -258,7 +262,7 @@ class RegressionLayout(Experts):
 
     @property
     def _centring(self) -> Floats:
-        """What centring the response takes from the coefficients, (Q,): from the first alone."""
+        """What undoes the response's centring, (Q,): its centre for the intercept, else zero."""
         return self.likelihood.centre * np.eye(1, len(self.matrix.names))[0]
 
     def _to_user(self, coefficients: Values) -> Values:

@@ -60,7 +60,7 @@ class Extra(NamedTuple):
     """A parameter of each class beside its coefficients.
 
     With the ``transform`` "log" its prior is Gamma(a, b), and with "logit" Beta(a, b). With
-    ``coords`` it is a vector.
+    ``coords`` it is a vector. ``identifies`` says whether relabelling may tell classes apart by it.
     """
 
     name: str
@@ -125,7 +125,7 @@ class Likelihood(ABC, Generic[Rows]):
 
     @classmethod
     def details(cls, options: Options) -> str:
-        """Return what a report adds to "with", such as the priors of the extras."""
+        """Return a phrase to follow "with" in a report, such as the priors of the extras."""
         return ""
 
     @classmethod
@@ -139,7 +139,7 @@ class Likelihood(ABC, Generic[Rows]):
 
     @property
     def extras(self) -> tuple[Extra, ...]:
-        """The further parameters."""
+        """Each class's parameters beside its coefficients."""
         return ()
 
     @property
@@ -149,7 +149,7 @@ class Likelihood(ABC, Generic[Rows]):
 
     @property
     def outcome(self) -> str:
-        """What :meth:`mean` is of."""
+        """What a reader calls the quantity that :meth:`mean` gives."""
         return self.response
 
     def shown(self, extras: Mapping[str, Values]) -> dict[str, Values]:
@@ -161,7 +161,7 @@ class Likelihood(ABC, Generic[Rows]):
         return None
 
     def squared_scale(self, shown: Mapping[str, Floats]) -> Floats | None:
-        """For a continuous response, return each class's σ², though that be no variance."""
+        """For a continuous response, return each class's σ², even if it is not the variance."""
         return self.variance(shown)
 
     @abstractmethod
@@ -169,7 +169,7 @@ class Likelihood(ABC, Generic[Rows]):
         """Return the ``data`` that the density takes. A gap is zero in ``y``, and has no weight."""
 
     def linked(self, y: Floats, size: Floats) -> Floats:
-        """Return about the η that each response suggests."""
+        """Return each response on the scale of η, as a rough guess of its linear predictor."""
         return (y - self.centre) / self.unit
 
     @abstractmethod

@@ -30,9 +30,10 @@ GivenShift = Callable[[TensorVariable], RowDistribution]
 
 @dataclass(frozen=True, eq=False)
 class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals):  # type: ignore[misc]
-    """A row's η gains z'b, where its unit has b ~ N(0, D).
+    """A row's linear predictor η gains z'b, where its unit has q effects b ~ N(0, D).
 
-    An encoded row has z before its size. A class's parameters end with those of D.
+    An encoded row is the response, the model columns, z, and the size. A class's parameters end
+    with those of D.
     """
 
     covariance: Covariance = field(kw_only=True)
@@ -66,7 +67,7 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         return np.column_stack([plain[:, :-1], self.covariance.of(frame), plain[:, -1]])
 
     def clusterable(self, encoded: Floats) -> Floats:
-        """Averaged over a unit's rows, these are about its level and slopes."""
+        """Return y · z, (N, q), whose mean over a unit's rows is about its level and slopes."""
         return super().clusterable(encoded)[:, :1] * self.effect_columns(encoded)
 
     def shown_effects(self, effects: Floats) -> Floats:
@@ -156,7 +157,8 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         """Return the graph of each unit's log density, (units,).
 
         A row's predictor gains its ``loading``, (q,), times its unit's standard normals.
-        ``value`` is the responses, (N,), and ``has`` says which are no gap.
+        ``value`` is the responses, (N,), and ``has`` says which of them were observed. ``given``
+        returns the rows' distribution for what the effects add to their predictors.
         """
 
     def _add_inputs(
@@ -167,6 +169,7 @@ class MixedExperts(UnitEffects, RegressionExperts, RandomSlopes, OwnResiduals): 
         ``shift``, (N, 1) or None, is added to η.
         """
         unit = self.likelihood.unit
+        # There is a container of sizes only if the regression has an exposure or trials.
         x, *size, z = self.add_containers(encoded)
         predictor, shown, extras = self.add_parameters(x, allocation)
         if shift is not None:

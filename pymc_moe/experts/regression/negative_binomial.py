@@ -13,7 +13,7 @@ from pymc_moe.kernels.arrays import Floats
 
 
 def _shape(extras: Floats) -> Floats:
-    """Return α = 1/φ. Past the cap the counts are Poisson's to every digit."""
+    """Return α = 1/φ. It is capped at e³⁵, where the counts are Poisson to every digit."""
     return np.exp(-np.maximum(extras[..., :1], -35.0))
 
 
@@ -30,6 +30,7 @@ class NegativeBinomial(Poisson):
 
     @property
     def extras(self) -> tuple[Extra, ...]:
+        # The square of a standard half-normal is Gamma(½, ½).
         return (Extra("dispersion", "log", 0.5, 0.5, identifies=False),)
 
     def log_density(self, eta: Floats, extras: Floats, data: CountRows) -> Floats:

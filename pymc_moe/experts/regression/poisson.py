@@ -22,7 +22,7 @@ from pymc_moe.experts.regression.likelihood import (
 )
 from pymc_moe.kernels.arrays import Floats, Ints
 
-# An empty class roams over its prior. This cap on a log mean keeps it finite.
+# An empty class draws its coefficients from their prior. This cap on the log keeps its mean finite.
 _LARGEST_LOG = 300.0
 # NumPy cannot draw a count with a larger mean.
 _LARGEST_MEAN = 1e18

@@ -21,7 +21,9 @@ class _Data(NamedTuple):
 
     Attributes
     ----------
-    to_units, to_records : how often each unit has each record that is no gap, (U, V) and (V, U)
+    records : the regression's data of the V records
+    to_units : (U, V), how often each unit has each record, or zero if its response is missing
+    to_records : (V, U), the transpose of that
     """
 
     records: RegressionData
@@ -31,7 +33,7 @@ class _Data(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RandomInterceptExperts(OnGrid, MixedExperts):  # type: ignore[misc]
-    """At node u a class's η gains its standard deviation times u."""
+    """At the grid's node u, a class's η gains u times the standard deviation of its intercepts."""
 
     @property
     def effect_in_words(self) -> str:
@@ -77,7 +79,7 @@ class RandomInterceptExperts(OnGrid, MixedExperts):  # type: ignore[misc]
         return mean * sd, drawn * sd
 
     def expected(self, theta: Floats, encoded: Floats, shift: Floats | float = 0.0) -> Floats:
-        """Return the mean over the intercepts, which a link sets apart from that at zero."""
+        """Average the mean over the intercepts. Under a link that is not the mean at zero."""
         mean = np.zeros((self.n_classes, len(encoded), 1))
         for chance, intercepts in zip(np.exp(self.log_weights), self._shifts(theta).T, strict=True):
             at_node = shift + intercepts[:, None, None]

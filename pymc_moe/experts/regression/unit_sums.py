@@ -7,7 +7,8 @@ from scipy.sparse import csr_array
 
 from pymc_moe.kernels.arrays import Floats, Ints
 
-# What is this small beside its largest counts as zero.
+# An eigenvalue counts as zero below this fraction of the largest, and a sum of squares below this
+# fraction of the total.
 _NOTHING = 1e-9
 
 
@@ -17,11 +18,14 @@ def _products(members: csr_array, first: Floats, second: Floats) -> Floats:
 
 
 class UnitSums(NamedTuple):
-    """Each unit's sums of m columns W, where its q effects' columns are Z = BR, B orthonormal.
+    """What a linear mixed model needs of each of U units.
+
+    A unit's rows have m columns W, the response first, and the q columns Z of its effects. Write
+    Z = BR, with B orthonormal.
 
     Attributes
     ----------
-    n : (U,), the rows that have a response
+    n : (U,), how many of its rows have a response
     root : (q, q, U), R; where a unit has too few rows, some of its rows are zero
     between : (m, q, U), B'W
     varying : the v columns that Z does not explain, the first always among them
@@ -69,6 +73,7 @@ class UnitSums(NamedTuple):
         """Return the response's variance about the units' own curves; NaN if too few show it."""
         total = self.within.sum(axis=2)
         slopes = np.linalg.lstsq(total[1:, 1:], total[1:, 0], rcond=_NOTHING)[0]
+        # Each unit's own curve takes as many degrees of freedom as its R has rows that are not 0.
         df = self.n.sum() - self.root.any(axis=1).sum() - len(slopes)
         return (total[0, 0] - slopes @ total[1:, 0]) / df if df >= 10 else np.nan
 

@@ -19,7 +19,10 @@ from pymc_moe.kernels.arrays import Floats
 
 @dataclass(frozen=True)
 class _Inflated(OwnLogDensity):
-    """The ``inflated`` form of a ``usual`` distribution, whose chance is the first parameter."""
+    """PyMC's zero-``inflated`` form of a ``usual`` distribution.
+
+    Its first parameter is the chance of a usual count, 1 − π. The usual parameters follow.
+    """
 
     usual: PymcDistribution
     inflated: PymcDistribution
@@ -33,14 +36,14 @@ class _Inflated(OwnLogDensity):
         return self.inflated.dist(*parameters, **options)
 
     def log_density(self, value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
-        """Write out the mixture, because PyMC 5's own leaves a random variable in the graph."""
+        """Write out the mixture, as PyMC 5's logp leaves a random variable in the graph."""
         chance, *of_usual = parameters
         log_usual = pt.log(chance) + pm.logp(self.usual.dist(*of_usual), value)
         return pt.switch(pt.eq(value, 0), pt.logaddexp(log_usual, pt.log1p(-chance)), log_usual)
 
 
 class ZeroInflated(Poisson):
-    """A base to list before the likelihood of the usual counts. The last extra is logit π."""
+    """A mixin, to precede the usual counts' likelihood in the bases. The last extra is logit π."""
 
     is_poisson = False
     # PyMC's zero-inflated distribution.
@@ -66,7 +69,7 @@ class ZeroInflated(Poisson):
         self, eta: Floats, extras: Floats, data: CountRows, weight: Floats
     ) -> Sequence[Floats]:
         log_odds = extras[:, -1:]
-        # A zero counts for the usual distribution by its chance of having come from that.
+        # In the usual distribution's gradient, a zero is weighted by its chance of being usual.
         log_usual_zero = super().log_density(eta[:, data.zeros], extras, data.at_zeros)
         usual_weight = weight.copy()
         usual_weight[:, data.zeros] *= expit(log_usual_zero - log_odds)
