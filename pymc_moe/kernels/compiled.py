@@ -1,4 +1,11 @@
-"""How hot loops are compiled, and an exponential and logarithm that vectorise."""
+"""How hot loops are compiled, and an exponential and logarithm that vectorise.
+
+A *kernel* is a function that numba compiles. Its decorator says who may call it, and how it rounds:
+
+- Python may call a ``kernel``, an ``in_place_kernel`` or a ``strict_kernel``. Only other kernels
+  may call an ``inner_kernel`` or an ``inner_strict_kernel``.
+- The two strict kinds keep the order of arithmetic as it is written. The others may reorder it.
+"""
 
 import gc
 import hashlib
@@ -18,8 +25,9 @@ Result = TypeVar("Result")
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
 _REORDER = {"contract", "reassoc", "arcp", "nsz"}
 _jit = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
-# Without reference counts and a wrapper for Python, code compiles sooner and slices are free.
-# Only kernels may call it: a call from Python crashes the process.
+# ``_nrt`` is numba's counting of references, which making an array needs. Without that and a
+# wrapper for Python, code compiles sooner and slices are free. Only kernels may call such code: a
+# call from Python crashes the process.
 _INNER = {"_nrt": False, "no_cpython_wrapper": True}
 
 
@@ -46,8 +54,8 @@ def _source_digest() -> str:
 
 def _cached(function: Function, **options: object) -> Function:
     """Compile a function, with a cache on disk that a change to any kernel makes stale."""
-    # numba names a cache after its function, and checks only that function's own file. Code from
-    # the other kernels' files is compiled into it too.
+    # numba names a cache after its function, and checks only that function's own file for changes.
+    # But code from other files is compiled into it too, so the name gets a hash of them all.
     function.__qualname__ += f"_{_source_digest()}"
     try:
         compiled = _jit(cache=True, **options)(function)
@@ -110,7 +118,7 @@ def exp_negative(x: float) -> float:
     """
     clipped = x if x > -300.0 else -300.0
     # exp(x) = 2ⁿ exp(r), where n is the whole number nearest to x / log 2.
-    # Beside 1.5 · 2⁵² a float is rounded to a whole number n, which its last bits then hold.
+    # Adding 1.5 · 2⁵² rounds a float to that whole number, which the sum's last bits then hold.
     shifted = clipped * (1.0 / math.log(2.0)) + 1.5 * 2.0**52
     n = shifted - 1.5 * 2.0**52
     # log 2 in two parts, so that the first product is exact.
@@ -131,6 +139,7 @@ def exp_negative(x: float) -> float:
 def log_positive(x: float) -> float:
     """Return log(x) for a positive normal float, with relative error under 1e-15."""
     # x = 2ⁿm with m between √½ and √2, where log m = 2 artanh((m − 1) / (m + 1)).
+    # The hexadecimal constant is the bits of √½, and the exponent's bits begin at 52.
     n = (_same_bits(x) - 0x3FE6A09E667F3BCD) >> 52
     m = _same_bits(_same_bits(x) - (n << 52))
     s = (m - 1.0) / (m + 1.0)

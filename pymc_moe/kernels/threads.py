@@ -33,7 +33,10 @@ def _controller() -> ThreadpoolController:
 
 
 class _SerialBlas:
-    """BLAS has one setting for the process: the first user sets it, and the last restores it."""
+    """A context that keeps BLAS to one thread, and that several threads may be in at once.
+
+    BLAS has one setting for the process, so the first to enter sets it and the last restores it.
+    """
 
     def __init__(self) -> None:
         self._users = 0
@@ -83,7 +86,10 @@ def row_threads(n: int) -> Iterator[None]:
 
 
 def shared_out(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
-    """Return ``work`` of each part, in order. No result depends on the number of threads."""
+    """Return ``[work(part) for part in parts]``, using the threads of :func:`row_threads`.
+
+    The caller chooses the parts, so no result depends on the number of threads.
+    """
     threads = _row_threads.get()
     if threads is None:
         return [work(part) for part in parts]

@@ -2,6 +2,9 @@
 
 Shapes: N rows, K classes, C columns of the outcome, p covariates. Each column of the outcome has
 P coefficients over all classes, which is less than K × p if classes share slopes.
+
+The weights undo errors of classification: see :mod:`correction`. A class whose equations have no
+solution is *padded* with made-up individuals, who have everyone's covariates and a neutral outcome.
 """
 
 from dataclasses import dataclass
@@ -58,7 +61,7 @@ class ClassRegressions:
 
     @cached_property
     def _neutral(self) -> Floats | float:
-        """The outcome of those with whom a class is padded: every level alike, or the mean."""
+        """The outcome that padding has: an equal share of each level, or else the overall mean."""
         if self.link == "logit":
             return 1.0 / (1 + self.y.shape[1])
         return self._share @ self.y
@@ -158,8 +161,9 @@ class ClassRegressions:
     def solve(self, correction: Correction, near: Solution | None = None) -> Solution:
         """Solve the estimating equations, starting from a similar draw's solution.
 
-        Negative weights can put a rate below zero, where there is no solution. Such a class is
-        padded with just enough neutral individuals to have one, and its means are put back after.
+        Negative weights can put a rate below zero, where there is no solution. Such a class gets
+        just enough padding to have one. Its mean outcomes are then corrected by its mean residual,
+        which takes the padding's effect out of them.
         """
         weights = correction.weights * self.weight[:, None]
         if near is None:

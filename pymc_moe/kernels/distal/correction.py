@@ -1,4 +1,7 @@
-"""Weights that undo errors of classification (Bolck, Croon and Hagenaars 2004; Vermunt 2010)."""
+"""Weights that undo errors of classification (Bolck, Croon and Hagenaars 2004; Vermunt 2010).
+
+Shapes: N rows, K classes, and F features of a row, on which its errors may depend.
+"""
 
 import copy
 
@@ -19,9 +22,10 @@ def _by_class(chance: Floats, features: Floats) -> Floats:
 class Correction:
     """Weights W, (N, K), such that a total over rows weighted by W_k is one over true class k.
 
-    The ``membership`` r, (N, K), uses all that the model knows of a row. The ``assignment`` a uses
-    its responses alone, so that given the class it says nothing of an outcome. With a single
-    constant feature, W = a D⁻¹, where D_ks = Σ r_k a_s / Σ r_k.
+    A row has two sets of class probabilities, both (N, K). The ``membership`` r uses all that the
+    model knows of it. The ``assignment`` a uses its responses alone, so that given the class it
+    says nothing of an outcome. With a single constant feature, W = a D⁻¹, where
+    D_ks = Σ r_k a_s / Σ r_k is the chance that a member of class k is assigned to s.
 
     Errors differ between rows that answered different items. So W is the combination of a ⊗ f that
     meets Σ W_j r_k f = [j = k] Σ r_k f for each of the ``features`` f, (N, F), the constant first.
@@ -64,7 +68,10 @@ class Correction:
         self.weights: Floats = assigned @ (self._inverse @ totals)
 
     def setting_aside(self, is_aside: Flags) -> "Correction":
-        """Return a copy in which the classes flagged, (K,), add no noise to shared coefficients."""
+        """Return a copy in which the classes flagged, (K,), have only a trace of weight.
+
+        They then add no noise to the coefficients that they share with other classes.
+        """
         other = copy.copy(self)
         other._is_fixed = is_aside
         other.weights = np.where(is_aside, _TRACE, self.weights)
@@ -96,8 +103,8 @@ class Correction:
     def separation(self) -> float:
         """The part of the least clear contrast between classes that the assignment keeps.
 
-        It is D's smallest eigenvalue: 1 if the responses settle each class, 0 if they say nothing.
-        Empty classes are left out.
+        It is the smallest eigenvalue of the matrix D of classification errors: 1 if the responses
+        settle each class, and 0 if they say nothing. Empty classes are left out.
         """
         constants = slice(None, None, self._n_features)
         errors = self._moments[constants, constants] / (self.sizes[:, None] + 1e-300)

@@ -1,10 +1,12 @@
 """Proportional hazards and survival curves by class, under weights that may be negative.
 
 Each individual is at risk once in every class. Cox's score is a sum over the events of
-(S₀ D₁ − S₁ D₀) / S₀, where S sums 1 and x over those at risk, by their hazards, and D over those
-who fail. Corrected weights can bring a late S₀ near zero. So the divisor alone is summed with the
-memberships, which are positive: any divisor that is known before the event leaves the score
-unbiased, and with known classes this one is Cox's. Ties are Efron's.
+(S₀ D₁ − S₁ D₀) / S₀. Here S₀ and S₁ sum 1 and x over those at risk, weighted by their hazards, and
+D₀ and D₁ sum the same over those who fail.
+
+The weights of :mod:`correction` can bring a late S₀ near zero. So the divisor alone is summed with
+the memberships, which are positive: any divisor that is known before the event leaves the score
+unbiased, and with known classes this one is Cox's. Tied times are treated by Efron's method.
 
 Shapes: N individuals, K classes, P coefficients, T distinct times of events, E of Efron's steps.
 """
@@ -38,7 +40,7 @@ class Solution(NamedTuple):
     ----------
     coefficients : (P,)
     influence : (N, P), each individual's; (N, 0) if that was not asked for
-    pull : how hard they were pulled towards the uncorrected ones, which is mostly 0
+    pull : the strength of a penalty that pulled them towards the uncorrected ones; usually 0
     """
 
     coefficients: Floats
@@ -125,14 +127,15 @@ def _add_by_last_time(
 
 @dataclass(frozen=True, eq=False)
 class Hazards:
-    """N individuals' times, and what is compared.
+    """N individuals' times to an event, and the covariates of each class's Cox regression.
 
     Attributes
     ----------
     time, has_event, weight : (N,)
     count : (N,), how many individuals each stands for
     x : (N, p), standardised, the intercept first
-    index : (K, p), each class's places among the coefficients. The first is held at zero
+    index : (K, p), each class's places among the P coefficients. The first class's intercept is
+        held at zero, since the baseline hazard takes its place
     """
 
     time: Floats
@@ -289,10 +292,11 @@ class Hazards:
         return beta, score, False
 
     def _is_steep(self, correction: Correction, score: _Score, pull: float) -> bool:
-        """Return whether the slope has a fair part of the memberships' information, every way.
+        """Return whether the score is steep enough, in every direction, to trust the solution.
 
-        The two agree in a large sample. Where negative weights flatten the score, the sandwich
-        variance has no bound, and a single such draw would swamp all the others.
+        Its slope is compared with the information under the memberships, which it equals in a large
+        sample. Where negative weights flatten the score, the sandwich variance has no bound, and a
+        single such draw would swamp all the others.
         """
         membership = correction.membership * self.weight[:, None]
         mean_x = score.divisor.of_x * score.reciprocal

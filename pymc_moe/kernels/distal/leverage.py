@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_moe.kernels.arrays import Flags, Floats, Ints
 
-# Each of a group of m with a coefficient of its own has a leverage of 1 / m, so this is up to four.
+# If a level with a coefficient of its own has m members, each has a leverage of 1 / m. So this
+# marks levels with up to four.
 _HIGH_LEVERAGE = 0.249
 
 
@@ -22,7 +23,7 @@ def _solved(x: Floats, members: Floats, index: Ints) -> Floats:
 def rests_on_few(
     x: Floats, membership: Floats, count: Floats, index: Ints, to_user: Floats
 ) -> Flags:
-    """Return which coefficients, (K, p), owe most of their variance to a level with under five.
+    """Flag the coefficients, (K, p), that owe most of their variance to a level of under 5 people.
 
     Such a coefficient gives away those individuals' outcomes. And the fit follows them so closely
     that their residuals, from which a sandwich variance is made, are near zero.
@@ -37,6 +38,7 @@ def rests_on_few(
     """
     is_indicator = np.array([len(np.unique(column.round(9))) <= 2 for column in x.T])
     if is_indicator.sum() == 1:
+        # That is the intercept, so no covariate has levels.
         return np.zeros(index.shape, dtype=bool)
     members = membership * count[:, None]
     indicators = x[:, is_indicator]

@@ -1,6 +1,9 @@
 """The likelihood of rows whose covariates have gaps, summed over weighted completions.
 
-Shapes are those of :mod:`logit`, with M completions of S rows.
+A *completion* is one way of filling in a row's missing covariates.
+
+Shapes: K classes, P columns of the model matrix, and M completions of S rows. As in :mod:`logit`, π
+is the gate's probabilities, and f each class's density of the responses.
 """
 
 import math
@@ -21,10 +24,14 @@ from pymc_moe.kernels.membership.logit import (
 
 
 class Completions(NamedTuple):
-    """Row s may have any of the covariates ``x[:, starts[s]:starts[s + 1]]``.
+    """The completions of S rows, row after row. A row has at most ``BLOCK`` of them.
 
-    A row has at most ``BLOCK`` of them, each with its ``chance``, and those sum to one. ``direct``,
-    (M, Q), has their model columns that act on the responses.
+    Attributes
+    ----------
+    x : (P, M), their model matrix
+    chance : (M,), their probabilities, which sum to one in each row
+    starts : (S + 1,); row s has the completions ``starts[s]:starts[s + 1]``
+    direct : (M, Q), their values of the Q model columns that act directly on the responses
     """
 
     x: Floats
@@ -52,10 +59,14 @@ class Completions(NamedTuple):
 
 
 class Covariates(NamedTuple):
-    """N individuals' model matrix ``x``, (P, N).
+    """What the gate reads of N individuals.
 
-    Where ``gap``, (N,), is not −1 it is a row of ``completions``, and ``x`` holds their mean.
-    ``group``, (N,), has each one's place among any groups that have intercepts.
+    Attributes
+    ----------
+    x : (P, N), the model matrix. For an individual with gaps it holds the completions' mean
+    gap : (N,), each one's row of ``completions``, or −1 if nothing is missing
+    completions
+    group : (N,), each one's group, if groups have intercepts
     """
 
     x: Floats
@@ -79,7 +90,8 @@ def completed_likelihood(
     responses, on which having a gap may depend.
 
     ``log_f`` is by row, (K, S). ``gradient``, (K, P) zeros or empty, gets Σ weight · ∂ℓ/∂β.
-    ``offset`` is by completion, (K, M), and with a gradient it is overwritten by that in it.
+    ``offset``, (K, M), is added to the completions' logits. Unless ``gradient`` is empty, it is
+    overwritten with the gradient in the offset. The memberships are (K, S).
     """
     x, chance, starts, _ = completions
     n_classes, n_rows = log_f.shape

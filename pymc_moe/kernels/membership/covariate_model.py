@@ -13,13 +13,16 @@ _TOLERANCE = 1e-4
 
 
 def standardised(values: Floats) -> Floats:
-    """Return the columns of (N, F) with mean 0 and variance 1, and with NaN at the mean."""
+    """Scale each column of ``values``, (N, F), to mean 0 and variance 1, and turn NaN into 0."""
     masked = np.ma.masked_invalid(values)
     return np.ma.filled((masked - masked.mean(axis=0)) / masked.std(axis=0), 0.0)
 
 
 def principal_components(values: Floats, most: int) -> Floats:
-    """Return :func:`standardised` columns or, if too many, their leading components."""
+    """Return the :func:`standardised` columns, or their first ``most`` principal components.
+
+    The components are taken only if ``values``, (N, F), has more than ``most`` columns.
+    """
     values = standardised(values)
     if values.shape[1] <= most:
         return values
@@ -79,7 +82,10 @@ def with_gaps(values: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def calibrate(scores: Floats, shares: Floats, weight: Floats) -> tuple[float, Floats]:
-    """Return the a and b, (L,), with which softmax(a · scores + b) best fits ``shares``, (N, L)."""
+    """Return the number a and the intercepts b, (L,), so that softmax(a · scores + b) fits best.
+
+    ``scores`` and the ``shares`` to fit are (N, L), for N rows and L levels of a covariate.
+    """
     target = shares.clip(0.0) * weight[:, None]
     # Half a row of each level keeps one that the rows lack possible.
     target += 0.5 * weight.mean() / len(weight)

@@ -3,8 +3,10 @@
 Shapes: K classes, P covariates, G distinct rows, U distinct response patterns, N individuals.
 ``x`` is the model matrix, (P, G). ``log_f`` holds log f_k(y) for each pattern, (K, U), and
 ``pattern`` each row's pattern, (G,). Each row's log likelihood counts ``weight`` times, a real
-number. Any ``offset``, (K, G), is added to the logits, and a gradient overwrites it with that in
-the offset. With None its code is not compiled.
+number. π is the gate's class probabilities, and the *membership* is those given the responses too.
+
+An ``offset``, (K, G), is added to the logits. A function that computes a gradient overwrites it
+with the gradient in the offset. Where it is None, numba leaves out the code for it.
 
 Rows are worked in blocks that stay in cache: the ``n`` rows from ``start``. Inner loops run from 0
 over a slice that is taken before them, which lets the compiler vectorise them.
@@ -66,7 +68,7 @@ def add_offset(offset: Floats, start: int, n: int, eta: Floats) -> None:
 
 @inner_kernel
 def keep_residuals(residual: Floats, start: int, n: int, offset: Floats) -> None:
-    """Replace one block of an offset with the gradient in it."""
+    """Overwrite one block of ``offset`` with ``residual``, which is the gradient in the logits."""
     for k in range(len(offset)):
         gradient = residual[k]
         out = offset[k, start:]
@@ -177,7 +179,8 @@ def _likelihood(
             for i in range(n):
                 # An unsigned index needs no test of whether it counts from the end.
                 joint[i] = eta[i] + density[np.uint64(patterns[i])]
-        # First the membership, then the gate. In a loop, the inlined kernel is compiled only once.
+        # First the membership, which fills ``top`` and ``scale``; then the gate, which fills
+        # ``gate_top`` and ``gate_scale``. In a loop, the inlined kernel is compiled only once.
         for turn in range(2):
             softmax(member if turn == 0 else gate, n, space[turn - 4], space[turn - 2])
         # A row's log likelihood is the difference of the two log sums. It becomes top + log(scale).
@@ -188,7 +191,7 @@ def _likelihood(
         value += weighted_log_sum(scale, w, n)
 
         if for_gradient:
-            # The gate's rows give way to the residuals, which are the gradient in the logits.
+            # Overwrite ``gate`` with the residuals, which are the gradient in the logits.
             for k in range(n_classes):
                 chance = gate[k]
                 membership = member[k]
@@ -238,6 +241,7 @@ def likelihood_gradient(
     """Return ℓ = Σ_{i ≥ first} w_i log Σ_k π_ik f_ik, ∂ℓ/∂β of (K, P), and ∂ℓ/∂log_f of (K, U)."""
     space = np.empty((2 * len(beta) + 4, BLOCK))
     gradient = np.zeros(beta.shape)
+    # The gradient in log_f is each pattern's expected count in each class.
     expected = np.zeros(log_f.shape)
     value = _likelihood(
         beta, x, log_f, pattern, weight, first, space, gradient, expected, _NO_ROWS, offset, True
@@ -270,7 +274,9 @@ def classify(
 
 @in_place_kernel
 def contrast(eta: Floats, log_f: Floats, k: int, c: Floats, a: Floats, d: Floats) -> None:
-    """Set class k against its rivals in each row. ``eta`` is (K, G), and so is ``log_f`` here.
+    """Write each row's log odds of class k against all the others, its rivals.
+
+    The logits ``eta`` are (K, G), and so is ``log_f`` here. The outputs c, a and d are (G,).
 
     Writes c = log Σ_{j≠k} exp(η_j) and the log odds a = η_k − c. Unless ``d`` is empty, it gets
     what the responses add to those odds: log f_k − log Σ_{j≠k} exp(η_j − c) f_j.

@@ -3,6 +3,10 @@
 Shapes: K classes, T waves, U histories, V records, W distinct rows of the transitions' covariates,
 and Q nodes of a grid, or one. Histories are the last axis, so that loops over them vectorise.
 
+A *record* is a distinct set of answers at one wave. A *step* leads from one wave to the next, and a
+*move* is a change of class in it. A *history* is an individual's records, with the covariates of
+their steps.
+
 Unsigned indices spare the loops a test for negative ones. The fast exponential and logarithm lose a
 NaN, so adding ``0.0 * argument`` to their results brings it back.
 """
@@ -15,7 +19,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.compiled import in_place_kernel, kernel, log_positive
 from pymc_moe.kernels.membership.logit import softmax
 
-# No answer and no move is quite impossible, so no message vanishes.
+# Added to the chance of every answer and move, so that the recursions never divide by zero.
 _LEAST = 1e-130
 
 
@@ -37,7 +41,10 @@ def move_order(order: Ints) -> Ints:
 
 @kernel
 def chances(logits: Floats) -> Floats:
-    """Return the transition probabilities, (K, K, W), from log odds on staying, (K, K − 1, W)."""
+    """Return the transition probabilities, (K, K, W), with the origin first.
+
+    ``logits``, (K, K − 1, W), holds the log odds of each move against staying.
+    """
     n_classes, _, n = logits.shape
     chance = np.empty((n_classes, n_classes, n))
     top = np.empty(n)
@@ -82,7 +89,10 @@ def backward(
 ) -> tuple[Floats, Floats, Floats]:
     """Return log p(history | first class, node), (K, Q, U); then ``ahead`` and ``total``.
 
-    ``log_f`` is (K, Q, V). ``record``, (T, U), is V at an absent wave. ``step`` is (T − 1, U).
+    ``log_f``, (K, Q, V), has the records' log densities. ``record``, (T, U), says which of them a
+    history has at each wave, and is V where it has none. ``step``, (T − 1, U), says which of the W
+    rows of covariates it has at each step.
+
     From the last step back, with f the density of the record on arrival,
 
         ahead_tj ∝ f_tj · total_(t+1)j,   total_tk = Σ_j chance_kj · ahead_tj.
@@ -171,11 +181,19 @@ def forward(
     flows: Floats,
     counts: Floats,
 ) -> None:
-    """Carry I items through the waves. Each has a ``history``, and first ``weight``, (K, Q, I).
+    """Carry I items' weights through the waves, and add up their expected moves and classes.
 
-    Their expected moves are added to ``flows``, (K, K, any), at ``slot``, (T − 1, I); and their
-    expected classes to ``counts``, (K, Q, V + 1). The flow from k to j at a step is the weight
-    then in k, times chance_kj · ahead_j / total_k.
+    The flow from k to j at a step is the weight then in k, times chance_kj · ahead_j / total_k.
+
+    Parameters
+    ----------
+    weight : (K, Q, I), each item's weight in each first class and node
+    history : (I,), each item's history
+    chance, ahead, total : the :class:`Messages`
+    record, step : as in :func:`backward`
+    slot : (T − 1, I), where on the last axis of ``flows`` each step of each item counts
+    flows : (K, K, any), which gains the expected moves
+    counts : (K, Q, V + 1), which gains each record's expected classes
     """
     n_classes, n_nodes, n = weight.shape
     # The items' weights in each class at this wave and at the next.
@@ -288,7 +306,10 @@ def share_out(size: Ints, weights: Floats, rng: np.random.Generator) -> tuple[In
 
 
 def most_likely(flows: Floats) -> Ints:
-    """Return the likeliest paths, (T, N), of chains with these joint chances, (K, K, T − 1, N)."""
+    """Return each of N individuals' likeliest path of classes, (T, N).
+
+    ``flows``, (K, K, T − 1, N), has the joint probabilities of the classes before and after a step.
+    """
     # Viterbi's recursion. The two floors differ so that a class that no one is in leads nowhere.
     log_leaving = np.log(flows.sum(axis=1, keepdims=True) + 1e-250)
     log_moves = np.log(flows + 1e-300) - log_leaving

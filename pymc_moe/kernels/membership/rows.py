@@ -1,4 +1,8 @@
-"""Collapse identical rows, so that the work is done once for each."""
+"""Collapse identical rows, so that the work is done once for each.
+
+Shapes: K classes, P columns of the model matrix, N individuals in G distinct rows, and U distinct
+patterns of responses. S rows have missing covariates, and M *completions* that fill those in.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -73,7 +77,10 @@ def _count_few(chance: Floats, size: Ints, uniform: Floats, counts: Floats) -> N
 
 @kernel
 def _deal(left: Floats, row: Ints, uniform: Floats) -> Ints:
-    """Give each individual a class, from those ``left`` in its row, (K, G), without replacement."""
+    """Deal out each row's counts by class, ``left``, (K, G), at random among its individuals.
+
+    ``row`` and ``uniform``, (N,), are each individual's. Returns their classes. Uses up ``left``.
+    """
     allocation = np.empty(len(row), np.int64)
     for i in range(len(row)):
         k = 0
@@ -95,7 +102,7 @@ def _add_up(values: Floats, cell: Ints, out: Floats) -> None:
 
 
 def sum_by(values: Floats, cell: Ints, n_cells: int) -> Floats:
-    """Add up the columns of ``values`` that have the same ``cell``."""
+    """Add up the columns of ``values``, (K, G), that have the same ``cell``, to (K, n_cells)."""
     out = np.zeros((len(values), n_cells))
     _add_up(values, cell, out)
     return out
@@ -103,7 +110,10 @@ def sum_by(values: Floats, cell: Ints, n_cells: int) -> Floats:
 
 @kernel
 def carry(values: Floats, source: Ints, target: Ints, times: Floats, n_targets: int) -> Floats:
-    """Add ``times`` each ``source`` column of ``values`` to its ``target`` column of the result."""
+    """Multiply ``values``, (K, any), by a sparse matrix, and return the product, (K, n_targets).
+
+    For each i, column ``target[i]`` of the product gains ``times[i] * values[:, source[i]]``.
+    """
     out = np.zeros((len(values), n_targets))
     for i in range(len(times)):
         for k in range(len(values)):
@@ -155,8 +165,8 @@ class Rows:
     weight : (G,), how often each row's log likelihood counts
     size : (G,), how many individuals each row has
     of_individual : (N,), each individual's row
-    completions : those of the last rows, whose covariates have gaps, and whose ``x`` is their mean
-    group : (G,), each row's, if groups have intercepts
+    completions : those of the rows with gaps, which come last. ``x`` has their completions' mean
+    group : (G,), each row's group, if groups have intercepts
     """
 
     x: Floats
@@ -244,7 +254,7 @@ class Rows:
     # The gate, and the likelihood. The arguments are as in :mod:`logit`.
 
     def gate(self, beta: Floats, rows: slice = slice(None), offset: Floats | None = None) -> Floats:
-        """Return the class probabilities of a run of rows, (K, rows), given their covariates.
+        """Return the class probabilities of a slice of rows, (K, rows), given their covariates.
 
         Any ``offset`` is for those rows alone.
         """
@@ -419,7 +429,10 @@ class Rows:
         return sum_by(values, self.pattern, self._n_patterns)
 
     def sparse_columns(self, has_intercept: bool, among: Ints) -> SparseColumns:
-        """Find the sparse ones among some columns. With no intercept, the usual value is zero."""
+        """Find which of the columns ``among`` are sparse.
+
+        A column's usual value is its median or, in a model with no intercept, zero.
+        """
         usual = np.zeros(len(self.x))
         rows = []
         values = []

@@ -13,7 +13,10 @@ from pymc_moe.kernels.membership.rows import Rows
 
 @dataclass(frozen=True, kw_only=True)
 class TiedRows(Rows):
-    """A row's likelihood is Σ_m chance_m Σ_k π_mk f_mk.
+    """Rows in which a missing covariate acts on the responses as well as on the gate.
+
+    The S rows with gaps have M completions: ways of filling those in. With the gate's probabilities
+    π and the responses' densities f, such a row's likelihood is Σ_m chance_m Σ_k π_mk f_mk.
 
     Its gradient is that of its completions as complete rows, each weighted by its chance given the
     responses. The row's own ``pattern`` has the gaps at their means, and serves only to start.

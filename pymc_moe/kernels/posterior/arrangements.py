@@ -1,7 +1,8 @@
 """Divide draws among the several arrangements that their classes take.
 
-Each arrangement is a pivot. A point lies in the cell of the pivot that it matches most cheaply,
-whatever its labels, so the cells cover every point once.
+An *arrangement* is one way in which the classes lie, such as which group a spare class splits. A
+``Pivot`` describes it, by a centre and a spread for each class. A point lies in the *cell* of the
+pivot that it matches most cheaply, whatever its labels, so the cells cover every point once.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from pymc_moe.kernels.posterior.matching import Pivot, assign, cluster_draws, ov
 
 # A run is so many consecutive draws.
 _RUN_LENGTH = 40
+# Up to this many runs lie end to end. With more draws than that, the runs cover at least half.
 _ENOUGH_RUNS = 48
 # The pivots that runs propose are compared on at most so many draws.
 _MOST_DRAWS = 1500
@@ -98,8 +100,8 @@ class Cells:
         n_pinned : the first so many classes have known labels
         most_cells
         fewest_draws : about how many draws a cell needs
-        least_gain : by how many log units a further pivot must fit each of its draws better.
-            Halving a normal gains 0.7.
+        least_gain : by how many log units a further pivot must fit its draws better, on average.
+            Merely cutting one normal cloud in two gains 0.7.
         """
         pivots = [cluster_draws(features, n_pinned)]
         if features.size == 0 or len(features) < 2 * max(fewest_draws, _RUN_LENGTH):

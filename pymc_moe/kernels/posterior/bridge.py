@@ -14,7 +14,9 @@ NOTHING = -1e100
 
 
 class Bridge(NamedTuple):
-    """Estimates of log Z.
+    """Estimates of log Z, the log of an unnormalised target density's integral.
+
+    They come from two samples: one from the target, and one from an importance density q.
 
     Attributes
     ----------

@@ -59,9 +59,9 @@ class Pivot:
     n_pinned: int = 0
 
     def cost(self, features: Floats) -> Floats:
-        """Return the normal −log density of component j in class k as [s, k, j].
+        """Return the cost of each match, (S, K, K), for the draws in ``features``, (S, K, F).
 
-        ``features`` is (S, K, F).
+        Entry [s, k, j] is minus the log density of draw s's component j under class k's normal.
         """
         return _cost(np.ascontiguousarray(features), self.centre, self.spread)
 
@@ -72,8 +72,8 @@ class Pivot:
     def match_all(self, features: Floats) -> tuple[Ints, Flags]:
         """Match S draws, (S, K, F).
 
-        Returns the matches, (S, K), and whether each draw's components all chose different
-        classes unprompted, (S,).
+        Returns each class's component, (S, K); and whether, in each draw, no two components had
+        the same nearest class, (S,).
         """
         n_draws, n_classes, _ = features.shape
         n_pinned = self.n_pinned
@@ -122,7 +122,9 @@ def refine(pivot: Pivot, draws: Floats, overall: Floats, n_rounds: int = 30) -> 
 
 
 def cluster_draws(features: Floats, n_pinned: int = 0) -> Pivot:
-    """Find the classes in the point-process representation of draws, (S, K, F), by k-means.
+    """Find the classes by k-means among the components of all draws, (S, K, F), labels aside.
+
+    Pooled like that, the components are known as the draws' point-process representation.
 
     Every draw puts one component in each cluster. Distances are scaled by the cluster's own
     spread: under one common scale, a nearly empty class, which roams over its prior, is swapped

@@ -8,7 +8,7 @@ from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.compiled import strict_kernel
 from pymc_moe.kernels.updates.candidates import pick, weigh_candidates
 
-# So many coefficients are taken between two matrix products.
+# The size of a panel: the coefficients that are taken between two matrix products.
 _PANEL = 24
 
 

@@ -1,13 +1,19 @@
 """A linear mixed model's density, from each unit's cross-products.
 
-In the span of its random effects, unit u has q residuals t ~ N(0, S), with S = R_u F F' R_u' + σ²I,
-where R_u'R_u = Z_u'Z_u and F F' is the effects' covariance. Its other residuals are independent.
-Units are the last axis, so that every loop over them vectorises. There are C matrices S for each
-unit: one, or one for each of the K classes.
+A *unit* is an individual with n rows, and q random effects whose model columns are Z, (n, q). In
+the span of Z it has q residuals t ~ N(0, S), with S = R F F' R' + σ²I, where R'R = Z'Z and F F' is
+the effects' covariance. Its other n − q residuals are independent, with variance σ².
+
+The U units are the last axis, so that every loop over them vectorises. There are C matrices S for
+each unit: one, or one for each of the K classes.
 
 Each row of ``full`` is a class's parameters: m − 1 coefficients, its log precision −log σ², and
-the parameters of F. The data are the fields of ``UnitSums``: ``n``, (U,); ``root``, R, (q, q, U);
-``between``, (m, q, U); ``varying``, (v,); and ``within``, (v, v, U).
+the parameters of F. The data are m columns, the response first, summed up as in ``UnitSums``:
+
+- ``n``, (U,), and ``root``, which is R, (q, q, U);
+- ``between``, (m, q, U), the columns' coordinates in the span of Z;
+- ``varying``, (v,), the columns that Z does not explain;
+- ``within``, (v, v, U), the cross-products of what Z leaves of those.
 """
 
 import math

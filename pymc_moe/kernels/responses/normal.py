@@ -56,7 +56,8 @@ def _project_gaps(
         for b in range(d):
             basis[m, b] = factor[a, b]
             inverse[m, b] = 1.0 if b == m else 0.0
-        # Gram and Schmidt. The last turn takes off so much of the row itself that it has length 1.
+        # Gram-Schmidt: take off the row's projection on each earlier one. The last turn normalises
+        # it in the same loop, by taking off the multiple of itself that leaves a length of 1.
         for earlier in range(m + 1):
             dot = 0.0
             for b in range(d):
@@ -260,7 +261,9 @@ def dense_moments(theta: Floats, index: Ints, columns: Floats, weight: Floats) -
 
 @strict_kernel
 def complete_log_density(theta: Floats, index: Ints, sums: Floats) -> tuple[float, Floats]:
-    """Return Σ_k (n_k log |T_k| − tr(Λ_k S_k)/2) and its gradient in ``theta``.
+    """Return the log density of rows with no gaps, less a constant, and its gradient in ``theta``.
+
+    It is Σ_k (n_k log |T_k| − tr(Λ_k S_k)/2).
 
     ``sums`` is the result of :func:`moments`: S_k is its leading block, and n_k its last entry.
     """

@@ -1,7 +1,8 @@
 """The conjugate prior of normal classes.
 
 The precision Λ is Wishart, with inverse scale matrix ``scale``, and μ | Λ ~ N(0, (weight · Λ)⁻¹).
-Shapes, and the layout of ``theta`` and ``index``, are those of :mod:`normal`.
+There are K classes and d responses. The flat vector ``theta`` holds each μ and each factor T, where
+Λ = TT'. ``index``, (K, d + 1, d), gives their places, as :mod:`normal` describes.
 """
 
 import math
@@ -19,7 +20,9 @@ def log_density(
 ) -> tuple[float, Floats]:
     """Return the log prior up to a constant, and its gradient.
 
-    It is the density of a made-up observation at zero in each class, times exp(power'theta).
+    The prior has the form of the density of one made-up observation at zero in each class, with
+    ``scale`` added to its scatter, times exp(power'theta). That factor gives the powers of T's
+    diagonal, which ``theta`` holds as logarithms.
     """
     n_classes, _, d = index.shape
     sums = np.empty((n_classes, d + 1, d + 1))
@@ -43,7 +46,7 @@ def update(
 ) -> None:
     """Write the posterior's ``means``, (K, d), and add the scatter to ``scales``, (K or 1, d, d).
 
-    ``sums`` are the data's moments about the means in ``theta``.
+    ``sums``, (K, d + 1, d + 1), are the data's :func:`normal.moments` about the means in ``theta``.
     """
     n_classes, _, d = index.shape
     for k in range(n_classes):

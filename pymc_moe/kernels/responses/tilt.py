@@ -1,12 +1,18 @@
-"""Sums over the cells of items that covariates tilt.
+"""Sum over the possible answers to dependent items on which covariates act directly.
 
-A *case* has covariates x and some unknown items. With b_a the effects on answer a, its value is
+Covariates x *tilt* an item: they multiply the weight of its answer a by exp(b_a'x). A *cell* is one
+combination of answers to some items. A *case* has covariates x, and some tilted items whose answers
+are unknown. Its value in class k is
 
     log Σ_c mass[k, c] Π_j exp(b_(c_j)'x),
 
-over the cells c of those items, whose ``mass`` is a run of *slots* in one table, (K, S). A block's
-normaliser is the case in which nothing is known. The items are split into a fast and a slow half,
-each with the products of its own cells, so that most of the work is a matrix product.
+over the cells c of those items j. The cells' weights before the tilt lie side by side in ``mass``,
+(K, S), whose columns are called *slots*. The normaliser of a block of dependent items is the case
+in which no answer is known.
+
+A case's items are split in two halves: the *fast* ones, whose answers vary first as the cells are
+listed, and the *slow* ones. Each half has the products for its own cells, so that most of the work
+is a matrix product.
 """
 
 from typing import NamedTuple
@@ -18,7 +24,8 @@ from pymc_moe.kernels.compiled import exp_negative, inner_kernel, kernel, log_po
 
 # Cases that are worked on at a time.
 _CHUNK = 248
-# Added to a ratio's numerator and denominator. Where both underflow, it must not come out as one.
+# A probability is a ratio of two sums. These are added to the numerator and to the denominator.
+# They differ so that, where both sums underflow, the ratio comes out tiny and not as one.
 LEAST_ABOVE = 1e-290
 _LEAST_BELOW = 1e-150
 
@@ -29,7 +36,8 @@ class Cases(NamedTuple):
     Attributes
     ----------
     runs : (runs, 7), for each run: where its cases begin and end; where its slots begin and end;
-        how many of its items are fast; how many items it has; and the sign of its values
+        how many of its items are fast; how many items it has; and the sign of its values, −1 for a
+        normaliser
     items : (runs, any, 2), where each item's answers begin and end, the fastest to vary first
     columns : (runs, any), the places of each run's covariates among all
     x : (any, cases), each case's values of those covariates

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_moe.kernels.arrays import Floats, Ints
 from pymc_moe.kernels.compiled import exp_negative, inner_strict_kernel, strict_kernel
 
-# A variance counts as the slab's from this share of the likelihood's own.
+# A prior variance is in the slab, not the spike, above this share of the likelihood's variance.
 _SLAB = 0.5
 
 
@@ -54,10 +54,13 @@ def pick(weight: Floats, uniform: float) -> int:
 def _favour_crossing(
     weight: Floats, variance: Floats, edge: float, old: float, lean: float
 ) -> tuple[float, float]:
-    """Move weight to the other side of ``edge`` from the variance ``old``, and keep it reversible.
+    """Change the candidates' ``weight``, (M,), so that a draw more often crosses ``edge``.
 
-    At ``lean`` = 1 this is a Metropolis step between the two sides, which crosses more often than
-    a fresh draw does (Liu 1996). Returns the factors on the weights below and above the edge.
+    ``edge`` is the variance that divides spike from slab, and ``old`` is the current variance. The
+    draw stays reversible. At ``lean`` = 1 it is a Metropolis step between the two sides, which
+    crosses more often than a fresh draw does (Liu 1996).
+
+    Returns the factors that were put on the weights below and above the edge.
     """
     narrow = wide = 0.0
     for m in range(len(weight)):
@@ -88,7 +91,7 @@ def scan(
     chosen: Ints,
     lean: float,
 ) -> float:
-    """Take B coefficients in turn from ``start`` to ``end``, and return log(proposal / prior).
+    """Propose B coefficients in turn, from ``start`` to ``end``, and return log(proposal / prior).
 
     Parameters
     ----------
@@ -99,8 +102,9 @@ def scan(
         are drawn. If it is empty they are read, and the turns are in reverse, which is the way
         back from a proposal.
     chosen : (B,), the candidate that each coefficient has after the proposal
-    lean : at 0 each draw is fresh. Towards 1 it leans to a change between spike and slab, and
-        otherwise keeps the coefficient's standard score, with that correlation.
+    lean : from 0, at which each draw is fresh, to below 1. The higher it is, the likelier is a
+        change between spike and slab. It is also the correlation of the coefficient's standard
+        score before and after the draw.
     """
     n = len(start)
     log_ratio = 0.0

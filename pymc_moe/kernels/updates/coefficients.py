@@ -1,4 +1,7 @@
-"""The Gaussian full conditional of regression coefficients."""
+"""The Gaussian full conditional of regression coefficients.
+
+Shapes: P coefficients and N rows. ``sd``, (P,), holds the prior's standard deviations.
+"""
 
 import math
 
@@ -17,7 +20,7 @@ def _factor_plus_identity(matrix: Floats) -> Floats | None:
 
     ``matrix`` is overwritten.
     """
-    diagonal = np.einsum("ii->i", matrix)
+    diagonal = np.einsum("ii->i", matrix)  # a view, through which ``matrix`` changes
     diagonal += 1.0
     smallest = _SMALLEST_PIVOT * np.sqrt(diagonal)
     factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1, clean=0)
@@ -105,7 +108,10 @@ def draw_coefficients(
 def draw_given_products(
     gram: Floats, h: Floats, variance: Floats, current: Floats, rng: np.random.Generator
 ) -> Floats:
-    """Do :func:`draw_coefficients` from ``gram`` = X'WX, (P, P), and ``h`` = X'target, (P,)."""
+    """Draw β ~ N(V h, V), with V⁻¹ = gram + diag(1 / variance).
+
+    This is :func:`draw_coefficients`, given ``gram`` = X'WX, (P, P), and ``h`` = X'target, (P,).
+    """
     sd = np.sqrt(variance)
     beta = _draw_tall(gram.copy(order="F"), h, sd, rng)
     if beta is None:

@@ -22,7 +22,7 @@ def draw_log_gamma(shape: Floats, rng: np.random.Generator) -> Floats:
 
 @inner_strict_kernel
 def _wall(log_c: float, d: float) -> tuple[float, float]:
-    """Return c(e^d − 1 − d) and its derivative in d."""
+    """Return c(e^d − 1 − d) and its derivative in d. Two such terms make the log density."""
     c = math.exp(log_c)
     if d > 30.0:
         slope = math.exp(log_c + d) - c
@@ -98,7 +98,8 @@ def _fill(
 ) -> bool:
     """Draw the entries of ``out`` that are NaN; return whether the uniforms were enough.
 
-    Where ``gamma`` is positive, the first try is the inverse gamma χ / 2·gamma.
+    ``log_chi``, ``gamma`` and ``out`` are (R, C). Where ``gamma`` holds a Gamma(−p) draw, and not
+    zero, the first try is v = χ / (2·gamma), which is accepted with probability exp(−ψv/2).
     """
     # The first uniforms, one for each entry, serve the first tries.
     used = out.size
@@ -126,7 +127,8 @@ def draw_log_gig(p: Floats, log_chi: Floats, log_psi: Floats, rng: np.random.Gen
     At distance d from its mode, log v has the concave log density
     −A(e^d − 1 − d) − B(e^−d − 1 + d), with A − B = p and AB = χψ/4. Draws are by rejection from a
     flat centre with exponential tails (Devroye 2014), whose cost is bounded over all parameters.
-    Before that, a common negative p gets one cheap try, which seldom fails where χψ is small.
+    If all rows have the same p, below −0.2, each entry first gets one cheap try from an inverse
+    gamma, which seldom fails where χψ is small.
 
     Parameters
     ----------

@@ -17,8 +17,9 @@ Target = Callable[[Floats], tuple[float, Floats]]
 def curvature(target: Target, x: Floats, step: Floats, known: Floats | None = None) -> Floats:
     """Return minus the Hessian of ``target`` at ``x``, by differences of its gradient.
 
-    It covers as many parameters as ``step``, their differences' lengths, has. ``known`` is the
-    result's leading block, if that is at hand: its parameters then take no differences.
+    ``step``, (n,), has the length of the difference in each of the first n parameters, and the
+    result is (n, n). ``known`` is the result's leading block, if that is at hand: its parameters
+    then take no differences.
     """
     size = len(step)
     out = np.empty((size, size))
@@ -37,7 +38,10 @@ def curvature(target: Target, x: Floats, step: Floats, known: Floats | None = No
 
 
 def make_semidefinite(matrix: Floats) -> Floats:
-    """Flip the negative eigenvalues of a symmetric matrix, scaled to a unit diagonal."""
+    """Return a symmetric matrix with the signs of its negative eigenvalues flipped.
+
+    The eigenvalues are those of the matrix scaled to about a unit diagonal, which is then undone.
+    """
     size = np.abs(matrix) + 1e-100
     # In an indefinite matrix a diagonal entry can be near zero while its row is not.
     root = np.sqrt(np.maximum(size.diagonal(), 1e-3 * size.max(axis=0) ** 2 / size.max()))
@@ -48,7 +52,10 @@ def make_semidefinite(matrix: Floats) -> Floats:
 
 @kernel
 def _unit_diagonal(information: Floats, scale: Floats, kept: Ints, jitter: float) -> Floats:
-    """Return the upper triangle of S · information · S among ``kept``, with diagonal 1 + jitter."""
+    """Return the upper triangle of S · information · S, with 1 + ``jitter`` on the diagonal.
+
+    S is diag(``scale``). Only the rows and columns ``kept`` are taken.
+    """
     out = np.empty((len(kept), len(kept)))
     s = np.empty(len(kept))
     for a in range(len(kept)):
@@ -112,6 +119,7 @@ class Mass(NamedTuple):
         scale = (whole + precision + 1e-9) ** -0.5
         (dense,) = (diagonal >= 0.1 * precision[: len(diagonal)]).nonzero()
         n_in_spike = len(diagonal) - len(dense)
+        # If few are in the spike, or all, the whole matrix is factored.
         if len(dense) == 0 or n_in_spike <= 20:
             dense = np.arange(len(diagonal))
         upper = _factor(information, scale, dense, 1e-9).T if len(dense) else information
@@ -172,8 +180,9 @@ def trajectory(
 ) -> tuple[Floats, float]:
     """Run leapfrog steps on exp(target(x)) N(x | 0, 1 / mass.precision).
 
-    Kicks of 2 tan(ε/2) and drifts of sin ε turn a normal whose precision is the mass by exactly ε.
-    So only the departure from it causes an error, and coefficients in the spike cause none.
+    Under a normal whose precision is the mass, exact dynamics rotate position and momentum. Kicks
+    of 2 tan(ε/2) and drifts of sin ε make each step such a rotation, by the angle ε = step_size.
+    So only the departure from that normal causes an error. Coefficients in the spike cause none.
 
     Returns the end point and the probability with which to accept it.
     """

@@ -13,7 +13,8 @@ Objective = Callable[[Floats], tuple[Floats, Floats, Floats]]
 _DOF = 12.0
 # The most that one Newton step changes any parameter.
 _LONGEST_STEP = 3.0
-# No test holds a rough step back. Where the density is flat, it could go until exp overflows.
+# How far from ``start`` a rough step may end. No Metropolis test holds it back, so where the
+# density is flat it could otherwise go on until exp overflows.
 _FARTHEST = 30.0
 
 
@@ -77,8 +78,8 @@ def laplace_step(
     ``start`` and ``current`` are (B, d). The search begins at ``start``, which must not depend on
     ``current``. The proposal's heavy tails let a chain that is far off return in one step.
 
-    A rough step, which is not exact, is a normal draw after a search from ``current``, and costs a
-    third as much.
+    With ``is_rough`` the step is a normal draw at the mode, after a search from ``current``, with
+    no test. That is not exact, and costs a third as much.
     """
     with np.errstate(all="ignore"):
         if is_rough:

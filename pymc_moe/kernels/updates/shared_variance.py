@@ -9,14 +9,16 @@ from pymc_moe.kernels.updates.candidates import pick
 
 
 class SharedVariance:
-    """exp(linear'b − b' precision b / 2) times an equal mixture of N(0, vI) over ``candidates``.
+    """The posterior of coefficients b that share one prior variance v, among ``candidates``.
+
+    It is exp(linear'b − b' precision b / 2) times an equal mixture of the priors N(0, vI).
 
     For B coefficients and M candidates, the precision is given by its eigenvalues, ``values``,
     (B,), and eigenvectors, ``axes``, (B, B). Call :meth:`tilt` before the other methods.
 
     Attributes
     ----------
-    log_total : the log of its integral
+    log_total : the log of that product's integral over b
     """
 
     def __init__(self, candidates: Floats, values: Floats, axes: Floats) -> None:
@@ -58,7 +60,7 @@ def choose_shared(
         changed in place to the posterior under the chosen variance.
     places : the coefficients that share it
     candidates : (M,)
-    uniform : zero picks the first candidate
+    uniform : the uniform draw that makes the choice. Zero picks the first candidate
 
     Returns
     -------

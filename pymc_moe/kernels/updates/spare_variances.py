@@ -14,7 +14,10 @@ N_SETS = 8
 
 
 class Pool(NamedTuple):
-    """The variances of T terms, then ``N_SETS`` sets of M − 1 spares.
+    """Places for variances: one for each term, then ``N_SETS`` sets of M − 1 spares.
+
+    A term is a column of the model matrix, or several that share a variance. Each chooses among M
+    candidates: its own variance, and one set of spares.
 
     Attributes
     ----------

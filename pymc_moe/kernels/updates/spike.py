@@ -112,9 +112,10 @@ def _expand(
 ) -> None:
     """Write ℓ' and −ℓ'' along the B columns ``block`` of ``x``, with a positive diagonal.
 
-    ``rows`` is as :func:`evaluate` left it. The last row of ``information`` is scratch. The
-    information only shapes a proposal, so with many rows a quarter of them is enough for the
-    entries off the diagonal.
+    ℓ' goes to ``gradient`` and −ℓ'' to ``information``, whose last row is scratch.
+
+    ``rows`` is as :func:`evaluate` left it. The information only shapes a proposal, so with many
+    rows a quarter of them is enough for the entries off the diagonal.
     """
     bent = rows[3]  # weight · −ℓ'' · the column
     squares = information[-1]
