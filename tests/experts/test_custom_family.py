@@ -387,9 +387,13 @@ def test_a_profile_has_the_mean_once_and_nothing_else_of_its_name(
 
 
 @pytest.mark.thorough
-def test_a_binomials_trials_are_a_predictor():
+@pytest.mark.parametrize("is_beta", [False, True])
+def test_a_binomials_trials_are_a_predictor(is_beta):
     def binomial(parameters, data):
-        return pm.Binomial.dist(data["size"], pt.sigmoid(parameters["a"] / data["dose"]))
+        chance = pt.sigmoid(parameters["a"] / data["dose"])
+        if is_beta:
+            return pm.BetaBinomial.dist(1e6 * chance, 1e6 * (1 - chance), data["size"])
+        return pm.Binomial.dist(data["size"], chance)
 
     data = survey(30).assign(size=50.0, dose=2.0)
     family = family_of(None, binomial, predictors=lambda self: ["size", "dose"])
@@ -400,8 +404,9 @@ def test_a_binomials_trials_are_a_predictor():
         experts.start(), new, np.zeros(30, int), np.arange(30), np.random.default_rng(0)
     )
     np.testing.assert_allclose(drawn / 1e6, expit(a / 2.5), atol=0.003)
-    with pytest.raises(ValueError, match="'size' should hold counts"):
-        experts.encode(data.assign(size=50.5))
+    if not is_beta:
+        with pytest.raises(ValueError, match="'size' should hold counts"):
+            experts.encode(data.assign(size=50.5))
 
 
 @pytest.mark.thorough

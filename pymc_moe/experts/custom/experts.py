@@ -177,7 +177,7 @@ class DerivedExperts(Experts[Rows], Containers):
         """Raise now, and not after the fit, if the family has no mean or no forward draw."""
         self.graph.expected(self.centre[None], rows.predictors[:1])
         try:
-            self.graph.simulate(self.centre[None], rows.predictors[:1], np.random.default_rng(0))
+            self.graph.try_draw(self.centre, rows.predictors[0])
         except NotImplementedError as error:
             raise ValueError(
                 f"{self.graph.title}.distribution cannot be drawn from, as predictions need. Give "

@@ -278,11 +278,16 @@ class FamilyGraph:
         reseed_rngs(generators, int(rng.integers(2**62)))
         return np.asarray(function(x, predictors), dtype=float)
 
+    def try_draw(self, x: Floats, predictors: Floats) -> None:
+        """Raise if nothing can be drawn at one ``x``, (P, J), and one row's predictors, (C,)."""
+        # SciPy converts the type of a single number, but not that of an array.
+        self.simulate(np.stack([x, x]), np.stack([predictors] * 2), np.random.default_rng(0))
+
     def _has_wrong_types(self, predictors: Floats) -> bool:
-        """Return whether a draw at these ``predictors``, (1, C), fails for an argument's type."""
+        """Return whether a draw at these ``predictors``, (C,), fails for an argument's type."""
         x = np.array([prior.typical for prior in self.priors])
         try:
-            self.simulate(x[None], predictors, np.random.default_rng(0))
+            self.try_draw(x, predictors)
         # Any other fault is for the experts' checks, which name its cause.
         except Exception as error:
             return isinstance(error, TypeError)
@@ -294,7 +299,7 @@ class FamilyGraph:
         A binomial's number of trials does. The others stay floats, even if their values are whole:
         new rows may have fractions, and integers have another arithmetic.
         """
-        first_row = predictors[:1]
+        first_row = predictors[0]
         is_count = ((predictors >= 0) & (predictors == np.floor(predictors))).all(axis=0)
         if not is_count.any() or not self._has_wrong_types(first_row):
             return self
