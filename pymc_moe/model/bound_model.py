@@ -1,4 +1,9 @@
-"""A model's specification joined to its data: checked, coded, and ready to sample."""
+"""A model's specification joined to its data: checked, coded, and ready to sample.
+
+A *record* is one fitted row of the user's table. Each of the M records has an *owner*, one of the
+N individuals; only with ``unit`` can an individual have several. A *completion* is one way to fill
+in an individual's missing covariates.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -48,12 +53,15 @@ from pymc_moe.validation import collecting_doubts
 
 
 def _earliest(panel: Panel | None, used: pd.DataFrame, owner: Ints) -> Ints:
-    """Return the record that has each individual's covariates of the gate."""
+    """Return each individual's first record, (N,), from which the gate takes their covariates."""
     return panel.first_rows(used, owner) if panel else first_rows(owner)
 
 
 def _tied_columns(experts: tuple[Experts, ...], panel: Panel | None, frame: pd.DataFrame) -> Floats:
-    """Return the columns through which a completion changes more than the gate."""
+    """Return the model columns of the direct effects and the transitions, for these rows.
+
+    Through them a completion changes the density of the responses, and not only the gate.
+    """
     columns = [direct_columns(experts, frame)]
     if panel:
         columns.append(panel.of(frame))
@@ -61,7 +69,11 @@ def _tied_columns(experts: tuple[Experts, ...], panel: Panel | None, frame: pd.D
 
 
 def _settled_by_unit(frame: pd.DataFrame, spec: Specification) -> pd.DataFrame:
-    """Return the table with each unit's values of its own columns in all of the unit's rows."""
+    """Return the table with each unit's gaps filled in from its other rows.
+
+    That is done for the columns that have one value for each unit and, in a panel, for the
+    covariates of the gate and the transitions.
+    """
     if spec.unit is None:
         return frame
     frame = one_per_unit(frame, spec.of_individuals, frame[spec.unit])
@@ -84,7 +96,10 @@ def _gate_terms(n_classes: int, groups: Groups | None) -> tuple[Term, ...]:
 
 
 def check_summable(mixture: Mixture) -> None:
-    """Raise if a design, gaps or terms leave no move: they all need the classes summed out."""
+    """Raise if the model needs the joint move, which sums the classes out, and cannot have it.
+
+    A survey design needs it, and so do imputed covariates and parameters with no other update.
+    """
     if (mixture.is_plain and not mixture.climbs) or mixture.sampler_plan.n_joint:
         return
     if mixture.is_plain:
@@ -98,7 +113,7 @@ def check_summable(mixture: Mixture) -> None:
 
 @dataclass(frozen=True, eq=False)
 class BoundModel:
-    """What a built model knows of itself.
+    """A specification with its data: the fitted rows, their codings, and the sampler's arrays.
 
     Attributes
     ----------
@@ -112,9 +127,9 @@ class BoundModel:
     components : the classes' names
     baseline_rank : the rank by size of the class that should start as the baseline, if any
     arrays : the mixture that the sampler works on
-    fingerprint : of the model as it was built
+    fingerprint : numbers that identify the data and settings with which it was built
     doubts : the warnings about the data that summaries repeat
-    names : of its parts in the PyMC model
+    names : what its variables and dimensions are called in the PyMC model
     groups : those that have intercepts in the gate; none with one class
     panel : the waves, and the transitions' formula; none with one class
     starts : modes of ``arrays`` that a search has already found, from which ``sample`` starts
@@ -295,12 +310,12 @@ class BoundModel:
 
     @property
     def schedule_columns(self) -> set[str]:
-        """The latent's covariates that say only when a record was made."""
+        """In a panel, the time's column and any derived from it alone, such as its square."""
         return self.panel.time_columns if self.panel else set()
 
     @property
     def clocks(self) -> Clocks | None:
-        """How the covariates that advance with time do so, if the latent reads them."""
+        """In a panel, how covariates such as age advance with time; otherwise None."""
         return self.panel.clocks if self.panel else None
 
     @cached_property
@@ -309,7 +324,10 @@ class BoundModel:
         return ChangingCovariates.learn(self.specification, self.frame, self.records)
 
     def first_records(self, rows: pd.DataFrame, owner: Ints) -> Ints:
-        """Return which of some rows the gate reads for each ``owner``: the earliest, if dated."""
+        """Return the row that the gate reads for each individual, given each row's ``owner``.
+
+        That is their earliest if the rows have the time's column, and otherwise their first.
+        """
         is_dated = self.specification.time in rows
         return _earliest(self.panel if is_dated else None, rows, owner)
 

@@ -1,7 +1,7 @@
-"""The covariates that could act directly and that the gate lacks, as they are at each record.
+"""Candidates for direct effects that can differ between an individual's records (rows).
 
-The gate sees only an individual's first wave, and a move only the wave of arrival. A direct effect
-takes its covariate from the same record as its response.
+A direct effect takes its covariate from the same record as its response. The model's own matrices
+will not do for that: the gate's has only the first wave, and a move's only the wave of arrival.
 """
 
 from contextlib import suppress
@@ -63,7 +63,9 @@ def _of_waves(spec: Specification, used: pd.DataFrame) -> list[Terms]:
 
 
 class ChangingCovariates(NamedTuple):
-    """The terms that could act on the responses record by record. The wave's lets them drift.
+    """The terms that could act on the responses record by record.
+
+    In a panel the wave is one of them, which lets the responses drift over time.
 
     Attributes
     ----------
@@ -81,7 +83,7 @@ class ChangingCovariates(NamedTuple):
     def learn(
         cls, spec: Specification, frame: pd.DataFrame, records: Ints
     ) -> "ChangingCovariates | None":
-        """Code the M ``records`` among the rows of ``frame``. Return None if no term is such."""
+        """Code the M ``records`` among the rows of ``frame``. Return None if there is no term."""
         formulas = _of_regressions(spec)
         if spec.time is None and not formulas:
             return None
@@ -96,7 +98,7 @@ class ChangingCovariates(NamedTuple):
             # A formula may fail at the waves that it was not written for, as log(gap) at the first.
             with suppress(ValueError), treating_warnings("ignore"), collecting_doubts():
                 coding = DirectColumns.learn({0: terms}, used)
-                # The columns lack the intercept, from which a matrix counts.
+                # A matrix counts its intercept as place 0, but ``columns`` leaves that out.
                 first = columns.shape[1] - 1
                 columns = np.hstack([columns, coding.of(used)])
                 matrices.append(coding.matrices[0])

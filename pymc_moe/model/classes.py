@@ -44,7 +44,7 @@ def _rank(baseline: object, n_classes: int, labels: Levels | None) -> int:
 def choose_baseline(
     baseline: object, n_classes: int, labels: Levels | None, label: Ints
 ) -> Baseline:
-    """Return what the argument ``baseline`` asks for. ``label`` has everyone's known class."""
+    """Return what the argument ``baseline`` asks for. ``label`` has known classes, or UNKNOWN."""
     if baseline is None:
         # With one class there is nothing for coefficients to tell apart.
         return Baseline(place=0 if n_classes == 1 else None, rank=None)

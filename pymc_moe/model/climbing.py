@@ -42,7 +42,7 @@ def even_units(arrays: Mixture) -> Floats:
 
 
 class Objective(NamedTuple):
-    """``arrays.log_target(x, prior_weight) − Σ precision · x² / 2``."""
+    """What a climb maximises: ``arrays.log_target(x, prior_weight) − Σ precision · x² / 2``."""
 
     arrays: Mixture
     precision: Floats | float
@@ -56,10 +56,11 @@ class Objective(NamedTuple):
         n_iterations: int,
         flat: float,
     ) -> tuple[Peak, bool]:
-        """Run L-BFGS over the points x + ``scale``(step), given that linear map's transpose too.
+        """Run L-BFGS over the points x + scale(step), from a step of zero.
 
-        Return where it ends, and whether that is the top: no slope in the step is above ``flat``,
-        or no step gains.
+        ``scale`` is a linear map that evens out the curvature, and ``transposed`` its transpose.
+        Return where the climb ends, and whether it stopped before ``n_iterations``: because no
+        slope in the step was above ``flat``, or because no step gained.
         """
 
         def loss(step: Floats) -> tuple[float, Floats]:

@@ -1,4 +1,8 @@
-"""What is learnt from the training rows beside the formulas, and the checks on their columns."""
+"""Bind the experts and the imputer to the training rows, and check those rows' columns.
+
+Here ``used`` has a row for each of the M records (fitted rows), and ``people`` one for each of the
+N individuals. ``owner``, (M,), is each record's individual.
+"""
 
 from collections.abc import Sequence
 
@@ -82,7 +86,10 @@ def check_references(spec: Specification, matrices: list[ModelMatrix]) -> None:
 
 
 def _on_grid(family: Experts, nodes: int | None, used: pd.DataFrame, owner: Ints) -> Experts:
-    """Return a family with any quadrature on so many ``nodes``, or on as many as the data need."""
+    """Return the family with ``nodes`` in its grid; if that is None, as many as the data need.
+
+    A family that integrates nothing on a grid is returned as it is.
+    """
     quadrature = protocols.quadrature_of(family)
     if quadrature is None:
         return family

@@ -13,7 +13,8 @@ from pymc_moe.kernels.arrays import Flags, Floats, Ints
 from pymc_moe.model.names import GateNames
 from pymc_moe.priors.shrinkage import Shrinkage, add_prior_sd
 
-# Given that class k takes the parameters of class order[k], which entry of an axis each one takes.
+# How an axis follows a relabelling in which class k takes the parameters of class order[k]. The
+# function takes ``order``, and returns the old position of each of the axis's entries.
 Reordering = Callable[[Ints], Ints]
 
 
@@ -67,7 +68,7 @@ class Coefficients(Block):
     reordering : how the rows of ``all_places`` follow a relabelling
     shrinkage : the prior of the last columns, if any. The others have the intercept's.
     user_units : how the block is shown, if its columns are scaled
-    part : the part of a PyMC point that it belongs to, by which each step finds its variables
+    part : "gate" or "groups", by which each PyMC step finds the variables that it updates
     """
 
     all_places: Ints

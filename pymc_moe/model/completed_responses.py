@@ -1,4 +1,8 @@
-"""The part of a PyMC model that sums the responses over the completions of their covariates."""
+"""The part of a PyMC model that sums the responses over the completions of their covariates.
+
+A *completion* is one way to fill in an individual's missing covariates. A *pattern* is an
+individual's responses, with the covariates that act on them directly or on their transitions.
+"""
 
 import numpy as np
 import pymc as pm
@@ -13,7 +17,10 @@ from pymc_moe.model.mixture import Mixture
 def _log_responses(
     mixture: Mixture, model: pm.Model, patterns: Ints, classes: pt.TensorVariable
 ) -> pt.TensorVariable:
-    """Return the log density of n patterns in their ``classes``, (n,), where direct effects act."""
+    """Return the log density, (n,), of n patterns in their ``classes``.
+
+    Only the families with direct effects count, as a completion changes no other's density.
+    """
     observations = mixture.observations
     if observations.members is None:
         owner = np.arange(len(patterns))
@@ -64,6 +71,7 @@ def add_completed_responses(
         log_f = _log_responses(mixture, model, patterns.ravel(), allocation[person])
     log_f = log_f.reshape(patterns.shape)
 
+    # By Bayes' rule, P(m | class) ∝ P(class | m) P(m). The padding has P(m) = 0.
     log_gate = pt.special.log_softmax(completed_logits, axis=1)
     log_joint = log_gate[completion, allocation[people][:, None]]
     log_joint += np.log(

@@ -20,9 +20,11 @@ _MARK = "pymc_moe"
 # Marks of the two operations through which the user's own tensors come in.
 OFFSET = "offset"
 DENSITY = "density"
-# The draws that ``pm.sample`` returns do not say which model they are from.
+# Every living model that has a gate, as the draws that ``pm.sample`` returns do not say which model
+# they are from.
 MODELS: WeakSet[pm.Model] = WeakSet()
-# What PyMC must be told, once the first gate is declared or unpickled. An import changes nothing.
+# Registrations with PyMC, which wait until the first gate is declared or unpickled, so that merely
+# importing the package changes nothing in PyMC.
 PENDING: list[Callable[[], None]] = []
 
 
@@ -41,7 +43,7 @@ def mark_of(variable: TensorVariable) -> "Declaration | str | None":
 
 
 def values_of(model: pm.Model, variable: TensorVariable) -> np.ndarray | None:
-    """Return the contents of a container or of an observed variable; None for any other."""
+    """Return the contents of a ``pm.Data`` or of an observed variable; None for any other."""
     node = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
     if hasattr(node, "get_value"):
         return node.get_value(borrow=True)
@@ -102,7 +104,7 @@ def signature(model: pm.Model, variable: TensorVariable) -> Signature | None:
 
 
 class Coded(NamedTuple):
-    """Rows of the user's, and the containers' values for them."""
+    """New rows that the user gave ``gate_data``, and by name the ``pm.Data`` values for them."""
 
     frame: pd.DataFrame
     containers: dict[str, np.ndarray]
@@ -119,7 +121,8 @@ class Declaration:
     coefficients : the names of ``beta_raw`` and the prior's scales
     classes : by name, each random variable of classes and its rows; None for all
     experts : the names of the variables of built-in families
-    signatures, values : by name, those of all that was added to the model
+    signatures, values : by name, :func:`signature` and :func:`values_of` of each variable that the
+        gate added, by which a later change to the model is noticed
     coded : the latest results of ``gate_data``
     """
 

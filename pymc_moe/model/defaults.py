@@ -2,6 +2,10 @@
 
 What is set goes into the specification, as if the user had given it. So a saved fit keeps it, and
 opening one never comes here.
+
+``sd`` is the prior's guess at a response's spread within a class. A *pile* is a value that many
+individuals share, as after rounding; a class *rests* on one if it has little else. A *pilot* is a
+quick, rough fit.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,7 +30,7 @@ _MOST_INFLATION = 1.5
 
 
 def _rebuilt(bound: BoundModel, **changes: Any) -> BoundModel:
-    """Return the model with other options. Its data have had their warnings."""
+    """Return the model with other options, without warning of its data a second time."""
     with treating_warnings("ignore"):
         rebuilt = BoundModel.of_frame(bound.frame, replace(bound.specification, **changes))
     return replace(rebuilt, doubts=bound.doubts)
@@ -68,7 +72,7 @@ class _Guess:
 
     @classmethod
     def first(cls, usual: float, scale: Scale | None) -> "_Guess":
-        """Begin with what keeps a class from gaining by the rounding alone."""
+        """Begin with the usual variance, or with more if a class could gain by rounding alone."""
         if scale and scale.hidden_squares > _MOST_INFLATION * usual:
             return cls(usual, scale, scale.hidden_squares)
         return cls(usual, scale, usual)
@@ -79,6 +83,7 @@ class _Guess:
             return False
         if self.scale and self.variance <= self.scale.most_added_squares:
             return self._keep_off_piles(pilots, self.scale)
+        # Come down to the smallest variance of a class that the prior makes too wide.
         wanted = np.inf
         for measure in pilots:
             is_tight = measure.inflation > _MOST_INFLATION
@@ -111,7 +116,7 @@ def _first_guesses(bounds: Sequence[BoundModel]) -> dict[str, _Guess]:
     for bound in filter(_open_responses, bounds):
         arrays = bound.arrays
         x = np.zeros(arrays.size)
-        # At any point at which the classes differ, only shared variances are equal.
+        # Make the classes' own parameters differ, so that equal variances must be shared ones.
         x[arrays.expert_index] = 0.01 * np.arange(arrays.n_classes)[:, None]
         counts = np.tile(arrays.observations.sizes / arrays.n_classes, (arrays.n_classes, 1))
         has_free_classes = arrays.n_classes > max(arrays.gate.n_pinned, 1)

@@ -1,4 +1,9 @@
-"""The covariance of a weighted fit under its survey design, and a likelihood that has it."""
+"""The covariance of a weighted fit under its survey design, and a likelihood that has it.
+
+Shapes: D parameters, of which the *active* are all but the baseline's zeros; K classes; G distinct
+rows of individuals; and C replicates of the jackknife. A row's *score* is the gradient of its log
+likelihood.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +16,8 @@ from pymc_moe.kernels.updates import hamiltonian
 from pymc_moe.model.mixture import Mixture
 from pymc_moe.priors.base import INTERCEPT_VARIANCE
 
-# Past this standard error, in log odds or the like, a likelihood is far from quadratic: an item's
-# probability near 0 or 1, or a rare level.
+# A parameter is *weak* past this standard error, in log odds or the like. Its likelihood is then
+# far from quadratic, as for an item's probability near 0 or 1, or a rare level.
 _WEAK = 0.5
 
 
@@ -74,7 +79,7 @@ class DesignVariance:
     naive : the covariance if the weights were counts: that of a simple random sample
     independent : that with these weights and no clusters or strata
     replicates : (C, active), whose cross-product is the jackknife's covariance
-    share_slopes : (active, K), of the log shares
+    share_slopes : (active, K), the derivatives of the classes' log shares
     share_replicates : (C, K), the log shares' deviations from the covariates' own sampling
     share_naive : (K, K), the covariance of those in a simple random sample
     """
@@ -140,10 +145,12 @@ class DesignVariance:
     def _target(self) -> Floats:
         """Return the covariance that the likelihood should have, (active, active).
 
-        The jackknife's has rank df at most, so it is trusted by df / (df + parameters), and the
-        rest of independent sampling's variances is a floor. Its correlations count for less still
-        if noise explains how they differ from independent sampling's (Schäfer and Strimmer 2005):
-        through noisy ones, shrinking some coefficients would make the others overconfident.
+        The jackknife's covariance has rank df at most, so it gets trust = df / (df + parameters).
+        Its variances are kept above (1 − trust) times those of independent sampling.
+
+        Its correlations are shrunk towards independent sampling's. They keep at most ``trust`` of
+        the difference, and less if noise explains it (Schäfer and Strimmer 2005). Through noisy
+        correlations, shrinking some coefficients would make the others overconfident.
         """
         design = self.arrays.design
         jackknife = self.replicates.T @ self.replicates

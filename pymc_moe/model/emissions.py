@@ -1,4 +1,9 @@
-"""All families together: the table of log densities that a latent reads, and its pullback."""
+"""All families together: the table of log densities that a latent reads, and its pullback.
+
+A *record* is one row of responses, and a *pattern* is all of an individual's records. The
+*pullback* turns a gradient in the table, which is expected counts, into one in the parameters.
+Shapes: K classes, U distinct patterns, V distinct records, and D parameters in ``x``.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,7 +26,7 @@ from pymc_moe.model.observations import UNKNOWN, Observations
 
 # A family, where its parameters lie in ``x``, and the data that it prepared for itself.
 PlacedFamily = tuple[Experts, slice, Any]
-# The same, and then the counts by class of the rows of its data.
+# Those three, and then how many individuals of each class have each row of that data.
 CountedFamily = tuple[Experts, slice, Any, Floats]
 
 
@@ -85,7 +90,7 @@ class Emissions:
     def by_pattern(self, x: Floats) -> Floats:
         """Return log f_k of each response pattern, (K, U), with any known classes.
 
-        Do not change it. Several moves of a sweep ask for the same table, so the latest is kept.
+        Do not change the result: several moves of a sweep ask for one table, so the latest is kept.
         """
         if self._reads_shared_data:
             return self._sum_by_pattern(x)

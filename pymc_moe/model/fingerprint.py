@@ -27,8 +27,9 @@ Fingerprint = tuple[int, ...]
 FINGERPRINT = "model_fingerprint"
 # What each number stands for. Each of the first three takes in those before it.
 PARTS = "responses", "covariates", "choice of rows, weights or design", "priors or settings"
-# Any further numbers are the probes of users' families, in millionths on the scale of arcsinh. They
-# are computed, so they may differ a little between machines and between PyMC's versions.
+# Any further numbers are *probes*, which stand for the distributions in a user's own family, in
+# millionths on the scale of arcsinh. They are computed, so they may differ a little between
+# machines and between PyMC's versions.
 _PROBE_SCALE = 1e6
 _PROBE_TOLERANCE = 10
 

@@ -1,4 +1,7 @@
-"""The model that settles the classes before the covariates enter."""
+"""The first model of a two-step fit, which settles the classes before the covariates enter.
+
+A term of the gate or the transitions is *early* if it is in the first step already.
+"""
 
 from dataclasses import replace
 from itertools import compress
@@ -58,9 +61,9 @@ def _first_specification(bound: BoundModel) -> Specification | None:
 
 
 def first_step(bound: BoundModel) -> BoundModel:
-    """Return the same experts with no covariates of the classes, or else ``bound`` itself.
+    """Return the model with only its early terms, which is ``bound`` itself if all are early.
 
-    Rows that lack only such a covariate come back.
+    Rows that were left out only for lacking a later covariate are fitted in this step.
     """
     first = _first_specification(bound)
     if first is None:

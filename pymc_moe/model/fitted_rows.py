@@ -16,7 +16,14 @@ from pymc_moe.model.specification import Specification
 
 
 class FittedRows(NamedTuple):
-    """Each record's row of the table and its individual, (M,); and how those were sampled."""
+    """The M records that are fitted. A row with a frequency weight gives several.
+
+    Attributes
+    ----------
+    records : (M,), each record's row of the user's table
+    owner : (M,), each record's individual
+    design : how the individuals were sampled, and their weights
+    """
 
     records: Ints
     owner: Ints
@@ -24,12 +31,12 @@ class FittedRows(NamedTuple):
 
 
 def _copies(count: Ints) -> Ints:
-    """Return among how many copies each row's count is shared out.
+    """Return how many times each row is repeated, given its frequency weight, ``count``.
 
-    A small table has one for each individual, as the PyMC graph needs for their classes. A large
-    one has a bounded number, in proportion to the counts, so that its time and memory do not grow
-    with them. Whatever is learnt from the rows, such as a scale or a spline's knots, is then still
-    that of the individuals.
+    With small counts there is a copy for each individual, as the PyMC graph needs for their
+    classes. With large ones the number of copies is bounded, so that time and memory do not grow
+    with the counts. It is in proportion to them, so whatever is learnt from the rows, such as a
+    scale or a spline's knots, is still that of the individuals.
     """
     if count.sum() - np.count_nonzero(count) <= limits.MOST_COPIES:
         return count

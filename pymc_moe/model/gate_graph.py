@@ -1,4 +1,8 @@
-"""The gate's part of a PyMC model: its coefficients and logits, the classes, and their shares."""
+"""The gate's part of a PyMC model: its coefficients and logits, the classes, and their shares.
+
+Shapes: N individuals, K classes, and M *completions*: the ways to fill in missing covariates.
+The *allocation* is each individual's class.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -73,7 +77,7 @@ def _by_distinct_row(bound: BoundModel, beta: pt.TensorVariable) -> GateGraph:
     """Return the logits of a built-in gate, which are computed once for each distinct row."""
     rows = bound.arrays.rows
     weight = bound.arrays.design.weight
-    # pm.Data would copy the whole model matrix.
+    # pm.Data would copy the whole model matrix, so it starts empty and then borrows it.
     matrix = pm.Data("gate_design", rows.x.T[:0])
     matrix.set_value(rows.x.T, borrow=True)
     row = pm.Data("gate_row", rows.of_individual, dims=bound.names.obs)
@@ -85,6 +89,7 @@ def _by_distinct_row(bound: BoundModel, beta: pt.TensorVariable) -> GateGraph:
         share = counts.sum(axis=1) @ pt.special.softmax(logits, axis=1) / counts.sum()
         return GateGraph(logits[row], lambda allocation: share)
 
+    # The rows with gaps come last. Their class probabilities are the mean over their completions.
     n_complete = rows.n_complete
     completions = rows.completions
     completed_row = n_complete + completions.whose

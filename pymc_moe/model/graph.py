@@ -88,7 +88,7 @@ def build_model(
         By response, a formula of the covariates that act on it within a class; or one formula for
         every response. The classes share these effects, and ``prior`` shrinks them.
     direct_by_class : dict or str, optional
-        The same, for effects that each class has for itself.
+        Like ``direct``, for effects that each class has for itself.
     trait : bool
         Give each individual a standard normal trait, on which every item of ``Bernoulli`` and
         ``Ordinal`` has a ``loading``. With one class that is an item response model.
@@ -224,7 +224,8 @@ def declare(
 ) -> pt.TensorVariable:
     """Add a bound model's variables to ``model``, and return each individual's class, (N,).
 
-    ``data`` is the whole frame, if the experts are the user's. ``user`` is given by ``Gate`` alone.
+    ``data`` is the whole frame, if the experts are the user's own. ``user`` holds the tensors that
+    the user gave ``Gate``, and is None for any other gate.
     """
     if pytensor.config.floatX != "float64":
         raise ValueError("pymc_moe needs double precision: set pytensor.config.floatX = 'float64'.")

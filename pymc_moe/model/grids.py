@@ -15,9 +15,11 @@ from pymc_moe.model.starts import random_starts
 
 # The change in the log likelihood at which a pilot fit's grid will do.
 _TOLERANCE = 0.1
+# The pilot fit takes the best of so many starts, and climbs for so many iterations on each grid.
 _N_STARTS = 3
 _CLIMB = 40
-# About how many tables over the nodes are held at once, where a doubled one counts twice.
+# About how many tables over the nodes are held at once. One on a grid twice as fine, by which the
+# error is checked, counts twice.
 _COPIES = 8.0
 
 
@@ -68,6 +70,7 @@ def _on_grids_of(arrays: Mixture, n_nodes: int) -> Mixture:
 
 
 def _log_likelihoods(arrays: Mixture, x: Floats) -> Floats:
+    """Return the log likelihood of each distinct row at ``x``."""
     values = np.empty(len(arrays.rows.weight))
     arrays.classify(x, pointwise=values)
     return values
@@ -83,6 +86,7 @@ def enough_nodes(arrays: Mixture) -> int | None:
     if not n_nodes:
         return None
     pilot = pilot_model(arrays)
+    # A pilot may have only some of the individuals, so their errors are scaled up to everyone's.
     weight = pilot.rows.weight * arrays.design.n / pilot.design.n
     precision = 1.0 / pilot.variance(pilot.start().scales)
     starts = random_starts(pilot, _N_STARTS if pilot.n_classes > 1 else 1, np.random.default_rng(0))

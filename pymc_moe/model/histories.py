@@ -1,4 +1,8 @@
-"""What each individual of a panel answered at each wave, and their covariates on the way there."""
+"""What each individual of a panel answered at each wave, and their covariates on the way there.
+
+That is their *history*. A *record* is one individual's responses at one wave. Shapes: N
+individuals, M records, T waves, U distinct histories, and P model columns of the transitions.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -42,8 +46,9 @@ class Histories:
 
     @classmethod
     def collapse(cls, visits: Visits, record: Ints, owner: Ints) -> tuple["Histories", Ints, Ints]:
-        """Find the distinct histories, given each record's distinct one and its owner, (M,).
+        """Find the distinct histories.
 
+        ``record``, (M,), has one number for equal records, and ``owner`` has each one's individual.
         Return the histories; the first individual who has each, (U,); and each individual's, (N,).
         """
         n_individuals, n_steps, n_columns = visits.x.shape
@@ -76,7 +81,7 @@ class Histories:
         return np.asarray(lacks[self.step].any(axis=0))
 
     def completed(self, history: Ints, values: Floats) -> "Histories":
-        """Return these histories and then a copy of each in ``history``, (C,), without its gaps.
+        """Return these histories and then a copy of each in ``history``, (C,), with gaps filled.
 
         The last P columns of ``values``, (C, any), fill a copy's gaps at all of its waves.
         """

@@ -19,12 +19,14 @@ from pymc_moe.priors.shrinkage import Shrinkage
 
 @dataclass(frozen=True, eq=False)
 class MixtureLayout:
-    """The vector ``x``, (D,), has three runs. In the methods it may have leading axes for draws.
+    """The three parts of the vector ``x``, (D,): ``leading``, ``families`` and ``trailing``.
+
+    In the methods, ``x`` may have axes for draws before its last.
 
     Attributes
     ----------
     leading : the gate's coefficients, then the latent's
-    families : the experts, each of which lays out its own run
+    families : the experts, each of which lays out its own parameters
     trailing : the coefficients of the gate's terms
     experts : where all the families lie
     slices : where each one does
@@ -71,7 +73,7 @@ class MixtureLayout:
 
     @cached_property
     def free_blocks(self) -> tuple[Coefficients, ...]:
-        """The blocks that are variables of the PyMC model. With one class the gate's is none."""
+        """The blocks that are variables of the PyMC model. With one class, not the gate's."""
         return tuple(block for block in self.blocks if block.places.size)
 
     @cached_property
@@ -122,6 +124,7 @@ class MixtureLayout:
         return [family.by_class(every[places]) for family, places in self._placed_families]
 
     def _side_by_side(self, by_family: Sequence[Ints]) -> Ints:
+        """Join the families' places, each (K, any). With no families the result is (K, 0)."""
         n_classes = len(self.leading[0].all_places)
         return np.hstack([np.empty((n_classes, 0), dtype=np.int64), *by_family])
 

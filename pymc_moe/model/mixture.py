@@ -79,7 +79,8 @@ class Mixture:
     class, and the gate sums over that class. :meth:`log_likelihood` shows the whole of it.
 
     Shapes: D parameters, K classes, N individuals in G distinct rows, U response patterns, and
-    M records of which V are distinct.
+    M records of which V are distinct. A *record* is one row of responses, a *pattern* is all of an
+    individual's records, and a *row* is the individuals with the same covariates and pattern.
 
     Attributes
     ----------
@@ -90,7 +91,7 @@ class Mixture:
     latent : how that class governs their records
     adjustment : a point c, (D,), and a matrix A, with which :meth:`log_target` takes the likelihood
         at c + A(x − c), so that it has the design's covariance
-    held : for a mixture with no experts of its own, the densities of another's
+    held : in the second of two steps, the densities from the first. There are then no ``experts``.
     """
 
     observations: Observations
@@ -137,7 +138,7 @@ class Mixture:
 
     @cached_property
     def sampler_plan(self) -> SamplerPlan:
-        """Which parameters move jointly."""
+        """Which parameters are in the joint move: the Hamiltonian one, with classes summed out."""
         return SamplerPlan.of(self.layout, self.design)
 
     @property
@@ -270,7 +271,7 @@ class Mixture:
 
     @cached_property
     def _fixed_variance(self) -> Floats:
-        """The prior variances, (D,), of which those that no local scales govern never change."""
+        """The prior variances at the start, (D,). Only those with local scales change later."""
         variance = np.where(
             np.arange(self.size) < self.layout.n_leading, INTERCEPT_VARIANCE, np.inf
         )
@@ -399,7 +400,10 @@ class Mixture:
     def simulate_classes(
         self, x: Floats, first: Ints, rng: np.random.Generator, completions: Ints | None = None
     ) -> Ints:
-        """Draw each record's class, (M,), given its individual's first and any completion."""
+        """Draw each record's class, (M,), from the prior, given everyone's ``first`` class, (N,).
+
+        ``completions``, (N,), is from :meth:`draw_completions`, if any covariate has gaps.
+        """
         return self.latent.simulate(x, self.observations, first, rng, completions)
 
     # What the moves and the climbs aim at
@@ -426,7 +430,10 @@ class Mixture:
         return value, gradient[self.active]
 
     def joint_target(self, x: Floats) -> Target:
-        """Return :meth:`active_target` of those that move jointly, with the others as in ``x``."""
+        """Return :meth:`active_target` as a function of the parameters of the joint move.
+
+        The others are held as they are in ``x``.
+        """
         if not self.sampler_plan.moves_whole:
             return self.gate_target(x)
         n_held = self.layout.n_trailing
@@ -486,7 +493,10 @@ class Mixture:
         return self._take(individuals, self.design.take(individuals), encoded)
 
     def one_by_one(self, individuals: Ints | None = None) -> "Mixture":
-        """Return the same model for all or some of the ``design.n`` individuals, with no counts."""
+        """Return the same model for all or some of the ``design.n`` individuals, one at a time.
+
+        An entry that stood for several of them, by a frequency weight, is repeated.
+        """
         if self.design.count is None:
             return self if individuals is None else self.subset(individuals)
         if individuals is None:
@@ -495,7 +505,7 @@ class Mixture:
         return self._take(self.design.places_of(individuals), Design.simple(len(individuals)))
 
     def told_apart(self, columns: Floats) -> "Mixture":
-        """Return the same model, in which records that differ in ``columns``, (M, any), stay so."""
+        """Return the same model, but never merging records that differ in ``columns``, (M, any)."""
         return self._take(np.arange(len(self.observations.pattern)), self.design, apart=columns)
 
     def check_room_for_each(self) -> None:

@@ -9,7 +9,7 @@ Value = TypeVar("Value")
 
 # The constant that lists the variables which are no guide to a class, each by its ``name_code``.
 BLIND = "blind_variables"
-# The one that lists those whose sign means nothing.
+# The constant that lists the variables whose signs can all change at once, such as loadings.
 MIRRORED = "mirrored_variables"
 
 

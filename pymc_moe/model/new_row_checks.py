@@ -56,14 +56,17 @@ def _warn_of_another_unit(name: str, new: Floats, fitted: Floats) -> None:
 def check_new_rows(
     bound: BoundModel, frame: pd.DataFrame, attributes: Mapping[Hashable, Any]
 ) -> None:
-    """Check the new rows' amounts and terms, given the ``attributes`` of the user's table.
+    """Check new rows' numbers against the fitted ones, and check their groups.
 
+    ``attributes`` is the ``attrs`` of the user's table, where ``read_data`` leaves its notes.
     The ``frame``'s identifiers become numbers again, where the file held them so.
     """
     spec = bound.specification
-    kept = attributes.get(frames.KEPT_WHOLE, ())
+    kept_by_reader = attributes.get(frames.KEPT_WHOLE, ())
     for name in scales_of(bound.frame, spec):
-        if name not in frame or name == spec.time or name in kept or spec.missing.get(name) == []:
+        if name not in frame or name == spec.time:
+            continue
+        if name in kept_by_reader or spec.keeps_all_values(name):
             continue
         fitted = _amounts(bound.frame[name])
         is_at_a_limit = frame[name].isin(limits_of(spec.experts).get(name, ()))

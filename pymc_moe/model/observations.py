@@ -1,4 +1,8 @@
-"""Individuals' covariates and responses, with identical ones collapsed."""
+"""Individuals' covariates and responses, with identical ones collapsed.
+
+A *completion* is one way to fill in an individual's missing covariates. It is *tied* if it changes
+the density of their responses as well as the gate, through direct effects or transitions.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -27,7 +31,7 @@ def mean_by(values: Floats, members: csr_array) -> Floats:
 
 
 def members_of(group: Ints, member: Ints) -> csr_array:
-    """Return how often each member is in each group, from a list of pairs."""
+    """Return a sparse table, (groups, members), that counts the pairs (group[i], member[i])."""
     return csr_array((np.ones(len(group)), (group, member)))
 
 
@@ -139,11 +143,17 @@ class Observations:
         count: Ints | None = None,
         apart: Floats | None = None,
     ) -> "Observations":
-        """Collapse individuals: each of ``encoded`` is (M, c); ``label`` and ``weight``, (N,).
+        """Find the distinct records, patterns and rows among N individuals with M records.
 
-        ``count``, (N,), says for how many identical ones each stands. With ``visits`` each record
-        has a class of its own, and ``label`` is (M,). Records that differ in the further columns
-        ``apart``, (M, any), are kept distinct.
+        Parameters
+        ----------
+        encoded : for each family, its records, (M, any)
+        label : (N,), the known classes, or UNKNOWN; with ``visits`` each record has its own, (M,)
+        weight : (N,), each individual's in the likelihood
+        owner : (M,), each record's individual; by default each has one record
+        visits : in a panel, the records' waves and the transitions' columns
+        count : (N,), for how many identical individuals each stands
+        apart : (M, any), further columns. Records that differ in them are kept distinct.
         """
         each_alone = np.arange(len(label))
         if owner is None:
@@ -225,7 +235,7 @@ class Observations:
 
     @property
     def wave(self) -> Ints:
-        """At which of those each record was made, (M,)."""
+        """Each record's wave, (M,), counted from 0. Without waves all are 0."""
         return np.zeros_like(self.owner) if self.histories is None else self.histories.wave
 
     def visits_of(self, individuals: Ints, records: Ints) -> Visits | None:

@@ -1,4 +1,8 @@
-"""What is learnt of a panel from its training rows: the waves, and the transitions' columns."""
+"""What is learnt of a panel from its training rows: the waves, and the transitions' columns.
+
+``used`` has a row for each of the M records, which is one individual at one wave, and ``owner``,
+(M,), is each record's individual. A *clock* is a covariate that advances with time, such as age.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -58,7 +62,7 @@ def check_direct_in_panel(spec: Specification, used: pd.DataFrame) -> None:
 
 
 def _holds_covariates_still(spec: Specification) -> bool:
-    """Return whether this is a stored fit of formats 1 to 3, in which no covariate followed."""
+    """Return whether this is a stored fit of formats 1 to 3: no clocks, and nothing derived."""
     return min(formula.version for formula in spec.formulas) < 3
 
 
@@ -81,7 +85,7 @@ def _time_columns(time: str, derived: Sequence[Derived]) -> set[str]:
 
 
 def _is_fixed(term: tuple[Expression | str, ...], time_columns: set[str]) -> bool:
-    """Return whether a term is an intercept, for all intervals or for some."""
+    """Return whether a term is left unshrunk: it is the intercept, or a main effect of time."""
     return len(term) == 1 and set(Terms((term,)).columns) <= time_columns
 
 
@@ -92,9 +96,10 @@ class Panel:
     Attributes
     ----------
     waves
-    columns : of the transitions' formula, with time's own first
+    columns : the coding of the transitions' formula, with the main effects of time first
     clocks : the covariates that advance with the waves
-    derived : if the formula has the time or a clock, its squares and products, which may follow
+    derived : the covariates that are squares or products of others, and are recomputed when the
+        time or a clock advances. There are none unless the formula has one of those.
     """
 
     waves: Waves
@@ -198,7 +203,10 @@ class Panel:
         return Visits(self.waves.codes(used[self.time]), x)
 
     def _check_completable(self, arrivals: pd.DataFrame) -> None:
-        """Raise if a gap is in a product with what changes, as one value fills it at all waves."""
+        """Raise if a missing covariate is in an interaction with one that changes over time.
+
+        Imputing gives that model column one value for all waves, which would then be wrong.
+        """
         individual = np.arange(len(arrivals)) // (self.n_waves - 1)
         for term in self.matrix.terms.products:
             names = list(Terms((term,)).columns)

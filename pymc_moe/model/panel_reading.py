@@ -27,7 +27,10 @@ _MOST_MATRICES = 50
 
 
 def _with_interval_matrices(spec: Specification, waves: Waves) -> Specification:
-    """Give each interval a matrix if they differ in length, unless the user has said otherwise."""
+    """Give each interval its own transition matrix if they differ in length.
+
+    That is not done if the user gave ``equal_intervals``, or has the time in the transitions.
+    """
     time = str(spec.time)
     terms = spec.transition_terms
     if spec.equal_intervals or time in terms.columns or times.are_equal(waves.gaps):

@@ -1,4 +1,8 @@
-"""A quick and rough fit without covariates, by which a model's defaults are checked."""
+"""A quick and rough fit without covariates, by which a model's defaults are checked.
+
+A *run* is a short chain. A *pile* is a value of a continuous response that many individuals share.
+There are U distinct *patterns* of responses, and D parameters.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -32,7 +36,10 @@ def pilot_model(arrays: Mixture) -> Mixture:
 
 
 def piles_of(arrays: Mixture, values: Mapping[str, Floats]) -> list[Flags]:
-    """Return, for the commonest of these ``values`` of the responses, which patterns have each."""
+    """Return for each of the largest piles which patterns are on it, (U,).
+
+    ``values`` lists, by response, the values that may be piles.
+    """
     observations = arrays.observations
     piles = []
     for family, encoded in zip(arrays.experts, observations.encoded, strict=True):
@@ -47,7 +54,10 @@ def piles_of(arrays: Mixture, values: Mapping[str, Floats]) -> list[Flags]:
 
 
 def run_on_pile(arrays: Mixture, run: Run, pile: Flags) -> Run:
-    """Return a run like ``run``, whose smallest class is given up for these patterns, (U,)."""
+    """Return a copy of ``run`` in which one class has just the patterns on the ``pile``, (U,).
+
+    That is the smallest class. Its former members join the largest.
+    """
     spare, *_, largest = np.argsort(run.counts.sum(axis=1))
     counts = run.counts.copy()
     counts[largest] += counts[spare]

@@ -23,9 +23,10 @@ from pymc_moe.model.specification import Specification
 def drop_non_answers(
     frame: pd.DataFrame, scales: Iterable[str], missing: frames.MissingCodes
 ) -> dict[str, list[Any]]:
-    """Take the labelled non-answers out of these columns, and return ``missing`` with them.
+    """Blank out labelled non-answers, such as "Refused", in the columns ``scales`` of ``frame``.
 
-    A column for which ``missing`` is an empty list keeps all of its values.
+    Return ``missing`` with those values added. A column for which it is an empty list keeps all of
+    its values.
     """
     extended = {name: list(codes) for name, codes in missing.items()}
     for name in dict.fromkeys(scales):

@@ -27,7 +27,7 @@ def scales_of(frame: pd.DataFrame, spec: Specification) -> list[str]:
     names = [name for family in spec.experts for name in family.scales()]
     names += [name for terms in spec.formulas for name in terms.scales(frame)]
     in_formulas = {name for terms in spec.formulas for name in terms.columns}
-    # Exposures, and numbers of trials.
+    # The covariates that no formula has are exposures, and numbers of trials.
     names += [name for name in spec.covariates if name not in in_formulas]
     if spec.survey and spec.survey.condition:
         names += spec.survey.condition.scales
@@ -41,7 +41,7 @@ def rows_to_screen(frame: pd.DataFrame, name: str, spec: Specification) -> Flags
     A covariate's value counts once for each unit that has it.
     """
     column = frame[name]
-    if spec.missing.get(name) == [] or name == spec.time:
+    if spec.keeps_all_values(name) or name == spec.time:
         return np.zeros(len(frame), dtype=bool)
     rows = ~column.isin(limits_of(spec.experts).get(name, ())).to_numpy()
     if spec.unit is not None and name in spec.covariates:
@@ -64,7 +64,7 @@ def _caveat_on_keeping(name: str, spec: Specification) -> str:
 
 def refuse_stray_labels(frame: pd.DataFrame, spec: Specification) -> None:
     """Raise if a code for no answer among the known classes would become a class of its own."""
-    if spec.labels is None or spec.missing.get(spec.labels) == []:
+    if spec.labels is None or spec.keeps_all_values(spec.labels):
         return
     if complaint := complaint_of_labels(frame[spec.labels]):
         raise ValueError(complaint + _caveat_on_keeping(spec.labels, spec))
@@ -72,14 +72,14 @@ def refuse_stray_labels(frame: pd.DataFrame, spec: Specification) -> None:
 
 def refuse_stray_codes(frame: pd.DataFrame, spec: Specification) -> None:
     """Raise if a fitted row has what is surely a code for no answer, in a scale or an amount."""
-    inside = np.ones(len(frame), dtype=bool)
+    is_fitted = np.ones(len(frame), dtype=bool)
     if spec.survey:
-        inside = spec.survey.row_weights(frame, quiet=True) > 0
+        is_fitted = spec.survey.row_weights(frame, quiet=True) > 0
     ratings = rated_responses(spec.experts)
     complaints = {}
     for name in scales_of(frame, spec):
         rows = rows_to_screen(frame, name, spec)
-        complaint = complaint_of_codes(frame[name][rows], name in ratings, inside[rows])
+        complaint = complaint_of_codes(frame[name][rows], name in ratings, is_fitted[rows])
         if complaint:
             complaints[name] = complaint + _caveat_on_keeping(name, spec)
     if complaints:
@@ -98,8 +98,9 @@ def refuse_stray_times(frame: pd.DataFrame, spec: Specification) -> None:
     n_units = frame[spec.unit].nunique()
     for name in spec.predictors:
         column = frame[name]
-        if column.dtype.kind not in "iuf" or spec.missing.get(name) == [] or name == spec.time:
+        if column.dtype.kind not in "iuf" or spec.keeps_all_values(name) or name == spec.time:
             continue
+        # The column is a schedule if most units share several values, and seldom have one twice.
         n_having = frame.groupby(name)[spec.unit].nunique()
         schedule = n_having.index[n_having > n_units / 2]
         is_per_visit = frame.dropna(subset=name).duplicated([spec.unit, name]).mean() < 0.05
@@ -118,7 +119,10 @@ def refuse_stray_times(frame: pd.DataFrame, spec: Specification) -> None:
 
 
 def refuse_idle_codes(whole: pd.DataFrame, missing: frames.MissingCodes) -> None:
-    """Raise if a number is declared missing only in columns whose words have lost their codes."""
+    """Raise if a number is declared missing only in columns whose words have lost their codes.
+
+    Declaring 9 does nothing in a categorical that holds "Refused" and no longer knows its code.
+    """
 
     def lacks_codes(name: str) -> bool:
         column = whole[name]
@@ -143,7 +147,7 @@ def refuse_idle_codes(whole: pd.DataFrame, missing: frames.MissingCodes) -> None
 def refuse_ticks(frame: pd.DataFrame, whole: pd.DataFrame, spec: Specification) -> None:
     """Raise if a response has one answer and many blanks, like a box that is ticked or not."""
     for name in spec.responses:
-        if frame[name].nunique() != 1 or spec.missing.get(name) == []:
+        if frame[name].nunique() != 1 or spec.keeps_all_values(name):
             continue
         blank = frames.without(whole, name, ()).isna()
         if blank.mean() > 0.1:

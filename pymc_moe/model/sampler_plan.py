@@ -10,7 +10,7 @@ from pymc_moe.model.layout import MixtureLayout
 
 
 class SamplerPlan(NamedTuple):
-    """What the moves need to know before they start.
+    """Which parameters are in the joint move: the Hamiltonian one, with the classes summed out.
 
     Attributes
     ----------
@@ -18,7 +18,7 @@ class SamplerPlan(NamedTuple):
         gate's alone, or none
     n_dense : how many of those have a dense mass matrix; the others have a diagonal one
     moves_whole : whether the experts' parameters are among those that move jointly
-    draw_rate : how often the experts' own update is worth its cost beside the joint move
+    draw_rate : the share of sweeps in which the experts' own update runs beside the joint move
     """
 
     n_joint: int
@@ -30,8 +30,9 @@ class SamplerPlan(NamedTuple):
     def of(cls, layout: MixtureLayout, design: Design) -> "SamplerPlan":
         """Choose by the model's size.
 
-        Too many responses for a dense matrix leave little doubt of anyone's class. The information
-        then hardly ties the experts to the gate or to each other, and their own update is as good.
+        A model that is too large for a dense mass matrix has so many responses that everyone's
+        class is nearly certain. The experts are then nearly independent of the gate and of each
+        other, so their own update is as good as the joint move.
         """
         families = layout.families
         most_dense = limits.MOST_DENSE_PARAMETERS
@@ -40,6 +41,7 @@ class SamplerPlan(NamedTuple):
         latent_has_parameters = layout.n_leading > n_gate
 
         n_joint = n_whole
+        # The mass matrix is dense for the longest of these leading parts that is within the limit.
         n_dense = next(n for n in (n_whole, layout.n_leading, n_gate, 0) if n <= most_dense)
         lacks_gradient = not all(has_whole_gradient(family) for family in families)
         # A user's own variables have NUTS, which does better than a diagonal mass in a few steps.

@@ -1,4 +1,8 @@
-"""Short chains without the gate, from which the searches for modes are made."""
+"""Short chains without the gate, from which the searches for modes are made.
+
+They work on the U distinct *patterns* of responses, and on how many individuals with each pattern
+are in each of the K classes.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -31,7 +35,7 @@ def approach_experts(
 
 
 def has_own_labels(arrays: Mixture) -> bool:
-    """Return whether the user's model treats the classes unalike, perhaps only in its prior."""
+    """Return whether swapping classes would change a user's own model, if only in its prior."""
     return arrays.needs_pymc and arrays.gate.n_pinned == arrays.n_classes
 
 

@@ -66,7 +66,8 @@ class Specification:
     experts: Any
     gate: Any = "1"
     n_classes: int | None = None
-    # Whether every count becomes rows, however large, as the user's own experts need.
+    # Whether a row with frequency weight n is always repeated n times, however large n is. The
+    # user's own experts need a row for each individual.
     repeats_rows: bool = False
     _: KW_ONLY
     prior: Prior = NormalGamma()  # noqa: RUF009 (frozen)
@@ -131,7 +132,7 @@ class Specification:
         object.__setattr__(self, keyword, value)
 
     def _check_survey(self) -> None:
-        """Raise unless ``survey`` is one, and the only source of weights."""
+        """Raise if ``survey`` is not a ``Survey`` or None, or is given along with ``weights``."""
         if not isinstance(self.survey, Survey | None):
             raise TypeError(f"survey must be a Survey(weights, ...), not {self.survey!r}.")
         if self.survey and self.weights is not None:
@@ -202,6 +203,10 @@ class Specification:
             return "cannot have the labels in its transitions"
         return ""
 
+    def keeps_all_values(self, column: str) -> bool:
+        """Return whether an empty list in ``missing`` says that a column's values are all real."""
+        return self.missing.get(column) == []
+
     @property
     def wave_factor(self) -> str:
         """The formula in which the wave is a factor."""
@@ -210,7 +215,7 @@ class Specification:
 
     @property
     def transition_terms(self) -> Terms:
-        """The covariates of a move."""
+        """The parsed formula of the moves between classes; by default just an intercept."""
         return parse_gate("1" if self.transitions is None else self.transitions, "transitions")
 
     @property
@@ -251,7 +256,7 @@ class Specification:
 
     @property
     def groups(self) -> list[str]:
-        """The column by which the gate has random intercepts, if it has."""
+        """The column by which the gate has random intercepts, as a list of one name or none."""
         grouping = parse_gate(self.gate).grouping
         return [grouping.column] if grouping else []
 
@@ -324,7 +329,10 @@ class Specification:
 
     @property
     def imputable(self) -> list[str]:
-        """The covariates that ``impute`` completes. Within a unit, only the gate's cannot vary."""
+        """The covariates that ``impute`` completes: of the gate, direct effects and transitions.
+
+        With ``unit``, a direct effect's do not count: they may differ between a unit's rows.
+        """
         direct = self._direct_columns if self.unit is None else []
         of_moves = [name for name in self.transition_terms.columns if name != self.time]
         return list(dict.fromkeys([*parse_gate(self.gate).columns, *direct, *of_moves]))
@@ -401,7 +409,10 @@ class Specification:
 
 
 def takes_options(function: Function) -> Function:
-    """Give a function's ``**options`` the names and defaults of the specification's keywords."""
+    """Give a function's ``**options`` the names and defaults of the specification's keywords.
+
+    ``help`` then lists them, though each is declared only in :class:`Specification`.
+    """
     options = [
         parameter
         for parameter in inspect.signature(Specification).parameters.values()

@@ -1,6 +1,7 @@
 """Points from which to climb: from random partitions, and from a neighbouring model's classes.
 
-Counts are by class and response pattern, (K, U).
+Counts are of individuals, by class and distinct pattern of responses, (K, U). A *neighbour* is a
+model of the same data with as many classes, one more or one fewer.
 """
 
 from collections.abc import Iterator
@@ -67,6 +68,7 @@ def principal_side(features: Floats, weight: Floats, rng: np.random.Generator) -
     centred = features - np.average(features, axis=0, weights=weight)
     # The floor keeps a response that is constant in this class from being blown up.
     centred /= np.sqrt(np.average(centred**2, axis=0, weights=weight) + 0.05)
+    # Power iteration finds the component.
     direction = rng.standard_normal(features.shape[1:])
     for _ in range(15):
         direction = (weight * (centred @ direction)) @ centred
@@ -104,7 +106,7 @@ def have_same_patterns(one: Mixture, other: Mixture) -> bool:
 
 
 def _splits(arrays: Mixture, fewer: Classes, rng: np.random.Generator) -> Iterator[Classes]:
-    """Yield a solution with one class more for each of the largest classes, which is halved."""
+    """Yield solutions with one class more: in each, one of the largest classes is split in two."""
     features = features_of(arrays)
     classes = np.arange(len(fewer.counts))
     for k in np.argsort(-fewer.counts.sum(axis=1))[:_MOST_SPLITS]:
@@ -117,7 +119,7 @@ def _splits(arrays: Mixture, fewer: Classes, rng: np.random.Generator) -> Iterat
 
 
 def _merges(arrays: Mixture, more: Classes) -> Iterator[Classes]:
-    """Yield a solution with one class fewer for each class, whose members join the others."""
+    """Yield solutions with one class fewer: in each, one class's members join the others."""
     classes = np.arange(len(more.counts))
     for k in classes[arrays.gate.n_pinned :]:
         merged = more.take(np.delete(classes, k))

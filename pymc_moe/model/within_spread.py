@@ -1,4 +1,8 @@
-"""How the members of each class spread in a continuous response, against what a fit says."""
+"""How the members of each class spread in a continuous response, against what a fit says.
+
+A *pile* is a value that many individuals share. Shapes: K classes, V distinct records (rows of
+responses), U distinct patterns (an individual's records), and S draws of D parameters.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +15,8 @@ from pymc_moe.experts.protocols import outcome_variances, squared_scales
 from pymc_moe.kernels.arrays import Flags, Floats
 from pymc_moe.model.mixture import Mixture
 
-# Fewer individuals than this on one value may be chance; twice as many show a class's variance.
+# Fewer individuals than this on one value may be chance. A class needs twice as many members for
+# its variance to be judged.
 _FEWEST = 5.0
 # A class with this part of its members on one value rests on it.
 _NEARLY_ALL = 0.9
@@ -71,7 +76,7 @@ class Measure:
         ratio = self.fitted / np.maximum(self.residual, 1e-300)
         is_shown = self.counts.sum(axis=1) >= 2 * _FEWEST
         if self.scale:
-            # So much the prior may add on purpose, to keep classes off the piles.
+            # The prior may add up to ``most_added_squares`` on purpose, to keep classes off piles.
             added = self.counts.sum(axis=1) * (self.fitted - self.residual)
             is_shown &= (added > self.scale.most_added_squares) | (ratio < 1.0)
         return np.where(is_shown, ratio, 1.0)

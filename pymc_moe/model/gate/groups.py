@@ -55,6 +55,7 @@ class GroupIntercepts(Term):
         return rows.group
 
     def declare(self) -> tuple[Coefficients]:
+        # A term's places are negative: they count from the end of ``x``.
         places = np.arange(-self.n_classes * self.n_groups, 0).reshape(self.n_classes, -1)
         shrinkage = Shrinkage(
             Spread(),
@@ -115,6 +116,8 @@ class GroupIntercepts(Term):
         That mean is E softmax(logits + a), with a ~ N(0, diag τ²).
         """
         assert self.has_variances
+        # With p = softmax(logits) and s = softmax(a), softmax(logits + a) = p s / (p's). Below it
+        # is summed over points a, not averaged: a factor that all classes share changes nothing.
         chance = softmax(logits, axis=0) + 1e-300
         shifts = softmax(self._normal_points * np.sqrt(x[-self.n_classes :]), axis=1)
         return np.log(chance * (shifts.T @ (1.0 / (shifts @ chance)))) - logits

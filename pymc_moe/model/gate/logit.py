@@ -1,4 +1,8 @@
-"""A multinomial logit on the covariates, averaged over the completions of any gaps."""
+"""A multinomial logit on the covariates, averaged over the ways to fill in any that are missing.
+
+A *row* stands for the individuals who have the same covariates and the same responses, or
+*pattern*. Shapes: K classes, P model columns, G rows and U patterns.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,7 +37,7 @@ class Logit:
     scaling : that of the P model columns
     has_intercept : whether the first model column is an intercept, which is not shrunk
     baseline : the class whose coefficients are zero, or None
-    n_pinned : the first so many classes have known labels
+    n_pinned : how many classes are named by the user's labels. They come first.
     term_sizes : if the prior goes by the formula's terms, how many shrunk columns each has
     terms : what adds to the logits
     """
@@ -122,7 +126,7 @@ class Logit:
         return term
 
     def for_new_rows(self) -> "Logit":
-        """Return the gate for rows that were not fitted, and draws from ``Draws.for_new_rows``."""
+        """Return the gate for rows that were not fitted. Use it with ``Draws.for_new_rows``."""
         if not self.terms:
             return self
         return replace(self, terms=tuple(term.for_new_rows() for term in self.terms))

@@ -1,4 +1,8 @@
-"""What the gate needs of a term that adds to its logits."""
+"""What the gate needs of a term that adds to its logits.
+
+A *row* stands for the individuals who have the same covariates and the same responses, or
+*pattern*. Shapes: K classes, P model columns, G rows, U patterns, and D parameters in ``x``.
+"""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -32,7 +36,7 @@ class Term(ABC):
         """What a message calls it."""
 
     def clusters(self, rows: Rows) -> Ints | None:
-        """Return a number for each distinct row, (G,), if those that share one are dependent."""
+        """Return each row's cluster, (G,), if the term makes a cluster's rows dependent."""
         return None
 
     def declare(self) -> tuple[Coefficients, ...]:
@@ -56,8 +60,9 @@ class Term(ABC):
     ) -> Floats:
         """Pass on the log likelihood's gradient in the offset, (K, G).
 
-        Write that in the term's own parameters into ``gradient``, (D,). Return the weights that
-        the experts' gradients take: the patterns' expected ``counts``, (K, U), with any addition.
+        Write the gradient in the term's own parameters into ``gradient``, (D,). Return the weights
+        of the experts' gradients. Those are the patterns' expected ``counts``, (K, U). A term
+        that ``reads_experts`` appends K rows, by which they differentiate its offset too.
         """
 
     def add_variables(self, rows: Rows, names: GateNames) -> pt.TensorVariable:
@@ -65,5 +70,5 @@ class Term(ABC):
         raise NotImplementedError("This term is found in a model's graph, and not added to one.")
 
     def for_new_rows(self) -> "Term":
-        """Return the term for rows that were not fitted, and draws from ``Draws.for_new_rows``."""
+        """Return the term for rows that were not fitted. Use it with ``Draws.for_new_rows``."""
         return self

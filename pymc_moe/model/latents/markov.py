@@ -4,6 +4,8 @@ Against staying, log P(j | k) / P(k | k) = x'β_kj, so the prior treats all labe
 
 Shapes: K classes, R = K(K − 1) moves, P model columns and W distinct rows of them, T waves,
 U histories, V distinct records, and Q nodes of the grid of an effect that all waves share, or one.
+A *record* is the responses at one wave. A *history* is an individual's records and covariates over
+all waves, and a *path* is their classes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -61,12 +63,13 @@ class _ShrinkageByMove(Shrinkage):
 
 @dataclass(frozen=True, eq=False)
 class Recursion:
-    """The result of going back through the waves.
+    """The result of the backward pass, as of a hidden Markov model, from the last wave.
 
     Attributes
     ----------
     log_f : (K, U), each history's log density given its first class
-    nodes : (K, Q, U), the chances of a grid's nodes given both; a single 1 if there is no grid
+    nodes : (K, Q, U), the chances of a grid's nodes given the history and its first class; a single
+        1 if there is no grid
     messages : what the later answers say of each move
     """
 
@@ -86,7 +89,8 @@ class MarkovChain(Latent):
     first_place : where the moves' R × P coefficients begin in ``x``
     columns : the names of the P model columns, with the intercept first
     scaling : that of those columns
-    shrunk : by name, how many of the last columns in turn share each prior variance
+    shrunk : for each prior variance, its name and how many columns share it. Those columns come
+        last, in this order.
     """
 
     keeps_class = False
@@ -160,7 +164,7 @@ class MarkovChain(Latent):
         }
 
     def start(self) -> Floats:
-        """Return coefficients under which three in four stay, (R × P,)."""
+        """Return coefficients, (R × P,), under which 3 in 4 individuals keep their class."""
         coefficients = np.zeros(self.index.shape)
         coefficients[:, 0] = -np.log(3.0 * (self.n_classes - 1))
         return coefficients.ravel()
@@ -207,10 +211,11 @@ class MarkovChain(Latent):
         slot: Ints,
         n_slots: int,
     ) -> tuple[Floats, Floats]:
-        """Carry I items through the waves. Each has a ``history``, and first ``weight``, (K, Q, I).
+        """Run the forward pass for I sets of individuals, each with one ``history``, (I,).
 
-        Return their expected moves, (K, K, n_slots), where ``slot``, (T − 1, I), says to which
-        each step is added; and the records' expected counts, (K, Q, V).
+        ``weight``, (K, Q, I), is each set's count by first class and node. Return the expected
+        moves, (K, K, n_slots), and the records' expected counts, (K, Q, V). The moves are added up
+        in slots, and ``slot``, (T − 1, I), gives that of each set in each interval.
         """
         histories = histories_of(observations)
         flows = np.zeros((self.n_classes, self.n_classes, n_slots))
@@ -231,7 +236,10 @@ class MarkovChain(Latent):
     def _expected(
         self, observations: Observations, recursion: Recursion, counts: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the expected moves, (K, K, W), and records, (K, Q, V), of ``counts``, (K, U)."""
+        """Return the expected counts of moves, (K, K, W), and of records, (K, Q, V).
+
+        ``counts``, (K, U), are the individuals by first class and history.
+        """
         histories = histories_of(observations)
         return self.forward(
             observations,
@@ -302,6 +310,7 @@ class MarkovChain(Latent):
         # The last column gathers the waves at which a unit has no record.
         drawn = np.zeros((self.n_classes, emissions.observations.n_records + 1))
 
+        # A small count is drawn one individual at a time; a large one is shared out as a whole.
         is_many = counts >= _MANY
         few = np.where(is_many, 0, counts).astype(np.int64).ravel()
         first, history = np.divmod(np.arange(few.size).repeat(few), counts.shape[1])
