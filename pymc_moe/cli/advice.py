@@ -126,7 +126,7 @@ def _rewritten(match: re.Match[str]) -> str:
 
 
 def _with_value(option: str, literal: str | None) -> str:
-    """Return an option with any value, which is given as Python writes it.
+    """Return an option followed by its value, if it has one. ``literal`` is that value in Python.
 
     A dictionary repeats the option for each of its columns.
     """
@@ -147,7 +147,10 @@ def _with_value(option: str, literal: str | None) -> str:
 
 
 def is_at_risk(text: str) -> bool:
-    """Return whether a user's text, if a message has it unquoted, could pass for the library's."""
+    """Return whether a user's text could be mistaken for advice, or for the start of a quotation.
+
+    Where a message has such a text without quotes, it must be kept from being rewritten.
+    """
     return bool(re.search(rf"{_ADVICE}|(?<!\w)['\"]", text))
 
 

@@ -1,4 +1,9 @@
-"""What ``fit`` does once its arguments are parsed: fit, resume, and write the results."""
+"""What ``fit`` does once its arguments are parsed: fit, resume, and write the results.
+
+A model's *key* is its number of classes, with its alternative's name if there are several. Its
+*row* is its entry in the table that compares the models. Its *fingerprint* is a checksum of its
+data and settings, by which a later run knows that it need not be fitted again.
+"""
 
 from collections.abc import Mapping
 from contextlib import closing
@@ -210,7 +215,10 @@ class Analysis:
         return comparison.selection()
 
     def _add_tests(self, comparison: Comparison, fingerprints: Mapping[Key, str]) -> None:
-        """Add the bootstrap tests to the rows. Each fit keeps all, as some models have no file."""
+        """Add the bootstrap likelihood ratio tests to the comparison's rows.
+
+        Every saved fit stores all models' tests, as a model that was not sampled has no file.
+        """
         rows = comparison.rows
         saved: dict[str, Row] = {}
         for row in rows.values():

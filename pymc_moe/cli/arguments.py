@@ -80,7 +80,7 @@ def waves(texts: Sequence[str] | None) -> dict[str, str] | None:
 
 
 def absorbing(texts: Sequence[str] | None) -> dict[str, list[str]]:
-    """Return the answers that last, by column, from ``state=dead``."""
+    """Return by column the answers that hold at all later waves, from ``state=dead``."""
     for text in texts or []:
         column, _, answers = text.rpartition("=")
         if not (column and answers):

@@ -26,7 +26,7 @@ class NamedFit(NamedTuple):
     names : in the order of its classes
     typed : the same names, in the order in which ``--names`` gave them
     fingerprint : of its data and settings
-    origin : by which another fit's classes are matched with its own
+    origin : what is needed to match another fit's classes with its own
     """
 
     names: list[str]
@@ -56,9 +56,11 @@ class NamedFit(NamedTuple):
         """
         if set(typed).isdisjoint(self.names):
             return typed
+        # For each of the new fit's classes, the earlier class that it is.
         counterparts: Iterable[int] | None
         if fit.idata.posterior.attrs["fingerprint"] == self.fingerprint:
-            # The typed order stands if the user has changed it, or if we never had to.
+            # The fit is the same. Take the names as typed if the user has put them in another
+            # order, or if the earlier run took them as typed too.
             is_reordered = typed != self.typed and set(typed) == set(self.typed)
             if is_reordered or self.typed == self.names:
                 return typed

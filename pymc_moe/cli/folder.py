@@ -140,8 +140,9 @@ class ResultsFolder:
         self.staging.mkdir(exist_ok=True)
 
     def publish(self, names: Sequence[str]) -> list[Path]:
-        """Make these ``names`` the folder's results: each the staged file, or else the reused one.
+        """Make the files with these ``names`` the folder's results.
 
+        Each is moved in from ``staging``, unless it is a reused fit that is in place already.
         A file that has to go is deleted only if it is just as an earlier run wrote it. Any other
         may hold someone's work, and is moved to a new subfolder. Return those files' new paths.
         """

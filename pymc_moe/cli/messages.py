@@ -12,7 +12,7 @@ from pymc_moe.validation import DataWarning, FitWarning
 
 
 def say(text: str) -> None:
-    """Print a line of progress, apart from the results."""
+    """Print a line of progress on standard error, so that it stays apart from the results."""
     typer.echo(text, err=True)
 
 

@@ -13,7 +13,7 @@ def _option(
     """Declare an option, with its ``text`` of help and the ``form`` that stands for its value.
 
     Without ``names`` it is named after its parameter. With ``default=...`` it is required. The
-    result is that parameter's default, and so must pass for any type.
+    result is used as that parameter's default, so its type is ``Any``.
     """
     return typer.Option(default, *names, help=text, rich_help_panel=panel, metavar=form)
 

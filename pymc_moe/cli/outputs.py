@@ -25,7 +25,7 @@ ROW = "comparison"
 
 
 def _as_literal(value: object) -> object:
-    """Keep a spreadsheet from taking text for a formula. A negative number is none."""
+    """Put a quote before text that a spreadsheet would run as a formula. Leave negative numbers."""
     if not isinstance(value, str) or re.fullmatch(r"-[0-9]+(\.[0-9]+)?", value):
         return value
     is_formula = value.lstrip().startswith(("=", "+", "-", "@"))

@@ -52,7 +52,7 @@ class ResponseOptions:
     own_covariance: bool
 
     def families(self, has_labels: bool = False) -> list[Family]:
-        """Return the experts. Raise if an option belongs to none of them.
+        """Return the experts. Raise if an option, such as ``--exposure``, applies to none of them.
 
         Only a model that ``has_labels`` may have no experts.
         """

@@ -15,9 +15,10 @@ from pymc_moe.data.wide import stack_waves
 from pymc_moe.data.wide_layout import Pattern
 from pymc_moe.model.specification import Specification
 
-# The column of a wide file that names its people, or else the name of their numbers.
+# Without --unit, the column that identifies a wide file's people. If the file lacks it, they are
+# numbered under this name.
 DEFAULT_UNIT = "id"
-# A column that takes each row's number in the file through stacking and sorting.
+# A temporary column that carries each row's number in the file through stacking and sorting.
 _FILE_ROW = "\0"
 
 
@@ -73,7 +74,7 @@ class Layout(NamedTuple):
         return Pattern.parse(self.wide).time if self.wide else None
 
     def identifiers(self, spec: Specification, asked: Sequence[str]) -> list[str]:
-        """Return the columns to copy to the memberships. Waves' rows need their unit and wave."""
+        """Return the columns to copy to the memberships: any unit and wave, and those ``asked``."""
         time = self.time(spec)
         needed = [spec.unit, time] if spec.unit and time else []
         return list(dict.fromkeys([*needed, *asked]))

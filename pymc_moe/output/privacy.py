@@ -13,7 +13,9 @@ FEWEST_INDIVIDUALS = 5
 
 
 def shared_range(values: Floats, owner: Ints) -> tuple[float, float]:
-    """Return the range of ``values``, (M,), that several of their owners reach at each end.
+    """Return the range of ``values``, trimmed so that five individuals reach or pass each end.
+
+    ``owner`` has the individual to whom each value belongs.
 
     >>> shared_range(np.array([*range(20), 99.0]), np.arange(21))
     (4.0, 16.0)

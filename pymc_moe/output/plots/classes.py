@@ -1,4 +1,8 @@
-"""Plots of the classes: their profiles, how well they separate, and how sure membership is."""
+"""Plots of the classes: their profiles, how well they separate, and how sure membership is.
+
+A *profile* is the F quantities that describe each of the K classes, such as its probability of each
+answer. S counts the posterior's draws.
+"""
 
 from functools import partial
 
@@ -126,8 +130,8 @@ def _most_separating(values: Floats) -> tuple[int, int]:
 def plot_point_process(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     """Plot every draw's components in the two parameters that best tell the classes apart.
 
-    This is the view that relabelling clusters. Separate clouds mean well-defined classes. Draws
-    that were no permutation are grey.
+    Relabelling clusters these points. Separate clouds mean well-defined classes. A draw is grey if
+    it was "no permutation": its components did not fall one in each cluster.
     """
     bound, draws = read_fit(model, idata)
     names, values = _profile(bound, draws)

@@ -52,7 +52,11 @@ def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
 
 
 def _draw_gaps(ax: Axes, rows: pd.DataFrame, series: int, name: str) -> None:
-    """Draw one alternative's ``gap`` to the best and its ``error``, by the number of classes."""
+    """Draw one alternative's scores against the best model's, by the number of classes.
+
+    ``rows`` has the columns "gap", "error", "reliable" and "bound". ``series`` picks the colour and
+    the marker. ``name`` is the alternative's, or "" if there are none.
+    """
     colour = style.colour(series)
     bars = 2 * rows["error"].clip(upper=1e3)
     ax.errorbar(rows.index, rows["gap"], bars, color=colour, linewidth=1, capsize=3)

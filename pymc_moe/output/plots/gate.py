@@ -1,4 +1,7 @@
-"""Plots of the gate."""
+"""Plots of the gate: how the covariates predict the classes.
+
+Shapes: S draws, K classes and P model columns. A *slope* is any of those columns but the intercept.
+"""
 
 import numpy as np
 import pymc as pm
@@ -77,8 +80,9 @@ def plot_gate(
     """Plot the gate's median coefficients, with those that :func:`summary` selects in colour.
 
     The names of selected terms are bold. To be comparable, coefficients are by default per standard
-    deviation, or from one value to the other. Of more than 60 covariates, the strongest are shown.
-    A term that is part of a square or an interaction has its effect on average over the rows.
+    deviation; or, if a covariate has two values, from one to the other. Of more than 60 covariates,
+    the strongest are shown. A term that is part of a square or an interaction has its effect on
+    average over the rows.
     ``reference`` is the class to compare with.
     """
     check_probability(level=level)

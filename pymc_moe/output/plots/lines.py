@@ -18,7 +18,7 @@ _MOST_CHARACTERS = 70
 
 
 def plain_families(bound: BoundModel) -> list[Experts]:
-    """Return the model's families, from inside any that wrap them."""
+    """Return the model's families, without any trait, pairs or direct effects that wrap them."""
     return [plain for family in bound.arrays.experts for plain, _ in plain_parts(family)]
 
 
@@ -33,7 +33,7 @@ def are_measures(bound: BoundModel) -> bool:
 def _standardised(means: Floats, observed: Floats, weight: Floats) -> Floats:
     """Return ``means`` in standard deviations from the mean of the ``observed`` values.
 
-    Those, (records,), are NaN where they are missing, and have a ``weight`` each.
+    ``observed`` and ``weight`` have an entry for each row of data. A missing value is NaN.
     """
     weight = weight * ~np.isnan(observed) + 1e-300
     observed = np.nan_to_num(observed)
@@ -82,7 +82,7 @@ def draw_lines(
 ) -> Axes:
     """Draw a line for each class through its means of the responses, with their intervals."""
     names, means = _means(bound, draws, standardize)
-    # Any other predictor than a Poisson's exposure has just been refused.
+    # ``_means`` refuses regressions, so any predictor that is left is a Poisson's exposure.
     has_exposure = any(family.predictors() for family in bound.specification.experts)
     if standardize and has_exposure:
         raise ValueError("standardize=True cannot compare rates with counts that have an exposure.")

@@ -39,7 +39,7 @@ class _Grid(NamedTuple):
 
     @classmethod
     def of(cls, bound: BoundModel, terms: pd.DataFrame) -> "_Grid":
-        """Choose those of the strongest ``terms``, which come first in the table."""
+        """Choose the rows and columns that show the strongest ``terms``, which are listed first."""
         in_terms = []
         in_pairs = set()
         in_direct_effects = []

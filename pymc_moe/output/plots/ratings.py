@@ -22,9 +22,10 @@ def draw_ratings(
     labels: Sequence[str],
     ax: Axes | None,
 ) -> Axes:
-    """Draw a bar for each class in each item; of many items, in those that differ most by class.
+    """Draw a stacked bar for each class in each item.
 
-    ``probabilities`` are each class's of every answer, item after item: (K, answers of all items).
+    Of many items, those that differ most between the classes are shown. ``probabilities`` has a row
+    for each class, and a column for every answer, item after item.
     """
     ends = np.cumsum([len(item.values) for item in items])
     by_item = np.split(probabilities, ends[:-1], axis=1)

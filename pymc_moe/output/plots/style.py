@@ -29,7 +29,7 @@ _LEGEND_WIDTH = 88
 
 
 class Estimates(NamedTuple):
-    """Point estimates with the ends of their intervals, each (K, F)."""
+    """Point estimates with the ends of their intervals, each (classes, quantities)."""
 
     low: Floats
     middle: Floats
@@ -37,7 +37,7 @@ class Estimates(NamedTuple):
 
     @classmethod
     def of_draws(cls, draws: Floats, level: float) -> "Estimates":
-        """Return the medians and equal-tailed intervals of draws, (S, K, F)."""
+        """Return the medians and equal-tailed intervals of (draws, classes, quantities)."""
         low, high = interval(draws, level)
         return cls(low, np.median(draws, axis=0), high)
 

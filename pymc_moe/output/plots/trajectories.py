@@ -1,4 +1,7 @@
-"""Each class's regression along one predictor, such as time."""
+"""Each class's regression along one predictor, such as time.
+
+A *record* is one fitted row of the data. Shapes: S draws and K classes.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -85,7 +85,10 @@ class Content:
 
     @property
     def _scarce_variables(self) -> list[str]:
-        """The described variables and outcomes that so few have that a mean tells of each."""
+        """The described variables and outcomes that under five individuals have a value of.
+
+        Their means would give those individuals' values away.
+        """
         if self.individuals:
             return []
         sizes = [(outcome.outcome, outcome.n_individuals) for outcome in self.outcomes]
@@ -136,6 +139,7 @@ class Content:
                 numbers=summary.other_variables,
                 shows="the model's other variables",
             )
+        # Only a model with transitions has shares by wave, and there no one has a single class.
         if has_several_classes and not len(summary.wave_shares):
             yield self._sample_part()
         if middle_sections:
@@ -174,7 +178,7 @@ class Content:
 
     @cached_property
     def _withheld(self) -> list[int | str]:
-        """The classes that have members, but so few that their estimates tell of each."""
+        """The classes of one to four members, whose estimates would give their values away."""
         summary = self.summary
         if self.individuals or summary.profiles.empty:
             return []
@@ -333,7 +337,7 @@ class Content:
 
     @cached_property
     def _optional_summary(self) -> Summary:
-        """The summary, less what its optional tables tell of the withheld classes."""
+        """The summary without the direct effects in the classes that are too small to show."""
         direct_by_class = self._without_withheld(self.summary.direct_by_class)
         return replace(self.summary, direct_by_class=direct_by_class)
 

@@ -81,7 +81,7 @@ class Part(NamedTuple):
     Attributes
     ----------
     name : what ``report(table=...)`` calls the part, and the name of its sheet in a workbook
-    section : a heading, paragraphs and perhaps a table, whose notes the paragraphs then are
+    section : a heading, paragraphs and perhaps a table. With a table, the paragraphs are its notes.
     numbers : the table before it was formatted, for a workbook
     shows : a phrase that completes "Table 1 shows ..."
     figures : to put after the table
@@ -185,7 +185,7 @@ class Document(NamedTuple):
 
     @property
     def is_whole(self) -> bool:
-        """Whether this is no excerpt. An excerpt's table is neither numbered nor introduced."""
+        """Whether this is a whole report. In an excerpt no table is numbered or introduced."""
         return bool(self.findings)
 
     @property

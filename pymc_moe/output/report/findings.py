@@ -15,7 +15,7 @@ from pymc_moe.results.distal.result import DistalOutcome
 from pymc_moe.results.parts.kinds import KINDS
 from pymc_moe.results.summaries import Summary, wording_of
 
-# The most quantities that a class's sentence names.
+# A class's *marks* are the quantities that set it apart. Its sentence names at most so many.
 _MOST_MARKS = 2
 # With more classes than this, none gets a sentence of its own.
 _MOST_CLASSES = 6

@@ -70,7 +70,7 @@ _MATHS = {
 }
 _ESCAPES = {
     **{sign: f"\\{sign}" for sign in "#$%&_{}"},
-    # After a row's end, these would be read as its arguments.
+    # After the \\ that ends a table's row, these would be read as that command's arguments.
     **{sign: f"{{{sign}}}" for sign in "[]*"},
     **{sign: f"$\\{command}$" for sign, command in _MATHS.items()},
     "\\": r"\textbackslash{}",

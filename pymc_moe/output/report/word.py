@@ -187,9 +187,11 @@ def _layout(rows: list[list[str]], n_name_columns: int) -> tuple[np.ndarray, flo
     most = 1.05 * cell_lengths.max(axis=0) + 2.0
 
     room = _WIDTH - _CELL_MARGINS * n_columns
+    # Take the largest type, from 6 to 9 points in halves, in which the least widths fit.
     half_points = np.floor(2 * room / (_DIGIT * least.sum()))
     type_size = float(np.clip(half_points / 2, 6.0, 9.0))
 
+    # Share out the spare room, in digits, in proportion to what each column needs to unwrap.
     spare = room / (_DIGIT * type_size) - least.sum()
     wanted = np.maximum(most - least, 1e-6)
     granted = wanted * np.clip(spare / wanted.sum(), 0.0, 1.0)

@@ -31,7 +31,7 @@ _HIGHEST_ROW = 409
 
 
 def as_workbook(document: Document) -> bytes:
-    """Return the contents of a .xlsx file. Its first sheet has all that has no table."""
+    """Return the contents of a .xlsx file. The parts with no table share its first sheet."""
     import openpyxl
 
     book = openpyxl.Workbook()

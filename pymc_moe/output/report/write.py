@@ -80,7 +80,10 @@ def _remove_other_figures(folder: Path, current: Collection[Path]) -> None:
 
 
 def usual_description(fit: Fit, level: float = 0.95) -> Description | None:
-    """Describe the classes by the model's covariates, if there are several and it has any."""
+    """Describe the classes by the model's covariates.
+
+    Return None if there is only one class, if classes change over time, or with no covariates.
+    """
     bound = bound_model_of(fit.model)
     has_classes_to_compare = bound.arrays.n_classes > 1 and bound.arrays.latent.keeps_class
     if not has_classes_to_compare or not bound.specification.characteristics:
@@ -112,7 +115,7 @@ def _check_selection(content: Content) -> None:
 
 
 def _check_outcomes_and_description(content: Content) -> None:
-    """Raise unless each is of its type, and was computed from the reported fit."""
+    """Raise unless the outcomes and the description have the right types, and are of this fit."""
     classes = list(content.summary.shares.index)
     bound, draws = read_fit(content.fit.model, content.fit.idata)
     origin = Origin.of(bound, draws)
@@ -206,7 +209,7 @@ def report(
     fit_summary = summary(model, idata, level=level, reference=reference)
     if description is None and table in (None, "covariates", "methods"):
         description = usual_description(fit, level)
-    # A text is no list of outcomes. It is kept whole, for the check to refuse.
+    # One outcome becomes a list. So does a string, which the check then refuses as a whole.
     if not isinstance(outcomes, Iterable) or isinstance(outcomes, str):
         outcomes = [cast(DistalOutcome, outcomes)]
     content = Content(fit, fit_summary, selection, description, list(outcomes), individuals)

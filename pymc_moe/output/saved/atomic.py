@@ -55,7 +55,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_all(contents: Mapping[Path, bytes]) -> None:
-    """Write files, of which none replaces an old one until all are safely on disk."""
+    """Write several files. None replaces an old one until all are safely on disk."""
     temporaries = {}
     with ExitStack() as stack:
         for name, content in contents.items():

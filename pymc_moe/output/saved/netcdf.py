@@ -71,7 +71,8 @@ def _model_group(bound: BoundModel) -> xr.Dataset:
             "doubts": json.dumps(bound.doubts),
         }
         group = tables.to_dataset(bound.frame).assign_attrs(versions | model)
-        # Whatever is saved must open, given the user's code as it was at the time of the fit.
+        # Whatever is saved must open, so try that now, with the user's families as they were at the
+        # time of the fit. If they have changed since, ``save`` warns of it.
         with suppress(specification.ChangedFamilyError):
             _restore(group, specification.families_of(bound.specification))
     except (ValueError, TypeError) as error:
@@ -268,8 +269,8 @@ def load(path: str | os.PathLike[str]) -> tuple[pm.Model | None, InferenceData]:
     """Return ``(model, idata)`` from a file that :func:`save` wrote, under any PyMC version.
 
     Loading runs no code from the file. Where the model could not be stored it is None, with a
-    warning: build it again with your own code, and use it with these draws. So it is for a
-    :class:`CustomFamily` whose class your program has not yet defined or imported.
+    warning: build it again with your own code, and use it with these draws. The model is also None
+    if it has a :class:`CustomFamily` whose class your program has not yet defined or imported.
     """
     groups = read_groups(Path(path))
     model_group = groups.pop(_MODEL_GROUP)

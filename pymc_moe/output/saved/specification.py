@@ -35,7 +35,7 @@ _LATER_OPTIONS = (
 )
 # The key under which a family of the user's own has the name of its class.
 _USERS_CLASS = "custom_family"
-# The type of text that marks a formula as stored, by the version of the rules that read it.
+# A stored formula is wrapped in a subclass of str, which says by which version's rules to read it.
 _FORMULAS = {kind.version: kind for kind in (Version1Formula, Version2Formula, StoredFormula)}
 
 
@@ -122,7 +122,7 @@ def _marked(value: object, formula_type: type[StoredFormula]) -> object:
 
 
 def _decode(stored: dict[str, Any], formula_type: type[StoredFormula]) -> Family | Prior:
-    """Return the built-in family or prior that was stored so."""
+    """Return a built-in family or prior, given what :func:`_encode` made of it."""
     arguments = dict(stored)
     kind = arguments.pop("kind")
     if kind not in _kinds():

@@ -57,7 +57,10 @@ def _values_of(about: dict[str, Any]) -> list[Any]:
 
 
 def _to_variable(column: pd.Series, name: Hashable) -> xr.Variable:
-    """Store numbers and times as they are; and what no float holds as codes into its values."""
+    """Store numbers and times as numbers, and anything else as codes into its distinct values.
+
+    pandas' nullable integers are coded too, if they are too long for a float to hold exactly.
+    """
     about: dict[str, Any] = {"name": None if name is None else plain(name)}
     kind = column.dtype.kind
     if isinstance(column.dtype, np.dtype) and kind in "biuf":
@@ -98,7 +101,10 @@ def _to_codes(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def _time_zone(text: str) -> tzinfo:
-    """Return the zone that pandas printed so, or UTC. pandas would open any file that it names."""
+    """Return the time zone that pandas printed as ``text``, or else UTC.
+
+    It is parsed here because pandas would open any file that the text names.
+    """
     if match := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)", text):
         sign, hours, minutes = match.groups()
         offset = timedelta(hours=int(hours), minutes=int(minutes))

@@ -15,7 +15,8 @@ from pymc_moe.output.saved.migrations.stored import Stored
 def _version_3_scales(factors: Floats, survey: Survey) -> Floats:
     """Return each replicate's scale c in format 3, from ``factors``, (individuals, replicates).
 
-    A jackknife's scales made Σ c (factor − 1)² one for each dropped cluster.
+    A factor is what a replicate multiplies an individual's weight by. A jackknife's scales were
+    set so that Σ c (factor − 1)² = 1 for each dropped cluster.
     """
     n_replicates = factors.shape[1]
     if survey.scale is not None:

@@ -36,7 +36,11 @@ def _version_2_subset(text: str, frame: pd.DataFrame) -> Flags:
 
 
 def _keeping_rows(stored: Stored, as_fitted: Callable[[str, pd.DataFrame], Flags]) -> Stored:
-    """Return a model whose subset picks the rows that it did by the rules ``as_fitted``."""
+    """Return the model with a subset that still picks the rows that were fitted.
+
+    ``as_fitted`` evaluates a subset by the old format's rules. If today's pick other rows, the old
+    result is stored as a column, and the subset names that column.
+    """
     frame = stored.frame
     survey = stored.specification.survey
     if survey is None or survey.subset is None:

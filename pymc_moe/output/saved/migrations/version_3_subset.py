@@ -66,7 +66,7 @@ class _Plain(ast.NodeTransformer):
 
 
 class _Arithmetic(ast.NodeTransformer):
-    """Writes logic that lies inside a sum or a comparison with NumPy's operators."""
+    """Rewrites "and", "or" and "not" inside a sum or a comparison, so that they act on arrays."""
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         op = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
