@@ -1,4 +1,8 @@
-"""The experts that are derived from a user's family."""
+"""The experts that are derived from a user's family.
+
+Shapes: K classes, P parameters, J responses, C predictors, N rows of a frame, and U distinct ones.
+A *gap* is a missing response.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -31,7 +35,10 @@ _STEP = 1e-4
 
 @dataclass(frozen=True)
 class _Cells(OwnLogDensity):
-    """The user's distribution as one of PyMC's classes: of its parameters, then its predictors."""
+    """The user's distribution, made to look like one of PyMC's classes of distributions.
+
+    Its arguments are the family's parameters, and then its predictors.
+    """
 
     graph: FamilyGraph
 
@@ -63,7 +70,7 @@ class DerivedExperts(Experts[Rows], Containers):
     stem : what the names of the variables begin with
     centre, unit : (P, J), for each parameter and response
     filler : a possible value of each response, (J,), to stand in its gaps
-    magnitude : a smallish size of each response, (J,)
+    magnitude : (J,), the lower quartile of each response's absolute values that are not zero
     probes : the log prior and the log likelihood at fixed points, by which draws and saved fits
         know that the user's class still defines the same model
     uses_differences : whether gradients are central differences, because PyTensor's are wrong
@@ -131,7 +138,7 @@ class DerivedExperts(Experts[Rows], Containers):
         )
         x = self._around_centre()
         every_other = Rows(*(values[::2].copy() for values in rows))
-        # It is built outside the ``try``, so that a fault in building it keeps its own message.
+        # The function is compiled outside the ``try``, so that a fault there keeps its own message.
         log_density = self.graph.log_density
         try:
             with np.errstate(all="ignore"):
@@ -217,6 +224,7 @@ class DerivedExperts(Experts[Rows], Containers):
         return True
 
     def _probe(self, rows: Rows) -> tuple[float, ...]:
+        """Return the total log prior at three points, and then the total log likelihood."""
         x = self._around_centre()
         log_prior, _ = self.graph.log_prior(x)
         log_density = self._raw_density(x, rows)
@@ -233,7 +241,7 @@ class DerivedExperts(Experts[Rows], Containers):
         return scaled
 
     def _with_units_from(self, rows: Rows) -> Self:
-        """Shorten any unit in which a row tells more than one unit of information."""
+        """Shrink ``unit`` wherever a row's information on an entry of ``theta`` is above one."""
         counts = np.ones((1, len(rows.responses)))
         target = given_classes(self, rows, counts, np.full(self.size, np.inf))
         information = curvature(target, self.start(), np.full(self.size, 1e-6)).diagonal()
@@ -308,7 +316,7 @@ class DerivedExperts(Experts[Rows], Containers):
 
     @cached_property
     def _captions(self) -> dict[int, str]:
-        """What a profile calls each parameter, by its place. One that is the mean is left out."""
+        """What a profile calls each parameter, by its index. One that is the mean is left out."""
         x = self.centre + self.unit * np.random.default_rng(0).uniform(-1, 1, (3, *self.unit.shape))
         # Readers, and the plot of the classes' means, take these words for the expected response.
         words_for_mean = ("mean", "rate") if self.graph.predictors else ("mean",)
@@ -326,7 +334,7 @@ class DerivedExperts(Experts[Rows], Containers):
         return means.reshape(*x.shape[:-2], -1)
 
     def profile(self, theta: Floats) -> Profile:
-        """Return the mean, if that is the same for all of a class, and every other parameter."""
+        """Return each class's mean, unless it depends on predictors, and every other parameter."""
         x = self._x(theta)
         shown = {}
         if not self.graph.predictors:
@@ -339,6 +347,7 @@ class DerivedExperts(Experts[Rows], Containers):
     # Data
 
     def _columns(self, frame: pd.DataFrame) -> Floats:
+        """Return the encoded rows, (N, J + C), without checking that their density is finite."""
         read_response = read_counts if self.graph.is_discrete else numbers
         responses = [read_response(frame[name]) for name in self.graph.responses]
         predictors = [
@@ -367,7 +376,10 @@ class DerivedExperts(Experts[Rows], Containers):
         return Rows(*(np.array(part, dtype=float, order="C") for part in parts))
 
     def clusterable(self, encoded: Floats) -> Floats:
-        """Large responses go by their logarithms, so that a long tail does not take every seed."""
+        """Return the responses on a nearly logarithmic scale, and the predictors.
+
+        Otherwise the few rows in a long tail would become the centres of all the first clusters.
+        """
         responses, predictors = self._split(encoded)
         return np.hstack([np.arcsinh(responses / self.magnitude), predictors])
 
@@ -385,7 +397,7 @@ class DerivedExperts(Experts[Rows], Containers):
         return np.maximum(log_density, EXCLUDED, order="C")
 
     def _finite_gradient(self, in_x: Floats) -> Floats:
-        """Return a gradient in ``theta``, from that in its entries of x."""
+        """Turn a gradient in x, laid out as ``theta``, into a finite gradient in ``theta``."""
         # A Metropolis test keeps a move exact whatever slope stands in for an undefined one.
         return np.where(np.isfinite(in_x), in_x, 0.0) * self._flat_unit
 
@@ -428,7 +440,9 @@ class DerivedExperts(Experts[Rows], Containers):
             if self.uses_differences:
                 slopes = self._prior_differences(x)
             total = float(self._flat(by_entry).sum()) + self._log_jacobian
-        return total if np.isfinite(total) else -np.inf, self._finite_gradient(self._flat(slopes))
+        if not np.isfinite(total):
+            total = -np.inf
+        return total, self._finite_gradient(self._flat(slopes))
 
     # The PyMC model
 
@@ -479,6 +493,6 @@ class DerivedExperts(Experts[Rows], Containers):
 
 
 def probes_of(experts: Iterable[Experts]) -> list[float]:
-    """Return the numbers by which draws and saved fits know what users' families computed."""
+    """Return the ``probes`` of all users' families, which change if a family is redefined."""
     derived = [family for family in experts if isinstance(family, DerivedExperts)]
     return [value for family in derived for value in family.probes]

@@ -1,7 +1,8 @@
 """A user's family as compiled functions.
 
 K classes have P parameters for each of J responses. On the scale on which PyMC samples them these
-are ``x``, (K, P, J). The rows have C predictors.
+are ``x``, (K, P, J). The U rows have C predictors. A *cell* is one response of one row, and a *gap*
+is a missing one.
 """
 
 from collections import deque
@@ -129,6 +130,7 @@ class FamilyGraph:
         parameters: Sequence[TensorVariable],
         predictors: Sequence[TensorVariable],
     ) -> TensorVariable:
+        """Call a user's ``method`` with the tensors by name, and explain its common faults."""
         names = [prior.name for prior in self.priors]
         data = dict(zip(self.predictors, predictors, strict=True))
         for name in self.counts:
@@ -162,7 +164,10 @@ class FamilyGraph:
         return parameters, columns
 
     def _checked_distribution(self, x: TensorVariable, table: TensorVariable) -> TensorVariable:
-        """Return the distribution of every class and row. Raise if it cannot be a cell's."""
+        """Return the distribution in every class and cell. Raise if it is of more than a number.
+
+        Also raise if it leaves a parameter, or a predictor in ``table``, (U, C), unused.
+        """
         parameters, predictors = self._on_grid(x, table)
         distribution = self.distribution_of(parameters, predictors)
         if distribution.owner.op.ndim_supp or distribution.ndim > 3:
@@ -304,6 +309,7 @@ class FamilyGraph:
         if not is_count.any() or not self._has_wrong_types(first_row):
             return self
         candidates = tuple(name for c, name in enumerate(self.predictors) if is_count[c])
+        # Begin with all as integers, and turn back to floats each one that the draw does not need.
         graph = replace(self, counts=candidates)
         for candidate in candidates:
             fewer = replace(self, counts=tuple(name for name in graph.counts if name != candidate))

@@ -19,6 +19,7 @@ from pymc_moe.kernels.arrays import Floats
 
 # The experts give these names to their other variables and dimensions.
 _RESERVED = ("observed", "predictors", "response")
+# The draws from which an unbounded prior's spread is measured.
 _N_DRAWS = 200
 
 
@@ -147,9 +148,11 @@ def _bounds(subject: str, prior: TensorVariable) -> tuple[Floats, Floats]:
 def _read_prior(
     subject: str, name: str, prior: TensorVariable, is_shared: bool, n_responses: int
 ) -> ParameterPrior:
+    """Check one prior, and find its transform. ``subject`` is what an error message calls it."""
     prior = _one_for_each_response(subject, prior, n_responses)
     typical = _evaluated(support_point(prior))
     log_density = pm.logp(prior, typical)
+    # A random argument shows as a density that changes with the seed.
     if not np.array_equal(_evaluated(log_density, 0), _evaluated(log_density, 1), equal_nan=True):
         raise ValueError(
             f"{subject} has a random argument. Give that a prior under a name of its own, and "
