@@ -16,8 +16,9 @@ from pymc_moe.results.prediction.responses import replicates
 
 # The test ends once so many replicates have reached the data's ratio (Besag and Clifford 1991).
 ENOUGH = 10
-# A quick search, from so few random starts, seldom falls short of the maximum by more than this.
+# The random starts of a quick search for a replicate's maximum.
 _QUICK_STARTS = 2
+# Such a search seldom falls short of the maximum by more than this many log units.
 _SHORTFALL = 8.0
 
 
@@ -37,6 +38,9 @@ def check_bootstrap(bound: BoundModel) -> None:
 @dataclass(frozen=True, eq=False)
 class RatioTest:
     """The test of one model against another of the same data.
+
+    A *replicate* is a data set simulated from the smaller model. It *reaches* the data's likelihood
+    ratio if its own ratio is at least as large.
 
     Attributes
     ----------
@@ -84,6 +88,7 @@ class RatioTest:
                 known += neighbour_starts(more, Classes.at(fewer, null.x), rng)
             rival = maximise(more, known, usual_starts(more), rng)
         if rival.value - null.value >= self.gain:
+            # The ratio may be high only because the smaller model missed its maximum.
             null = maximise(fewer, [null.x], usual_starts(fewer) // 4, rng)
         # Where the larger model has no maximum but spurious ones, it gains nothing.
         return bool(np.fmax(rival.value - null.value, 0.0) >= self.gain - 1e-3)

@@ -2,6 +2,8 @@
 
 Each term is averaged over all permutations of the exchangeable labels (Frühwirth-Schnatter 2019).
 The local scales are integrated out of the target, and the global ones have a fitted density.
+
+A point's *weight* is the unnormalised posterior there, the target, over this density.
 """
 
 import math
@@ -64,8 +66,8 @@ class Conditionals:
         self._contains = region.contains
         self._hyper = HyperDensity(arrays, states)
         states = [state.copy() for state in spaced(states, _N_TERMS)]
-        # For each term: the allocation, and each free class's normal conditional for β, whose
-        # precision is root · root'.
+        # For each term of the mixture: the counts by class and pattern of responses, and each free
+        # class's normal conditional for β, whose precision is root · root'.
         self._counts = np.empty((len(states), arrays.n_classes, len(arrays.observations.label)))
         self._mean = np.empty((len(states), len(free), len(rows.x)))
         self._root = np.empty((*self._mean.shape, len(rows.x)))
@@ -106,7 +108,7 @@ class Conditionals:
         return self.backward(state) if self._contains(state.x) else -math.inf
 
     def backward(self, state: State) -> float:
-        """Return the log weight of a point in the region.
+        """Return the log weight of a point in the region, such as a draw from the posterior.
 
         The experts' prior is a factor of the target and of every term, so both leave it out.
         """
@@ -128,6 +130,7 @@ class Conditionals:
         fit = self._counts @ arrays.log_density(state.x).T
         white = (beta - self._mean[:, :, None]) @ self._root
         fit[:, free[:, None], free] -= 0.5 * np.einsum("skjp,skjp->skj", white, white)
+        # Classes with fixed labels match themselves. The permanent sums over the others' orders.
         of_fixed = np.delete(np.einsum("skk->sk", fit), exchangeable, axis=1).sum(axis=1)
         of_exchangeable = log_permanent(fit[:, exchangeable[:, None], exchangeable])
         terms = self._log_constant + of_fixed + of_exchangeable

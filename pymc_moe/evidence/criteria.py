@@ -18,7 +18,8 @@ from pymc_moe.validation import treating_warnings
 
 # The pointwise log likelihood is held for this many draws × rows at a time.
 _CHUNK = 10_000_000
-# A row whose log likelihood has a smaller range over the draws has no tail of weights to smooth.
+# If a row's log likelihood has a smaller range than this over the draws, its importance weights
+# have no long tail, and need no smoothing.
 _TAME = 3.0
 
 
@@ -44,7 +45,7 @@ def leave_one_out(arrays: Mixture, x: Floats) -> tuple[float, float]:
 
 
 def _answering_weights(arrays: Mixture) -> Floats:
-    """Return the weights of those with a response or a label. No other is in the likelihood."""
+    """Return the weights of the individuals in the likelihood: with a response or a known class."""
     observations = arrays.observations
     n_answers = np.zeros(len(observations.label))
     for family, encoded in zip(arrays.experts, observations.encoded, strict=True):
@@ -67,7 +68,7 @@ def _n_weightless(bound: BoundModel) -> int:
 
 
 def _n_aliased(columns: Floats) -> int:
-    """Return how many of some model columns, (P, N), are sums of the others."""
+    """Return how many of P model columns, (P, N), are redundant: P less their rank."""
     products = columns @ columns.T
     norm = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
     rank = np.linalg.matrix_rank(products / np.outer(norm, norm), hermitian=True)
@@ -85,6 +86,8 @@ def n_parameters(arrays: Mixture) -> int:
     for family, encoded in zip(arrays.experts, arrays.observations.encoded, strict=True):
         if curve := curve_of(family):
             columns = curve.columns(encoded[~np.isnan(encoded[:, 0])]).T
+            # Redundant columns count once in all, and again for each further class that has its
+            # own coefficients for them.
             by_class = _n_aliased(np.delete(columns, curve.common, axis=0))
             size -= _n_aliased(columns) + (n_classes - 1) * by_class
     return int(size)
@@ -93,8 +96,8 @@ def n_parameters(arrays: Mixture) -> int:
 def of_maximum(bound: BoundModel, maximum: Peak) -> dict[str, float | list[float]]:
     """Return the comparison's columns that rest on the maximised likelihood, by name.
 
-    As in Mplus, a design's weights are scaled to sum to the number of individuals with a response,
-    any with a weight of zero among them.
+    As in Mplus, a design's weights are scaled to sum to the number of individuals with a response.
+    That number includes any whose weight is zero.
     """
     arrays = bound.arrays
     log_likelihood = maximum.value

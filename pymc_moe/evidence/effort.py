@@ -1,4 +1,9 @@
-"""Spend effort on the regions that leave the total in most doubt."""
+"""Spend effort on the regions that leave the total evidence in most doubt.
+
+The posterior is divided into regions, and bridge sampling estimates each one's part. An estimate is
+*sound* if its two samples, from the posterior and from the importance density, overlap enough. A
+*surplus* class is one that the likelihood can do without, so that it may lie in many places.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +18,7 @@ from pymc_moe.evidence.regions import Region
 from pymc_moe.kernels.arrays import Flags, Floats
 
 _MOST_ROUNDS = 3
-# Rounds go on until one adds less than this to the log evidence.
+# Rounds of exploration go on until one adds less than this to the log evidence.
 _LITTLE_GAIN = 0.3
 
 
@@ -41,10 +46,10 @@ class _Doubts(NamedTuple):
 
 
 def _weigh_by_visits(regions: Sequence[RegionEvidence]) -> None:
-    """Estimate regions that have no overlap from the chains' visits, where they pass freely.
+    """Estimate each unsound region from how often the chains visit it, if they come and go freely.
 
-    Such a region's evidence is that of the sound regions, times its visits over theirs. The error
-    comes from how the visits vary between stretches of the chains.
+    Its evidence is that of the sound regions that they also frequent, times its visits over theirs.
+    The error comes from how the visits vary between stretches of the chains.
     """
     frequented = [evidence for evidence in regions if evidence.region.is_frequented]
     sound = [evidence for evidence in frequented if evidence.is_sound]
@@ -77,7 +82,8 @@ def _doubts(regions: Sequence[RegionEvidence]) -> _Doubts:
     is_frequented = np.array([evidence.region.is_frequented for evidence in regions])
     share = softmax(values)
 
-    # The errors of the regions against which others were weighed count for those others too.
+    # An estimate by visits is a multiple of the anchors' estimates, so their errors count for its
+    # share too.
     is_anchor = is_sound & is_frequented
     carried = share[is_by_visits].sum() / (share[is_anchor].sum() + 1e-300)
     weight = np.where(is_anchor, share * (1.0 + carried), share)
@@ -111,7 +117,7 @@ def settle(
         if not is_useful.any():
             return Errors(total, no_overlap)
 
-        # Those in nearly as much doubt as the worst would be next, so they go side by side.
+        # Regions in nearly as much doubt as the worst would be next, so they are refined with it.
         chosen = []
         for place in np.flatnonzero(is_useful & (doubt >= 0.7 * doubt[is_useful].max())).tolist():
             regions[place].skip_futile(target_error / max(share[place], 0.1))
@@ -127,8 +133,9 @@ def explore_and_settle(
 ) -> tuple[list[RegionEvidence], Errors]:
     """Return each region's evidence, and the errors of their total.
 
-    With surplus classes, rounds of exploration go on for as long as they find more evidence. What
-    the last round found stands for what further ones would, and counts as an error.
+    With surplus classes, a few rounds of exploration go on while they find more evidence. The last
+    round's gain is taken as a guess of what further ones would find, and counts as an error.
+    With ``is_rough`` there are no such rounds, and each region gets only the least effort.
     """
     regions = [evidence_of(region) for region in exploration.regions()]
     if is_rough or exploration.has_surplus:
@@ -143,7 +150,7 @@ def explore_and_settle(
         best = max(regions, key=lambda evidence: evidence.estimate.value)
         exploration.move_surplus(best.region)
         regions = [evidence_of(region) for region in exploration.regions()]
-        # Settling lengthens the regions' chains, so this comes first.
+        # This must precede settling, which adds draws that are not the latest round's.
         is_new = np.array([exploration.is_new(evidence.region) for evidence in regions])
         errors = settle(regions, target_error, rng)
         gain = -math.log(max(_doubts(regions).share[~is_new].sum(), 1e-9))

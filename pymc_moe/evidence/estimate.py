@@ -1,4 +1,9 @@
-"""The evidence of one model."""
+"""The evidence of one model: its marginal likelihood, estimated by bridge sampling.
+
+:mod:`exploration` divides the posterior into regions, :mod:`region_evidence` estimates each one's
+part, and :mod:`effort` decides which to refine. The *baseline* is the class whose coefficients in
+the gate are zero. A *surplus* class is one that the likelihood can do without.
+"""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -171,6 +176,7 @@ def _baseline_shares(
         return {None: np.ones(len(regions))}
     if arrays.gate.n_pinned:
         return {draws.classes[baseline]: np.ones(len(regions))}
+    # A region's states have their own labels, so they are matched to the classes of the draws.
     features = draws.x[:, arrays.identity_index]
     spread = features.std(axis=0) + overall_spread(features) / len(features)
     pivot = Pivot(features.mean(axis=0), spread)
@@ -192,6 +198,7 @@ def _parts_by_baseline(
     rows = {}
     for name, share in _baseline_shares(arrays, draws, regions).items():
         has_share = share > 0
+        # The log of a share of zero is kept finite, and lower than any estimate.
         log_parts = value + np.log(share, out=np.full(len(share), 2 * NOTHING), where=has_share)
         weight = np.where(has_share, softmax(log_parts), 0.0)
         rows[name] = {

@@ -1,9 +1,12 @@
 """Look for the parts of the posterior that the chains may have missed.
 
-A chain on separated classes keeps one class as its baseline, and a surplus class long stays with
-the group that it shares. So short chains start from each other baseline, and with the surplus
-classes beside each group. A surplus class can also sit on a few unusual people, where no chain may
-come by chance, so further rounds start it in such places.
+If the classes are well separated, a chain keeps one of them as the gate's baseline. A *surplus*
+class, which the likelihood can do without, often splits a group of people with another class, and
+stays long with that group. So short chains, or *probes*, start from each other baseline, and with
+the surplus classes beside each group.
+
+A surplus class can also sit on a few unusual people, where a chain may never come by chance, so
+further rounds of probes start it in such places.
 """
 
 import math
@@ -135,7 +138,10 @@ class Exploration:
         self._run_probes(starts)
 
     def _copies(self, x: Floats, sources: list[Ints]) -> list[Floats]:
-        """Return a start for each distinct source, (K,): its class k is class source[k] of x."""
+        """Return a start for each distinct one of the ``sources``, which are (K,) each.
+
+        In the start for a source, class k has the parameters of class ``source[k]`` in ``x``.
+        """
         arrays = self._arrays
         distinct = dict.fromkeys(tuple(source) for source in sources)
         return [arrays.gate.rebase(x[arrays.places(np.array(source))]) for source in distinct]
@@ -171,7 +177,10 @@ class Exploration:
         return regions_of(self._arrays, self._states, self._n_chains, self._probes, most_regions)
 
     def is_new(self, region: Region) -> bool:
-        """Return whether hardly any but the latest round's chains came to an unmeasured region."""
+        """Return whether nearly all of a region's draws are from the latest round's probes.
+
+        Call this before the region is estimated, since that adds draws to it.
+        """
         n_earlier = sum(id(state) not in self._latest_ids for state in region.states)
         return n_earlier < _FEWEST_DRAWS // 6
 
@@ -181,7 +190,8 @@ def regions_of(
 ) -> list[Region]:
     """Divide the fit's ``states``, of ``n_chains`` chains, and the ``probes`` among regions.
 
-    If the model has a mirror image, states on the wrong side of it are reflected in place.
+    A model with loadings has a mirror image, in which all their signs are changed. The regions
+    cover one side of that, so states on the other are reflected in place.
     """
     thinned = states[:: math.ceil(len(states) / _MOST_STATES)]
     features = experts_of(arrays, thinned + probes)

@@ -38,6 +38,7 @@ def held_out_clusters(arrays: Mixture, x: Floats) -> tuple[Floats, Floats]:
     The fit without a fold is the weighted mode nearest to the best of the draws ``x``, with an
     N(0, 1) prior on each standardised coefficient. Folds are the same for every number of classes.
     """
+    # The gate's and the latent's parameters get a vague prior, and then the shrunk ones theirs.
     precision = np.zeros(arrays.size)
     precision[: arrays.layout.n_leading] = 0.1
     for shrinkage in arrays.with_gate(baseline=None).shrinkages:

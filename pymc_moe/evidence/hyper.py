@@ -1,4 +1,8 @@
-"""An importance density for the priors' global scales."""
+"""An importance density for the priors' global scales.
+
+A shrinkage prior has *local* scales, for each coefficient, and *global* ones, which a class's
+coefficients share. A *block* is one of ``Mixture.shrinkages``.
+"""
 
 import math
 from collections.abc import Sequence

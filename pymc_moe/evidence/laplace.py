@@ -3,7 +3,10 @@
 This is Laplace's method, summed over the modes and the baselines, with two repairs. Only the
 likelihood is taken to be Gaussian: a shrinkage prior is integrated as it is, since a null covariate
 costs far less under it than BIC or a normal prior would charge. And conjugate families, whose small
-classes are far from Gaussian, get back what the method misses when the classes are known.
+classes are far from Gaussian, are corrected by the error that the method would make if the classes
+were known, for which they have an exact answer.
+
+A *part* of the evidence is that around one mode, with one class as the gate's baseline.
 """
 
 import math
@@ -31,24 +34,26 @@ from pymc_moe.sampling.curvature import measure_curvature
 # Along a flat direction a quadratic would gain without end under a prior with heavy tails. So each
 # shrunk coefficient gets at least this curvature.
 _LEAST_CURVATURE = 0.1
-# The logarithm of a global scale is tried so far to either side of its usual start, at so many
-# points.
+# The logarithm of a global scale is tried up to this far to either side of its usual start.
 _HYPER_RANGE = 12.0
+# The points tried for one global scale. Each further one makes them eight times as many.
 _HYPER_POINTS = 32
-# Every part gets the first of these numbers of simulations, and those that matter the second.
+# The simulations of the prior's scales: for every part, and then for one that is less than
+# ``_NEGLIGIBLE`` log units behind the best so far.
 _FIRST_RUNS = 1
 _MORE_RUNS = 12
 _NEGLIGIBLE = 6.0
-# A mode whose first part is so far behind is not tried with other baselines.
+# A mode that is this many log units behind the best part is not tried with further baselines.
 _HOPELESS = 25.0
+# The variances among which each coefficient's is chosen.
 _N_CANDIDATES = 256
 # The ceiling allows so much for modes that were not found, and for the method's own error.
 _ALLOWANCE = 2.0
-# The true likelihood is compared with the Gaussian one at so many draws. Its excess is twice the
-# upper quartile of the differences, and past this there is no ceiling. If it falls short by this
-# much at most draws, the approximation is far too high.
+# The true log likelihood is compared with the Gaussian one at this many draws.
 _N_CHECKS = 16
+# Its excess is twice the upper quartile of the differences. Past this there is no ceiling.
 _MOST_EXCESS = 4.0
+# If it is this much lower at half of the draws, the approximation is far too high.
 _MOST_SHORTFALL = 15.0
 
 
@@ -97,12 +102,12 @@ def _conjugate_correction(arrays: Mixture, x: Floats) -> float:
 
 
 class _HyperGrid:
-    """Values of one block's global scales, spread evenly over a wide box of their logarithms.
+    """G values of one prior's H global scales, spread evenly over a wide box of their logarithms.
 
     Attributes
     ----------
     hyper : (G, H)
-    log_prior : (G,), the prior mass that each stands for
+    log_prior : (G,), the log of the prior mass that each stands for
     """
 
     def __init__(self, shrinkage: Shrinkage, rng: np.random.Generator) -> None:
@@ -119,10 +124,11 @@ class _HyperGrid:
         self._variances = prior.variance_of(prior.draw_local(self.hyper, 48, rng))
 
     def chances(self, linear: Floats, precision: Floats) -> Floats:
-        """Return a rough posterior of each row's global scales, (R, G).
+        """Return a rough posterior over the grid, (R, G), for each of the prior's R rows.
 
-        It takes the coefficients' likelihoods, exp(linear·b − precision·b²/2), (R, C), as
-        independent, and is widened to make up for that.
+        A row, such as one class's, has C coefficients. Their likelihoods are taken as independent,
+        exp(linear·b − precision·b²/2) with both arguments (R, C). To make up for that, the
+        posterior is widened by a power of 0.7.
         """
         chances = np.ones((len(linear), len(self.hyper)))
         if len(self.hyper) == 1:
@@ -180,7 +186,8 @@ class _Part:
         self._chances: list[Floats] = []
         if not grids:
             return
-        # Each reference variance moves towards that which suits its coefficient best.
+        # Move each reference variance of the integral to that which maximises its coefficient's
+        # marginal likelihood, but not below 0.3 of the likelihood's own variance.
         for _ in range(2):
             pull, precision = self._integral.marginal_likelihoods()
             variance[shrunk] = np.maximum(pull**2 / precision - 1.0, 0.3) / precision

@@ -23,12 +23,13 @@ _SEEKING_PRIOR = 0.01
 _FINAL_PRIOR = 1e-5
 # A continuous class this far out in its prior has collapsed onto a point or a plane.
 _COLLAPSED = -1000.0
-# About how many products of a row, a class and a column the random starts may cost at each step.
+# The budget for one step of all the random starts, as starts × rows × classes × columns.
 _WORK = 3e6
 _FEWEST_STARTS = 4
 _MOST_STARTS = 32
+# How many of the highest peaks get the last climb.
 _MOST_FINISHED = 3
-# The steps by which starts are ranked.
+# Starts are ranked by the height that they reach in this many steps.
 _GLANCE = 12
 
 
@@ -107,9 +108,10 @@ def has_unknown_classes(arrays: Mixture) -> bool:
 def _with_classes_at_ends(
     arrays: Mixture, known: list[Floats], n_starts: int, rng: np.random.Generator
 ) -> list[Peak]:
-    """Return maxima from starts with a class at an end of a scale, as few random starts are.
+    """Return maxima from starts in which one class holds those at an end of a response's scale.
 
-    Each end is tried beside the classes of the ``known`` points, and the best beside random ones.
+    Few random starts have such a class. Each end is tried with the other classes as in the
+    ``known`` points, and then the best end with those at random starts.
     """
     ends = {
         measure.name: np.array([measure.values.min(), measure.values.max()])
@@ -119,7 +121,7 @@ def _with_classes_at_ends(
     sizes = arrays.observations.sizes
 
     def best_with(pile: Flags, points: Iterable[Floats]) -> list[Peak]:
-        """Return the best maxima from the points, each with one class put on the ``pile``."""
+        """Put one class of each point on the patterns in ``pile``, and return the best maxima."""
         starts = []
         for x in points:
             counts = draw_counts(sizes, expected_counts(arrays, x) + 1e-300, rng)
@@ -142,7 +144,10 @@ def _with_classes_at_ends(
 
 
 def _regrouped(arrays: Mixture, maxima: list[Peak], rng: np.random.Generator) -> list[Peak]:
-    """Add maxima that regroup the highest one's classes, while that gains. The highest is first."""
+    """Add maxima found by splitting and merging the highest one's classes, while that gains.
+
+    Both ``maxima`` and the result have the highest first.
+    """
     if not maxima:
         return maxima
     for _ in range(arrays.n_classes):
@@ -184,7 +189,7 @@ def climb_to_maxima(
 
 
 def highest_maximum(arrays: Mixture, peaks: list[Peak], fallback: Floats) -> Peak:
-    """Return the likelihood's maximum, by climbing on from the highest ``peaks`` with no prior.
+    """Return the likelihood's maximum, climbing on from the best ``peaks`` with next to no prior.
 
     Where every maximum is spurious, the posterior's mode near ``fallback`` stands in. If that too
     has a class on one value, the maximum is NaN.

@@ -1,9 +1,12 @@
 """The default importance density of a region: one surrogate for each patch of it.
 
-A surplus class roams, and no one Gaussian covers where. So the region's draws are divided into
-cells again. A patch holds the points of one such cell whose labels are in its pivot's order.
-Permuting the labels that the prior treats alike maps the patches onto the rest of the region, with
-equal probability each time, so nothing grows as K!.
+A surrogate has a Gaussian likelihood, and one Gaussian cannot cover all the places to which a
+surplus class roams. So the region's draws are divided into smaller cells, each around a pivot: a
+centre and a spread for each class. A *patch* holds the points of one such cell whose classes are in
+the same order as its pivot's.
+
+Permuting the labels that the prior treats alike maps the patches onto the rest of the region, and
+each such copy has the same probability. So one order is enough, and no work grows as K!.
 """
 
 import math
@@ -20,8 +23,9 @@ from pymc_moe.kernels.posterior.bridge import Bridge, bridge
 from pymc_moe.model.mixture import State
 
 _MOST_PATCHES = 8
-# A patch needs about so many draws, which its pivot fits better by so many log units each.
+# A patch needs about this many draws.
 _FEWEST_DRAWS = 100
+# A new patch's pivot must fit its draws better by this many log units each.
 _LEAST_GAIN = 2.0
 
 
@@ -74,9 +78,10 @@ class Patches:
         n_candidates: int,
         rng: np.random.Generator,
     ) -> Bridge:
-        """Bridge ``n_runs`` runs from the surrogates with one from each of the draws ``starts``.
+        """Return the bridge estimate from tempered runs of ``n_steps`` steps, in both directions.
 
-        The importance density is the mixture of the patches' surrogates, by their shares.
+        ``n_runs`` of them begin at the importance density, which is the mixture of the patches'
+        surrogates by their shares. One more begins at each of the posterior draws ``starts``.
         """
         forward = []
         for patch in rng.choice(len(self._share), n_runs, p=self._share):

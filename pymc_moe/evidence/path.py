@@ -1,9 +1,12 @@
 """A tempered path between the surrogate and the posterior.
 
-At heat t the target is prior × L̃^(1−t) × L^t. Runs from the surrogate are annealed importance
-sampling (Neal 2001). Runs from the posterior take the same moves in reverse, so the two sets of
-weights can be bridged like those of two plain samples (Crooks 2000). With no steps between the two
-ends, this is plain bridge sampling. The global scales stay as they are along a run.
+L is the likelihood times the experts' prior, and L̃ the surrogate's Gaussian approximation of it. At
+heat t, from 0 to 1, the target is the rest of the prior × L̃^(1−t) × L^t.
+
+Runs from the surrogate are annealed importance sampling (Neal 2001). Runs from the posterior take
+the same moves in reverse, so the two sets of weights can be bridged like those of two plain samples
+(Crooks 2000). With no steps between the two ends, this is plain bridge sampling. The prior's global
+scales stay as they are along a run.
 """
 
 import math
@@ -26,8 +29,8 @@ from pymc_moe.sampling.moves.term import Terms
 _TRAJECTORY_TIME = 0.5 * math.pi
 _MOST_LEAPFROGS = 4
 _LONGEST_LEAPFROG = 0.8
-# An empty class's coefficients can drift to 1e40. A log weight is then the difference of two
-# numbers past this size: rounding error of either sign, and the run must count for nothing.
+# An empty class's coefficients can drift to 1e40. A log weight is then the difference of two huge
+# numbers, and mere rounding error. So a run whose log weight is past this size counts for nothing.
 _LARGEST = 1e12
 
 
@@ -137,7 +140,7 @@ class Path:
                 state.scales = scales
 
     def tune(self, rng: np.random.Generator) -> None:
-        """Set the leapfrog step and the blocks' size, from the draws that the surrogate fits."""
+        """Tune the leapfrog step and the spike move, on the draws that the surrogate fits."""
         for turn, state in enumerate(spaced(self._states, 60)):
             acceptance = self._move_jointly(state.copy(), 1.0, rng)
             gain = math.exp((acceptance - 0.85) / (turn + 3) ** 0.6)

@@ -15,7 +15,7 @@ from pymc_moe.sampling.moves.spike import choose_candidates, draw_candidates
 
 
 def definite(information: Floats) -> Floats:
-    """Add a trace to the diagonal of a semidefinite matrix, so that it can be factored."""
+    """Add a little to the diagonal of a semidefinite matrix, so that it can be factored."""
     return information + np.diag(1e-7 * information.diagonal() + 1e-10)
 
 
@@ -26,7 +26,7 @@ def covariance(information: Floats, precision: Floats) -> tuple[Floats, Floats, 
 
 
 def shrunk_places(arrays: Mixture) -> Ints:
-    """Return the places of the coefficients whose prior has scales, block after block."""
+    """Return the places of the coefficients whose prior has scales, prior after prior."""
     indices = [shrinkage.index.ravel() for shrinkage in arrays.shrinkages]
     return np.concatenate([np.empty(0, int), *indices])
 
@@ -68,9 +68,9 @@ class PriorIntegral:
         self._log_reference = 0.5 * twice_log_height + np.log(scale / factor.diagonal()).sum()
 
     def marginal_likelihoods(self) -> tuple[Floats, Floats]:
-        """Return each shrunk coefficient's h and p, both (C,).
+        """Return the likelihood of each of the C shrunk coefficients, the others integrated out.
 
-        With the others integrated out, its likelihood is exp(h b − p b² / 2).
+        For a coefficient b it is exp(h b − p b² / 2). The result is h and p, both (C,).
         """
         variance = self._cov.diagonal()
         return self._mean / variance, np.maximum(1.0 / variance - 1.0 / self._reference, 1e-12)
@@ -88,7 +88,8 @@ class PriorIntegral:
         if not scales:
             return scales, log_weight
         shrinkages = self._arrays.shrinkages
-        # For each block, with R rows of T terms: (R, T, M, L), (R, T, M), and the choices, (R, T).
+        # Each prior has R rows of T terms, and a term has M candidates of L local variables. So its
+        # candidates are (R, T, M, L), their variances (R, T, M), and its picks (R, T).
         candidates = []
         variances = []
         picks = []
@@ -120,7 +121,7 @@ class PriorIntegral:
             cov = cov[np.ix_(is_single, is_single)]
             reference = reference[is_single]
 
-        # Then those of single coefficients, of all blocks in one pass.
+        # Then those of single coefficients, of all the priors in one pass.
         singles = np.vstack(
             [
                 variance[:, shrinkage.sizes == 1].reshape(-1, n_candidates)

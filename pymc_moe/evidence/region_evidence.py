@@ -1,4 +1,9 @@
-"""Estimate one region's part of the evidence, with as much effort as it turns out to need."""
+"""Estimate one region's part of the evidence, with as much effort as it turns out to need.
+
+Bridge sampling has two samples: draws from an importance density, and from the posterior. Each
+alone gives an estimate, ``importance`` and ``reciprocal``. The *gap* is the second less the first.
+A *run* is one draw, with any tempered steps that carry it towards the other density.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +24,7 @@ from pymc_moe.sampling.parallel import parallel_map
 LEAST_OVERLAP = 5.0
 # Only tempering closes a gap of this many log units between the two samples.
 _FAR_APART = 15.0
-# If so many tempered runs each way leave such a gap, all the runs would not overlap either.
+# If this many tempered runs each way leave a gap this wide, more runs would not overlap either.
 _PILOT_RUNS = 12
 _PILOT_GAP = 8.0
 # The draws are cut into so many stretches, which in turn fit the density and are held out.
@@ -120,7 +125,7 @@ class RegionEvidence:
         self.method = method
         most_steps = 0 if method == "conditionals" else max_steps
         self.efforts = [effort for effort in _EFFORTS if effort.n_steps <= most_steps]
-        # A region that the chains covered is worth more than a first look.
+        # A region with so many draws already skips the least effort.
         if region.n_draws >= 800:
             self.efforts = self.efforts[1:]
         self.bridged = _UNMEASURED
@@ -150,10 +155,10 @@ class RegionEvidence:
         return bridged.converged and bridged.overlap >= LEAST_OVERLAP and is_covered
 
     def skip_futile(self, wanted_error: float) -> None:
-        """Drop the next efforts, as far as they could not help."""
+        """Drop efforts from the front of the list, up to the first that could help."""
         bridged = self.bridged
         futile = set()
-        # Twice the draws help only an estimate that is nearly good enough.
+        # Twice the runs, with no tempering, help only an estimate that is nearly good enough.
         if not self.is_sound or bridged.error > 1.8 * wanted_error:
             futile.add(_EFFORTS[2])
         if bridged.reciprocal - bridged.importance > _FAR_APART:

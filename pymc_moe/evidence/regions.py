@@ -1,7 +1,8 @@
 """A part of the posterior that a chain can cover.
 
-The regions are the cells of :mod:`arrangements`. Each is measured alone, so no chain need
-weigh one against another, and no point is counted twice.
+A region holds the points whose classes lie in one arrangement, whatever their labels: it is a cell
+of :mod:`arrangements`. Each region's evidence is estimated alone, so no chain need pass from one to
+another, and no point is counted twice.
 """
 
 import math
@@ -25,12 +26,15 @@ _MOST_DRAWS = 3000
 
 
 def experts_of(arrays: Mixture, states: Sequence[State]) -> Floats:
-    """Return the experts' parameters by class, (S, K, F)."""
+    """Return the F parameters that identify each of K classes in S states, (S, K, F)."""
     return np.array([state.x[arrays.identity_index] for state in states])
 
 
 def n_fixed(arrays: Mixture) -> int:
-    """Return how many of the first classes keep their labels: the pinned ones, or the baseline."""
+    """Return how many of the first classes keep their labels: the pinned ones, or the baseline.
+
+    A class is pinned if the model tells it from the others, as by its known members.
+    """
     return arrays.n_classes - len(arrays.gate.exchangeable)
 
 
@@ -40,9 +44,9 @@ def baseline_can_change(arrays: Mixture) -> bool:
 
 
 def baseline_orders(arrays: Mixture) -> list[Ints]:
-    """Return the classes in an order, (K,), for each that can be the baseline, which leads.
+    """Return one order of the classes, (K,), for each possible baseline, with that class first.
 
-    The first is the order as it is.
+    The first of them leaves the classes as they are.
     """
     classes = np.arange(arrays.n_classes)
     if not baseline_can_change(arrays):
@@ -53,7 +57,8 @@ def baseline_orders(arrays: Mixture) -> list[Ints]:
 def log_copies(arrays: Mixture) -> float:
     """Return the log of how many copies of each region the posterior has.
 
-    There is one for each order of the exchangeable labels, and twice that with a mirror image.
+    There is one for each order of the exchangeable labels. There are twice as many if the model has
+    a mirror image: loadings whose signs can all change at once.
     """
     log_copies = math.lgamma(len(arrays.gate.exchangeable) + 1)
     if len(arrays.mirrored):
@@ -88,7 +93,8 @@ class Region:
     chain
     mirror_axis : (D,), on whose positive side the region lies, if the model has a mirror image;
         otherwise zeros
-    visits : (chains, stretches), how many of the fit's own draws lie in the region
+    visits : (chains, stretches), how many draws lie in the region, in each consecutive stretch of
+        each of the fit's own chains
     """
 
     arrays: Mixture
@@ -132,6 +138,7 @@ class Region:
         sweep = Sweep(self.arrays, permute=False)
         sweep.tuning = chain.tuning
         moves = sweep.moves
+        # Only the moves that change the parameters by which classes are known can leave the region.
         sweep.moves = [
             _Confined(move, self) if isinstance(move, ExpertMove | InformedMove) else move
             for move in moves

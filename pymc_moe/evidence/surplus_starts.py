@@ -1,6 +1,7 @@
 """Starting points that put a surplus class in other places.
 
-Counts are by class and pattern, (K, U), and ``sizes``, (U,), is how many have each pattern.
+A class is *surplus* if the likelihood can do without it. A *pattern* is a distinct set of
+responses. Counts are by class and pattern, (K, U), and ``sizes``, (U,), is how many have each.
 """
 
 import math
@@ -25,7 +26,7 @@ def surplus_classes(arrays: Mixture, x: Floats, leniency: float = 1.0) -> list[i
 
     Without class k, a row's likelihood is multiplied by (1 − posterior_k) / (1 − prior_k), where
     these are its probabilities of the class. A class is surplus if the log likelihood falls by
-    less than ``leniency`` times its price.
+    less than ``leniency`` times about what BIC would charge for it.
     """
     weight = arrays.rows.weight
     n_pinned = arrays.gate.n_pinned
@@ -33,7 +34,7 @@ def surplus_classes(arrays: Mixture, x: Floats, leniency: float = 1.0) -> list[i
     arrays.classify(x, membership)
     posterior = membership + 1e-12
     prior = arrays.chance(x) + 1e-12
-    # About what BIC charges for a class with a few coefficients.
+    # A class has its experts' parameters, and is allowed ten coefficients in the gate.
     most_loss = 0.5 * leniency * (arrays.expert_index.shape[1] + 10) * math.log(weight.sum() + 1.0)
     surplus: list[int] = []
     while len(surplus) < arrays.n_classes - max(n_pinned, 1):
@@ -52,9 +53,10 @@ def surplus_classes(arrays: Mixture, x: Floats, leniency: float = 1.0) -> list[i
 
 
 class _Try(NamedTuple):
-    """A short run, and the root of each pattern's share of its surplus class, (U,).
+    """A short run from one place for a surplus class.
 
-    The product of two tries' ``members`` is Bhattacharyya's overlap.
+    ``members``, (U,), is the square root of each pattern's share of that class. So the inner
+    product of two tries' ``members`` is their overlap, Bhattacharyya's coefficient.
     """
 
     run: Run
@@ -97,7 +99,8 @@ def _try_place(
 ) -> _Try:
     """Empty class k, fill it from around the pattern ``seed``, and take a few steps from there.
 
-    ``expected`` holds the counts under ``x``, and ``features``, (U, F), places the patterns.
+    ``expected`` holds the counts under ``x``. ``features``, (U, F), has the coordinates by which
+    patterns are near each other.
     """
     sizes = arrays.observations.sizes
     # Class k's members go to the others, even those whom no other class would have.
@@ -131,8 +134,8 @@ def surplus_starts(
 ) -> list[Floats]:
     """Return at most n points like ``x``, each with a ``surplus`` class in another promising place.
 
-    Many are tried: in each the class begins with somebody's neighbours, or with one side of their
-    class. Those who fit badly are likelier to be that somebody, the seed.
+    Many places are tried. Each is around one individual, the *seed*, who is more likely to be one
+    that fits badly. The class begins with the seed's neighbours, or with part of the seed's class.
     """
     rows = arrays.rows
     features = features_of(arrays)

@@ -22,7 +22,8 @@ def spaced(states: Sequence[State], most: int) -> list[State]:
 class Surrogate:
     """The model with L̃(x) = exp(linear'x − x' information x / 2) in place of ``log_target``.
 
-    L̃ has the posterior's mean gradient and mean curvature. Under it, x given the prior variances
+    ``log_target`` is the log likelihood plus the experts' log prior. log L̃ has the same mean
+    gradient and mean curvature over the posterior's draws. Under L̃, x given the prior variances
     is normal, and the variances can be drawn with x integrated out. So unlike a mixture of stored
     conditionals, it covers a coefficient's spike and its slab alike.
 
@@ -44,19 +45,19 @@ class Surrogate:
         self.linear = gradient[active] + self.information @ x.mean(axis=0)[active]
         self._hyper = HyperDensity(arrays, states)
 
-        # Coefficients whose variance is still to be chosen stand in with their posterior size, the
-        # reference variance.
+        # The integral needs a reference variance for each shrunk coefficient, to use until its own
+        # is chosen. That is its mean square in the draws.
         shrunk = np.searchsorted(active, shrunk_places(arrays))
         unit = 1.0 / self.information.diagonal()[shrunk]
         mean_square = (x[:, active[shrunk]] ** 2).mean(axis=0)
         variance = arrays.variance(states[0].scales)[active]
         variance[shrunk] = np.clip(mean_square, 0.02 * unit, 1e6 * unit)
-        # The other parameters' priors are part of ``log_target``.
+        # An infinite variance marks the parameters whose priors are part of ``log_target``.
         self._cover(x[:, active], np.flatnonzero(np.isinf(variance)), 1.0 / variance)
         self._integral = PriorIntegral(arrays, self.information, self.linear, variance)
 
     def _cover(self, x: Floats, places: Ints, precision: Floats) -> None:
-        """Shift and stretch the parameters at ``places``, where the draws clearly lie otherwise.
+        """Shift and stretch L̃ in the parameters at ``places``, if it clearly misses the draws.
 
         ``x``, (S, A), holds the draws, and ``precision``, (A,), is the prior's.
 
@@ -79,7 +80,8 @@ class Surrogate:
         self.linear[places] += beyond_chance * shift @ whiten
 
         ratio, axes = np.linalg.eigh((white - shift).T @ (white - shift) / len(x))
-        # The limits are a little beyond Marchenko and Pastur's for independent draws.
+        # By chance, independent draws give eigenvalues between (1 ± √noise)² (Marchenko and
+        # Pastur). The limits are somewhat beyond those.
         low = 0.3 * max(1 - noise**0.5, 0.0) ** 2
         high = 1.5 * (1 + noise**0.5) ** 2
         # A chain that barely moved must not shrink the density to a point.
@@ -102,7 +104,7 @@ class Surrogate:
     def _choose(
         self, scales: list[Scales], n_candidates: int, rng: np.random.Generator, keep: bool
     ) -> tuple[list[Scales], float]:
-        """Choose the local variances, and return the scales with a weight that covers all."""
+        """Choose the local variances. Return the scales, and the log weight of local and global."""
         chosen, log_weight = self._integral.choose(scales, n_candidates, rng, keep)
         return chosen, log_weight + self._hyper.log_weight(scales)
 
