@@ -63,7 +63,7 @@ def specifications(
 ) -> dict[str | None, Specification]:
     """Return each alternative's specification by name, from the arguments of ``select_classes``.
 
-    Without named alternatives there is one, under None. Each has one class, for the caller to set.
+    Without named alternatives there is one, under None. All have ``n_classes=1`` for now.
     """
     if not isinstance(experts, Mapping):
         return {None: Specification(experts, gate, 1, **options)}
@@ -137,7 +137,8 @@ def build_candidates(
 ) -> tuple[dict[Key, BoundModel], dict[Key, dict[str, Any]]]:
     """Return the models that can be built and pass the ``check``, and rows for the others.
 
-    Raise if an alternative has none, or if a number of classes is past the limit.
+    Those rows are of the comparison's table, and note the error. Raise if none of an alternative's
+    models can be built, or if a number of classes is past the limit.
     """
     most_classes = max(class_counts)
     limits.check_count(most_classes, limits.MOST_CLASSES, "classes", "Ask for fewer classes.")

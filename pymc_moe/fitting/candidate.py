@@ -1,4 +1,9 @@
-"""Sample one model of a comparison, and score it from its draws."""
+"""Sample one model of a comparison, and score it from its draws.
+
+A model's *row* is its entry in the comparison's table. A *brief* run is a short one, enough to rule
+a model out; any other is *whole*. The *compared* model is the one that is scored, which with
+``two_step`` is that of the first step.
+"""
 
 import math
 import time
@@ -44,8 +49,8 @@ from pymc_moe.results.search_record import REFINEMENT, stored_terms
 from pymc_moe.sampling.chains import Schedule
 from pymc_moe.sampling.parallel import offload, parallel_map
 
-# Chains that disagree are run again with so many times the warm-up, in which a surplus class mostly
-# leaves a poor place.
+# Chains that disagree are run again with so many times the warm-up. That is mostly enough for a
+# class that the data do not need to leave a poor place.
 _PATIENCE = 8
 # The draws are of another solution than the maximum if this share of people change their class.
 _OTHER_SOLUTION = 0.1
@@ -84,8 +89,8 @@ def fit_candidate(
 ) -> Candidate:
     """Sample a model from the ``starts`` that its search found, and add to its ``row``.
 
-    The starts and the row are of the model that the recipe compares. An earlier ``whole_run``
-    serves again, if those are the draws that are scored.
+    The starts and the row are of the compared model. If that is ``bound`` itself, the draws of an
+    earlier ``whole_run`` are scored again, and no new ones are made.
     """
     rng = _stream(bound, recipe)
     if recipe.refine:
@@ -133,7 +138,8 @@ def _fit_refined(
         rng=rng,
         is_start_only=start_recipe != recipe,
     )
-    # The row is of the plain model, or of an earlier run, whose search may have added other terms.
+    # The row describes the model with no added terms, or with those of an earlier run. Unless
+    # neither that run nor this one added any, find the maximum again.
     if search.added or row.get("n_terms") or not row:
         maxima, errors = find_maxima({1: search.bound}, recipe.entropy)
         if errors:
@@ -242,6 +248,7 @@ def _solution_columns(bound: BoundModel, x: Floats, row: Row) -> Row:
     arrays = bound.arrays
     if arrays.gate.random_terms:
         return class_columns(bound, x)
+    # Climb from the likeliest draw of each half.
     starts = [max(half, key=lambda draw: arrays.classify(draw)[0]) for half in np.array_split(x, 2)]
     peak = maximise(arrays, starts, 0, np.random.default_rng(0))
     maximum = np.array(row["maximum"]) if "maximum" in row else None
@@ -257,10 +264,11 @@ def _loo_columns(arrays: Mixture, x: Floats) -> Row:
 
 
 def _evidence_columns(evidence: Evidence, row: Row, is_rough: bool) -> Row:
-    """Return the log evidence and its error. Its ``headroom`` is how much higher it could be.
+    """Return the log evidence, its error, and its ``headroom``: how much higher it could be.
 
-    A rough estimate need not be reliable by its own checks. If the approximation in the ``row``
-    confirms it, it stands. Otherwise it serves as a bound, until the comparison asks for more.
+    A *rough* estimate had the least effort, so it may fail its own checks of reliability. It still
+    stands if it is near the approximation from the modes, which is in the ``row``. One that fails
+    and is not near serves only as a bound, until the comparison asks for more effort.
     """
     headroom = max(3.0 * evidence.mcse, evidence.reciprocal - evidence.log_evidence)
     gap = abs(evidence.log_evidence - row.get("approximation", math.inf))

@@ -1,4 +1,8 @@
-"""Run a comparison: all the maxima first, and chains only where they can change the choice."""
+"""Run a comparison: all the maxima first, and chains only where they can change the choice.
+
+A model's *row* is its entry in the comparison's table. A *brief* run is a short one, enough to rule
+a model out; any other is *whole*. In a *rough* run, bridge sampling gets the least effort.
+"""
 
 from collections.abc import Collection, Generator, Mapping
 from contextlib import closing
@@ -118,7 +122,7 @@ class Comparison:
 
     @property
     def solved(self) -> dict[Key, BoundModel]:
-        """The models, as they are scored, that have a solution in their row."""
+        """The models whose row has a solution. With ``two_step``, those of the first step."""
         # The row of a model that failed has only a note.
         return {
             key: bound
@@ -212,6 +216,7 @@ class Comparison:
 
         standing = Selection.rank({key: self.rows[key] for key in solved}, {}, self._names)
         best = standing.best
+        # The models that are due a whole run, unless the evidence needs other runs first.
         due = [best]
         if standing.criterion == EVIDENCE:
             if runs := self._runs_for_evidence(best):

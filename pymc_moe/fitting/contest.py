@@ -5,8 +5,8 @@ models need only be shown to lie below a line, and an upper bound does that with
 
 The functions read these entries of the models' rows.
 
-- From the modes: the ``approximation`` of the log evidence there; its ``ceiling``, which is
-  infinite where none can be trusted; and whether a class ``has_surplus``.
+- From the modes: the ``approximation`` of the log evidence there; its ``ceiling``, an upper bound
+  that is infinite where none can be trusted; and ``has_surplus``, if the data do not need a class.
 - From bridge sampling, if the model has had it: ``log_evidence``, ``mcse``, how much ``headroom``
   it has above that, and whether it ``is_rough``, so that more effort could improve it.
 """
@@ -56,7 +56,8 @@ def leader(rows: Rows) -> Key:
 def _lower_bound(row: Mapping[str, Any]) -> float:
     """Return the least that a bridged model's log evidence could be.
 
-    Without overlap the estimate is that of importance sampling, which is seldom much too high.
+    The error counts as 0.5 at most. It is large when the draws and the proposal hardly overlap, and
+    the estimate is then that of importance sampling, which is seldom much too high.
     """
     return float(row["log_evidence"] - 2.0 * min(row["mcse"], 0.5))
 
@@ -72,7 +73,7 @@ def _shortfall(rows: Rows) -> float:
 
 
 def upper_bounds(rows: Rows, given: Mapping[Key, float] | None = None) -> dict[Key, float]:
-    """Return the most that each model's log evidence could be, but for those that are ``given``.
+    """Return an upper bound on each model's log evidence. Any ``given`` bounds are kept.
 
     A model's evidence lies around its modes, or where a class is as good as empty. That second part
     is at most the evidence of one class fewer, so the bounds build on each other.
@@ -89,6 +90,7 @@ def upper_bounds(rows: Rows, given: Mapping[Key, float] | None = None) -> dict[K
             bound = math.inf
         if is_bridged(row):
             if bound < _lower_bound(row):
+                # Bridge sampling has refuted the bound from the modes.
                 bound = math.inf
             # NaN, from a bridge that failed altogether, leaves the modes' bound.
             bridged = row["log_evidence"] + row.get("headroom", 0.0)
@@ -105,6 +107,7 @@ def rivals(rows: Rows, best: Key) -> list[Key]:
     bounds = upper_bounds(rows, given={best: least})
 
     def line_to_pass(key: Key) -> float:
+        """Return the log evidence that this model would need in order to replace ``best``."""
         if classes_in(key) < classes_in(best):
             line = highest - MARGIN
         elif classes_in(key) == classes_in(best):

@@ -33,12 +33,12 @@ from pymc_moe.sampling.search import climb_to_modes, mode_near, search_model, wi
 Result = TypeVar("Result")
 
 _MOST_ROUNDS = 3
-# A model starts its neighbours again if a round has raised its best peak by so much.
+# If a round raises a model's best peak by so much, its neighbours climb again from its classes.
 _GAIN = 0.5
-# Of a round's starts, so many are climbed to the top, after so many steps from each.
+# Each of a round's starts gets _GLANCE steps, and the best _FINALISTS are climbed to the top.
 _FINALISTS = 3
 _GLANCE = 12
-# The starts that put the least needed class on a few unusual individuals.
+# How many starts put the least needed class on a few unusual individuals.
 _N_SMALL_CLASSES = 6
 # So many modes are kept. One this far below the best is no solution, or a climb that ran astray.
 _MOST_MODES = 24
@@ -131,7 +131,11 @@ def _climb_from_neighbours(
 
 
 def _concluded(whole: Mixture, searched: Mixture, peaks: _Peaks) -> Maxima:
-    """Take the best peaks of the ``searched`` model to the top of the ``whole`` one."""
+    """Return the result of a search, with the peaks that are worth keeping.
+
+    On large data the ``searched`` model has only a sample. Its best peaks are then climbed again in
+    the ``whole`` one.
+    """
     modes = [mode for mode in peaks.modes if mode.value > peaks.modes[0].value - _FAR_BELOW]
     modes = [mode for mode in modes if not rests_on_one_value(searched, mode.x)]
     modes = modes[:_MOST_MODES] or peaks.modes[:1]
@@ -186,6 +190,7 @@ def find_maxima(
     }
 
     def rng_of(key: Key, round_number: int) -> np.random.Generator:
+        # The 2 keeps these streams apart from the model's others, such as that of its chains.
         return np.random.default_rng([entropy, searched[key].n_classes, 2, round_number])
 
     errors: dict[Key, Exception] = {}

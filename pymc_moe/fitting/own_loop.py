@@ -230,6 +230,7 @@ def _equally_long(kept: list[list[Draw]]) -> list[list[Draw]]:
     Chains differ in length only after an interruption.
     """
     lengths = sorted(map(len, kept), reverse=True)
+    # Keeping the n longest chains keeps n times the length of the shortest of them.
     totals = [n_chains * length for n_chains, length in enumerate(lengths, start=1)]
     best_length = lengths[totals.index(max(totals))]
     return [chain[:best_length] for chain in kept if len(chain) >= best_length]

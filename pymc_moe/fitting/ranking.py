@@ -1,4 +1,9 @@
-"""The table that compares numbers of classes."""
+"""The table that compares numbers of classes.
+
+Each model has a *row*: a dict of its values by column, with some that the table does not show. Only
+the row of a model that was fitted has "entropy". A *collapsed* fit has a class that sits on one
+value of a continuous response.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +30,7 @@ EVIDENCE = "evidence"
 HELD_OUT = "held-out clusters"
 BIC = "BIC"
 _SCORES = {EVIDENCE: "log_evidence", HELD_OUT: "held_out", BIC: "bic"}
-# What the column ``bound`` says of a log evidence that is no estimate, and its sign in print.
+# What the column ``bound`` says where a log evidence is only a bound, and the sign printed with it.
 UPPER = "upper"
 LOWER = "lower"
 SIGNS = {UPPER: "≤ ", LOWER: "≥ "}
@@ -100,6 +105,7 @@ def _paired_error(row: Mapping[str, Any], best: Mapping[str, Any]) -> float:
         return np.nan
     gaps = np.subtract(row["fold_scores"], best["fold_scores"])
     weights = np.array(row["fold_weights"])
+    # A heavier fold is expected to have more of the total gap, so that part is no error.
     residuals = gaps - weights * gaps.sum() / weights.sum()
     return float(np.std(residuals, ddof=1) * len(gaps) ** 0.5)
 
@@ -121,7 +127,8 @@ def _without_collapsed_scores(rows: Mapping[Key, Mapping[str, Any]]) -> dict[Key
 def _with_bounds(rows: Mapping[Key, dict[str, Any]], best: Key) -> dict[Key, dict[str, Any]]:
     """Return the rows with a bound on the log evidence, wherever there is no sound estimate.
 
-    It is an upper bound, but for the models by which others are beaten: ``best`` and the highest.
+    The models that beat the others, ``best`` and that with the highest evidence, get a lower bound
+    if they were sampled. All others get an upper bound.
     """
     scored = {key: row for key, row in rows.items() if _has_evidence(row)}
     upper = contest.upper_bounds(scored)
@@ -220,7 +227,7 @@ class Fit(NamedTuple):
 
 
 class Fits(Mapping[Key, Fit]):
-    """The fits of a comparison, by key. A model that was not sampled is when it is first asked for.
+    """The fits of a comparison, by key. Asking for one that has no draws yet samples it.
 
     Attributes
     ----------
@@ -380,14 +387,15 @@ class Selection(display.Printable):
     def _is_score_reliable(self) -> pd.Series:
         """By key, whether the score can be trusted, even if the classes cannot.
 
-        The evidence adds up a surplus class's places, so chains need not agree on one.
+        A class that the data do not need can settle in several places. The evidence adds those up,
+        so the chains need not agree on one.
         """
         return self.table.get("evidence_reliable", self.table["reliable"])
 
     def warnings(self) -> Iterator[str]:
         """Yield each reason to doubt the ranking."""
         table = self.table
-        # A brief run's chains need not agree, but a model with no score needs a word.
+        # A brief run's chains need not agree, so it gets a warning only if it has no score.
         is_excused = self._is_brief & table[_SCORES[self.criterion]].notna()
         for key, row in table[~table["reliable"] & ~is_excused].iterrows():
             if key in self.fits and np.isnan(row[_SCORES[self.criterion]]):

@@ -74,7 +74,10 @@ class Recipe:
         )
 
     def compared(self, bound: BoundModel) -> BoundModel:
-        """Return the model that is scored. A search for direct effects needs the whole one."""
+        """Return the model that is scored: with ``two_step`` that of the first step, else this one.
+
+        With ``refine`` it is always this one, as a search for direct effects needs the covariates.
+        """
         return first_step(bound) if self.two_step and not self.refine else bound
 
     def check(self, bound: BoundModel, compares: bool = True, blrt: bool = False) -> None:

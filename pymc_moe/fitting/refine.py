@@ -36,7 +36,7 @@ def _membership(bound: BoundModel, draws: Draws) -> Floats:
 
 
 def _matching_classes(old: Floats, new: Floats) -> list[int] | None:
-    """Return for each new class the old one with much the same members, or None if any has none.
+    """Return for each new class the old one with much the same members; None if one has no match.
 
     ``old`` and ``new`` are two fits' class probabilities of the same individuals, (K, N).
     """

@@ -43,7 +43,7 @@ def class_columns(bound: BoundModel, x: Floats) -> Row:
 
 def peak_columns(bound: BoundModel, maximum: Peak) -> Row:
     """Return the columns that describe one maximum of the likelihood."""
-    # A maximum lacks the layout's trailing parameters, which are taken as zero.
+    # A maximum lacks any groups' intercepts, which end the vector. They are taken as zero.
     x = np.pad(maximum.x, (0, bound.arrays.layout.n_trailing))
     row = class_columns(bound, x[None])
     # A maximum over the groups' intercepts would not be the likelihood's, which integrates them.
@@ -89,7 +89,7 @@ class ScoresAtModes(NamedTuple):
 
 
 def _approximated(arrays: Mixture, modes: list[Peak], seed: int) -> tuple[Row, list[Peak]]:
-    """Return what the modes tell of the evidence, and the modes ranked by their part in it."""
+    """Return the columns that approximate the evidence from the modes, and the modes best first."""
     # The 3 keeps this stream apart from those of the search for maxima.
     rng = np.random.default_rng([seed, arrays.n_classes, 3])
     with np.errstate(all="ignore"):

@@ -11,10 +11,10 @@ from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.results.diagnostics import Mixing
 from pymc_moe.results.draws import Draws
 
-# Where the user gives no number, each chain makes the first of these draws, and at most the second.
+# Where the user gives no number, each chain makes FIRST_DRAWS, and then goes on up to MOST_DRAWS.
 FIRST_DRAWS = 1000
 MOST_DRAWS = 16_000
-# Chains have converged when no R-hat is above the first, and no effective size below the second.
+# Chains have converged when no R-hat is above _RHAT, and no effective sample size is below _ESS.
 _RHAT = 1.01
 _ESS = 400.0
 _FEWEST_DRAWS = 100
@@ -37,7 +37,7 @@ class Decision(NamedTuple):
 
 @dataclass(frozen=True)
 class Stopping:
-    """The rule of ``until_converged``. Until a cap binds, it depends on the draws alone.
+    """The rule of ``until_converged``. Within the time and memory, it depends on the draws alone.
 
     Attributes
     ----------

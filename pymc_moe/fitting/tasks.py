@@ -56,11 +56,11 @@ def _on_a_copy(task: Callable[[], Any]) -> Any:
 
 
 class _Leaders:
-    """Jobs that each have a thread, and offload their heavy parts to an executor.
+    """Jobs that each have a thread of this process, and hand their heavy parts to an executor.
 
-    They take turns with each other and with the reader of their results, and give way only to wait.
-    The libraries that they call import lazily and swap the warning filters, which is not safe in
-    threads that overlap.
+    Only one job, or the code that reads their results, runs at a time. A job gives up its turn only
+    while it waits for the executor. That is because the libraries that the jobs call import lazily
+    and swap the warning filters, which is not safe in threads that overlap.
     """
 
     def __init__(self, executor: Executor) -> None:
@@ -180,6 +180,7 @@ class Workers:
                     broken.append(name)
                 else:
                     yield name, result
-        # One worker's death, say for want of memory, takes the whole pool with it.
+        # One worker's death, say for want of memory, takes the whole pool with it. So each task
+        # that was lost is tried again, alone in a new pool.
         for name in broken:
             yield from Workers(None, cores=1).run({name: tasks[name]}, leads)

@@ -1,4 +1,8 @@
-"""Search for the pairs and direct effects that a model needs, from mode to mode."""
+"""Search for the pairs and direct effects that a model needs, from mode to mode.
+
+Each such *term* is judged by its score test at the present model's mode. The *bar* is what that
+test must pass for the term to be needed.
+"""
 
 from collections.abc import Sequence
 from itertools import takewhile
@@ -114,7 +118,10 @@ class _TermSearch:
         return True
 
     def _move_to(self, x: Floats, arrays: Mixture) -> None:
-        """Test the model that has the added terms, at the mode uphill of ``x`` of ``arrays``."""
+        """Climb to a mode of the model that has the added terms, and make the tests there.
+
+        The climb starts from ``x``, a point of the model ``arrays``, which may have other terms.
+        """
         bound = with_added(self._base, list(self._added))
         self._tests = ScoreTests.near(bound, carried(x, arrays, bound.arrays))
 

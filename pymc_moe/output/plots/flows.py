@@ -27,8 +27,8 @@ _LEAST_LABELLED_SHARE = 0.04
 def plot_flows(model: pm.Model, idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     """Plot each class's share at each wave, and bands as wide as the share who make each move.
 
-    A band has its origin's colour, and those who stay are paler. If there is a class after which no
-    one is ever seen, the plot ends at the wave at which that class fills.
+    A band has its origin's colour, and those who stay are paler. If hardly anyone is seen again
+    after being in some class, the plot ends before any wave that rests on moves out of it.
     """
     bound, draws = read_fit(model, idata)
     panel = panel_of(bound)
