@@ -152,10 +152,11 @@ def _convergence(bound: BoundModel, draws: Draws) -> tuple[float, float, list[st
         warnings.append(str(reason))
     if largest_rhat > 1.05:
         alternative = ", or fewer classes" if bound.arrays.n_classes > 1 else ""
+        # If the run was ended short of converging, its reason says whether more draws would help.
+        remedy = "more tuning" if reason else "more draws and tuning"
         warnings.append(
             f"{DISAGREE}: R-hat is {largest_rhat:.2f} for {least_converged}. They may have "
-            "found different solutions, so do not rely on this fit. Try more draws and "
-            f"tuning{alternative}."
+            f"found different solutions, so do not rely on this fit. Try {remedy}{alternative}."
         )
     elif not warnings and (largest_rhat > 1.02 or smallest_ess < 100):
         if smallest_ess < 100:
@@ -210,7 +211,8 @@ def diagnose(bound: BoundModel, draws: Draws, check_mixing: bool = True) -> Diag
         notes += _class_warnings(draws, sizes, rate, entropy)
         notes += identification_warnings(bound)
         notes += gate_warnings(bound, draws, probability)
-    notes += variance_warnings(bound, draws, probability)
+    chains_agree = not any(note.startswith(DISAGREE) for note in notes)
+    notes += variance_warnings(bound, draws, probability, chains_agree)
     notes += dispersion_warnings(bound, draws, probability)
     notes += grid_warnings(bound, draws, probability)
     n_diverging = int(np.sum(draws.groups["sample_stats"].get("diverging", 0)))

@@ -132,18 +132,21 @@ def degeneracy(bound: BoundModel, draws: Draws) -> str:
     )
 
 
-def variance_warnings(bound: BoundModel, draws: Draws, probability: Floats) -> Iterator[str]:
+def variance_warnings(
+    bound: BoundModel, draws: Draws, probability: Floats, chains_agree: bool
+) -> Iterator[str]:
     """Yield a warning for each class on one value, and each variance that is mostly the prior's.
 
     A variance is mostly the prior's if it differs from that of the members' residuals by a factor
-    of over two. ``probability``, (K, G), is the distinct rows' memberships.
+    of over two. That is judged only if the ``chains_agree``, as otherwise a class's members are a
+    blend of several solutions'. ``probability``, (K, G), is the distinct rows' memberships.
     """
     for measure in _measures(bound, draws, probability):
         if collapses := list(_collapses(draws, measure)):
             yield from collapses
             continue
         log_inflation = np.abs(np.log(measure.inflation))
-        if log_inflation.max() > math.log(2.0):
+        if chains_agree and log_inflation.max() > math.log(2.0):
             k = int(log_inflation.argmax())
             members_sd = measure.residual[k] ** 0.5
             yield (

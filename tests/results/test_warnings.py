@@ -141,3 +141,17 @@ def test_a_scale_of_attitudes_warns_only_of_its_dependent_items():
     data, gate = moe.datasets.load_gss().query("year >= 2010"), "age + educ + pid + sex + race"
     (lacks,) = warnings_of(data, moe.Bernoulli(moe.datasets.GSS_ITEMS), gate, 3)
     assert "abnomore and abpoor go together within a class" in lacks
+
+
+def test_chains_that_disagree_do_not_blame_a_variance_on_the_prior(monkeypatch):
+    data = survey(200)
+    data["y"] = 40 * data["z"] + np.random.default_rng(1).normal(0, 0.2, 200)
+    model = build_quietly(data, moe.Gaussian(["y"], sd={"y": 6.0}), "x", 2)
+    idata = fit(model, 300)
+    assert "prior sets the variance" in " ".join(moe.summary(model, idata).diagnostics.warnings)
+
+    monkeypatch.setattr("pymc_moe.results.diagnostics.rhat", lambda x: np.full(x.shape[2], 1.5))
+    idata.posterior.attrs["not_converged"] = "More draws would not join them."
+    warnings = " ".join(moe.summary(model, idata).diagnostics.warnings)
+    assert "prior sets the variance" not in warnings
+    assert "Try more tuning, or fewer classes." in warnings
