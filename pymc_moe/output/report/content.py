@@ -108,9 +108,12 @@ class Content:
         return replace(self, description=description, outcomes=outcomes)
 
     def _warnings(self) -> Iterator[str]:
-        if self.selection:
-            yield from self.selection.warnings()
-        yield from self.summary.diagnostics.warnings
+        of_comparison = list(self.selection.warnings()) if self.selection else []
+        yield from of_comparison
+        for warning in self.summary.diagnostics.warnings:
+            # The comparison may have quoted it already, under the model's name.
+            if not any(warning in text for text in of_comparison):
+                yield warning
         if self.description:
             yield from self.description.warnings
         for outcome in self.outcomes:

@@ -29,6 +29,8 @@ tbody th { font-weight: normal }
 thead { border-bottom: 1px solid #888 } tbody tr:nth-child(odd) { background: #f4f4f4 }
 figure { margin: 1.5rem 0; break-inside: avoid } img { max-width: 100% }
 figcaption, .notes { color: #444; font-size: 0.875rem } .notes { margin-top: 0.4rem }
+@media screen { .table:has(td:nth-child(13)) { margin-inline: calc(50% - min(50vw - 1.5rem, 36rem));
+  table { font-size: 0.75rem; margin-inline: auto } th, td { padding-inline: 0.25rem } } }
 @media print { .table { overflow: visible; break-inside: avoid } table { font-size: 7.5pt } }
 .warnings { background: #fff4e5; border-left: 4px solid #D55E00; padding: 0.25rem 1rem }
 """
