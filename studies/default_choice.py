@@ -25,5 +25,6 @@ def default_choice(scenario: str, seed: int) -> dict[str, Any]:
     """Choose among two to six classes, and return which of them had a whole run."""
     running: dict[str, Any] = {"executor": ThreadPoolExecutor(1), "progressbar": False}
     choice = moe.select_classes(*problem(scenario, seed), range(2, 7), random_seed=seed, **running)
-    whole = choice.table.index[~choice.table["brief"]].tolist()
+    brief = choice.table.get("brief", {})
+    whole = [key for key in choice.fits.sampled if not brief.get(key)]
     return {"best": choice.best, "whole": whole, "commit": commit()}

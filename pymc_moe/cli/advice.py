@@ -46,6 +46,7 @@ OPTIONS = {
 # of a column.
 PHRASES = {
     "equal_intervals=True": "--equal-intervals",
+    "give draws=1000": "give --draws 1000",
     "evidence=False": "--no-evidence",
     "impute=True": "--impute",
     "individuals=True": "--individuals",

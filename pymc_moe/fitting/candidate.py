@@ -192,7 +192,7 @@ def _scored(
     """Return a model's row with the scores from its draws, and any reason to doubt them."""
     note = degeneracy(bound, draws)
     row = {name: value for name, value in row.items() if name not in ("needs_chains", "collapsed")}
-    row |= {"reliable": not note, "note": note, "brief": recipe.is_brief}
+    row |= {"reliable": not note, "note": note, "sampled": True, "brief": recipe.is_brief}
     tasks = [
         partial(_diagnostic_columns, bound, draws),
         partial(_solution_columns, bound, draws.thinned(100), row),
@@ -268,19 +268,21 @@ def _evidence_columns(evidence: Evidence, row: Row, is_rough: bool) -> Row:
 
     A *rough* estimate had the least effort, so it may fail its own checks of reliability. It still
     stands if it is near the approximation from the modes, which is in the ``row``. One that fails
-    and is not near serves only as a bound, until the comparison asks for more effort.
+    and is not near serves only as a bound, until the comparison asks for more effort. So does one
+    that fails with a surplus class: both figures then miss the evidence where that class is empty.
     """
     headroom = max(3.0 * evidence.mcse, evidence.reciprocal - evidence.log_evidence)
     gap = abs(evidence.log_evidence - row.get("approximation", math.inf))
     is_confirmed = is_rough and gap < _CONFIRMED
     is_excused = is_rough and not evidence.reliable
+    is_bound = is_excused and (not is_confirmed or row.get("has_surplus", False))
     note = row["note"] if is_excused else evidence.reason
     return {
         "log_evidence": evidence.log_evidence,
         "mcse": evidence.mcse,
         "headroom": min(headroom, _CONFIRMED) if is_confirmed else headroom,
-        "is_rough": is_rough and not is_confirmed,
-        "is_bound": is_excused and not is_confirmed,
+        "is_rough": is_bound or (is_rough and not is_confirmed),
+        "is_bound": is_bound,
         "evidence_reliable": not note,
         "reliable": not note,
         "note": note,

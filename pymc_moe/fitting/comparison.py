@@ -57,7 +57,9 @@ def result_line(key: Key, row: Mapping[str, object], state: str = "fitted") -> s
     if row.get("collapsed"):
         return f"{model} is {state}, but has a class on one value."
     details = []
-    if "log_evidence" in row:
+    if row.get("is_bound"):
+        details.append("log evidence only bounded")
+    elif "log_evidence" in row:
         details.append(f"log evidence {row['log_evidence']:,.1f} ± {row['mcse']:.1f}")
     if "held_out" in row:
         details.append(f"held-out log density {row['held_out']:,.1f}")
@@ -70,6 +72,18 @@ def result_line(key: Key, row: Mapping[str, object], state: str = "fitted") -> s
     if row:
         return f"{model} {row['note']}"
     return f"{model} is {state}."
+
+
+def _start_line(key: Key, recipe: Recipe) -> str:
+    """Return the line of progress for a model whose run is about to begin."""
+    if recipe.is_brief:
+        return f"Sampling {in_words(key)} briefly."
+    if recipe.until_converged:
+        return (
+            f"Sampling {in_words(key)} until its chains converge, for up to "
+            f"{recipe.max_seconds:g} seconds."
+        )
+    return f"Sampling {in_words(key)}."
 
 
 def _fit_on_request(
@@ -140,6 +154,9 @@ class Comparison:
                 yield News(table_of_maxima(solved, self._names))
             self._score_at_modes(workers)
             while runs := self._next_runs(wanted):
+                if self._recipe.only_contenders:
+                    # Nobody can foresee these runs, and one may take minutes.
+                    yield News("\n".join(_start_line(key, runs[key]) for key in runs))
                 yield from self._sample(runs, workers)
 
     def _fail(self, key: Key, error: Exception) -> None:

@@ -9,6 +9,7 @@ The functions read these entries of the models' rows.
   that is infinite where none can be trusted; and ``has_surplus``, if the data do not need a class.
 - From bridge sampling, if the model has had it: ``log_evidence``, ``mcse``, how much ``headroom``
   it has above that, and whether it ``is_rough``, so that more effort could improve it.
+  A rough estimate that is not sound ``is_bound``: it serves only to bound the evidence.
 """
 
 import math
@@ -53,7 +54,7 @@ def leader(rows: Rows) -> Key:
     return fewest_within_margin(bridged or {key: row["approximation"] for key, row in rows.items()})
 
 
-def _lower_bound(row: Mapping[str, Any]) -> float:
+def lower_bound(row: Mapping[str, Any]) -> float:
     """Return the least that a bridged model's log evidence could be.
 
     The error counts as 0.5 at most. It is large when the draws and the proposal hardly overlap, and
@@ -65,7 +66,7 @@ def _lower_bound(row: Mapping[str, Any]) -> float:
 def _shortfall(rows: Rows) -> float:
     """Return the most by which bridge sampling has shown a model's ceiling to be too low."""
     shortfalls = [
-        _lower_bound(row) - row.get("ceiling", math.inf)
+        lower_bound(row) - row.get("ceiling", math.inf)
         for row in rows.values()
         if is_bridged(row) and not row.get("has_surplus")
     ]
@@ -89,11 +90,15 @@ def upper_bounds(rows: Rows, given: Mapping[Key, float] | None = None) -> dict[K
         elif row.get("has_surplus"):
             bound = math.inf
         if is_bridged(row):
-            if bound < _lower_bound(row):
+            if bound < lower_bound(row):
                 # Bridge sampling has refuted the bound from the modes.
                 bound = math.inf
             # NaN, from a bridge that failed altogether, leaves the modes' bound.
             bridged = row["log_evidence"] + row.get("headroom", 0.0)
+            if row.get("is_bound") and one_fewer(key) in bounds:
+                # The least effort does not look for the places of an empty class.
+                with np.errstate(invalid="ignore"):
+                    bridged = np.logaddexp(bridged, bounds[one_fewer(key)])
             bound = max(float(np.fmin(bound, bridged)), row["log_evidence"])
         bounds[key] = bound
     return bounds
@@ -101,8 +106,8 @@ def upper_bounds(rows: Rows, given: Mapping[Key, float] | None = None) -> dict[K
 
 def rivals(rows: Rows, best: Key) -> list[Key]:
     """Return the models that could take the place of ``best``, the bridged :func:`leader`."""
-    least = _lower_bound(rows[best])
-    highest = max(_lower_bound(row) for row in rows.values() if is_bridged(row))
+    least = lower_bound(rows[best])
+    highest = max(lower_bound(row) for row in rows.values() if is_bridged(row))
     # A larger model contains the best one, so doubt about the best's evidence counts only once.
     bounds = upper_bounds(rows, given={best: least})
 

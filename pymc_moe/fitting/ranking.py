@@ -34,6 +34,8 @@ _SCORES = {EVIDENCE: "log_evidence", HELD_OUT: "held_out", BIC: "bic"}
 UPPER = "upper"
 LOWER = "lower"
 SIGNS = {UPPER: "≤ ", LOWER: "≥ "}
+# The models' probabilities are given only if the bounds could move them by less than this.
+_NEGLIGIBLE = 0.01
 _ONLY_EVIDENCE = "has reliable evidence, so its rank stands, but its classes are in doubt. "
 # Each column's heading and format, if it is shown.
 _MAXIMUM = {
@@ -71,6 +73,7 @@ _COMMON = {
     "smallest_share": ("smallest", "{:.1%}"),
     "certainty": ("certainty", "{:.2f}"),
     "non_permutation_rate": None,
+    "sampled": None,
     "brief": None,
     "reliable": None,
     "note": None,
@@ -127,22 +130,48 @@ def _without_collapsed_scores(rows: Mapping[Key, Mapping[str, Any]]) -> dict[Key
 def _with_bounds(rows: Mapping[Key, dict[str, Any]], best: Key) -> dict[Key, dict[str, Any]]:
     """Return the rows with a bound on the log evidence, wherever there is no sound estimate.
 
-    The models that beat the others, ``best`` and that with the highest evidence, get a lower bound
-    if they were sampled. All others get an upper bound.
+    The chosen model, ``best``, gets a lower bound. Only an upper bound can dismiss a rival, so each
+    other model gets that, if it has one.
     """
     scored = {key: row for key, row in rows.items() if _has_evidence(row)}
     upper = contest.upper_bounds(scored)
-    bridged = [key for key, row in scored.items() if contest.is_bridged(row)]
-    highest = max(bridged, key=lambda key: rows[key]["log_evidence"], default=None)
     shown = dict(rows)
     for key, row in scored.items():
-        if key in bridged and not row.get("is_bound"):
+        is_bridged = contest.is_bridged(row)
+        if is_bridged and not row.get("is_bound"):
             continue
-        if key in bridged and key in (best, highest):
-            shown[key] = row | {"mcse": np.nan, "bound": LOWER}
+        if is_bridged and (key == best or not np.isfinite(upper[key])):
+            lower = contest.lower_bound(row)
+            shown[key] = row | {"log_evidence": lower, "mcse": np.nan, "bound": LOWER}
         elif np.isfinite(upper[key]):
             shown[key] = row | {"log_evidence": upper[key], "mcse": np.nan, "bound": UPPER}
     return shown
+
+
+def _bounds_of(table: pd.DataFrame) -> pd.Series:
+    """Return, by key, "upper" or "lower" where the log evidence is only a bound, or else ""."""
+    return table.get("bound", pd.Series("", table.index))
+
+
+def _log_bayes_factors(table: pd.DataFrame, best: Key) -> pd.Series:
+    """Return each model's log evidence less that of ``best``, or NaN where that shows nothing."""
+    gaps = table["log_evidence"] - table["log_evidence"][best]
+    is_lower = _bounds_of(table) == LOWER
+    if is_lower[best]:
+        # The gap between two lower bounds is no bound.
+        gaps[is_lower] = np.nan
+        gaps[best] = 0.0
+    return gaps
+
+
+def _probabilities(table: pd.DataFrame) -> pd.Series:
+    """Return the models' probabilities, or NaN for all if the bounds leave them open."""
+    weight = np.exp(table["log_evidence"] - table["log_evidence"].max())
+    probability = weight / weight.sum()
+    bounds = _bounds_of(table)
+    # The share of a model with an upper bound could fall to 0, and with a lower one rise to 1.
+    could_move = probability[bounds == UPPER].sum() + (1.0 - probability[bounds == LOWER]).sum()
+    return probability if could_move < _NEGLIGIBLE else pd.Series(np.nan, table.index)
 
 
 def _has_evidence(row: Mapping[str, Any]) -> bool:
@@ -159,10 +188,13 @@ def _table_of(
     records = []
     for key in keys:
         record = {"reliable": False, "brief": False, "bound": "", **rows[key]}
+        record.setdefault("sampled", "entropy" in record)
         record.setdefault("evidence_reliable", record["reliable"])
         records.append(record)
     unused = {"blrt_p", "n_terms", "charge"} - set().union(*records)
     unused |= {name for name in ("brief", "bound") if not any(row[name] for row in records)}
+    if all(row["sampled"] for row in records):
+        unused.add("sampled")
     columns = [name for name in _COLUMNS[criterion] if name not in unused]
     return pd.DataFrame(records, index, columns)
 
@@ -194,8 +226,6 @@ def _as_text(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
             cells += table["n_starts"].map("/{:.0f}".format)
         elif name == "log_evidence" and "bound" in table:
             cells = table["bound"].map(SIGNS).fillna("") + cells
-        elif name == "log_bayes_factor" and "bound" in table:
-            cells = cells.mask(table["bound"] == UPPER, SIGNS[UPPER] + cells)
         shown[heading] = cells.where(table[name].notna(), "")
     index_names = ["model", "K"] if table.index.nlevels > 1 else ["K"]
     return pd.DataFrame(shown, table.index).rename_axis(index_names)
@@ -290,14 +320,15 @@ class Selection(display.Printable):
         ``smallest_share``; and the mean ``certainty`` of the likeliest class.
         Of the posterior: ``log_evidence`` and its ``mcse``, or in place of that whether it is only
         an "upper" or "lower" ``bound``; ``log_bayes_factor`` against the best; ``probability``, if
-        all are equally likely beforehand, with any bounds taken as they stand; and
+        all are equally likely beforehand, unless bounds leave it open; and
         ``evidence_reliable``. Of models that were sampled: the leave-one-out log density ``loo``
         and ``loo_se``, and ``non_permutation_rate``.
-        If some models had no whole run, ``brief`` says which. ``reliable`` is whether the fit can
-        be trusted, and a ``note`` says why not, or that a fit failed. A fit with a class on one
-        value of a continuous response has no scores. Under a survey design, the criteria and the
-        evidence give way to the ``held_out`` log density, and its ``difference`` from the highest
-        with ``difference_se``.
+        If some models had no whole run, ``sampled`` says which had chains, and ``brief`` which had
+        only a brief run. ``reliable`` is whether no reason was found to doubt the fit, or without
+        chains the maximum. A ``note`` gives any, or says that a fit failed.
+        A fit with a class on one value of a continuous response has no scores. Under a survey
+        design, the criteria and the evidence give way to the ``held_out`` log density, and its
+        ``difference`` from the highest with ``difference_se``.
         With ``refine``, also ``n_terms`` that the search added, and the ``charge`` for them that
         the scores have paid. With groups in the gate there is no maximised likelihood, and ``loo``
         leaves out one individual of a group whose others stay.
@@ -348,10 +379,8 @@ class Selection(display.Printable):
         elif criterion == EVIDENCE:
             best = contest.leader({key: row for key, row in rows.items() if _has_evidence(row)})
             table = _table_of(_with_bounds(rows, best), keys, criterion)
-            log_evidence = table["log_evidence"]
-            table["log_bayes_factor"] = log_evidence - log_evidence[best]
-            weight = np.exp(log_evidence - log_evidence.max())
-            table["probability"] = weight / weight.sum()
+            table["log_bayes_factor"] = _log_bayes_factors(table, best)
+            table["probability"] = _probabilities(table)
         elif table["bic"].notna().any():
             best = table["bic"].idxmin()
         else:
@@ -374,14 +403,29 @@ class Selection(display.Printable):
         return n_classes
 
     @property
+    def _is_sampled(self) -> pd.Series:
+        """By key, whether the comparison ran chains for the model."""
+        return self.table.get("sampled", pd.Series(True, self.table.index))
+
+    @property
     def _is_brief(self) -> pd.Series:
-        """By key, whether the model had no whole run."""
+        """By key, whether the model had only a brief run."""
         return self.table.get("brief", pd.Series(False, self.table.index))
 
     @property
     def bounds(self) -> pd.Series:
         """By key, "upper" or "lower" where the log evidence is only a bound, or else empty."""
-        return self.table.get("bound", pd.Series("", self.table.index))
+        return _bounds_of(self.table)
+
+    @property
+    def factor_bounds(self) -> pd.Series:
+        """By key, "upper" or "lower" where the log Bayes factor is only a bound, or else empty."""
+        if self.bounds[self.best] != LOWER:
+            return self.bounds
+        # The chosen model's evidence may be higher, and every other's factor lower by as much.
+        bounds = pd.Series(UPPER, self.table.index)
+        bounds[self.best] = ""
+        return bounds
 
     @property
     def _is_score_reliable(self) -> pd.Series:
@@ -415,6 +459,13 @@ class Selection(display.Printable):
                 yield f"{in_words(key)}: {why}"
         if self.criterion != EVIDENCE:
             return
+        # A model with no chains was dismissed by a tighter bound than the table's, which allows for
+        # the error in the chosen model's evidence twice.
+        if rivals := [key for key in self._larger_rivals() if self._is_sampled[key]]:
+            yield (
+                f"The bounds do not rule out that {_several(rivals)} beats {in_words(self.best)} "
+                f"by {contest.MARGIN:g} log units. To settle that, give draws=1000."
+            )
         # The choice turns on each estimate's side of the margin below the highest.
         estimates = table[table["mcse"].notna()]
         if len(estimates) < 2:
@@ -460,7 +511,11 @@ class Selection(display.Printable):
 
     @property
     def reason(self) -> str:
-        """A sentence on why ``best`` is chosen."""
+        """A few sentences on why ``best`` is chosen, and on which models come near it."""
+        return " ".join([self._why_best(), *self._near_models()])
+
+    def _why_best(self) -> str:
+        """Return a sentence on why ``best`` is chosen."""
         best = in_words(self.best)
         if self.criterion == HELD_OUT:
             return (
@@ -469,49 +524,87 @@ class Selection(display.Printable):
             )
         if self.criterion == BIC:
             return f"BIC favours {best}."
-        clauses = list(self._leads())
+        clauses = [*self._against_fewer(), *self._against_more()]
         if not clauses:
             return f"The evidence favours {best}."
         return f"The evidence favours {best}: {', and '.join(clauses)}."
 
-    def _leads(self) -> Iterator[str]:
-        """Yield clauses that set the chosen model's evidence against fewer and more classes."""
-        gaps = self.table["log_bayes_factor"].dropna()
-        n_classes = np.array([classes_in(key) for key in gaps.index])
-        fewer = gaps[n_classes < classes_in(self.best)]
-        more = gaps[n_classes > classes_in(self.best)]
-        margin = f"{contest.MARGIN:g} log units"
-        if len(fewer) and fewer.max() < -contest.MARGIN:
-            is_bound = self.bounds[fewer.idxmax()] or self.bounds[self.best]
-            lead = f"at least {-fewer.max():,.1f}" if is_bound else f"{-fewer.max():,.1f}"
-            yield f"it leads fewer classes by {lead} log units"
-        elif len(fewer):
-            yield f"fewer classes are more than {margin} behind the highest evidence"
-        if len(more):
-            yield f"more classes do not beat it by the {margin} that would be strong evidence"
+    def _against_fewer(self) -> Iterator[str]:
+        """Yield a clause that sets the chosen model's evidence against any with fewer classes."""
+        log_evidence = self.table["log_evidence"].dropna()
+        fewer = [key for key in log_evidence.index if classes_in(key) < classes_in(self.best)]
+        if not fewer:
+            return
+        nearest = log_evidence[fewer].idxmax()
+        lead = log_evidence[self.best] - log_evidence[nearest]
+        # The highest evidence is at least this.
+        highest = self.table["log_evidence"][self.bounds != UPPER].max()
+        is_behind = highest - log_evidence[nearest] > contest.MARGIN
+        if not is_behind or (self.bounds[fewer] == LOWER).any():
+            yield "the bounds do not rule out fewer classes"
+        elif lead <= contest.MARGIN:
+            yield (
+                f"fewer classes are more than {contest.MARGIN:g} log units behind the highest "
+                "evidence"
+            )
+        elif self.factor_bounds[nearest]:
+            yield f"it leads fewer classes by at least {lead:,.1f} log units"
+        else:
+            yield f"it leads fewer classes by {lead:,.1f} log units"
 
-    def _near_models(self) -> list[Key]:
-        """Return the other models whose own score shows that they are not far behind the best."""
-        table = self.table
+    def _larger_models(self) -> list[Key]:
+        """Return the models that have more classes than the chosen one, and have a score."""
+        scored = self.table["log_evidence"].dropna().index
+        return [key for key in scored if classes_in(key) > classes_in(self.best)]
+
+    def _larger_rivals(self) -> list[Key]:
+        """Return the larger models that the table does not show to be within the margin."""
+        could_win = (self.table["log_bayes_factor"] > contest.MARGIN) | (self.bounds == LOWER)
+        return [key for key in self._larger_models() if could_win[key]]
+
+    def _against_more(self) -> Iterator[str]:
+        """Yield a clause that sets the chosen model's evidence against any with more classes."""
+        strong = f"the {contest.MARGIN:g} log units that would be strong evidence"
+        if rivals := self._larger_rivals():
+            yield f"it is not settled whether {_several(rivals)} beats it by {strong}"
+        elif self._larger_models():
+            yield f"more classes do not beat it by {strong}"
+
+    def _near_models(self) -> Iterator[str]:
+        """Yield sentences on the other models that are not shown to be far behind the best."""
+        table = self.table.drop(self.best)
+        is_bound = pd.Series(False, table.index)
         if self.criterion == HELD_OUT:
             is_near = -table["difference"] <= 2 * table["difference_se"]
         elif self.criterion == EVIDENCE:
-            is_near = (table["log_bayes_factor"] > -contest.MARGIN) & (self.bounds != UPPER)
+            bounds = self.factor_bounds.drop(self.best)
+            is_near = table["log_bayes_factor"] > -contest.MARGIN
+            is_bound = bounds == UPPER
+            ahead = table["log_bayes_factor"][is_near & (bounds == "")]
+            if ahead.max() >= 0.05:
+                yield (
+                    f"It is a near tie with {in_words(ahead.idxmax())}, whose log evidence is "
+                    f"{ahead.max():.1f} higher."
+                )
         else:
-            is_near = table["bic"] < table["bic"].min() + 6
-        return [key for key in table.index[is_near] if key != self.best]
+            is_near = table["bic"] < self.table["bic"].min() + 6
+        if near := list(table.index[is_near & ~is_bound]):
+            yield f"It is not strong evidence against {_several(near)}."
+        if maybe_near := list(table.index[is_near & is_bound]):
+            yield f"The bounds leave open whether {_several(maybe_near)} is about as good."
 
     def _verdict(self) -> Iterator[str]:
         """Yield sentences on which model is chosen, and how firmly."""
         yield self.reason
         counts = set(map(classes_in, self.fits))
         if classes_in(self.best) == max(counts) and len(counts) > 1:
-            yield "That is the most that was fitted, so more classes may do better still."
+            yield (
+                f"{in_words(self.best)} is the most that was fitted, so more classes may do better "
+                "still."
+            )
             advice = dependence_advice(self.fits.bound(self.best))
             if advice and "n_terms" not in self.table and self.table.index.nlevels == 1:
                 yield advice
-        if near := self._near_models():
-            yield f"It is not strong evidence against {_several(near)}."
 
     def findings(self) -> list[str]:
         """Return paragraphs on what is chosen, and on any criteria that disagree."""
@@ -537,15 +630,13 @@ class Selection(display.Printable):
         lines = [text for name, text in _MEANINGS.items() if has_values.get(name, False)]
         if (self.bounds != "").any():
             lines.append(
-                "A figure after ≤ or ≥ is a bound, which was enough to settle the choice. To get "
-                "every model's evidence, give draws=1000."
+                "A figure after ≤ or ≥ is only a bound. To get every model's evidence, give "
+                "draws=1000."
             )
-        # Only draws tell how often the classes could not be told apart.
-        is_sampled = self.table["non_permutation_rate"].notna()
-        if brief := list(self.table.index[self._is_brief & is_sampled]):
+        if brief := list(self.table.index[self._is_brief]):
             lines.append(
-                f"{_several(brief)} could not be chosen after a brief run of {BRIEF_DRAWS} draws a "
-                "chain, and got no more. To report such a model, sample it again."
+                f"{_several(brief)} had only a brief run of {BRIEF_DRAWS} draws a chain. To report "
+                "such a model, sample it again."
             )
         if self.best in self.other_solutions:
             lines.append(
@@ -568,10 +659,15 @@ class Selection(display.Printable):
         """Return the table as text."""
         table = self.table
         shown = _as_text(table, self.criterion)
+        if "log BF" in shown:
+            signs = self.factor_bounds.map(SIGNS).fillna("")
+            shown["log BF"] = signs.where(table["log_bayes_factor"].notna(), "") + shown["log BF"]
         if not table["reliable"].all():
-            verdict = self._is_brief.map({True: "rough", False: "no"})
-            verdict = verdict.mask(self._is_score_reliable & ~self._is_brief, "evidence only")
-            shown["reliable"] = verdict.mask(table["reliable"], "yes")
+            verdict = table["reliable"].map({True: "yes", False: "no"})
+            verdict[self._is_score_reliable & ~table["reliable"]] = "evidence only"
+            verdict[self._is_brief] = "brief run"
+            verdict[table["reliable"] & ~self._is_sampled] = "not sampled"
+            shown["reliable"] = verdict
         return shown
 
     def sections(self) -> list[display.Section]:

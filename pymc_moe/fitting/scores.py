@@ -59,7 +59,7 @@ def peak_columns(bound: BoundModel, maximum: Peak) -> Row:
 
 def maximum_columns(bound: BoundModel, maxima: Maxima) -> Row:
     """Return the row of a model whose maxima are known, but which has had no chains."""
-    row = {"reliable": True, "note": "", "brief": True} | peak_columns(bound, maxima.maximum)
+    row = {"reliable": True, "note": "", "sampled": False} | peak_columns(bound, maxima.maximum)
     if "log_likelihood" in row:
         row |= {"n_starts": maxima.n_starts, "n_reached": maxima.n_reached}
     searched = with_mild_gate(bound.arrays)

@@ -56,7 +56,8 @@ def test_the_true_number_is_chosen_and_only_it_gets_a_whole_run(kind):
     data, options = KINDS[kind]
     choice = select(data(), **options)
     assert choice.best == 2
-    assert [key for key in choice.fits if not choice.table["brief"][key]] == [2]
+    brief = choice.table.get("brief", {})
+    assert [key for key in choice.fits.sampled if not brief.get(key)] == [2]
     assert not choice.table["note"].loc[2:].str.contains("failed").any()
     assert "K = 2" in choice.reason
 
@@ -75,7 +76,7 @@ def test_a_model_that_its_bound_does_not_dismiss_gets_a_brief_run(monkeypatch):
     choice = select(survey(150))
     draws = {key: fit.idata.posterior.sizes["draw"] for key, fit in choice.fits.sampled.items()}
     assert (choice.best, draws) == (2, {2: 1000, 3: 250})
-    assert "K = 3 could not be chosen after a brief run" in " ".join(choice.notes())
+    assert "K = 3 had only a brief run" in " ".join(choice.notes())
 
 
 @pytest.mark.thorough

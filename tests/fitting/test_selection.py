@@ -93,17 +93,19 @@ def test_by_default_only_the_chosen_model_is_sampled(capsys):
     table = choice.table
     exact = local().table
     assert table["bound"].tolist() == ["upper", "", "upper"]
-    assert table["brief"].tolist() == [True, False, True]
+    assert table["sampled"].tolist() == [False, True, False]
+    assert "brief" not in table
     assert list(choice.fits.sampled) == [choice.best] == [2]
     assert choice.fits[2].idata.posterior.sizes["draw"] == 1000
     assert table["log_evidence"][2] == pytest.approx(exact["log_evidence"][2], abs=0.7)
     assert (table["log_evidence"] > exact["log_evidence"])[[1, 3]].all()
     assert table["log_likelihood"].tolist() == pytest.approx(exact["log_likelihood"], abs=0.05)
     assert "bound" not in exact
-    assert "brief" not in exact
+    assert "sampled" not in exact
 
     lines = capsys.readouterr().err
-    assert lines.index("The maxima of the likelihood") < lines.index("K = 2 is fitted")
+    assert lines.index("The maxima of the likelihood") < lines.index("Sampling K = 2.")
+    assert lines.index("Sampling K = 2.") < lines.index("K = 2 is fitted")
     assert lines.count("is fitted") == 1
     assert choice.reason.startswith(
         "The evidence favours K = 2: it leads fewer classes by at least"

@@ -8,26 +8,35 @@ from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, LOWER, SIGNS, UPPE
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 
+# How far an estimate can be trusted, as the legend says it.
+_RELIABLE = "reliable"
+_BRIEF = "brief run"
+_NOT_RELIABLE = "not reliable"
+
 
 def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """Plot the log Bayes factor of each number of classes against the best, ± two standard errors.
+    """Plot the log Bayes factor of each number of classes, ± two standard errors.
 
-    Under a survey design it is the held-out log density; with ``evidence=False``, the plot is that
-    of :func:`plot_criteria`. Unreliable estimates are hollow, and a bound is a triangle that points
-    to where the evidence lies. Beyond 10 the axis is logarithmic.
+    It is against the chosen model. Under a survey design it is the held-out log density against the
+    best; with ``evidence=False``, the plot is that of :func:`plot_criteria`. Estimates are joined
+    by a line, and are hollow if unreliable, or grey if from a brief run. A bound is a triangle that
+    points to where the evidence lies. Beyond 10 the axis is logarithmic.
     """
     _check_selection(selection)
     if selection.criterion == BIC:
         return plot_criteria(selection, ax=ax)
     table = selection.table
     if selection.criterion == EVIDENCE:
-        score = "log Bayes factor"
+        y_label = "log Bayes factor against the chosen model"
         gaps = pd.DataFrame({"gap": table["log_bayes_factor"], "error": table["mcse"]})
     else:
-        score = "held-out log density"
+        y_label = "held-out log density against the best"
         gaps = pd.DataFrame({"gap": table["difference"], "error": table["difference_se"]})
-    gaps["reliable"] = table.get("evidence_reliable", table["reliable"])
-    gaps["bound"] = selection.bounds
+    is_reliable = table.get("evidence_reliable", table["reliable"])
+    gaps["standing"] = is_reliable.map({True: _RELIABLE, False: _NOT_RELIABLE})
+    if "brief" in table:
+        gaps.loc[table["brief"] & is_reliable, "standing"] = _BRIEF
+    gaps["bound"] = selection.factor_bounds
     gaps = gaps[np.isfinite(gaps["gap"])]
 
     ax = style.axes(ax, height=3.8, width=6.5)
@@ -47,42 +56,44 @@ def plot_evidence(selection: Selection, *, ax: Axes | None = None) -> Axes:
         # Close rivals then stay visible beside hopeless ones.
         ax.set_yscale("symlog", linthresh=10)
         ax.yaxis.set_major_formatter(_whole_number)
-    _label_axes(ax, selection, f"{score} against the best")
+    _label_axes(ax, selection, y_label)
     return ax
 
 
 def _draw_gaps(ax: Axes, rows: pd.DataFrame, series: int, name: str) -> None:
     """Draw one alternative's scores against the best model's, by the number of classes.
 
-    ``rows`` has the columns "gap", "error", "reliable" and "bound". ``series`` picks the colour and
+    ``rows`` has the columns "gap", "error", "standing" and "bound". ``series`` picks the colour and
     the marker. ``name`` is the alternative's, or "" if there are none.
     """
     colour = style.colour(series)
     bars = 2 * rows["error"].clip(upper=1e3)
-    ax.errorbar(rows.index, rows["gap"], bars, color=colour, linewidth=1, capsize=3)
+    estimates = rows["gap"].where(rows["bound"] == "")
+    ax.errorbar(rows.index, estimates, bars, color=colour, linewidth=1, capsize=3)
     for side, marker in ((UPPER, "v"), (LOWER, "^")):
         gaps = rows["gap"][rows["bound"] == side]
         if gaps.empty:
             continue
         label = f"{style.class_label(name)}, {side} bound" if name else f"{side} bound"
         ax.plot(gaps.index, gaps, marker, markersize=8, color=colour, label=label, zorder=3)
-    for is_reliable in (True, False):
-        gaps = rows["gap"][(rows["reliable"] == is_reliable) & (rows["bound"] == "")]
+    fills = {_RELIABLE: colour, _BRIEF: style.GRID_GREY, _NOT_RELIABLE: "white"}
+    for standing, fill in fills.items():
+        gaps = estimates[rows["standing"] == standing].dropna()
         if gaps.empty:
             continue
         if not name:
-            label = "reliable" if is_reliable else "not reliable"
-        elif is_reliable:
+            label = standing
+        elif standing == _RELIABLE:
             label = style.class_label(name)
         else:
-            label = f"{style.class_label(name)}, not reliable"
+            label = f"{style.class_label(name)}, {standing}"
         ax.plot(
             gaps.index,
             gaps,
             style.marker(series),
             markersize=8,
             color=colour,
-            markerfacecolor=colour if is_reliable else "white",
+            markerfacecolor=fill,
             label=label,
             zorder=3,
         )
