@@ -209,9 +209,9 @@ def _simplest_within_error(table: pd.DataFrame) -> Key:
     return close.index[sizes.index(min(sizes))]
 
 
-def _several(keys: Sequence[Key]) -> str:
+def _several(keys: Sequence[Key], separator: str = ", ") -> str:
     """Return what messages call several models, such as "K = 2, 3"."""
-    return "K = " + ", ".join(in_words(key).removeprefix("K = ") for key in keys)
+    return "K = " + separator.join(in_words(key).removeprefix("K = ") for key in keys)
 
 
 def _as_text(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
@@ -463,8 +463,9 @@ class Selection(display.Printable):
         # the error in the chosen model's evidence twice.
         if rivals := [key for key in self._larger_rivals() if self._is_sampled[key]]:
             yield (
-                f"The bounds do not rule out that {_several(rivals)} beats {in_words(self.best)} "
-                f"by {contest.MARGIN:g} log units. To settle that, give draws=1000."
+                f"The bounds do not rule out that {_several(rivals, ' or ')} beats "
+                f"{in_words(self.best)} by {contest.MARGIN:g} log units. To settle that, give "
+                "draws=1000."
             )
         # The choice turns on each estimate's side of the margin below the highest.
         estimates = table[table["mcse"].notna()]
@@ -566,7 +567,7 @@ class Selection(display.Printable):
         """Yield a clause that sets the chosen model's evidence against any with more classes."""
         strong = f"the {contest.MARGIN:g} log units that would be strong evidence"
         if rivals := self._larger_rivals():
-            yield f"it is not settled whether {_several(rivals)} beats it by {strong}"
+            yield f"it is not settled whether {_several(rivals, ' or ')} beats it by {strong}"
         elif self._larger_models():
             yield f"more classes do not beat it by {strong}"
 
@@ -591,7 +592,7 @@ class Selection(display.Printable):
         if near := list(table.index[is_near & ~is_bound]):
             yield f"It is not strong evidence against {_several(near)}."
         if maybe_near := list(table.index[is_near & is_bound]):
-            yield f"The bounds leave open whether {_several(maybe_near)} is about as good."
+            yield f"The bounds leave open whether {_several(maybe_near, ' or ')} is about as good."
 
     def _verdict(self) -> Iterator[str]:
         """Yield sentences on which model is chosen, and how firmly."""

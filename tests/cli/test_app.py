@@ -148,7 +148,7 @@ def test_a_model_that_was_far_behind_gets_its_whole_run_when_it_is_chosen(folder
     command = [*FIT[: -len(QUICK)], "-k", "1-2", "--chains", "2", "--tune", "100"]
     printed = run(*command)
     assert printed.index("The maxima of the likelihood") < printed.index("fitted and saved")
-    assert "is a bound" in " ".join(printed.split())
+    assert "is only a bound" in " ".join(printed.split())
     assert not (folder / "fit-1-classes.nc").exists()
     before = (folder / "fit-2-classes.nc").read_bytes()
     assert "is a bound" not in " ".join(run(*command, "--choose", "1", "--overwrite").split())
