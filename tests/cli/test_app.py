@@ -151,7 +151,7 @@ def test_a_model_that_was_far_behind_gets_its_whole_run_when_it_is_chosen(folder
     assert "is only a bound" in " ".join(printed.split())
     assert not (folder / "fit-1-classes.nc").exists()
     before = (folder / "fit-2-classes.nc").read_bytes()
-    assert "is a bound" not in " ".join(run(*command, "--choose", "1", "--overwrite").split())
+    assert "is only a bound" not in " ".join(run(*command, "--choose", "1", "--overwrite").split())
     assert n_draws("fit-1-classes.nc") == n_draws("fit.nc") >= 1000
     assert (folder / "fit-2-classes.nc").read_bytes() == before
 
