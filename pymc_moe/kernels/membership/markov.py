@@ -26,17 +26,21 @@ _LEAST = 1e-130
 def move_order(order: Ints) -> Ints:
     """Return the move that each one copies, (..., K(K − 1)), when class k takes class order[k].
 
-    Moves are in the order of their origins, then destinations.
+    Moves are in the order of their origins, then destinations. Where two classes copy the same one,
+    the moves between them copy another move from that class.
 
     >>> move_order(np.array([1, 0, 2]))
     array([2, 3, 0, 1, 5, 4])
+    >>> move_order(np.array([1, 1]))
+    array([1, 1])
     """
     n = order.shape[-1]
     old_origin, old_destination = np.nonzero(~np.eye(n, dtype=bool))
     origin = order[..., old_origin]
     destination = order[..., old_destination]
     # Staying is no move, so the destinations after the origin are one place earlier.
-    return origin * (n - 1) + np.where(destination > origin, destination - 1, destination)
+    place = np.where(destination >= origin, destination - 1, destination)
+    return origin * (n - 1) + np.maximum(place, 0)
 
 
 @kernel
