@@ -88,7 +88,7 @@ def test_the_groups_move(build):
         (recentre, "contrast_precision", lambda variance: 0.1 * np.diag(1 / variance)),
         (
             GroupMove,
-            "_by_group",
+            "_log_likelihoods",
             lambda move, x, log_f: 1e3 * np.abs(move._groups.intercepts(x)[0]),
         ),
     ],

@@ -81,7 +81,7 @@ def test_a_files_codes_give_the_order(tmp_path, suffix):
 def test_a_level_that_nobody_chose(levels, tmp_path):
     data = ratings(300)
     model = moe.build_model(data, moe.Ordinal(RATED, levels), "1", 2)
-    idata, unchosen = fit(model, 300), next(v for v in levels if v not in range(4))
+    idata, unchosen = fit(model, 800), next(v for v in levels if v not in range(4))
     found = moe.summary(model, idata)
     assert found.diagnostics.ess > 100
     assert 0 < found.profiles.loc[(0, f"P(p = {unchosen})"), "mean"] < 0.03

@@ -74,14 +74,16 @@ def test_posterior_predictive_matches_the_observed_group_and_the_expectation(fam
     for name, observed in idata.observed_data.data_vars.items():
         assert idata.posterior_predictive[name].dims == ("chain", "draw", *observed.dims)
         assert idata.posterior_predictive[name].shape[2:] == observed.shape
-    first = (
-        idata.posterior_predictive[model.observed_RVs[0].name]
-        .to_numpy()
-        .reshape(200, 60, -1)[..., 0]
-    )
+    # A count's tail is so heavy that one replicate of each draw understates the error of the mean.
+    name = model.observed_RVs[0].name
+    replicates = [
+        moe.posterior_predictive(model, idata, random_seed=seed).posterior_predictive[name]
+        for seed in range(10)
+    ]
+    first = np.array(replicates).reshape(2000, 60, -1)[..., 0]
     means = (first == 0 if family in ("categorical", "ordinal") else first).mean(axis=1)
     expected = moe.expected_responses(model, idata)["mean"].iloc[:, 0].mean()
-    assert abs(means.mean() - expected) < 4 * means.std() / np.sqrt(200)
+    assert abs(means.mean() - expected) < 4 * means.std() / np.sqrt(2000)
 
 
 def test_local_dependence_is_found():
