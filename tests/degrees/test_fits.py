@@ -155,7 +155,7 @@ def test_groups_have_a_spread_and_are_predicted_whether_seen_or_not():
     new = pd.DataFrame({"x": 1.0, "region": "north", "school": ["s3", " s3", "new", None]})
     chance = moe.class_probabilities(model, idata, new)["mean"][1]
     beta, a, variance = (
-        idata.posterior[name].to_numpy().reshape(400, 2, -1)
+        idata.posterior[name].to_numpy().reshape(800, 2, -1)
         for name in ("beta", "group_intercept", "group_variance")
     )
     eta = beta[:, 1, 0] + beta[:, 1, 1]
