@@ -73,6 +73,10 @@ class Family(ABC):
         """Return the terms of the experts' own regressions."""
         return ()
 
+    def unchecked_responses(self) -> tuple[str, ...]:
+        """Return the responses that can take no pair or direct effect, which misfit skips."""
+        return ()
+
     def in_words(self) -> str:
         """Return what completes "Each class had its own", with the priors, for a report."""
         return "distribution of the responses, as defined in the accompanying code"

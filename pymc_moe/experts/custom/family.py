@@ -116,6 +116,9 @@ class CustomFamily(ColumnFamily):
     def scales(self) -> tuple[str, ...]:
         return self.responses()
 
+    def unchecked_responses(self) -> tuple[str, ...]:
+        return self.responses()
+
     def in_words(self) -> str:
         given = f" given {joined(self.predictors())}" if self.predictors() else ""
         shared = f", with {joined(list(self.shared))} common to the classes" if self.shared else ""

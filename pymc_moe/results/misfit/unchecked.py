@@ -1,7 +1,6 @@
 """The responses on which the tests of misfit are silent."""
 
 from pymc_moe.data.wording import listed
-from pymc_moe.experts.custom.family import CustomFamily
 from pymc_moe.model.bound_model import BoundModel
 
 
@@ -10,10 +9,8 @@ def unchecked_note(bound: BoundModel) -> str:
 
     Such a family has no predictor of the package's to which a term could be added.
     """
-    responses: list[str] = []
-    for family in bound.specification.experts:
-        if isinstance(family, CustomFamily):
-            responses += family.responses()
+    families = bound.specification.experts
+    responses = [name for family in families for name in family.unchecked_responses()]
     if not responses:
         return ""
     return (
