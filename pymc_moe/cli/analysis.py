@@ -32,8 +32,9 @@ from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, build_candidates, classes_in, in_words
 from pymc_moe.fitting.candidate import Candidate
 from pymc_moe.fitting.comparison import Comparison, result_line
+from pymc_moe.fitting.fits import Fit
 from pymc_moe.fitting.memory import check_memory
-from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.fitting.ranking import Selection
 from pymc_moe.fitting.ratio_tests import ratio_tests
 from pymc_moe.fitting.recipe import Recipe
 from pymc_moe.fitting.refine import MAX_TERMS, refined

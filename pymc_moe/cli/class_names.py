@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pymc_moe.cli.messages import say
 from pymc_moe.data.wording import listed
-from pymc_moe.fitting.ranking import Fit
+from pymc_moe.fitting.fits import Fit
 from pymc_moe.output.saved.netcdf import load
 from pymc_moe.results.draws import CLASS_NAMES, read_fit
 from pymc_moe.results.naming import name_classes

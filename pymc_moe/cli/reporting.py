@@ -9,7 +9,8 @@ from pymc_moe.cli.arguments import Outcome
 from pymc_moe.data.frames import require_columns, variable_labels
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
-from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.fitting.fits import Fit
+from pymc_moe.fitting.ranking import Selection
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.report.content import Content
 from pymc_moe.output.report.write import check_format, usual_description

@@ -19,9 +19,9 @@ from pymc_moe.compat import from_groups, groups_of
 from pymc_moe.evidence import criteria
 from pymc_moe.evidence.estimate import Evidence, disagreement, estimate
 from pymc_moe.evidence.maximum import maximise
+from pymc_moe.fitting.fits import Fit
 from pymc_moe.fitting.maxima import find_maxima
 from pymc_moe.fitting.own_loop import Execution
-from pymc_moe.fitting.ranking import Fit
 from pymc_moe.fitting.recipe import Recipe
 from pymc_moe.fitting.refine import MAX_TERMS, refined
 from pymc_moe.fitting.sample import sample

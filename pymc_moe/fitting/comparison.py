@@ -12,11 +12,13 @@ from typing import NamedTuple
 from pymc_moe.fitting import contest
 from pymc_moe.fitting.alternatives import Key, classes_in, failure, in_words
 from pymc_moe.fitting.candidate import Candidate, fit_candidate, fit_only
+from pymc_moe.fitting.fits import Fit, Fits
 from pymc_moe.fitting.maxima import Maxima, find_maxima
 from pymc_moe.fitting.memory import check_memory
-from pymc_moe.fitting.ranking import BIC, EVIDENCE, Fit, Fits, Selection, table_of_maxima
+from pymc_moe.fitting.ranking import Selection
 from pymc_moe.fitting.recipe import Recipe
 from pymc_moe.fitting.scores import Row, maximum_columns, score_at_modes
+from pymc_moe.fitting.table import BIC, EVIDENCE, table_of_maxima
 from pymc_moe.fitting.tasks import Workers
 from pymc_moe.kernels.arrays import Floats
 from pymc_moe.model.bound_model import BoundModel

@@ -1,308 +1,49 @@
-"""The table that compares numbers of classes.
+"""The result of comparing numbers of classes: which model is chosen, why, and with what doubts.
 
-Each model has a *row*: a dict of its values by column, with some that the table does not show. Only
-the row of a model that was fitted has "entropy". A *collapsed* fit has a class that sits on one
-value of a continuous response.
+``table.py`` says what a model's *row* is.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
-from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting import contest
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
+from pymc_moe.fitting.fits import Fit, Fits
 from pymc_moe.fitting.recipe import BRIEF_DRAWS
-from pymc_moe.model.bound_model import BoundModel
+from pymc_moe.fitting.table import (
+    BIC,
+    CRITERIA,
+    EVIDENCE,
+    HELD_OUT,
+    LOWER,
+    MEANINGS,
+    ONLY_EVIDENCE,
+    SCORES,
+    SIGNS,
+    UPPER,
+    as_text,
+    bounds_of,
+    has_evidence,
+    in_order,
+    log_bayes_factors,
+    paired_error,
+    probabilities,
+    several,
+    simplest_within_error,
+    table_of,
+    with_bounds,
+    without_collapsed_scores,
+)
 from pymc_moe.model.first_step import TWO_STEP
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results import display
 from pymc_moe.results.diagnostics import NOT_CONVERGED
 from pymc_moe.results.remedies import dependence_advice
-
-# The criteria by which models are ranked, and the column of each one's score.
-EVIDENCE = "evidence"
-HELD_OUT = "held-out clusters"
-BIC = "BIC"
-_SCORES = {EVIDENCE: "log_evidence", HELD_OUT: "held_out", BIC: "bic"}
-# What the column ``bound`` says where a log evidence is only a bound, and the sign printed with it.
-UPPER = "upper"
-LOWER = "lower"
-SIGNS = {UPPER: "≤ ", LOWER: "≥ "}
-# The models' probabilities are given only if the bounds could move them by less than this.
-_NEGLIGIBLE = 0.01
-_ONLY_EVIDENCE = "has reliable evidence, so its rank stands, but its classes are in doubt. "
-# Each column's heading and format, if it is shown.
-_MAXIMUM = {
-    "log_likelihood": ("log likelihood", "{:,.1f}"),
-    "n_parameters": ("parameters", "{:,.0f}"),
-    "n_reached": ("reached", "{:.0f}"),
-    "n_starts": None,
-}
-_CRITERIA = {
-    "aic": ("AIC", "{:,.1f}"),
-    "bic": ("BIC", "{:,.1f}"),
-    "adjusted_bic": ("adjusted BIC", "{:,.1f}"),
-    "icl": ("ICL", "{:,.1f}"),
-    "blrt_p": ("BLRT p", "{:.3f}"),
-}
-_EVIDENCE = {
-    "log_evidence": ("log evidence", "{:,.1f}"),
-    "mcse": ("±", "{:.2f}"),
-    "bound": None,
-    "log_bayes_factor": ("log BF", "{:,.1f}"),
-    "probability": None,
-    "loo": None,
-    "loo_se": None,
-    "evidence_reliable": None,
-}
-_DESIGN = {
-    "held_out": ("held-out log density", "{:,.1f}"),
-    "difference": ("against best", "{:,.1f}"),
-    "difference_se": ("±", "{:,.1f}"),
-}
-_COMMON = {
-    "n_terms": ("terms", "{:.0f}"),
-    "charge": ("charge", "{:.1f}"),
-    "entropy": ("entropy", "{:.2f}"),
-    "smallest_share": ("smallest", "{:.1%}"),
-    "certainty": ("certainty", "{:.2f}"),
-    "non_permutation_rate": None,
-    "sampled": None,
-    "brief": None,
-    "reliable": None,
-    "note": None,
-}
-_COLUMNS: dict[str, dict[str, Any]] = {
-    EVIDENCE: _MAXIMUM | _CRITERIA | _EVIDENCE | _COMMON,
-    BIC: _MAXIMUM | _CRITERIA | _COMMON,
-    HELD_OUT: _MAXIMUM | _DESIGN | _COMMON,
-}
-# The note under the table that a column brings with it.
-_MEANINGS = {
-    "n_reached": "Reached is how many of the starts that were climbed to the top ended at this "
-    "maximum.",
-    "aic": "A lower AIC, BIC, sample-size adjusted BIC or ICL is better; ICL also charges for "
-    "classes that overlap.",
-    "blrt_p": "BLRT is the bootstrap likelihood ratio test against one class fewer.",
-    "log_evidence": "The evidence is the marginal likelihood, with its Monte Carlo error, and BF "
-    "the Bayes factor against the chosen model.",
-    "held_out": "The log likelihood is weighted. Under a survey design it is no true likelihood, "
-    "so AIC, BIC, likelihood ratio tests and the evidence would favour too many classes, and are "
-    "left out.",
-    "n_terms": "Each model has the pairs and direct effects that a search found for it. The charge "
-    "for choosing them has been taken off its scores.",
-    "entropy": "Entropy is 1 if every membership is certain. Smallest is the smallest class's "
-    "share, and certainty the mean probability of a person's likeliest class.",
-}
-
-
-def _paired_error(row: Mapping[str, Any], best: Mapping[str, Any]) -> float:
-    """Return the standard error of the gap between two held-out scores, from their folds."""
-    if "fold_scores" not in row:
-        return np.nan
-    gaps = np.subtract(row["fold_scores"], best["fold_scores"])
-    weights = np.array(row["fold_weights"])
-    # A heavier fold is expected to have more of the total gap, so that part is no error.
-    residuals = gaps - weights * gaps.sum() / weights.sum()
-    return float(np.std(residuals, ddof=1) * len(gaps) ** 0.5)
-
-
-def _without_collapsed_scores(rows: Mapping[Key, Mapping[str, Any]]) -> dict[Key, dict[str, Any]]:
-    """Take the scores from fits with a class on one value, unless no other fit is left to choose.
-
-    Such a class is no solution, and gains as much as the prior lets it.
-    """
-    has_solution = any("entropy" in row and not row.get("collapsed") for row in rows.values())
-    scores = {*_MAXIMUM, *_CRITERIA, *_EVIDENCE, *_DESIGN, "fold_scores", "approximation"}
-    kept = {key: dict(row) for key, row in rows.items()}
-    for key, row in rows.items():
-        if has_solution and row.get("collapsed"):
-            kept[key] = {name: value for name, value in row.items() if name not in scores}
-    return kept
-
-
-def _with_bounds(rows: Mapping[Key, dict[str, Any]], best: Key) -> dict[Key, dict[str, Any]]:
-    """Return the rows with a bound on the log evidence, wherever there is no sound estimate.
-
-    The chosen model, ``best``, gets a lower bound. Only an upper bound can dismiss a rival, so each
-    other model gets that, if it has one.
-    """
-    scored = {key: row for key, row in rows.items() if _has_evidence(row)}
-    upper = contest.upper_bounds(scored)
-    shown = dict(rows)
-    for key, row in scored.items():
-        is_bridged = contest.is_bridged(row)
-        if is_bridged and not row.get("is_bound"):
-            continue
-        if is_bridged and (key == best or not np.isfinite(upper[key])):
-            lower = contest.lower_bound(row)
-            shown[key] = row | {"log_evidence": lower, "mcse": np.nan, "bound": LOWER}
-        elif np.isfinite(upper[key]):
-            shown[key] = row | {"log_evidence": upper[key], "mcse": np.nan, "bound": UPPER}
-    return shown
-
-
-def _bounds_of(table: pd.DataFrame) -> pd.Series:
-    """Return, by key, "upper" or "lower" where the log evidence is only a bound, or else ""."""
-    return table.get("bound", pd.Series("", table.index))
-
-
-def _log_bayes_factors(table: pd.DataFrame, best: Key) -> pd.Series:
-    """Return each model's log evidence less that of ``best``, or NaN where that shows nothing."""
-    gaps = table["log_evidence"] - table["log_evidence"][best]
-    is_lower = _bounds_of(table) == LOWER
-    if is_lower[best]:
-        # The gap between two lower bounds is no bound.
-        gaps[is_lower] = np.nan
-        gaps[best] = 0.0
-    return gaps
-
-
-def _probabilities(table: pd.DataFrame) -> pd.Series:
-    """Return the models' probabilities, or NaN for all if the bounds leave them open."""
-    weight = np.exp(table["log_evidence"] - table["log_evidence"].max())
-    probability = weight / weight.sum()
-    bounds = _bounds_of(table)
-    # The share of a model with an upper bound could fall to 0, and with a lower one rise to 1.
-    could_move = probability[bounds == UPPER].sum() + (1.0 - probability[bounds == LOWER]).sum()
-    return probability if could_move < _NEGLIGIBLE else pd.Series(np.nan, table.index)
-
-
-def _has_evidence(row: Mapping[str, Any]) -> bool:
-    """Return whether a row has an estimate or an approximation of the evidence."""
-    return contest.is_bridged(row) or "approximation" in row
-
-
-def _table_of(
-    rows: Mapping[Key, Mapping[str, Any]], keys: Sequence[Key], criterion: str
-) -> pd.DataFrame:
-    """Return the rows in the order of ``keys``, with the columns that go with the criterion."""
-    index = pd.Index(keys)
-    index.names = ["model", "n_classes"] if index.nlevels > 1 else ["n_classes"]
-    records = []
-    for key in keys:
-        record = {"reliable": False, "brief": False, "bound": "", **rows[key]}
-        record.setdefault("sampled", "entropy" in record)
-        record.setdefault("evidence_reliable", record["reliable"])
-        records.append(record)
-    unused = {"blrt_p", "n_terms", "charge"} - set().union(*records)
-    unused |= {name for name in ("brief", "bound") if not any(row[name] for row in records)}
-    if all(row["sampled"] for row in records):
-        unused.add("sampled")
-    columns = [name for name in _COLUMNS[criterion] if name not in unused]
-    return pd.DataFrame(records, index, columns)
-
-
-def _simplest_within_error(table: pd.DataFrame) -> Key:
-    """Return the model with the fewest classes whose held-out score is near enough the highest.
-
-    Near enough is within one standard error. A tie goes to the model with fewer parameters.
-    """
-    close = table[-table["difference"] <= table["difference_se"]]
-    sizes = list(zip(map(classes_in, close.index), close["n_parameters"], strict=True))
-    return close.index[sizes.index(min(sizes))]
-
-
-def _several(keys: Sequence[Key], separator: str = ", ") -> str:
-    """Return what messages call several models, such as "K = 2, 3"."""
-    return "K = " + separator.join(in_words(key).removeprefix("K = ") for key in keys)
-
-
-def _as_text(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
-    """Return those of a table's columns that are shown, as text under their headings."""
-    shown = {}
-    for name, style in _COLUMNS[criterion].items():
-        if not (style and name in table and table[name].notna().any()):
-            continue
-        heading, template = style
-        cells = table[name].map(template.format)
-        if name == "n_reached":
-            cells += table["n_starts"].map("/{:.0f}".format)
-        elif name == "log_evidence" and "bound" in table:
-            cells = table["bound"].map(SIGNS).fillna("") + cells
-        shown[heading] = cells.where(table[name].notna(), "")
-    index_names = ["model", "K"] if table.index.nlevels > 1 else ["K"]
-    return pd.DataFrame(shown, table.index).rename_axis(index_names)
-
-
-def _in_order(keys: Iterable[Key], names: Sequence[str | None]) -> list[Key]:
-    """Return the keys by alternative, in the order of their ``names``, and by their classes."""
-
-    def position(key: Key) -> tuple[int, int]:
-        alternative = names.index(key[0]) if isinstance(key, tuple) else 0
-        return alternative, classes_in(key)
-
-    return sorted(keys, key=position)
-
-
-def table_of_maxima(rows: Mapping[Key, Mapping[str, Any]], names: Sequence[str | None]) -> str:
-    """Return the table that can be shown before any model is sampled, as text."""
-    table = _table_of(_without_collapsed_scores(rows), _in_order(rows, names), BIC)
-    # Without these it fits a narrow terminal.
-    table = table.drop(columns=["aic", "adjusted_bic", "certainty"])
-    return f"The maxima of the likelihood:\n{_as_text(table, BIC).to_string()}"
-
-
-class Fit(NamedTuple):
-    """A model and its draws."""
-
-    model: pm.Model
-    idata: InferenceData
-
-
-class Fits(Mapping[Key, Fit]):
-    """The fits of a comparison, by key. Asking for one that has no draws yet samples it.
-
-    Attributes
-    ----------
-    sampled : the fits that there are so far
-    """
-
-    def __init__(
-        self,
-        sampled: Mapping[Key, Fit],
-        waiting: Mapping[Key, tuple[BoundModel, Callable[[], Fit]]] | None = None,
-        order: Sequence[Key] | None = None,
-    ) -> None:
-        """``waiting`` has each of the other models, and the call that samples it."""
-        self._waiting = dict(waiting or {})
-        available = [*sampled, *self._waiting]
-        self._keys = [key for key in order or available if key in available]
-        self.sampled = {key: sampled[key] for key in self._keys if key in sampled}
-
-    def in_order(self, keys: Sequence[Key]) -> "Fits":
-        """Return those of the fits that have these keys, in this order."""
-        return Fits(self.sampled, self._waiting, keys)
-
-    def bound(self, key: Key) -> BoundModel:
-        """Return one of the models, without sampling it."""
-        if key in self.sampled:
-            return bound_model_of(self.sampled[key].model)
-        return self._waiting[key][0]
-
-    def __getitem__(self, key: Key) -> Fit:
-        if key not in self.sampled:
-            _, sample = self._waiting[key]
-            self.sampled[key] = sample()
-        return self.sampled[key]
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._keys
-
-    def __iter__(self) -> Iterator[Key]:
-        return iter(self._keys)
-
-    def __len__(self) -> int:
-        return len(self._keys)
-
-    def __repr__(self) -> str:
-        return f"<fits of {self._keys}, of which {list(self.sampled)} are sampled so far>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -361,26 +102,26 @@ class Selection(display.Printable):
 
         The row of a failed fit has only its note. ``names`` gives the order of any alternatives.
         """
-        rows = _without_collapsed_scores(rows)
-        keys = _in_order(rows, names)
+        rows = without_collapsed_scores(rows)
+        keys = in_order(rows, names)
         if any("held_out" in row for row in rows.values()):
             criterion = HELD_OUT
-        elif any(map(_has_evidence, rows.values())):
+        elif any(map(has_evidence, rows.values())):
             criterion = EVIDENCE
         else:
             criterion = BIC
-        table = _table_of(rows, keys, criterion)
+        table = table_of(rows, keys, criterion)
 
         if criterion == HELD_OUT:
             highest = rows[table["held_out"].idxmax()]
             table["difference"] = table["held_out"] - table["held_out"].max()
-            table["difference_se"] = [_paired_error(rows[key], highest) for key in keys]
-            best = _simplest_within_error(table)
+            table["difference_se"] = [paired_error(rows[key], highest) for key in keys]
+            best = simplest_within_error(table)
         elif criterion == EVIDENCE:
-            best = contest.leader({key: row for key, row in rows.items() if _has_evidence(row)})
-            table = _table_of(_with_bounds(rows, best), keys, criterion)
-            table["log_bayes_factor"] = _log_bayes_factors(table, best)
-            table["probability"] = _probabilities(table)
+            best = contest.leader({key: row for key, row in rows.items() if has_evidence(row)})
+            table = table_of(with_bounds(rows, best), keys, criterion)
+            table["log_bayes_factor"] = log_bayes_factors(table, best)
+            table["probability"] = probabilities(table)
         elif table["bic"].notna().any():
             best = table["bic"].idxmin()
         else:
@@ -415,7 +156,7 @@ class Selection(display.Printable):
     @property
     def bounds(self) -> pd.Series:
         """By key, "upper" or "lower" where the log evidence is only a bound, or else empty."""
-        return _bounds_of(self.table)
+        return bounds_of(self.table)
 
     @property
     def factor_bounds(self) -> pd.Series:
@@ -440,12 +181,12 @@ class Selection(display.Printable):
         """Yield each reason to doubt the ranking."""
         table = self.table
         # A brief run's chains need not agree, so it gets a warning only if it has no score.
-        is_excused = self._is_brief & table[_SCORES[self.criterion]].notna()
+        is_excused = self._is_brief & table[SCORES[self.criterion]].notna()
         for key, row in table[~table["reliable"] & ~is_excused].iterrows():
-            if key in self.fits and np.isnan(row[_SCORES[self.criterion]]):
+            if key in self.fits and np.isnan(row[SCORES[self.criterion]]):
                 standing = "is not ranked. "
             elif self._is_score_reliable[key]:
-                standing = _ONLY_EVIDENCE
+                standing = ONLY_EVIDENCE
             elif key not in self.fits:
                 # The note of a failed fit completes the sentence.
                 standing = ""
@@ -463,7 +204,7 @@ class Selection(display.Printable):
         # the error in the chosen model's evidence twice.
         if rivals := [key for key in self._larger_rivals() if self._is_sampled[key]]:
             yield (
-                f"The bounds do not rule out that {_several(rivals, ' or ')} beats "
+                f"The bounds do not rule out that {several(rivals, ' or ')} beats "
                 f"{in_words(self.best)} by {contest.MARGIN:g} log units. To settle that, give "
                 "draws=1000."
             )
@@ -493,10 +234,10 @@ class Selection(display.Printable):
         if self.criterion == EVIDENCE:
             favourites["the evidence"] = self.best
         if self.criterion != HELD_OUT:
-            ranked = table[table[_SCORES[self.criterion]].notna()]
+            ranked = table[table[SCORES[self.criterion]].notna()]
             for column in ("bic", "adjusted_bic", "aic"):
                 if len(ranked) and ranked[column].notna().all():
-                    heading, _ = _CRITERIA[column]
+                    heading, _ = CRITERIA[column]
                     favourites[heading] = table[column].idxmin()
         if "blrt_p" in table:
             p_values = table["blrt_p"]
@@ -567,7 +308,7 @@ class Selection(display.Printable):
         """Yield a clause that sets the chosen model's evidence against any with more classes."""
         strong = f"the {contest.MARGIN:g} log units that would be strong evidence"
         if rivals := self._larger_rivals():
-            yield f"it is not settled whether {_several(rivals, ' or ')} beats it by {strong}"
+            yield f"it is not settled whether {several(rivals, ' or ')} beats it by {strong}"
         elif self._larger_models():
             yield f"more classes do not beat it by {strong}"
 
@@ -590,9 +331,9 @@ class Selection(display.Printable):
         else:
             is_near = table["bic"] < self.table["bic"].min() + 6
         if near := list(table.index[is_near & ~is_bound]):
-            yield f"It is not strong evidence against {_several(near)}."
+            yield f"It is not strong evidence against {several(near)}."
         if maybe_near := list(table.index[is_near & is_bound]):
-            yield f"The bounds leave open whether {_several(maybe_near, ' or ')} is about as good."
+            yield f"The bounds leave open whether {several(maybe_near, ' or ')} is about as good."
 
     def _verdict(self) -> Iterator[str]:
         """Yield sentences on which model is chosen, and how firmly."""
@@ -628,7 +369,7 @@ class Selection(display.Printable):
     def notes(self) -> list[str]:
         """Return what a reader needs in order to read the table."""
         has_values = self.table.notna().any()
-        lines = [text for name, text in _MEANINGS.items() if has_values.get(name, False)]
+        lines = [text for name, text in MEANINGS.items() if has_values.get(name, False)]
         if (self.bounds != "").any():
             lines.append(
                 "A figure after ≤ or ≥ is only a bound. To get every model's evidence, give "
@@ -636,7 +377,7 @@ class Selection(display.Printable):
             )
         if brief := list(self.table.index[self._is_brief]):
             lines.append(
-                f"{_several(brief)} had only a brief run of {BRIEF_DRAWS} draws a chain. To report "
+                f"{several(brief)} had only a brief run of {BRIEF_DRAWS} draws a chain. To report "
                 "such a model, sample it again."
             )
         if self.best in self.other_solutions:
@@ -659,7 +400,7 @@ class Selection(display.Printable):
     def formatted(self) -> pd.DataFrame:
         """Return the table as text."""
         table = self.table
-        shown = _as_text(table, self.criterion)
+        shown = as_text(table, self.criterion)
         if "log BF" in shown:
             signs = self.factor_bounds.map(SIGNS).fillna("")
             shown["log BF"] = signs.where(table["log_bayes_factor"].notna(), "") + shown["log BF"]

@@ -11,7 +11,7 @@ import pymc as pm
 from scipy.optimize import linear_sum_assignment
 
 from pymc_moe.compat import InferenceData, from_groups
-from pymc_moe.fitting.ranking import Fit
+from pymc_moe.fitting.fits import Fit
 from pymc_moe.fitting.sample import sample
 from pymc_moe.fitting.term_search import SearchResult, search_from
 from pymc_moe.kernels.arrays import Floats

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.fitting.alternatives import classes_in
-from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, LOWER, SIGNS, UPPER, Selection
+from pymc_moe.fitting.ranking import Selection
+from pymc_moe.fitting.table import BIC, EVIDENCE, HELD_OUT, LOWER, SIGNS, UPPER
 from pymc_moe.output.plots import style
 from pymc_moe.output.plots.style import Axes
 

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_moe.data.wording import joined
-from pymc_moe.fitting.ranking import EVIDENCE, HELD_OUT, Fit, Selection
+from pymc_moe.fitting.fits import Fit
+from pymc_moe.fitting.ranking import Selection
+from pymc_moe.fitting.table import EVIDENCE, HELD_OUT
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.output.plots.classes import plot_certainty, plot_point_process, plot_profiles
 from pymc_moe.output.plots.evidence import plot_criteria, plot_evidence

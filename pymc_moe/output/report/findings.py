@@ -7,7 +7,9 @@ import pandas as pd
 
 from pymc_moe.data.wording import joined
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
-from pymc_moe.fitting.ranking import EVIDENCE, HELD_OUT, Fit, Selection
+from pymc_moe.fitting.fits import Fit
+from pymc_moe.fitting.ranking import Selection
+from pymc_moe.fitting.table import EVIDENCE, HELD_OUT
 from pymc_moe.output.report.document import Finding
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.results import display

@@ -14,7 +14,9 @@ from pymc_moe.experts.dependence.terms import terms_in_words
 from pymc_moe.experts.protocols import sentences
 from pymc_moe.fitting.alternatives import Key, classes_in, in_words
 from pymc_moe.fitting.contest import MARGIN
-from pymc_moe.fitting.ranking import BIC, EVIDENCE, HELD_OUT, UPPER, Fit, Selection
+from pymc_moe.fitting.fits import Fit
+from pymc_moe.fitting.ranking import Selection
+from pymc_moe.fitting.table import BIC, EVIDENCE, HELD_OUT, UPPER
 from pymc_moe.model.bound_model import BoundModel
 from pymc_moe.own_models.discovery import bound_model_of
 from pymc_moe.priors.base import INTERCEPT_VARIANCE

@@ -11,7 +11,8 @@ import pymc as pm
 from pymc_moe.compat import InferenceData
 from pymc_moe.data.wording import listed
 from pymc_moe.fitting.alternatives import classes_in
-from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.fitting.fits import Fit
+from pymc_moe.fitting.ranking import Selection
 from pymc_moe.model.fingerprint import difference
 from pymc_moe.output.report.content import Content
 from pymc_moe.output.report.document import MAKER, Document, Picture

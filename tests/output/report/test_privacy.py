@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_moe as moe
-from pymc_moe.fitting.ranking import Fit
+from pymc_moe.fitting.fits import Fit
 from pymc_moe.output.report.content import Content
 from pymc_moe.output.saved.migrations.doubts import without_individuals
 from tests.examples import ITEMS, build_quietly, fit, survey

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import pymc_moe as moe
-from pymc_moe.fitting.ranking import Fit, Selection
+from pymc_moe.fitting.fits import Fit
+from pymc_moe.fitting.ranking import Selection
 from pymc_moe.output.report import write
 from tests.examples import (
     DESIGN,
