@@ -22,8 +22,8 @@ from pymc_moe.experts.custom.priors import read_priors
 class CustomFamily(ColumnFamily):
     """The base class for a family of your own, written as PyMC distributions.
 
-    Write :meth:`priors` and :meth:`distribution`. Where they are needed, also write ``shared``,
-    :meth:`predictors` and :meth:`mean`. The density, its gradient, the forward draw and the PyMC
+    Write ``priors`` and ``distribution``. Where they are needed, also write ``shared``,
+    ``predictors`` and ``mean``. The density, its gradient, the forward draw and the PyMC
     model are derived from those.
 
     The columns are independent within a class, and each has its own value of every parameter. For
