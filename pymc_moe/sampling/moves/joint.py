@@ -53,8 +53,9 @@ class JointMove(InformedMove):
         super().__init__(arrays)
         self._acceptance = target_accept or self._acceptance
         self._has_gibbs_step = _has_gibbs_step(arrays, expert_rate or arrays.sampler_plan.draw_rate)
-        # The parameters whose pace sets the reach: those that move jointly, other than the gate's.
-        self._watched = slice(arrays.gate.index.size, arrays.sampler_plan.n_joint)
+        # The experts' parameters set the reach. The gate's and the latent's coefficients are slow
+        # while they wait in the prior's spike, which no longer trajectory would cure.
+        self._watched = slice(arrays.layout.n_leading, arrays.sampler_plan.n_joint)
 
     @staticmethod
     def applies(arrays: Mixture) -> bool:
