@@ -21,6 +21,7 @@ from pymc_moe.data.censoring import Limits
 from pymc_moe.experts.observed import PymcDistribution
 from pymc_moe.experts.poisson import read_exposure
 from pymc_moe.experts.spread import Sd
+from pymc_moe.experts.updates import SELDOM
 from pymc_moe.kernels.arrays import Floats
 
 # A likelihood's own form of the responses.
@@ -105,7 +106,7 @@ class Likelihood(ABC, Generic[Rows]):
     stem: ClassVar[str]
     link: ClassVar[str] = ""
     takes: ClassVar[tuple[str, ...]] = ()
-    draw_rate: ClassVar[float] = 0.1
+    draw_rate: ClassVar[float] = SELDOM
     is_poisson: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = True
 
